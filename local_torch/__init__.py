@@ -1,0 +1,70 @@
+"""Drives a plant to the most informative data for a region, and learns its dynamics online."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from local_torch.acquisition.mutual_information import MutualInformation
+    from local_torch.errors import FitWarning, LocalTorchError, RiskWarning
+    from local_torch.experiment.api import run
+    from local_torch.explorer import Explorer
+    from local_torch.logs.reader import read_log
+    from local_torch.models.dynamics import Model
+    from local_torch.problem import Box, Problem
+    from local_torch.strategies.aprbs import Aprbs
+    from local_torch.strategies.base import Plan, Situation, Strategy
+    from local_torch.strategies.local import Local
+    from local_torch.strategies.lookahead import Lookahead
+    from local_torch.systems.plant import Plant, System
+    from local_torch.systems.registered import system
+
+__version__ = "0.1.0"
+__all__ = [
+    "Aprbs",
+    "Box",
+    "Explorer",
+    "FitWarning",
+    "Local",
+    "LocalTorchError",
+    "Lookahead",
+    "Model",
+    "MutualInformation",
+    "Plan",
+    "Plant",
+    "Problem",
+    "RiskWarning",
+    "Situation",
+    "Strategy",
+    "System",
+    "read_log",
+    "run",
+    "system",
+]
+
+# Imported on first use, so that the command line can answer without loading torch.
+_HOMES = {
+    "acquisition.mutual_information": ["MutualInformation"],
+    "errors": ["FitWarning", "LocalTorchError", "RiskWarning"],
+    "experiment.api": ["run"],
+    "explorer": ["Explorer"],
+    "logs.reader": ["read_log"],
+    "models.dynamics": ["Model"],
+    "problem": ["Box", "Problem"],
+    "strategies.aprbs": ["Aprbs"],
+    "strategies.base": ["Plan", "Situation", "Strategy"],
+    "strategies.local": ["Local"],
+    "strategies.lookahead": ["Lookahead"],
+    "systems.plant": ["Plant", "System"],
+    "systems.registered": ["system"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

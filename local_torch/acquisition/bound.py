@@ -1,0 +1,33 @@
+"""Theorem 1 of the paper: how much information is lost by missing the target."""
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.models.covariance import AnalyticCovariance
+from local_torch.models.dynamics import Model
+
+# The steepest slope of each correlation profile, per lengthscale.
+_MATERN_STEEPEST = (1 + np.sqrt(5)) / 2  # sqrt(5) times the distance at which it occurs
+_STEEPEST_SLOPE = {
+    "se": np.exp(-0.5),
+    "matern52": np.sqrt(5) / 3 * _MATERN_STEEPEST**3 * np.exp(-_MATERN_STEEPEST),
+}
+
+
+def information_loss_bound(model: Model, target: Array, visited: Array) -> float | None:
+    """An upper bound on `I(target) - I(visited)`, or None unless the kernel is bounded.
+
+    Per GP it is `|R|/2 log(1 + min(kmax, L(n + |R|) distance) / noise)`, with
+    `L(m) = 2 Lk sqrt(kmax / noise) (1 + sqrt(m kmax / noise))`. Distance and the Lipschitz
+    constant Lk are both measured in lengthscales.
+    """
+    kernel, noise = model.posterior.covariance, model.posterior.noise
+    if not isinstance(kernel, AnalyticCovariance) or kernel.name not in _STEEPEST_SLOPE:
+        return None
+    features = model.posterior.features
+    distance = np.sqrt(kernel.precision @ (features(target) - features(visited)) ** 2)
+    references, ratio = len(model.reference), kernel.signal / noise
+    lipschitz = kernel.signal * _STEEPEST_SLOPE[kernel.name]
+    growth = 2 * lipschitz * np.sqrt(ratio) * (1 + np.sqrt((len(model) + references) * ratio))
+    change = np.minimum(kernel.signal, growth * distance)
+    return float(references / 2 * np.log1p(change / noise).sum())

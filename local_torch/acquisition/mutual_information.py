@@ -1,0 +1,55 @@
+"""LocAL's acquisition function."""
+
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from local_torch.acquisition.information import mutual_information
+from local_torch.checks import as_rows
+from local_torch.errors import LocalTorchError
+from local_torch.models.dynamics import Model
+from local_torch.models.joint import JointCovariance
+
+
+class MutualInformation(AcquisitionFunction):
+    """The mutual information between noisy observations at a point and at the reference points.
+
+    Summed over the state dimensions, in nats, given the data D:
+
+        I(z) = 1/2 log( (var(z | D) + noise) / (var(z | D, R) + noise) )
+
+    With q > 1 it is the joint information of the q points. The block of the reference points R
+    is factored once. Source: Capone et al., "Localized active learning of Gaussian process state
+    space models", L4DC 2020.
+
+    Args:
+        model: an explorer's `model`.
+        reference: points (rows, states + inputs); by default the model's own.
+    """
+
+    def __init__(self, model: Model, reference: Any = None) -> None:
+        if not isinstance(model, Model):
+            raise LocalTorchError(f"model must be an explorer's model, got {type(model).__name__}")
+        super().__init__(model)  # type: ignore[arg-type]
+        self._width = len(model.problem.region)
+        if reference is None or reference is model.reference:
+            self._joint = model.joint
+        else:
+            points = as_rows("reference", reference, self._width)
+            self._joint = JointCovariance(model.posterior, points)
+        self.set_X_pending(None)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Points that are already chosen count as part of every candidate set."""
+        self.X_pending = None if X_pending is None else X_pending.detach().clone().double()
+
+    def forward(self, X: Tensor) -> Tensor:
+        """(..., q, states + inputs), in the user's units -> (...)"""
+        if X.ndim < 2 or X.shape[-1] != self._width:
+            raise LocalTorchError(f"X must have shape (..., q, {self._width}), got {(*X.shape,)}")
+        sets = X.double().reshape(-1, *X.shape[-2:])
+        if self.X_pending is not None:
+            sets = torch.cat([sets, self.X_pending.expand(len(sets), -1, -1)], dim=1)
+        return mutual_information(self._joint, sets).sum(0).reshape(X.shape[:-2] or (1,))

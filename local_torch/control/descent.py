@@ -1,0 +1,61 @@
+"""Batched L-BFGS-B on an autograd cost, within a fixed number of evaluations."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import torch
+from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+from torch import Tensor
+
+from local_torch.checks import Array
+
+_FIRST_STEP = 0.5
+
+
+class _BudgetSpent(Exception):
+    pass
+
+
+def descend(
+    cost: Callable[[Tensor, list[int]], Tensor], starts: Array, evaluations: int
+) -> tuple[Array, Array]:
+    """The best point in the cube [-1, 1] reached from each start, and its cost.
+
+    `cost` gets the points that are still moving and their indices among the starts. A budget
+    of evaluations, unlike one of iterations, bounds the time that a plan takes.
+    """
+    best = starts.reshape(len(starts), -1).copy()
+    best_cost = np.full(len(starts), np.inf)
+    scale = np.ones(len(starts))
+    used = 0
+
+    def evaluate(flat: Array, batch_indices: list[int]) -> tuple[Array, Array]:
+        nonlocal used
+        points = torch.from_numpy(flat).view(-1, *starts.shape[1:]).requires_grad_()
+        costs = cost(points, batch_indices)
+        gradient = torch.autograd.grad(costs.sum(), points)[0].numpy().reshape(flat.shape)
+        values, moving = costs.detach().numpy().copy(), np.array(batch_indices)
+        improved = values < best_cost[moving]
+        best[moving[improved]], best_cost[moving[improved]] = flat[improved], values[improved]
+        used += 1
+        if used == evaluations:
+            raise _BudgetSpent
+        broken = ~np.isfinite(values + gradient.sum(1))
+        if broken.any():
+            values[broken] = np.minimum(best_cost[moving[broken]], 1e9) + 10
+            gradient[broken] = 0
+        if used == 1:
+            # The first step is the raw gradient; give it a sensible length.
+            scale[:] = _FIRST_STEP / np.maximum(np.linalg.norm(gradient, axis=1), 1e-12)
+        return values * scale[moving], gradient * scale[moving, None]
+
+    with suppress(_BudgetSpent):
+        fmin_l_bfgs_b_batched(
+            evaluate,
+            best.copy(),
+            bounds=[(-1.0, 1.0)] * best.shape[1],
+            pgtol=1e-4,
+            pass_batch_indices=True,
+        )
+    return best.reshape(starts.shape), best_cost

@@ -1,0 +1,66 @@
+"""LocAL's quadratic tracking cost, and the choices of its weight matrix Q."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.checks import Array
+from local_torch.control.mpc import Cost
+from local_torch.models.dynamics import Model
+from local_torch.problem import Problem
+
+_DIFFERENCE_STEP = 1e-3  # in region scales
+
+
+def tracking_cost(problem: Problem, target: Array, weights: Array) -> Cost:
+    """The logarithm of `sum_t (z_t - target)' Q (z_t - target)`, which has the same minimiser."""
+    return lambda points: _Tracking.apply(points, problem, target, weights)
+
+
+class _Tracking(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, points: Tensor, problem: Problem, target: Array, weights: Array) -> Tensor:  # type: ignore[no-untyped-def]
+        error = problem.difference(points.detach().numpy(), target)
+        weighted = error @ weights
+        total = (error * weighted).sum((1, 2)) + 1e-300
+        ctx.slope = 2 * weighted / total[:, None, None]
+        return torch.from_numpy(np.log(total))
+
+    @staticmethod
+    def backward(ctx, gradient: Tensor) -> tuple[Tensor, None, None, None]:  # type: ignore[no-untyped-def]
+        return torch.from_numpy(gradient.numpy()[:, None, None] * ctx.slope), None, None, None
+
+
+def lengthscale_weights(model: Model, target: Array) -> Array:
+    """The paper's `Q = sum_d sigma_d diag(l_d ** -2)`, with sigma_d of the unit-free targets.
+
+    It is computed as the prior variance of each partial derivative at the target, over sigma_d.
+    For the SE kernel the two are the same, and this form needs no lengthscales.
+    """
+    posterior = model.posterior
+    steps = _DIFFERENCE_STEP * posterior.features.scale
+    shifts = np.diag(steps / 2)
+    pairs = posterior.features(target + np.stack([shifts, -shifts], axis=1))
+    kernel = posterior.covariance.matrix(pairs, pairs) / model.target_scale[:, None, None, None] ** 2
+    slope_variance = (kernel[..., 0, 0] + kernel[..., 1, 1] - 2 * kernel[..., 0, 1]) / steps**2
+    return np.diag((np.maximum(slope_variance, 0) / np.sqrt(kernel[..., 0, 0])).sum(0))
+
+
+def curvature_weights(acquisition: Callable[[Tensor], Tensor], model: Model, target: Array) -> Array:
+    """Minus half the acquisition's Hessian at the target, projected to be positive semi-definite.
+
+    On the region's edge the acquisition may curve upwards in every direction. Nothing is then
+    left to steer by, and the lengthscale weights stand in.
+    """
+    scale = model.posterior.features.scale
+    shifts = np.diag(_DIFFERENCE_STEP * scale)
+    points = torch.tensor(target + np.concatenate([shifts, -shifts]), requires_grad=True)
+    gradients = torch.autograd.grad(acquisition(points.unsqueeze(1)).sum(), points)[0].numpy()
+    ahead, behind = np.split(gradients * scale, 2)
+    hessian = (ahead - behind) / (2 * _DIFFERENCE_STEP)
+    values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 4)
+    if values.max() <= 0:
+        return lengthscale_weights(model, target)
+    return (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(scale, scale)

@@ -1,0 +1,1 @@
+"""Runs an explorer against a plant, scores it, and stores the run."""

@@ -1,0 +1,1 @@
+"""The GPs, their fitting, and the cached posterior that planning reads."""

@@ -1,0 +1,138 @@
+"""Factorisations of the data that the posterior is read from, extended point by point.
+
+Both give `mean(z) = a' weights` and `cov(z, z') = k(z, z') - a' shrink(a')`, where
+`a = whitener @ k(support, z)`. Adding points one at a time makes the result independent of
+how they were batched, so a resumed run repeats the arithmetic of an uninterrupted one.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from local_torch.checks import Array
+from local_torch.errors import LocalTorchError
+from local_torch.models.covariance import Covariance
+
+_CHUNK = 2048
+
+
+def inverse_cholesky(matrices: Array) -> Array:
+    """Lower-triangular P with P' P = inverse(matrix), for a stack of matrices."""
+    result = np.empty_like(matrices)
+    for index, matrix in enumerate(matrices if matrices.size else []):
+        for jitter in [0, 1e-12, 1e-10, 1e-8, 1e-6]:
+            jittered = matrix + np.diag(jitter * matrix.diagonal()) if jitter else matrix
+            factor, failed = lapack.dpotrf(jittered.T, lower=False)
+            if not failed:
+                break
+        else:
+            raise LocalTorchError("the kernel gave a matrix that is not positive definite")
+        result[index] = lapack.dtrtri(factor, lower=False, overwrite_c=True)[0].T
+    return result
+
+
+def _times_lower(rows: Array, lower: Array, transposed: bool) -> Array:
+    """`rows @ lower` or `rows @ lower.T` per state, at half the cost of a full product."""
+    result = np.array(rows, order="C")
+    for index, matrix in enumerate(lower if result.size else []):
+        blas.dtrmm(1.0, matrix.T, result[index].T, trans_a=transposed, overwrite_b=True)
+    return result
+
+
+def plus_diagonal(matrices: Array, diagonal: Array) -> Array:
+    """Adds in place."""
+    np.einsum("...ii->...i", matrices)[...] += diagonal
+    return matrices
+
+
+@dataclass(frozen=True)
+class ExactFactor:
+    """The exact GP posterior: the support is all the data."""
+
+    covariance: Covariance
+    support: Array  # (points, features)
+    whitener: Array  # (states, points, points), lower triangular
+    weights: Array  # (states, points)
+
+    @staticmethod
+    def of(covariance: Covariance, features: Array, targets: Array, noise: Array) -> "ExactFactor":
+        """`targets` and `noise` (a variance) have shape (states, points)."""
+        whitener = inverse_cholesky(plus_diagonal(covariance.matrix(features, features), noise))
+        return ExactFactor(covariance, features, whitener, np.matvec(whitener, targets))
+
+    def whiten(self, cross: Array) -> Array:
+        """Rows `k(z, support)`, (states, rows, points), to rows `a`."""
+        return _times_lower(cross, self.whitener, transposed=True)
+
+    def unwhiten(self, rows: Array) -> Array:
+        """The adjoint of `whiten`."""
+        return _times_lower(rows, self.whitener, transposed=False)
+
+    def shrink(self, whitened: Array) -> Array:
+        return whitened
+
+    def extended(self, features: Array, targets: Array, noise: Array) -> "ExactFactor":
+        known, total = len(self.support), len(self.support) + len(features)
+        support = np.concatenate([self.support, features])
+        whitener = np.zeros((len(targets), total, total))
+        whitener[:, :known, :known] = self.whitener
+        weights = np.concatenate([self.weights, targets], axis=1)
+        for new, row in enumerate(range(known, total)):
+            cross = self.covariance.matrix(support[: row + 1], support[row : row + 1])[..., 0]
+            whitened = np.matvec(whitener[:, :row, :row], cross[:, :row])
+            variance = np.maximum(cross[:, row] - np.vecdot(whitened, whitened), 0)
+            pivot = np.sqrt(variance + noise[:, new])
+            whitener[:, row, :row] = -np.vecmat(whitened, whitener[:, :row, :row]) / pivot[:, None]
+            whitener[:, row, row] = 1 / pivot
+            weights[:, row] = (targets[:, new] - np.vecdot(whitened, weights[:, :row])) / pivot
+        return ExactFactor(self.covariance, support, whitener, weights)
+
+
+@dataclass(frozen=True)
+class FoldedFactor(ExactFactor):
+    """All data folded into a fixed support of inducing points (the FITC approximation).
+
+    What the support cannot represent of a point counts as extra noise on that point.
+    """
+
+    remaining: Array  # (states, points, points): posterior covariance of the whitened support
+
+    @staticmethod
+    def around(
+        support: Array, covariance: Covariance, features: Array, targets: Array, noise: Array
+    ) -> "FoldedFactor":
+        jitter = 1e-4 * noise.min(-1, keepdims=True) + 1e-12 * covariance.diagonal(support)
+        whitener = inverse_cholesky(plus_diagonal(covariance.matrix(support, support), jitter))
+        precision = plus_diagonal(np.zeros_like(whitener), np.ones(1))
+        evidence = np.zeros(whitener.shape[:2])
+        empty = FoldedFactor(covariance, support, whitener, evidence, precision)
+        for start in range(0, len(features), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            whitened, variance = empty._project(features[chunk], noise[:, chunk])
+            weighted = (whitened / variance[..., None]).swapaxes(1, 2)
+            precision += weighted @ whitened
+            evidence += np.matvec(weighted, targets[:, chunk])
+        root = inverse_cholesky(precision)
+        weights = np.vecmat(np.matvec(root, evidence), root)
+        return replace(empty, weights=weights, remaining=root.swapaxes(1, 2) @ root)
+
+    def _project(self, features: Array, noise: Array) -> tuple[Array, Array]:
+        whitened = self.whiten(self.covariance.matrix(features, self.support))
+        unexplained = self.covariance.diagonal(features) - np.vecdot(whitened, whitened)
+        return whitened, noise + np.maximum(unexplained, 0)
+
+    def shrink(self, whitened: Array) -> Array:
+        return whitened - whitened @ self.remaining
+
+    def extended(self, features: Array, targets: Array, noise: Array) -> "FoldedFactor":
+        weights, remaining = self.weights.copy(), self.remaining.copy()
+        for new in range(len(features)):
+            rows, variance = self._project(features[new : new + 1], noise[:, new : new + 1])
+            whitened = rows[:, 0]
+            gain = np.matvec(remaining, whitened)
+            spread = variance[:, 0] + np.maximum(np.vecdot(whitened, gain), 0)
+            weights += gain * ((targets[:, new] - np.vecdot(whitened, weights)) / spread)[:, None]
+            for state, vector in enumerate(gain):
+                blas.dger(-1 / spread[state], vector, vector, a=remaining[state].T, overwrite_a=True)
+        return replace(self, weights=weights, remaining=remaining)

@@ -1,0 +1,71 @@
+"""Maps (state, input) points in the user's units to the unit-free inputs of the GPs."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.checks import Array
+from local_torch.problem import Problem
+
+
+def point_scale(problem: Problem, points: Array) -> Array:
+    """The length that counts as 1 in each dimension: half the region's width.
+
+    A side of zero width borrows the input limits, or else the spread of the data.
+    """
+    fallback = np.r_[np.zeros(problem.state_dim), problem.inputs.half_width]
+    if len(points):
+        offsets = problem.difference(points, problem.region.centre)
+        fallback = np.where(fallback > 0, fallback, np.sqrt(np.mean(offsets**2, axis=0)))
+    scale = np.where(problem.region.half_width > 0, problem.region.half_width, fallback)
+    return np.where(scale > 0, scale, 1.0)
+
+
+class Features:
+    """The region becomes [-1, 1]. An angle becomes its sine, and its cosine is appended."""
+
+    def __init__(self, problem: Problem, scale: Array) -> None:
+        self.problem = problem
+        self.scale = scale
+        self.centre = problem.region.centre
+        self.angles = list(problem.angles)
+        self.size = len(scale) + len(self.angles)
+        divisor = scale.copy()
+        divisor[self.angles] = np.sin(np.minimum(scale[self.angles], np.pi / 2))
+        self.gain = 1 / np.r_[divisor, divisor[self.angles]]
+
+    def __call__(self, points: Array) -> Array:
+        """(..., states + inputs) -> (..., size)"""
+        offsets = points - self.centre
+        if self.angles:
+            phases = offsets[..., self.angles]
+            offsets[..., self.angles] = np.sin(phases)
+            offsets = np.concatenate([offsets, np.cos(phases) - 1], axis=-1)
+        return offsets * self.gain
+
+    def of_tensor(self, points: Tensor) -> Tensor:
+        """The same map, differentiable to any order."""
+        offsets = (points - torch.tensor(self.centre)).unbind(-1)
+        columns = [c.sin() if index in self.angles else c for index, c in enumerate(offsets)]
+        columns += [offsets[index].cos() - 1 for index in self.angles]
+        return torch.stack(columns, dim=-1) * torch.tensor(self.gain)
+
+    def pull_back(self, points: Array, gradient: Array) -> Array:
+        """Turn a gradient in the features, (..., size), into one in the points."""
+        gradient = gradient * self.gain
+        width = len(self.scale)
+        for cosine, index in enumerate(self.angles, start=width):
+            phase = points[..., index] - self.centre[index]
+            gradient[..., index] *= np.cos(phase)
+            gradient[..., index] -= gradient[..., cosine] * np.sin(phase)
+        return gradient[..., :width]
+
+    def excess(self, points: Array) -> Array:
+        """Signed distance beyond the region per dimension, in units of `scale`; zero inside."""
+        offsets = self.problem.difference(points, self.centre)
+        half_width = self.problem.region.half_width
+        return (offsets - np.minimum(np.maximum(offsets, -half_width), half_width)) / self.scale
+
+    def remoteness(self, points: Array) -> Array:
+        """Squared distance from the region, (...,)."""
+        return np.square(self.excess(points)).sum(-1)

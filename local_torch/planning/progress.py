@@ -1,0 +1,76 @@
+"""Everything about an explorer that changes, and its form in a checkpoint."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.errors import LocalTorchError
+from local_torch.models.dynamics import Model
+from local_torch.models.learner import Fit, Learner
+from local_torch.planning.course import Course, PlanRecord
+from local_torch.planning.history import History
+from local_torch.storage.journal import Entries
+
+
+@dataclass
+class Progress:
+    history: History
+    model: Model  # the latest one built; it may be behind the history
+    course: Course | None = None
+    records: list[PlanRecord] = field(default_factory=list)  # of the plans that have ended
+    previous_input: Array | None = None
+    asked_at: Array | None = None  # the state of an `ask` that awaits its `tell`
+
+    @classmethod
+    def initial(cls, learner: Learner) -> "Progress":
+        history = History(learner.problem)
+        return cls(history, Model(learner, learner.initial_fit(), history.points, history.targets))
+
+    def to_dict(self) -> dict[str, Any]:
+        course = None
+        if self.course is not None:
+            course = vars(self.course) | {
+                "record": vars(self.course.record),
+                "model": _model_dict(self.course.model),
+            }
+        return {
+            "history": vars(self.history.entries()) | {"targets": self.history.targets},
+            "model": _model_dict(self.model),
+            "course": course,
+            "records": [vars(record) for record in self.records],
+            "previous_input": self.previous_input,
+            "asked_at": self.asked_at,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any], learner: Learner) -> "Progress":
+        history = History(learner.problem)
+        targets = stored["history"].pop("targets")
+        entries = Entries(**stored["history"])
+        if len(targets):
+            again = learner.targets(entries.points, entries.next_states)
+            if not np.allclose(again, targets, rtol=0, atol=1e-6 * np.abs(targets).max(0) + 1e-12):
+                raise LocalTorchError("the prior given is not the one that the explorer learnt with")
+        history.append(entries, targets)
+        initial = learner.initial_fit()
+
+        def model(values: dict[str, Any]) -> Model:
+            fit, known = Fit(**values["fit"]), slice(values["count"])
+            if fit.parameters.shape != initial.parameters.shape:
+                raise LocalTorchError("the kernel given is not the one that the explorer learnt with")
+            return Model(learner, fit, history.points[known], history.targets[known])
+
+        course = stored["course"]
+        if course is not None:
+            course = replace(
+                Course(**course), record=PlanRecord(**course["record"]), model=model(course["model"])
+            )
+        records = [PlanRecord(**record) for record in stored["records"]]
+        latest = model(stored["model"])
+        return cls(history, latest, course, records, stored["previous_input"], stored["asked_at"])
+
+
+def _model_dict(model: Model) -> dict[str, Any]:
+    return {"count": len(model), "fit": vars(model.fit)}

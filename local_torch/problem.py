@@ -1,0 +1,216 @@
+"""What the user wants learnt, and what the plant allows. Validated once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array, as_array, per_dimension, whole
+from local_torch.errors import LocalTorchError
+
+MAX_STATES = 24
+MAX_INPUTS = 8
+
+
+def wrap(angle: Any) -> Any:
+    """Angles (an array or a tensor) brought into [-pi, pi)."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+class Box:
+    """Lower and upper bounds, one pair per dimension. A side may have zero width."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low = np.atleast_1d(as_array("the box's low", low, finite=False))
+        self.high = np.atleast_1d(as_array("the box's high", high, finite=False))
+        if self.low.ndim != 1 or self.low.shape != self.high.shape or not self.low.size:
+            raise LocalTorchError(
+                "a box needs two flat lists of the same length, "
+                f"got shapes {self.low.shape} and {self.high.shape}"
+            )
+        for side in np.flatnonzero(self.low > self.high):
+            raise LocalTorchError(
+                f"the box is inverted in dimension {side}: "
+                f"low {self.low[side]:g} is above high {self.high[side]:g}"
+            )
+        self.low.flags.writeable = self.high.flags.writeable = False
+
+    @classmethod
+    def of(cls, name: str, value: Any) -> "Box":
+        """From a Box or from its dictionary; errors carry `name`."""
+        if isinstance(value, Box):
+            return value
+        if not isinstance(value, dict) or set(value) != {"low", "high"}:
+            raise LocalTorchError(f"{name} must look like {{low: [...], high: [...]}}")
+        try:
+            return cls(**value)
+        except LocalTorchError as error:
+            raise LocalTorchError(f"{name}: {error}") from None
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Box) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return f"Box({self.low.tolist()}, {self.high.tolist()})"
+
+    @property
+    def centre(self) -> Array:
+        return (self.low + self.high) / 2
+
+    @property
+    def half_width(self) -> Array:
+        return (self.high - self.low) / 2
+
+    def at(self, fractions: Array) -> Array:
+        """Points of the unit cube mapped into the box."""
+        return np.clip(self.low + fractions * (self.high - self.low), self.low, self.high)
+
+    def to_dict(self) -> dict[str, list[float]]:
+        return {"low": self.low.tolist(), "high": self.high.tolist()}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A plant `x' = prior(x, u) + g(x, u) + noise` whose `g` is to be learnt in a region.
+
+    Args:
+        region: where the model must be accurate; states first, then inputs.
+        inputs: what the actuators can do.
+        prior: `f(x, u)` on batches of shape (rows, states) and (rows, inputs); default `x`.
+        angles: indices of the states with period 2 pi.
+        limits: a box over the states to stay within; sides may be infinite.
+        max_input_change: the largest change per step, for all inputs or for each.
+    """
+
+    region: Box
+    inputs: Box
+    prior: Callable[[Any, Any], Any] | None = None
+    angles: Sequence[int] = ()
+    limits: Box | None = None
+    max_input_change: Any = None
+
+    def __post_init__(self) -> None:
+        self._check_boxes()
+        if self.prior is not None and not callable(self.prior):
+            raise LocalTorchError(f"prior must be a function f(x, u), got {self.prior!r:.80}")
+        if np.ndim(self.angles) != 1:
+            raise LocalTorchError(f"angles must be a list of state indices, got {self.angles!r}")
+        indices = self.angles.tolist() if hasattr(self.angles, "tolist") else self.angles
+        angles = {whole("an index in angles", index, 0, self.state_dim - 1) for index in indices}
+        object.__setattr__(self, "angles", tuple(sorted(angles)))
+        if self.limits is not None:
+            self._check_limits(self.limits)
+        if self.max_input_change is not None:
+            change = per_dimension("max_input_change", self.max_input_change, self.input_dim)
+            if (change <= 0).any():
+                raise LocalTorchError(f"max_input_change must be positive, got {change.tolist()}")
+            object.__setattr__(self, "max_input_change", change)
+
+    def _check_boxes(self) -> None:
+        for name, box in [("region", self.region), ("inputs", self.inputs)]:
+            if not isinstance(box, Box):
+                raise LocalTorchError(f"{name} must be a Box, got {box!r:.80}")
+            as_array(name, [box.low, box.high])
+        if self.state_dim < 1:
+            raise LocalTorchError(
+                f"region has {len(self.region)} dimensions and inputs has {self.input_dim}; "
+                "the region must list the states first, then the inputs"
+            )
+        whole("the number of states", self.state_dim, 1, MAX_STATES)
+        whole("the number of inputs", self.input_dim, 1, MAX_INPUTS)
+        low, high = self.region.low[self.state_dim :], self.region.high[self.state_dim :]
+        for index in np.flatnonzero((low > self.inputs.high) | (high < self.inputs.low)):
+            raise LocalTorchError(
+                f"the region misses the input limits: it asks for input {index} in "
+                f"[{low[index]:g}, {high[index]:g}], but inputs allows "
+                f"[{self.inputs.low[index]:g}, {self.inputs.high[index]:g}]"
+            )
+
+    def _check_limits(self, limits: Box) -> None:
+        if not isinstance(limits, Box) or len(limits) != self.state_dim:
+            raise LocalTorchError(f"limits must be a Box over the {self.state_dim} states")
+        for index in np.flatnonzero(limits.low == limits.high):
+            raise LocalTorchError(f"limits leave no room for state {index}")
+        states = slice(self.state_dim)
+        distance = self.outside_limits(self.region.centre[states])
+        for index in np.flatnonzero(distance > self.region.half_width[states]):
+            raise LocalTorchError(f"the region lies wholly outside the limits of state {index}")
+
+    @property
+    def input_dim(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def state_dim(self) -> int:
+        return len(self.region) - len(self.inputs)
+
+    @cached_property
+    def reachable_region(self) -> Box:
+        """The region, cut to the input limits."""
+        free = np.full(self.state_dim, np.inf)
+        return Box(
+            np.maximum(self.region.low, np.r_[-free, self.inputs.low]),
+            np.minimum(self.region.high, np.r_[free, self.inputs.high]),
+        )
+
+    def difference(self, a: Array, b: Array) -> Array:
+        """`a - b` for states or for (state, input) points, with angles the short way round."""
+        difference = a - b
+        for index in self.angles:
+            difference[..., index] = wrap(difference[..., index])
+        return difference
+
+    def near_limits(self, states: Array) -> Array:
+        """States with each angle on the turn that its limits describe.
+
+        Limits that span more than a turn, or are open, apply to the angle as reported.
+        """
+        states = states.copy()
+        if self.limits is not None:
+            for index in self.angles:
+                low, high = self.limits.low[index], self.limits.high[index]
+                if high - low <= 2 * np.pi:
+                    centre = (low + high) / 2
+                    states[..., index] = centre + wrap(states[..., index] - centre)
+        return states
+
+    def outside_limits(self, states: Array) -> Array:
+        """How far each state is beyond its limits; zero inside."""
+        if self.limits is None:
+            return np.zeros_like(states)
+        states = self.near_limits(states)
+        return np.maximum(np.maximum(self.limits.low - states, states - self.limits.high), 0)
+
+    def admissible(self, wanted: Array, previous: Array | None) -> Array:
+        """The input nearest to `wanted` within the input limits and `max_input_change`."""
+        if previous is not None and self.max_input_change is not None:
+            change = self.max_input_change
+            wanted = np.clip(wanted, previous - change, previous + change)
+            rounded_over = np.abs(wanted - previous) > change
+            wanted = np.where(rounded_over, np.nextafter(wanted, previous), wanted)
+        return np.clip(wanted, self.inputs.low, self.inputs.high)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the prior, as plain values."""
+        change = self.max_input_change
+        return {
+            "region": self.region.to_dict(),
+            "inputs": self.inputs.to_dict(),
+            "angles": list(self.angles),
+            "limits": None if self.limits is None else self.limits.to_dict(),
+            "max_input_change": None if change is None else change.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any], prior: Any = None) -> "Problem":
+        boxes = {
+            name: Box.of(name, values[name])
+            for name in ["region", "inputs", "limits"]
+            if values[name] is not None
+        }
+        return cls(**{**values, **boxes}, prior=prior)

@@ -1,0 +1,105 @@
+"""The explorer's settings: the same names in Python and in the config."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from local_torch import registry
+from local_torch.checks import as_array, as_rows, between, flag, one_of, per_dimension, whole
+from local_torch.errors import LocalTorchError
+from local_torch.problem import Problem
+
+MAX_HORIZON = 100
+MAX_REFERENCE_POINTS = 2048
+MAX_POINTS = 4096
+COMPONENTS = ("kernel", "acquisition")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """See docs/configuration.md. `horizon` and `inputs_per_plan` default to the strategy's."""
+
+    horizon: int | None = None
+    inputs_per_plan: int | None = None
+    warmup: int = 5
+    starts: int = 4
+    kernel: Any = "se_linear"
+    noise_std: Any = None
+    max_points: int = 500
+    discount_outside: bool = True
+    acquisition: Any = "mutual_information"
+    reference: Any = "sobol"
+    reference_points: int = 128
+    safety: float = 0.999
+    propagation: str = "linear"
+    replan_threshold: float | None = 5.0
+    background: bool = False
+
+    def __post_init__(self) -> None:
+        def keep(name: str, check: Any, *limits: Any, optional: bool = False) -> None:
+            if not (optional and getattr(self, name) is None):
+                object.__setattr__(self, name, check(name, getattr(self, name), *limits))
+
+        keep("horizon", whole, 1, MAX_HORIZON, optional=True)
+        keep("inputs_per_plan", whole, 1, self.horizon or MAX_HORIZON, optional=True)
+        keep("warmup", whole, 1)
+        keep("starts", whole, 1, 64)
+        keep("max_points", whole, 10, MAX_POINTS)
+        keep("reference_points", whole, 1, MAX_REFERENCE_POINTS)
+        keep("safety", between, 0.5, 1)
+        keep("propagation", one_of, ["linear", "moments"])
+        keep("replan_threshold", between, 0, optional=True)
+        keep("discount_outside", flag)
+        keep("background", flag)
+        keep("noise_std", _standard_deviations, optional=True)
+        keep("reference", _reference)
+        keep("kernel", _component)
+        keep("acquisition", _component)
+        if self.propagation == "moments" and self.kernel != registry.Named("se"):
+            raise LocalTorchError("propagation=moments is exact only for kernel=se; set that too")
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
+        for name in keywords:
+            one_of("setting", name, [field.name for field in fields(cls)])
+        return cls(**keywords)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values. A kernel or acquisition given as an object is only named."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | {kind: registry.describe(values[kind]) for kind in COMPONENTS}
+
+    def check_against(self, problem: Problem) -> None:
+        """Refuse the settings that do not fit the problem's dimensions."""
+        if self.noise_std is not None:
+            per_dimension("noise_std", self.noise_std, problem.state_dim)
+        if not isinstance(self.reference, str):
+            points = as_rows("reference", self.reference, len(problem.region))
+            whole("the number of points in reference", len(points), 1, MAX_REFERENCE_POINTS)
+        elif self.reference == "grid":
+            corners = 2 ** int((problem.reachable_region.half_width > 0).sum())
+            if corners > self.reference_points:
+                raise LocalTorchError(
+                    f"reference=grid needs reference_points of at least {corners} here; "
+                    "raise it, or use reference=sobol"
+                )
+
+
+def _standard_deviations(name: str, value: Any) -> Any:
+    values = as_array(name, value)
+    if (values < 0).any():
+        raise LocalTorchError(f"{name} must not be negative, got {values.tolist()}")
+    return values.tolist()
+
+
+def _reference(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return one_of(name, value, ["sobol", "grid"])
+    return as_array(name, value).tolist()
+
+
+def _component(kind: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return registry.Named(one_of(kind, value, registry.names(kind)))
+    if not (isinstance(value, registry.Named) or callable(value)):
+        raise LocalTorchError(f"{kind} must be a name, a class or a factory, got {value!r:.80}")
+    return value

@@ -1,0 +1,17 @@
+"""The usual identification signal: random amplitudes held for random times."""
+
+import numpy as np
+
+from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.options import AprbsOptions
+
+
+class Aprbs(AprbsOptions, Strategy):
+    """Holds a uniformly drawn input for `min_hold` to `max_hold` steps."""
+
+    uses_model = False
+
+    def plan(self, situation: Situation) -> Plan:
+        box, rng = situation.problem.inputs, situation.rng
+        hold = rng.integers(self.min_hold, self.max_hold, endpoint=True)
+        return Plan(np.tile(box.at(rng.random(len(box))), (hold, 1)))

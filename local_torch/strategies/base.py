@@ -1,0 +1,74 @@
+"""The extension point for ways of choosing inputs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.control.mpc import Cost, Mpc, Solution
+from local_torch.models.dynamics import Model
+from local_torch.problem import Problem
+from local_torch.settings import Settings
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that a strategy may look at to make one plan."""
+
+    problem: Problem
+    settings: Settings
+    model: Model
+    state: Array
+    horizon: int
+    rng: np.random.Generator  # the only source of randomness, so that runs repeat and resume
+    previous_input: Array | None = None
+    warm_start: Array | None = None  # the unused rest of the last plan
+    covariance: Array | None = None  # of the state, when planning ahead in the background
+
+    def solve(self, cost: Cost) -> Solution:
+        """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,)."""
+        return Mpc(
+            self.model,
+            self.settings,
+            self.horizon,
+            self.state,
+            self.rng,
+            self.previous_input,
+            self.warm_start,
+            self.covariance,
+        ).solve(cost)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A strategy's answer. Only `inputs`, of shape (steps, inputs), is required."""
+
+    inputs: Array
+    target: Array | None = None
+    information: float | None = None
+    risk: float | None = None
+    target_seconds: float = 0.0
+
+
+class Strategy(ABC):
+    """Chooses inputs. It keeps no state between plans: it is saved as its dataclass fields."""
+
+    default_horizon: ClassVar[int] = 10
+    default_inputs_per_plan: ClassVar[int] = 3
+    # Without a model there is no warm-up and no replanning, and a plan is applied whole.
+    uses_model: ClassVar[bool] = True
+
+    @abstractmethod
+    def plan(self, situation: Situation) -> Plan:
+        """The next inputs. The explorer cuts them to the input limits and `max_input_change`."""
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise before the run if the options do not fit the problem."""
+
+    def review(
+        self, model: Model, settings: Settings, target: Array, visited: Array
+    ) -> tuple[float | None, float | None]:
+        """For a plan with a target: the information obtained, and a bound on what was lost."""
+        return None, None

@@ -1,0 +1,65 @@
+"""LocAL: find the most informative point of the region, then steer to it."""
+
+import time
+from typing import Any
+
+import numpy as np
+import torch
+
+from local_torch.acquisition.bound import information_loss_bound
+from local_torch.acquisition.mutual_information import MutualInformation
+from local_torch.acquisition.target import best_point
+from local_torch.checks import Array
+from local_torch.control.tracking import curvature_weights, lengthscale_weights, tracking_cost
+from local_torch.models.dynamics import Model
+from local_torch.registry import Named
+from local_torch.settings import Settings
+from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.options import LocalOptions
+
+
+class Local(LocalOptions, Strategy):
+    """The method of Capone et al. (L4DC 2020).
+
+    Args:
+        weights: the tracking cost's Q. "lengthscales" takes it from the kernels, "curvature"
+            from the acquisition around the target; or give a matrix, or its diagonal, over
+            states and inputs.
+    """
+
+    default_horizon = 10
+    default_inputs_per_plan = 5
+
+    def plan(self, situation: Situation) -> Plan:
+        started = time.perf_counter()
+        problem, model, settings = situation.problem, situation.model, situation.settings
+        acquisition = _acquisition(model, settings)
+        target, information = best_point(
+            acquisition, problem.reachable_region, settings.starts, situation.rng
+        )
+        target_seconds = time.perf_counter() - started
+        if self.weights == "lengthscales":
+            weights = lengthscale_weights(model, target)
+        elif self.weights == "curvature":
+            weights = curvature_weights(acquisition, model, target)
+        else:
+            weights = np.array(self.weights)
+        solution = situation.solve(tracking_cost(problem, target, weights))
+        return Plan(solution.inputs, target, information, solution.risk, target_seconds)
+
+    def review(
+        self, model: Model, settings: Settings, target: Array, visited: Array
+    ) -> tuple[float | None, float | None]:
+        acquisition = _acquisition(model, settings)
+        with torch.no_grad():
+            values = acquisition(torch.tensor(visited).unsqueeze(1))
+        bound = None
+        if isinstance(acquisition, MutualInformation):
+            bound = information_loss_bound(model, target, visited[int(values.argmax())])
+        return float(values.max()), bound
+
+
+def _acquisition(model: Model, settings: Settings) -> Any:
+    if isinstance(settings.acquisition, Named):
+        return settings.acquisition.build("acquisition", model, model.reference)
+    return settings.acquisition(model, model.reference)

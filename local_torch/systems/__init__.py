@@ -1,0 +1,1 @@
+"""One file per plant, and adapters to outside plants."""
