@@ -1,5 +1,6 @@
 """LocAL's acquisition function."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from local_torch.acquisition.information import mutual_information
 from local_torch.checks import as_rows
 from local_torch.errors import LocalTorchError
+from local_torch.models.analytic import analytic
 from local_torch.models.dynamics import Model
 from local_torch.models.joint import JointCovariance
 
@@ -52,4 +54,4 @@ class MutualInformation(AcquisitionFunction):
         sets = X.double().reshape(-1, *X.shape[-2:])
         if self.X_pending is not None:
             sets = torch.cat([sets, self.X_pending.expand(len(sets), -1, -1)], dim=1)
-        return mutual_information(self._joint, sets).sum(0).reshape(X.shape[:-2] or (1,))
+        return analytic(partial(mutual_information, self._joint), sets).reshape(X.shape[:-2] or 1)

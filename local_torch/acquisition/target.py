@@ -1,5 +1,7 @@
 """Maximises an acquisition function over the region with BoTorch."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -8,46 +10,53 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
+from local_torch.models.descent import descend
 from local_torch.problem import Box
 
-_CANDIDATES = 96
-_ITERATIONS = 6
+CANDIDATES = 64
+_EVALUATIONS = 6
 
 
-class _OnUnitCube(AcquisitionFunction):
-    """L-BFGS-B has absolute tolerances, so it needs points and values of order one."""
+class _OnCube(AcquisitionFunction):
+    """The box as the cube [-1, 1], so that units do not matter to the optimiser."""
 
     def __init__(self, acquisition: AcquisitionFunction, box: Box) -> None:
         super().__init__(acquisition.model)
         self.acquisition = acquisition
-        self.low, self.width = torch.tensor(box.low), torch.tensor(box.high - box.low)
-        self.value_scale = 1.0
+        self.centre, self.half_width = torch.tensor(box.centre), torch.tensor(box.half_width)
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.acquisition(self.low + X * self.width) / self.value_scale
+        return self.acquisition(torch.addcmul(self.centre, X, self.half_width))
+
+
+def _climb(
+    initial_conditions: Tensor, acquisition_function: AcquisitionFunction, *_: Any, **__: Any
+) -> tuple[Tensor, Tensor]:
+    """BoTorch's L-BFGS-B within a budget. Its default stops at once when values are tiny."""
+    points, costs = descend(
+        lambda points, _: -acquisition_function(points), initial_conditions.numpy(), _EVALUATIONS
+    )
+    return torch.from_numpy(points), torch.from_numpy(-costs)
 
 
 def best_point(
     acquisition: AcquisitionFunction, box: Box, starts: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """The best point found in `box`, and its value."""
-    scaled = _OnUnitCube(acquisition, box)
+    on_cube = _OnCube(acquisition, box)
     # Overshooting puts many candidates on faces and corners, where the maximum tends to be.
-    fractions = np.clip(rng.uniform(-0.25, 1.25, (_CANDIDATES, 1, len(box))), 0, 1)
-    candidates = torch.from_numpy(fractions)
+    candidates = torch.from_numpy(np.clip(rng.uniform(-1.5, 1.5, (CANDIDATES, 1, len(box))), -1, 1))
     with torch.no_grad():
-        values = scaled(candidates)
-    if values.shape != (_CANDIDATES,) or not values.isfinite().all():
+        values = on_cube(candidates)
+    if values.shape != (CANDIDATES,) or not values.isfinite().all():
         raise LocalTorchError("the acquisition must return one finite value per candidate")
-    scaled.value_scale = 5 * float(values.max() - values.min()) or 1.0
     # With every start given, BoTorch leaves the global random generator alone.
     point, value = optimize_acqf(
-        scaled,
-        bounds=torch.tensor([[0.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
+        on_cube,
+        bounds=torch.tensor([[-1.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
         q=1,
         num_restarts=starts,
         batch_initial_conditions=candidates[values.topk(starts).indices],
-        options={"maxiter": _ITERATIONS, "pgtol": 1e-3},
-        retry_on_optimization_warning=False,
+        gen_candidates=_climb,
     )
-    return box.at(point[0].detach().numpy()), float(value) * scaled.value_scale
+    return box.at((point[0].numpy() + 1) / 2), float(value)

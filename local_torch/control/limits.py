@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.special import ndtr, ndtri
-from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.models.analytic import Differentiated
 from local_torch.models.dynamics import Model
 from local_torch.problem import Box
 
@@ -54,13 +53,12 @@ class ChanceConstraint:
             np.nan_to_num(margins), np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(risk, nan=1)
         )
 
-    def penalty(self, trajectory: Tensor, margins: Array) -> Tensor:
-        """(batch,), for rollouts whose margins are held fixed while their inputs move."""
-        states = trajectory[:, 1:, : len(self.state)]
-        plain = states.detach().numpy()
-        turns = self.model.problem.near_limits(plain) - plain
-        kept = np.minimum(margins + _CUSHION * self._scale, (self.limits.high - self.limits.low) / 2)
-        low, high = self.limits.low + kept - turns, self.limits.high - kept - turns
-        excess = states - torch.from_numpy(np.minimum(np.maximum(plain, low), high))
-        outside = torch.from_numpy(((plain < low) | (plain > high)) / self._scale)
-        return _PENALTY * (excess * outside).square().sum((1, 2))
+    def penalty(self, margins: Array, trajectory: Array) -> Differentiated:
+        """For rollouts whose margins are held fixed while their inputs move."""
+        low, high, width = self.limits.low, self.limits.high, len(self.state)
+        states = self.model.problem.near_limits(trajectory[:, 1:, :width])
+        kept = np.minimum(margins + _CUSHION * self._scale, (high - low) / 2)
+        excess = (states - np.minimum(np.maximum(states, low + kept), high - kept)) / self._scale
+        gradient = np.zeros_like(trajectory)
+        gradient[:, 1:, :width] = 2 * _PENALTY * excess / self._scale
+        return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.control.descent import descend
 from local_torch.control.inputs import InputCube, sampled_inputs
 from local_torch.control.limits import ChanceConstraint
 from local_torch.control.rollout import mean_rollout
 from local_torch.errors import LocalTorchError
+from local_torch.models.analytic import analytic
+from local_torch.models.descent import descend
 from local_torch.models.dynamics import Model
 from local_torch.settings import Settings
 
@@ -107,7 +109,7 @@ class _Search:
         trajectory = mean_rollout(self._mpc.model, self._mpc.state, self._cube.decode(coordinates))
         costs = self._cost(trajectory[:, :-1])
         if self._constraint is not None and margins is not None:
-            costs = costs + self._constraint.penalty(trajectory, margins)
+            costs = costs + analytic(partial(self._constraint.penalty, margins), trajectory)
         return costs
 
     def _refine(self, starts: Array, evaluations: int) -> tuple[Array, Array]:

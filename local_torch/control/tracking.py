@@ -1,6 +1,7 @@
 """LocAL's quadratic tracking cost, and the choices of its weight matrix Q."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.mpc import Cost
+from local_torch.models.analytic import Differentiated, analytic
 from local_torch.models.dynamics import Model
 from local_torch.problem import Problem
 
@@ -16,21 +18,14 @@ _DIFFERENCE_STEP = 1e-3  # in region scales
 
 def tracking_cost(problem: Problem, target: Array, weights: Array) -> Cost:
     """The logarithm of `sum_t (z_t - target)' Q (z_t - target)`, which has the same minimiser."""
-    return lambda points: _Tracking.apply(points, problem, target, weights)
 
-
-class _Tracking(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, points: Tensor, problem: Problem, target: Array, weights: Array) -> Tensor:  # type: ignore[no-untyped-def]
-        error = problem.difference(points.detach().numpy(), target)
+    def cost(points: Array) -> Differentiated:
+        error = problem.difference(points, target)
         weighted = error @ weights
         total = (error * weighted).sum((1, 2)) + 1e-300
-        ctx.slope = 2 * weighted / total[:, None, None]
-        return torch.from_numpy(np.log(total))
+        return np.log(total), lambda: 2 * weighted / total[:, None, None]
 
-    @staticmethod
-    def backward(ctx, gradient: Tensor) -> tuple[Tensor, None, None, None]:  # type: ignore[no-untyped-def]
-        return torch.from_numpy(gradient.numpy()[:, None, None] * ctx.slope), None, None, None
+    return partial(analytic, cost)
 
 
 def lengthscale_weights(model: Model, target: Array) -> Array:

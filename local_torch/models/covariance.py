@@ -4,6 +4,7 @@ Planning evaluates small kernel matrices thousands of times, and the cost of tha
 overhead. So the built-in kernels are written out in NumPy here; others go through GPyTorch.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -197,4 +198,9 @@ def _batched(per_state: Array, points: Any) -> Array:
 
 
 def _append_one(*parts: Array) -> Array:
-    return np.concatenate([*parts, np.ones((*parts[0].shape[:-1], 1))], axis=-1)
+    return np.concatenate([*parts, _ones(parts[0].shape[:-1])], axis=-1)
+
+
+@functools.lru_cache(maxsize=64)
+def _ones(shape: tuple[int, ...]) -> Array:
+    return np.ones((*shape, 1))

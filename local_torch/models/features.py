@@ -33,15 +33,20 @@ class Features:
         divisor = scale.copy()
         divisor[self.angles] = np.sin(np.minimum(scale[self.angles], np.pi / 2))
         self.gain = 1 / np.r_[divisor, divisor[self.angles]]
+        # Planning calls this at every step, so it is one affine map, a sine, and another.
+        self._source = np.eye(len(scale))[:, [*range(len(scale)), *self.angles]]
+        self._periodic = self._source[self.angles].any(0)
+        is_cosine = np.arange(self.size) >= len(scale)
+        self._phase = is_cosine * np.pi / 2 - self.centre @ self._source
+        self._shift = is_cosine * self.gain
+        self._half_width = problem.region.half_width
 
     def __call__(self, points: Array) -> Array:
         """(..., states + inputs) -> (..., size)"""
-        offsets = points - self.centre
-        if self.angles:
-            phases = offsets[..., self.angles]
-            offsets[..., self.angles] = np.sin(phases)
-            offsets = np.concatenate([offsets, np.cos(phases) - 1], axis=-1)
-        return offsets * self.gain
+        if not self.angles:
+            return (points - self.centre) * self.gain
+        values = points @ self._source + self._phase
+        return np.sin(values, out=values, where=self._periodic) * self.gain - self._shift
 
     def of_tensor(self, points: Tensor) -> Tensor:
         """The same map, differentiable to any order."""
@@ -53,17 +58,15 @@ class Features:
     def pull_back(self, points: Array, gradient: Array) -> Array:
         """Turn a gradient in the features, (..., size), into one in the points."""
         gradient = gradient * self.gain
-        width = len(self.scale)
-        for cosine, index in enumerate(self.angles, start=width):
-            phase = points[..., index] - self.centre[index]
-            gradient[..., index] *= np.cos(phase)
-            gradient[..., index] -= gradient[..., cosine] * np.sin(phase)
-        return gradient[..., :width]
+        if not self.angles:
+            return gradient
+        slopes = np.where(self._periodic, np.cos(points @ self._source + self._phase), 1)
+        return (gradient * slopes) @ self._source.T
 
     def excess(self, points: Array) -> Array:
         """Signed distance beyond the region per dimension, in units of `scale`; zero inside."""
         offsets = self.problem.difference(points, self.centre)
-        half_width = self.problem.region.half_width
+        half_width = self._half_width
         return (offsets - np.minimum(np.maximum(offsets, -half_width), half_width)) / self.scale
 
     def remoteness(self, points: Array) -> Array:

@@ -31,10 +31,10 @@ class DiscountingLikelihood(GaussianLikelihood):
     cannot explain far away is then put down to noise instead of bending the fit inside.
     """
 
-    def __init__(self, outside: Tensor) -> None:
+    def __init__(self) -> None:
         super().__init__(noise_constraint=on_log_scale())
         self.raw_discount = torch.nn.Parameter(torch.zeros(1))
-        self.outside = outside
+        self.outside = torch.zeros(0, dtype=torch.float64)
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         at_training_points = base_shape[-1] == len(self.outside) and (self.training or params)
@@ -45,11 +45,16 @@ class DiscountingLikelihood(GaussianLikelihood):
 class ResidualGP(gpytorch.models.ExactGP):
     """A zero-mean exact GP for what the prior model leaves unexplained in one state."""
 
-    def __init__(self, features: Array, targets: Array, outside: Array, kernel: KernelChoice):
-        likelihood = DiscountingLikelihood(torch.tensor(outside))
-        super().__init__(torch.tensor(features), torch.tensor(targets), likelihood)
+    def __init__(self, kernel: KernelChoice) -> None:
+        super().__init__(None, None, DiscountingLikelihood())
         self.covar_module = copy.deepcopy(kernel.template)
         self.double()
+
+    def load(self, features: Array, targets: Array, outside: Array, parameters: Array) -> None:
+        """Replace the data and the raw hyperparameters."""
+        self.set_train_data(torch.tensor(features), torch.tensor(targets), strict=False)
+        self.likelihood.outside = torch.tensor(outside)
+        self.write(parameters)
 
     def forward(self, features: Tensor) -> MultivariateNormal:
         mean = features.new_zeros(features.shape[:-1])

@@ -1,11 +1,9 @@
 """Posterior covariances of sets of points, among themselves and with the reference points."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.models.factors import inverse_cholesky, plus_diagonal
@@ -17,7 +15,6 @@ class JointCovariance:
 
     def __init__(self, posterior: Posterior, reference: Array) -> None:
         self.posterior = posterior
-        self.reference = reference
         self._features = posterior.features(reference)
         self._against_reference = posterior.covariance.against(self._features)
         self._whitened = posterior.factor.whiten(posterior.against_support(self._features)[0])
@@ -30,26 +27,20 @@ class JointCovariance:
         return np.maximum(prior_variance - np.vecdot(self._whitened, self._shrunk), 0)
 
     @cached_property
-    def reference_whitener(self) -> Tensor:
+    def reference_whitener(self) -> Array:
         """P with P' P = inverse(cov(R, R | D) + noise), (states, reference, reference)."""
         matrix = self._against_reference(self._features)[0]
         matrix -= self._whitened @ self._shrunk.swapaxes(1, 2)
-        noisy = plus_diagonal(matrix, self.posterior.noise[:, None])
-        return torch.from_numpy(inverse_cholesky(noisy))
+        return inverse_cholesky(plus_diagonal(matrix, self.posterior.noise[:, None]))
 
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """For sets Z of shape (batch, size, states + inputs), differentiable once:
+    def __call__(self, points: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+        """For sets Z of shape (batch, size, states + inputs):
 
-        `cov(Z, Z | D) + noise`, (states, batch, size, size), and
-        `cov(Z, R | D)`, (states, batch, size, reference).
+        `cov(Z, Z | D) + noise`, (states, batch, size, size);
+        `cov(Z, R | D)`, (states, batch, size, reference);
+        and a function that turns gradients in these two into the gradient in Z.
         """
-        return _Blocks.apply(points, self)
-
-
-class _Blocks(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, tensor: Tensor, joint: JointCovariance) -> tuple[Tensor, Tensor]:
-        posterior, points = joint.posterior, tensor.detach().numpy()
+        posterior = self.posterior
         features = posterior.features(points)
         rows = features.reshape(-1, features.shape[-1])
         states = len(posterior.noise)
@@ -61,32 +52,26 @@ class _Blocks(torch.autograd.Function):
             return matrix.reshape(states, len(rows), matrix.shape[-1])
 
         to_support, pull_support = posterior.against_support(rows)
-        to_reference, pull_reference = joint._against_reference(rows)
+        to_reference, pull_reference = self._against_reference(rows)
         within, pull_within = posterior.covariance.against(features)(features)
         whitened = posterior.factor.whiten(to_support)
         shrunk = by_set(posterior.factor.shrink(whitened))
-        to_reference -= whitened @ joint._shrunk.swapaxes(1, 2)
+        to_reference -= whitened @ self._shrunk.swapaxes(1, 2)
         within -= by_set(whitened) @ shrunk.swapaxes(-1, -2)
         excess = posterior.features.excess(points)
         remoteness = np.vecdot(excess, excess)
-        discount = posterior.discount[:, None, None]
-        plus_diagonal(within, posterior.noise[:, None, None] + discount * outside_weight(remoteness))
+        noise, discount = posterior.noise[:, None, None], posterior.discount[:, None, None]
+        plus_diagonal(within, noise + discount * outside_weight(remoteness))
 
         def pull_back(d_within: Array, d_reference: Array) -> Array:
             symmetric, d_reference = d_within + d_within.swapaxes(-1, -2), by_row(d_reference)
-            d_whitened = d_reference @ joint._shrunk + by_row(symmetric @ shrunk)
+            d_whitened = d_reference @ self._shrunk + by_row(symmetric @ shrunk)
             d_rows = pull_reference(d_reference)
             d_rows -= pull_support(posterior.factor.unwhiten(d_whitened))
             d_features = (by_set(d_rows) + pull_within(symmetric)).sum(0)
-            d_outside = (np.einsum("...ii->...i", d_within) * discount).sum(0)
+            d_outside = (d_within.diagonal(0, -2, -1) * discount).sum(0)
             d_excess = (2 * POWER * d_outside * remoteness ** (POWER - 1))[..., None] * excess
             d_points = posterior.features.pull_back(points, d_features)
             return d_points + d_excess / posterior.features.scale
 
-        ctx.pull_back = pull_back
-        return torch.from_numpy(within), torch.from_numpy(by_set(to_reference))
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, d_within: Tensor, d_reference: Tensor) -> tuple[Tensor, None]:
-        return torch.from_numpy(ctx.pull_back(d_within.numpy(), d_reference.numpy())), None
+        return within, by_set(to_reference), pull_back

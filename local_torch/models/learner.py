@@ -1,6 +1,7 @@
 """Turns data into fitted ExactGPs, and those into the cached posterior."""
 
 import math
+import threading
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -51,8 +52,10 @@ class Learner:
         self.reference = reference_points(problem, settings)
         features = len(problem.region) + len(problem.angles)
         self.kernel = KernelChoice.of(settings.kernel, features)
-        example = ResidualGP(np.zeros((1, features)), np.zeros(1), np.zeros(1), self.kernel)
-        self._fitter = Fitter(example, self.kernel.built_in)
+        # Trained online. A background worker and the caller may both want them.
+        self._trained = [ResidualGP(self.kernel) for _ in range(problem.state_dim)]
+        self._training = threading.Lock()
+        self._fitter = Fitter(self._trained[0], self.kernel.built_in)
 
     @cached_property
     def estimate_points(self) -> Array:
@@ -100,10 +103,12 @@ class Learner:
         target_scale = np.maximum(spread, 1e-9 * scale[: self.problem.state_dim])
         fit = Fit(count, scale, target_scale, last.parameters, support, last.failures)
         restart = count.bit_length() > last.count.bit_length()
-        gps = self.gps(fit, points, targets)
         try:
-            for gp, noise in zip(gps, self._known_noise(target_scale), strict=True):
-                self._fitter.fit(gp, gp.read(), noise, restart)
+            with self._training:
+                self._load(self._trained, fit, points, targets)
+                for gp, noise in zip(self._trained, self._known_noise(target_scale), strict=True):
+                    self._fitter.fit(gp, gp.read(), noise, restart)
+                return replace(fit, parameters=np.array([gp.read() for gp in self._trained]))
         except (FitFailed, RuntimeError) as error:
             warnings.warn(
                 f"the fit on {count} points failed ({error}); keeping the last good "
@@ -112,22 +117,21 @@ class Learner:
                 stacklevel=2,
             )
             return replace(last, count=count, support=support, failures=last.failures + 1)
-        return replace(fit, parameters=np.array([gp.read() for gp in gps]))
 
     def gps(self, fit: Fit, points: Array, targets: Array) -> list[ResidualGP]:
-        """One ExactGP per state on the points that `fit` keeps, with its hyperparameters."""
+        """New ExactGPs, one per state, on the points that `fit` keeps."""
+        gps = [ResidualGP(self.kernel) for _ in self._trained]
+        self._load(gps, fit, points, targets)
+        return gps
+
+    def _load(self, gps: list[ResidualGP], fit: Fit, points: Array, targets: Array) -> None:
         if fit.support is not None:
             points, targets = points[fit.support], targets[fit.support]
         features = Features(self.problem, fit.point_scale)
-        inputs = features(points)
         outside = outside_weight(features.remoteness(points)) * self.settings.discount_outside
-        gps = [
-            ResidualGP(inputs, column, outside, self.kernel)
-            for column in (targets / fit.target_scale).T
-        ]
-        for gp, parameters in zip(gps, fit.parameters, strict=True):
-            gp.write(parameters)
-        return gps
+        columns = (targets / fit.target_scale).T
+        for gp, column, parameters in zip(gps, columns, fit.parameters, strict=True):
+            gp.load(features(points), column, outside, parameters)
 
     def posterior(self, fit: Fit, points: Array, targets: Array) -> Posterior:
         """The posterior given the `fit.count` transitions that `fit` saw."""

@@ -1,8 +1,9 @@
 """The paper's baseline: go where the model is least sure, wherever that is."""
 
-import torch
-from torch import Tensor
+from functools import partial
 
+from local_torch.acquisition.information import predictive_entropy
+from local_torch.models.analytic import analytic
 from local_torch.models.joint import JointCovariance
 from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.local import Local
@@ -17,11 +18,6 @@ class Entropy(Strategy):
     def plan(self, situation: Situation) -> Plan:
         model = situation.model
         joint = JointCovariance(model.posterior.undiscounted(), model.reference[:0])
-        noise = torch.from_numpy(model.posterior.noise)[:, None, None]
-
-        def cost(points: Tensor) -> Tensor:
-            variance = joint(points)[0].diagonal(dim1=-2, dim2=-1)
-            return -(variance / noise).clamp_min(1).log().mean((0, 2)) / 2
-
-        solution = situation.solve(cost)
+        entropy = partial(predictive_entropy, joint)
+        solution = situation.solve(lambda points: -analytic(entropy, points))
         return Plan(solution.inputs, risk=solution.risk)

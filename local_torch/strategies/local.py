@@ -16,7 +16,7 @@ from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.options import LocalOptions
-
+UW=0.1
 
 class Local(LocalOptions, Strategy):
     """The method of Capone et al. (L4DC 2020).
@@ -42,6 +42,8 @@ class Local(LocalOptions, Strategy):
             weights = lengthscale_weights(model, target)
         elif self.weights == "curvature":
             weights = curvature_weights(acquisition, model, target)
+        elif self.weights == "region":
+            weights = np.diag(np.where(np.arange(len(target)) < problem.state_dim, 1, UW) / model.posterior.features.scale**2)
         else:
             weights = np.array(self.weights)
         solution = situation.solve(tracking_cost(problem, target, weights))

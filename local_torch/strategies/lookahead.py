@@ -1,11 +1,13 @@
 """Plans the whole trajectory for what it will tell about the region."""
 
+from functools import partial
+
 import numpy as np
-import torch
-from torch import Tensor
 
 from local_torch.acquisition.information import mutual_information, variance_reduction
+from local_torch.checks import Array
 from local_torch.control.mpc import Cost
+from local_torch.models.analytic import Differentiated, analytic
 from local_torch.models.dynamics import Model
 from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.options import LookaheadOptions
@@ -35,18 +37,22 @@ class Lookahead(LookaheadOptions, Strategy):
         joint, features, states = model.joint, model.posterior.features, model.problem.state_dim
         total = joint.reference_variance.sum(-1)
         w = {"noise": 1 / model.posterior.noise, "rel": 1 / total, "scale": 1 / features.scale[:states] ** 2}[WEIGH]
-        weights = torch.from_numpy(w / (w @ total))
-        inverse_scale = torch.from_numpy(1 / features.scale[:states])
+        if self.objective == "variance":
+            worth = partial(variance_reduction, joint, w / (w @ total))
+        else:
+            worth = partial(mutual_information, joint)
 
-        def cost(points: Tensor) -> Tensor:
-            if self.objective == "variance":
-                gain = weights @ variance_reduction(joint, points)
-            else:
-                gain = mutual_information(joint, points).sum(0)
-            excess = features.excess(points.detach().numpy())[..., :states]
-            excess = np.sign(excess) * np.maximum(np.abs(excess) - SLACK, 0)
-            moved = (points - points.detach())[..., :states] * inverse_scale
-            beyond = (torch.from_numpy(excess) + moved * torch.from_numpy(excess != 0)).square().sum(-1)
-            return PULL * beyond.mean(1) + TERMINAL * beyond[:, -1] - (gain + 1e-9).log()
+        def cost(points: Array) -> Differentiated:
+            gain, gain_gradient = worth(points)
+            gain = np.maximum(gain, 0) + 1e-9
+            excess = features.excess(points)
+            excess[..., states:] = 0
+            beyond = excess - np.clip(excess, -SLACK, SLACK)
+            pull = np.full(points.shape[1], PULL / points.shape[1]); pull[-1] += TERMINAL
 
-        return cost
+            def gradient() -> Array:
+                return 2 * pull[:, None] * beyond / features.scale - gain_gradient() / gain[:, None, None]
+
+            return np.vecdot(beyond, beyond) @ pull - np.log(gain), gradient
+
+        return partial(analytic, cost)

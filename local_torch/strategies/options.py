@@ -22,7 +22,7 @@ class LocalOptions(Options):
 
     def __post_init__(self) -> None:
         if isinstance(self.weights, str):
-            one_of("weights", self.weights, ["lengthscales", "curvature"])
+            one_of("weights", self.weights, ["lengthscales", "curvature", "region"])
             return
         matrix = as_array("weights", self.weights)
         matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
