@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from local_torch.problem import Box, Problem
     from local_torch.strategies.aprbs import Aprbs
     from local_torch.strategies.base import Plan, Situation, Strategy
-    from local_torch.strategies.local import Local
     from local_torch.strategies.lookahead import Lookahead
     from local_torch.systems.plant import Plant, System
     from local_torch.systems.registered import system
@@ -24,7 +23,6 @@ __all__ = [
     "Box",
     "Explorer",
     "FitWarning",
-    "Local",
     "LocalTorchError",
     "Lookahead",
     "Model",
@@ -52,7 +50,6 @@ _HOMES = {
     "problem": ["Box", "Problem"],
     "strategies.aprbs": ["Aprbs"],
     "strategies.base": ["Plan", "Situation", "Strategy"],
-    "strategies.local": ["Local"],
     "strategies.lookahead": ["Lookahead"],
     "systems.plant": ["Plant", "System"],
     "systems.registered": ["system"],

@@ -93,7 +93,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
-    options = sorted(choices)
+    options = sorted(set(choices))
     if not isinstance(value, str) or value not in options:
         close = difflib.get_close_matches(str(value), options, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from local_torch import registry
 from local_torch.checks import as_array, as_rows, between, flag, one_of, per_dimension, whole
 from local_torch.errors import LocalTorchError
@@ -22,6 +24,7 @@ class Settings:
     inputs_per_plan: int | None = None
     warmup: int = 5
     starts: int = 4
+    weights: Any = "region"
     kernel: Any = "se_linear"
     noise_std: Any = None
     max_points: int = 500
@@ -52,6 +55,7 @@ class Settings:
         keep("background", flag)
         keep("noise_std", _standard_deviations, optional=True)
         keep("reference", _reference)
+        keep("weights", _weights)
         keep("kernel", _component)
         keep("acquisition", _component)
         if self.propagation == "moments" and self.kernel != registry.Named("se"):
@@ -72,6 +76,11 @@ class Settings:
         """Refuse the settings that do not fit the problem's dimensions."""
         if self.noise_std is not None:
             per_dimension("noise_std", self.noise_std, problem.state_dim)
+        if not isinstance(self.weights, str) and len(self.weights) != len(problem.region):
+            raise LocalTorchError(
+                f"weights must cover the {len(problem.region)} states and inputs, "
+                f"got {len(self.weights)}"
+            )
         if not isinstance(self.reference, str):
             points = as_rows("reference", self.reference, len(problem.region))
             whole("the number of points in reference", len(points), 1, MAX_REFERENCE_POINTS)
@@ -95,6 +104,19 @@ def _reference(name: str, value: Any) -> Any:
     if isinstance(value, str):
         return one_of(name, value, ["sobol", "grid"])
     return as_array(name, value).tolist()
+
+
+def _weights(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return one_of(name, value, ["region", "lengthscales", "curvature"])
+    matrix = as_array(name, value)
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.any():
+        raise LocalTorchError(f"{name} must be a square matrix or its diagonal, not all zero")
+    values = np.linalg.eigvalsh(matrix)
+    if not np.allclose(matrix, matrix.T) or values[0] < -1e-12 * abs(values[-1]):
+        raise LocalTorchError(f"{name} must be symmetric and positive semi-definite")
+    return matrix.tolist()
 
 
 def _component(kind: str, value: Any) -> Any:

@@ -43,12 +43,19 @@ class TextbookLocal:
 
     def __init__(self, like: lt.Explorer, seed: int) -> None:
         torch.manual_seed(seed)
-        self.problem, self.warmup, self.starts = like.problem, like.settings.warmup, like.settings.starts
+        self.problem, self.warmup, self.starts = (
+            like.problem,
+            like.settings.warmup,
+            like.settings.starts,
+        )
         self.horizon = like.strategy.default_horizon
         self.inputs_per_plan = like.strategy.default_inputs_per_plan
         self.reference = torch.tensor(like.model.reference)
         self.region = torch.tensor(np.array([self.problem.region.low, self.problem.region.high]))
-        self.low, self.high = torch.tensor(self.problem.inputs.low), torch.tensor(self.problem.inputs.high)
+        self.low, self.high = (
+            torch.tensor(self.problem.inputs.low),
+            torch.tensor(self.problem.inputs.high),
+        )
         self.first_inputs = like  # the same warm-up data
         self.points: list[Array] = []
         self.next_states: list[Array] = []
@@ -113,7 +120,11 @@ class TextbookLocal:
         fit, find, steer = np.diff(times)
         self.plans.append(
             PlanRecord(
-                len(self.points), "scheduled", fit_seconds=fit, target_seconds=find, mpc_seconds=steer
+                len(self.points),
+                "scheduled",
+                fit_seconds=fit,
+                target_seconds=find,
+                mpc_seconds=steer,
             )
         )
 

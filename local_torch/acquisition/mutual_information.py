@@ -45,7 +45,7 @@ class MutualInformation(AcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Points that are already chosen count as part of every candidate set."""
-        self.X_pending = None if X_pending is None else X_pending.detach().clone().double()
+        self.X_pending: Any = None if X_pending is None else X_pending.detach().clone().double()
 
     def forward(self, X: Tensor) -> Tensor:
         """(..., q, states + inputs), in the user's units -> (...)"""

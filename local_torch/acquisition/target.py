@@ -59,4 +59,5 @@ def best_point(
         batch_initial_conditions=candidates[values.topk(starts).indices],
         gen_candidates=_climb,
     )
+    assert value is not None
     return box.at((point[0].numpy() + 1) / 2), float(value)

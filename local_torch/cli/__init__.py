@@ -1,0 +1,1 @@
+"""Hydra and the commands. The only place that sees a config object."""

@@ -26,7 +26,9 @@ class InputCube:
         if self._change is None:
             return levels
         changes = (coordinates * torch.from_numpy(self._change)).unbind(1)
-        first = levels[:, 0] if self._previous is None else torch.tensor(self._previous) + changes[0]
+        first = (
+            levels[:, 0] if self._previous is None else torch.tensor(self._previous) + changes[0]
+        )
         inputs = [first.clamp(self._low, self._high)]
         for change in changes[1:]:
             inputs.append((inputs[-1] + change).clamp(self._low, self._high))

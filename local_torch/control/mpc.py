@@ -66,8 +66,8 @@ class _Search:
     def run(self, evaluations: int) -> Solution:
         candidates, warm = self._candidates()
         with torch.no_grad():
-            costs = self._objective(torch.from_numpy(candidates), self._margins(candidates))
-        ranking = np.argsort(np.nan_to_num(costs.numpy(), nan=np.inf), kind="stable")
+            screened = self._objective(torch.from_numpy(candidates), self._margins(candidates))
+        ranking = np.argsort(np.nan_to_num(screened.numpy(), nan=np.inf), kind="stable")
         # The best continuation of the last plan always gets a start: it was refined before.
         first = ranking[ranking < warm][:1]
         starts = np.r_[first, ranking[~np.isin(ranking, first)]][: self._mpc.settings.starts]

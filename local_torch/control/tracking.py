@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from local_torch.models.dynamics import Model
 from local_torch.problem import Problem
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
+# Getting to the target takes inputs far outside the region, so they must be cheap.
+_INPUT_WEIGHT = 0.03
 
 
 def tracking_cost(problem: Problem, target: Array, weights: Array) -> Cost:
@@ -28,6 +31,26 @@ def tracking_cost(problem: Problem, target: Array, weights: Array) -> Cost:
     return partial(analytic, cost)
 
 
+def tracking_weights(
+    choice: Any, acquisition: Callable[[Tensor], Tensor], model: Model, target: Array
+) -> Array:
+    """Q for the setting `weights`."""
+    if choice == "region":
+        return region_weights(model)
+    if choice == "lengthscales":
+        return lengthscale_weights(model, target)
+    if choice == "curvature":
+        return curvature_weights(acquisition, model, target)
+    return np.array(choice)
+
+
+def region_weights(model: Model) -> Array:
+    """Every state counts the same, in units of the region, however little the model knows."""
+    scale = model.posterior.features.scale
+    is_state = np.arange(len(scale)) < model.problem.state_dim
+    return np.diag(np.where(is_state, 1, _INPUT_WEIGHT) / scale**2)
+
+
 def lengthscale_weights(model: Model, target: Array) -> Array:
     """The paper's `Q = sum_d sigma_d diag(l_d ** -2)`, with sigma_d of the unit-free targets.
 
@@ -38,16 +61,20 @@ def lengthscale_weights(model: Model, target: Array) -> Array:
     steps = _DIFFERENCE_STEP * posterior.features.scale
     shifts = np.diag(steps / 2)
     pairs = posterior.features(target + np.stack([shifts, -shifts], axis=1))
-    kernel = posterior.covariance.matrix(pairs, pairs) / model.target_scale[:, None, None, None] ** 2
+    kernel = (
+        posterior.covariance.matrix(pairs, pairs) / model.target_scale[:, None, None, None] ** 2
+    )
     slope_variance = (kernel[..., 0, 0] + kernel[..., 1, 1] - 2 * kernel[..., 0, 1]) / steps**2
     return np.diag((np.maximum(slope_variance, 0) / np.sqrt(kernel[..., 0, 0])).sum(0))
 
 
-def curvature_weights(acquisition: Callable[[Tensor], Tensor], model: Model, target: Array) -> Array:
+def curvature_weights(
+    acquisition: Callable[[Tensor], Tensor], model: Model, target: Array
+) -> Array:
     """Minus half the acquisition's Hessian at the target, projected to be positive semi-definite.
 
     On the region's edge the acquisition may curve upwards in every direction. Nothing is then
-    left to steer by, and the lengthscale weights stand in.
+    left to steer by, and the region weights stand in.
     """
     scale = model.posterior.features.scale
     shifts = np.diag(_DIFFERENCE_STEP * scale)
@@ -57,5 +84,5 @@ def curvature_weights(acquisition: Callable[[Tensor], Tensor], model: Model, tar
     hessian = (ahead - behind) / (2 * _DIFFERENCE_STEP)
     values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 4)
     if values.max() <= 0:
-        return lengthscale_weights(model, target)
+        return region_weights(model)
     return (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(scale, scale)

@@ -1,0 +1,1 @@
+"""The learnt model in forms that run without this package."""

@@ -134,7 +134,9 @@ class AnalyticCovariance(Covariance):
 
         def evaluate(a: Array) -> Array:
             powers = _append_one(a, a * a)
-            return (profile(powers @ exponent_terms)[0] @ scaled_weights)[..., 0].T + powers @ affine
+            return (profile(powers @ exponent_terms)[0] @ scaled_weights)[
+                ..., 0
+            ].T + powers @ affine
 
         return evaluate
 

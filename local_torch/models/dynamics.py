@@ -46,7 +46,9 @@ class Model:
         rows = points.reshape(-1, points.shape[-1])
         chunks = [self.posterior.moments_of_tensor(c) for c in rows.split(_PREDICTION_CHUNK)]
         shape = (*points.shape[:-1], self.problem.state_dim)
-        residual, variance = (torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True))
+        residual, variance = (
+            torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True)
+        )
         return self.prior.of_tensor(points) + residual, variance.sqrt()
 
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
@@ -146,7 +148,10 @@ class Model:
 
     def _as_points(self, x: Any, u: Any) -> Tensor:
         parts = []
-        for name, value, size in [("x", x, self.problem.state_dim), ("u", u, self.problem.input_dim)]:
+        for name, value, size in [
+            ("x", x, self.problem.state_dim),
+            ("u", u, self.problem.input_dim),
+        ]:
             checked = torch.from_numpy(as_array(name, value))
             part = torch.atleast_1d(value.double() if isinstance(value, Tensor) else checked)
             if part.shape[-1] != size:

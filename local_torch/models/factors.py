@@ -134,5 +134,7 @@ class FoldedFactor(ExactFactor):
             spread = variance[:, 0] + np.maximum(np.vecdot(whitened, gain), 0)
             weights += gain * ((targets[:, new] - np.vecdot(whitened, weights)) / spread)[:, None]
             for state, vector in enumerate(gain):
-                blas.dger(-1 / spread[state], vector, vector, a=remaining[state].T, overwrite_a=True)
+                blas.dger(
+                    -1 / spread[state], vector, vector, a=remaining[state].T, overwrite_a=True
+                )
         return replace(self, weights=weights, remaining=remaining)

@@ -28,8 +28,8 @@ _LIKELIHOOD_PRIORS = {
     "raw_discount": _LogNormal(1e-3, 3.0, 1e-12, 1e3),
 }
 _KERNEL_PRIORS = {
-    "raw_outputscale": _LogNormal(0.5, 2.5, 1e-8, 1e3),
-    "raw_lengthscale": _LogNormal(2.0, 1.5, 0.02, 1e3),
+    "raw_outputscale": _LogNormal(0.5, 1.0, 1e-8, 1e3),
+    "raw_lengthscale": _LogNormal(1.0, 1.0, 0.02, 1e3),
     "raw_variance": _LogNormal(0.1, 3.0, 1e-10, 1e3),
     "raw_constant": _LogNormal(0.1, 3.0, 1e-10, 1e3),
 }
@@ -109,4 +109,4 @@ class Fitter:
 
     def _fresh_starts(self) -> list[Array]:
         # Short lengthscales: from long ones, fine structure looks like noise for ever.
-        return [self._mean - 1.5 * (self.roles == "raw_lengthscale")]
+        return [self._mean - 0.8 * (self.roles == "raw_lengthscale")]

@@ -30,7 +30,9 @@ class MomentMatching:
 
     def __call__(self, points: Array, covariances: Array) -> tuple[Array, Array]:
         states = covariances.shape[-1]
-        prior_slopes = np.broadcast_to(self._prior.jacobian(points)[..., :states], covariances.shape)
+        prior_slopes = np.broadcast_to(
+            self._prior.jacobian(points)[..., :states], covariances.shape
+        )
         means = np.array(self._prior(points))
         results = np.full_like(covariances, np.nan)
         for index, (point, covariance) in enumerate(zip(points, covariances, strict=True)):
@@ -50,7 +52,11 @@ class MomentMatching:
 
     def _residual_moments(self, centre: Array, spread: Array) -> tuple[Array, Array, Array]:
         """Mean, covariance and expected Jacobian of the GPs at features N(centre, spread)."""
-        precision, signal, alpha = self._kernel.precision, self._kernel.signal, self._posterior.alpha
+        precision, signal, alpha = (
+            self._kernel.precision,
+            self._kernel.signal,
+            self._posterior.alpha,
+        )
         offsets = self._posterior.factor.support - centre
         identity = np.eye(len(centre))
         pulls = offsets * precision[:, None]

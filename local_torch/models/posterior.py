@@ -13,7 +13,6 @@ from local_torch.models.covariance import Block, Covariance
 from local_torch.models.factors import ExactFactor, FoldedFactor
 from local_torch.models.features import Features
 
-
 POWER = 2
 
 

@@ -33,8 +33,12 @@ class Request:
 
 class Planner:
     def __init__(self, problem: Problem, strategy: Strategy, settings: Settings, seed: int) -> None:
-        strategy.check(problem)
-        self._problem, self._strategy, self._settings, self._seed = problem, strategy, settings, seed
+        self._problem, self._strategy, self._settings, self._seed = (
+            problem,
+            strategy,
+            settings,
+            seed,
+        )
         self._horizon = settings.horizon or max(
             strategy.default_horizon, settings.inputs_per_plan or 0
         )

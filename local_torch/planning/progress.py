@@ -52,20 +52,26 @@ class Progress:
         if len(targets):
             again = learner.targets(entries.points, entries.next_states)
             if not np.allclose(again, targets, rtol=0, atol=1e-6 * np.abs(targets).max(0) + 1e-12):
-                raise LocalTorchError("the prior given is not the one that the explorer learnt with")
+                raise LocalTorchError(
+                    "the prior given is not the one that the explorer learnt with"
+                )
         history.append(entries, targets)
         initial = learner.initial_fit()
 
         def model(values: dict[str, Any]) -> Model:
             fit, known = Fit(**values["fit"]), slice(values["count"])
             if fit.parameters.shape != initial.parameters.shape:
-                raise LocalTorchError("the kernel given is not the one that the explorer learnt with")
+                raise LocalTorchError(
+                    "the kernel given is not the one that the explorer learnt with"
+                )
             return Model(learner, fit, history.points[known], history.targets[known])
 
         course = stored["course"]
         if course is not None:
             course = replace(
-                Course(**course), record=PlanRecord(**course["record"]), model=model(course["model"])
+                Course(**course),
+                record=PlanRecord(**course["record"]),
+                model=model(course["model"]),
             )
         records = [PlanRecord(**record) for record in stored["records"]]
         latest = model(stored["model"])

@@ -29,18 +29,15 @@ class Setup:
     @classmethod
     def from_dict(cls, stored: dict[str, Any], given: dict[str, Any]) -> "Setup":
         """`given` holds the code that no file can: prior, strategy, kernel and acquisition."""
-        if stored["has_prior"] and given["prior"] is None:
-            raise LocalTorchError("this explorer has a prior model: pass it again, as prior=...")
+        for kind in sorted(code_needed(stored)):
+            if given[kind] is None:
+                raise LocalTorchError(
+                    f"this explorer's {kind} is code of your own, which no file can hold: "
+                    f"pass it again, as {kind}=..."
+                )
 
         def component(kind: str, values: dict[str, Any]) -> Any:
-            if given[kind] is not None:
-                return given[kind]
-            if values.get("name") not in registry.names(kind):
-                raise LocalTorchError(
-                    f"this explorer's {kind}, {values.get('name') or values['object']}, is "
-                    f"neither built in nor an installed plugin: pass it again, as {kind}=..."
-                )
-            return registry.Named.from_dict(kind, values)
+            return registry.Named.from_dict(kind, values) if given[kind] is None else given[kind]
 
         components = {kind: component(kind, stored["settings"][kind]) for kind in COMPONENTS}
         return cls(
@@ -49,3 +46,12 @@ class Setup:
             Settings(**stored["settings"] | components),
             stored["seed"],
         )
+
+
+def code_needed(stored: dict[str, Any]) -> set[str]:
+    """The parts of a stored setup that are neither built in nor from an installed plugin."""
+    parts = {"strategy": stored["strategy"]} | {
+        kind: stored["settings"][kind] for kind in COMPONENTS
+    }
+    unknown = {kind for kind, part in parts.items() if part.get("name") not in registry.names(kind)}
+    return unknown | ({"prior"} if stored["has_prior"] else set())

@@ -13,5 +13,5 @@ class Aprbs(AprbsOptions, Strategy):
 
     def plan(self, situation: Situation) -> Plan:
         box, rng = situation.problem.inputs, situation.rng
-        hold = rng.integers(self.min_hold, self.max_hold, endpoint=True)
+        hold = int(rng.integers(self.min_hold, self.max_hold, endpoint=True))
         return Plan(np.tile(box.at(rng.random(len(box))), (hold, 1)))

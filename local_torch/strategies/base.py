@@ -64,9 +64,6 @@ class Strategy(ABC):
     def plan(self, situation: Situation) -> Plan:
         """The next inputs. The explorer cuts them to the input limits and `max_input_change`."""
 
-    def check(self, problem: Problem) -> None:  # noqa: B027
-        """Raise before the run if the options do not fit the problem."""
-
     def review(
         self, model: Model, settings: Settings, target: Array, visited: Array
     ) -> tuple[float | None, float | None]:

@@ -3,29 +3,21 @@
 import time
 from typing import Any
 
-import numpy as np
 import torch
 
 from local_torch.acquisition.bound import information_loss_bound
 from local_torch.acquisition.mutual_information import MutualInformation
 from local_torch.acquisition.target import best_point
 from local_torch.checks import Array
-from local_torch.control.tracking import curvature_weights, lengthscale_weights, tracking_cost
+from local_torch.control.tracking import tracking_cost, tracking_weights
 from local_torch.models.dynamics import Model
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
-from local_torch.strategies.options import LocalOptions
-UW=0.1
 
-class Local(LocalOptions, Strategy):
-    """The method of Capone et al. (L4DC 2020).
 
-    Args:
-        weights: the tracking cost's Q. "lengthscales" takes it from the kernels, "curvature"
-            from the acquisition around the target; or give a matrix, or its diagonal, over
-            states and inputs.
-    """
+class Local(Strategy):
+    """The method of Capone et al. (L4DC 2020), with the settings `acquisition` and `weights`."""
 
     default_horizon = 10
     default_inputs_per_plan = 5
@@ -38,14 +30,7 @@ class Local(LocalOptions, Strategy):
             acquisition, problem.reachable_region, settings.starts, situation.rng
         )
         target_seconds = time.perf_counter() - started
-        if self.weights == "lengthscales":
-            weights = lengthscale_weights(model, target)
-        elif self.weights == "curvature":
-            weights = curvature_weights(acquisition, model, target)
-        elif self.weights == "region":
-            weights = np.diag(np.where(np.arange(len(target)) < problem.state_dim, 1, UW) / model.posterior.features.scale**2)
-        else:
-            weights = np.array(self.weights)
+        weights = tracking_weights(settings.weights, acquisition, model, target)
         solution = situation.solve(tracking_cost(problem, target, weights))
         return Plan(solution.inputs, target, information, solution.risk, target_seconds)
 

@@ -36,7 +36,11 @@ class Lookahead(LookaheadOptions, Strategy):
     def cost(self, model: Model) -> Cost:
         joint, features, states = model.joint, model.posterior.features, model.problem.state_dim
         total = joint.reference_variance.sum(-1)
-        w = {"noise": 1 / model.posterior.noise, "rel": 1 / total, "scale": 1 / features.scale[:states] ** 2}[WEIGH]
+        w = {
+            "noise": 1 / model.posterior.noise,
+            "rel": 1 / total,
+            "scale": 1 / features.scale[:states] ** 2,
+        }[WEIGH]
         if self.objective == "variance":
             worth = partial(variance_reduction, joint, w / (w @ total))
         else:
@@ -48,10 +52,14 @@ class Lookahead(LookaheadOptions, Strategy):
             excess = features.excess(points)
             excess[..., states:] = 0
             beyond = excess - np.clip(excess, -SLACK, SLACK)
-            pull = np.full(points.shape[1], PULL / points.shape[1]); pull[-1] += TERMINAL
+            pull = np.full(points.shape[1], PULL / points.shape[1])
+            pull[-1] += TERMINAL
 
             def gradient() -> Array:
-                return 2 * pull[:, None] * beyond / features.scale - gain_gradient() / gain[:, None, None]
+                return (
+                    2 * pull[:, None] * beyond / features.scale
+                    - gain_gradient() / gain[:, None, None]
+                )
 
             return np.vecdot(beyond, beyond) @ pull - np.log(gain), gradient
 

@@ -24,6 +24,7 @@ def named(choice: Any) -> Any:
         return choice
     if isinstance(choice, str):
         return registry.Named(choice)
+    as_strategy(choice)
     name = registry.name_of("strategy", choice)
     options = vars(choice)
     declared = dataclasses.fields(choice) if dataclasses.is_dataclass(choice) else ()

@@ -6,7 +6,6 @@ from local_torch.checks import Array
 from local_torch.problem import Box, Problem
 from local_torch.systems.plant import System, runge_kutta
 
-
 _POLE_MASS, _TOTAL_MASS, _HALF_LENGTH, _GRAVITY = 0.1, 1.1, 0.5, 9.81
 
 

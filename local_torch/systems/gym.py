@@ -39,9 +39,10 @@ class GymnasiumPlant(Plant):
             self._env: Any = gymnasium.make(id, **(kwargs or {}))
         except (gymnasium.error.Error, TypeError, ImportError) as error:
             raise LocalTorchError(f"cannot make the environment {id!r}: {error}") from None
-        actions, observations = self._env.action_space, self._env.observation_space
+        actions: Any = self._env.action_space
+        observations: Any = self._env.observation_space
         for what, space in [("actions", actions), ("observations", observations)]:
-            if not (isinstance(space, gymnasium.spaces.Box) and space.dtype.kind == "f"):  # type: ignore[union-attr]
+            if not (isinstance(space, gymnasium.spaces.Box) and space.dtype.kind == "f"):
                 self._env.close()
                 raise LocalTorchError(
                     f"{id} has the {what} {space}; only continuous (Box) {what} are supported, "

@@ -6,7 +6,6 @@ from local_torch.checks import Array
 from local_torch.problem import Box, Problem
 from local_torch.systems.plant import System
 
-
 _PERIOD, _SUBSTEPS = 0.1, 20  # minutes
 _FEED_CONCENTRATION, _FEED_TEMPERATURE = 1.0, 350.0  # mol/L, K
 _DILUTION, _COOLING = 1.0, 2.092  # per minute

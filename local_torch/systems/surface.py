@@ -8,7 +8,6 @@ from local_torch.checks import Array
 from local_torch.problem import Box, Problem
 from local_torch.systems.plant import System
 
-
 _PERIOD = 0.02
 
 

@@ -1,0 +1,61 @@
+# Every key is explained in docs/configuration.md.
+defaults:
+  - _self_
+  - system: pendulum
+  - strategy: local
+  - kernel: se_linear
+  - acquisition: mutual_information
+  - override hydra/launcher: all_cores
+  - override hydra/help: local_torch
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+steps: null  # the system's own number
+stop_at_error: null
+score_every: 10
+label: null
+plots: true
+
+horizon: null  # the strategy's own
+inputs_per_plan: null  # the strategy's own
+warmup: 5
+starts: 4
+weights: region
+replan_threshold: 5.0
+background: false
+
+noise_std: null  # learnt
+max_points: 500
+discount_outside: true
+reference: sobol
+reference_points: 128
+
+safety: 0.999
+propagation: linear
+
+problem:  # null keeps the system's own
+  region: null
+  inputs: null
+  angles: null
+  limits: null
+  max_input_change: null
+
+log:  # recorded data to start from
+  path: null
+  states: null
+  inputs: null
+  time: null
+  separator: null
+  decimal: null
+  encoding: null
+
+hydra:
+  output_subdir: null
+  job:
+    name: local-torch
+  run:
+    dir: outputs/runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: .  # each job names its own folder after the swept values

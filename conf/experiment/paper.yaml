@@ -1,0 +1,16 @@
+# @package _global_
+# The settings of Capone et al. (2020), pinned whatever the defaults become.
+defaults:
+  - override /kernel: se
+  - override /acquisition: mutual_information
+
+label: paper
+horizon: 10
+inputs_per_plan: 7
+weights: lengthscales
+replan_threshold: null
+background: false
+discount_outside: false
+max_points: 4096
+problem:
+  angles: []

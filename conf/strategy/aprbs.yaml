@@ -1,0 +1,3 @@
+name: aprbs
+min_hold: 1
+max_hold: 10

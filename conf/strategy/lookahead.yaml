@@ -1,0 +1,2 @@
+name: lookahead
+objective: variance  # or information

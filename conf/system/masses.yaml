@@ -1,0 +1,3 @@
+name: masses
+masses: 2
+forces: 2

@@ -1,0 +1,3 @@
+from local_torch.cli.main import main
+
+raise SystemExit(main())

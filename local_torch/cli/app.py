@@ -1,0 +1,84 @@
+"""The Hydra application: one run, or a sweep."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra._internal.utils import get_args_parser
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from local_torch.cli.config import Composer, checked, experiment_of, one_line_errors
+from local_torch.cli.ray_privacy import restrain_ray
+from local_torch.cli.search import code_folders, make_importable, register_plugins
+from local_torch.cli.single import run_in_foreground
+from local_torch.cli.sweep import Sweep
+from local_torch.errors import LocalTorchError
+
+
+def launch(arguments: list[str]) -> int:
+    """Every job is checked first; only then does Hydra get the command line."""
+    options = get_args_parser().parse_intermixed_args(arguments)
+    if options.config_path is not None:
+        raise LocalTorchError("--config-path would hide the built-in configs; use --config-dir")
+    folders = code_folders(options.config_dir)
+    make_importable(folders)
+    register_plugins()
+    flags = ["help", "hydra_help", "cfg", "info", "shell_completion"]
+    name = options.config_name or "config"
+    config_dir = None if options.config_dir is None else folders[0]
+    if any(getattr(options, flag) for flag in flags):
+        _hydra_main(lambda _: None, arguments)
+        return 0
+    for word in options.overrides:
+        if "=" not in word and not word.startswith("~"):
+            raise LocalTorchError(
+                f"{word!r} is neither key=value nor a command (report, resume, fit, export)"
+            )
+
+    composer = Composer(name, config_dir)
+    config = composer.compose(options.overrides, sweeping=True)
+    sweeping = options.multirun or config.hydra.mode == RunMode.MULTIRUN
+    with one_line_errors():
+        folder = Path(config.hydra.sweep.dir if sweeping else config.hydra.run.dir)
+
+    def start(task: Callable[[DictConfig], Any]) -> None:
+        # Pinned, since the default holds the time of day.
+        quoted = str(folder.resolve()).replace("'", "\\'")
+        pinned = f"hydra.{'sweep' if sweeping else 'run'}.dir='{quoted}'"
+        where = [] if config_dir is None else ["--config-dir", config_dir]
+        mode = ["--multirun"] if sweeping else []
+        _hydra_main(task, [*mode, *where, "--config-name", name, *options.overrides, pinned])
+
+    if sweeping:
+        jobs, swept = composer.expand(config)
+        sweep = Sweep(folder, jobs, swept, list(composer.experiments(jobs)))
+        if config.hydra.launcher._target_.endswith(".RayLauncher"):
+            restrain_ray(config.hydra.launcher)
+        return sweep.run(start, folders, config.hydra.launcher._target_)
+
+    if any(composer.expand(config)[1]):
+        raise LocalTorchError("several values for one key make a sweep: add -m")
+    experiment, plots = experiment_of(composer.compose(options.overrides))
+    checked(experiment)
+    codes = []
+    start(lambda _: codes.append(run_in_foreground(experiment, folder, plots, resume=False)))
+    return codes[0]
+
+
+def _hydra_main(task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
+    @hydra.main("pkg://local_torch.conf", "config", version_base="1.3")
+    def app(config: DictConfig) -> Any:
+        return task(config)
+
+    # Hydra reads sys.argv, and swallows exceptions unless asked for full errors.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    before, sys.argv = sys.argv, ["local-torch", *arguments]
+    try:
+        with one_line_errors():
+            app()
+    finally:
+        sys.argv = before

@@ -1,0 +1,112 @@
+"""From Hydra's command line to checked experiments, before anything runs."""
+
+import re
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import yaml
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.utils import create_config_search_path
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from local_torch import registry
+from local_torch.checks import flag, one_of
+from local_torch.errors import LocalTorchError
+from local_torch.experiment.definition import Experiment
+from local_torch.registry import Named
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        text = " ".join(str(error).partition("Config search path:")[0].split())
+        if isinstance(error, MissingConfigException) and error.options:
+            group, _, name = str(error.missing_cfg_file).rpartition("/")
+            one_of(group, name, error.options)
+        if key := re.match(r"Could not override '([^']+)'", text):
+            text = f"unknown key {key[1]!r}; `local-torch --help` lists the keys"
+        elif isinstance(error, OmegaConfBaseException):
+            text = ": ".join(filter(None, [error.full_key, str(error).splitlines()[0]]))
+        elif isinstance(error, OverrideParseException):
+            text = f"cannot parse {error.override!r}: {str(error).splitlines()[0]}"
+        raise LocalTorchError(text or str(error.__cause__).splitlines()[0]) from None
+
+
+def experiment_of(config: DictConfig) -> tuple[Experiment, bool]:
+    """The experiment, and whether to draw its plots."""
+    keys = [str(key) for key in config if key != "hydra"]
+    with one_line_errors():
+        values: Any = OmegaConf.to_container(
+            OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True
+        )
+    for kind in registry.KINDS:
+        if isinstance(values.get(kind), dict) and "_target_" in values[kind]:
+            values[kind]["name"] = values[kind].pop("_target_")
+    plots = flag("plots", values.pop("plots", True))
+    return Experiment.from_dict(values), plots
+
+
+class Composer:
+    """Composes configs exactly as Hydra is about to."""
+
+    def __init__(self, config_name: str, config_dir: str | None) -> None:
+        setup_globals()
+        search_path = create_config_search_path("pkg://local_torch.conf")
+        if config_dir is not None:
+            search_path.append("command-line", f"file://{config_dir}")
+        self._loader, self._name = ConfigLoaderImpl(search_path), config_name
+
+    def compose(self, overrides: list[str], sweeping: bool = False) -> DictConfig:
+        with one_line_errors():
+            mode = RunMode.MULTIRUN if sweeping else RunMode.RUN
+            return self._loader.load_configuration(self._name, overrides, mode)
+
+    def expand(self, config: DictConfig) -> tuple[list[list[str]], list[str]]:
+        """The overrides of every job of a sweep, and the keys that are swept."""
+        if not config.hydra.sweeper._target_.endswith("BasicSweeper"):
+            raise LocalTorchError("only Hydra's basic sweeper is supported")
+        params = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
+        with one_line_errors():
+            parser = OverridesParser.create(config_loader=self._loader)
+            parsed = parser.parse_overrides(params + list(config.hydra.overrides.task))
+            swept = {o.get_key_element(): o.is_sweep_override() for o in parsed}
+            jobs = BasicSweeper.split_arguments(parsed, None)[0]
+        return jobs, sorted(key for key, is_swept in swept.items() if is_swept)
+
+    def experiments(self, jobs: list[list[str]]) -> Iterator[Experiment]:
+        """Checked. Composing is slow, so jobs that differ only in their seed share the work."""
+        known: dict[tuple[str, ...], Experiment] = {}
+        for overrides in jobs:
+            seeds = [override for override in overrides if re.fullmatch(r"seed=\d+", override)]
+            others = tuple(override for override in overrides if override not in seeds)
+            if seeds and others in known:
+                yield replace(known[others], seed=int(seeds[-1].removeprefix("seed=")))
+                continue
+            config = self.compose(overrides)
+            experiment = checked(experiment_of(config)[0])
+            if not re.search(r"\$\{[^}]*seed", OmegaConf.to_yaml(config)):
+                known[others] = experiment
+            yield experiment
+
+
+def checked(experiment: Experiment) -> Experiment:
+    """Refuse what can be refused without building a user's plant, which may be a rig."""
+    system, settings = experiment.system, experiment.settings
+    if isinstance(system, Named) and registry.is_built_in("system", system.name):
+        with closing(experiment.plant()) as plant:
+            experiment.check(plant)
+    components = [system, experiment.strategy, settings.kernel, settings.acquisition]
+    for kind, component in zip(registry.KINDS, components, strict=True):
+        if kind == "system" or not registry.is_built_in(kind, component.name):
+            registry.find(kind, component.name)
+    return experiment

@@ -1,0 +1,43 @@
+"""The `local-torch` command. Heavy imports wait until they are needed."""
+
+import signal
+import sys
+import warnings
+from typing import Any
+
+from local_torch.cli import commands
+from local_torch.errors import LocalTorchError
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM unwinds like Ctrl-C, so that the plant is closed."""
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Exit codes: 0 for success, 1 if a run failed or diverged, 2 for bad input."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    previous_handler = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if arguments and arguments[0] in commands.NAMES:
+                return commands.dispatch(arguments)
+            from local_torch.cli.app import launch
+
+            return launch(arguments)
+    except (LocalTorchError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as interrupt:
+        print("\ninterrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGTERM, previous_handler)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,20 @@
+"""Keeps a Ray instance that we start from talking to anything but itself."""
+
+import os
+
+from omegaconf import DictConfig
+
+
+def restrain_ray(launcher: DictConfig) -> None:
+    """Call before Hydra's Ray launcher runs `ray.init`."""
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    init = launcher.ray.init
+    if init.get("address") == "local":
+        # Despite its name, this confines Ray to loopback on every platform.
+        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    if not init.get("include_dashboard"):
+        # Even with the dashboard and usage statistics off, Ray starts the dashboard's process,
+        # which asks cloud metadata servers where it runs. No setting prevents that.
+        from ray._private.node import Node
+
+        Node.start_api_server = lambda *_, **__: None  # type: ignore[method-assign]

@@ -1,0 +1,84 @@
+"""One run at the terminal: a progress bar, then a summary."""
+
+import shlex
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from local_torch.errors import LocalTorchError
+from local_torch.experiment.definition import Experiment
+from local_torch.experiment.folder import RunFolder, Score
+from local_torch.storage import files
+
+_BREAKS_SHOWN = 5
+
+
+def run_in_foreground(experiment: Experiment, folder: Path, plots: bool, resume: bool) -> int:
+    from local_torch.experiment.runner import execute
+
+    hint = f"Continue with: local-torch resume {shlex.quote(str(folder))}"
+    with tqdm(unit="step", disable=None, leave=False, total=experiment.steps) as bar:
+
+        def on_step(done: int, total: int, score: Score | None) -> None:
+            bar.total = total
+            if score is not None:
+                bar.set_postfix_str(f"estimated error {score.estimated_error:.3g}", refresh=False)
+            bar.update(done - bar.n)
+
+        try:
+            execute(experiment, folder, resume, on_step)
+        except KeyboardInterrupt as interrupt:
+            if (folder / files.CONFIG).exists():
+                interrupt.add_note(f"Every step so far is stored. {hint}")
+            raise
+        except LocalTorchError:
+            raise
+        except Exception:
+            traceback.print_exc()
+            if (folder / files.CHECKPOINT).exists():
+                print(f"The run failed; every step so far is stored. {hint}", file=sys.stderr)
+            return 1
+    return show_outcome(folder, plots)
+
+
+def show_outcome(folder: Path, plots: bool) -> int:
+    summary = RunFolder(folder).summary()
+    show_breaks(summary["log_breaks"])
+    print(outcome_line(summary))
+    counts = {
+        "steps_outside_limits": "steps were outside the limits",
+        "risky_plans": "plans could not keep the limits at the requested probability",
+        "failed_fits": "fits failed, and kept the last good hyperparameters",
+    }
+    for key, text in counts.items():
+        if summary.get(key):
+            print(f"{summary[key]} {text}")
+    print(f"files:  {folder}")
+    if plots:
+        from local_torch.reporting.report import write_report
+
+        print(f"report: {write_report(folder).page}")
+    return int(summary["status"] == "diverged")
+
+
+def outcome_line(summary: dict[str, Any]) -> str:
+    status = summary["status"].replace("_", " the requested ")
+    line = f"{status}: {summary['message']};" if summary["message"] else f"{status}:"
+    line += f" {summary['steps']} steps in {summary['seconds']:.1f} s"
+    if summary["rmse"] is not None:
+        line += f", RMSE {summary['rmse']:.3g}"
+    if "estimated_error" in summary:
+        line += f", the model's own estimate of its RMSE {summary['estimated_error']:.3g}"
+    return line
+
+
+def show_breaks(breaks: list[str]) -> None:
+    if breaks:
+        print(f"The log's trajectory breaks in {len(breaks)} place(s); no transition spans one:")
+    for reason in breaks[:_BREAKS_SHOWN]:
+        print(f"  {reason}")
+    if len(breaks) > _BREAKS_SHOWN:
+        print(f"  ... {files.SUMMARY} lists them all")

@@ -1,0 +1,123 @@
+"""What one run is. Free of torch, so that a bad one is refused at once."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from local_torch import registry
+from local_torch.checks import between, one_of, plain, whole
+from local_torch.errors import LocalTorchError
+from local_torch.problem import Problem
+from local_torch.registry import Named
+from local_torch.settings import COMPONENTS, Settings
+from local_torch.strategies.options import OPTIONS
+from local_torch.systems.plant import Plant, System
+from local_torch.systems.registered import checked_plant
+
+_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label")
+_PROBLEM_KEYS = ("region", "inputs", "angles", "limits", "max_input_change")
+_LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding")
+_SETTINGS_KEYS = tuple(entry.name for entry in dataclasses.fields(Settings))
+
+
+@dataclass(frozen=True)
+class Experiment:
+    system: Any  # a Named or a Plant
+    strategy: Any  # a Named or a Strategy
+    settings: Settings
+    seed: int = 0
+    steps: int | None = None
+    stop_at_error: float | None = None
+    score_every: int = 10
+    problem: Any = field(default_factory=dict)  # a Problem, or changes to the system's own
+    log: Any = None  # a Log, or the arguments of `read_log`
+    label: str | None = None  # names a set of settings in reports
+
+    def __post_init__(self) -> None:
+        whole("seed", self.seed, 0)
+        whole("score_every", self.score_every, 1)
+        if self.steps is not None:
+            whole("steps", self.steps, 1)
+        if self.stop_at_error is not None:
+            between("stop_at_error", self.stop_at_error, 0)
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Experiment":
+        """From the keys of the config, as plain values."""
+        for key in values:
+            one_of("key", key, [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log"])
+        named = {kind: Named.from_dict(kind, values.get(kind)) for kind in registry.KINDS}
+        for kind, component in named.items():
+            if "." not in component.name:
+                one_of(kind, component.name, registry.names(kind))
+        settings = {key: values[key] for key in _SETTINGS_KEYS if key in values}
+        log = _section("log", values.get("log"), _LOG_KEYS)
+        if log and not {"path", "states", "inputs"} <= set(log):
+            raise LocalTorchError("a log needs all of log.path, log.states and log.inputs")
+        return cls(
+            named["system"],
+            named["strategy"],
+            Settings.from_keywords(settings | {kind: named[kind] for kind in COMPONENTS}),
+            **{key: values[key] for key in _RUN_KEYS if key in values},
+            problem=_section("problem", values.get("problem"), _PROBLEM_KEYS),
+            log=log or None,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The inverse of `from_dict`, but that Python objects are only named."""
+        problem, log = self.problem, self.log
+        if isinstance(problem, Problem):
+            problem = {"object": "Problem", **problem.to_dict()}
+        if log is not None and not isinstance(log, dict):
+            log = {"object": "Log", "transitions": len(log.x)}
+        return plain(
+            {
+                "system": registry.describe(self.system),
+                "strategy": registry.describe(self.strategy),
+                **{key: getattr(self, key) for key in _RUN_KEYS},
+                **self.settings.to_dict(),
+                "problem": problem,
+                "log": log,
+            }
+        )
+
+    def plant(self) -> Plant:
+        is_named = isinstance(self.system, Named)
+        return checked_plant(self.system.build("system") if is_named else self.system)
+
+    def problem_of(self, plant: Plant) -> Problem:
+        problem = self.problem
+        if not isinstance(problem, Problem):
+            problem = Problem.from_dict(plant.problem.to_dict() | problem, plant.problem.prior)
+        sizes = [(p.state_dim, p.input_dim) for p in (problem, plant.problem)]
+        if sizes[0] != sizes[1]:
+            raise LocalTorchError(
+                f"the problem has {sizes[0]} states and inputs, the plant {sizes[1]}"
+            )
+        return problem
+
+    def check(self, plant: Plant) -> None:
+        """Refuse what does not fit the plant, as far as that is possible without torch."""
+        problem = self.problem_of(plant)
+        whole("the system's steps", plant.steps, 1)
+        self.settings.check_against(problem)
+        strategy = self.strategy
+        if isinstance(strategy, Named) and registry.is_built_in("strategy", strategy.name):
+            options = OPTIONS.get(strategy.name)
+            known = [entry.name for entry in dataclasses.fields(options)] if options else []
+            for key in set(strategy.options) - set(known):
+                raise LocalTorchError(f"the strategy {strategy.name!r} has no option {key!r}")
+            if options is not None:
+                options(**strategy.options)
+            if strategy.name == "teleport" and not isinstance(plant, System):
+                raise LocalTorchError("strategy=teleport needs a simulated system")
+
+
+def _section(name: str, values: Any, keys: tuple[str, ...]) -> dict[str, Any]:
+    """The entries that are set."""
+    if not isinstance(values, dict | None):
+        raise LocalTorchError(f"{name} must hold the keys {', '.join(keys)}, got {values!r}")
+    if values and "object" in values:
+        Named.from_dict(name, values)
+    known = {one_of(f"key of {name}", key, keys): value for key, value in (values or {}).items()}
+    return {key: value for key, value in known.items() if value is not None}

@@ -1,0 +1,81 @@
+"""Moves a plant one step at a time for an explorer, and brings it back after an interruption."""
+
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array, as_vector
+from local_torch.errors import LocalTorchError, PlantError
+from local_torch.explorer import Explorer
+from local_torch.models.features import point_scale
+from local_torch.strategies.teleport import Teleport
+from local_torch.systems.plant import Plant, System
+
+# In half widths of the region. No model of the region could steer back from there.
+_DIVERGED = 1e6
+
+
+class Driver:
+    def __init__(self, plant: Plant, explorer: Explorer, seed: int) -> None:
+        self._plant, self._explorer, self._seed = plant, explorer, seed
+        self._problem = problem = explorer.problem
+        self._teleports = isinstance(explorer.strategy, Teleport)
+        if self._teleports and not isinstance(plant, System):
+            raise LocalTorchError("the teleport strategy needs a simulated system")
+        scale = point_scale(problem, np.empty((0, len(problem.region))))
+        self._reach = _DIVERGED * scale[: problem.state_dim]
+
+    def start(self, done: int) -> None:
+        """Bring the plant to where it was after the explorer's last `done` transitions."""
+        self._state = self._measured(self._plant.start(self._seed))
+        if not done:
+            return
+        was_reset = True
+        if self._plant.repeatable:
+            recorded = (part[-done:] for part in self._explorer.transitions)
+            for step, (x, u, x_next) in enumerate(zip(*recorded, strict=True)):
+                following = self._move(x, u)
+                if not np.allclose(following, x_next, rtol=1e-6, atol=1e-12 * self._reach):
+                    raise LocalTorchError(
+                        f"the plant no longer repeats step {step} of this run; if it has not "
+                        "changed, set repeatable = False on its class"
+                    )
+                was_reset = self._continue_from(x_next)
+        if was_reset:
+            self._explorer.reset()
+
+    def advance(self, step: int) -> None:
+        if self._teleports:
+            rng = np.random.default_rng([self._seed, step, *b"teleport"])
+            point = self._problem.region.at(rng.random(len(self._problem.region)))
+            x, u = np.split(point, [self._problem.state_dim])
+        else:
+            x, u = self._state, self._explorer.ask(self._state)
+        following = self._move(x, u)
+        self._explorer.tell(x, self._plant.applied(u), following)
+        if self._continue_from(following):
+            self._explorer.reset()
+
+    def _move(self, x: Array, u: Array) -> Array:
+        if self._teleports and isinstance(self._plant, System):
+            return self._measured(self._plant.step_from(x, u))
+        return self._measured(self._plant.step(u.copy()))
+
+    def _continue_from(self, state: Array) -> bool:
+        """Whether the plant was reset instead."""
+        restarted = self._plant.restart()
+        self._state = state if restarted is None else self._measured(restarted)
+        return restarted is not None
+
+    def _measured(self, reading: Any) -> Array:
+        states = self._problem.state_dim
+        try:
+            state = as_vector("the plant's state", reading, states)
+        except LocalTorchError as error:
+            if np.size(reading) != states or reading is None:
+                raise
+            raise PlantError(str(error)) from None
+        distance = np.abs(self._problem.difference(state, self._problem.region.centre[:states]))
+        if (distance > self._reach).any():
+            raise PlantError(f"the plant has run away to x = {state.tolist()}")
+        return state

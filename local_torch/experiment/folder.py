@@ -1,0 +1,105 @@
+"""A run's folder: who may write to it, and the files besides the explorer's own."""
+
+import csv
+import dataclasses
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filelock import FileLock, Timeout
+
+from local_torch.errors import LocalTorchError
+from local_torch.storage import files
+
+ENDED = ("finished", "reached_error", "diverged")
+
+
+class Score(NamedTuple):
+    step: int
+    rmse: float | None  # None where the true dynamics are unknown
+    estimated_error: float
+    seconds: float
+
+
+def differing_keys(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    return sorted(key for key in {*stored, *wanted} if stored.get(key) != wanted.get(key))
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def locked(self, patience: float = 0) -> Iterator[None]:
+        """The operating system frees the lock when its holder dies."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path / ".lock").acquire(timeout=patience)
+        except Timeout:
+            raise LocalTorchError(f"another process is running in {self.path}") from None
+        except OSError as error:
+            raise LocalTorchError(f"cannot write to {self.path}: {error.strerror}") from None
+        with lock:
+            yield
+
+    def claim(self, config: dict[str, Any], resume: bool) -> None:
+        """Begin a run here, or make sure that the run found here is the same one."""
+        known = [files.CONFIG, files.CHECKPOINT, files.JOURNAL, files.SUMMARY, files.SWEEP]
+        if not any((self.path / name).exists() for name in known):
+            files.write_document(self.path / files.CONFIG, config)
+        elif not resume:
+            raise LocalTorchError(
+                f"{self.path} already holds a run, which is never overwritten; choose another "
+                f"folder, or continue it with `local-torch resume {self.path}` or resume=True"
+            )
+        elif keys := differing_keys(self.config(), config):
+            raise LocalTorchError(f"{self.path} holds a run with another {', '.join(keys)}")
+
+    def config(self) -> dict[str, Any]:
+        if not (self.path / files.CONFIG).exists():
+            raise LocalTorchError(f"{self.path} holds no run: it has no {files.CONFIG}")
+        return files.read_document(self.path / files.CONFIG)
+
+    def summary(self) -> dict[str, Any]:
+        path = self.path / files.SUMMARY
+        return files.read_document(path) if path.exists() else {"status": "unfinished"}
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        files.write_document(self.path / files.SUMMARY, summary)
+
+    def mark(self, status: str, message: str, **figures: Any) -> None:
+        stored = {"rmse": None, "steps": 0, "seconds": 0.0} | self.summary()
+        self.write_summary(stored | figures | {"status": status, "message": message})
+
+    def scores(self) -> list[Score]:
+        path = self.path / files.SCORES
+        if not path.exists():
+            return []
+        try:
+            with path.open(newline="", encoding="utf-8-sig") as file:
+                return [
+                    Score(
+                        int(row["step"]),
+                        float(row["rmse"]) if row["rmse"] else None,
+                        float(row["estimated_error"]),
+                        float(row["seconds"]),
+                    )
+                    for row in csv.DictReader(file)
+                ]
+        except (KeyError, TypeError, ValueError) as error:
+            raise LocalTorchError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+
+    def write_scores(self, scores: Sequence[Score]) -> None:
+        files.write_table(self.path / files.SCORES, Score._fields, scores)
+
+    def write_plans(self, records: Sequence[Any], columns: list[str]) -> None:
+        """One column per field of a plan's record, and one per coordinate of its target."""
+        if not records:
+            return
+        names = [field.name for field in dataclasses.fields(records[0]) if field.name != "target"]
+        rows = (
+            [*(getattr(record, name) for name in names), *(record.target or [None] * len(columns))]
+            for record in records
+        )
+        files.write_table(self.path / files.PLANS, names + [f"target_{c}" for c in columns], rows)

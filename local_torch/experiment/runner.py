@@ -1,0 +1,220 @@
+"""Runs one experiment to its end, or continues it."""
+
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from local_torch.errors import LocalTorchError, PlantError
+from local_torch.experiment.definition import Experiment
+from local_torch.experiment.driver import Driver
+from local_torch.experiment.folder import ENDED, RunFolder, Score
+from local_torch.experiment.scoring import Scorer
+from local_torch.explorer import Explorer
+from local_torch.storage import files
+from local_torch.storage.journal import point_columns
+from local_torch.systems.plant import Plant, System
+
+# Called after every step with the steps done, the steps planned and the latest score.
+OnStep = Callable[[int, int, Score | None], None]
+
+
+@dataclass(frozen=True)
+class Result:
+    """`rmse` and `coverage` are None unless the plant's true dynamics are known."""
+
+    explorer: Explorer
+    status: str  # "finished", "reached_error" or "diverged"
+    message: str
+    steps: int
+    seconds: float
+    rmse: float | None
+    estimated_error: float
+    coverage: float | None
+    steps_outside_limits: int
+    scores: list[Score]
+
+
+def execute(
+    experiment: Experiment,
+    folder: Path | None = None,
+    resume: bool = False,
+    on_step: OnStep | None = None,
+    patience: float = 0,
+) -> Result:
+    """`patience` is how many seconds to wait for another process to leave the folder."""
+    with closing(experiment.plant()) as plant:
+        experiment.check(plant)
+        run = _Run(experiment, plant, on_step)
+        if folder is None:
+            return run.complete()
+        store = RunFolder(folder)
+        with store.locked(patience):
+            store.claim(experiment.to_dict(), resume)
+            run.attach(store)
+            try:
+                return run.complete()
+            except Exception as error:
+                files.write_atomically(folder / files.TRACEBACK, traceback.format_exc())
+                run.mark("failed", f"{type(error).__name__}: {error}")
+                raise
+            except BaseException:
+                run.mark("unfinished", "interrupted")
+                raise
+
+
+class _Run:
+    def __init__(self, experiment: Experiment, plant: Plant, on_step: OnStep | None) -> None:
+        self._experiment, self._plant, self._on_step = experiment, plant, on_step
+        self._problem = experiment.problem_of(plant)
+        self._steps = experiment.steps or plant.steps
+        self._explorer = Explorer(
+            self._problem, experiment.strategy, experiment.seed, **vars(experiment.settings)
+        )
+        self._scorer = Scorer.of(plant, self._problem) if isinstance(plant, System) else None
+        self._store: RunFolder | None = None
+        self._scores: list[Score] = []
+        self._ending: tuple[str, str] | None = None
+        self._log_breaks: list[str] = []
+        self._done = 0
+        self._began = time.perf_counter()
+
+    def attach(self, store: RunFolder) -> None:
+        """Record to the folder, after taking up whatever it already holds."""
+        self._store, experiment = store, self._experiment
+        if not any((store.path / name).exists() for name in [files.CHECKPOINT, files.JOURNAL]):
+            return
+        summary = store.summary()
+        self._explorer = Explorer.load(
+            store.path,
+            self._problem.prior,
+            strategy=experiment.strategy,
+            kernel=experiment.settings.kernel,
+            acquisition=experiment.settings.acquisition,
+        )
+        if self._explorer.problem.to_dict() != self._problem.to_dict():
+            raise LocalTorchError(f"the plant's problem has changed since {store.path} was begun")
+        self._done = len(self._explorer.transitions[0]) - summary.get("logged_steps", 0)
+        self._log_breaks = summary.get("log_breaks", [])
+        self._scores = [score for score in store.scores() if score.step <= self._done]
+        self._began = time.perf_counter() - (self._scores[-1].seconds if self._scores else 0)
+        if summary["status"] in ENDED and summary["steps"] == self._done:
+            self._ending = summary["status"], summary["message"]
+
+    def complete(self) -> Result:
+        if self._store is None or not (self._store.path / files.CHECKPOINT).exists():
+            self._begin()
+        with self._explorer:
+            try:
+                status, message = self._ending or self._drive()
+            except PlantError as error:
+                status, message = "diverged", f"after {self._done} steps: {error}"
+            self._score()
+        return self._finish(status, message)
+
+    def _begin(self) -> None:
+        log = self._experiment.log
+        if isinstance(log, dict):
+            from local_torch.logs.reader import read_log  # pandas is slow to import
+
+            log = read_log(**log)
+        if log is not None:
+            self._explorer.tell_many(log.x, log.u, log.x_next)
+            self._log_breaks = log.breaks
+        if self._store is not None:
+            self._store.write_summary(self._summary("unfinished", ""))
+            self._explorer.record_to(self._store.path)
+
+    def _drive(self) -> tuple[str, str]:
+        driver = Driver(self._plant, self._explorer, self._experiment.seed)
+        driver.start(self._done)
+        if self._store is not None and (self._store.path / files.TRACEBACK).exists():
+            (self._store.path / files.TRACEBACK).unlink()
+            self.mark("unfinished", "")
+        while self._done < self._steps:
+            if self._done % self._experiment.score_every == 0:
+                self._score()
+                if self._reached_error():
+                    return "reached_error", ""
+            driver.advance(self._done)
+            self._done += 1
+            if self._on_step is not None:
+                self._on_step(self._done, self._steps, self._scores[-1] if self._scores else None)
+        return "finished", ""
+
+    def _score(self) -> None:
+        if self._scores and self._scores[-1].step == self._done:
+            return
+        model = self._explorer.model
+        rmse = None if self._scorer is None else self._scorer.rmse(model)
+        seconds = time.perf_counter() - self._began
+        self._scores.append(Score(self._done, rmse, model.estimated_error, seconds))
+        if self._store is not None:
+            self._store.write_scores(self._scores)
+
+    def _reached_error(self) -> bool:
+        """Twice in a row, since a young model can be sure of itself by luck."""
+        wanted = self._experiment.stop_at_error
+        latest = [score.estimated_error for score in self._scores[-2:] if score.step]
+        return wanted is not None and len(latest) == 2 and max(latest) <= wanted
+
+    def mark(self, status: str, message: str) -> None:
+        if self._store is not None and self._ending is None:
+            seconds = time.perf_counter() - self._began
+            self._store.mark(status, message, steps=self._done, seconds=seconds)
+
+    def _summary(self, status: str, message: str) -> dict[str, Any]:
+        problem = self._problem
+        return {
+            "status": status,
+            "message": message,
+            "rmse": None,
+            "steps": self._done,
+            "seconds": time.perf_counter() - self._began,
+            "logged_steps": len(self._explorer.transitions[0]) - self._done,
+            "log_breaks": self._log_breaks,
+            "names": list(self._plant.names or point_columns(problem.state_dim, problem.input_dim)),
+            "problem": problem.to_dict(),
+        }
+
+    def _finish(self, status: str, message: str) -> Result:
+        explorer, last = self._explorer, self._scores[-1]
+        visited = explorer.transitions[2][len(explorer.model) - self._done :]
+        result = Result(
+            explorer,
+            status,
+            message,
+            self._done,
+            last.seconds,
+            last.rmse,
+            last.estimated_error,
+            None if self._scorer is None else self._scorer.coverage(explorer.model),
+            int(self._problem.outside_limits(visited).any(1).sum()),
+            self._scores,
+        )
+        if self._store is not None:
+            self._write(self._store, result)
+        return result
+
+    def _write(self, store: RunFolder, result: Result) -> None:
+        model, plans = self._explorer.model, self._explorer.plans
+        columns = point_columns(self._problem.state_dim, self._problem.input_dim)
+        store.write_plans(plans, columns)
+        if self._scorer is not None:
+            error = np.sqrt(np.mean(self._scorer.errors(model) ** 2, axis=1))
+            rows = np.c_[self._scorer.points, error].tolist()
+            files.write_table(store.path / files.ERRORS, [*columns, "error"], rows)
+        figures = {
+            key: value for key, value in vars(result).items() if key not in ("explorer", "scores")
+        }
+        counts = {
+            "failed_fits": model.fit.failures,
+            "risky_plans": sum(not plan.safe for plan in plans),
+            "late_plans": sum(plan.late for plan in plans),
+        }
+        store.write_summary(self._summary(result.status, result.message) | figures | counts)

@@ -1,0 +1,60 @@
+"""The model as a `torch.export` program: (x, u) -> (mean, std), on float64 batches."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.errors import LocalTorchError
+from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
+from local_torch.models.dynamics import Model
+from local_torch.storage.files import write_atomically
+
+
+class _Predictor(torch.nn.Module):
+    def __init__(self, model: Model, affine: tuple[np.ndarray, np.ndarray] | None) -> None:
+        super().__init__()
+        self._posterior, self._prior, self._affine = model.posterior, model.prior, affine
+
+    def forward(self, x: Tensor, u: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        points = torch.cat([x, u], dim=-1)
+        if self._affine is not None:
+            prior = points @ torch.tensor(self._affine[0]).mT + torch.tensor(self._affine[1])
+        elif prior is None:
+            prior = self._prior.of_tensor(points)
+        residual, variance = self._posterior.moments_of_tensor(points)
+        return prior + residual, variance.sqrt()
+
+
+def export_torch(model: Model, path: Path) -> str:
+    """Write the program, and return a sentence on how it includes the prior model."""
+    points = torch.tensor(model.prior.probe_points)
+    x, u = (part.clone() for part in points.tensor_split([model.problem.state_dim], dim=-1))
+    affine = affine_prior(model)
+    predictor = _Predictor(model, affine)
+    program, note = None, describe_affine(model)
+    if affine is None:
+        note = "The prior model is traced into the program."
+    if affine is not None or model.prior.has_autograd:
+        program = _traced(predictor, (x, u))
+    if isinstance(program, Exception | None) and affine is None:
+        program, note = _traced(predictor, (x, u, x.clone())), PRIOR_AS_ARGUMENT
+    if isinstance(program, Exception | None):
+        cause = str(program).strip().partition("\n")[0]
+        raise LocalTorchError(f"torch.export cannot trace this model's kernel: {cause}")
+    buffer = io.BytesIO()
+    torch.export.save(program, buffer)
+    write_atomically(path, buffer.getvalue())
+    return note
+
+
+def _traced(
+    predictor: _Predictor, example: tuple[Tensor, ...]
+) -> torch.export.ExportedProgram | Exception:
+    rows = torch.export.Dim("rows")
+    try:
+        return torch.export.export(predictor, example, dynamic_shapes=[{0: rows}] * len(example))
+    except Exception as error:
+        return error

@@ -1,0 +1,120 @@
+"""Reads a log whose rows each hold a state and the input applied from then on."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array, one_of
+from local_torch.errors import LocalTorchError
+from local_torch.logs.decoding import read_text
+from local_torch.logs.table import parse_table
+from local_torch.logs.values import (
+    as_numbers,
+    decimal_mark,
+    holds_timestamps,
+    timestamps_as_seconds,
+)
+
+Column = str | int
+
+# An interval this far from the usual one, as a share of it, is a gap and not jitter.
+JITTER = 0.35
+
+
+@dataclass(frozen=True)
+class Log:
+    """The transitions of a log, in order."""
+
+    x: Array
+    u: Array
+    x_next: Array
+    names: list[str]  # of the states, then the inputs
+    period: float | None  # the median interval, in the time column's unit or in seconds
+    breaks: list[str]  # why, wherever two rows in a row gave no transition
+    continues: Array  # for each transition: whether it begins where the one before ended
+
+
+def read_log(
+    path: str | os.PathLike[str],
+    states: Sequence[Column],
+    inputs: Sequence[Column],
+    time: Column | None = None,
+    *,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Log:
+    """Columns go by name or by position from 0. The last three are detected unless given."""
+    state_columns, input_columns = _listed("states", states), _listed("inputs", inputs)
+    wanted = [*state_columns, *input_columns, *([] if time is None else [time])]
+    table = parse_table(read_text(Path(path), encoding), separator, wanted)
+    positions = [table.position(column) for column in wanted]
+    for position in {position for position in positions if positions.count(position) > 1}:
+        raise LocalTorchError(f"the column {table.name(position)!r} is used twice")
+    names = [table.name(position) for position in positions]
+    cells = table.cells[positions]
+    # Logs that were joined repeat their header. It counts as an empty row: a break.
+    cells = cells.mask((cells == names).all(axis=1), "", axis=0)
+    columns = [cells[position] for position in positions]
+
+    stamped = time is not None and holds_timestamps(columns[-1])
+    numeric = columns[:-1] if stamped else columns
+    mark = decimal_mark(numeric) if decimal is None else one_of("decimal mark", decimal, ".,")
+    values = [as_numbers(column, name, mark) for column, name in zip(numeric, names, strict=False)]
+    if stamped:
+        values.append(timestamps_as_seconds(columns[-1], names[-1]))
+    return _transitions(
+        np.column_stack(values), cells.index.to_numpy(), names, len(state_columns), time is not None
+    )
+
+
+def _listed(name: str, columns: Sequence[Column] | Column) -> list[Column]:
+    listed = [columns] if isinstance(columns, str | int) else list(columns or [])
+    if not listed:
+        raise LocalTorchError(f"name at least one column of the log for {name}")
+    return listed
+
+
+def _transitions(rows: Array, lines: Array, names: list[str], states: int, timed: bool) -> Log:
+    empty = np.isnan(rows)
+    width = rows.shape[1] - timed
+    # A row that lacks only its input can still end a transition.
+    ends_one: Any = ~empty[:, :states].any(1) & ~empty[:, width:].any(1)
+    usable = ~empty[:-1].any(1) & ends_one[1:]
+    breaks = {
+        row: f"line {lines[row]}: no value for {names[empty[row].argmax()]!r}"
+        for row in np.flatnonzero(np.r_[empty[:-1].any(1), ~ends_one[-1]])
+    }
+    period = None
+    if timed and usable.any():
+        intervals = np.diff(rows[:, -1])
+        period = float(np.quantile(intervals[usable], 0.5, method="lower"))
+        if period <= 0:
+            raise LocalTorchError(
+                f"{names[-1]!r} does not rise from row to row: the log is in reverse order, "
+                "or its clock is coarser than its sampling"
+            )
+        gaps = usable & (np.abs(intervals - period) > JITTER * period)
+        for row in np.flatnonzero(gaps):
+            breaks[row + 1] = (
+                f"line {lines[row + 1]}: {intervals[row]:g} after the row before, "
+                f"where the period is {period:g}"
+            )
+        usable &= ~gaps
+    if not usable.any():
+        cause = f" ({breaks[min(breaks)]})" if breaks else ""
+        raise LocalTorchError(f"the log has no two complete rows in a row{cause}")
+    first = np.flatnonzero(usable)
+    return Log(
+        x=rows[first, :states],
+        u=rows[first, states:width],
+        x_next=rows[first + 1, :states],
+        names=names[:width],
+        period=period,
+        breaks=[breaks[row] for row in sorted(breaks)],
+        continues=np.diff(first, prepend=-2) == 1,
+    )

@@ -1,0 +1,121 @@
+"""Writes a report: tables as CSV, figures as PDF and PNG, and one page that holds it all."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from local_torch.checks import between
+from local_torch.errors import LocalTorchError
+from local_torch.reporting import figures, tables
+from local_torch.reporting.groups import Group, by_system, group_runs
+from local_torch.reporting.runs import find_runs
+from local_torch.storage.files import write_atomically, write_table
+
+_MOST_GROUPS_WITH_ESTIMATES = 3
+
+
+@dataclass(frozen=True)
+class Report:
+    page: Path
+    summary: list[tables.Row]
+    troubled: list[tables.Row]  # the runs that failed, diverged or have not ended
+
+
+def write_report(root: Path, goal: float | None = None) -> Report:
+    """Report on every run under `root`, into `root/report`."""
+    if goal is not None:
+        between("the error to reach", goal, 0)
+    groups = group_runs(find_runs(root))
+    out = root / "report"
+    out.mkdir(exist_ok=True)
+    rows = {
+        "summary": tables.summary_rows(groups, goal),
+        "comparisons": tables.comparison_rows(groups),
+        "runs": tables.run_rows(groups, root),
+        "curves": tables.curve_rows(groups),
+    }
+    for name, content in rows.items():
+        columns = tables.columns_of(content)
+        write_table(out / f"{name}.csv", columns, (list(map(row.get, columns)) for row in content))
+    troubled = [
+        {key: row[key] for key in ["folder", "status", "message"]}
+        for row in rows["runs"]
+        if row["status"] not in ("finished", "reached_error")
+    ]
+    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        pictures = [_picture(out, *entry) for entry in _figures(groups)]
+    template = resources.files("local_torch.reporting").joinpath("page.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+    environment.globals |= {"columns_of": tables.columns_of, "cell_text": tables.cell_text}
+    page = environment.from_string(template).render(
+        title=root.resolve().name,
+        total=len(rows["runs"]),
+        troubled=troubled,
+        pictures=pictures,
+        **rows,
+    )
+    write_atomically(out / "index.html", page.lstrip())
+    return Report(out / "index.html", rows["summary"], troubled)
+
+
+def _figures(groups: list[Group]) -> Iterator[tuple[str, str, str, Callable[[], Figure]]]:
+    """File name, title, caption, and how to draw it."""
+    scored = by_system([group for group in groups if any(run.scores for run in group.ended)])
+    if scored:
+        few = max(map(len, scored.values())) <= _MOST_GROUPS_WITH_ESTIMATES
+        draw = partial(figures.learning_curves, scored)
+        yield "rmse", "Error against plant steps", "Median and quartiles.", partial(draw, few)
+        if not few:
+            caption = "Medians of the true error, and dotted of the model's estimate."
+            yield "estimate", "The model's own estimate", caption, partial(draw, True)
+    stems: set[str] = set()
+    for system, members in by_system(groups).items():
+        stem = re.sub(r"[^\w=-]+", "_", system)[:80]
+        stem += f"_{len(stems)}" if stem in stems else ""
+        stems.add(stem)
+        shown = members[: figures.MOST_PANELS]
+        cut = f" Only the first {len(shown)} groups." if len(shown) < len(members) else ""
+        caption = (
+            f"The first seed of each group, starting at the cross; the box is the region.{cut}"
+        )
+        draw = partial(figures.visited_points, shown)
+        yield f"visited_{stem}", f"Visited points: {system}", caption, draw
+        if known := [
+            group
+            for group in shown
+            if group in scored.get(system, []) and not group.ended[0].is_estimate
+        ]:
+            caption = f"Over all seeds and the coordinates that are not drawn.{cut}"
+            draw = partial(figures.error_map, known)
+            yield f"error_{stem}", f"Error over the region: {system}", caption, draw
+
+
+def _picture(out: Path, stem: str, title: str, caption: str, draw: Callable[[], Figure]) -> Any:
+    try:
+        figure = draw()
+    except LocalTorchError as error:
+        return {"title": title, "caption": f"Not drawn: {error}"}
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=150)
+    write_atomically(out / f"{stem}.png", png.getvalue())
+    figure.set_layout_engine("none")  # laid out once is enough
+    figure.savefig(out / f"{stem}.pdf", metadata={"CreationDate": None})
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return {
+        "title": title,
+        "caption": caption,
+        "png": encoded,
+        "width": int(110 * figure.get_figwidth()),
+    }
