@@ -47,7 +47,9 @@ def fit_log(
             "no change": lambda z: z[:, : problem.state_dim],
             "linear": _least_squares(points[:split], changes),
         }
-        held_out: Any = {name: _errors(step, log, split, problem) for name, step in predictors.items()}
+        held_out: Any = {
+            name: _errors(step, log, split, problem) for name, step in predictors.items()
+        }
         explorer.tell_many(log.x, log.u, log.x_next)
         explorer.record_to(folder)
         summary: dict[str, Any] = {

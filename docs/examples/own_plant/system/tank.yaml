@@ -1,0 +1,2 @@
+_target_: tank.Tank
+outflow: 0.12

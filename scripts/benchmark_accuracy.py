@@ -1,0 +1,77 @@
+"""Accuracy of the default settings on the eight built-in systems, beside the teleport reference.
+
+Runs are stored as sweeps, so the benchmark can be interrupted and run again.
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, median, show
+
+from local_torch.reporting.groups import group_runs
+from local_torch.reporting.runs import StoredRun, find_runs
+from local_torch.reporting.tables import Row, steps_to_reach
+
+# Relative to the teleport reference's final RMSE.
+REQUESTED_ERRORS = [10, 3, 1.5]
+
+
+def sweep(folder: Path, seeds: int, systems: list[str], *overrides: str) -> None:
+    arguments = [f"system={','.join(systems)}", f"seed=range({seeds})", "score_every=5", *overrides]
+    command = [sys.executable, "-m", "local_torch", "-m", "plots=false", *arguments]
+    subprocess.run([*command, f"hydra.sweep.dir={folder}"], check=True, stdout=sys.stderr)
+
+
+def accuracy_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
+    final = {name: median(run.error for run in group) for name, group in runs.items()}
+    ours = runs["lookahead"]
+    row = {
+        "system": system,
+        "lookahead": final["lookahead"],
+        "worst/median": max(run.error for run in ours) / final["lookahead"],
+        "teleport": final["teleport"],
+        "lookahead/teleport": final["lookahead"] / final["teleport"],
+        "local": final["local"],
+        "coverage": median(run.summary["coverage"] for run in ours),
+        "estimate/RMSE": median(run.summary["estimated_error"] / run.error for run in ours),
+    }
+    if "local, paper" in final:
+        needed = median(steps_to_reach(run, final["local, paper"]) for run in ours)
+        budget = ours[0].summary["steps"]
+        row |= {"paper": final["local, paper"], "steps_to_paper": f"{needed:.0f} of {budget}"}
+    return row
+
+
+def stopping_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
+    """The true RMSE over the requested one, at the step where `stop_at_error` would end a run."""
+    reference, ratios = median(run.error for run in runs["teleport"]), []
+    for run in runs["lookahead"]:
+        for wanted in reference * np.array(REQUESTED_ERRORS):
+            pairs = zip(run.scores[2::2], run.scores[4::2], strict=False)  # every tenth step
+            stops = [b for a, b in pairs if max(a.estimated_error, b.estimated_error) <= wanted]
+            ratios += [score.rmse / wanted for score in stops[:1] if score.rmse is not None]
+    quantiles = np.percentile(ratios, [50, 90, 100]).tolist()
+    names = ["median", "90th_percentile", "worst"]
+    return {"system": system, "stops": len(ratios)} | dict(zip(names, quantiles, strict=True))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--out", type=Path, default=Path("outputs/accuracy"))
+    options = parser.parse_args()
+    systems = PAPER_SYSTEMS + ADDED_SYSTEMS
+    sweep(options.out / "defaults", options.seeds, systems, "strategy=lookahead,local,teleport")
+    sweep(options.out / "paper", options.seeds, PAPER_SYSTEMS, "+experiment=paper")
+    runs: dict[str, dict[str, list[StoredRun]]] = {system: {} for system in systems}
+    for group in group_runs(find_runs(options.out)):
+        runs[group.system][group.name] = [run for run in group.ended if run.seed < options.seeds]
+    show("Final RMSE, medians over seeds", [accuracy_row(*item) for item in runs.items()])
+    show("True over requested error on stopping", [stopping_row(*item) for item in runs.items()])
+
+
+if __name__ == "__main__":
+    main()

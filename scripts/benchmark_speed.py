@@ -1,0 +1,165 @@
+"""Speed: against a textbook LocAL, in real time, on long runs, by dimension, and in sweeps."""
+
+import argparse
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from measuring import PAPER_SYSTEMS, drive, median, peak_megabytes, show
+from textbook import TextbookLocal
+
+import local_torch as lt
+from local_torch.experiment.scoring import Scorer
+from local_torch.reporting.tables import Row
+from local_torch.threads import single_thread
+
+STRATEGIES = ["local", "lookahead"]
+PARTS = ["fit", "target", "mpc"]
+
+
+def in_fresh_processes(function: Callable[..., Any], cases: list[tuple], jobs: int) -> list[Any]:
+    """One process per case, so that its peak memory is its own."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(jobs, context, max_tasks_per_child=1) as pool:
+        return list(pool.map(function, *zip(*cases, strict=True)))
+
+
+def medians(rows: list[Row]) -> Row:
+    return {key: median(row[key] for row in rows) for key in rows[0]}
+
+
+def timed_run(plant: Any, version: str, seed: int) -> Row:
+    began, scorer = time.perf_counter(), Scorer.of(plant, plant.problem)
+    explorer: Any = lt.Explorer(plant.problem, version.replace("textbook", "local"), seed)
+    if version == "textbook":
+        explorer = TextbookLocal(explorer, seed)
+    list(drive(explorer, plant, seed, plant.steps))
+    if version == "textbook":
+        explorer.fit()
+        errors = explorer.step(torch.tensor(scorer.points)).detach().numpy() - scorer.truth
+    else:
+        errors = scorer.errors(explorer.model)
+    seconds = time.perf_counter() - began
+    plans = [plan for plan in explorer.plans if plan.reason != "warmup"]
+    parts = {f"{p}_ms": 1e3 * np.mean([getattr(x, f"{p}_seconds") for x in plans]) for p in PARTS}
+    figures = {"plan_ms": sum(parts.values()), "run_s": seconds, "peak_MB": peak_megabytes()}
+    return parts | figures | {"RMSE": np.sqrt(np.mean(errors**2))}
+
+
+@single_thread()
+def side_by_side(name: str, seed: int) -> dict[str, Row]:
+    """From the least memory to the most, since a process only knows its peak so far."""
+    lt.run(name, steps=10)  # first calls are slower
+    return {v: timed_run(lt.system(name), v, seed) for v in [*STRATEGIES, "textbook"]}
+
+
+def against_textbook(seeds: int, jobs: int) -> None:
+    cases = [(name, seed) for name in PAPER_SYSTEMS for seed in range(seeds)]
+    results, rows = in_fresh_processes(side_by_side, cases, jobs), []
+    for name in PAPER_SYSTEMS:
+        runs = [result for case, result in zip(cases, results, strict=True) if case[0] == name]
+        table = {version: medians([run[version] for run in runs]) for version in runs[0]}
+        ratios = {
+            "textbook": f"run {table['textbook']['run_s'] / table['local']['run_s']:.0f}",
+            "local": "",
+            "lookahead": f"plan {table['lookahead']['plan_ms'] / table['local']['plan_ms']:.1f}",
+        }
+        rows += [{"system": name, "version": v} | table[v] | {"x_local": ratios[v]} for v in ratios]
+    show(f"Against the textbook version, medians of {seeds} seeds", rows)
+
+
+def in_real_time(seeds: int, jobs: int) -> None:
+    rows, plant = [], lt.system("cartpole")
+    for strategy in STRATEGIES:
+        for background in [False, True]:
+            latencies, errors, plans = [], [], []
+            for seed in range(seeds):
+                with lt.Explorer(plant.problem, strategy, seed, background=background) as explorer:
+                    latencies += drive(explorer, plant, seed, plant.steps, period=0.05)
+                errors.append(Scorer.of(plant, plant.problem).rmse(explorer.model))
+                plans += explorer.plans
+            quantiles = (1e3 * np.percentile(latencies, [50, 99, 100])).tolist()
+            rows.append(
+                {"strategy": strategy, "background": "yes" if background else "no"}
+                | dict(zip(["median_ms", "p99_ms", "worst_ms"], quantiles, strict=True))
+                | {"plans": len(plans), "late": sum(plan.late for plan in plans)}
+                | {"surprises": sum(p.reason == "surprise" for p in plans), "RMSE": median(errors)}
+            )
+    show(f"Latency of ask on the cart-pole at 0.05 s per step, {seeds} seeds", rows)
+
+
+def long_run(name: str, strategy: str, seed: int) -> Row:
+    plant: Any = lt.system(name)
+    explorer, scorer = lt.Explorer(plant.problem, strategy, seed), Scorer.of(plant, plant.problem)
+    times = [time.perf_counter()]
+    for step, _ in enumerate(drive(explorer, plant, seed, 10 * plant.steps), start=1):
+        if step == plant.steps:
+            usual = scorer.rmse(explorer.model)
+        if step % plant.steps == 0:
+            times.append(time.perf_counter())
+    tenths, final = np.diff(times), scorer.rmse(explorer.model)
+    cost = {"fifth_tenth_s": tenths[4], "last/fifth": tenths[9] / tenths[4]}
+    return cost | {"peak_MB": peak_megabytes(), "RMSE": final, "RMSE/usual": final / usual}
+
+
+def long_runs(seeds: int, jobs: int) -> None:
+    kinds = [(name, strategy) for name in PAPER_SYSTEMS for strategy in STRATEGIES]
+    results = in_fresh_processes(long_run, [(*k, s) for k in kinds for s in range(seeds)], jobs)
+    rows = [
+        {"system": name, "strategy": strategy} | medians(results[index * seeds :][:seeds])
+        for index, (name, strategy) in enumerate(kinds)
+    ]
+    show(f"Ten times the usual steps, medians of {seeds} seeds", rows)
+
+
+def chain_run(masses: int, forces: int, strategy: str, seed: int) -> Row:
+    return timed_run(lt.system("masses", masses=masses, forces=forces), strategy, seed)
+
+
+def by_dimension(seeds: int, jobs: int) -> None:
+    kinds = [(*size, s) for size in [(1, 1), (2, 2), (4, 3), (6, 4)] for s in STRATEGIES]
+    results = in_fresh_processes(chain_run, [(*k, s) for k in kinds for s in range(seeds)], jobs)
+    rows = [
+        {"states": 2 * masses, "inputs": forces, "strategy": strategy}
+        | medians(results[index * seeds :][:seeds])
+        for index, (masses, forces, strategy) in enumerate(kinds)
+    ]
+    show(f"The chain of masses over 300 steps, medians of {seeds} seeds", rows)
+
+
+def sweeps(seeds: int, jobs: int) -> None:
+    sweep = ["-m", "system=toy,pendulum,cartpole", "strategy=local,lookahead", "seed=range(8)"]
+    seconds = {}
+    for launcher in ["basic", "all_cores"]:
+        with tempfile.TemporaryDirectory() as folder:
+            where = [f"hydra/launcher={launcher}", f"hydra.sweep.dir={folder}"]
+            began = time.perf_counter()
+            command = [sys.executable, "-m", "local_torch", *sweep, *where]
+            subprocess.run(command, check=True, capture_output=True)
+            seconds[f"{launcher}_s"] = time.perf_counter() - began
+    speed_up = seconds["basic_s"] / seconds["all_cores_s"]
+    show("A sweep of 48 runs, start-up and reports included", [seconds | {"speed-up": speed_up}])
+
+
+BENCHMARKS = {
+    "textbook": against_textbook,
+    "realtime": in_real_time,
+    "long": long_runs,
+    "dimension": by_dimension,
+    "sweep": sweeps,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("benchmark", choices=BENCHMARKS)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--jobs", type=int, default=1, help="cases measured at the same time")
+    options = parser.parse_args()
+    BENCHMARKS[options.benchmark](options.seeds, options.jobs)

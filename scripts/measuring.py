@@ -1,0 +1,59 @@
+"""What the benchmarks share."""
+
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from local_torch.reporting.tables import Row, as_text, columns_of
+from local_torch.systems.plant import Plant
+
+PAPER_SYSTEMS = ["toy", "surface", "pendulum", "cartpole"]
+ADDED_SYSTEMS = ["reactor", "masses", "vanderpol", "rover"]
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+
+
+def show(title: str, rows: list[Row]) -> None:
+    print(f"\n{title} ({hardware()})\n\n{as_text(rows, columns_of(rows))}", flush=True)
+
+
+def on_all_cores(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
+    return Parallel(-1, batch_size=1)(delayed(function)(*case) for case in cases)
+
+
+def median(values: Iterable[float]) -> float:
+    return float(np.median(list(values)))
+
+
+def peak_megabytes() -> float:
+    """Of this process, so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def drive(explorer: Any, plant: Plant, seed: int, steps: int, period: float = 0) -> Iterator[float]:
+    """Yields the seconds that each `ask` took. An input is held for `period` seconds."""
+    x = plant.start(seed)
+    for _ in range(steps):
+        began = time.perf_counter()
+        u = explorer.ask(x)
+        latency = time.perf_counter() - began
+        if period:
+            time.sleep(period)
+        x_next = plant.step(u)
+        explorer.tell(x, u, x_next)
+        x = x_next
+        yield latency

@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Makes .venv with the tested versions. Usage: setup.sh [EXTRA]. Quick when nothing has changed.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+extra=${1:-}
+stamp=.venv/.installed-${extra:-base}
+wanted=$({ pwd -P; cat pyproject.toml scripts/constraints.txt; } | cksum)
+[[ -f $stamp && $(<"$stamp") == "$wanted" ]] && exit 0
+
+if [[ ! -x .venv/bin/pip ]]; then
+    supported='import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))'
+    for candidate in ${PYTHON:-python3.11 python3 python3.12 python3.13}; do
+        if "$candidate" -c "$supported" 2>/dev/null; then
+            python=$candidate
+            break
+        fi
+    done
+    "${python:?local_torch needs Python 3.11, 3.12 or 3.13; name one in PYTHON}" -m venv .venv
+fi
+echo "Installing into .venv; the first time takes a few minutes." >&2
+.venv/bin/pip install --quiet --constraint scripts/constraints.txt --editable ".${extra:+[$extra]}" >&2
+echo "$wanted" >"$stamp"

@@ -1,0 +1,2 @@
+name: lag
+pole: 0.5

@@ -1,0 +1,97 @@
+import dataclasses
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+
+import pytest
+import yaml
+from helpers import EXAMPLES, ROOT
+
+import local_torch as lt
+from local_torch.planning.course import PlanRecord
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def example(name, *arguments, cwd):
+    command = [sys.executable, EXAMPLES / name, *arguments]
+    environment = os.environ | {"LOKY_MAX_CPU_COUNT": "1"}
+    return subprocess.check_output(command, cwd=cwd, text=True, env=environment)
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": __name__}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert "lt" in namespace
+
+
+def test_documented_overrides_compose(command):
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    calls = [shlex.split(line, comments=True) for line in lines]
+    overrides = [c[1:] for c in calls if c[:1] in (["local-torch"], ["scripts/run.sh"])]
+    overrides = [words for words in overrides if words and ("=" in words[0] or words[0] == "-m")]
+    assert len(overrides) > 8
+    from local_torch.cli.config import Composer, experiment_of
+
+    composer = Composer("config", None)
+    for words in overrides:
+        if not any("ray" in word for word in words):
+            config = composer.compose([word for word in words if word != "-m"], sweeping=True)
+            assert experiment_of(composer.compose(composer.expand(config)[0][0]))
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_key_and_public_name_is_documented():
+    config = yaml.safe_load((ROOT / "conf" / "config.yaml").read_text())
+    manual = (ROOT / "docs" / "configuration.md").read_text()
+    assert [key for key in config if f"`{key}" not in manual] == ["defaults"]
+    api = (ROOT / "docs" / "api.md").read_text()
+    names = [*lt.__all__, *(field.name for field in dataclasses.fields(PlanRecord))]
+    assert [name for name in names if f"`{name}" not in api] == []
+    assert all(getattr(lt, name).__name__ == name for name in lt.__all__)
+
+
+def test_every_package_is_listed_for_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = [path.parent.relative_to(ROOT) for path in (ROOT / "local_torch").rglob("__init__.py")]
+    assert sorted(listed) == sorted(["local_torch.conf", *(".".join(p.parts) for p in found)])
+
+
+def test_the_rig_example_learns_and_continues(tmp_path):
+    printed = example("tclab_rig.py", "--steps", "24", cwd=tmp_path)
+    miss, change = map(float, re.findall(r"([\d.]+) K", printed))
+    assert miss < change
+    assert "26 transitions" in example("tclab_rig.py", "--steps", "2", cwd=tmp_path)
+
+
+def test_the_lqr_example_balances_both_plants(tmp_path):
+    short = ["--seeds", "1", "--steps", "80", "--strategies", "lookahead"]
+    lines = example("lqr_balance.py", *short, cwd=tmp_path).splitlines()[1:]
+    assert [line.split()[::2] for line in lines] == [["pendulum", "1"], ["cartpole", "1"]]
+
+
+def test_the_casadi_example_reaches_upright(tmp_path, command):
+    command("strategy=lookahead", "steps=80", "plots=false", "hydra.run.dir=run")
+    command("export", "run", "--format", "casadi")
+    printed = example("casadi_mpc.py", "run/model.casadi", "--steps", "30", cwd=tmp_path)
+    assert float(re.search(r"to ([\d.]+) rad", printed)[1]) < 0.05

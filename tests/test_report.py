@@ -1,0 +1,123 @@
+import csv
+import math
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from scipy.stats import bootstrap
+
+import local_torch as lt
+from local_torch.experiment.folder import RunFolder, Score
+from local_torch.reporting.report import write_report
+from local_torch.storage import files
+
+HOSTILE = '=1+1 <script>document.title="ran"</script> $\\nope{$'
+
+
+@pytest.fixture(scope="module")
+def template(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("template")
+    lt.run("toy", "random", steps=5, folder=folder)
+    return RunFolder(folder).config(), RunFolder(folder).summary(), folder
+
+
+@pytest.fixture
+def store(tmp_path, template):
+    """Stores a run whose error falls from 4 `rmse` through 2 `rmse` to `rmse`."""
+    config, summary, source = template
+
+    def write(rmse, **changes):
+        folder = RunFolder(tmp_path / f"run{len(list(tmp_path.iterdir()))}")
+        folder.path.mkdir()
+        for name in [files.JOURNAL, files.ERRORS]:
+            shutil.copy(source / name, folder.path)
+        files.write_document(folder.path / files.CONFIG, config | changes)
+        folder.write_summary(summary | {"rmse": rmse})
+        folder.write_scores([Score(10 * i, rmse * f, rmse, 0.0) for i, f in enumerate([4, 2, 1])])
+        return folder
+
+    return write
+
+
+def table(root, name):
+    with (root / "report" / f"{name}.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_groups_follow_what_was_swept(tmp_path, store):
+    for horizon in [10, 5]:
+        for seed, rmse in enumerate([1.0, 2.0, 3.0, 4.0, 10.0]):
+            store(rmse * horizon, horizon=horizon, seed=seed)
+    short, long = write_report(tmp_path, goal=30).summary
+    assert (short["group"], long["group"]) == ("random, horizon=5", "random, horizon=10")
+    quartiles = [short[key] for key in ["lower_quartile", "median", "upper_quartile", "worst"]]
+    assert quartiles == [10, 15, 20, 50]
+    assert (short["steps_to_goal"], short["reached_goal"], long["reached_goal"]) == (10, 4, 3)
+    assert math.isinf(write_report(tmp_path, goal=1).summary[0]["steps_to_goal"])
+    curves = table(tmp_path, "curves")
+    assert len(curves) == 30 and {row["horizon"] for row in curves} == {"5", "10"}
+    for name in ["rmse", "visited_toy", "error_toy"]:
+        assert (tmp_path / "report" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_comparisons_are_paired_by_seed(tmp_path, store):
+    rng = np.random.default_rng(0)
+    difficulty, advantage = rng.lognormal(0, 2, 30), rng.normal(-0.3, 0.2, 30)
+    for seed in range(30):
+        store(
+            difficulty[seed] * np.exp(advantage[seed]),
+            seed=seed,
+            strategy={"name": "aprbs", "min_hold": 1},
+        )
+        store(difficulty[seed], seed=seed)
+    store(1e6, seed=99)
+    write_report(tmp_path)
+    (row,) = table(tmp_path, "comparisons")
+    assert (row["first"], row["second"], row["seeds"]) == ("aprbs", "random", "30")
+    interval = bootstrap((advantage,), np.mean, method="percentile", rng=rng).confidence_interval
+    ours = [float(row[key]) for key in ["error_ratio", "ratio_low", "ratio_high"]]
+    np.testing.assert_allclose(ours, np.exp([advantage.mean(), *interval]), rtol=0.01)
+
+
+def test_troubled_runs_are_shown_not_dropped(tmp_path, store):
+    store(1.0)
+    store(2.0, seed=1).mark("failed", "the valve is stuck")
+    store(3.0, seed=2).mark("unfinished", "")
+    (store(4.0, seed=3).path / files.SUMMARY).write_text("{")
+    report = write_report(tmp_path)
+    counts = {"runs": 4, "failed": 2, "unfinished": 1, "median": 1.0}
+    assert report.summary[0].items() >= counts.items()
+    page = report.page.read_text()
+    assert "3 of 4 runs" in page and "valve is stuck" in page and "truncated or damaged" in page
+
+
+def test_users_text_stays_text(tmp_path, store):
+    store(1.0, system={"name": HOSTILE}, label=HOSTILE)
+    store(1.0, seed=1).mark("failed", HOSTILE)
+    page = write_report(tmp_path).page.read_text()
+    assert "<script" not in page and "&lt;script" in page
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    cells = [cell for row in table(tmp_path, "runs") for cell in row.values()]
+    assert f"'{HOSTILE}" in cells and not any(cell.startswith("=") for cell in cells)
+
+
+def test_the_page_shows_its_pictures_in_a_browser(tmp_path, store):
+    browser = shutil.which("chromium")
+    if browser is None:
+        pytest.skip("chromium is not installed")
+    store(1.0, system={"name": HOSTILE})
+    probe = """<script>onload = () => document.body.append(
+        `drawn:${[...document.images].filter(i => i.naturalWidth > 100).length}`)</script>"""
+    alone = tmp_path / "moved.html"
+    alone.write_text(write_report(tmp_path).page.read_text() + probe)
+    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    flags = ["--headless", "--no-first-run", *(f"--disable-{name}" for name in quiet)]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
+    done = subprocess.run(
+        [browser, *flags, "--dump-dom", alone.as_uri()], capture_output=True, text=True, timeout=120
+    )
+    assert "drawn:3" in done.stdout and "<title>ran" not in done.stdout
