@@ -3,7 +3,7 @@ defaults:
   - _self_
   - system: pendulum
   - strategy: local
-  - kernel: se_linear
+  - kernel: rq_linear
   - acquisition: mutual_information
   - override hydra/launcher: all_cores
   - override hydra/help: local_torch
@@ -22,6 +22,7 @@ inputs_per_plan: null  # the strategy's own
 warmup: 5
 starts: 4
 weights: region
+tracking: closest
 replan_threshold: 5.0
 background: false
 

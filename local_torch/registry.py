@@ -52,7 +52,7 @@ _KINDS = {
         "gpytorch.kernels.Kernel",
         {
             name: f"local_torch.models.kernels.{name}"
-            for name in ["se", "matern52", "se_linear", "matern52_linear"]
+            for name in ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
         },
     ),
     "acquisition": _Kind(

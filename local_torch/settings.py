@@ -25,7 +25,8 @@ class Settings:
     warmup: int = 5
     starts: int = 4
     weights: Any = "region"
-    kernel: Any = "se_linear"
+    tracking: str = "closest"
+    kernel: Any = "rq_linear"
     noise_std: Any = None
     max_points: int = 500
     discount_outside: bool = True
@@ -55,6 +56,7 @@ class Settings:
         keep("background", flag)
         keep("noise_std", _standard_deviations, optional=True)
         keep("reference", _reference)
+        keep("tracking", one_of, ["closest", "sum"])
         keep("weights", _weights)
         keep("kernel", _component)
         keep("acquisition", _component)

@@ -19,7 +19,7 @@ class _BlasLimit:
     """BLAS threads are set for the whole process: the last user restores them."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._users = 0
         self._limit: Any = None
 
@@ -40,12 +40,12 @@ class _BlasLimit:
                 self._limit.restore_original_limits()
 
 
-_blas_limit = _BlasLimit()
+blas_limit = _BlasLimit()
 
 
 @contextmanager
 def single_thread() -> Iterator[None]:
-    with _blas_limit:
+    with blas_limit:
         before = torch.get_num_threads()
         torch.set_num_threads(1)
         try:

@@ -65,7 +65,7 @@ def test_analytic_gradients_equal_differences(objective, settings):
         "information": partial(information.mutual_information, model.joint),
         "variance": partial(information.variance_reduction, model.joint, np.array([1.0, 3.0])),
         "entropy": partial(information.predictive_entropy, model.joint),
-        "lookahead": lt.Lookahead().cost(model),
+        "lookahead": lt.Lookahead()._cost(model),
     }[objective]
     points = region_points(model.problem, 6, seed=11, reach=1.8).reshape(2, 3, 3)
     expected = central_differences(lambda z: function(z)[0].sum(), points, step=1e-4)

@@ -98,7 +98,7 @@ def test_the_configs_defaults_are_pythons():
 
 def test_the_paper_experiment_pins_its_settings():
     experiment = composed("+experiment=paper")
-    pinned = {"horizon": 10, "inputs_per_plan": 7, "weights": "lengthscales"}
+    pinned = {"horizon": 10, "inputs_per_plan": 7, "weights": "lengthscales", "tracking": "sum"}
     pinned |= {"kernel": {"name": "se"}, "replan_threshold": None, "discount_outside": False}
     assert experiment.settings.to_dict().items() >= pinned.items()
     assert experiment.problem_of(experiment.plant()).angles == ()

@@ -37,10 +37,19 @@ def test_the_mpc_solves_a_bounded_linear_quadratic_problem():
     problem = lt.Problem(lt.Box([-5, -1], [5, 1]), lt.Box([-1], [1]), prior=lambda x, u: x + u)
     model, rng = lt.Explorer(problem).model, np.random.default_rng(0)
     situation = lt.Situation(problem, Settings(), model, np.zeros(1), 6, rng)
-    solution = situation.solve(tracking_cost(problem, np.array([2.5, 0]), np.diag([1.0, 0.25])))
+    solution = situation.solve(
+        tracking_cost(model, np.array([2.5, 0]), np.diag([1.0, 0.25]), "sum")
+    )
     stacked = np.r_[np.tril(np.ones((6, 6)), -1), 0.5 * np.eye(6)]
     exact = lsq_linear(stacked, np.r_[np.full(6, 2.5), np.zeros(6)], bounds=(-1, 1)).x
     np.testing.assert_allclose(solution.inputs[:, 0], exact, atol=2e-3)
+
+
+@pytest.mark.parametrize("tracking", ["sum", "closest"])
+def test_the_tracking_costs_gradient(tracking):
+    cost = tracking_cost(trained().model, np.array([2.0, 1, 0]), np.eye(3) + 0.3, tracking)
+    points = torch.tensor(np.random.default_rng(0).normal(0, 3, (2, 4, 3)), requires_grad=True)
+    assert torch.autograd.gradcheck(cost, points)
 
 
 def test_lengthscale_weights_are_the_papers_q():

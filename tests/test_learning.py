@@ -102,10 +102,17 @@ class Degenerate(lt.System):
 
 @pytest.mark.parametrize("strategy", ["local", "lookahead"])
 @pytest.mark.parametrize(
-    "region", [([-1, 7, -1], [1, 7, 1]), ([-1, 6, 0], [1, 8, 0]), ([0.5, 7, 0], [0.5, 7, 0])]
+    "region", [([-1, 7, -1], [1, 7, 1]), ([-1, 7, 0], [1, 7, 0]), ([0.5, 7, 0], [0.5, 7, 0])]
 )
 def test_still_states_flat_regions_and_no_noise(strategy, region):
     assert lt.run(Degenerate(*region), strategy, steps=50).rmse < 2e-3
+
+
+def test_a_state_that_never_moves_may_have_a_wide_region():
+    plant = Degenerate([-1, 6, -1], [1, 8, 1])
+    model = lt.run(plant, "lookahead", steps=50).explorer.model
+    x, u = np.c_[np.linspace(-1, 1, 9), np.full(9, 7)], np.linspace(1, -1, 9)[:, None]
+    np.testing.assert_allclose(model.predict(x, u)[0], plant.dynamics(x, u), atol=2e-3)
 
 
 @pytest.mark.parametrize("strategy", ["local", "lookahead"])

@@ -144,16 +144,28 @@ def write_log(path, steps):
     rng, x = np.random.default_rng(0), np.zeros(steps + 1)
     u = rng.uniform(-1, 1, steps + 1)
     for step in range(steps):
-        x[step + 1] = (
-            x[step] + u[step] - 0.8 * np.sin(2 * x[step]) - 0.2 * x[step] + rng.normal(0, 0.01)
-        )
+        drift = 0.5 * x[step] - 0.4 * np.sin(3 * x[step])
+        x[step + 1] = drift + u[step] + rng.normal(0, 0.01)
     np.savetxt(path, np.c_[np.arange(steps + 1), x, u], delimiter=",", header="t,x,u", comments="")
 
 
 @pytest.mark.parametrize("steps", [150, 100_000])
 def test_fit_beats_both_baselines_on_a_nonlinear_plant(tmp_path, command, steps):
     write_log(tmp_path / "log.csv", steps)
-    arguments = ["fit", "log.csv", "--states", "x", "--inputs", "u", "--time", "t", "--max-points", "150", "--out", "model"]
+    arguments = [
+        "fit",
+        "log.csv",
+        "--states",
+        "x",
+        "--inputs",
+        "u",
+        "--time",
+        "t",
+        "--max-points",
+        "150",
+        "--out",
+        "model",
+    ]
     printed = command(*arguments)
     assert all(word in printed for word in ["one-step", "free-run", "no change", "linear"])
     errors = json.loads((tmp_path / "model" / "summary.json").read_text())["held_out"]

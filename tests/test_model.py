@@ -12,7 +12,7 @@ from local_torch.models import fitting
 from local_torch.models.evidence import analytic_loss, autograd_loss
 from local_torch.models.gp import exact_solves
 
-BUILT_IN = ["se", "matern52", "se_linear", "matern52_linear"]
+BUILT_IN = ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
 KERNELS = [*BUILT_IN, gpytorch.kernels.RQKernel]
 
 

@@ -45,7 +45,7 @@ def study(tmp_path_factory):
         folder = root / f"{launcher}{len(more)}"
         components = [
             "system=lag,tank",
-            "kernel=rq",
+            "kernel=bumpy",
             "acquisition=rightmost",
             "strategy=local,bang",
         ]
@@ -64,7 +64,7 @@ def test_a_plugin_adds_every_kind_of_component_by_name(study):
     job = root / "basic0" / "strategy-local_system-lag"
     plan = table(job / "plans.csv")[1]
     assert (plan["target_x0"], plan["target_u0"]) == ("1.0", "1.0")
-    assert "name: rq" in (job / "config.yaml").read_text()
+    assert "name: bumpy" in (job / "config.yaml").read_text()
     steps = table(root / "basic0" / "strategy-bang_system-lag" / "steps.csv")
     assert {abs(float(row["u0"])) for row in steps[5:]} == {1.5}
 

@@ -8,6 +8,7 @@ label: paper
 horizon: 10
 inputs_per_plan: 7
 weights: lengthscales
+tracking: sum
 replan_threshold: null
 background: false
 discount_outside: false

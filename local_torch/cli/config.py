@@ -10,6 +10,7 @@ import yaml
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -63,7 +64,7 @@ class Composer:
         setup_globals()
         search_path = create_config_search_path("pkg://local_torch.conf")
         if config_dir is not None:
-            search_path.append("command-line", f"file://{config_dir}")
+            search_path.prepend("command-line", f"file://{config_dir}", SearchPathQuery("schema"))
         self._loader, self._name = ConfigLoaderImpl(search_path), config_name
 
     def compose(self, overrides: list[str], sweeping: bool = False) -> DictConfig:

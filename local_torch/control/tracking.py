@@ -12,21 +12,31 @@ from local_torch.checks import Array
 from local_torch.control.mpc import Cost
 from local_torch.models.analytic import Differentiated, analytic
 from local_torch.models.dynamics import Model
-from local_torch.problem import Problem
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
 # Getting to the target takes inputs far outside the region, so they must be cheap.
 _INPUT_WEIGHT = 0.03
+# Nearer to the target than a tenth of the region's half width is as good as on it.
+_NEAR_ENOUGH = 0.1
 
 
-def tracking_cost(problem: Problem, target: Array, weights: Array) -> Cost:
-    """The logarithm of `sum_t (z_t - target)' Q (z_t - target)`, which has the same minimiser."""
+def tracking_cost(model: Model, target: Array, weights: Array, tracking: str) -> Cost:
+    """The logarithm of a mean over the steps of `(z_t - target)' Q (z_t - target)`.
+
+    "sum" is the paper's arithmetic mean. "closest" is the harmonic mean, which is ruled by the
+    nearest steps: a plant cannot rest at most targets, but it can pass through them.
+    """
+    power = {"sum": 1, "closest": -1}[tracking]
+    floor = weights.diagonal() @ (_NEAR_ENOUGH * model.posterior.features.scale) ** 2
 
     def cost(points: Array) -> Differentiated:
-        error = problem.difference(points, target)
+        error = model.problem.difference(points, target)
         weighted = error @ weights
-        total = (error * weighted).sum((1, 2)) + 1e-300
-        return np.log(total), lambda: 2 * weighted / total[:, None, None]
+        distance = np.vecdot(error, weighted) + floor
+        terms = distance**power
+        total = terms.sum(1, keepdims=True)
+        share = terms / (distance * total)
+        return np.log(total[:, 0]) / power, lambda: 2 * weighted * share[..., None]
 
     return partial(analytic, cost)
 

@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,6 +29,17 @@ class _Predictor(torch.nn.Module):
         return prior + residual, variance.sqrt()
 
 
+class _Traceable(torch.overrides.TorchFunctionMode):
+    """GPyTorch asks `torch.equal` only to take a shortcut, and a trace cannot answer it."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if func is torch.equal:
+            return False
+        return func(*args, **kwargs or {})
+
+
 def export_torch(model: Model, path: Path) -> str:
     """Write the program, and return a sentence on how it includes the prior model."""
     points = torch.tensor(model.prior.probe_points)
@@ -44,6 +56,10 @@ def export_torch(model: Model, path: Path) -> str:
     if isinstance(program, Exception | None):
         cause = str(program).strip().partition("\n")[0]
         raise LocalTorchError(f"torch.export cannot trace this model's kernel: {cause}")
+    for name, constant in program.constants.items():
+        # Views and transposes of other tensors would be saved with a warning.
+        if isinstance(constant, Tensor):
+            program.constants[name] = constant.detach().clone(memory_format=torch.contiguous_format)
     buffer = io.BytesIO()
     torch.export.save(program, buffer)
     write_atomically(path, buffer.getvalue())
@@ -55,6 +71,9 @@ def _traced(
 ) -> torch.export.ExportedProgram | Exception:
     rows = torch.export.Dim("rows")
     try:
-        return torch.export.export(predictor, example, dynamic_shapes=[{0: rows}] * len(example))
+        with _Traceable():
+            return torch.export.export(
+                predictor, example, dynamic_shapes=[{0: rows}] * len(example)
+            )
     except Exception as error:
         return error

@@ -5,10 +5,11 @@ from typing import Any
 
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
-from local_torch.models.covariance import AnalyticCovariance, correlation
+from local_torch.models.covariance import AnalyticCovariance
 from local_torch.models.dynamics import Model
 from local_torch.models.factors import FoldedFactor
 from local_torch.models.features import Features
+from local_torch.models.profiles import profile_of
 
 
 def export_casadi(model: Model, path: Path) -> str:
@@ -55,7 +56,7 @@ def _moments(casadi: Any, model: Model, state: int, features: Any) -> tuple[Any,
     offsets = support - casadi.repmat(features.T, len(factor.support), 1)
     squared_distance = offsets**2 @ casadi.DM(kernel.precision[state])
     variance = float(kernel.signal[state])
-    cross = variance * correlation(squared_distance, kernel.name, casadi)
+    cross = variance * profile_of(kernel.name).symbolic(squared_distance, casadi)
     if kernel.linear is not None and kernel.constant is not None:
         weighted, constant = features * kernel.linear[state], float(kernel.constant[state])
         cross += support @ weighted + constant

@@ -104,12 +104,14 @@ def parse_table(text: str, separator: str | None, wanted: list[str | int]) -> Ta
         raise LocalTorchError(f"the log holds no rows of numbers separated by {separator!r}")
     width, numbers = shapes.most_common(1)[0][0]
 
-    def is_data(row: list[str]) -> bool:
+    def is_data(row: list[str], fewest_values: int = 2) -> bool:
         # A row with holes is still data; one with more words than usual is not.
         words = sum(bool(cell) and cell.lower() != "nan" for cell in row) - _values(row)
-        return _values(row) >= 2 and words <= width - numbers
+        return _values(row) >= fewest_values and words <= width - numbers
 
     first = next(index for index, row in enumerate(rows) if is_data(row))
+    while first and separator in lines[first - 1] and is_data(rows[first - 1], fewest_values=1):
+        first -= 1
     names = _header(rows[:first], wanted, width)
     body = pd.Series(lines[first:], index=range(first + 1, len(lines) + 1))
     body = body[body.str.strip(separator + ' \t"\xa0').ne("") & ~body.str.match(r"\s*#(\s|$)")]

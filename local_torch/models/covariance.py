@@ -16,39 +16,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.models.profiles import profile_of
 from local_torch.threads import with_gradients
 
 # Given weights G on a kernel matrix K(a, b): the gradient of sum(G * K) in a, per state.
 PullBack = Callable[[Array], Array]
 Block = Callable[[Array], tuple[Array, PullBack]]
-
-# Below this, exp() is lost in rounding anyway, and underflow is many times slower.
-_LOWEST_EXPONENT = -50.0
-
-
-def se_profile(exponent: Array) -> tuple[Array, Array]:
-    """The correlation at `exponent = -distance**2 / 2`, and its derivative. Works in place."""
-    value = np.exp(np.maximum(exponent, _LOWEST_EXPONENT, out=exponent), out=exponent)
-    return value, value
-
-
-def matern52_profile(exponent: Array) -> tuple[Array, Array]:
-    root = np.sqrt(np.clip(-10 * exponent, 0, _LOWEST_EXPONENT**2))
-    decay = np.exp(-root)
-    first_terms = (1 + root) * decay
-    return first_terms + root * root * decay / 3, first_terms * (5 / 3)
-
-
-def profile_of(name: str) -> Callable[[Array], tuple[Array, Array]]:
-    return se_profile if name.startswith("se") else matern52_profile
-
-
-def correlation(squared_distance: Any, name: str, library: Any) -> Any:
-    """The same profiles for a library with its own derivatives: torch or CasADi."""
-    if name.startswith("se"):
-        return library.exp(-squared_distance / 2)
-    root = library.sqrt(5 * squared_distance + 1e-30)
-    return (1 + root + root * root / 3) * library.exp(-root)
 
 
 class Covariance(ABC):
@@ -98,7 +71,7 @@ class AnalyticCovariance(Covariance):
         return terms
 
     def against(self, b: Array) -> Block:
-        exponent_terms, profile = self._exponent_terms(b), profile_of(self.name)
+        exponent_terms, profile = self._exponent_terms(b), profile_of(self.name).with_slope
         signal = _batched(self.signal[:, None, None], b)
         steepness = signal * _batched(self.precision[:, None], b)
         b_and_one = _append_one(b)
@@ -124,7 +97,7 @@ class AnalyticCovariance(Covariance):
         return block
 
     def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
-        exponent_terms, profile = self._exponent_terms(b), profile_of(self.name)
+        exponent_terms, profile = self._exponent_terms(b), profile_of(self.name).with_slope
         scaled_weights = (weights * self.signal[:, None])[..., None]
         # The linear part collapses to one affine map.
         affine = np.zeros((exponent_terms.shape[-2], len(weights)))
@@ -157,7 +130,7 @@ class AnalyticCovariance(Covariance):
             - 2 * (precision * a) @ b.mT
         ).clamp_min(0)
         signal = constant(self.signal[:, None, None])
-        matrix = signal * correlation(squared_distance, self.name, torch)
+        matrix = signal * profile_of(self.name).symbolic(squared_distance, torch)
         if self.linear is not None and self.constant is not None:
             matrix = matrix + (constant(self.linear[:, None]) * a) @ b.mT
             matrix = matrix + constant(self.constant[:, None, None])

@@ -8,8 +8,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.linalg import lapack
 
 from local_torch.checks import Array
-from local_torch.models.covariance import profile_of
 from local_torch.models.gp import ResidualGP, exact_solves
+from local_torch.models.profiles import profile_of
 from local_torch.threads import with_gradients
 
 Loss = Callable[[Array], tuple[float, Array]]
@@ -35,7 +35,7 @@ def analytic_loss(gp: ResidualGP, kernel_name: str) -> Loss:
     """The same numbers in closed form, for the built-in kernels, whose raw values are logs."""
     features, targets = gp.train_inputs[0].numpy(), gp.train_targets.numpy()
     outside = gp.likelihood.outside.numpy()
-    profile, roles, count = profile_of(kernel_name), gp.roles(), len(targets)
+    profile, roles, count = profile_of(kernel_name).with_slope, gp.roles(), len(targets)
     noise, discount, signal, lengthscale = (
         np.flatnonzero(roles == f"raw_{role}")
         for role in ["noise", "discount", "outputscale", "lengthscale"]

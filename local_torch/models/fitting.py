@@ -27,12 +27,18 @@ _LIKELIHOOD_PRIORS = {
     "raw_noise": _LogNormal(1e-2, 3.0, NOISE_FLOOR, 10.0),
     "raw_discount": _LogNormal(1e-3, 3.0, 1e-12, 1e3),
 }
-_KERNEL_PRIORS = {
+_STATIONARY_PRIORS = {
     "raw_outputscale": _LogNormal(0.5, 1.0, 1e-8, 1e3),
     "raw_lengthscale": _LogNormal(1.0, 1.0, 0.02, 1e3),
+}
+# Beside a linear term, the stationary part may be tiny or ignore most inputs: wider priors.
+_WITH_LINEAR_PRIORS = {
+    "raw_outputscale": _LogNormal(0.5, 2.5, 1e-8, 1e3),
+    "raw_lengthscale": _LogNormal(2.0, 1.5, 0.02, 1e3),
     "raw_variance": _LogNormal(0.1, 3.0, 1e-10, 1e3),
     "raw_constant": _LogNormal(0.1, 3.0, 1e-10, 1e3),
 }
+_SHORT_LENGTHSCALE = 0.45
 _UNKNOWN_PARAMETER_SPREAD = 5.0
 _EVALUATIONS = 60
 _GRADIENT_TOLERANCE = 0.1  # nats per unit of a log parameter
@@ -51,7 +57,9 @@ class Fitter:
         self._mean = example.read()
         self._spread = np.full_like(self._mean, _UNKNOWN_PARAMETER_SPREAD)
         self._low, self._high = self._mean - 30, self._mean + 30
-        priors = _LIKELIHOOD_PRIORS | (_KERNEL_PRIORS if built_in_kernel else {})
+        priors = dict(_LIKELIHOOD_PRIORS)
+        if built_in_kernel:
+            priors |= _WITH_LINEAR_PRIORS if "raw_variance" in self.roles else _STATIONARY_PRIORS
         for role, prior in priors.items():
             where = self.roles == role
             self._mean[where], self._spread[where] = np.log(prior.median), prior.spread
@@ -69,7 +77,7 @@ class Fitter:
         return low, high
 
     def fit(self, gp: ResidualGP, warm_start: Array, noise: float | None, restart: bool) -> None:
-        """Train `gp` in place. A restart also tries fresh starts, to leave a poor optimum."""
+        """Train `gp` in place. A restart also tries a fresh start, to leave a poor optimum."""
         name = self._built_in_kernel
         evidence = analytic_loss(gp, name) if name else autograd_loss(gp)
         low, high = self._bounds(noise)
@@ -94,7 +102,7 @@ class Fitter:
         # L-BFGS-B's first step is the raw gradient, which grows with the data.
         scale = max(len(gp.train_targets) / 10, 5.0)
         options = {"maxfun": _EVALUATIONS, "gtol": _GRADIENT_TOLERANCE / scale, "ftol": 1e-5}
-        for start in [warm_start, *(self._fresh_starts() if restart else [])]:
+        for start in [warm_start, self._fresh_start()] if restart else [warm_start]:
             minimize(
                 objective,
                 np.clip(start, low, high),
@@ -107,6 +115,6 @@ class Fitter:
             raise FitFailed(cause)
         gp.write(best)
 
-    def _fresh_starts(self) -> list[Array]:
+    def _fresh_start(self) -> Array:
         # Short lengthscales: from long ones, fine structure looks like noise for ever.
-        return [self._mean - 0.8 * (self.roles == "raw_lengthscale")]
+        return np.where(self.roles == "raw_lengthscale", np.log(_SHORT_LENGTHSCALE), self._mean)

@@ -7,7 +7,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.models.factors import inverse_cholesky, plus_diagonal
-from local_torch.models.posterior import POWER, Posterior, outside_weight
+from local_torch.models.posterior import Posterior, outside_weight
 
 
 class JointCovariance:
@@ -70,7 +70,7 @@ class JointCovariance:
             d_rows -= pull_support(posterior.factor.unwhiten(d_whitened))
             d_features = (by_set(d_rows) + pull_within(symmetric)).sum(0)
             d_outside = (d_within.diagonal(0, -2, -1) * discount).sum(0)
-            d_excess = (2 * POWER * d_outside * remoteness ** (POWER - 1))[..., None] * excess
+            d_excess = (4 * d_outside * remoteness)[..., None] * excess
             d_points = posterior.features.pull_back(points, d_features)
             return d_points + d_excess / posterior.features.scale
 

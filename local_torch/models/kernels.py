@@ -12,11 +12,13 @@ from gpytorch.kernels import (
     LinearKernel,
     MaternKernel,
     RBFKernel,
+    RQKernel,
     ScaleKernel,
 )
 
 from local_torch import registry
 from local_torch.errors import LocalTorchError
+from local_torch.models.profiles import RQ_ALPHA
 
 
 def on_log_scale() -> Positive:
@@ -30,7 +32,8 @@ def _scaled(base: Kernel) -> Kernel:
 
 def _plus_linear(stationary: Kernel, ard_num_dims: int) -> Kernel:
     linear = LinearKernel(ard_num_dims=ard_num_dims, variance_constraint=on_log_scale())
-    return stationary + linear + ConstantKernel(constant_constraint=on_log_scale())
+    # Linear first: added to another term, it makes GPyTorch factor that term needlessly.
+    return linear + stationary + ConstantKernel(constant_constraint=on_log_scale())
 
 
 def se(ard_num_dims: int) -> Kernel:
@@ -49,6 +52,14 @@ def se_linear(ard_num_dims: int) -> Kernel:
 
 def matern52_linear(ard_num_dims: int) -> Kernel:
     return _plus_linear(matern52(ard_num_dims), ard_num_dims)
+
+
+def rq_linear(ard_num_dims: int) -> Kernel:
+    """A mixture of SE kernels of many widths, so less sure than SE that there is no fine detail."""
+    base = RQKernel(ard_num_dims=ard_num_dims, lengthscale_constraint=on_log_scale()).double()
+    base.alpha = torch.tensor(RQ_ALPHA, dtype=torch.float64)
+    base.raw_alpha.requires_grad_(False)
+    return _plus_linear(_scaled(base), ard_num_dims)
 
 
 @dataclass(frozen=True)

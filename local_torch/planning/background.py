@@ -1,10 +1,13 @@
 """One worker thread that makes the next plan while the plant executes the current one."""
 
+import weakref
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 
 from local_torch.planning.course import Course
 from local_torch.planning.planner import Planner, Request
+from local_torch.threads import blas_limit
 
 
 class Background:
@@ -16,6 +19,10 @@ class Background:
     def start(self, request: Request) -> None:
         if self._pool is None:
             self._pool = ThreadPoolExecutor(1, thread_name_prefix="local_torch")
+            # On the worker's behalf: threadpoolctl obeys only the first thread that used it.
+            held = ExitStack()
+            held.enter_context(blas_limit)
+            self._release_blas = weakref.finalize(self, held.close)
         self._job = self._pool.submit(self._planner.plan, request)
 
     def collect(self) -> Course | None:
@@ -31,6 +38,7 @@ class Background:
         pool, self._pool = self._pool, None
         if pool is not None:
             pool.shutdown()
+            self._release_blas()
             # A finished plan stays collectable; a failure must not go unseen.
             if self._job is not None and self._job.exception() is not None:
                 self.collect()

@@ -17,7 +17,7 @@ from local_torch.strategies.base import Plan, Situation, Strategy
 
 
 class Local(Strategy):
-    """The method of Capone et al. (L4DC 2020), with the settings `acquisition` and `weights`."""
+    """The method of Capone et al. (L4DC 2020). See `acquisition`, `weights` and `tracking`."""
 
     default_horizon = 10
     default_inputs_per_plan = 5
@@ -31,7 +31,7 @@ class Local(Strategy):
         )
         target_seconds = time.perf_counter() - started
         weights = tracking_weights(settings.weights, acquisition, model, target)
-        solution = situation.solve(tracking_cost(problem, target, weights))
+        solution = situation.solve(tracking_cost(model, target, weights, settings.tracking))
         return Plan(solution.inputs, target, information, solution.risk, target_seconds)
 
     def review(
