@@ -1,9 +1,11 @@
 """Accuracy of the default settings on the eight built-in systems, beside the teleport reference.
 
-Runs are stored as sweeps, so the benchmark can be interrupted and run again.
+Runs are stored as sweeps, so the benchmark can be interrupted and run again. Those that it
+shares with reproduce.sh are kept in that script's folder, and made only once.
 """
 
 import argparse
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -20,7 +22,7 @@ REQUESTED_ERRORS = [10, 3, 1.5]
 
 
 def sweep(folder: Path, seeds: int, systems: list[str], *overrides: str) -> None:
-    arguments = [f"system={','.join(systems)}", f"seed=range({seeds})", "score_every=5", *overrides]
+    arguments = [f"system={','.join(systems)}", f"seed=range({seeds})", *overrides]
     command = [sys.executable, "-m", "local_torch", "-m", "plots=false", *arguments]
     subprocess.run([*command, f"hydra.sweep.dir={folder}"], check=True, stdout=sys.stderr)
 
@@ -50,7 +52,7 @@ def stopping_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
     reference, ratios = median(run.error for run in runs["teleport"]), []
     for run in runs["lookahead"]:
         for wanted in reference * np.array(REQUESTED_ERRORS):
-            pairs = zip(run.scores[2::2], run.scores[4::2], strict=False)  # every tenth step
+            pairs = itertools.pairwise(run.scores[1:])
             stops = [b for a, b in pairs if max(a.estimated_error, b.estimated_error) <= wanted]
             ratios += [score.rmse / wanted for score in stops[:1] if score.rmse is not None]
     quantiles = np.percentile(ratios, [50, 90, 100]).tolist()
@@ -61,14 +63,16 @@ def stopping_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--out", type=Path, default=Path("outputs/accuracy"))
-    options = parser.parse_args()
+    seeds = parser.parse_args().seeds
+    shared, own = Path("outputs/reproduction"), Path("outputs/accuracy")
     systems = PAPER_SYSTEMS + ADDED_SYSTEMS
-    sweep(options.out / "defaults", options.seeds, systems, "strategy=lookahead,local,teleport")
-    sweep(options.out / "paper", options.seeds, PAPER_SYSTEMS, "+experiment=paper")
+    sweep(shared / "defaults", seeds, PAPER_SYSTEMS, "strategy=lookahead,teleport")
+    sweep(own / "added", seeds, ADDED_SYSTEMS, "strategy=lookahead,teleport")
+    sweep(own / "local", seeds, systems, "strategy=local")
+    sweep(shared / "paper", seeds, PAPER_SYSTEMS, "+experiment=paper", "strategy=local,entropy")
     runs: dict[str, dict[str, list[StoredRun]]] = {system: {} for system in systems}
-    for group in group_runs(find_runs(options.out)):
-        runs[group.system][group.name] = [run for run in group.ended if run.seed < options.seeds]
+    for group in group_runs(find_runs(shared) + find_runs(own)):
+        runs[group.system][group.name] = [run for run in group.ended if run.seed < seeds]
     show("Final RMSE, medians over seeds", [accuracy_row(*item) for item in runs.items()])
     show("True over requested error on stopping", [stopping_row(*item) for item in runs.items()])
 

@@ -14,9 +14,9 @@ sweep() {
 }
 
 status=0
-sweep +experiment=paper strategy=local,entropy,random,aprbs "hydra.sweep.dir=$out/paper" "$@" || status=$?
-((status <= 1)) || exit "$status"
 sweep strategy=lookahead,teleport "hydra.sweep.dir=$out/defaults" "$@" || status=$?
+((status <= 1)) || exit "$status"
+sweep +experiment=paper strategy=local,entropy,random,aprbs "hydra.sweep.dir=$out/paper" "$@" || status=$?
 ((status <= 1)) || exit "$status"
 scripts/run.sh report "$out"
 echo "This took $((SECONDS / 60)) min $((SECONDS % 60)) s."

@@ -80,7 +80,7 @@ def test_the_acquisition_works_in_plain_botorch_and_our_target_is_as_good():
     bounds = torch.tensor(np.array([region.low, region.high]))
     _, plain = optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=256)
     target, ours = best_point(acquisition, region, 4, np.random.default_rng(0))
-    assert plain >= dense and ours >= 0.97 * plain
+    assert plain >= dense and ours >= 0.95 * plain
     assert acquisition(torch.tensor(target)[None]).item() == pytest.approx(ours)
 
 

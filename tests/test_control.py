@@ -55,10 +55,13 @@ def test_the_tracking_costs_gradient(tracking):
 def test_lengthscale_weights_are_the_papers_q():
     model = trained("surface", kernel="se").model
     expected = sum(
-        kernel.outputscale.sqrt().item()
+        scale
+        * kernel.outputscale.sqrt().item()
         / (kernel.base_kernel.lengthscale.detach().numpy()[0] * model.problem.region.half_width)
         ** 2
-        for kernel in (gp.covar_module for gp in model.gps)
+        for kernel, scale in zip(
+            [gp.covar_module for gp in model.gps], model.target_scale, strict=True
+        )
     )
     np.testing.assert_allclose(
         lengthscale_weights(model, np.zeros(4)), np.diag(expected), rtol=1e-3

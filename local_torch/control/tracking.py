@@ -62,7 +62,7 @@ def region_weights(model: Model) -> Array:
 
 
 def lengthscale_weights(model: Model, target: Array) -> Array:
-    """The paper's `Q = sum_d sigma_d diag(l_d ** -2)`, with sigma_d of the unit-free targets.
+    """The paper's `Q = sum_d sigma_d diag(l_d ** -2)`, with sigma_d in the user's units.
 
     It is computed as the prior variance of each partial derivative at the target, over sigma_d.
     For the SE kernel the two are the same, and this form needs no lengthscales.
@@ -71,9 +71,7 @@ def lengthscale_weights(model: Model, target: Array) -> Array:
     steps = _DIFFERENCE_STEP * posterior.features.scale
     shifts = np.diag(steps / 2)
     pairs = posterior.features(target + np.stack([shifts, -shifts], axis=1))
-    kernel = (
-        posterior.covariance.matrix(pairs, pairs) / model.target_scale[:, None, None, None] ** 2
-    )
+    kernel = posterior.covariance.matrix(pairs, pairs)
     slope_variance = (kernel[..., 0, 0] + kernel[..., 1, 1] - 2 * kernel[..., 0, 1]) / steps**2
     return np.diag((np.maximum(slope_variance, 0) / np.sqrt(kernel[..., 0, 0])).sum(0))
 

@@ -56,7 +56,9 @@ def _moments(casadi: Any, model: Model, state: int, features: Any) -> tuple[Any,
     offsets = support - casadi.repmat(features.T, len(factor.support), 1)
     squared_distance = offsets**2 @ casadi.DM(kernel.precision[state])
     variance = float(kernel.signal[state])
-    cross = variance * profile_of(kernel.name).symbolic(squared_distance, casadi)
+    cross = variance * profile_of(kernel.name).symbolic(
+        squared_distance, float(kernel.alpha[state]), casadi
+    )
     if kernel.linear is not None and kernel.constant is not None:
         weighted, constant = features * kernel.linear[state], float(kernel.constant[state])
         cross += support @ weighted + constant

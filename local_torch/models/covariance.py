@@ -56,6 +56,7 @@ class AnalyticCovariance(Covariance):
     name: str
     precision: Array  # (states, features): lengthscale ** -2
     signal: Array  # (states,)
+    alpha: Array  # (states,): the rational quadratic's shape
     linear: Array | None  # (states, features)
     constant: Array | None  # (states,)
 
@@ -74,13 +75,14 @@ class AnalyticCovariance(Covariance):
         exponent_terms, profile = self._exponent_terms(b), profile_of(self.name).with_slope
         signal = _batched(self.signal[:, None, None], b)
         steepness = signal * _batched(self.precision[:, None], b)
+        alpha = _batched(self.alpha[:, None, None], b)
         b_and_one = _append_one(b)
         linear_terms = None
         if self.linear is not None and self.constant is not None:
             linear_terms = _batched(np.c_[self.linear, self.constant][:, None], b) * b_and_one
 
         def block(a: Array) -> tuple[Array, PullBack]:
-            value, slope = profile(_append_one(a, a * a) @ exponent_terms)
+            value, slope = profile(_append_one(a, a * a) @ exponent_terms, alpha)
             matrix = value * signal
             if linear_terms is not None:
                 matrix += _append_one(a) @ linear_terms.swapaxes(-1, -2)
@@ -99,6 +101,7 @@ class AnalyticCovariance(Covariance):
     def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
         exponent_terms, profile = self._exponent_terms(b), profile_of(self.name).with_slope
         scaled_weights = (weights * self.signal[:, None])[..., None]
+        alpha = self.alpha[:, None, None]
         # The linear part collapses to one affine map.
         affine = np.zeros((exponent_terms.shape[-2], len(weights)))
         if self.linear is not None and self.constant is not None:
@@ -107,7 +110,7 @@ class AnalyticCovariance(Covariance):
 
         def evaluate(a: Array) -> Array:
             powers = _append_one(a, a * a)
-            return (profile(powers @ exponent_terms)[0] @ scaled_weights)[
+            return (profile(powers @ exponent_terms, alpha)[0] @ scaled_weights)[
                 ..., 0
             ].T + powers @ affine
 
@@ -129,8 +132,8 @@ class AnalyticCovariance(Covariance):
             + (precision * b * b).sum(-1).unsqueeze(-2)
             - 2 * (precision * a) @ b.mT
         ).clamp_min(0)
-        signal = constant(self.signal[:, None, None])
-        matrix = signal * profile_of(self.name).symbolic(squared_distance, torch)
+        signal, alpha = constant(self.signal[:, None, None]), constant(self.alpha[:, None, None])
+        matrix = signal * profile_of(self.name).symbolic(squared_distance, alpha, torch)
         if self.linear is not None and self.constant is not None:
             matrix = matrix + (constant(self.linear[:, None]) * a) @ b.mT
             matrix = matrix + constant(self.constant[:, None, None])

@@ -11,6 +11,7 @@ from torch import Tensor
 from local_torch.checks import Array
 
 _FIRST_STEP = 0.5
+_HEAT = 7  # after this many evaluations, only the better half of the starts goes on
 
 
 class _BudgetSpent(Exception):
@@ -28,27 +29,38 @@ def descend(
     best = starts.reshape(len(starts), -1).copy()
     best_cost = np.full(len(starts), np.inf)
     scale = np.ones(len(starts))
+    racing = np.ones(len(starts), dtype=bool)
     used = 0
 
     def evaluate(flat: Array, batch_indices: list[int]) -> tuple[Array, Array]:
         nonlocal used
-        points = torch.from_numpy(flat).view(-1, *starts.shape[1:]).requires_grad_()
-        costs = cost(points, batch_indices)
-        gradient = torch.autograd.grad(costs.sum(), points)[0].numpy().reshape(flat.shape)
-        values, moving = costs.detach().numpy().copy(), np.array(batch_indices)
-        improved = values < best_cost[moving]
-        best[moving[improved]], best_cost[moving[improved]] = flat[improved], values[improved]
+        asked = np.array(batch_indices)
+        live = racing[asked]
+        if not live.any():
+            raise _BudgetSpent
+        moving = asked[live]
+        values, gradient = best_cost[asked], np.zeros_like(flat)
+        points = torch.from_numpy(flat[live]).view(-1, *starts.shape[1:]).requires_grad_()
+        costs = cost(points, moving.tolist())
+        gradient[live] = (
+            torch.autograd.grad(costs.sum(), points)[0].numpy().reshape(len(moving), -1)
+        )
+        values[live] = costs.detach().numpy()
+        improved = values < best_cost[asked]
+        best[asked[improved]], best_cost[asked[improved]] = flat[improved], values[improved]
         used += 1
         if used == evaluations:
             raise _BudgetSpent
+        if used == _HEAT:
+            racing[np.argsort(best_cost)[(len(starts) + 1) // 2 :]] = False
         broken = ~np.isfinite(values + gradient.sum(1))
         if broken.any():
-            values[broken] = np.minimum(best_cost[moving[broken]], 1e9) + 10
+            values[broken] = np.minimum(best_cost[asked[broken]], 1e9) + 10
             gradient[broken] = 0
         if used == 1:
             # The first step is the raw gradient; give it a sensible length.
             scale[:] = _FIRST_STEP / np.maximum(np.linalg.norm(gradient, axis=1), 1e-12)
-        return values * scale[moving], gradient * scale[moving, None]
+        return values * scale[asked], gradient * scale[asked, None]
 
     with suppress(_BudgetSpent):
         fmin_l_bfgs_b_batched(

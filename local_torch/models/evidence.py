@@ -36,9 +36,9 @@ def analytic_loss(gp: ResidualGP, kernel_name: str) -> Loss:
     features, targets = gp.train_inputs[0].numpy(), gp.train_targets.numpy()
     outside = gp.likelihood.outside.numpy()
     profile, roles, count = profile_of(kernel_name).with_slope, gp.roles(), len(targets)
-    noise, discount, signal, lengthscale = (
+    noise, discount, signal, lengthscale, alpha = (
         np.flatnonzero(roles == f"raw_{role}")
-        for role in ["noise", "discount", "outputscale", "lengthscale"]
+        for role in ["noise", "discount", "outputscale", "lengthscale", "alpha"]
     )
     affine = np.flatnonzero((roles == "raw_variance") | (roles == "raw_constant"))
     ones = np.ones((count, 1))
@@ -49,7 +49,7 @@ def analytic_loss(gp: ResidualGP, kernel_name: str) -> Loss:
         scaled = features / values[lengthscale]
         halves = -0.5 * (scaled * scaled).sum(-1, keepdims=True)
         exponent = np.hstack([scaled, halves, ones]) @ np.hstack([scaled, ones, halves]).T
-        correlation, slope = profile(exponent)
+        correlation, slope = profile(exponent, values[alpha])
         matrix = correlation * values[signal]
         if len(affine):
             matrix += (basis * values[affine]) @ basis.T
@@ -71,6 +71,10 @@ def analytic_loss(gp: ResidualGP, kernel_name: str) -> Loss:
         gradient[signal] = np.vdot(sensitivity, correlation)
         if len(affine):
             gradient[affine] = (basis * (sensitivity @ basis)).sum(0)
+        if len(alpha):
+            base = slope / correlation
+            by_alpha = correlation * (np.log(base) + 1 - base)
+            gradient[alpha] = values[signal].item() * np.vdot(sensitivity, by_alpha)
         gradient *= values / 2
         sensitivity *= slope
         moments = sensitivity @ np.hstack([scaled, ones])

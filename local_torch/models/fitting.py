@@ -20,6 +20,7 @@ class _LogNormal:
     spread: float
     low: float
     high: float
+    spread_above: float | None = None  # if it differs above the median
 
 
 # Weak priors on unit-free values: the first fits have five points.
@@ -27,13 +28,15 @@ _LIKELIHOOD_PRIORS = {
     "raw_noise": _LogNormal(1e-2, 3.0, NOISE_FLOOR, 10.0),
     "raw_discount": _LogNormal(1e-3, 3.0, 1e-12, 1e3),
 }
+# Alone, a stationary kernel must carry the linear trends too, which takes long lengthscales.
 _STATIONARY_PRIORS = {
-    "raw_outputscale": _LogNormal(0.5, 1.0, 1e-8, 1e3),
-    "raw_lengthscale": _LogNormal(1.0, 1.0, 0.02, 1e3),
-}
-# Beside a linear term, the stationary part may be tiny or ignore most inputs: wider priors.
-_WITH_LINEAR_PRIORS = {
     "raw_outputscale": _LogNormal(0.5, 2.5, 1e-8, 1e3),
+    "raw_lengthscale": _LogNormal(5.0, 1.5, 0.02, 1e3),
+}
+# Beside a linear term it may be tiny, and a huge variance would only make it too smooth.
+_WITH_LINEAR_PRIORS = {
+    "raw_outputscale": _LogNormal(0.5, 2.5, 1e-8, 1e3, spread_above=0.7),
+    "raw_alpha": _LogNormal(1.0, 1.5, 0.3, 200.0),
     "raw_lengthscale": _LogNormal(2.0, 1.5, 0.02, 1e3),
     "raw_variance": _LogNormal(0.1, 3.0, 1e-10, 1e3),
     "raw_constant": _LogNormal(0.1, 3.0, 1e-10, 1e3),
@@ -56,6 +59,7 @@ class Fitter:
         self._built_in_kernel = built_in_kernel
         self._mean = example.read()
         self._spread = np.full_like(self._mean, _UNKNOWN_PARAMETER_SPREAD)
+        self._spread_above = self._spread.copy()
         self._low, self._high = self._mean - 30, self._mean + 30
         priors = dict(_LIKELIHOOD_PRIORS)
         if built_in_kernel:
@@ -63,6 +67,7 @@ class Fitter:
         for role, prior in priors.items():
             where = self.roles == role
             self._mean[where], self._spread[where] = np.log(prior.median), prior.spread
+            self._spread_above[where] = prior.spread_above or prior.spread
             self._low[where], self._high[where] = np.log(prior.low), np.log(prior.high)
 
     def initial(self, noise: float | None) -> Array:
@@ -93,11 +98,12 @@ class Fitter:
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
                 # A finite wall, so that the line search backs off instead of giving up.
                 return min(best_value, 1e9) / scale + 10, np.zeros_like(vector)
-            deviation = (vector - self._mean) / self._spread
+            spread = np.where(vector > self._mean, self._spread_above, self._spread)
+            deviation = (vector - self._mean) / spread
             value += deviation @ deviation / 2
             if value < best_value:
                 best_value, best = value, vector.copy()
-            return value / scale, (gradient + deviation / self._spread) / scale
+            return value / scale, (gradient + deviation / spread) / scale
 
         # L-BFGS-B's first step is the raw gradient, which grows with the data.
         scale = max(len(gp.train_targets) / 10, 5.0)

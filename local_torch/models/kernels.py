@@ -18,7 +18,6 @@ from gpytorch.kernels import (
 
 from local_torch import registry
 from local_torch.errors import LocalTorchError
-from local_torch.models.profiles import RQ_ALPHA
 
 
 def on_log_scale() -> Positive:
@@ -55,10 +54,12 @@ def matern52_linear(ard_num_dims: int) -> Kernel:
 
 
 def rq_linear(ard_num_dims: int) -> Kernel:
-    """A mixture of SE kernels of many widths, so less sure than SE that there is no fine detail."""
-    base = RQKernel(ard_num_dims=ard_num_dims, lengthscale_constraint=on_log_scale()).double()
-    base.alpha = torch.tensor(RQ_ALPHA, dtype=torch.float64)
-    base.raw_alpha.requires_grad_(False)
+    """A mixture of SE kernels whose range of widths is learnt: SE itself, if the data say so."""
+    base = RQKernel(
+        ard_num_dims=ard_num_dims,
+        lengthscale_constraint=on_log_scale(),
+        alpha_constraint=on_log_scale(),
+    )
     return _plus_linear(_scaled(base), ard_num_dims)
 
 

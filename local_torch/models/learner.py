@@ -153,6 +153,7 @@ class Learner:
                 name,
                 precision=np.exp(-2 * fit.parameters[:, self._fitter.roles == "raw_lengthscale"]),
                 signal=variances("raw_outputscale")[:, 0],
+                alpha=np.exp(fit.parameters[:, self._fitter.roles == "raw_alpha"].sum(1)),
                 linear=variances("raw_variance") if has_linear else None,
                 constant=variances("raw_constant")[:, 0] if has_linear else None,
             )

@@ -19,7 +19,7 @@ from local_torch.strategies.base import Plan, Situation, Strategy
 class Local(Strategy):
     """The method of Capone et al. (L4DC 2020). See `acquisition`, `weights` and `tracking`."""
 
-    default_horizon = 10
+    default_horizon = 14
     default_inputs_per_plan = 5
 
     def plan(self, situation: Situation) -> Plan:

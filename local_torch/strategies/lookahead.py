@@ -29,7 +29,7 @@ class Lookahead(LookaheadOptions, Strategy):
     """
 
     default_horizon = 14
-    default_inputs_per_plan = 3
+    default_inputs_per_plan = 4
 
     def plan(self, situation: Situation) -> Plan:
         solution = situation.solve(partial(analytic, self._cost(situation.model)))
