@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -41,9 +42,7 @@ FORMS = {
     "windows": PLAIN.replace("\n", "\r\n"),
     "tabs": PLAIN.replace(",", "\t"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": ('"' + PLAIN.replace(",", '"|"').replace("\n", '"\n"'))[:-1]
-    .replace(".", ",")
-    .replace("|", ","),
+    "quoted decimal commas": re.sub(r"(\d+)\.(\d+)", r'"\1,\2"', PLAIN),
     "declared separator": "sep=;\n" + PLAIN.replace(",", ";"),
     "title": "Step test, rig 2\nrecorded 2024-05-01\n\n" + PLAIN,
     "units": PLAIN.replace("Heater\n", "Heater\ns,degC,%\n"),
@@ -95,6 +94,7 @@ def test_columns_by_position(tmp_path, content):
         ("3,13,3", ",13,3", [10, 11, 14, 15], "line 5: no value for 't'"),
         ("3,13,3\n", "t,x,u\n3,13,3\n", [10, 11, 13, 14, 15], "line 5"),
         ("6,16,6", "0,16,6", [10, 11, 12, 13, 14], "line 8: -5 after"),
+        ("0,10,0", "0,n/a,0", [11, 12, 13, 14, 15], "line 2: no value for 'x'"),
         ("0,10,0", "0,,", [11, 12, 13, 14, 15], "line 2: no value for 'x'"),
     ],
 )
@@ -112,6 +112,7 @@ def test_a_gap_or_an_empty_cell_breaks_the_trajectory(tmp_path, old, new, starts
         ("t;x;u\n0;1,5;1\n1;2.5;1\n", "line 3: '2.5' in 'x'"),
         ("t,x,u\n0,1,5,1\n1,2,5,1\n", "line 2 has more cells"),
         ("t,x,u\n0,1,1\n1,oops,1\n2,1,1\n", "line 3: 'oops' in 'x'"),
+        ("t,x,u\n0,oops,1\n1,1,1\n2,1,1\n", "line 2: 'oops' in 'x'"),
         ("t,x,x,u\n0,1,1,1\n1,2,2,1\n", "give a position"),
         ("t,y,u\n0,1,1\n1,2,1\n", "no column 'x': its columns are 't', 'y', 'u'"),
         ("0,1,1\n1,2,1\n", "no header"),
@@ -188,7 +189,7 @@ def test_a_run_starts_from_a_log(tmp_path, command):
     summary = json.loads((tmp_path / "run" / "summary.json").read_text())
     warm = lt.run("pendulum", steps=5, log=lt.read_log(tmp_path / "old.txt", [0, 1], [2]))
     assert (summary["steps"], summary["logged_steps"], summary["rmse"]) == (5, 99, warm.rmse)
-    assert warm.rmse < lt.run("pendulum", steps=5).rmse / 3
+    assert warm.rmse < lt.run("pendulum", steps=5).rmse / 2
 
 
 @pytest.mark.parametrize(

@@ -13,5 +13,10 @@ replan_threshold: null
 background: false
 discount_outside: false
 max_points: 4096
+# The paper leaves these open.
+starts: 2
+warmup: 5
+reference: sobol
+reference_points: 128
 problem:
   angles: []

@@ -1,5 +1,6 @@
 """The `local-torch` command. Heavy imports wait until they are needed."""
 
+import io
 import signal
 import sys
 import warnings
@@ -20,6 +21,8 @@ def _terminate(*_: object) -> None:
 def main(arguments: list[str] | None = None) -> int:
     """Exit codes: 0 for success, 1 if a run failed or diverged, 2 for bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # column names on an ASCII terminal
     previous_handler = signal.signal(signal.SIGTERM, _terminate)
     try:
         with warnings.catch_warnings():

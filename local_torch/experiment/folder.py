@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -63,7 +64,16 @@ class RunFolder:
 
     def summary(self) -> dict[str, Any]:
         path = self.path / files.SUMMARY
-        return files.read_document(path) if path.exists() else {"status": "unfinished"}
+        if not path.exists():
+            return {"status": "unfinished"}
+        summary = files.read_document(path)
+        status = summary.get("status")
+        if status not in (*ENDED, "failed", "unfinished"):
+            raise LocalTorchError(f"{path} is damaged: its status is {status!r}")
+        error = summary.get("estimated_error" if summary.get("rmse") is None else "rmse")
+        if status in ENDED and not (isinstance(error, int | float) and math.isfinite(error)):
+            raise LocalTorchError(f"{path} is damaged: its error is {error!r}")
+        return summary
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         files.write_document(self.path / files.SUMMARY, summary)

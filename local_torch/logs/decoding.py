@@ -52,6 +52,9 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
+        lenient = raw.decode("utf-8", errors="replace")
+        if 2 * lenient.count("\ufffd") < len(lenient) - len(lenient.encode("ascii", "ignore")):
+            return lenient  # UTF-8 with a stray byte
         # A code page. Digits are the same in all of them, so a wrong guess can only spoil
         # a name, and a name that is not found is an error.
         return raw.decode("cp1252", errors="replace")

@@ -15,7 +15,7 @@ from local_torch.errors import LocalTorchError
 # In order of precedence: a comma may be a decimal mark, and a space may be padding.
 _SEPARATORS = ["\t", ";", "|", ",", " "]
 _SAMPLE_LINES = 300
-_STARTS_LIKE_A_VALUE = re.compile(r"['=\"]*[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZAPM\u2212%\"]*$")
+_LOOKS_LIKE_A_VALUE = re.compile(r"['=\"]*[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZAPM\u2212%\"]*$")
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,9 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _values(cells: list[str]) -> int:
-    return sum(bool(_STARTS_LIKE_A_VALUE.match(cell)) for cell in cells)
+    return sum(
+        bool(_LOOKS_LIKE_A_VALUE.match(unicodedata.normalize("NFKC", cell))) for cell in cells
+    )
 
 
 def _separator(lines: list[str]) -> str:
@@ -104,15 +106,18 @@ def parse_table(text: str, separator: str | None, wanted: list[str | int]) -> Ta
         raise LocalTorchError(f"the log holds no rows of numbers separated by {separator!r}")
     width, numbers = shapes.most_common(1)[0][0]
 
-    def is_data(row: list[str], fewest_values: int = 2) -> bool:
-        # A row with holes is still data; one with more words than usual is not.
-        words = sum(bool(cell) and cell.lower() != "nan" for cell in row) - _values(row)
-        return _values(row) >= fewest_values and words <= width - numbers
+    def words(row: list[str]) -> int:
+        """Beyond those of a usual row."""
+        return sum(map(bool, row)) - _values(row) - (width - numbers)
 
-    first = next(index for index, row in enumerate(rows) if is_data(row))
-    while first and separator in lines[first - 1] and is_data(rows[first - 1], fewest_values=1):
+    asked = {_without_unit(name) for name in wanted if isinstance(name, str)}
+    first = next(i for i, row in enumerate(rows) if _values(row) >= 2 and words(row) <= 0)
+    # Rows with holes or a spoilt cell may come first. They are data too, to be reported.
+    while first and separator in lines[first - 1] and _values(row := rows[first - 1]):
+        if asked & set(map(_without_unit, row)) or words(row) > (len(row) == width):
+            break
         first -= 1
-    names = _header(rows[:first], wanted, width)
+    names = _header(rows[:first], asked, width)
     body = pd.Series(lines[first:], index=range(first + 1, len(lines) + 1))
     body = body[body.str.strip(separator + ' \t"\xa0').ne("") & ~body.str.match(r"\s*#(\s|$)")]
     widest = int(body.str.count(re.escape(separator)).max()) + 1
@@ -143,9 +148,8 @@ def parse_table(text: str, separator: str | None, wanted: list[str | int]) -> Ta
     return Table(names, cells.iloc[:, :usual].reindex(columns=range(usual), fill_value=""))
 
 
-def _header(rows: list[list[str]], wanted: list[str | int], width: int) -> list[str] | None:
+def _header(rows: list[list[str]], asked: set[str], width: int) -> list[str] | None:
     candidates = [_uncommented(row) for row in rows if len(row) >= 2]
-    asked = {_without_unit(name) for name in wanted if isinstance(name, str)}
 
     def rank(row: list[str]) -> tuple[int, bool]:
         return len(asked & set(map(_without_unit, row))), len(row) == width

@@ -35,6 +35,7 @@ MOST_PANELS = 12
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F6000"]
 _MOST_POINTS = 3000
 _BINS = 7
+_PLANE_SIZE = {False: (3.4, 2.8), True: (2.4, 2.3)}  # inches, by whether panels are many
 
 
 def _literal(text: str, width: int = 34) -> dict[str, Any]:
@@ -114,7 +115,7 @@ def _label(axes: Any, run: StoredRun, plane: list[int], title: str) -> None:
 
 def visited_points(groups: list[Group]) -> Figure:
     """For the first seed of each group, over the outline of the region."""
-    figure, panels = _panels(len(groups), 4, (2.4, 2.3))
+    figure, panels = _panels(len(groups), 4, _PLANE_SIZE[len(groups) > 2])
     for axes, group in zip(panels, groups, strict=True):
         run = group.ended[0]
         problem, plane = _plane(run)
@@ -146,7 +147,7 @@ def _binned_error(group: Group) -> Any:
 
 
 def error_map(groups: list[Group]) -> Figure:
-    figure, panels = _panels(len(groups), 4, (2.4, 2.3))
+    figure, panels = _panels(len(groups), 4, _PLANE_SIZE[len(groups) > 2])
     binned = [_binned_error(group) for group in groups]
     errors = [np.sqrt(result.statistic.T).clip(min=1e-16) for result in binned]
     scale = LogNorm(min(map(np.nanmin, errors)), 1.01 * max(map(np.nanmax, errors)))

@@ -65,12 +65,6 @@ def _read(path: Path, config: dict[str, Any]) -> StoredRun:
         return StoredRun(path, config, {"status": "not started"})
     try:
         config = folder.config()
-        run = StoredRun(path, config, folder.summary(), folder.scores())
-        if run.ended:
-            float(run.error)
-        return run
+        return StoredRun(path, config, folder.summary(), folder.scores())
     except LocalTorchError as error:
-        message = str(error)
-    except (KeyError, TypeError, ValueError) as error:
-        message = f"{path / files.SUMMARY} is damaged: {type(error).__name__}: {error}"
-    return StoredRun(path, config, {"status": "unreadable", "message": message})
+        return StoredRun(path, config, {"status": "unreadable", "message": str(error)})

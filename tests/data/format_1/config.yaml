@@ -13,6 +13,7 @@ inputs_per_plan: null
 warmup: 5
 starts: 4
 weights: region
+tracking: closest
 kernel:
   name: rq_linear
 noise_std: null
