@@ -110,7 +110,7 @@ def long_run(name: str, strategy: str, seed: int) -> Row:
 
 
 def long_runs(seeds: int, jobs: int) -> None:
-    kinds = [(name, strategy) for name in PAPER_SYSTEMS for strategy in STRATEGIES]
+    kinds = [("pendulum", "lookahead"), *((name, "local") for name in PAPER_SYSTEMS)]
     results = in_fresh_processes(long_run, [(*k, s) for k in kinds for s in range(seeds)], jobs)
     rows = [
         {"system": name, "strategy": strategy} | medians(results[index * seeds :][:seeds])

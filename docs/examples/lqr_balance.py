@@ -56,7 +56,7 @@ def trial(name: str, strategy: str, seed: int, budgets: list[int]) -> list[bool]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--steps", type=int, nargs="+", default=[15, 30, 60, 200])
+    parser.add_argument("--steps", type=int, nargs="+", default=[15, 30, 100])
     parser.add_argument(
         "--strategies", nargs="+", default=["lookahead", "local", "entropy", "random"]
     )
