@@ -75,7 +75,7 @@ def test_plans_keep_a_limit_that_would_otherwise_be_broken(strategy, settings):
     free = lt.run("pendulum", strategy, steps=60)
     assert np.abs(free.explorer.transitions[2][:, 1]).max() > 4
     assert limited.steps_outside_limits == 0
-    assert np.abs(limited.explorer.transitions[2][:, 1]).max() > 2
+    assert limited.rmse < limited.scores[0].rmse / 3  # and not by standing still
 
 
 def test_the_reported_risk_is_the_chance_of_being_outside():
