@@ -63,6 +63,12 @@ def test_groups_follow_what_was_swept(tmp_path, store):
         assert (tmp_path / "report" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_a_label_stands_for_all_the_settings_that_come_with_it(tmp_path, store):
+    store(1.0, strategy={"name": "local"}, label="paper", horizon=10, kernel={"name": "se"})
+    store(1.0)
+    assert [row["group"] for row in write_report(tmp_path).summary] == ["local, paper", "random"]
+
+
 def test_comparisons_are_paired_by_seed(tmp_path, store):
     rng = np.random.default_rng(0)
     difficulty, advantage = rng.lognormal(0, 2, 30), rng.normal(-0.3, 0.2, 30)

@@ -42,7 +42,9 @@ def _telling_keys(configs: list[dict[str, str]], leading: list[str]) -> list[str
     def kinds(chosen: list[str]) -> int:
         return len({tuple(config.get(key) for key in chosen) for config in configs})
 
-    for key in dict.fromkeys(["label", "kernel", *(key for config in configs for key in config)]):
+    if kinds(["label"]) > 1:
+        keys.append("label")
+    for key in dict.fromkeys(["kernel", *(key for config in configs for key in config)]):
         if kinds([*keys, key]) > kinds(keys):
             keys.append(key)
     return keys
