@@ -21,6 +21,11 @@ from local_torch.reporting.tables import Row
 from local_torch.threads import single_thread
 
 STRATEGIES = ["local", "lookahead"]
+PLANNING_MODES: dict[str, dict[str, Any]] = {
+    "no": {},
+    "yes": {"background": True},
+    "yes, no replanning": {"background": True, "replan_threshold": None},
+}
 PARTS = ["fit", "target", "mpc"]
 
 
@@ -78,16 +83,16 @@ def against_textbook(seeds: int, jobs: int) -> None:
 def in_real_time(seeds: int, jobs: int) -> None:
     rows, plant = [], lt.system("cartpole")
     for strategy in STRATEGIES:
-        for background in [False, True]:
+        for mode, settings in PLANNING_MODES.items():
             latencies, errors, plans = [], [], []
             for seed in range(seeds):
-                with lt.Explorer(plant.problem, strategy, seed, background=background) as explorer:
+                with lt.Explorer(plant.problem, strategy, seed, **settings) as explorer:
                     latencies += drive(explorer, plant, seed, plant.steps, period=0.05)
                 errors.append(Scorer.of(plant, plant.problem).rmse(explorer.model))
                 plans += explorer.plans
             quantiles = (1e3 * np.percentile(latencies, [50, 99, 100])).tolist()
             rows.append(
-                {"strategy": strategy, "background": "yes" if background else "no"}
+                {"strategy": strategy, "background": mode}
                 | dict(zip(["median_ms", "p99_ms", "worst_ms"], quantiles, strict=True))
                 | {"plans": len(plans), "late": sum(plan.late for plan in plans)}
                 | {"surprises": sum(p.reason == "surprise" for p in plans), "RMSE": median(errors)}
