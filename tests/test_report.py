@@ -7,11 +7,14 @@ import subprocess
 
 import numpy as np
 import pytest
-from scipy.stats import bootstrap
+from scipy.stats import binned_statistic_2d, bootstrap
 
 import local_torch as lt
 from local_torch.experiment.folder import RunFolder, Score
+from local_torch.reporting.figures import error_map
+from local_torch.reporting.groups import group_runs
 from local_torch.reporting.report import write_report
+from local_torch.reporting.runs import find_runs
 from local_torch.storage import files
 
 HOSTILE = '=1+1 <script>document.title="ran"</script> $\\nope{$'
@@ -86,6 +89,23 @@ def test_comparisons_are_paired_by_seed(tmp_path, store):
     interval = bootstrap((advantage,), np.mean, method="percentile", rng=rng).confidence_interval
     ours = [float(row[key]) for key in ["error_ratio", "ratio_low", "ratio_high"]]
     np.testing.assert_allclose(ours, np.exp([advantage.mean(), *interval]), rtol=0.01)
+
+
+def test_the_error_map_shows_the_rmse_of_each_cell(tmp_path, store):
+    x, u, error = np.loadtxt(store(1.0).path / files.ERRORS, delimiter=",", skiprows=1).T
+    (mesh,) = error_map(group_runs(find_runs(tmp_path))).axes[0].collections
+    expected = np.sqrt(binned_statistic_2d(x, u, error**2, bins=7).statistic)
+    np.testing.assert_allclose(mesh.get_array(), expected.T)
+
+
+def test_workers_draw_the_same_report(tmp_path, store):
+    store(1.0)
+    reports = []
+    for workers in [1, 2]:
+        folder = write_report(tmp_path, workers=workers).page.parent
+        reports.append({path.name: path.read_bytes() for path in folder.iterdir()})
+        shutil.rmtree(folder)
+    assert "error_toy.pdf" in reports[0] and reports[0] == reports[1]
 
 
 def test_troubled_runs_are_shown_not_dropped(tmp_path, store):

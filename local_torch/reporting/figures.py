@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
-from scipy.stats import binned_statistic_2d
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
@@ -134,25 +133,27 @@ def visited_points(groups: list[Group]) -> Figure:
     return figure
 
 
-def _binned_error(group: Group) -> Any:
-    """The RMSE in each cell of the plane, over all seeds and the other coordinates."""
+def _binned_error(group: Group) -> tuple[Array, Array, Array]:
+    """The cells' edges, and the RMSE in each, over all seeds and the other coordinates."""
     problem, plane = _plane(group.ended[0])
     try:
         tables = [np.loadtxt(r.path / files.ERRORS, delimiter=",", skiprows=1) for r in group.ended]
     except (OSError, ValueError) as error:
         raise LocalTorchError(f"cannot read the errors of {group.name}: {error}") from None
     rows = np.concatenate(tables)
-    bins = np.where(problem.region.half_width[plane] > 0, _BINS, 1)
-    return binned_statistic_2d(*rows[:, plane].T, rows[:, -1] ** 2, bins=list(bins))
+    bins = np.where(problem.region.half_width[plane] > 0, _BINS, 1).tolist()
+    counts, x_edges, y_edges = np.histogram2d(rows[:, plane[0]], rows[:, plane[1]], bins)
+    sums = np.histogram2d(rows[:, plane[0]], rows[:, plane[1]], bins, weights=rows[:, -1] ** 2)[0]
+    return x_edges, y_edges, np.sqrt(sums / np.where(counts, counts, np.nan)).T.clip(min=1e-16)
 
 
 def error_map(groups: list[Group]) -> Figure:
     figure, panels = _panels(len(groups), 4, _PLANE_SIZE[len(groups) > 2])
     binned = [_binned_error(group) for group in groups]
-    errors = [np.sqrt(result.statistic.T).clip(min=1e-16) for result in binned]
+    errors = [error for *_, error in binned]
     scale = LogNorm(min(map(np.nanmin, errors)), 1.01 * max(map(np.nanmax, errors)))
-    for axes, group, result, error in zip(panels, groups, binned, errors, strict=True):
-        mesh = axes.pcolormesh(result.x_edge, result.y_edge, error, norm=scale, cmap="magma_r")
+    for axes, group, cells in zip(panels, groups, binned, strict=True):
+        mesh = axes.pcolormesh(*cells, norm=scale, cmap="magma_r")
         _label(axes, group.ended[0], _plane(group.ended[0])[1], group.name)
     figure.colorbar(mesh, ax=panels, label="final RMSE", shrink=0.8, aspect=30)
     return figure

@@ -13,6 +13,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
 from local_torch.checks import between
@@ -32,10 +33,13 @@ class Report:
     troubled: list[tables.Row]  # the runs that failed, diverged or have not ended
 
 
-def write_report(root: Path, goal: float | None = None) -> Report:
-    """Report on every run under `root`, into `root/report`."""
+def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Report:
+    """Report on every run under `root`, into `root/report`, drawing in `workers` processes."""
     if goal is not None:
         between("the error to reach", goal, 0)
+    page_path = root / "report" / "index.html"
+    if workers != 1:
+        root = root.absolute()  # a reused worker may be in another folder
     groups = group_runs(find_runs(root))
     out = root / "report"
     out.mkdir(exist_ok=True)
@@ -53,9 +57,8 @@ def write_report(root: Path, goal: float | None = None) -> Report:
         for row in rows["runs"]
         if row["status"] not in ("finished", "reached_error")
     ]
-    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        pictures = [_picture(out, *entry) for entry in _figures(groups)]
+    drawings = (delayed(_picture)(out, *entry) for entry in _figures(groups))
+    pictures = Parallel(workers, batch_size=1)(drawings)
     template = resources.files("local_torch.reporting").joinpath("page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     environment.globals |= {"columns_of": tables.columns_of, "cell_text": tables.cell_text}
@@ -66,8 +69,8 @@ def write_report(root: Path, goal: float | None = None) -> Report:
         pictures=pictures,
         **rows,
     )
-    write_atomically(out / "index.html", page.lstrip())
-    return Report(out / "index.html", rows["summary"], troubled)
+    write_atomically(page_path, page.lstrip())
+    return Report(page_path, rows["summary"], troubled)
 
 
 def _figures(groups: list[Group]) -> Iterator[tuple[str, str, str, Callable[[], Figure]]]:
@@ -103,15 +106,17 @@ def _figures(groups: list[Group]) -> Iterator[tuple[str, str, str, Callable[[], 
 
 
 def _picture(out: Path, stem: str, title: str, caption: str, draw: Callable[[], Figure]) -> Any:
-    try:
-        figure = draw()
-    except LocalTorchError as error:
-        return {"title": title, "caption": f"Not drawn: {error}"}
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=150)
+    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        try:
+            figure = draw()
+        except LocalTorchError as error:
+            return {"title": title, "caption": f"Not drawn: {error}"}
+        figure.savefig(png, format="png", dpi=150)
+        figure.set_layout_engine(None)  # laid out once is enough
+        figure.savefig(out / f"{stem}.pdf", metadata={"CreationDate": None})
     write_atomically(out / f"{stem}.png", png.getvalue())
-    figure.set_layout_engine("none")  # laid out once is enough
-    figure.savefig(out / f"{stem}.pdf", metadata={"CreationDate": None})
     encoded = base64.b64encode(png.getvalue()).decode()
     return {
         "title": title,
