@@ -13,6 +13,7 @@ import time
 
 import pytest
 import yaml
+from filelock import FileLock
 from helpers import COMMAND, EXAMPLES, ROOT, cli
 
 import local_torch as lt
@@ -189,3 +190,25 @@ def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(tmp_path):
     assert (folder / "steps.csv").read_text() == (tmp_path / "whole" / "steps.csv").read_text()
     scores = (folder / "scores.csv").read_text().splitlines()[1:]
     assert [float(line.split(",")[1]) for line in scores] == [score.rmse for score in whole.scores]
+
+
+def test_a_plant_is_not_opened_while_its_folder_is_refused(tmp_path, command):
+    (tmp_path / "noisy_rig.py").write_text(
+        "from local_torch.systems.toy import Toy\n"
+        "class Rig(Toy):\n"
+        "    def __init__(self): print('rig opened'); super().__init__()\n"
+    )
+    run = ["+system._target_=noisy_rig.Rig", "steps=2", "plots=false", "hydra.run.dir=run"]
+    assert "rig opened" in command(*run)
+    assert "rig opened" not in command(*run, code=2)
+    (tmp_path / "run" / "summary.json").unlink()
+    with FileLock(tmp_path / "run" / ".lock"):
+        refused = command("resume", "run", code=2)
+    assert "another process" in refused and "rig opened" not in refused
+
+
+@pytest.mark.parametrize("mode", [[], ["-m", "hydra/launcher=basic"]])
+def test_hydra_may_change_the_working_directory(tmp_path, command, mode):
+    where = ["hydra.job.chdir=true", "hydra.run.dir=out/run", "hydra.sweep.dir=out"]
+    command(*mode, "strategy=random", "steps=2", "plots=false", *where)
+    assert list(tmp_path.rglob("summary.json")) == [tmp_path / "out" / "run" / "summary.json"]

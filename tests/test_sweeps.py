@@ -2,6 +2,7 @@ import csv
 import importlib.util
 import json
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -16,15 +17,31 @@ from helpers import COMMAND, EXAMPLES, ROOT, cli
 import local_torch as lt
 
 # Only loopback exists in there, so nothing that Ray does can leave the machine.
-OWN_NETWORK = [
-    "unshare",
-    "--net",
-    "--map-root-user",
-    "sh",
-    "-c",
-    'ip link set lo up && exec "$@"',
-    "-",
-]
+OWN_NETWORK = shlex.split(
+    """unshare --net --map-root-user sh -c 'ip link set lo up && exec "$@"' -"""
+)
+
+# Stands in for a cluster that the user has started: runs its arguments beside a Ray head.
+BESIDE_A_HEAD = """
+import subprocess, sys
+from omegaconf import OmegaConf
+from local_torch.cli.ray_privacy import restrain_ray
+
+restrain_ray(OmegaConf.create({"ray": {"init": {"address": "local"}}}))
+import ray
+address = ray.init("local", include_dashboard=False).address_info["address"]
+sys.exit(subprocess.run(["env", f"RAY_ADDRESS={address}", *sys.argv[1:]]).returncode)
+"""
+
+
+@pytest.fixture
+def ray_folder():
+    if importlib.util.find_spec("ray") is None:
+        pytest.skip("the ray extra is not installed")
+    if not shutil.which("unshare") or subprocess.run([*OWN_NETWORK, "true"]).returncode:
+        pytest.skip("cannot make a network namespace")
+    with tempfile.TemporaryDirectory() as short:  # Ray's socket paths have a length limit
+        yield short
 
 
 def table(path):
@@ -75,15 +92,15 @@ def test_launchers_give_the_serial_result(study, launcher):
     assert sweep(launcher) == serial
 
 
-def test_ray_gives_the_serial_result_without_its_probing_process(study):
-    if importlib.util.find_spec("ray") is None:
-        pytest.skip("the ray extra is not installed")
-    if not shutil.which("unshare") or subprocess.run([*OWN_NETWORK, "true"]).returncode:
-        pytest.skip("cannot make a network namespace")
+@pytest.mark.parametrize(
+    ("launcher", "head"),
+    [("ray_local", []), ("ray_cluster", [sys.executable, "-c", BESIDE_A_HEAD])],
+)
+def test_ray_gives_the_serial_result_without_its_probing_process(study, ray_folder, launcher, head):
     _, sweep, serial = study
-    with tempfile.TemporaryDirectory() as short:  # Ray's socket paths have a length limit
-        assert sweep("ray_local", prefix=OWN_NETWORK, env={"RAY_TMPDIR": short}) == serial
-        logs = {path.name for path in Path(short).glob("ray/session_latest/logs/*")}
+    assert sweep(launcher, prefix=OWN_NETWORK + head, env={"RAY_TMPDIR": ray_folder}) == serial
+    (session,) = Path(ray_folder).glob("ray/session_2*")
+    logs = {path.name for path in session.glob("logs/*")}
     assert "raylet.out" in logs and "dashboard.log" not in logs
 
 
@@ -95,10 +112,25 @@ def test_the_slurm_config_composes(tmp_path):
 
 
 FRAGILE = """
-import os, sys
+import os, pathlib, signal, sys
 from local_torch.systems.toy import Toy
 
+class Preempted(Toy):
+    calls = 0
+
+    def step(self, u):
+        self.calls += 1
+        if self.calls == 8 and not pathlib.Path("preempted").exists():
+            pathlib.Path("preempted").touch()
+            signal.raise_signal(signal.SIGUSR2)  # what Slurm sends before it takes the node
+        return super().step(u)
+
 class Fragile(Toy):
+    def __init__(self, broken=False):
+        if broken:
+            os._exit(9)
+        super().__init__()
+
     def start(self, seed):
         if seed == 1:
             raise RuntimeError("the valve is stuck")
@@ -109,17 +141,94 @@ class Fragile(Toy):
         return super().start(seed)
 """
 
+WATCHER = """
+from hydra.experimental.callback import Callback
 
-def test_failed_jobs_spoil_nothing(tmp_path):
+class Watcher(Callback):
+    def on_multirun_start(self, config, **_):
+        print("event start")
+
+    def on_job_start(self, config, **_):
+        print("event seed", config.seed)
+
+    def on_multirun_end(self, config, **_):
+        print("event end")
+"""
+
+
+def statuses(folder):
+    return [row["status"] for row in table(folder / "report" / "runs.csv")]
+
+
+@pytest.mark.parametrize(
+    ("launcher", "death"),
+    [
+        ("all_cores", "exit code 7"),
+        ("submitit_local", "has not produced any output"),
+        ("ray_local", "worker died"),
+    ],
+)
+def test_failed_jobs_spoil_nothing(tmp_path, request, launcher, death):
     (tmp_path / "fragile.py").write_text(FRAGILE)
-    arguments = ["+system._target_=fragile.Fragile", "steps=8", "seed=range(6)", "plots=false"]
-    printed = cli("-m", *arguments, "hydra.sweep.dir=s", cwd=tmp_path, code=1).stdout
-    statuses = [row["status"] for row in table(tmp_path / "s" / "report" / "runs.csv")]
-    assert statuses == ["finished", "failed", "failed", "failed", "finished", "finished"]
-    for seed, cause in [(1, "valve is stuck"), (2, "giving up"), (3, "exit code 7")]:
+    arguments = ["+system._target_=fragile.Fragile", "steps=8", "seed=range(5)", "plots=false"]
+    arguments += [f"hydra/launcher={launcher}", "hydra.sweep.dir=s"]
+    options = {"cwd": tmp_path, "code": 1}
+    if launcher == "ray_local":
+        arguments.append("+hydra.launcher.ray.remote.max_retries=0")
+        options["env"] = os.environ | {"RAY_TMPDIR": request.getfixturevalue("ray_folder")}
+        options["prefix"] = OWN_NETWORK
+    printed = cli("-m", *arguments, **options).stdout
+    assert statuses(tmp_path / "s") == ["finished", "failed", "failed", "failed", "finished"]
+    for seed, cause in [(1, "valve is stuck"), (2, "giving up"), (3, death)]:
         assert cause in (tmp_path / "s" / f"seed-{seed}" / "traceback.txt").read_text()
         assert f"failed: s/seed-{seed}" in printed
     assert "in start" in (tmp_path / "s" / "seed-1" / "traceback.txt").read_text()
+
+
+def test_a_job_that_dies_while_its_plant_is_built_fails_alone_every_time(tmp_path):
+    (tmp_path / "fragile.py").write_text(FRAGILE)
+    sweep = ["-m", "+system._target_=fragile.Fragile", "+system.broken=false,true", "steps=3"]
+    sweep += ["strategy=random", "plots=false", "hydra.sweep.dir=s"]
+    for again in [sweep, sweep, ["resume", "s"]]:
+        shutil.rmtree(tmp_path / "s" / "report", ignore_errors=True)
+        assert "exit code 9" in cli(*again, cwd=tmp_path, code=1).stdout
+        assert statuses(tmp_path / "s") == ["finished", "failed"]
+
+
+def test_a_job_that_the_scheduler_requeues_continues(tmp_path):
+    (tmp_path / "fragile.py").write_text(FRAGILE)
+    arguments = ["+system._target_=fragile.Preempted", "steps=12", "plots=false"]
+    cli("-m", *arguments, "hydra/launcher=submitit_local", "hydra.sweep.dir=s", cwd=tmp_path)
+    assert (tmp_path / "preempted").exists()
+    lt.run("toy", steps=12, folder=tmp_path / "whole")
+    assert table(tmp_path / "s" / "run" / "steps.csv") == table(tmp_path / "whole" / "steps.csv")
+
+
+def test_only_the_jobs_with_work_left_are_launched(tmp_path, command):
+    (tmp_path / "watching.py").write_text(WATCHER)
+    sweep = ["-m", "strategy=random", "steps=2", "hydra/launcher=basic", "hydra.sweep.dir=s"]
+    sweep += [
+        "+hydra.callbacks.watcher._target_=watching.Watcher",
+        "hydra.sweeper.max_batch_size=1",
+    ]
+
+    def events(*more):
+        lines = command(*sweep, *more).splitlines()
+        return [line.removeprefix("event ") for line in lines if line.startswith("event ")]
+
+    assert events("seed=0,1", "plots=false") == ["start", "seed 0", "seed 1", "end"]
+    assert events("seed=0,1,2", "plots=false") == ["start", "seed 2", "end"]
+    assert events("seed=1,2", "plots=true") == ["start", "seed 1", "seed 2", "end"]
+    assert events("seed=1,2", "plots=true") == ["start", "end"]
+    assert (tmp_path / "s" / "seed-1" / "report" / "rmse.pdf").exists()
+
+
+def test_a_run_whose_plots_fail_keeps_its_result(tmp_path, command):
+    (tmp_path / "s" / "seed-0").mkdir(parents=True)
+    (tmp_path / "s" / "seed-0" / "report").touch()
+    sweep = ["-m", "strategy=random", "steps=2", "seed=range(1)", "hydra/launcher=basic"]
+    assert "seed-0 has no plots" in command(*sweep, "hydra.sweep.dir=s")
+    assert statuses(tmp_path / "s") == ["finished"]
 
 
 def test_a_sweep_killed_halfway_and_run_again_gives_the_same_table(tmp_path, command):

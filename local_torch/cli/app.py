@@ -11,8 +11,8 @@ from hydra._internal.utils import get_args_parser
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from local_torch.cli.config import Composer, checked, experiment_of, one_line_errors
-from local_torch.cli.ray_privacy import restrain_ray
+from local_torch.cli.config import HYDRA_VERSION, Composer, checked, experiment_of, one_line_errors
+from local_torch.cli.launcher import Launcher
 from local_torch.cli.search import code_folders, make_importable, register_plugins
 from local_torch.cli.single import run_in_foreground
 from local_torch.cli.sweep import Sweep
@@ -45,32 +45,32 @@ def launch(arguments: list[str]) -> int:
     with one_line_errors():
         folder = Path(config.hydra.sweep.dir if sweeping else config.hydra.run.dir)
 
-    def start(task: Callable[[DictConfig], Any]) -> None:
-        # Pinned, since the default holds the time of day.
-        quoted = str(folder.resolve()).replace("'", "\\'")
-        pinned = f"hydra.{'sweep' if sweeping else 'run'}.dir='{quoted}'"
-        where = [] if config_dir is None else ["--config-dir", config_dir]
-        mode = ["--multirun"] if sweeping else []
-        _hydra_main(task, [*mode, *where, "--config-name", name, *options.overrides, pinned])
+    # Pinned, since the default holds the time of day and workers may start in another folder.
+    quoted = str(folder.resolve()).replace("'", "\\'")
+    overrides = [*options.overrides, f"hydra.{'sweep' if sweeping else 'run'}.dir='{quoted}'"]
 
+    jobs, swept = composer.expand(config)
     if sweeping:
-        jobs, swept = composer.expand(config)
         sweep = Sweep(folder, jobs, swept, list(composer.experiments(jobs)))
-        if config.hydra.launcher._target_.endswith(".RayLauncher"):
-            restrain_ray(config.hydra.launcher)
-        return sweep.run(start, folders, config.hydra.launcher._target_)
-
-    if any(composer.expand(config)[1]):
+        return sweep.run(Launcher(composer, composer.compose(overrides, sweeping=True)), folders)
+    if swept:
         raise LocalTorchError("several values for one key make a sweep: add -m")
-    experiment, plots = experiment_of(composer.compose(options.overrides))
+
+    experiment, plots = experiment_of(composer.compose(overrides))
     checked(experiment)
+    if config.hydra.job.chdir:
+        folder = folder.resolve()
+    where = [] if config_dir is None else ["--config-dir", config_dir]
     codes = []
-    start(lambda _: codes.append(run_in_foreground(experiment, folder, plots, resume=False)))
+    _hydra_main(
+        lambda _: codes.append(run_in_foreground(experiment, folder, plots, resume=False)),
+        [*where, "--config-name", name, *overrides],
+    )
     return codes[0]
 
 
 def _hydra_main(task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
-    @hydra.main("pkg://local_torch.conf", "config", version_base="1.3")
+    @hydra.main("pkg://local_torch.conf", "config", version_base=HYDRA_VERSION)
     def app(config: DictConfig) -> Any:
         return task(config)
 

@@ -65,15 +65,19 @@ def _report(options: argparse.Namespace) -> int:
 
 
 def _resume(options: argparse.Namespace) -> int:
-    from local_torch.cli.job import run_job
+    from local_torch.cli.isolation import run_in_turn
+    from local_torch.cli.job import Job
     from local_torch.cli.single import run_in_foreground, show_outcome
     from local_torch.cli.stored import stored_experiment
     from local_torch.cli.sweep import show_report
 
     folder = options.folder
     if (folder / files.SWEEP).exists():
-        for name, config in files.read_document(folder / files.SWEEP)["jobs"].items():
-            run_job(stored_experiment(config, options.config_dir), folder / Path(name).name, False)
+        jobs = [
+            Job(folder / Path(name).name, stored_experiment(config, options.config_dir), False)
+            for name, config in files.read_document(folder / files.SWEEP)["jobs"].items()
+        ]
+        run_in_turn([job for job in jobs if job.has_work])
         return show_report(folder)
     store = RunFolder(folder)
     if (folder / files.CHECKPOINT).exists() and not (folder / files.CONFIG).exists():

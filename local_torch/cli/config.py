@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import yaml
+from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import create_config_search_path
@@ -23,6 +24,8 @@ from local_torch.checks import flag, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.registry import Named
+
+HYDRA_VERSION = "1.3"
 
 
 @contextmanager
@@ -58,19 +61,20 @@ def experiment_of(config: DictConfig) -> tuple[Experiment, bool]:
 
 
 class Composer:
-    """Composes configs exactly as Hydra is about to."""
+    """Composes configs as Hydra's own entry point does."""
 
     def __init__(self, config_name: str, config_dir: str | None) -> None:
+        version.setbase(HYDRA_VERSION)
         setup_globals()
         search_path = create_config_search_path("pkg://local_torch.conf")
         if config_dir is not None:
             search_path.prepend("command-line", f"file://{config_dir}", SearchPathQuery("schema"))
-        self._loader, self._name = ConfigLoaderImpl(search_path), config_name
+        self.loader, self.name = ConfigLoaderImpl(search_path), config_name
 
     def compose(self, overrides: list[str], sweeping: bool = False) -> DictConfig:
         with one_line_errors():
             mode = RunMode.MULTIRUN if sweeping else RunMode.RUN
-            return self._loader.load_configuration(self._name, overrides, mode)
+            return self.loader.load_configuration(self.name, overrides, mode)
 
     def expand(self, config: DictConfig) -> tuple[list[list[str]], list[str]]:
         """The overrides of every job of a sweep, and the keys that are swept."""
@@ -78,26 +82,27 @@ class Composer:
             raise LocalTorchError("only Hydra's basic sweeper is supported")
         params = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
         with one_line_errors():
-            parser = OverridesParser.create(config_loader=self._loader)
+            parser = OverridesParser.create(config_loader=self.loader)
             parsed = parser.parse_overrides(params + list(config.hydra.overrides.task))
             swept = {o.get_key_element(): o.is_sweep_override() for o in parsed}
             jobs = BasicSweeper.split_arguments(parsed, None)[0]
         return jobs, sorted(key for key, is_swept in swept.items() if is_swept)
 
-    def experiments(self, jobs: list[list[str]]) -> Iterator[Experiment]:
-        """Checked. Composing is slow, so jobs that differ only in their seed share the work."""
-        known: dict[tuple[str, ...], Experiment] = {}
+    def experiments(self, jobs: list[list[str]]) -> Iterator[tuple[Experiment, bool]]:
+        """As `experiment_of`, checked. Jobs that differ only in their seed are composed once."""
+        known: dict[tuple[str, ...], tuple[Experiment, bool]] = {}
         for overrides in jobs:
             seeds = [override for override in overrides if re.fullmatch(r"seed=\d+", override)]
             others = tuple(override for override in overrides if override not in seeds)
             if seeds and others in known:
-                yield replace(known[others], seed=int(seeds[-1].removeprefix("seed=")))
+                experiment, plots = known[others]
+                yield replace(experiment, seed=int(seeds[-1].removeprefix("seed="))), plots
                 continue
             config = self.compose(overrides)
-            experiment = checked(experiment_of(config)[0])
+            experiment, plots = experiment_of(config)
             if not re.search(r"\$\{[^}]*seed", OmegaConf.to_yaml(config)):
-                known[others] = experiment
-            yield experiment
+                known[others] = experiment, plots
+            yield checked(experiment), plots
 
 
 def checked(experiment: Experiment) -> Experiment:

@@ -1,9 +1,12 @@
 """One job of a sweep, in whichever process the launcher chose."""
 
+import functools
+import gc
 import hashlib
 import os
 import re
 import traceback
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,12 +16,16 @@ from omegaconf import DictConfig
 from local_torch.cli.config import experiment_of
 from local_torch.cli.search import make_importable
 from local_torch.cli.single import outcome_line
+from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import ENDED, RunFolder
-from local_torch.storage import files
 
 # A worker of a killed sweep may still hold the folder, until its next step.
 _PATIENCE = 120.0
+
+
+class _Orphaned(BaseException):
+    """The sweep was killed. Unwinds the job, so that its plant is closed."""
 
 
 def job_name(overrides: list[str], swept: list[str]) -> str:
@@ -31,40 +38,98 @@ def job_name(overrides: list[str], swept: list[str]) -> str:
     return f"{readable}_{hashlib.sha256(exact.encode()).hexdigest()[:8]}"
 
 
-def record_failure(folder: Path, experiment: Experiment, message: str, details: str) -> None:
-    store = RunFolder(folder)
-    with store.locked(_PATIENCE):
-        store.claim(experiment.to_dict(), resume=True)
-        files.write_atomically(folder / files.TRACEBACK, details)
-        store.mark("failed", message)
+@dataclass(frozen=True)
+class Job:
+    folder: Path
+    experiment: Experiment
+    plots: bool
 
-
-def run_job(experiment: Experiment, folder: Path, plots: bool, parent: int | None = None) -> None:
-    """Skips a job that has ended, continues one that has begun, and never raises its failure."""
-
-    def leave_if_orphaned(*_: object) -> None:
-        if parent is not None and parent not in (os.getpid(), os.getppid()):
-            os._exit(1)
-
-    store = RunFolder(folder)
-    try:
-        leave_if_orphaned()
-        if store.summary()["status"] not in ENDED:
-            from local_torch.experiment.runner import execute
-
-            execute(experiment, folder, True, leave_if_orphaned, _PATIENCE)
-            print(f"{folder.name} {outcome_line(store.summary())}", flush=True)
-        if plots and not (folder / "report" / "index.html").exists():
-            from local_torch.reporting.report import write_report
-
-            write_report(folder)
-    except (Exception, SystemExit) as error:
-        message = f"{type(error).__name__}: {error}"
-        print(f"{folder.name} failed: {message}", flush=True)
+    @property
+    def status(self) -> str:
         try:
-            record_failure(folder, experiment, message, traceback.format_exc())
-        except Exception as second:
-            print(f"{folder.name} cannot record its failure: {second}", flush=True)
+            return RunFolder(self.folder).summary()["status"]
+        except LocalTorchError:
+            return "unreadable"
+
+    @property
+    def under_way(self) -> bool:
+        return self.folder.exists() and self.status == "unfinished"
+
+    @property
+    def has_work(self) -> bool:
+        drawn = (self.folder / "report" / "index.html").exists()
+        return self.status not in ENDED or (self.plots and not drawn)
+
+    def run(self, parent: int | None = None) -> None:
+        """Does whatever is left of the job, and stores a failure instead of raising it.
+
+        The process ends as soon as `parent`, if given, is gone.
+        """
+        try:
+            if self.status not in ENDED:
+                self._explore(parent)
+        except _Orphaned:
+            os._exit(1)
+        except (Exception, SystemExit) as error:
+            if _is_requeued(error):
+                raise
+            self.fail(f"{type(error).__name__}: {error}", traceback.format_exc())
+        if self.status in ENDED and self.has_work:
+            self._draw()
+        _settle_memory()
+
+    def fail(self, message: str, details: str) -> None:
+        """A result or a failure that is already stored stays."""
+        self._say(f"failed: {message}")
+        try:
+            with self._claimed() as store:
+                if self.status == "unfinished":
+                    store.fail(message, details)
+        except (LocalTorchError, OSError) as error:
+            self._say(f"cannot record its failure: {error}")
+
+    def _explore(self, parent: int | None) -> None:
+        def leave_if_orphaned(*_: object) -> None:
+            if parent is not None and parent not in (os.getpid(), os.getppid()):
+                raise _Orphaned
+
+        leave_if_orphaned()
+        # Before any of the user's code, so that a process that dies leaves a trace of its job.
+        with self._claimed() as store:
+            if self.status == "failed":
+                store.mark("unfinished", "")
+        from local_torch.experiment.runner import execute
+
+        execute(self.experiment, self.folder, True, leave_if_orphaned, _PATIENCE)
+        self._say(outcome_line(store.summary()))
+
+    def _draw(self) -> None:
+        from local_torch.reporting.report import write_report
+
+        try:
+            write_report(self.folder)
+        except Exception as error:
+            self._say(f"has no plots: {type(error).__name__}: {error}")
+
+    def _claimed(self) -> AbstractContextManager[RunFolder]:
+        return RunFolder(self.folder).claimed(self.experiment.to_dict(), True, _PATIENCE)
+
+    def _say(self, text: str) -> None:
+        print(f"{self.folder.name} {text}", flush=True)
+
+
+def _is_requeued(error: BaseException) -> bool:
+    """submitit exits from a signal handler, and takes a job that returns instead for done."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module = frame.f_globals.get("__name__", "")
+    return isinstance(error, SystemExit) and module.startswith("submitit.")
+
+
+@functools.cache
+def _settle_memory() -> None:
+    """joblib collects garbage after every job; this spares it the objects of torch's import."""
+    gc.collect()
+    gc.freeze()
 
 
 @dataclass(frozen=True)
@@ -74,12 +139,9 @@ class Task:
     root: Path
     swept: list[str]
     code_folders: list[str]
-    skip: frozenset[str]
     parent: int | None  # the sweep's process, where the workers are its children
 
     def __call__(self, config: DictConfig) -> None:
         make_importable(self.code_folders)
         name = job_name(list(HydraConfig.get().overrides.task), self.swept)
-        if name not in self.skip:
-            experiment, plots = experiment_of(config)
-            run_job(experiment, self.root / name, plots, self.parent)
+        Job(self.root / name, *experiment_of(config)).run(self.parent)

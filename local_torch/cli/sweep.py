@@ -1,67 +1,74 @@
 """A sweep: the list of its jobs, their launch, and the closing summary."""
 
-import multiprocessing
-import os
 import shlex
-from collections.abc import Callable
+import traceback
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
-from local_torch.cli.job import Task, job_name, record_failure, run_job
+from local_torch.cli.isolation import run_in_turn
+from local_torch.cli.job import Job, Task, job_name
+from local_torch.cli.launcher import Launcher
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
-from local_torch.experiment.folder import ENDED, RunFolder, differing_keys
+from local_torch.experiment.folder import ENDED, differing_keys
 from local_torch.storage import files
 
 
 class Sweep:
     def __init__(
-        self, root: Path, jobs: list[list[str]], swept: list[str], experiments: list[Experiment]
+        self,
+        root: Path,
+        jobs: list[list[str]],
+        swept: list[str],
+        experiments: list[tuple[Experiment, bool]],
     ) -> None:
+        """`jobs` holds the overrides of each job, and `experiments` what they compose to."""
         self._root, self._swept = root, swept
-        self._jobs = dict(zip([job_name(job, swept) for job in jobs], experiments, strict=True))
-        if len(self._jobs) < len(jobs):
+        self._overrides = {job_name(job, swept): job for job in jobs}
+        if len(self._overrides) < len(jobs):
             raise LocalTorchError("the sweep lists the same value twice for one key")
+        self._jobs = {
+            name: Job(root.resolve() / name, *experiment)
+            for name, experiment in zip(self._overrides, experiments, strict=True)
+        }
         given = (override for override in jobs[0] if override.partition("=")[0] not in swept)
         self._fixed = sorted(override for override in given if not override.startswith("plots="))
 
-    def run(self, start: Callable[[Task], None], code_folders: list[str], launcher: str) -> int:
+    def run(self, launcher: Launcher, code_folders: list[str]) -> int:
         self._register()
-        ended = {name for name in self._jobs if self._status(name) in ENDED}
-        print(
-            f"{len(self._jobs)} jobs in {self._root}, {len(ended)} of them done already", flush=True
-        )
-        parent = os.getpid() if "joblib" in launcher else None
-        skip: set[str] = set()
+        ended = sum(job.status in ENDED for job in self._jobs.values())
+        print(f"{len(self._jobs)} jobs in {self._root}, {ended} of them done already", flush=True)
+        task = Task(self._root.resolve(), self._swept, code_folders, launcher.parent)
         try:
-            while len(ended | skip) < len(self._jobs):
-                try:
-                    start(
-                        Task(
-                            self._root.resolve(), self._swept, code_folders, frozenset(skip), parent
-                        )
-                    )
-                    break
-                except BrokenExecutor:
-                    if not (crashed := self._isolate_crash(skip)):
-                        raise
-                    skip |= crashed
+            with launcher.running(task, self._root):
+                self._launch(launcher)
         except KeyboardInterrupt as interrupt:
             where = shlex.quote(f"hydra.sweep.dir={self._root}")
             interrupt.add_note(f"To continue, run the same command with {where}")
             raise
-        return show_report(self._root)
+        return show_report(self._root, workers=launcher.local_workers)
 
-    def _status(self, name: str) -> str:
-        try:
-            return RunFolder(self._root / name).summary()["status"]
-        except LocalTorchError:
-            return "unreadable"
+    def _launch(self, launcher: Launcher) -> None:
+        left = self._jobs
+        while left := {name: job for name, job in left.items() if job.has_work}:
+            try:
+                errors = launcher.launch([self._overrides[name] for name in left])
+            except BrokenExecutor:
+                # A worker that dies takes joblib's whole pool along. Find out which job did it;
+                # if none was under way, take the next, so that the sweep gets on.
+                suspects = [name for name, job in left.items() if job.under_way] or list(left)[:1]
+                run_in_turn([left.pop(name) for name in suspects])
+                continue
+            for job, error in zip(left.values(), errors, strict=True):
+                if error is not None:
+                    message = f"{type(error).__name__}: {error}".splitlines()[0]
+                    job.fail(message, "".join(traceback.format_exception(error)))
+            return
 
     def _register(self) -> None:
         """List the jobs in the folder. It may gain values of the swept keys, and nothing else."""
         manifest = self._root / files.SWEEP
-        configs = {name: experiment.to_dict() for name, experiment in self._jobs.items()}
+        configs = {name: job.experiment.to_dict() for name, job in self._jobs.items()}
         content = {"swept": self._swept, "fixed": self._fixed, "jobs": configs}
         if (self._root / files.CONFIG).exists():
             raise LocalTorchError(f"{self._root} holds a single run; choose another folder")
@@ -81,30 +88,13 @@ class Sweep:
         self._root.mkdir(parents=True, exist_ok=True)
         files.write_document(manifest, content)
 
-    def _isolate_crash(self, skip: set[str]) -> set[str]:
-        """A worker that dies takes joblib's whole pool along. Find out which job did it.
 
-        Each job that was under way is run in a process of its own. Returns their names.
-        """
-        begun = {name for name in self._jobs if (self._root / name / files.CONFIG).exists()}
-        suspects = {name for name in begun - skip if self._status(name) == "unfinished"}
-        for name in sorted(suspects):
-            job = (self._jobs[name], self._root / name, False, os.getpid())
-            process = multiprocessing.get_context("spawn").Process(target=run_job, args=job)
-            process.start()
-            process.join()
-            if process.exitcode:
-                message = f"its process died with exit code {process.exitcode}"
-                record_failure(self._root / name, self._jobs[name], message, message + "\n")
-        return suspects
-
-
-def show_report(root: Path, goal: float | None = None) -> int:
+def show_report(root: Path, goal: float | None = None, workers: int = 1) -> int:
     """Write the report and print its gist. Returns 1 if any run is not in order."""
     from local_torch.reporting.report import write_report
     from local_torch.reporting.tables import as_text
 
-    report = write_report(root, goal)
+    report = write_report(root, goal, workers)
     columns = ["system", "group", "runs", "failed", "unfinished", "measure", "median"]
     columns += ["lower_quartile", "upper_quartile", "goal", "steps_to_goal"]
     print(as_text(report.summary, columns))

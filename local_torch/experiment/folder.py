@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from filelock import FileLock, Timeout
 
@@ -31,9 +31,16 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
+    def holds_run(self) -> bool:
+        known = [files.CONFIG, files.CHECKPOINT, files.JOURNAL, files.SUMMARY, files.SWEEP]
+        return any((self.path / name).exists() for name in known)
+
     @contextmanager
-    def locked(self, patience: float = 0) -> Iterator[None]:
-        """The operating system frees the lock when its holder dies."""
+    def claimed(self, config: dict[str, Any], resume: bool, patience: float = 0) -> Iterator[Self]:
+        """Lock the folder, and begin a run here or make sure that the one found is the same.
+
+        Waits `patience` seconds for another process to leave. A holder's death frees the lock.
+        """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.path / ".lock").acquire(timeout=patience)
@@ -42,12 +49,11 @@ class RunFolder:
         except OSError as error:
             raise LocalTorchError(f"cannot write to {self.path}: {error.strerror}") from None
         with lock:
-            yield
+            self._claim(config, resume)
+            yield self
 
-    def claim(self, config: dict[str, Any], resume: bool) -> None:
-        """Begin a run here, or make sure that the run found here is the same one."""
-        known = [files.CONFIG, files.CHECKPOINT, files.JOURNAL, files.SUMMARY, files.SWEEP]
-        if not any((self.path / name).exists() for name in known):
+    def _claim(self, config: dict[str, Any], resume: bool) -> None:
+        if not self.holds_run():
             files.write_document(self.path / files.CONFIG, config)
         elif not resume:
             raise LocalTorchError(
@@ -81,6 +87,10 @@ class RunFolder:
     def mark(self, status: str, message: str, **figures: Any) -> None:
         stored = {"rmse": None, "steps": 0, "seconds": 0.0} | self.summary()
         self.write_summary(stored | figures | {"status": status, "message": message})
+
+    def fail(self, message: str, details: str) -> None:
+        files.write_atomically(self.path / files.TRACEBACK, details)
+        self.mark("failed", message)
 
     def scores(self) -> list[Score]:
         path = self.path / files.SCORES

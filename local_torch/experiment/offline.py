@@ -36,10 +36,8 @@ def fit_log(
         Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0)), angles=angles
     )
     trial, explorer = Explorer(problem, **settings), Explorer(problem, **settings)
-    store = RunFolder(folder)
-    with store.locked():
-        config = {"system": {"name": "log"}, "strategy": {"name": "fit"}, "holdout": holdout}
-        store.claim(config | explorer.settings.to_dict(), resume=False)
+    config = {"system": {"name": "log"}, "strategy": {"name": "fit"}, "holdout": holdout}
+    with RunFolder(folder).claimed(config | explorer.settings.to_dict(), resume=False) as store:
         trial.tell_many(log.x[:split], log.u[:split], log.x_next[:split])
         changes = problem.difference(log.x_next[:split], log.x[:split])
         predictors = {

@@ -3,7 +3,7 @@
 import time
 import traceback
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,24 +48,26 @@ def execute(
     patience: float = 0,
 ) -> Result:
     """`patience` is how many seconds to wait for another process to leave the folder."""
-    with closing(experiment.plant()) as plant:
+    store = None if folder is None else RunFolder(folder)
+    with ExitStack() as stack:
+        # A plant may be a rig, which must not be opened while another process drives it.
+        # A new folder waits for the checks, though, so that bad input leaves nothing behind.
+        begun = store is not None and store.holds_run()
+        if store is not None and begun:
+            stack.enter_context(store.claimed(experiment.to_dict(), resume, patience))
+        plant = stack.enter_context(closing(experiment.plant()))
         experiment.check(plant)
         run = _Run(experiment, plant, on_step)
-        if folder is None:
+        if store is None:
             return run.complete()
-        store = RunFolder(folder)
-        with store.locked(patience):
-            store.claim(experiment.to_dict(), resume)
-            run.attach(store)
-            try:
-                return run.complete()
-            except Exception as error:
-                files.write_atomically(folder / files.TRACEBACK, traceback.format_exc())
-                run.mark("failed", f"{type(error).__name__}: {error}")
-                raise
-            except BaseException:
-                run.mark("unfinished", "interrupted")
-                raise
+        if not begun:
+            stack.enter_context(store.claimed(experiment.to_dict(), resume, patience))
+        run.attach(store)
+        try:
+            return run.complete()
+        except BaseException as error:
+            run.record_stop(store, error)
+            raise
 
 
 class _Run:
@@ -135,7 +137,7 @@ class _Run:
         driver.start(self._done)
         if self._store is not None and (self._store.path / files.TRACEBACK).exists():
             (self._store.path / files.TRACEBACK).unlink()
-            self.mark("unfinished", "")
+            self._store.mark("unfinished", "")
         while self._done < self._steps:
             if self._done % self._experiment.score_every == 0:
                 self._score()
@@ -163,10 +165,12 @@ class _Run:
         latest = [score.estimated_error for score in self._scores[-2:] if score.step]
         return wanted is not None and len(latest) == 2 and max(latest) <= wanted
 
-    def mark(self, status: str, message: str) -> None:
-        if self._store is not None and self._ending is None:
+    def record_stop(self, store: RunFolder, error: BaseException) -> None:
+        if self._ending is None:
             seconds = time.perf_counter() - self._began
-            self._store.mark(status, message, steps=self._done, seconds=seconds)
+            store.mark("unfinished", "interrupted", steps=self._done, seconds=seconds)
+            if isinstance(error, Exception):
+                store.fail(f"{type(error).__name__}: {error}", traceback.format_exc())
 
     def _summary(self, status: str, message: str) -> dict[str, Any]:
         problem = self._problem
