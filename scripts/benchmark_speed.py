@@ -139,18 +139,30 @@ def by_dimension(seeds: int, jobs: int) -> None:
     show(f"The chain of masses over 300 steps, medians of {seeds} seeds", rows)
 
 
+def timed_sweep(overrides: list[str], launcher: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        where = [f"hydra/launcher={launcher}", f"hydra.sweep.dir={folder}"]
+        began = time.perf_counter()
+        command = [sys.executable, "-m", "local_torch", "-m", *overrides, *where]
+        subprocess.run(command, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+
 def sweeps(seeds: int, jobs: int) -> None:
-    sweep = ["-m", "system=toy,pendulum,cartpole", "strategy=local,lookahead", "seed=range(8)"]
-    seconds = {}
-    for launcher in ["basic", "all_cores"]:
-        with tempfile.TemporaryDirectory() as folder:
-            where = [f"hydra/launcher={launcher}", f"hydra.sweep.dir={folder}"]
-            began = time.perf_counter()
-            command = [sys.executable, "-m", "local_torch", *sweep, *where]
-            subprocess.run(command, check=True, capture_output=True)
-            seconds[f"{launcher}_s"] = time.perf_counter() - began
-    speed_up = seconds["basic_s"] / seconds["all_cores_s"]
-    show("A sweep of 48 runs, start-up and reports included", [seconds | {"speed-up": speed_up}])
+    """`seeds` pairs of each size, in alternating order, since the machine's speed may drift."""
+    sweep = ["system=toy,pendulum,cartpole", "strategy=local,lookahead"]
+    rows: list[Row] = []
+    for count in [2, 8]:
+        for repeat in range(seeds):
+            seed = f"seed=range({repeat * count},{(repeat + 1) * count})"
+            order = ["basic", "all_cores"][:: -1 if repeat % 2 else 1]
+            seconds = {launcher: timed_sweep([*sweep, seed], launcher) for launcher in order}
+            serial, parallel = seconds["basic"], seconds["all_cores"]
+            rows.append(
+                {"runs": 6 * count, "basic_s": serial, "all_cores_s": parallel}
+                | {"speed-up": serial / parallel}
+            )
+    show("Sweeps, start-up and reports included", rows)
 
 
 BENCHMARKS = {
