@@ -1,6 +1,7 @@
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import pty
 import random
@@ -212,3 +213,17 @@ def test_hydra_may_change_the_working_directory(tmp_path, command, mode):
     where = ["hydra.job.chdir=true", "hydra.run.dir=out/run", "hydra.sweep.dir=out"]
     command(*mode, "strategy=random", "steps=2", "plots=false", *where)
     assert list(tmp_path.rglob("summary.json")) == [tmp_path / "out" / "run" / "summary.json"]
+
+
+def test_infinite_limits_are_stored_as_strict_json(tmp_path, command):
+    sweep = ["-m", "problem.limits={low:[-inf,-6],high:[inf,6]}", "label='Infinity'", "steps=7"]
+    sweep += ["plots=false", "hydra/launcher=basic", "hydra.sweep.dir=s"]
+    command(*sweep)
+    assert "1 of them done already" in command(*sweep)
+    planned, stored = (
+        json.loads((tmp_path / "s" / name).read_text(), parse_constant=pytest.fail)
+        for name in ["sweep.json", "run/summary.json"]
+    )
+    limits = {"low": [-math.inf, -6], "high": [math.inf, 6]}
+    assert planned["jobs"]["run"]["problem"]["limits"] == stored["problem"]["limits"] == limits
+    assert planned["jobs"]["run"]["label"] == "Infinity"

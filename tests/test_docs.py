@@ -2,15 +2,19 @@ import dataclasses
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from helpers import EXAMPLES, ROOT
 
 import local_torch as lt
+from local_torch.cli.commands import NAMES
 from local_torch.planning.course import PlanRecord
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,29 +30,37 @@ def example(name, *arguments, cwd):
     return subprocess.check_output(command, cwd=cwd, text=True, env=environment)
 
 
+def commands(page):
+    """The arguments of each call of local-torch."""
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
+    calls = [shlex.split(line, comments=True) for line in lines]
+    return [call[1:] for call in calls if call[:1] in (["local-torch"], ["scripts/run.sh"])]
+
+
+def shortened(words):
+    if words and words[0] in NAMES:
+        runs = sorted(Path("outputs/runs").glob("*"))
+        return [runs[0] if word.endswith("FOLDER") else word for word in words]
+    if "hydra/launcher=slurm" in words:  # composed with one seed, but not submitted
+        return [word for word in words if word != "-m" and "range" not in word] + ["--cfg", "all"]
+    words = [re.sub(r"range\(\d+\)", "range(1)", word) for word in words]
+    return [*words, "steps=6", "plots=false", "hydra/launcher=basic"]
+
+
 @pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
+)
+def test_the_manuals_code_and_commands_run(page, tmp_path, command):
     namespace = {"__name__": __name__}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)
-    assert "lt" in namespace
-
-
-def test_documented_overrides_compose(command):
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    calls = [shlex.split(line, comments=True) for line in lines]
-    overrides = [c[1:] for c in calls if c[:1] in (["local-torch"], ["scripts/run.sh"])]
-    overrides = [words for words in overrides if words and ("=" in words[0] or words[0] == "-m")]
-    assert len(overrides) > 8
-    from local_torch.cli.config import Composer, experiment_of
-
-    composer = Composer("config", None)
-    for words in overrides:
-        if not any("ray" in word for word in words):
-            config = composer.compose([word for word in words if word != "-m"], sweeping=True)
-            assert experiment_of(composer.compose(composer.expand(config)[0][0]))
+    shutil.copytree(EXAMPLES, tmp_path / "docs" / "examples")
+    rows = np.c_[np.arange(30), np.random.default_rng(0).uniform(-1, 1, (30, 4))]
+    for name, header in [("step_test", "time,T1,T2,Q1,Q2"), ("old", "t,angle,speed,torque,note")]:
+        np.savetxt(f"{name}.csv", rows, delimiter=",", header=header, comments="")
+    printed = [command(*shortened(words)) for words in commands(page)]
+    assert all(printed) and (printed or "lt" in namespace)
 
 
 def test_links_lead_somewhere():

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,16 @@ def write_document(path: Path, content: dict[str, Any]) -> None:
     if path.suffix == ".yaml":
         write_atomically(path, yaml.safe_dump(versioned, sort_keys=False))
     else:
-        write_atomically(path, json.dumps(versioned, indent=2, allow_nan=False) + "\n")
+        write_atomically(path, _json_text(versioned))
+
+
+def _json_text(content: dict[str, Any]) -> str:
+    """JSON has no word for an infinite limit, but readers take 1e999 for one."""
+    # With an indent, each value ends its line, and one that is text ends in a quotation mark.
+    text = json.dumps(content, indent=2) + "\n"
+    if re.search(r"NaN,?\n", text):
+        raise ValueError("NaN cannot be stored as JSON")
+    return re.sub(r"Infinity(?=,?\n)", "1e999", text)
 
 
 def read_document(path: Path) -> dict[str, Any]:
