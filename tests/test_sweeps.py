@@ -111,6 +111,20 @@ def test_the_slurm_config_composes(tmp_path):
     assert "SlurmLauncher" in shown and "max_num_timeout: 3" in shown
 
 
+def test_a_launcher_that_cannot_start_says_why(tmp_path):
+    without_slurm = os.environ | {"PATH": str(tmp_path)}
+    done = cli("-m", "hydra/launcher=slurm", "seed=0,1", cwd=tmp_path, env=without_slurm, code=2)
+    assert done.stderr.startswith("error: cannot launch the jobs") and "srun" in done.stderr
+
+
+@pytest.mark.parametrize(("launcher", "extra"), [("slurm", "slurm"), ("ray_local", "ray")])
+def test_a_launcher_that_is_not_installed_names_its_extra(tmp_path, launcher, extra):
+    (tmp_path / "hydra_plugins").mkdir()
+    (tmp_path / "hydra_plugins" / "__init__.py").touch()  # hides the installed plugins
+    done = cli("-m", f"hydra/launcher={launcher}", cwd=tmp_path, code=2)
+    assert f"pip install '.[{extra}]'" in done.stderr
+
+
 FRAGILE = """
 import os, pathlib, signal, sys
 from local_torch.systems.toy import Toy

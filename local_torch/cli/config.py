@@ -26,6 +26,7 @@ from local_torch.experiment.definition import Experiment
 from local_torch.registry import Named
 
 HYDRA_VERSION = "1.3"
+_LAUNCHER_EXTRAS = {"ray": "ray", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
 
 @contextmanager
@@ -34,9 +35,12 @@ def one_line_errors() -> Iterator[None]:
         yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         text = " ".join(str(error).partition("Config search path:")[0].split())
-        if isinstance(error, MissingConfigException) and error.options:
+        if isinstance(error, MissingConfigException):
             group, _, name = str(error.missing_cfg_file).rpartition("/")
-            one_of(group, name, error.options)
+            if group == "hydra/launcher" and (extra := _LAUNCHER_EXTRAS.get(name)):
+                text = f"this launcher needs the {extra} extra: pip install '.[{extra}]'"
+            elif error.options:
+                one_of(group, name, error.options)
         if key := re.match(r"Could not override '([^']+)'", text):
             text = f"unknown key {key[1]!r}; `local-torch --help` lists the keys"
         elif isinstance(error, OmegaConfBaseException):

@@ -6,7 +6,8 @@ import hashlib
 import os
 import re
 import traceback
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -98,13 +99,15 @@ class Job:
         with self._claimed() as store:
             if self.status == "failed":
                 store.mark("unfinished", "")
-        from local_torch.experiment.runner import execute
+        with _collector_paused():
+            from local_torch.experiment.runner import execute
 
         execute(self.experiment, self.folder, True, leave_if_orphaned, _PATIENCE)
         self._say(outcome_line(store.summary()))
 
     def _draw(self) -> None:
-        from local_torch.reporting.report import write_report
+        with _collector_paused():
+            from local_torch.reporting.report import write_report
 
         try:
             write_report(self.folder)
@@ -123,6 +126,18 @@ def _is_requeued(error: BaseException) -> bool:
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     module = frame.f_globals.get("__name__", "")
     return isinstance(error, SystemExit) and module.startswith("submitit.")
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A large import makes many objects and little garbage, and is a fifth faster without it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache

@@ -5,7 +5,8 @@ and give up at the first process that dies.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, cast
@@ -22,6 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 from local_torch.checks import whole
 from local_torch.cli.config import Composer, one_line_errors
 from local_torch.cli.ray_privacy import restrain_ray
+from local_torch.errors import LocalTorchError
 
 
 class Launcher:
@@ -67,11 +69,19 @@ class Launcher:
         returns: list[JobReturn] = []
         with self._waiting_for_all(), one_line_errors():
             for batch in BasicSweeper.split_overrides_to_chunks(jobs, self._batch_size):
-                returns += self._plugin.launch(batch, initial_job_idx=len(returns))
+                returns += self._launch_batch(batch, len(returns))
         return [
             None if r.status == JobStatus.COMPLETED else cast(BaseException, r._return_value)
             for r in returns
         ]
+
+    def _launch_batch(self, batch: list[list[str]], first: int) -> Sequence[JobReturn]:
+        try:
+            return self._plugin.launch(batch, initial_job_idx=first)
+        except BrokenExecutor:
+            raise
+        except (RuntimeError, ValueError) as error:  # no Slurm here, a wrong partition, and so on
+            raise LocalTorchError(f"cannot launch the jobs: {error}") from None
 
     def _waiting_for_all(self) -> AbstractContextManager[None]:
         """Ray's and submitit's launchers collect results in a loop that one dead job would end."""

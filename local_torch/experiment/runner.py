@@ -16,6 +16,7 @@ from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score
 from local_torch.experiment.scoring import Scorer
 from local_torch.explorer import Explorer
+from local_torch.registry import Named
 from local_torch.storage import files
 from local_torch.storage.journal import point_columns
 from local_torch.systems.plant import Plant, System
@@ -50,17 +51,17 @@ def execute(
     """`patience` is how many seconds to wait for another process to leave the folder."""
     store = None if folder is None else RunFolder(folder)
     with ExitStack() as stack:
-        # A plant may be a rig, which must not be opened while another process drives it.
-        # A new folder waits for the checks, though, so that bad input leaves nothing behind.
-        begun = store is not None and store.holds_run()
-        if store is not None and begun:
+        # A rig must not be opened while another process drives it. A new folder waits for the
+        # checks, though, so that bad input leaves nothing behind.
+        early = store is not None and store.holds_run() and isinstance(experiment.system, Named)
+        if store is not None and early:
             stack.enter_context(store.claimed(experiment.to_dict(), resume, patience))
         plant = stack.enter_context(closing(experiment.plant()))
         experiment.check(plant)
         run = _Run(experiment, plant, on_step)
         if store is None:
             return run.complete()
-        if not begun:
+        if not early:
             stack.enter_context(store.claimed(experiment.to_dict(), resume, patience))
         run.attach(store)
         try:
