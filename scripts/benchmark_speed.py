@@ -77,7 +77,7 @@ def against_textbook(seeds: int, jobs: int) -> None:
             "lookahead": f"plan {table['lookahead']['plan_ms'] / table['local']['plan_ms']:.1f}",
         }
         rows += [{"system": name, "version": v} | table[v] | {"x_local": ratios[v]} for v in ratios]
-    show(f"Against the textbook version, medians of {seeds} seeds", rows)
+    show(f"Against the textbook version, medians of {seeds} seed(s)", rows)
 
 
 def in_real_time(seeds: int, jobs: int) -> None:
@@ -121,7 +121,7 @@ def long_runs(seeds: int, jobs: int) -> None:
         {"system": name, "strategy": strategy} | medians(results[index * seeds :][:seeds])
         for index, (name, strategy) in enumerate(kinds)
     ]
-    show(f"Ten times the usual steps, medians of {seeds} seeds", rows)
+    show(f"Ten times the usual steps, medians of {seeds} seed(s)", rows)
 
 
 def chain_run(masses: int, forces: int, strategy: str, seed: int) -> Row:
@@ -136,7 +136,7 @@ def by_dimension(seeds: int, jobs: int) -> None:
         | medians(results[index * seeds :][:seeds])
         for index, (masses, forces, strategy) in enumerate(kinds)
     ]
-    show(f"The chain of masses over 300 steps, medians of {seeds} seeds", rows)
+    show(f"The chain of masses over 300 steps, medians of {seeds} seed(s)", rows)
 
 
 def timed_sweep(overrides: list[str], launcher: str) -> float:

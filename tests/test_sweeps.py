@@ -285,3 +285,44 @@ def test_a_sweep_folder_gains_seeds_but_never_another_config(tmp_path, command):
     assert [float(row["rmse"]) for row in runs] == [
         lt.run("pendulum", "random", steps=5, seed=seed).rmse for seed in range(3)
     ]
+
+
+SLOW_RIG = """
+import pathlib, time
+from local_torch.systems.toy import Toy
+
+class Rig(Toy):
+    def step(self, u):
+        pathlib.Path("moving").touch()
+        time.sleep(0.05)
+        return super().step(u)
+
+    def close(self):
+        pathlib.Path("closed").touch()
+"""
+
+
+def test_a_stopped_sweep_closes_its_plant(tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW_RIG)
+    sweep = ["-m", "+system._target_=slow.Rig", "strategy=random", "steps=100000"]
+    sweep += ["hydra.launcher.n_jobs=2", "hydra.sweep.dir=s"]
+
+    def wait_for(name):
+        deadline = time.monotonic() + 120
+        while not (tmp_path / name).exists():
+            assert time.monotonic() < deadline, name
+            time.sleep(0.02)
+
+    for arguments, stop in [(sweep, signal.SIGKILL), (["resume", "s"], signal.SIGTERM)]:
+        with subprocess.Popen(
+            [*COMMAND, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True, process_group=0
+        ) as process:
+            wait_for("moving")
+            process.send_signal(stop)
+            wait_for("closed")
+            if stop == signal.SIGTERM:
+                assert process.stderr.read().strip() == "interrupted."
+            else:
+                os.killpg(process.pid, stop)  # an idle worker would linger for minutes
+        for name in ["moving", "closed"]:
+            (tmp_path / name).unlink()
