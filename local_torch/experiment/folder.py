@@ -88,9 +88,9 @@ class RunFolder:
         stored = {"rmse": None, "steps": 0, "seconds": 0.0} | self.summary()
         self.write_summary(stored | figures | {"status": status, "message": message})
 
-    def fail(self, message: str, details: str) -> None:
+    def fail(self, message: str, details: str, **figures: Any) -> None:
         files.write_atomically(self.path / files.TRACEBACK, details)
-        self.mark("failed", message)
+        self.mark("failed", message, **figures)
 
     def scores(self) -> list[Score]:
         path = self.path / files.SCORES

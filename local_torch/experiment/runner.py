@@ -167,11 +167,13 @@ class _Run:
         return wanted is not None and len(latest) == 2 and max(latest) <= wanted
 
     def record_stop(self, store: RunFolder, error: BaseException) -> None:
-        if self._ending is None:
-            seconds = time.perf_counter() - self._began
-            store.mark("unfinished", "interrupted", steps=self._done, seconds=seconds)
-            if isinstance(error, Exception):
-                store.fail(f"{type(error).__name__}: {error}", traceback.format_exc())
+        if self._ending is not None:
+            return
+        figures = {"steps": self._done, "seconds": time.perf_counter() - self._began}
+        if isinstance(error, Exception):
+            store.fail(f"{type(error).__name__}: {error}", traceback.format_exc(), **figures)
+        else:
+            store.mark("unfinished", "interrupted", **figures)
 
     def _summary(self, status: str, message: str) -> dict[str, Any]:
         problem = self._problem
