@@ -15,6 +15,7 @@ from helpers import EXAMPLES, ROOT
 
 import local_torch as lt
 from local_torch.cli.commands import NAMES
+from local_torch.cli.config import Composer, experiment_of
 from local_torch.planning.course import PlanRecord
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -60,7 +61,18 @@ def test_the_manuals_code_and_commands_run(page, tmp_path, command):
     for name, header in [("step_test", "time,T1,T2,Q1,Q2"), ("old", "t,angle,speed,torque,note")]:
         np.savetxt(f"{name}.csv", rows, delimiter=",", header=header, comments="")
     printed = [command(*shortened(words)) for words in commands(page)]
-    assert all(printed) and (printed or "lt" in namespace)
+    assert all(printed)
+    assert "lt" in namespace or not blocks(page, "python")
+
+
+def test_documented_overrides_compose():
+    calls = [words for page in PAGES for words in commands(page)]
+    overrides = [words for words in calls if words and ("=" in words[0] or words[0] == "-m")]
+    assert len(overrides) > 8
+    composer = Composer("config", None)
+    for words in overrides:
+        config = composer.compose([word for word in words if word != "-m"], sweeping=True)
+        assert experiment_of(composer.compose(composer.expand(config)[0][0]))
 
 
 def test_links_lead_somewhere():
