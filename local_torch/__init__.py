@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from local_torch.experiment.api import run
     from local_torch.explorer import Explorer
     from local_torch.logs.reader import read_log
-    from local_torch.models.dynamics import Model
+    from local_torch.model.model import Model
     from local_torch.problem import Box, Problem
     from local_torch.strategies.aprbs import Aprbs
     from local_torch.strategies.base import Plan, Situation, Strategy
@@ -46,7 +46,7 @@ _HOMES = {
     "experiment.api": ["run"],
     "explorer": ["Explorer"],
     "logs.reader": ["read_log"],
-    "models.dynamics": ["Model"],
+    "model.model": ["Model"],
     "problem": ["Box", "Problem"],
     "strategies.aprbs": ["Aprbs"],
     "strategies.base": ["Plan", "Situation", "Strategy"],

@@ -51,7 +51,7 @@ _KINDS = {
         "local_torch.kernels",
         "gpytorch.kernels.Kernel",
         {
-            name: f"local_torch.models.kernels.{name}"
+            name: f"local_torch.gp.kernels.{name}"
             for name in ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
         },
     ),

@@ -17,8 +17,8 @@ from textbook import TextbookLocal
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
+from local_torch.numerics.threads import single_thread
 from local_torch.reporting.tables import Row
-from local_torch.threads import single_thread
 
 STRATEGIES = ["local", "lookahead"]
 PLANNING_MODES: dict[str, dict[str, Any]] = {

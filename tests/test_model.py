@@ -8,9 +8,9 @@ from helpers import central_differences, region_points, samples, split, trained
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
-from local_torch.models import fitting
-from local_torch.models.evidence import analytic_loss, autograd_loss
-from local_torch.models.gp import exact_solves
+from local_torch.gp import fitting
+from local_torch.gp.evidence import analytic_loss, autograd_loss
+from local_torch.gp.residual import exact_solves
 
 BUILT_IN = ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
 KERNELS = [*BUILT_IN, gpytorch.kernels.RQKernel]

@@ -25,7 +25,7 @@ OWN_NETWORK = shlex.split(
 BESIDE_A_HEAD = """
 import subprocess, sys
 from omegaconf import OmegaConf
-from local_torch.cli.ray_privacy import restrain_ray
+from local_torch.cli.sweeps.ray_privacy import restrain_ray
 
 restrain_ray(OmegaConf.create({"ray": {"init": {"address": "local"}}}))
 import ray

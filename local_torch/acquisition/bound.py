@@ -3,8 +3,8 @@
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.models.covariance import AnalyticCovariance
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
+from local_torch.posterior.covariance import AnalyticCovariance
 
 # The steepest slope of each correlation profile, per lengthscale.
 _MATERN_STEEPEST = (1 + np.sqrt(5)) / 2  # sqrt(5) times the distance at which it occurs

@@ -7,8 +7,8 @@ reference points, and C is the posterior covariance between the two.
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.models.analytic import Differentiated
-from local_torch.models.joint import JointCovariance
+from local_torch.numerics.analytic import Differentiated
+from local_torch.posterior.joint import JointCovariance
 
 
 def _invert(matrices: Array, joint: JointCovariance) -> tuple[Array, Array]:

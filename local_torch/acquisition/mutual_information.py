@@ -10,9 +10,9 @@ from torch import Tensor
 from local_torch.acquisition.information import mutual_information
 from local_torch.checks import as_rows
 from local_torch.errors import LocalTorchError
-from local_torch.models.analytic import analytic
-from local_torch.models.dynamics import Model
-from local_torch.models.joint import JointCovariance
+from local_torch.model.model import Model
+from local_torch.numerics.analytic import analytic
+from local_torch.posterior.joint import JointCovariance
 
 
 class MutualInformation(AcquisitionFunction):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.models.descent import descend
+from local_torch.numerics.descent import descend
 from local_torch.problem import Box
 
 CANDIDATES = 64

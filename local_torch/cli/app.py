@@ -12,10 +12,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from local_torch.cli.config import HYDRA_VERSION, Composer, checked, experiment_of, one_line_errors
-from local_torch.cli.launcher import Launcher
 from local_torch.cli.search import code_folders, make_importable, register_plugins
 from local_torch.cli.single import run_in_foreground
-from local_torch.cli.sweep import Sweep
+from local_torch.cli.sweeps.launcher import Launcher
+from local_torch.cli.sweeps.sweep import Sweep
 from local_torch.errors import LocalTorchError
 
 

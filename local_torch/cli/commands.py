@@ -58,18 +58,18 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _report(options: argparse.Namespace) -> int:
-    from local_torch.cli.sweep import show_report
+    from local_torch.cli.sweeps.sweep import show_report
 
     show_report(options.folder, options.error)
     return 0
 
 
 def _resume(options: argparse.Namespace) -> int:
-    from local_torch.cli.isolation import run_in_turn
-    from local_torch.cli.job import Job
     from local_torch.cli.single import run_in_foreground, show_outcome
     from local_torch.cli.stored import stored_experiment
-    from local_torch.cli.sweep import show_report
+    from local_torch.cli.sweeps.isolation import run_in_turn
+    from local_torch.cli.sweeps.job import Job
+    from local_torch.cli.sweeps.sweep import show_report
 
     folder = options.folder
     if (folder / files.SWEEP).exists():

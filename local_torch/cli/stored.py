@@ -13,7 +13,7 @@ from local_torch.experiment.folder import RunFolder
 from local_torch.storage import files
 
 if TYPE_CHECKING:
-    from local_torch.models.dynamics import Model
+    from local_torch.model.model import Model
 
 
 def stored_experiment(config: dict[str, Any], config_dir: str | None) -> Experiment:
@@ -30,7 +30,7 @@ def stored_experiment(config: dict[str, Any], config_dir: str | None) -> Experim
 def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> "Model":
     """Of a run, a fit, an ask/tell folder or a checkpoint file. Nothing is written."""
     from local_torch.explorer import Explorer
-    from local_torch.planning.setup import code_needed
+    from local_torch.explorer.setup import code_needed
     from local_torch.storage.checkpoint import read_checkpoint
     from local_torch.strategies.random import Random
 

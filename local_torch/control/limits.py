@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from local_torch.checks import Array
-from local_torch.models.analytic import Differentiated
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
+from local_torch.numerics.analytic import Differentiated
 from local_torch.problem import Box
 
 # A penalty settles just outside its constraint, so it aims this far inside, in region scales.

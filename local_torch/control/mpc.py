@@ -13,9 +13,9 @@ from local_torch.control.inputs import InputCube, sampled_inputs
 from local_torch.control.limits import ChanceConstraint
 from local_torch.control.rollout import mean_rollout
 from local_torch.errors import LocalTorchError
-from local_torch.models.analytic import analytic
-from local_torch.models.descent import descend
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
+from local_torch.numerics.analytic import analytic
+from local_torch.numerics.descent import descend
 from local_torch.settings import Settings
 
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
 
 
 def mean_rollout(model: Model, state: Array, inputs: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.mpc import Cost
-from local_torch.models.analytic import Differentiated, analytic
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
+from local_torch.numerics.analytic import Differentiated, analytic
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
 # Getting to the target takes inputs far outside the region, so they must be cheap.

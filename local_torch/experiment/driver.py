@@ -7,7 +7,7 @@ import numpy as np
 from local_torch.checks import Array, as_vector
 from local_torch.errors import LocalTorchError, PlantError
 from local_torch.explorer import Explorer
-from local_torch.models.features import point_scale
+from local_torch.gp.features import point_scale
 from local_torch.strategies.teleport import Teleport
 from local_torch.systems.plant import Plant, System
 

@@ -12,8 +12,8 @@ from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import RunFolder
 from local_torch.explorer import Explorer
 from local_torch.logs.reader import Log
+from local_torch.numerics.threads import single_thread
 from local_torch.problem import Box, Problem
-from local_torch.threads import single_thread
 
 FREE_RUN_STEPS = 50
 _FEWEST_TRANSITIONS = 10

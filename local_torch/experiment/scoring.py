@@ -6,10 +6,10 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
+from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
 from local_torch.systems.plant import System
-from local_torch.threads import single_thread
 
 _SCORING_POINTS = 500
 _SCORING_SEED = 20200610

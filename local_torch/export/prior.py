@@ -3,7 +3,7 @@
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
 
 PRIOR_AS_ARGUMENT = (
     "The prior model cannot be included: pass its value f(x, u) as a third argument, `prior`."

@@ -5,11 +5,11 @@ from typing import Any
 
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
-from local_torch.models.covariance import AnalyticCovariance
-from local_torch.models.dynamics import Model
-from local_torch.models.factors import FoldedFactor
-from local_torch.models.features import Features
-from local_torch.models.profiles import profile_of
+from local_torch.gp.features import Features
+from local_torch.gp.profiles import profile_of
+from local_torch.model.model import Model
+from local_torch.posterior.covariance import AnalyticCovariance
+from local_torch.posterior.factors import FoldedFactor
 
 
 def export_casadi(model: Model, path: Path) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.mpc import Cost, Mpc, Solution
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 

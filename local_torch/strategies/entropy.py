@@ -3,8 +3,8 @@
 from functools import partial
 
 from local_torch.acquisition.information import predictive_entropy
-from local_torch.models.analytic import analytic
-from local_torch.models.joint import JointCovariance
+from local_torch.numerics.analytic import analytic
+from local_torch.posterior.joint import JointCovariance
 from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.local import Local
 

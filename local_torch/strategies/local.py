@@ -10,7 +10,7 @@ from local_torch.acquisition.mutual_information import MutualInformation
 from local_torch.acquisition.target import best_point
 from local_torch.checks import Array
 from local_torch.control.tracking import tracking_cost, tracking_weights
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy

@@ -7,8 +7,8 @@ import numpy as np
 
 from local_torch.acquisition.information import mutual_information, variance_reduction
 from local_torch.checks import Array
-from local_torch.models.analytic import Differentiated, analytic
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
+from local_torch.numerics.analytic import Differentiated, analytic
 from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.options import LookaheadOptions
 

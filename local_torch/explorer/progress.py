@@ -7,10 +7,10 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.models.dynamics import Model
-from local_torch.models.learner import Fit, Learner
-from local_torch.planning.course import Course, PlanRecord
-from local_torch.planning.history import History
+from local_torch.explorer.course import Course, PlanRecord
+from local_torch.explorer.history import History
+from local_torch.model.learner import Fit, Learner
+from local_torch.model.model import Model
 from local_torch.storage.journal import Entries
 
 

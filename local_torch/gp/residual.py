@@ -14,7 +14,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.models.kernels import KernelChoice, on_log_scale
+from local_torch.gp.kernels import KernelChoice, on_log_scale
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.models.dynamics import Model
+from local_torch.model.model import Model
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import signal
 from contextlib import suppress
 from typing import Any
 
-from local_torch.cli.job import Job
+from local_torch.cli.sweeps.job import Job
 
 
 def run_in_turn(jobs: list[Job]) -> None:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.models.features import point_scale
+from local_torch.gp.features import point_scale
+from local_torch.numerics.threads import with_gradients
 from local_torch.problem import Problem
-from local_torch.threads import with_gradients
 
 _BATCHING_HINT = (
     "It is called on batches: x has shape (rows, states) and u (rows, inputs), "

@@ -11,13 +11,13 @@ import numpy as np
 
 from local_torch.checks import Array, as_rows, as_vector, whole
 from local_torch.errors import LocalTorchError, RiskWarning
-from local_torch.models.dynamics import Model
-from local_torch.models.learner import Learner
-from local_torch.planning.background import Background
-from local_torch.planning.course import Course, PlanRecord
-from local_torch.planning.planner import Planner, Request
-from local_torch.planning.progress import Progress
-from local_torch.planning.setup import Setup
+from local_torch.explorer.background import Background
+from local_torch.explorer.course import Course, PlanRecord
+from local_torch.explorer.planner import Planner, Request
+from local_torch.explorer.progress import Progress
+from local_torch.explorer.setup import Setup
+from local_torch.model.learner import Learner
+from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.checkpoint import read_checkpoint, write_checkpoint

@@ -5,9 +5,9 @@ import traceback
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
-from local_torch.cli.isolation import run_in_turn
-from local_torch.cli.job import Job, Task, job_name
-from local_torch.cli.launcher import Launcher
+from local_torch.cli.sweeps.isolation import run_in_turn
+from local_torch.cli.sweeps.job import Job, Task, job_name
+from local_torch.cli.sweeps.launcher import Launcher
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import ENDED, differing_keys

@@ -22,7 +22,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from local_torch.checks import whole
 from local_torch.cli.config import Composer, one_line_errors
-from local_torch.cli.ray_privacy import restrain_ray
+from local_torch.cli.sweeps.ray_privacy import restrain_ray
 from local_torch.errors import LocalTorchError
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from local_torch.checks import Array, as_rows
 from local_torch.errors import LocalTorchError
-from local_torch.models.dynamics import Model
-from local_torch.planning.course import Course, PlanRecord
+from local_torch.explorer.course import Course, PlanRecord
+from local_torch.model.model import Model
+from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.warmup import Warmup
-from local_torch.threads import single_thread, with_gradients
 
 
 @dataclass(frozen=True)

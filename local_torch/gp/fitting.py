@@ -7,8 +7,8 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import Bounds, minimize
 
 from local_torch.checks import Array
-from local_torch.models.evidence import analytic_loss, autograd_loss
-from local_torch.models.gp import ResidualGP
+from local_torch.gp.evidence import analytic_loss, autograd_loss
+from local_torch.gp.residual import ResidualGP
 
 # Relative to the targets' mean square. Lower, and float64 cannot factor the kernel matrix.
 NOISE_FLOOR = 1e-8

@@ -9,11 +9,11 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.models.covariance import AnalyticCovariance
-from local_torch.models.factors import plus_diagonal
-from local_torch.models.features import Features
-from local_torch.models.posterior import Posterior
-from local_torch.models.prior import Prior
+from local_torch.gp.features import Features
+from local_torch.model.prior import Prior
+from local_torch.posterior.covariance import AnalyticCovariance
+from local_torch.posterior.factors import plus_diagonal
+from local_torch.posterior.posterior import Posterior
 
 
 class MomentMatching:

@@ -8,9 +8,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.linalg import lapack
 
 from local_torch.checks import Array
-from local_torch.models.gp import ResidualGP, exact_solves
-from local_torch.models.profiles import profile_of
-from local_torch.threads import with_gradients
+from local_torch.gp.profiles import profile_of
+from local_torch.gp.residual import ResidualGP, exact_solves
+from local_torch.numerics.threads import with_gradients
 
 Loss = Callable[[Array], tuple[float, Array]]
 

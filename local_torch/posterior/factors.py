@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.models.covariance import Covariance
+from local_torch.posterior.covariance import Covariance
 
 _CHUNK = 2048
 

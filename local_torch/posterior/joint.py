@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.models.factors import inverse_cholesky, plus_diagonal
-from local_torch.models.posterior import Posterior, outside_weight
+from local_torch.posterior.factors import inverse_cholesky, plus_diagonal
+from local_torch.posterior.posterior import Posterior, outside_weight
 
 
 class JointCovariance:

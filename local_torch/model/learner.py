@@ -11,16 +11,16 @@ import numpy as np
 
 from local_torch.checks import Array, per_dimension
 from local_torch.errors import FitWarning
-from local_torch.models.covariance import AnalyticCovariance, Covariance, GPyTorchCovariance
-from local_torch.models.factors import ExactFactor
-from local_torch.models.features import Features, point_scale
-from local_torch.models.fitting import FitFailed, Fitter
-from local_torch.models.gp import ResidualGP
-from local_torch.models.kernels import KernelChoice
-from local_torch.models.posterior import Posterior, outside_weight
-from local_torch.models.prior import Prior
-from local_torch.models.reference import reference_points, sobol_points
-from local_torch.models.selection import select_support
+from local_torch.gp.features import Features, point_scale
+from local_torch.gp.fitting import FitFailed, Fitter
+from local_torch.gp.kernels import KernelChoice
+from local_torch.gp.residual import ResidualGP
+from local_torch.model.prior import Prior
+from local_torch.model.reference import reference_points, sobol_points
+from local_torch.posterior.covariance import AnalyticCovariance, Covariance, GPyTorchCovariance
+from local_torch.posterior.factors import ExactFactor
+from local_torch.posterior.posterior import Posterior, outside_weight
+from local_torch.posterior.selection import select_support
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.models.factors import plus_diagonal
-from local_torch.models.posterior import Posterior
-from local_torch.models.prior import Prior
+from local_torch.model.prior import Prior
+from local_torch.posterior.factors import plus_diagonal
+from local_torch.posterior.posterior import Posterior
 
 # Mean points (batch, states + inputs) and state covariances (batch, states, states),
 # to the means and covariances of the next state.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.models.posterior import Posterior
+from local_torch.posterior.posterior import Posterior
 
 _CANDIDATES_PER_KEPT_POINT = 3
 

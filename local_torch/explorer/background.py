@@ -5,9 +5,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 
-from local_torch.planning.course import Course
-from local_torch.planning.planner import Planner, Request
-from local_torch.threads import blas_limit
+from local_torch.explorer.course import Course
+from local_torch.explorer.planner import Planner, Request
+from local_torch.numerics.threads import blas_limit
 
 
 class Background:

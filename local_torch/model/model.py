@@ -9,13 +9,13 @@ from torch import Tensor
 
 from local_torch.checks import Array, as_array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
-from local_torch.models.gp import ResidualGP
-from local_torch.models.joint import JointCovariance
-from local_torch.models.learner import Fit, Learner
-from local_torch.models.moments import MomentMatching
-from local_torch.models.posterior import Posterior
-from local_torch.models.propagation import Linearisation, propagate
-from local_torch.threads import single_thread, with_gradients
+from local_torch.gp.residual import ResidualGP
+from local_torch.model.learner import Fit, Learner
+from local_torch.model.moments import MomentMatching
+from local_torch.model.propagation import Linearisation, propagate
+from local_torch.numerics.threads import single_thread, with_gradients
+from local_torch.posterior.joint import JointCovariance
+from local_torch.posterior.posterior import Posterior
 
 _PREDICTION_CHUNK = 4096
 

@@ -16,8 +16,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.models.profiles import profile_of
-from local_torch.threads import with_gradients
+from local_torch.gp.profiles import profile_of
+from local_torch.numerics.threads import with_gradients
 
 # Given weights G on a kernel matrix K(a, b): the gradient of sum(G * K) in a, per state.
 PullBack = Callable[[Array], Array]

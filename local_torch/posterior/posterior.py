@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.models.covariance import Block, Covariance
-from local_torch.models.factors import ExactFactor, FoldedFactor
-from local_torch.models.features import Features
+from local_torch.gp.features import Features
+from local_torch.posterior.covariance import Block, Covariance
+from local_torch.posterior.factors import ExactFactor, FoldedFactor
 
 
 def outside_weight(remoteness: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Sweeps: their jobs, the launchers, and what those need worked around."""

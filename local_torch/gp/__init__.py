@@ -1,0 +1,1 @@
+"""GPyTorch: features, kernels, the likelihood, the ExactGP and its training."""

@@ -1,1 +1,0 @@
-"""The GPs, their fitting, and the cached posterior that planning reads."""
