@@ -7,23 +7,48 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.errors import LocalTorchError
 
 # One value per leading row, and a function that computes each value's gradient in its own row.
 Differentiated = tuple[Array, Callable[[], Array]]
 
 
 def analytic(function: Callable[[Array], Differentiated], points: Tensor) -> Tensor:
-    """(batch, size, dims) -> (batch,), differentiable once."""
+    """(batch, size, dims) -> (batch,). Differentiable once; a second derivative raises."""
     return _Analytic.apply(points, function)
+
+
+def first_order_only(gradient: Tensor, name: str, *sources: Tensor) -> Tensor:
+    """For a backward pass: `gradient`, made to raise if it is differentiated in `sources`.
+
+    Under torch's own `once_differentiable`, such a Hessian silently comes out as zeros.
+    """
+    return _Final.apply(gradient, name, *sources) if torch.is_grad_enabled() else gradient
 
 
 class _Analytic(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, points: Tensor, function: Callable[[Array], Differentiated]) -> Tensor:
         values, ctx.gradient = function(points.detach().numpy().copy())
+        ctx.save_for_backward(points)
         return torch.from_numpy(values)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, None]:
-        return torch.from_numpy(outer.numpy()[:, None, None] * ctx.gradient()), None
+        gradient = torch.from_numpy(ctx.gradient())
+        gradient = first_order_only(gradient, "this acquisition or cost", *ctx.saved_tensors)
+        return outer[:, None, None] * gradient, None
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, name: str, *sources: Tensor) -> Tensor:
+        ctx.function_name = name
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> None:
+        raise LocalTorchError(
+            f"{ctx.function_name} has a first derivative only; for a second one, take "
+            "differences of its gradient"
+        )
