@@ -4,6 +4,7 @@ defaults:
   - system: pendulum
   - strategy: local
   - kernel: rq_linear
+  - gp: default
   - acquisition: mutual_information
   - override hydra/launcher: all_cores
   - override hydra/help: local_torch
@@ -27,6 +28,7 @@ replan_threshold: 5.0
 background: false
 
 noise_std: null  # learnt
+learn_prior: false
 max_points: 500
 discount_outside: true
 reference: sobol

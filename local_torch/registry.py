@@ -1,4 +1,4 @@
-"""Finds systems, strategies, kernels and acquisitions by name, ours and other packages'."""
+"""Finds systems, strategies, kernels, GPs and acquisitions by name, ours and other packages'."""
 
 import functools
 import importlib
@@ -55,6 +55,11 @@ _KINDS = {
             for name in ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
         },
     ),
+    "gp": _Kind(
+        "local_torch.gps",
+        "gpytorch.models.ExactGP",
+        {"default": "local_torch.gp.residual.ResidualGP"},
+    ),
     "acquisition": _Kind(
         "local_torch.acquisitions",
         "botorch.acquisition.AcquisitionFunction",
@@ -67,6 +72,9 @@ KINDS = tuple(_KINDS)
 @functools.cache
 def _plugins(kind: str) -> dict[str, Any]:
     return {point.name: point for point in entry_points(group=_KINDS[kind].entry_point_group)}
+
+
+_signature = functools.lru_cache(inspect.signature)  # an acquisition is built for every plan
 
 
 def names(kind: str) -> list[str]:
@@ -135,7 +143,7 @@ class Named:
     def build(self, kind: str, *args: Any, **kwargs: Any) -> Any:
         factory = find(kind, self.name)
         try:
-            inspect.signature(factory).bind(*args, **kwargs, **self.options)
+            _signature(factory).bind(*args, **kwargs, **self.options)
         except TypeError as error:
             raise LocalTorchError(f"the {kind} {self.name!r}: {error}") from None
         return factory(*args, **kwargs, **self.options)
@@ -145,4 +153,10 @@ def describe(component: Any) -> dict[str, Any]:
     """A component as plain values for a file."""
     if isinstance(component, Named):
         return {"name": component.name, **component.options}
-    return {"object": getattr(component, "__name__", type(component).__name__)}
+    return {"object": label(component)}
+
+
+def label(component: Any) -> str:
+    if isinstance(component, Named):
+        return component.name
+    return getattr(component, "__name__", type(component).__name__)

@@ -13,7 +13,7 @@ from local_torch.problem import Problem
 MAX_HORIZON = 100
 MAX_REFERENCE_POINTS = 2048
 MAX_POINTS = 4096
-COMPONENTS = ("kernel", "acquisition")
+COMPONENTS = ("kernel", "gp", "acquisition")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,8 @@ class Settings:
     propagation: str = "linear"
     replan_threshold: float | None = 5.0
     background: bool = False
+    gp: Any = "default"
+    learn_prior: bool = False
 
     def __post_init__(self) -> None:
         def keep(name: str, check: Any, *limits: Any, optional: bool = False) -> None:
@@ -60,8 +62,27 @@ class Settings:
         keep("weights", _weights)
         keep("kernel", _component)
         keep("acquisition", _component)
-        if self.propagation == "moments" and self.kernel != registry.Named("se"):
+        keep("gp", _gp)
+        keep("learn_prior", flag)
+        if self.own_gp_part == "gp" and self.kernel != registry.Named(Settings.kernel):
+            raise LocalTorchError("a gp of your own has its own kernel; set gp or kernel, not both")
+        is_se = self.kernel == registry.Named("se")
+        if self.propagation == "moments" and self.own_gp_part is None and not is_se:
             raise LocalTorchError("propagation=moments is exact only for kernel=se; set that too")
+
+    @property
+    def own_gp_part(self) -> str | None:
+        """Which of "gp" and "kernel" is not built in, if any."""
+        for kind in ["gp", "kernel"]:
+            part = getattr(self, kind)
+            if not (isinstance(part, registry.Named) and registry.is_built_in(kind, part.name)):
+                return kind
+        return None
+
+    @property
+    def gp_text(self) -> str:
+        kind = self.own_gp_part or "kernel"
+        return f"{kind}={registry.label(getattr(self, kind))}"
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
@@ -70,12 +91,16 @@ class Settings:
         return cls(**keywords)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values. A kernel or acquisition given as an object is only named."""
+        """Plain values. A kernel, gp or acquisition given as an object is only named."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return values | {kind: registry.describe(values[kind]) for kind in COMPONENTS}
 
     def check_against(self, problem: Problem) -> None:
         """Refuse the settings that do not fit the problem's dimensions."""
+        if self.learn_prior and not hasattr(problem.prior, "named_parameters"):
+            raise LocalTorchError(
+                f"learn_prior needs a prior that is a torch Module, got {problem.prior!r:.80}"
+            )
         if self.noise_std is not None:
             per_dimension("noise_std", self.noise_std, problem.state_dim)
         if not isinstance(self.weights, str) and len(self.weights) != len(problem.region):
@@ -119,6 +144,14 @@ def _weights(name: str, value: Any) -> Any:
     if not np.allclose(matrix, matrix.T) or values[0] < -1e-12 * abs(values[-1]):
         raise LocalTorchError(f"{name} must be symmetric and positive semi-definite")
     return matrix.tolist()
+
+
+def _gp(kind: str, value: Any) -> Any:
+    if hasattr(value, "train_targets") and not isinstance(value, type):
+        raise LocalTorchError(
+            "gp must be a class or a factory(train_x, train_y) that makes an ExactGP, not a GP"
+        )
+    return _component(kind, "default" if value is None else value)
 
 
 def _component(kind: str, value: Any) -> Any:

@@ -11,7 +11,7 @@ import local_torch as lt
 from local_torch.acquisition import information
 from local_torch.acquisition.bound import information_loss_bound
 from local_torch.acquisition.target import best_point
-from local_torch.gp.residual import exact_solves
+from local_torch.gp.evaluation import exact_solves
 
 
 def noisy_covariances(model, points):

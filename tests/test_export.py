@@ -72,7 +72,7 @@ def test_the_casadi_function_matches_predict(tmp_path, options, note):
 
 def test_casadi_refuses_a_kernel_it_does_not_know(tmp_path):
     with pytest.raises(lt.LocalTorchError, match="built-in kernels"):
-        export_casadi(model_with(kernel=gpytorch.kernels.RQKernel), tmp_path / "model.casadi")
+        export_casadi(model_with(kernel=gpytorch.kernels.PeriodicKernel), tmp_path / "model.casadi")
 
 
 def test_an_exported_run_needs_neither_us_nor_gpytorch(tmp_path, command):

@@ -8,12 +8,17 @@ from helpers import central_differences, region_points, samples, split, trained
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
-from local_torch.gp import fitting
-from local_torch.gp.evidence import analytic_loss, autograd_loss
-from local_torch.gp.residual import exact_solves
+from local_torch.gp.evaluation import exact_solves
+
+
+def linear_times_rbf(ard_num_dims):
+    """No sum of stock kernels, so planning goes through autograd."""
+    kernels = gpytorch.kernels
+    return kernels.PolynomialKernel(1) * kernels.RBFKernel(ard_num_dims=ard_num_dims)
+
 
 BUILT_IN = ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
-KERNELS = [*BUILT_IN, gpytorch.kernels.RQKernel]
+KERNELS = [*BUILT_IN, gpytorch.kernels.RQKernel, linear_times_rbf]
 
 
 def gpytorch_moments(model, points):
@@ -53,16 +58,6 @@ def test_the_posterior_is_exact_beyond_800_points():
         assert_equals_gpytorch(model)
 
 
-@pytest.mark.parametrize("kernel", BUILT_IN)
-def test_the_analytic_evidence_equals_gpytorchs(kernel):
-    gp = trained(kernel=kernel, reach=2).model.gps[1]
-    vector = np.random.default_rng(0).normal(-1, 0.7, len(gp.read()))
-    value, gradient = analytic_loss(gp, kernel)(vector)
-    expected_value, expected_gradient = autograd_loss(gp)(vector)
-    assert value == pytest.approx(expected_value, rel=1e-9)
-    np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-6, atol=1e-8)
-
-
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_linearize_equals_autograd_and_differences(kernel):
     model = trained("cartpole", kernel=kernel).model
@@ -92,7 +87,9 @@ def test_noise_is_learnt_or_given():
 def test_a_failed_fit_keeps_the_last_hyperparameters_and_says_so(monkeypatch):
     explorer = trained()
     before = explorer.model.fit
-    monkeypatch.setattr(fitting, "analytic_loss", lambda *_: lambda vector: (np.nan, vector))
+    evidence = gpytorch.mlls.ExactMarginalLogLikelihood
+    forward = evidence.forward
+    monkeypatch.setattr(evidence, "forward", lambda *arguments: forward(*arguments) * np.nan)
     with pytest.warns(lt.FitWarning, match="last good"):
         explorer.tell_many(*samples(lt.system("pendulum"), 20, seed=4))
     np.testing.assert_array_equal(explorer.model.fit.parameters, before.parameters)
@@ -120,7 +117,7 @@ def test_angles_may_be_reported_wrapped_or_not():
 def test_folding_matches_the_exact_posterior_and_beats_dropping():
     plant, model = lt.system("pendulum"), trained(count=600, max_points=80).model
     assert len(model.posterior.factor.support) == len(model.gps[0].train_targets) == 80
-    exact = model.posterior.conditioned_on(model._points, model._targets, None)
+    exact = model.posterior.conditioned_on(model.data.points, model.data.targets, None)
     points = region_points(plant.problem, 50, seed=2)
     std = np.sqrt(exact.variance(points))
     assert (np.abs(model.posterior.mean(points) - exact.mean(points)) < 0.2 * std).all()
@@ -135,7 +132,9 @@ def test_folding_point_by_point_equals_folding_at_once():
     for transition in zip(*samples(lt.system("pendulum"), 10, seed=7), strict=True):
         explorer.tell(*transition)
     model, points = explorer.model, region_points(explorer.problem, 20)
-    at_once = model.posterior.conditioned_on(model._points, model._targets, model.fit.support)
+    at_once = model.posterior.conditioned_on(
+        model.data.points, model.data.targets, model.fit.support
+    )
     np.testing.assert_allclose(model.posterior.mean(points), at_once.mean(points), atol=1e-8)
     np.testing.assert_allclose(
         model.posterior.variance(points), at_once.variance(points), rtol=1e-5

@@ -2,6 +2,7 @@
 # The settings of Capone et al. (2020), pinned whatever the defaults become.
 defaults:
   - override /kernel: se
+  - override /gp: default
   - override /acquisition: mutual_information
 
 label: paper
@@ -12,6 +13,7 @@ tracking: sum
 replan_threshold: null
 background: false
 discount_outside: false
+learn_prior: false
 max_points: 4096
 # The paper leaves these open.
 starts: 2

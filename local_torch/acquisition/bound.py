@@ -21,8 +21,9 @@ def information_loss_bound(model: Model, target: Array, visited: Array) -> float
     `L(m) = 2 Lk sqrt(kmax / noise) (1 + sqrt(m kmax / noise))`. Distance and the Lipschitz
     constant Lk are both measured in lengthscales.
     """
-    kernel, noise = model.posterior.covariance, model.posterior.noise
-    if not isinstance(kernel, AnalyticCovariance) or kernel.name not in _STEEPEST_SLOPE:
+    covariance, noise = model.posterior.covariance, model.posterior.noise
+    kernel = covariance.only_term if isinstance(covariance, AnalyticCovariance) else None
+    if kernel is None or kernel.name not in _STEEPEST_SLOPE:
         return None
     features = model.posterior.features
     distance = np.sqrt(kernel.precision @ (features(target) - features(visited)) ** 2)

@@ -24,6 +24,7 @@ from local_torch.checks import flag, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.registry import Named
+from local_torch.settings import COMPONENTS
 
 HYDRA_VERSION = "1.3"
 _LAUNCHER_EXTRAS = {"ray": "ray", "submitit_local": "slurm", "submitit_slurm": "slurm"}
@@ -115,7 +116,7 @@ def checked(experiment: Experiment) -> Experiment:
     if isinstance(system, Named) and registry.is_built_in("system", system.name):
         with closing(experiment.plant()) as plant:
             experiment.check(plant)
-    components = [system, experiment.strategy, settings.kernel, settings.acquisition]
+    components = [system, experiment.strategy, *(getattr(settings, kind) for kind in COMPONENTS)]
     for kind, component in zip(registry.KINDS, components, strict=True):
         if kind == "system" or not registry.is_built_in(kind, component.name):
             registry.find(kind, component.name)

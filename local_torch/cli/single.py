@@ -12,6 +12,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import RunFolder, Score
 from local_torch.storage import files
+from local_torch.wording import parameter_text
 
 _BREAKS_SHOWN = 5
 
@@ -56,6 +57,8 @@ def show_outcome(folder: Path, plots: bool) -> int:
     for key, text in counts.items():
         if summary.get(key):
             print(f"{summary[key]} {text}")
+    for name, learnt in summary.get("prior_parameters", {}).items():
+        print(f"learnt {parameter_text(name, learnt)}")
     print(f"files:  {folder}")
     if plots:
         from local_torch.reporting.report import write_report

@@ -43,10 +43,10 @@ def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> 
             given["prior"] = pkgutil.resolve_name(prior_name)
         except (ImportError, AttributeError, ValueError) as error:
             raise LocalTorchError(f"cannot import --prior {prior_name}: {error}") from None
-    missing = needed & {"prior", "kernel"} - set(given)
+    missing = needed & {"prior", "kernel", "gp"} - set(given)
     if missing and (path / files.CONFIG).exists():
         experiment = stored_experiment(RunFolder(path).config(), config_dir)
-        given["kernel"] = experiment.settings.kernel
+        given |= {"kernel": experiment.settings.kernel, "gp": experiment.settings.gp}
         if "prior" in missing:
             given["prior"] = _prior_of(experiment)
     elif "prior" in missing:

@@ -46,6 +46,9 @@ class Experiment:
         """From the keys of the config, as plain values."""
         for key in values:
             one_of("key", key, [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log"])
+        values = {"gp": {"name": Settings.gp}} | {
+            k: v for k, v in values.items() if (k, v) != ("gp", None)
+        }
         named = {kind: Named.from_dict(kind, values.get(kind)) for kind in registry.KINDS}
         for kind, component in named.items():
             if "." not in component.name:

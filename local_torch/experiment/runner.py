@@ -17,6 +17,7 @@ from local_torch.experiment.folder import ENDED, RunFolder, Score
 from local_torch.experiment.scoring import Scorer
 from local_torch.explorer import Explorer
 from local_torch.registry import Named
+from local_torch.settings import COMPONENTS
 from local_torch.storage import files
 from local_torch.storage.journal import point_columns
 from local_torch.systems.plant import Plant, System
@@ -39,6 +40,14 @@ class Result:
     coverage: float | None
     steps_outside_limits: int
     scores: list[Score]
+
+    def __repr__(self) -> str:
+        figures = {"rmse": self.rmse, "estimated_error": self.estimated_error}
+        figures |= {"coverage": self.coverage, "seconds": self.seconds}
+        parts = [repr(self.status), *([repr(self.message)] if self.message else [])]
+        parts += [f"steps={self.steps}"]
+        parts += [f"{name}={value:.3g}" for name, value in figures.items() if value is not None]
+        return f"Result({', '.join(parts)}, steps_outside_limits={self.steps_outside_limits})"
 
 
 def execute(
@@ -97,8 +106,7 @@ class _Run:
             store.path,
             self._problem.prior,
             strategy=experiment.strategy,
-            kernel=experiment.settings.kernel,
-            acquisition=experiment.settings.acquisition,
+            **{kind: getattr(experiment.settings, kind) for kind in COMPONENTS},
         )
         if self._explorer.problem.to_dict() != self._problem.to_dict():
             raise LocalTorchError(f"the plant's problem has changed since {store.path} was begun")
@@ -224,4 +232,6 @@ class _Run:
             "risky_plans": sum(not plan.safe for plan in plans),
             "late_plans": sum(plan.late for plan in plans),
         }
+        if model.prior_parameters:
+            figures["prior_parameters"] = model.prior_report()
         store.write_summary(self._summary(result.status, result.message) | figures | counts)

@@ -4,6 +4,7 @@ import weakref
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 from local_torch.explorer.course import Course
 from local_torch.explorer.planner import Planner, Request
@@ -15,6 +16,11 @@ class Background:
         self._planner = planner
         self._pool: ThreadPoolExecutor | None = None
         self._job: Future[Course] | None = None
+        self._request: Request | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no thread yet. It makes the plan that was under way when that is needed."""
+        return vars(Background(self._planner)) | {"_request": self._request}
 
     def start(self, request: Request) -> None:
         if self._pool is None:
@@ -23,13 +29,14 @@ class Background:
             held = ExitStack()
             held.enter_context(blas_limit)
             self._release_blas = weakref.finalize(self, held.close)
+        self._request = request
         self._job = self._pool.submit(self._planner.plan, request)
 
     def collect(self) -> Course | None:
         """Wait for the plan that was started, if any. Its failure is raised here, once."""
-        job, self._job = self._job, None
+        job, request, self._job, self._request = self._job, self._request, None, None
         if job is None:
-            return None
+            return None if request is None else self._planner.plan(request)
         late = not job.done()
         course = job.result()
         return replace(course, record=replace(course.record, late=late))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.model.data import Data
 from local_torch.problem import Problem
 from local_torch.storage.journal import Entries
 
@@ -37,6 +38,10 @@ class History:
     def targets(self) -> Array:
         """What the prior model leaves unexplained."""
         return self._rows[: len(self), -self._states :]
+
+    @property
+    def data(self) -> Data:
+        return Data(self.points, self.next_states, self.targets)
 
     def entries(self) -> Entries:
         return Entries(self.sources, self.points, self.next_states)

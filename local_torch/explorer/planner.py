@@ -8,6 +8,7 @@ import numpy as np
 from local_torch.checks import Array, as_rows
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.course import Course, PlanRecord
+from local_torch.model.data import Data
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
@@ -21,8 +22,7 @@ class Request:
     """A snapshot of the explorer. A plan is a function of it, whichever thread makes it."""
 
     model: Model  # possibly behind the data
-    points: Array
-    targets: Array
+    data: Data
     state: Array
     previous_input: Array | None
     warm_start: Array | None
@@ -52,7 +52,7 @@ class Planner:
     @single_thread()
     @with_gradients()
     def plan(self, request: Request, after_warmup: bool = False) -> Course:
-        missing = self._settings.warmup - len(request.points)
+        missing = self._settings.warmup - len(request.data)
         if not self._strategy.uses_model:
             return self._without_model(self._strategy, request, self._horizon)
         if missing <= 0 and after_warmup and self._settings.background:
@@ -63,7 +63,7 @@ class Planner:
         return self._with_model(request)
 
     def _situation(self, request: Request, horizon: int) -> Situation:
-        rng = np.random.default_rng([self._seed, len(request.points), *b"plan"])
+        rng = np.random.default_rng([self._seed, len(request.data), *b"plan"])
         return Situation(
             self._problem,
             self._settings,
@@ -88,16 +88,16 @@ class Planner:
     def _without_model(self, strategy: Strategy, request: Request, horizon: int) -> Course:
         plan = strategy.plan(self._situation(request, horizon))
         inputs = self._admissible(plan, request.previous_input)
-        record = PlanRecord(len(request.points), request.reason)
+        record = PlanRecord(len(request.data), request.reason)
         return Course(record, request.model, request.state, inputs, len(inputs))
 
     def _with_model(self, request: Request) -> Course:
         started = time.perf_counter()
-        model = request.model.updated(request.points, request.targets)
+        model = request.model.updated(request.data)
         model.posterior  # noqa: B018  (built here, so that it is timed with the fit)
         fitted = time.perf_counter()
         situation = replace(self._situation(request, self._horizon), model=model)
-        step = len(request.points)
+        step = len(request.data)
         if request.committed is not None:
             step += len(request.committed)
             means, covariances = model.propagate(request.state, request.committed[None], "linear")

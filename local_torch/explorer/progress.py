@@ -26,7 +26,7 @@ class Progress:
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
         history = History(learner.problem)
-        return cls(history, Model(learner, learner.initial_fit(), history.points, history.targets))
+        return cls(history, Model(learner, learner.initial_fit(), history.data))
 
     def to_dict(self) -> dict[str, Any]:
         course = None
@@ -42,29 +42,32 @@ class Progress:
             "records": [vars(record) for record in self.records],
             "previous_input": self.previous_input,
             "asked_at": self.asked_at,
+            "signature": self.model.signature,
         }
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], learner: Learner) -> "Progress":
+        other_prior, other_gp = (
+            LocalTorchError(f"the {part} given is not the one that the explorer learnt with")
+            for part in ["prior", learner.settings.own_gp_part or "kernel"]
+        )
         history = History(learner.problem)
         targets = stored["history"].pop("targets")
         entries = Entries(**stored["history"])
         if len(targets):
             again = learner.targets(entries.points, entries.next_states)
             if not np.allclose(again, targets, rtol=0, atol=1e-6 * np.abs(targets).max(0) + 1e-12):
-                raise LocalTorchError(
-                    "the prior given is not the one that the explorer learnt with"
-                )
+                raise other_prior
         history.append(entries, targets)
         initial = learner.initial_fit()
 
         def model(values: dict[str, Any]) -> Model:
             fit, known = Fit(**values["fit"]), slice(values["count"])
             if fit.parameters.shape != initial.parameters.shape:
-                raise LocalTorchError(
-                    "the kernel given is not the one that the explorer learnt with"
-                )
-            return Model(learner, fit, history.points[known], history.targets[known])
+                raise other_gp
+            if np.shape(fit.prior_values) != np.shape(initial.prior_values):
+                raise other_prior
+            return Model(learner, fit, history.data[known])
 
         course = stored["course"]
         if course is not None:
@@ -75,6 +78,10 @@ class Progress:
             )
         records = [PlanRecord(**record) for record in stored["records"]]
         latest = model(stored["model"])
+        if (signature := stored.get("signature")) is not None:
+            tolerance = 1e-9 * np.abs(signature).max()
+            if not np.allclose(latest.signature, signature, rtol=1e-6, atol=tolerance):
+                raise other_gp
         return cls(history, latest, course, records, stored["previous_input"], stored["asked_at"])
 
 

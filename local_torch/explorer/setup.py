@@ -28,7 +28,7 @@ class Setup:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], given: dict[str, Any]) -> "Setup":
-        """`given` holds the code that no file can: prior, strategy, kernel and acquisition."""
+        """`given` holds the code that no file can: prior, strategy, kernel, gp and acquisition."""
         for kind in sorted(code_needed(stored)):
             if given[kind] is None:
                 raise LocalTorchError(

@@ -2,7 +2,6 @@
 
 import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -29,17 +28,6 @@ class _Predictor(torch.nn.Module):
         return prior + residual, variance.sqrt()
 
 
-class _Traceable(torch.overrides.TorchFunctionMode):
-    """GPyTorch asks `torch.equal` only to take a shortcut, and a trace cannot answer it."""
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        if func is torch.equal:
-            return False
-        return func(*args, **kwargs or {})
-
-
 def export_torch(model: Model, path: Path) -> str:
     """Write the program, and return a sentence on how it includes the prior model."""
     points = torch.tensor(model.prior.probe_points)
@@ -49,13 +37,17 @@ def export_torch(model: Model, path: Path) -> str:
     program, note = None, describe_affine(model)
     if affine is None:
         note = "The prior model is traced into the program."
-    if affine is not None or model.prior.has_autograd:
+    if model.prior.has_autograd or (affine is not None and model.posterior.spread is None):
         program = _traced(predictor, (x, u))
+    if isinstance(program, Exception | None) and model.posterior.spread is not None:
+        raise LocalTorchError(
+            "under learn_prior, the prior must be code that torch.export can trace"
+        )
     if isinstance(program, Exception | None) and affine is None:
         program, note = _traced(predictor, (x, u, x.clone())), PRIOR_AS_ARGUMENT
     if isinstance(program, Exception | None):
         cause = str(program).strip().partition("\n")[0]
-        raise LocalTorchError(f"torch.export cannot trace this model's kernel: {cause}")
+        raise LocalTorchError(f"torch.export cannot trace this model's kernel or mean: {cause}")
     for name, constant in program.constants.items():
         # Views and transposes of other tensors would be saved with a warning.
         if isinstance(constant, Tensor):
@@ -71,9 +63,8 @@ def _traced(
 ) -> torch.export.ExportedProgram | Exception:
     rows = torch.export.Dim("rows")
     try:
-        with _Traceable():
-            return torch.export.export(
-                predictor, example, dynamic_shapes=[{0: rows}] * len(example)
-            )
+        # Strict tracing, the default up to torch 2.6, cannot follow the arrays that we hold.
+        shapes = [{0: rows}] * len(example)
+        return torch.export.export(predictor, example, dynamic_shapes=shapes, strict=False)
     except Exception as error:
         return error

@@ -1,15 +1,17 @@
 """The model as a CasADi function: (x, u) -> (mean, std), on column vectors."""
 
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
 from local_torch.gp.features import Features
-from local_torch.gp.profiles import profile_of
 from local_torch.model.model import Model
-from local_torch.posterior.covariance import AnalyticCovariance
+from local_torch.posterior.covariance import AnalyticCovariance, Stationary
 from local_torch.posterior.factors import FoldedFactor
+from local_torch.posterior.profiles import PROFILES
+from local_torch.posterior.trend import AffineTrend
 
 
 def export_casadi(model: Model, path: Path) -> str:
@@ -20,6 +22,8 @@ def export_casadi(model: Model, path: Path) -> str:
         raise LocalTorchError(
             "the CasADi export needs the extra: pip install '.[casadi]' in the checkout"
         ) from None
+    if model.posterior.spread is not None:
+        raise LocalTorchError("the CasADi export cannot hold a prior from learn_prior; use torch")
     x = casadi.MX.sym("x", model.problem.state_dim)
     u = casadi.MX.sym("u", model.problem.input_dim)
     point, arguments = casadi.vertcat(x, u), {"x": x, "u": u}
@@ -49,22 +53,35 @@ def _features(casadi: Any, features: Features, point: Any) -> Any:
 
 
 def _moments(casadi: Any, model: Model, state: int, features: Any) -> tuple[Any, Any]:
-    kernel, factor = model.posterior.covariance, model.posterior.factor
-    if not isinstance(kernel, AnalyticCovariance):
-        raise LocalTorchError("the CasADi export knows only the built-in kernels; use torch")
-    support = casadi.DM(factor.support)
-    offsets = support - casadi.repmat(features.T, len(factor.support), 1)
-    squared_distance = offsets**2 @ casadi.DM(kernel.precision[state])
-    variance = float(kernel.signal[state])
-    cross = variance * profile_of(kernel.name).symbolic(
-        squared_distance, float(kernel.alpha[state]), casadi
+    kernel, factor, trend = (
+        model.posterior.covariance,
+        model.posterior.factor,
+        model.posterior.trend,
     )
-    if kernel.linear is not None and kernel.constant is not None:
-        weighted, constant = features * kernel.linear[state], float(kernel.constant[state])
-        cross += support @ weighted + constant
-        variance += casadi.dot(weighted, features) + constant
+    if not (isinstance(kernel, AnalyticCovariance) and isinstance(trend, AffineTrend | None)):
+        raise LocalTorchError(
+            "the CasADi export knows only the built-in kernels and sums of stock ones, with a "
+            "constant or linear mean; use torch"
+        )
+    support = casadi.DM(factor.support)
+    squares = (support - casadi.repmat(features.T, len(factor.support), 1)) ** 2
+    weighted, constant = features * kernel.affine[state, :-1], float(kernel.affine[state, -1])
+    cross = sum((_stationary(casadi, t, state, squares) for t in kernel.terms), support @ weighted)
+    cross += constant
+    variance = casadi.dot(weighted, features) + constant
+    variance += sum(float(term.signal[state]) for term in kernel.terms)
     whitened = shrunk = casadi.sparsify(casadi.DM(factor.whitener[state])) @ cross
     if isinstance(factor, FoldedFactor):
         shrunk = whitened - casadi.DM(factor.remaining[state]) @ whitened
     variance = casadi.fmax(variance - casadi.dot(whitened, shrunk), 1e-300)
-    return casadi.dot(cross, casadi.DM(model.posterior.alpha[state])), casadi.sqrt(variance)
+    mean = casadi.dot(cross, casadi.DM(model.posterior.alpha[state]))
+    if trend is not None:
+        mean += casadi.dot(features, casadi.DM(trend.slopes[state])) + float(trend.offsets[state])
+    return mean, casadi.sqrt(variance)
+
+
+def _stationary(casadi: Any, term: Stationary, state: int, squares: Any) -> Any:
+    library = SimpleNamespace(exp=casadi.exp, sqrt=casadi.sqrt, where=casadi.if_else)
+    squared_distance = squares @ casadi.DM(term.precision[state])
+    correlation = PROFILES[term.name].symbolic(squared_distance, float(term.alpha[state]), library)
+    return float(term.signal[state]) * correlation

@@ -1,11 +1,11 @@
-"""The built-in GPyTorch kernels, and how a user's choice becomes one kernel to copy."""
+"""The built-in kernels, and how a user's choice becomes one kernel to copy.
+
+Their priors are weak and unit-free. They matter because the first fits have five points.
+"""
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
-import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import (
     ConstantKernel,
     Kernel,
@@ -18,85 +18,75 @@ from gpytorch.kernels import (
 
 from local_torch import registry
 from local_torch.errors import LocalTorchError
+from local_torch.gp.priors import LogNormal, LogScale, believe
 
 
-def on_log_scale() -> Positive:
-    """Makes a raw parameter the logarithm of its value."""
-    return Positive(transform=torch.exp, inv_transform=torch.log)
+def _scaled(kind: type[Kernel], ard_num_dims: int, **options: Any) -> Kernel:
+    base = kind(ard_num_dims=ard_num_dims, lengthscale_constraint=LogScale(0.02, 1e3), **options)
+    return ScaleKernel(base, outputscale_constraint=LogScale(1e-8, 1e3))
 
 
-def _scaled(base: Kernel) -> Kernel:
-    return ScaleKernel(base, outputscale_constraint=on_log_scale())
+def _alone(kernel: Kernel) -> Kernel:
+    # A stationary kernel must carry the linear trends too, which takes long lengthscales.
+    beliefs = {
+        "raw_outputscale": LogNormal(0.5, 2.5),
+        "base_kernel.raw_lengthscale": LogNormal(5.0, 1.5),
+    }
+    believe(kernel, beliefs)
+    return kernel
 
 
 def _plus_linear(stationary: Kernel, ard_num_dims: int) -> Kernel:
-    linear = LinearKernel(ard_num_dims=ard_num_dims, variance_constraint=on_log_scale())
+    linear = LinearKernel(ard_num_dims=ard_num_dims, variance_constraint=LogScale(1e-10, 1e3))
     # Linear first: added to another term, it makes GPyTorch factor that term needlessly.
-    return linear + stationary + ConstantKernel(constant_constraint=on_log_scale())
+    kernel = linear + stationary + ConstantKernel(constant_constraint=LogScale(1e-10, 1e3))
+    beliefs = {
+        "kernels.0.raw_variance": LogNormal(0.1, 3.0),
+        # Beside a linear term it may be tiny, and a huge variance would only make it too smooth.
+        "kernels.1.raw_outputscale": LogNormal(0.5, 2.5, spread_above=0.7),
+        "kernels.1.base_kernel.raw_lengthscale": LogNormal(2.0, 1.5),
+        "kernels.2.raw_constant": LogNormal(0.1, 3.0),
+    }
+    if isinstance(stationary.base_kernel, RQKernel):
+        beliefs["kernels.1.base_kernel.raw_alpha"] = LogNormal(1.0, 1.5)
+    believe(kernel, beliefs)
+    return kernel
 
 
 def se(ard_num_dims: int) -> Kernel:
-    return _scaled(RBFKernel(ard_num_dims=ard_num_dims, lengthscale_constraint=on_log_scale()))
+    return _alone(_scaled(RBFKernel, ard_num_dims))
 
 
 def matern52(ard_num_dims: int) -> Kernel:
-    return _scaled(
-        MaternKernel(nu=2.5, ard_num_dims=ard_num_dims, lengthscale_constraint=on_log_scale())
-    )
+    return _alone(_scaled(MaternKernel, ard_num_dims, nu=2.5))
 
 
 def se_linear(ard_num_dims: int) -> Kernel:
-    return _plus_linear(se(ard_num_dims), ard_num_dims)
+    return _plus_linear(_scaled(RBFKernel, ard_num_dims), ard_num_dims)
 
 
 def matern52_linear(ard_num_dims: int) -> Kernel:
-    return _plus_linear(matern52(ard_num_dims), ard_num_dims)
+    return _plus_linear(_scaled(MaternKernel, ard_num_dims, nu=2.5), ard_num_dims)
 
 
 def rq_linear(ard_num_dims: int) -> Kernel:
     """A mixture of SE kernels whose range of widths is learnt: SE itself, if the data say so."""
-    base = RQKernel(
-        ard_num_dims=ard_num_dims,
-        lengthscale_constraint=on_log_scale(),
-        alpha_constraint=on_log_scale(),
-    )
-    return _plus_linear(_scaled(base), ard_num_dims)
+    stationary = _scaled(RQKernel, ard_num_dims, alpha_constraint=LogScale(0.3, 200.0))
+    return _plus_linear(stationary, ard_num_dims)
 
 
-@dataclass(frozen=True)
-class KernelChoice:
-    """A kernel for each GP to copy. `built_in` is its name if the analytic formulas apply."""
-
-    template: Kernel
-    built_in: str | None
-
-    @classmethod
-    def of(cls, choice: Any, features: int) -> "KernelChoice":
-        if isinstance(choice, registry.Named) and registry.is_built_in("kernel", choice.name):
-            return cls(choice.build("kernel", ard_num_dims=features).double(), choice.name)
-        # Some kernels draw their first values, or their features, from the global generator.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            try:
-                return cls(_users_kernel(choice, features), None)
-            except LocalTorchError:
-                raise
-            except Exception as error:
-                raise LocalTorchError(
-                    f"the kernel does not work on {features} features (states, inputs, and one "
-                    f"more per angle): {type(error).__name__}: {error}"
-                ) from error
-
-
-def _users_kernel(choice: Any, features: int) -> Kernel:
+def chosen_kernel(choice: Any, features: int) -> Kernel:
+    """A new kernel from a name, a class, a factory or an instance. One's own gets a scale."""
     if isinstance(choice, Kernel):
         kernel = copy.deepcopy(choice)
     elif isinstance(choice, registry.Named):
         kernel = choice.build("kernel", ard_num_dims=features)
+        if registry.is_built_in("kernel", choice.name):
+            return kernel
     else:
         kernel = choice(ard_num_dims=features)
     if not isinstance(kernel, Kernel) or kernel.batch_shape:
         raise LocalTorchError(f"kernel must be a GPyTorch kernel without batches, got {kernel!r}")
-    kernel = (kernel if isinstance(kernel, ScaleKernel) else _scaled(kernel)).double()
-    kernel(torch.eye(2, features, dtype=torch.float64)).to_dense()
-    return kernel
+    if isinstance(kernel, ScaleKernel):
+        return kernel
+    return ScaleKernel(kernel, outputscale_constraint=LogScale())

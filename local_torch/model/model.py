@@ -1,23 +1,29 @@
 """The learnt model of the plant: prior plus GP residual."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from local_torch.checks import Array, as_array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
-from local_torch.gp.residual import ResidualGP
+from local_torch.model.botorch_view import BotorchView
+from local_torch.model.data import Data
 from local_torch.model.learner import Fit, Learner
 from local_torch.model.moments import MomentMatching
-from local_torch.model.propagation import Linearisation, propagate
+from local_torch.model.prior import Prior
+from local_torch.model.propagation import jacobian_of_tensor, linearised, linearised_of_tensors
 from local_torch.numerics.threads import single_thread, with_gradients
+from local_torch.numerics.transforms import is_tracked, outside_transforms
 from local_torch.posterior.joint import JointCovariance
 from local_torch.posterior.posterior import Posterior
+from local_torch.wording import parameter_text
 
 _PREDICTION_CHUNK = 4096
+_METHODS = ["linear", "moments"]
 
 
 class Model:
@@ -26,15 +32,30 @@ class Model:
     It depends on the transitions alone, not on when anyone looked at it.
     """
 
-    def __init__(self, learner: Learner, fit: Fit, points: Array, targets: Array) -> None:
-        self._learner, self.fit = learner, fit
-        self._points, self._targets = points, targets
-        self.problem, self.prior = learner.problem, learner.prior
-        self.reference = learner.reference
+    def __init__(self, learner: Learner, fit: Fit, data: Data) -> None:
+        self._learner, self.fit, self.data = learner, fit, data
+        self.problem, self.reference = learner.problem, learner.reference
 
     def __len__(self) -> int:
         """The number of transitions learnt from."""
-        return len(self._points)
+        return len(self.data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._learner, self.fit, self.data)  # the rest is cached
+
+    def __repr__(self) -> str:
+        parts = [
+            f"transitions={len(self)}",
+            f"states={self.problem.state_dim}",
+            f"inputs={self.problem.input_dim}",
+            self._learner.settings.gp_text,
+            f"estimated_error={self.estimated_error:.3g}",
+            f"noise_std=[{', '.join(f'{std:.3g}' for std in self.noise_std)}]",
+        ]
+        if self.prior_parameters:
+            shown = (parameter_text(*item) for item in self.prior_report().items())
+            parts.append(f"prior_parameters={{{', '.join(shown)}}}")
+        return f"Model({', '.join(parts)})"
 
     def predict(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation of the next state, without the process noise.
@@ -53,21 +74,45 @@ class Model:
 
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
         """A (..., states, states) and B (..., states, inputs): the Jacobians of the mean."""
-        points = self._as_points(x, u).detach().numpy()
-        jacobian = self.jacobian(points.reshape(-1, points.shape[-1]))
-        whole = torch.tensor(jacobian.reshape(*points.shape[:-1], *jacobian.shape[1:]))
+        points = self._as_points(x, u)
+        rows = points.reshape(-1, points.shape[-1])
+        if _holds_tracked([x, u]):
+            jacobian = jacobian_of_tensor(self.prior, self.posterior, rows)
+        else:
+            jacobian = torch.tensor(outside_transforms(lambda z: self.jacobian(z.numpy()), rows))
+        whole = jacobian.reshape(*points.shape[:-1], *jacobian.shape[1:])
         return whole[..., : self.problem.state_dim], whole[..., self.problem.state_dim :]
 
     def rollout(self, x: Any, inputs: Any, method: str = "linear") -> tuple[Tensor, Tensor]:
         """The distribution of the state after each of `inputs`, (steps, inputs), from `x`.
 
         Returns means (steps, states) and covariances (steps, states, states), which include the
-        process noise. `method` is "linear", or "moments" for the SE kernel.
+        process noise and are differentiable. `method` is "linear", or "moments" for the SE kernel.
         """
-        state = as_vector("x", x, self.problem.state_dim)
-        plan = as_rows("inputs", inputs, self.problem.input_dim)
-        means, covariances = self.propagate(state, plan[None], method)
-        return torch.from_numpy(means[0, 1:]), torch.from_numpy(covariances[0, 1:])
+        states, width = self.problem.state_dim, self.problem.input_dim
+        state, plan = _as_tensor("x", x), _as_tensor("inputs", inputs)
+        # Stand-ins of the same shape, since a tracked tensor has no values to check.
+        state = state.reshape(as_vector("x", np.zeros(state.shape), states).shape)
+        plan = plan.reshape(as_rows("inputs", np.zeros(plan.shape), width).shape)
+        if not len(plan):
+            return state.new_zeros(0, states), state.new_zeros(0, states, states)
+        if one_of("propagation method", method, _METHODS) == "moments":
+            beliefs = self._moment_matching(state, plan, state.new_zeros(states, states))
+        elif _holds_tracked([x, inputs]):
+            beliefs = linearised_of_tensors(self.prior, self.posterior, state, plan)
+        else:
+            means, covariances = outside_transforms(
+                lambda a, b: self.propagate(a.numpy(), b.numpy()[None], method), state, plan
+            )
+            beliefs = torch.from_numpy(means[0]), torch.from_numpy(covariances[0])
+        return beliefs[0][1:], beliefs[1][1:]
+
+    def to_botorch(self) -> BotorchView:
+        """A BoTorch model over points (..., q, states + inputs), with one output per state.
+
+        Its posterior is joint over the q points, and has the means and deviations of `predict`.
+        """
+        return BotorchView(self, range(self.problem.state_dim))
 
     @cached_property
     @single_thread()
@@ -80,24 +125,63 @@ class Model:
         """The process noise per state, learnt or given."""
         return np.sqrt(self.posterior.noise)
 
+    @property
+    def prior_parameters(self) -> dict[str, Tensor]:
+        """Under `learn_prior`, the values learnt, by their names in the Module."""
+        physics, values = self._learner.physics, self.fit.prior_values
+        return {} if physics is None or values is None else physics.named(values)
+
+    @property
+    def prior_parameter_std(self) -> dict[str, Tensor]:
+        """Their standard deviations."""
+        physics, spread = self._learner.physics, self.posterior.spread
+        return (
+            {} if physics is None or spread is None else physics.named(spread.std * physics.scale)
+        )
+
+    def prior_report(self) -> dict[str, dict[str, Any]]:
+        """Both, as plain values."""
+        std = self.prior_parameter_std
+        return {
+            name: {"value": value.tolist(), "std": std[name].tolist()}
+            for name, value in self.prior_parameters.items()
+        }
+
     @cached_property
-    def gps(self) -> list[ResidualGP]:
+    def gps(self) -> list[ExactGP]:
         """The ExactGPs, one per state, in eval mode and on the points that the model keeps.
 
         Their inputs are `posterior.features(points)` and their targets the residuals divided
-        by `target_scale`.
+        by `target_scale`. Beyond `max_points` they know fewer data than `predict` does.
         """
-        return [gp.eval() for gp in self._learner.gps(self.fit, self._points, self._targets)]
+        return [gp.eval() for gp in self._learner.gps(self.fit, self.data)]
 
     @property
     def target_scale(self) -> Array:
         return self.fit.target_scale.copy()
 
+    @property
+    def signature(self) -> Array:
+        return self._learner.signature(self.fit)
+
+    @cached_property
+    def prior(self) -> Prior:
+        return outside_transforms(partial(self._learner.prior, self.fit.prior_values))
+
+    @property
+    def posterior(self) -> Posterior:
+        return self._caught_up[0]
+
     @cached_property
     @single_thread()
-    def posterior(self) -> Posterior:
-        posterior = self._learner.posterior(self.fit, self._points, self._targets)
-        return self._catch_up(posterior, self.fit.count)
+    def _caught_up(self) -> tuple[Posterior, Array]:
+        """The posterior, and the innovations (states, rows) of the transitions since the fit."""
+
+        def build() -> tuple[Posterior, Array]:
+            posterior = self._learner.posterior(self.fit, self.prior, self.data)
+            return self._catch_up(posterior, np.empty((self.problem.state_dim, 0)))
+
+        return outside_transforms(build)
 
     @cached_property
     def joint(self) -> JointCovariance:
@@ -116,35 +200,55 @@ class Model:
         self, state: Array, plans: Array, method: str, covariance: Array | None = None
     ) -> tuple[Array, Array]:
         """`rollout` for a batch of plans, (batch, steps, inputs), with the start included."""
-        linear = one_of("propagation method", method, ["linear", "moments"]) == "linear"
-        transition = Linearisation(self.prior, self.posterior) if linear else self._moment_matching
-        return propagate(transition, state, plans, covariance)
+        start = np.zeros((len(state), len(state))) if covariance is None else covariance
+        if one_of("propagation method", method, _METHODS) == "linear":
+            return linearised(self.prior, self.posterior, state, plans, start)
+        with torch.no_grad():
+            beliefs = [self._moment_matching(*map(torch.tensor, (state, p, start))) for p in plans]
+        means, covariances = (torch.stack(parts).numpy() for parts in zip(*beliefs, strict=True))
+        return means, covariances
 
     @cached_property
     def _moment_matching(self) -> MomentMatching:
         return MomentMatching(self.prior, self.posterior)
 
-    @single_thread()
-    @with_gradients()
-    def updated(self, points: Array, targets: Array, *, refit_once: bool = False) -> "Model":
+    def updated(self, data: Data, *, refit_once: bool = False) -> "Model":
         """The model for longer data that begin with this one's.
 
         Every refit that fell due on the way is made; `refit_once` makes one, on all the data.
         """
-        if len(points) == len(self):
+        if len(data) == len(self):
             return self
-        fit = self._learner.refit(self.fit, points, targets) if refit_once else self.fit
-        while (due := self._learner.next_refit(fit)) <= len(points):
-            fit = self._learner.refit(fit, points[:due], targets[:due])
-        model = Model(self._learner, fit, points, targets)
-        if fit is self.fit and "posterior" in vars(self):
-            model.posterior = model._catch_up(self.posterior, len(self))
+        return outside_transforms(partial(self._updated, data, refit_once))
+
+    @single_thread()
+    @with_gradients()
+    def _updated(self, data: Data, refit_once: bool) -> "Model":
+        learner, model = self._learner, self
+        if refit_once:
+            model = Model(learner, learner.refit(self.fit, data), data)
+        while len(model) < len(data):
+            last = model.fit
+            model = model._extended(data[: learner.refits.scheduled(last.count)])
+            innovations = model._caught_up[1]
+            if (due := learner.refits.due(last.count, innovations)) is not None:
+                fit = learner.refit(last, data[:due], innovations[:, : due - last.count])
+                model = Model(learner, fit, data[:due])
         return model
 
-    def _catch_up(self, posterior: Posterior, known: int) -> Posterior:
-        if known == len(self):
-            return posterior
-        return posterior.extended(self._points[known:], self._targets[known:])
+    def _extended(self, data: Data) -> "Model":
+        """With the same fit."""
+        model = Model(self._learner, self.fit, data)
+        model.prior = self.prior
+        model._caught_up = model._catch_up(*self._caught_up)
+        return model
+
+    def _catch_up(self, posterior: Posterior, innovations: Array) -> tuple[Posterior, Array]:
+        new = self.data[self.fit.count + innovations.shape[1] :]
+        if not len(new):
+            return posterior, innovations
+        posterior = posterior.extended(new.points, self._learner.residuals(self.prior, new))
+        return posterior, np.c_[innovations, posterior.factor.innovations]
 
     def _as_points(self, x: Any, u: Any) -> Tensor:
         parts = []
@@ -152,8 +256,7 @@ class Model:
             ("x", x, self.problem.state_dim),
             ("u", u, self.problem.input_dim),
         ]:
-            checked = torch.from_numpy(as_array(name, value))
-            part = torch.atleast_1d(value.double() if isinstance(value, Tensor) else checked)
+            part = torch.atleast_1d(_as_tensor(name, value))
             if part.shape[-1] != size:
                 raise LocalTorchError(f"{name} must have shape (..., {size}), got {(*part.shape,)}")
             parts.append(part)
@@ -163,3 +266,20 @@ class Model:
             shapes = " and ".join(str((*part.shape,)) for part in parts)
             raise LocalTorchError(f"the shapes of x and u do not broadcast: {shapes}") from None
         return torch.cat([part.expand(*batch, part.shape[-1]) for part in parts], dim=-1)
+
+
+def _as_tensor(name: str, value: Any) -> Tensor:
+    """Checked and in float64. A tensor stays in its graph, and so do those in a list."""
+    if isinstance(value, list | tuple) and _holds_tracked(value):
+        parts = [_as_tensor(name, item) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            raise LocalTorchError(f"the entries of {name} must all have the same shape")
+        return torch.stack(parts)
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(as_array(name, value))
+    outside_transforms(partial(as_array, name), value)
+    return value.double()
+
+
+def _holds_tracked(value: Any) -> bool:
+    return any(map(_holds_tracked, value)) if isinstance(value, list | tuple) else is_tracked(value)

@@ -1,113 +1,128 @@
 """Exact mean and covariance of an SE-kernel GP at a Gaussian state.
 
 The integrals are those of Girard et al. (2003) and Deisenroth and Rasmussen (2011). Two things
-are approximated: a nonlinear prior model is linearised, and the sine and cosine of an angle
-are replaced by a Gaussian with their exact first two moments.
+are approximated: a nonlinear prior model or GP mean is linearised, and the sine and cosine of an
+angle are replaced by a Gaussian with their exact first two moments.
 """
 
-import numpy as np
+import itertools
 
-from local_torch.checks import Array
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import solve, vecdot
+
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import Features
 from local_torch.model.prior import Prior
-from local_torch.posterior.covariance import AnalyticCovariance
-from local_torch.posterior.factors import plus_diagonal
+from local_torch.numerics.transforms import is_tracked
+from local_torch.posterior.covariance import AnalyticCovariance, Covariance, Stationary
 from local_torch.posterior.posterior import Posterior
 
 
+def se_term(covariance: Covariance) -> Stationary:
+    term = covariance.only_term if isinstance(covariance, AnalyticCovariance) else None
+    if term is None or term.name != "se":
+        raise LocalTorchError(
+            'moment matching needs kernel="se", or one RBFKernel; use "linear" for others'
+        )
+    return term
+
+
 class MomentMatching:
-    """A `Transition`."""
-
     def __init__(self, prior: Prior, posterior: Posterior) -> None:
-        kernel = posterior.covariance
-        if not (isinstance(kernel, AnalyticCovariance) and kernel.name == "se"):
-            raise LocalTorchError('moment matching needs kernel="se"; use "linear" for others')
-        self._prior, self._posterior, self._kernel = prior, posterior, kernel
-        whitener = posterior.factor.whitener
+        kernel, factor = se_term(posterior.covariance), posterior.factor
+        self._prior, self._posterior = prior, posterior
         # The variance is k(z, z) - k' explained k.
-        self._explained = posterior.factor.shrink(whitener.swapaxes(1, 2)) @ whitener
+        explained = factor.shrink(factor.whitener.swapaxes(1, 2)) @ factor.whitener
+        self._constants = kernel.precision, kernel.signal, posterior.alpha, explained
 
-    def __call__(self, points: Array, covariances: Array) -> tuple[Array, Array]:
-        states = covariances.shape[-1]
-        prior_slopes = np.broadcast_to(
-            self._prior.jacobian(points)[..., :states], covariances.shape
-        )
-        means = np.array(self._prior(points))
-        results = np.full_like(covariances, np.nan)
-        for index, (point, covariance) in enumerate(zip(points, covariances, strict=True)):
-            if not (np.isfinite(point).all() and np.isfinite(covariance).all()):
-                continue
-            centre, spread, feature_slope = _feature_moments(
-                self._posterior.features, point, covariance
-            )
-            mean, residual_covariance, slope = self._residual_moments(centre, spread)
-            # Stein's lemma: cov(x, g(x)) = cov(x) E[dg/dx]'.
-            prior_slope = prior_slopes[index]
-            cross = prior_slope @ covariance @ (slope @ feature_slope).T
-            means[index] += mean
-            results[index] = prior_slope @ covariance @ prior_slope.T + residual_covariance
-            results[index] += cross + cross.T
-        return means, plus_diagonal(results, self._posterior.noise)
+    def __call__(self, state: Tensor, plan: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Means (steps + 1, states) and covariances (steps + 1, states, states), differentiable."""
+        beliefs = [(state, covariance)]
+        for inputs in plan:
+            state, covariance = beliefs[-1]
+            if is_tracked(state) or (state.isfinite().all() and covariance.isfinite().all()):
+                beliefs.append(self._step(torch.cat([state, inputs]), covariance))
+            else:
+                beliefs.append((state * torch.nan, covariance * torch.nan))
+        means, covariances = zip(*beliefs, strict=True)
+        return torch.stack(means), torch.stack(covariances)
 
-    def _residual_moments(self, centre: Array, spread: Array) -> tuple[Array, Array, Array]:
+    def _baseline(self, point: Tensor) -> Tensor:
+        """The part of the mean that is linearised."""
+        posterior, value = self._posterior, self._prior.of_tensor(point[None])[0]
+        if posterior.trend is None:
+            return value
+        return value + posterior.trend.of_tensor(posterior.features.of_tensor(point[None]))[0]
+
+    def _step(self, point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self._posterior
+        base_slope = torch.func.jacrev(self._baseline)(point)[:, : len(covariance)]
+        centre, spread, feature_slope = _feature_moments(posterior.features, point, covariance)
+        mean, residual_covariance, slope = self._residual_moments(centre, spread)
+        # Stein's lemma: cov(x, g(x)) = cov(x) E[dg/dx]'.
+        cross = base_slope @ covariance @ (slope @ feature_slope).T
+        fresh = torch.tensor(posterior.noise)
+        if posterior.spread is not None:
+            fresh = fresh + posterior.spread.variance(point[None])[0]
+        total = base_slope @ covariance @ base_slope.T + residual_covariance + cross + cross.T
+        return self._baseline(point) + mean, total + fresh.diag()
+
+    def _residual_moments(self, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Mean, covariance and expected Jacobian of the GPs at features N(centre, spread)."""
-        precision, signal, alpha = (
-            self._kernel.precision,
-            self._kernel.signal,
-            self._posterior.alpha,
-        )
-        offsets = self._posterior.factor.support - centre
-        identity = np.eye(len(centre))
+        precision, signal, alpha, explained = map(torch.from_numpy, self._constants)
+        offsets = torch.from_numpy(self._posterior.factor.support) - centre
+        identity = torch.eye(len(centre), dtype=centre.dtype)
         pulls = offsets * precision[:, None]
         widening = identity + precision[:, :, None] * spread
-        softened = np.linalg.solve(widening, pulls.swapaxes(1, 2)).swapaxes(1, 2)
+        softened = solve(widening, pulls.mT).mT
         # log(E[k] / k at the centre), kept apart so that small variances do not cancel away.
-        lift = (np.vecdot(pulls @ spread, softened) - np.linalg.slogdet(widening)[1][:, None]) / 2
-        log_expected = np.log(signal)[:, None] - np.vecdot(pulls, offsets) / 2 + lift
-        expected = np.exp(log_expected)
-        mean = np.vecdot(expected, alpha)
+        lift = (vecdot(pulls @ spread, softened) - widening.slogdet()[1][:, None]) / 2
+        log_expected = signal.log()[:, None] - vecdot(pulls, offsets) / 2 + lift
+        expected = log_expected.exp()
+        whitened, shrunk = self._posterior.whitened_and_shrunk(expected[:, None])
+        unexplained = signal - vecdot(whitened, shrunk)[:, 0]
 
-        whitened = self._posterior.factor.whiten(expected[:, None])
-        explained = np.vecdot(whitened, self._posterior.factor.shrink(whitened))[:, 0]
-        covariance = np.zeros((len(signal), len(signal)))
-        for a, b in zip(*np.triu_indices(len(signal)), strict=True):
+        states, entries = range(len(signal)), {}
+        for a, b in itertools.combinations_with_replacement(states, 2):
             both = identity + spread * (precision[a] + precision[b])
-            coupling = np.linalg.solve(both, spread)
-            own = [np.vecdot(pulls[d] @ coupling, pulls[d]) / 2 - lift[d] for d in (a, b)]
+            coupling = solve(both, spread)
+            own = [vecdot(pulls[d] @ coupling, pulls[d]) / 2 - lift[d] for d in (a, b)]
             log_ratio = pulls[a] @ coupling @ pulls[b].T + own[0][:, None] + own[1]
-            log_ratio -= np.linalg.slogdet(both)[1] / 2
+            log_ratio = log_ratio - both.slogdet()[1] / 2
             # cov(k_a, k_b) = E[k_a] E[k_b] (exp(log_ratio) - 1), arranged against overflow.
-            large = np.maximum(log_ratio - 30, 0)
-            kernel_covariance = np.exp(log_expected[a][:, None] + log_expected[b] + large)
-            kernel_covariance *= np.expm1(log_ratio - large)
-            covariance[a, b] = covariance[b, a] = alpha[a] @ kernel_covariance @ alpha[b]
+            large = (log_ratio - 30).clamp_min(0)
+            kernel_covariance = (log_expected[a][:, None] + log_expected[b] + large).exp()
+            kernel_covariance = kernel_covariance * (log_ratio - large).expm1()
+            entry = alpha[a] @ kernel_covariance @ alpha[b]
             if a == b:
-                correction = np.vdot(self._explained[a], kernel_covariance)
-                covariance[a, a] += max(signal[a] - explained[a] - correction, 0)
-        return mean, covariance, np.vecmat(expected * alpha, softened)
+                correction = (explained[a] * kernel_covariance).sum()
+                entry = entry + (unexplained[a] - correction).clamp_min(0)
+            entries[a, b] = entries[b, a] = entry
+        covariance = torch.stack([torch.stack([entries[a, b] for b in states]) for a in states])
+        return vecdot(expected, alpha), covariance, ((expected * alpha)[:, None] @ softened)[:, 0]
 
 
-def _feature_moments(features: Features, point: Array, covariance: Array) -> tuple[Array, ...]:
+def _feature_moments(features: Features, point: Tensor, covariance: Tensor) -> tuple[Tensor, ...]:
     """Mean and covariance of the features, and their expected Jacobian in the state."""
-    states, width = len(covariance), len(point)
-    offsets = point - features.centre
-    mean = np.r_[offsets, np.zeros(len(features.angles))]
-    slope = np.eye(features.size, states)
-    # A cosine is a sine a quarter turn ahead.
-    sources = np.array(features.angles * 2, dtype=int)
-    rows = np.array([*features.angles, *range(width, features.size)], dtype=int)
-    phase = offsets[sources] + np.repeat([0, np.pi / 2], len(features.angles))
-    shared = covariance[np.ix_(sources, sources)]
-    damping = np.exp(-shared.diagonal() / 2)
-    mean[rows] = damping * np.sin(phase)
-    mean[width:] -= 1
-    slope[rows, sources] = damping * np.cos(phase)
-    spread = slope @ covariance @ slope.T
-    total = -(shared.diagonal()[:, None] + shared.diagonal()) / 2
-    spread[np.ix_(rows, rows)] = (
-        (np.exp(total + shared) - np.exp(total)) * np.cos(phase[:, None] - phase)
-        - (np.exp(total - shared) - np.exp(total)) * np.cos(phase[:, None] + phase)
+    # Each feature is a coordinate or the sine of one. A cosine is a sine a quarter turn ahead.
+    sources = np.array([*range(len(point)), *features.angles])
+    periodic = torch.tensor(np.isin(sources, features.angles))
+    is_cosine = torch.arange(features.size).ge(len(point)).double()
+    source = torch.tensor(np.eye(len(point))[sources])
+    phase = source @ (point - torch.tensor(features.centre)) + is_cosine * (np.pi / 2)
+    by_state = source[:, : len(covariance)]
+    shared = by_state @ covariance @ by_state.T
+    turning = shared * periodic * periodic[:, None]
+    damping = (-turning.diagonal() / 2).exp()
+    mean = torch.where(periodic, damping * phase.sin(), phase) - is_cosine
+    slope = torch.where(periodic, damping * phase.cos(), 1)[:, None] * by_state
+    total = -(turning.diagonal()[:, None] + turning.diagonal()) / 2
+    between_sines = (
+        ((total + turning).exp() - total.exp()) * (phase[:, None] - phase).cos()
+        - ((total - turning).exp() - total.exp()) * (phase[:, None] + phase).cos()
     ) / 2
-    gain = features.gain
-    return mean * gain, spread * np.outer(gain, gain), slope * gain[:, None]
+    spread = torch.where(periodic & periodic[:, None], between_sines, slope @ covariance @ slope.T)
+    gain = torch.tensor(features.gain)
+    return mean * gain, spread * gain.outer(gain), slope * gain[:, None]

@@ -1,5 +1,6 @@
 """The user's prior model, written in torch or in NumPy, behind one checked interface."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,21 @@ from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import point_scale
 from local_torch.numerics.threads import with_gradients
+from local_torch.numerics.transforms import Differences
 from local_torch.problem import Problem
 
 _BATCHING_HINT = (
     "It is called on batches: x has shape (rows, states) and u (rows, inputs), "
     "so index as x[..., 0], and return shape (rows, states)"
 )
+_COARSE = 100.0  # times the usual step of the differences
 
 
 class Prior:
     """Evaluates `f(x, u)` at points `z = (x, u)` of shape (..., states + inputs)."""
 
     def __init__(self, problem: Problem) -> None:
-        self._function: Any = problem.prior
+        self.function: Any = _private(problem.prior)
         self._states = problem.state_dim
         self._step = 1e-5 * point_scale(problem, np.empty((0, len(problem.region))))
         self._takes_tensors = True
@@ -30,12 +33,22 @@ class Prior:
         rows = len(problem.region) + 3
         fractions = np.random.default_rng(0).uniform(0.1, 0.9, (rows, len(problem.region)))
         self.probe_points = problem.reachable_region.at(fractions)
-        if self._function is not None:
+        if self.function is not None:
             self._probe()
 
     @property
     def is_identity(self) -> bool:
-        return self._function is None
+        return self.function is None
+
+    def calling(self, function: Any) -> "Prior":
+        """For another function that wants to be called in the same way."""
+        other = copy.copy(self)
+        other.function = function
+        return other
+
+    @property
+    def _differences(self) -> Differences:
+        return Differences(self, self._step, "the prior")
 
     def _probe(self) -> None:
         """Find out how the function wants to be called, and that it treats rows separately."""
@@ -55,12 +68,32 @@ class Prior:
         together, alone = self.checked(points), self(points[-1:])
         if not np.allclose(together[-1:], alone, rtol=1e-4, atol=self._step[: self._states]):
             raise LocalTorchError(f"the prior mixes rows, or is random. {_BATCHING_HINT}")
+        self.has_autograd = self.has_autograd and self._autograd_sees_all(points)
+
+    @with_gradients()
+    def _autograd_sees_all(self, points: Array) -> bool:
+        """Torch code with a part in NumPy, or detached, has a gradient that lacks that part."""
+        tracked, step = torch.tensor(points, requires_grad=True), _COARSE * self._step
+        try:
+            rows = [
+                torch.autograd.grad(column, tracked, retain_graph=True, materialize_grads=True)[0]
+                for column in self.of_tensor(tracked).sum(0)
+            ]
+        except RuntimeError:
+            return False
+        with np.errstate(all="ignore"):
+            changes = Differences(self, step, "the prior").derivative(points, 1) * step
+        missed = np.abs(torch.stack(rows, dim=1).numpy() * step - changes)
+        # Rounding as in float32, and a kink near one of the points, are no reason for doubt.
+        allowed = 0.02 * np.abs(changes) + 2e-7 * np.abs(self(points))[..., None]
+        allowed += 1e-4 * np.abs(changes).max(-1, keepdims=True)
+        return not ((missed > allowed).mean(0) > 0.5).any()
 
     def _call(self, rows: Any) -> Any:
-        return self._function(rows[:, : self._states], rows[:, self._states :])
+        return self.function(rows[:, : self._states], rows[:, self._states :])
 
     def __call__(self, points: Array) -> Array:
-        if self._function is None:
+        if self.function is None:
             return points[..., : self._states]
         # A copy, since the function may write to its arguments.
         rows = points.reshape(-1, points.shape[-1]).copy()
@@ -92,31 +125,31 @@ class Prior:
 
     def jacobian(self, points: Array) -> Array:
         """(..., states, states + inputs) by central differences: one call, for any function."""
-        width = points.shape[-1]
-        if self._function is None:
-            return np.eye(self._states, width)
-        shifts = np.diag(self._step)
-        values = self(points[..., None, :] + np.concatenate([shifts, -shifts]))
-        return (values[..., :width, :] - values[..., width:, :]).swapaxes(-1, -2) / (2 * self._step)
+        if self.function is None:
+            return np.eye(self._states, points.shape[-1])
+        return self._differences.derivative(points, 1)
 
     def of_tensor(self, points: Tensor) -> Tensor:
         """Differentiable values."""
-        if self._function is None:
+        if self.function is None:
             return points[..., : self._states]
         if not self.has_autograd:
-            return _DifferencedPrior.apply(points, self)
+            return self._differences.of_tensor(points)
         values = self._call(points.reshape(-1, points.shape[-1]).clone())
         return values.reshape(*points.shape[:-1], self._states).double()
 
 
-class _DifferencedPrior(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, points: Tensor, prior: Prior) -> Tensor:
-        ctx.prior, ctx.points = prior, points.detach().numpy().copy()
-        return torch.tensor(prior(ctx.points))
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        jacobian = torch.tensor(ctx.prior.jacobian(ctx.points))
-        return (gradient.unsqueeze(-2) @ jacobian).squeeze(-2), None
+@with_gradients()
+def _private(function: Any) -> Any:
+    """Of a Module, a frozen float64 copy: a model must not change when the user's object does."""
+    if not isinstance(function, torch.nn.Module):
+        return function
+    try:
+        module = copy.deepcopy(function)
+    except Exception:  # it holds a connection, say, and can only be called
+        return function
+    for part in module.modules():
+        for name, value in vars(part).items():
+            if isinstance(value, Tensor) and value.is_floating_point():
+                vars(part)[name] = value.detach().double()
+    return module.double().eval().requires_grad_(False)

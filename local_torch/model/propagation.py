@@ -1,48 +1,68 @@
-"""Carries a Gaussian belief about the state along a sequence of inputs.
+"""Carries a Gaussian belief about the state along a sequence of inputs, by linearisation.
 
-The model's errors at different steps are taken to be independent.
+The mean follows the mean model, at whose points the Jacobians and the model's variance are
+taken. The model's errors at different steps are taken to be independent.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.model.prior import Prior
-from local_torch.posterior.factors import plus_diagonal
 from local_torch.posterior.posterior import Posterior
 
-# Mean points (batch, states + inputs) and state covariances (batch, states, states),
-# to the means and covariances of the next state.
-Transition = Callable[[Array, Array], tuple[Array, Array]]
 
-
-@dataclass(frozen=True)
-class Linearisation:
-    """A first-order expansion of the mean; the GP's variance is taken at the mean state."""
-
-    prior: Prior
-    posterior: Posterior
-
-    def __call__(self, points: Array, covariance: Array) -> tuple[Array, Array]:
-        jacobian = self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
-        by_state = jacobian[..., : covariance.shape[-1]]
-        fresh = self.posterior.variance(points) + self.posterior.noise
-        carried = by_state @ covariance @ by_state.swapaxes(1, 2)
-        return self.prior(points) + self.posterior.mean(points), plus_diagonal(carried, fresh)
-
-
-def propagate(
-    transition: Transition, state: Array, plans: Array, covariance: Array | None
+def linearised(
+    prior: Prior, posterior: Posterior, state: Array, plans: Array, covariance: Array
 ) -> tuple[Array, Array]:
     """Means (batch, steps + 1, states) and covariances (batch, steps + 1, states, states)."""
-    batch, steps = plans.shape[:2]
-    means = np.empty((batch, steps + 1, len(state)))
-    covariances = np.empty((*means.shape, len(state)))
-    means[:, 0], covariances[:, 0] = state, 0 if covariance is None else covariance
+    (batch, steps, _), states = plans.shape, len(state)
+    means = np.empty((batch, steps + 1, states))
+    means[:, 0] = state
     with np.errstate(all="ignore"):
         for step in range(steps):
             points = np.concatenate([means[:, step], plans[:, step]], axis=-1)
-            means[:, step + 1], covariances[:, step + 1] = transition(points, covariances[:, step])
-    return means, covariances
+            means[:, step + 1] = prior(points) + posterior.mean(points)
+        rows = np.concatenate([means[:, :-1], plans], axis=-1).swapaxes(0, 1)
+        rows = rows.reshape(steps * batch, rows.shape[-1])
+        slopes = (prior.jacobian(rows) + posterior.mean_jacobian(rows))[..., :states]
+        fresh = (posterior.variance(rows) + posterior.noise)[..., None] * np.eye(states)
+        shape = (steps, batch, states, states)
+        start = np.broadcast_to(covariance, shape[1:])
+        covariances = _carried(start, slopes.reshape(shape), fresh.reshape(shape))
+    return means, np.stack(covariances, axis=1)
+
+
+def linearised_of_tensors(
+    prior: Prior, posterior: Posterior, state: Tensor, plan: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same for one plan from an exact state, without the batch, and differentiable."""
+    means, states = [state], len(state)
+    for inputs in plan:
+        point = torch.cat([means[-1], inputs])[None]
+        means.append((prior.of_tensor(point) + posterior.mean_of_tensor(point))[0])
+    rows = torch.cat([torch.stack(means)[:-1], plan], dim=-1)
+    slopes = jacobian_of_tensor(prior, posterior, rows)[..., :states]
+    fresh = (posterior.moments_of_tensor(rows)[1] + torch.tensor(posterior.noise)).diag_embed()
+    start = state.new_zeros(states, states)
+    return torch.stack(means), torch.stack(_carried(start, slopes, fresh))
+
+
+def jacobian_of_tensor(prior: Prior, posterior: Posterior, rows: Tensor) -> Tensor:
+    """Of the mean model: (rows, states, states + inputs)."""
+
+    def summed(points: Tensor) -> Tensor:
+        return (prior.of_tensor(points) + posterior.mean_of_tensor(points)).sum(0)
+
+    return torch.func.jacrev(summed)(rows).transpose(0, 1)
+
+
+def _carried(start: Any, slopes: Any, fresh: Any) -> list[Any]:
+    """For arrays or tensors whose first dimension is the step."""
+    covariances = [start]
+    for slope, added in zip(slopes, fresh, strict=True):
+        covariances.append(slope @ covariances[-1] @ slope.mT + added)
+    return covariances

@@ -1,7 +1,7 @@
 """The kernels of all state dimensions as one batched function with its derivative.
 
 Planning evaluates small kernel matrices thousands of times, and the cost of that is call
-overhead. So the built-in kernels are written out in NumPy here; others go through GPyTorch.
+overhead. So sums of stock kernels are written out in NumPy here; others go through GPyTorch.
 """
 
 import functools
@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.gp.profiles import profile_of
+from local_torch.gp.blueprint import FrozenGP
 from local_torch.numerics.threads import with_gradients
+from local_torch.posterior.profiles import PROFILES
 
 # Given weights G on a kernel matrix K(a, b): the gradient of sum(G * K) in a, per state.
 PullBack = Callable[[Array], Array]
@@ -50,18 +50,21 @@ class Covariance(ABC):
 
 
 @dataclass(frozen=True)
-class AnalyticCovariance(Covariance):
-    """`signal * profile(distance) + sum(linear * a * b) + constant`, per state."""
+class Stationary:
+    """`k(a, b) = signal * profile(e)`, with `e = -sum(precision * (a - b)**2) / 2`.
 
-    name: str
-    precision: Array  # (states, features): lengthscale ** -2
+    Multiplied out, `e = [a, a**2, 1] . [p b, -p / 2, -sum(p b**2) / 2]`: one matrix product,
+    whose right side is computed once. And since `de/da = p (b - a)`, the gradient of
+    `sum(G * K)` in row i of a is `signal p (sum_j M_ij b_j - a_i sum_j M_ij)`, with
+    `M = G * profile'(e)`: one more product, of M with [b, 1].
+    """
+
+    name: str  # of the profile
+    precision: Array  # (states, features): lengthscale ** -2, and 0 for a feature left out
     signal: Array  # (states,)
     alpha: Array  # (states,): the rational quadratic's shape
-    linear: Array | None  # (states, features)
-    constant: Array | None  # (states,)
 
     def _exponent_terms(self, b: Array) -> Array:
-        """The matrix that turns [a, a**2, 1] into -distance**2 / 2."""
         columns = b.swapaxes(-1, -2)
         precision = _batched(self.precision[:, :, None], b)
         size = b.shape[-1]
@@ -72,26 +75,70 @@ class AnalyticCovariance(Covariance):
         return terms
 
     def against(self, b: Array) -> Block:
-        exponent_terms, profile = self._exponent_terms(b), profile_of(self.name).with_slope
+        exponent_terms, profile = self._exponent_terms(b), PROFILES[self.name].with_slope
         signal = _batched(self.signal[:, None, None], b)
         steepness = signal * _batched(self.precision[:, None], b)
         alpha = _batched(self.alpha[:, None, None], b)
         b_and_one = _append_one(b)
-        linear_terms = None
-        if self.linear is not None and self.constant is not None:
-            linear_terms = _batched(np.c_[self.linear, self.constant][:, None], b) * b_and_one
 
         def block(a: Array) -> tuple[Array, PullBack]:
             value, slope = profile(_append_one(a, a * a) @ exponent_terms, alpha)
-            matrix = value * signal
-            if linear_terms is not None:
-                matrix += _append_one(a) @ linear_terms.swapaxes(-1, -2)
 
             def pull_back(weights: Array) -> Array:
                 moments = (weights * slope) @ b_and_one
-                gradient = (moments[..., :-1] - moments[..., -1:] * a) * steepness
-                if linear_terms is not None:
-                    gradient += weights @ linear_terms[..., :-1]
+                return (moments[..., :-1] - moments[..., -1:] * a) * steepness
+
+            return value * signal, pull_back
+
+        return block
+
+    def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
+        """As `Covariance.weighted_sum`, but of `[a, a**2, 1]`."""
+        exponent_terms, profile = self._exponent_terms(b), PROFILES[self.name].with_slope
+        scaled = (weights * self.signal[:, None])[..., None]
+        alpha = self.alpha[:, None, None]
+        return lambda powers: (profile(powers @ exponent_terms, alpha)[0] @ scaled)[..., 0].T
+
+    def of_tensors(self, a: Tensor, b: Tensor) -> Tensor:
+        precision = _constant(self.precision[:, None], a)
+        # Rounding may leave this a little below zero. A clamp would drop the curvature there.
+        squared_distance = (
+            (precision * a * a).sum(-1).unsqueeze(-1)
+            + (precision * b * b).sum(-1).unsqueeze(-2)
+            - 2 * (precision * a) @ b.mT
+        )
+        signal, alpha = (_constant(v[:, None, None], a) for v in (self.signal, self.alpha))
+        return signal * PROFILES[self.name].symbolic(squared_distance, alpha, torch)
+
+
+@dataclass(frozen=True)
+class AnalyticCovariance(Covariance):
+    """The sum of stationary terms and `sum(linear * a * b) + constant`, per state."""
+
+    terms: tuple[Stationary, ...]
+    affine: Array  # (states, features + 1): `linear`, then `constant`
+
+    @property
+    def only_term(self) -> Stationary | None:
+        """The stationary term, if the kernel consists of nothing else."""
+        return self.terms[0] if len(self.terms) == 1 and not self.affine.any() else None
+
+    def against(self, b: Array) -> Block:
+        blocks = [term.against(b) for term in self.terms]
+        if self.only_term is not None:
+            return blocks[0]
+        affine_terms = _batched(self.affine[:, None], b) * _append_one(b)
+
+        def block(a: Array) -> tuple[Array, PullBack]:
+            matrix, parts = _append_one(a) @ affine_terms.swapaxes(-1, -2), [f(a) for f in blocks]
+            for part, _ in parts:
+                matrix += part
+
+            def pull_back(weights: Array) -> Array:
+                gradient = np.empty((len(matrix), *a.shape))
+                gradient[...] = weights @ affine_terms[..., :-1]
+                for _, pull_part in parts:
+                    gradient += pull_part(weights)
                 return gradient
 
             return matrix, pull_back
@@ -99,75 +146,71 @@ class AnalyticCovariance(Covariance):
         return block
 
     def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
-        exponent_terms, profile = self._exponent_terms(b), profile_of(self.name).with_slope
-        scaled_weights = (weights * self.signal[:, None])[..., None]
-        alpha = self.alpha[:, None, None]
-        # The linear part collapses to one affine map.
-        affine = np.zeros((exponent_terms.shape[-2], len(weights)))
-        if self.linear is not None and self.constant is not None:
-            affine[: b.shape[-1]] = (weights @ b * self.linear).T
-            affine[-1] = weights.sum(-1) * self.constant
+        sums = [term.weighted_sum(b, weights) for term in self.terms]
+        # The linear part collapses to one affine map of [a, a**2, 1].
+        collapsed = (weights @ _append_one(b) * self.affine).T
+        affine = np.insert(collapsed, [b.shape[-1]] * b.shape[-1], 0, axis=0)
 
         def evaluate(a: Array) -> Array:
             powers = _append_one(a, a * a)
-            return (profile(powers @ exponent_terms, alpha)[0] @ scaled_weights)[
-                ..., 0
-            ].T + powers @ affine
+            total = powers @ affine
+            for part in sums:
+                total += part(powers)
+            return total
 
         return evaluate
 
     def diagonal(self, a: Array) -> Array:
-        diagonal = np.repeat(self.signal[:, None], len(a), axis=1)
-        if self.linear is not None and self.constant is not None:
-            diagonal += self.linear @ (a * a).T + self.constant[:, None]
-        return diagonal
+        signals = sum(term.signal[:, None] for term in self.terms)
+        return self.affine @ _append_one(a * a).T + signals
 
     def of_tensors(self, a: Tensor, b: Tensor) -> Tensor:
-        def constant(values: Array) -> Tensor:
-            return torch.tensor(_batched(values, b))
-
-        precision = constant(self.precision[:, None])
-        squared_distance = (
-            (precision * a * a).sum(-1).unsqueeze(-1)
-            + (precision * b * b).sum(-1).unsqueeze(-2)
-            - 2 * (precision * a) @ b.mT
-        ).clamp_min(0)
-        signal, alpha = constant(self.signal[:, None, None]), constant(self.alpha[:, None, None])
-        matrix = signal * profile_of(self.name).symbolic(squared_distance, alpha, torch)
-        if self.linear is not None and self.constant is not None:
-            matrix = matrix + (constant(self.linear[:, None]) * a) @ b.mT
-            matrix = matrix + constant(self.constant[:, None, None])
-        return matrix
+        affine = _constant(self.affine[:, None], a)
+        matrix = (affine[..., :-1] * a) @ b.mT + affine[..., -1:]
+        return sum((term.of_tensors(a, b) for term in self.terms), matrix)
 
 
 @dataclass(frozen=True)
 class GPyTorchCovariance(Covariance):
-    """Any GPyTorch kernels, one per state, differentiated by autograd."""
+    """The covariances of any GPs, one per state, differentiated by autograd."""
 
-    kernels: Sequence[Kernel]
+    gps: Sequence[FrozenGP]
     variance_scale: Array  # (states,): from the GPs' unit-free targets to the user's units
 
     def _one(self, state: int, a: Tensor, b: Tensor) -> Tensor:
-        return float(self.variance_scale[state]) * self.kernels[state](a, b).to_dense()
+        if not (a.shape[-2] and b.shape[-2]):  # not every kernel takes an empty set
+            return a.new_zeros(*a.shape[:-1], b.shape[-2])
+        return float(self.variance_scale[state]) * self.gps[state].covariance(a, b)
 
     def against(self, b: Array) -> Block:
-        fixed = torch.tensor(b)
-
         def block(a: Array) -> tuple[Array, PullBack]:
             def pull_back(weights: Array) -> Array:
-                with with_gradients():
-                    copies = [torch.tensor(a, requires_grad=True) for _ in self.kernels]
-                    matrices = torch.stack([self._one(d, c, fixed) for d, c in enumerate(copies)])
-                    total = (matrices * torch.tensor(weights)).sum()
-                    return torch.stack(torch.autograd.grad(total, copies)).numpy()
+                return gradient_per_state(lambda d, z: self._one(d, z, torch.tensor(b)), a, weights)
 
             with torch.no_grad():
-                return self.of_tensors(torch.tensor(a), fixed).numpy(), pull_back
+                return self.of_tensors(torch.tensor(a), torch.tensor(b)).numpy(), pull_back
 
         return block
 
     def of_tensors(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.stack([self._one(state, a, b) for state in range(len(self.kernels))])
+        return torch.stack([self._one(state, a, b) for state in range(len(self.gps))])
+
+
+@with_gradients()
+def gradient_per_state(
+    function: Callable[[int, Tensor], Tensor], a: Array, weights: Array
+) -> Array:
+    """The gradient in `a` of `sum(weights[state] * function(state, a))`, with the states first."""
+    copies = [torch.tensor(a, requires_grad=True) for _ in weights]
+    values = torch.stack([function(state, tracked) for state, tracked in enumerate(copies)])
+    if not values.requires_grad:
+        return np.zeros((len(weights), *a.shape))
+    total = (values * torch.tensor(weights)).sum()
+    return torch.stack(torch.autograd.grad(total, copies, materialize_grads=True)).numpy()
+
+
+def _constant(per_state: Array, points: Tensor) -> Tensor:
+    return torch.tensor(_batched(per_state, points))
 
 
 def _batched(per_state: Array, points: Any) -> Array:

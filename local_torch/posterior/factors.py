@@ -5,7 +5,7 @@ Both give `mean(z) = a' weights` and `cov(z, z') = k(z, z') - a' shrink(a')`, wh
 how they were batched, so a resumed run repeats the arithmetic of an uninterrupted one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -54,6 +54,8 @@ class ExactFactor:
     support: Array  # (points, features)
     whitener: Array  # (states, points, points), lower triangular
     weights: Array  # (states, points)
+    # Of each point added by the last `extended`: how many deviations its target lay from the mean.
+    innovations: Array = field(default_factory=lambda: np.empty((0, 0)), kw_only=True)
 
     @staticmethod
     def of(covariance: Covariance, features: Array, targets: Array, noise: Array) -> "ExactFactor":
@@ -86,7 +88,9 @@ class ExactFactor:
             whitener[:, row, :row] = -np.vecmat(whitened, whitener[:, :row, :row]) / pivot[:, None]
             whitener[:, row, row] = 1 / pivot
             weights[:, row] = (targets[:, new] - np.vecdot(whitened, weights[:, :row])) / pivot
-        return ExactFactor(self.covariance, support, whitener, weights)
+        return ExactFactor(
+            self.covariance, support, whitener, weights, innovations=weights[:, known:]
+        )
 
 
 @dataclass(frozen=True)
@@ -127,14 +131,17 @@ class FoldedFactor(ExactFactor):
 
     def extended(self, features: Array, targets: Array, noise: Array) -> "FoldedFactor":
         weights, remaining = self.weights.copy(), self.remaining.copy()
+        innovations = np.empty(targets.shape)
         for new in range(len(features)):
             rows, variance = self._project(features[new : new + 1], noise[:, new : new + 1])
             whitened = rows[:, 0]
             gain = np.matvec(remaining, whitened)
             spread = variance[:, 0] + np.maximum(np.vecdot(whitened, gain), 0)
-            weights += gain * ((targets[:, new] - np.vecdot(whitened, weights)) / spread)[:, None]
+            miss = targets[:, new] - np.vecdot(whitened, weights)
+            weights += gain * (miss / spread)[:, None]
+            innovations[:, new] = miss / np.sqrt(spread)
             for state, vector in enumerate(gain):
                 blas.dger(
                     -1 / spread[state], vector, vector, a=remaining[state].T, overwrite_a=True
                 )
-        return replace(self, weights=weights, remaining=remaining)
+        return replace(self, weights=weights, remaining=remaining, innovations=innovations)

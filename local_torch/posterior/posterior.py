@@ -12,6 +12,8 @@ from local_torch.checks import Array
 from local_torch.gp.features import Features
 from local_torch.posterior.covariance import Block, Covariance
 from local_torch.posterior.factors import ExactFactor, FoldedFactor
+from local_torch.posterior.spread import ParameterSpread
+from local_torch.posterior.trend import Trend
 
 
 def outside_weight(remoteness: Array) -> Array:
@@ -27,6 +29,8 @@ class Posterior:
     factor: ExactFactor
     noise: Array  # (states,): process noise variance
     discount: Array  # (states,): extra variance per unit of `outside_weight`
+    trend: Trend | None = None  # the GPs' prior means, unless they are zero
+    spread: ParameterSpread | None = None  # if the prior model is learnt
 
     @property
     def covariance(self) -> Covariance:
@@ -43,14 +47,19 @@ class Posterior:
 
     def conditioned_on(self, points: Array, targets: Array, support: Array | None) -> "Posterior":
         """The same prior given these data alone, folded into `support` (indices) if given."""
-        data = (self.covariance, self.features(points), targets.T, self.noise_at(points))
+        data = (self.covariance, *self._observed(points, targets))
         if support is None:
             return replace(self, factor=ExactFactor.of(*data))
         return replace(self, factor=FoldedFactor.around(self.features(points[support]), *data))
 
     def extended(self, points: Array, targets: Array) -> "Posterior":
-        factor = self.factor.extended(self.features(points), targets.T, self.noise_at(points))
-        return replace(self, factor=factor)
+        return replace(self, factor=self.factor.extended(*self._observed(points, targets)))
+
+    def _observed(self, points: Array, targets: Array) -> tuple[Array, Array, Array]:
+        features = self.features(points)
+        if self.trend is not None and len(points):
+            targets = targets - self.trend(features)
+        return features, targets.T, self.noise_at(points)
 
     @cached_property
     def alpha(self) -> Array:
@@ -67,28 +76,60 @@ class Posterior:
 
     def mean(self, points: Array) -> Array:
         """(rows, states)"""
-        return self._mean_of_features(self.features(points))
+        features = self.features(points)
+        mean = self._mean_of_features(features)
+        return mean if self.trend is None else mean + self.trend(features)
 
     def mean_jacobian(self, points: Array) -> Array:
         """(rows, states, states + inputs)"""
-        pull_back = self.against_support(self.features(points))[1]
-        return self.features.pull_back(points, pull_back(self.alpha[:, None])).swapaxes(0, 1)
+        features = self.features(points)
+        gradient = self.against_support(features)[1](self.alpha[:, None])
+        if self.trend is not None:
+            gradient = gradient + self.trend.gradient(features)
+        return self.features.pull_back(points, gradient).swapaxes(0, 1)
 
     def variance(self, points: Array) -> Array:
         """(rows, states), without the process noise."""
         features = self.features(points)
         whitened = self.factor.whiten(self.against_support(features)[0])
         explained = np.vecdot(whitened, self.factor.shrink(whitened))
-        return np.maximum(self.covariance.diagonal(features) - explained, 0).T
+        variance = np.maximum(self.covariance.diagonal(features) - explained, 0).T
+        if self.spread is None:
+            return variance
+        return variance + self.spread.variance(torch.tensor(points)).numpy()
+
+    # The rest is in plain torch operations: differentiable to any order, and exportable.
+
+    def mean_of_tensor(self, points: Tensor) -> Tensor:
+        return self._mean_and_cross(self.features.of_tensor(points))[0]
 
     def moments_of_tensor(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean and variance in plain torch operations: differentiable and exportable."""
-        features = self.features.of_tensor(points)
+        """`mean` and `variance`."""
+        mean, cross = self._mean_and_cross(self.features.of_tensor(points))
+        whitened, shrunk = self.whitened_and_shrunk(cross)
+        variance = self.prior_variance_of_tensor(points) - (whitened * shrunk).sum(-1)
+        variance = variance.clamp_min(1e-300).mT
+        return mean, variance if self.spread is None else variance + self.spread.variance(points)
+
+    def prior_variance_of_tensor(self, points: Tensor) -> Tensor:
+        """(states, rows): of the GPs, before any data."""
+        singles = self.features.of_tensor(points).unsqueeze(-2)
+        return self.covariance.of_tensors(singles, singles)[..., 0, 0]
+
+    def covariance_of_tensor(self, sets: Tensor) -> Tensor:
+        """The GPs' part alone: (batch, size, states + inputs) -> (states, batch, size, size)."""
+        features = self.features.of_tensor(sets)
+        parts = self.whitened_and_shrunk(self._mean_and_cross(features.flatten(0, 1))[1])
+        whitened, shrunk = (part.unflatten(1, sets.shape[:2]) for part in parts)
+        return self.covariance.of_tensors(features, features) - whitened @ shrunk.mT
+
+    def _mean_and_cross(self, features: Tensor) -> tuple[Tensor, Tensor]:
         cross = self.covariance.of_tensors(features, torch.from_numpy(self.factor.support))
-        mean = (cross @ torch.from_numpy(self.alpha).unsqueeze(-1)).squeeze(-1)
-        whitened = shrunk = cross @ torch.from_numpy(self.factor.whitener).mT
+        mean = (cross @ torch.from_numpy(self.alpha).unsqueeze(-1)).squeeze(-1).mT
+        return mean if self.trend is None else mean + self.trend.of_tensor(features), cross
+
+    def whitened_and_shrunk(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        whitened = cross @ torch.from_numpy(self.factor.whitener).mT
         if isinstance(self.factor, FoldedFactor):
-            shrunk = whitened - whitened @ torch.from_numpy(self.factor.remaining)
-        singles = features.unsqueeze(-2)
-        prior_variance = self.covariance.of_tensors(singles, singles)[..., 0, 0]
-        return mean.mT, (prior_variance - (whitened * shrunk).sum(-1)).clamp_min(1e-300).mT
+            return whitened, whitened - whitened @ torch.from_numpy(self.factor.remaining)
+        return whitened, whitened

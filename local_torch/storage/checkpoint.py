@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 
 from local_torch.errors import LocalTorchError
-from local_torch.storage.files import FORMAT, check_format, write_atomically
+from local_torch.storage.files import FORMAT, SETTINGS_OF_FORMAT_1, check_format, write_atomically
 
 _KIND = "local_torch explorer"
 
@@ -55,4 +56,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise foreign from None
     if not isinstance(content, dict) or content.get("kind") != _KIND:
         raise foreign
-    return _convert(check_format(path, content), torch.Tensor, lambda tensor: tensor.numpy().copy())
+    stored = _convert(check_format(path, content), torch.Tensor, lambda value: value.numpy().copy())
+    if content["format"] == 1:
+        with suppress(KeyError, TypeError):  # damage is named by whoever reads the parts
+            stored["setup"]["settings"] |= SETTINGS_OF_FORMAT_1
+    return stored | {"format": content["format"]}

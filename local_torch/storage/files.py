@@ -13,7 +13,9 @@ import yaml
 
 from local_torch.errors import LocalTorchError
 
-FORMAT = 1
+FORMAT = 2
+# The settings that format 2 added, as every run of format 1 had them.
+SETTINGS_OF_FORMAT_1 = {"gp": {"name": "default"}, "learn_prior": False}
 
 CHECKPOINT = "explorer.ckpt"
 CONFIG = "config.yaml"
@@ -88,7 +90,12 @@ def read_document(path: Path) -> dict[str, Any]:
     except (ValueError, yaml.YAMLError) as error:
         cause = " ".join(str(error).split())
         raise LocalTorchError(f"{path} is truncated or damaged: {cause}") from None
-    return check_format(path, content)
+    document = check_format(path, content)
+    if content["format"] == 1 and path.name == CONFIG:
+        return document | SETTINGS_OF_FORMAT_1
+    if content["format"] == 1 and path.name == SWEEP and "jobs" in document:
+        document["jobs"] = {n: job | SETTINGS_OF_FORMAT_1 for n, job in document["jobs"].items()}
+    return document
 
 
 def _cell(value: Any) -> Any:

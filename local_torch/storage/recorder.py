@@ -25,13 +25,13 @@ def refuse_existing(folder: Path) -> None:
 class Recorder:
     def __init__(self, folder: Path, state: dict[str, Any], entries: Entries) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._folder = folder.resolve()
+        self.folder = folder.resolve()
         self.checkpoint(state)
-        self.journal = Journal(self._folder / JOURNAL, entries)
+        self.journal = Journal(self.folder / JOURNAL, entries)
 
     def checkpoint(self, state: dict[str, Any]) -> None:
         self._last_checkpoint = time.monotonic()
-        write_checkpoint(self._folder / CHECKPOINT, state)
+        write_checkpoint(self.folder / CHECKPOINT, state)
 
     def checkpoint_if_due(self, state: Callable[[], dict[str, Any]]) -> None:
         if time.monotonic() - self._last_checkpoint > _SECONDS_BETWEEN_CHECKPOINTS:

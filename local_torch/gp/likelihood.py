@@ -1,0 +1,92 @@
+"""The noise model. It is written here once, for our ExactGP and for a user's."""
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
+from torch import Tensor
+
+from local_torch.errors import LocalTorchError
+from local_torch.gp.priors import LogNormal, LogScale, believe
+from local_torch.numerics.gaussian import log_density
+
+# Relative to the targets' mean square. Lower, and float64 cannot factor the kernel matrix.
+NOISE_FLOOR = 1e-8
+
+
+class DiscountingLikelihood(GaussianLikelihood):
+    """Gaussian noise that grows away from the region: `noise + discount * outside`.
+
+    `outside` holds one value per training point, zero inside the region. What the kernel
+    cannot explain far away is then put down to noise instead of bending the fit inside.
+
+    `nuisance`, (points, effects), may hold effects of standard normal size that training is to
+    allow for, such as those of a physical model's uncertain parameters.
+
+    Args:
+        like: a user's likelihood, whose noise, with its constraint and priors, replaces ours.
+    """
+
+    def __init__(self, like: Any = None) -> None:
+        super().__init__(noise_constraint=LogScale(NOISE_FLOOR, 10.0))
+        self.raw_discount = torch.nn.Parameter(torch.zeros(1))
+        self.register_constraint("raw_discount", LogScale(1e-12, 1e3))
+        self.outside = torch.zeros(0, dtype=torch.float64)
+        self.nuisance: Tensor | None = None
+        beliefs = {"raw_discount": LogNormal(1e-3, 3.0)}
+        if like is None:
+            beliefs["noise_covar.raw_noise"] = LogNormal(1e-2, 3.0)
+        else:
+            self.noise_covar = like.noise_covar
+            for name, prior in like._priors.items():
+                self.register_prior(name, *prior)
+        believe(self, beliefs)
+
+    @property
+    def discount(self) -> Tensor:
+        return self.raw_discount.exp()
+
+    def _variances(self, shape: torch.Size, params: tuple[Any, ...]) -> Tensor:
+        at_training_points = shape[-1] == len(self.outside) and (self.training or params)
+        outside = self.outside if at_training_points else self.outside.new_zeros(shape)
+        return torch.addcmul(self.noise, self.discount, outside)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+        return DiagLinearOperator(self._variances(base_shape, params))
+
+    def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        mean = function_dist.mean
+        if not self.training or mean.ndim != 1 or mean.dtype != torch.float64:
+            return super().marginal(function_dist, *params, **kwargs)
+        matrix = function_dist.lazy_covariance_matrix.to_dense()
+        matrix = matrix + self._variances(mean.shape, params).diag()
+        if self.nuisance is not None:
+            matrix = matrix.addmm(self.nuisance, self.nuisance.T)
+        return _Observations(mean, DenseLinearOperator(matrix))
+
+
+class _Observations(MultivariateNormal):
+    """Its density is exact at any size, and several times quicker to differentiate."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if value.ndim != 1 or self.loc.ndim != 1:
+            return super().log_prob(value)
+        return log_density(value - self.loc, self.lazy_covariance_matrix.to_dense())
+
+
+def check_likelihood(likelihood: Any) -> None:
+    """Refuse one that says more about the noise than `DiscountingLikelihood` takes over."""
+    methods = ["marginal", "forward", "_shaped_noise_covar"]
+    if not (
+        isinstance(likelihood, GaussianLikelihood)
+        and all(getattr(type(likelihood), m) is getattr(GaussianLikelihood, m) for m in methods)
+        and type(likelihood.noise_covar) is HomoskedasticNoise
+        and [parameter.shape for parameter in likelihood.parameters()] == [(1,)]
+    ):
+        raise LocalTorchError(
+            "the gp's likelihood must be a GaussianLikelihood with one noise level, got "
+            f"{type(likelihood).__name__}; for a known noise, set noise_std"
+        )

@@ -1,0 +1,91 @@
+"""Trains an ExactGP on GPyTorch's marginal likelihood, which includes the modules' priors."""
+
+from enum import IntEnum
+
+import numpy as np
+import torch
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from local_torch.checks import Array
+from local_torch.gp import hyperparameters
+from local_torch.gp.blueprint import Blueprint, Observed
+from local_torch.gp.evaluation import exact_solves, prepare_for_training
+from local_torch.gp.likelihood import NOISE_FLOOR
+from local_torch.numerics.search import Search
+from local_torch.numerics.threads import with_gradients
+
+_SHORT_LENGTHSCALE = 0.45
+
+
+class FitFailed(Exception):
+    pass
+
+
+class Effort(IntEnum):
+    WARM = 0  # from the last values alone
+    RESTART = 1
+    THOROUGH = 2
+
+
+class Trainer:
+    """One state's ExactGP, trained again and again as its data grow.
+
+    With `format_1` it searches as release 0.1 did, so that what that stored predicts as it did.
+    """
+
+    @with_gradients()
+    def __init__(self, blueprint: Blueprint, format_1: bool = False) -> None:
+        self.gp, self._format_1 = blueprint.make(), format_1
+        prepare_for_training(self.gp)
+        self._evidence = ExactMarginalLogLikelihood(self.gp.likelihood, self.gp)
+        self._space = hyperparameters.SearchSpace(self.gp, raw_only=format_1)
+        self._raw = hyperparameters.write(self.gp, hyperparameters.read(self.gp))
+
+    def _bounds(self, noise: float | None) -> tuple[Array, Array]:
+        low, high = self._space.low.copy(), self._space.high.copy()
+        if noise is not None:
+            where = self._space.is_noise
+            low[where] = high[where] = np.log(max(noise, NOISE_FLOOR))
+        return low, high
+
+    @with_gradients()
+    def initial(self, noise: float | None) -> Array:
+        """The modules' first raw values, with the noise variance if it is known."""
+        return self._space.raw(np.clip(self._space.first, *self._bounds(noise)))[0]
+
+    def _loss(self, coordinates: Array) -> tuple[float, Array]:
+        """Minus the log posterior density in nats, and its gradient."""
+        gp, space = self.gp, self._space
+        self._raw[:], slopes = space.raw(coordinates)
+        with exact_solves(lazy=False):
+            per_point = self._evidence(gp(*gp.train_inputs), gp.train_targets)
+        parts = torch.autograd.grad(per_point, space.parameters, materialize_grads=True)
+        gradient = np.concatenate([part.numpy().ravel() for part in parts]) * slopes
+        count, offsets = len(gp.train_targets), coordinates - space.first
+        pull = space.precision * offsets
+        return pull @ offsets / 2 - count * per_point.item(), pull - count * gradient
+
+    @with_gradients()
+    def train(self, observed: Observed, last: Array, noise: float | None, effort: Effort) -> Array:
+        """The best raw values found, from `last` and from the fresh starts that `effort` asks."""
+        observed.load_into(self.gp)
+        space, count = self._space, len(observed.targets)
+        bounds, first_rules = self._bounds(noise), self._format_1
+        if first_rules:
+            search = Search(self._loss, *bounds, tolerance=0.1, damping=max(count / 10, 5.0))
+        else:
+            # Each point tells about the noise, some about a lengthscale, and few about the rest.
+            per_point = np.select([space.is_noise, space.is_lengthscale], [1 / 2, 1 / 4], 1 / 20)
+            search = Search(self._loss, *bounds, tolerance=0.15, curvature=0.5 + count * per_point)
+        search.descend(space.coordinates(last))
+        if effort >= Effort.RESTART:
+            # From long lengthscales, fine structure looks like noise for ever.
+            short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
+            search.descend(short, until_known=not first_rules)
+        if effort >= Effort.THOROUGH:
+            # And from short ones, what is odd about a few points far out bends the whole fit.
+            smooth = np.where(space.is_discount & observed.outside.any(), space.high, space.first)
+            search.descend(smooth, until_known=True)
+        if search.best is None:
+            raise FitFailed(search.failure or "the marginal likelihood is not finite")
+        return space.raw(search.best)[0]

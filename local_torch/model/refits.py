@@ -1,0 +1,63 @@
+"""When the GPs are trained again, and how hard. It depends on the transitions alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.training import Effort
+from local_torch.settings import Settings
+
+# Hyperparameters move with the share of the data that is new, so refits are spaced by ratio.
+_GROWTH = 1.2
+_SMALLEST_GAP = 3
+# Data that the last fit finds this many nats less likely than it should bring the next one forward.
+_SURPRISE = 15.0
+_LEAST_GROWTH = 1.03
+# With fewer points the priors decide, and there is no poor optimum worth leaving.
+_FIRST_RESTART = 16
+
+
+@dataclass(frozen=True)
+class Refits:
+    """Fits on up to `format_1_transitions` follow the rules under which those were stored."""
+
+    settings: Settings
+    format_1_transitions: int = 0
+
+    def scheduled(self, last: int) -> int:
+        """The number of transitions at which a fit on `last` of them is replaced at the latest."""
+        if last == 0:
+            return min(self.settings.warmup, _SMALLEST_GAP - 1)
+        due = max(math.ceil(last * _GROWTH), last + _SMALLEST_GAP)
+        return due if last > self.settings.max_points else min(due, self.settings.max_points + 1)
+
+    def due(self, last: int, innovations: Array) -> int | None:
+        """The same, if the transitions since, with these innovations (states, rows), reach it."""
+        counts = last + 1 + np.arange(innovations.shape[1])
+        earliest = max(last * _LEAST_GROWTH, last + _SMALLEST_GAP, self.format_1_transitions + 1)
+        early = _surprised(innovations).any(0) & (counts >= earliest)
+        reached = counts[early | (counts >= self.scheduled(last))]
+        return int(reached[0]) if len(reached) else None
+
+    def efforts(
+        self, last: int, count: int, innovations: Array | None, states: int
+    ) -> list[Effort]:
+        """Per state. Without `innovations`, the data came all at once."""
+        doubled = count.bit_length() > last.bit_length()
+        if count <= self.format_1_transitions:
+            return [Effort(doubled)] * states
+        if innovations is None:
+            return [Effort.THOROUGH] * states
+        if count < _FIRST_RESTART:
+            return [Effort.WARM] * states
+        surprised = _surprised(innovations)[:, -1]
+        return [Effort.THOROUGH if flag else Effort(doubled) for flag in surprised]
+
+
+def _surprised(innovations: Array) -> Array:
+    """By each row, from a cumulative sum that good predictions cannot push below zero (CUSUM)."""
+    sums = np.cumsum(innovations**2 / 2 - 1, axis=1)
+    excess = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)
+    return np.logical_or.accumulate(excess > _SURPRISE, axis=1)

@@ -1,0 +1,68 @@
+"""What the uncertain parameters of a learnt prior model add to the posterior covariance.
+
+Linearised in its parameters, the prior model is a set of explicit basis functions J(z) (Rasmussen
+and Williams 2006, section 2.7). With K_d the covariance of state d's noisy data X:
+
+    cov(parameters) = inverse(precision + sum_d J_d(X)' inverse(K_d) J_d(X)) = L L'
+    loading_d(z) = (J_d(z) - k_d(z, X) inverse(K_d) J_d(X)) L
+
+and `loading_d(z) loading_e(z')'` is added to the covariance of state d at z and state e at z'.
+The second term of a loading is the part of a parameter's error that the GP makes up for.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+from torch import Tensor
+
+from local_torch.checks import Array
+from local_torch.gp.features import Features
+from local_torch.posterior.factors import ExactFactor
+
+# (rows, states + inputs) -> (states, rows, parameters)
+Sensitivity = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class ParameterSpread:
+    sensitivity: Sensitivity
+    features: Features
+    factor: ExactFactor  # of X
+    compensation: Array  # (states, points, parameters): inverse(K_d) J_d(X)
+    root: Array  # (parameters, parameters): L
+
+    @classmethod
+    def of(
+        cls,
+        sensitivity: Sensitivity,
+        precision: Array,
+        features: Features,
+        factor: ExactFactor,
+        points: Array,
+    ) -> "ParameterSpread":
+        """`precision` is that of the belief in each parameter before any data."""
+        whitened = np.empty((*factor.weights.shape, len(precision)))
+        if len(points):
+            whitened = factor.whitener @ sensitivity(torch.tensor(points)).numpy()
+        # By QR, since precise data make the normal equations too ill-conditioned to factor.
+        stacked = np.r_[whitened.reshape(-1, len(precision)), np.diag(np.sqrt(precision))]
+        root = solve_triangular(np.linalg.qr(stacked, mode="r"), np.eye(len(precision)))
+        return cls(sensitivity, features, factor, factor.whitener.swapaxes(1, 2) @ whitened, root)
+
+    @property
+    def std(self) -> Array:
+        return np.linalg.norm(self.root, axis=1)
+
+    def loadings(self, points: Tensor) -> Tensor:
+        """(states, rows, parameters)"""
+        features = self.features.of_tensor(points)
+        cross = self.factor.covariance.of_tensors(features, torch.tensor(self.factor.support))
+        remaining = self.sensitivity(points) - cross @ torch.tensor(self.compensation)
+        return remaining @ torch.tensor(self.root)
+
+    def variance(self, points: Tensor) -> Tensor:
+        """(rows, states)"""
+        return self.loadings(points).square().sum(-1).mT
