@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from local_torch.systems.plant import Plant, System
     from local_torch.systems.registered import system
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Aprbs",
     "Box",

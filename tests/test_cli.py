@@ -61,6 +61,12 @@ def test_a_run_leaves_its_files_and_matches_python(tmp_path, command):
         ("seed=1,2", "-m"),
         ("-m horizon=5,500", "horizon"),
         ("-m seed=1,-1", "seed"),
+        ("learn_prior=true", "torch Module"),
+        ("gp=mine", "mine"),
+        ("+gp._target_=os.mkdir", "not a subclass of ExactGP"),
+        ("label=${hydar:job.name}", "hydar"),
+        ("-m seed=1,2 hydra.sweep.subdir=same", "a folder of its own"),
+        ("-m seed=1,2 hydra.sweep.subdir=../${seed}", "inside the sweep"),
         ("reprot", "reprot"),
         ("report nowhere", "nowhere"),
         ("resume .", "holds no run"),
@@ -102,6 +108,7 @@ def test_the_paper_experiment_pins_its_settings():
     experiment = composed("+experiment=paper")
     pinned = {"horizon": 10, "inputs_per_plan": 7, "weights": "lengthscales", "tracking": "sum"}
     pinned |= {"kernel": {"name": "se"}, "replan_threshold": None, "discount_outside": False}
+    pinned |= {"gp": {"name": "default"}, "learn_prior": False}
     assert experiment.settings.to_dict().items() >= pinned.items()
     assert experiment.problem_of(experiment.plant()).angles == ()
 
@@ -227,3 +234,15 @@ def test_infinite_limits_are_stored_as_strict_json(tmp_path, command):
     limits = {"low": [-math.inf, -6], "high": [math.inf, 6]}
     assert planned["jobs"]["run"]["problem"]["limits"] == stored["problem"]["limits"] == limits
     assert planned["jobs"]["run"]["label"] == "Infinity"
+
+
+def test_the_version_is_ours(command):
+    assert command("--version") == f"local-torch {lt.__version__}\n"
+
+
+def test_hydras_resolvers_work_in_a_run(tmp_path, command):
+    where = "hydra.run.dir=out/${hydra:runtime.choices.system}"
+    label = "label='${hydra:job.name} in ${hydra:runtime.output_dir}'"
+    command("system=toy", "steps=2", "plots=false", where, label)
+    config = yaml.safe_load((tmp_path / "out" / "toy" / "config.yaml").read_text())
+    assert config["label"] == f"local-torch in {tmp_path / 'out' / 'toy'}"

@@ -15,6 +15,7 @@ import pytest
 from helpers import COMMAND, EXAMPLES, ROOT, cli
 
 import local_torch as lt
+from local_torch.storage import files
 
 # Only loopback exists in there, so nothing that Ray does can leave the machine.
 OWN_NETWORK = shlex.split(
@@ -84,6 +85,17 @@ def test_a_plugin_adds_every_kind_of_component_by_name(study):
     assert "name: bumpy" in (job / "config.yaml").read_text()
     steps = table(root / "basic0" / "strategy-bang_system-lag" / "steps.csv")
     assert {abs(float(row["u0"])) for row in steps[5:]} == {1.5}
+
+
+def test_a_plugins_gp_is_swept_and_exported_by_name(study):
+    root, environment = study[0], os.environ | {"PYTHONPATH": str(study[0] / "site")}
+    sweep = ["-m", "system=lag", "gp=default,level", "steps=9", "plots=false", "hydra.sweep.dir=g"]
+    assert "gp=level" in cli(*sweep, "hydra/launcher=basic", cwd=root, env=environment).stdout
+    cli("export", "g/gp-level", "--format", "casadi", cwd=root, env=environment)
+    errors = [
+        table(root / "g" / f"gp-{name}" / "scores.csv")[-1]["rmse"] for name in ["default", "level"]
+    ]
+    assert errors[0] != errors[1] and float(errors[1]) < 0.2
 
 
 @pytest.mark.parametrize("launcher", ["all_cores", "submitit_local"])
@@ -327,3 +339,22 @@ def test_a_stopped_sweep_closes_its_plant(tmp_path):
                 os.killpg(process.pid, stop)  # an idle worker would linger for minutes
         for name in ["moving", "closed"]:
             (tmp_path / name).unlink()
+
+
+def test_subdir_and_resolvers_hold_when_only_some_jobs_are_left(tmp_path, command):
+    sweep = ["-m", "strategy=random", "steps=2", "plots=false"]
+    sweep += [
+        "hydra.sweep.dir=s",
+        "hydra.sweep.subdir=${hydra:runtime.choices.system}/${hydra.job.num}",
+    ]
+    sweep += ["label='job ${hydra:job.num} in ${hydra:runtime.output_dir}'"]
+    command(*sweep, "seed=5,6", "hydra/launcher=basic")
+    assert "2 of them done already" in cli(*sweep, "seed=5,6,7", cwd=tmp_path).stdout
+    folders = [tmp_path / "s" / "pendulum" / str(number) for number in range(3)]
+    assert sorted(path.parent for path in tmp_path.rglob("steps.csv")) == folders
+    for number, folder in enumerate(folders):
+        config = files.read_document(folder / "config.yaml")
+        assert (config["seed"], config["label"]) == (5 + number, f"job {number} in {folder}")
+    shutil.rmtree(folders[1])
+    command("resume", "s")
+    assert (folders[1] / "steps.csv").exists()

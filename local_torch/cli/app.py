@@ -11,10 +11,20 @@ from hydra._internal.utils import get_args_parser
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from local_torch.cli.config import HYDRA_VERSION, Composer, checked, experiment_of, one_line_errors
+from local_torch.cli.config import (
+    HYDRA_VERSION,
+    Composer,
+    as_job,
+    as_typed,
+    checked,
+    experiment_of,
+    one_line_errors,
+    pinned,
+)
 from local_torch.cli.search import code_folders, make_importable, register_plugins
 from local_torch.cli.single import run_in_foreground
 from local_torch.cli.sweeps.launcher import Launcher
+from local_torch.cli.sweeps.places import compose_jobs
 from local_torch.cli.sweeps.sweep import Sweep
 from local_torch.errors import LocalTorchError
 
@@ -42,21 +52,26 @@ def launch(arguments: list[str]) -> int:
     composer = Composer(name, config_dir)
     config = composer.compose(options.overrides, sweeping=True)
     sweeping = options.multirun or config.hydra.mode == RunMode.MULTIRUN
-    with one_line_errors():
-        folder = Path(config.hydra.sweep.dir if sweeping else config.hydra.run.dir)
+    with as_job(config) as settings:
+        folder = Path(settings.sweep.dir if sweeping else settings.run.dir)
 
     # Pinned, since the default holds the time of day and workers may start in another folder.
-    quoted = str(folder.resolve()).replace("'", "\\'")
-    overrides = [*options.overrides, f"hydra.{'sweep' if sweeping else 'run'}.dir='{quoted}'"]
+    key = "hydra.sweep.dir" if sweeping else "hydra.run.dir"
+    overrides = [*options.overrides, pinned(key, folder.resolve())]
 
     jobs, swept = composer.expand(config)
     if sweeping:
-        sweep = Sweep(folder, jobs, swept, list(composer.experiments(jobs)))
+        shared = as_typed(config.hydra.overrides.hydra)
+        sweep = Sweep(
+            folder, list(compose_jobs(composer, jobs, shared, swept, folder.resolve())), swept
+        )
         return sweep.run(Launcher(composer, composer.compose(overrides, sweeping=True)), folders)
     if swept:
         raise LocalTorchError("several values for one key make a sweep: add -m")
 
-    experiment, plots = experiment_of(composer.compose(overrides))
+    experiment, plots = experiment_of(
+        composer.compose(overrides), {"runtime.output_dir": str(folder.resolve())}
+    )
     checked(experiment)
     if config.hydra.job.chdir:
         folder = folder.resolve()

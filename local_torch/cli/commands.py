@@ -69,12 +69,13 @@ def _resume(options: argparse.Namespace) -> int:
     from local_torch.cli.stored import stored_experiment
     from local_torch.cli.sweeps.isolation import run_in_turn
     from local_torch.cli.sweeps.job import Job
+    from local_torch.cli.sweeps.places import job_folder
     from local_torch.cli.sweeps.sweep import show_report
 
     folder = options.folder
     if (folder / files.SWEEP).exists():
         jobs = [
-            Job(folder / Path(name).name, stored_experiment(config, options.config_dir), False)
+            Job(job_folder(folder, name), stored_experiment(config, options.config_dir), False)
             for name, config in files.read_document(folder / files.SWEEP)["jobs"].items()
         ]
         run_in_turn([job for job in jobs if job.has_work])

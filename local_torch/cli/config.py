@@ -3,8 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from hydra import version
@@ -12,11 +11,13 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from local_torch import registry
@@ -51,10 +52,28 @@ def one_line_errors() -> Iterator[None]:
         raise LocalTorchError(text or str(error.__cause__).splitlines()[0]) from None
 
 
-def experiment_of(config: DictConfig) -> tuple[Experiment, bool]:
-    """The experiment, and whether to draw its plots."""
+@contextmanager
+def as_job(config: DictConfig, facts: dict[str, Any] | None = None) -> Iterator[DictConfig]:
+    """Lets `${hydra:...}` resolve before Hydra runs the job. Sets `facts` in `config.hydra`."""
+    with read_write(config.hydra):
+        for key, value in (facts or {}).items():
+            OmegaConf.update(config.hydra, key, value)
+    shared = HydraConfig.instance()
+    before = shared.cfg
+    shared.set_config(config)
+    try:
+        with one_line_errors():
+            yield cast(DictConfig, HydraConfig.get())
+    finally:
+        shared.cfg = before
+
+
+def experiment_of(
+    config: DictConfig, facts: dict[str, Any] | None = None
+) -> tuple[Experiment, bool]:
+    """The experiment, and whether to draw its plots. `facts` are as for `as_job`."""
     keys = [str(key) for key in config if key != "hydra"]
-    with one_line_errors():
+    with as_job(config, facts):
         values: Any = OmegaConf.to_container(
             OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True
         )
@@ -85,29 +104,26 @@ class Composer:
         """The overrides of every job of a sweep, and the keys that are swept."""
         if not config.hydra.sweeper._target_.endswith("BasicSweeper"):
             raise LocalTorchError("only Hydra's basic sweeper is supported")
-        params = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
+        params = [
+            f"{key}={value}"
+            for key, value in as_typed(config.hydra.sweeper.params or OmegaConf.create()).items()
+        ]
         with one_line_errors():
             parser = OverridesParser.create(config_loader=self.loader)
-            parsed = parser.parse_overrides(params + list(config.hydra.overrides.task))
+            parsed = parser.parse_overrides(params + as_typed(config.hydra.overrides.task))
             swept = {o.get_key_element(): o.is_sweep_override() for o in parsed}
             jobs = BasicSweeper.split_arguments(parsed, None)[0]
         return jobs, sorted(key for key, is_swept in swept.items() if is_swept)
 
-    def experiments(self, jobs: list[list[str]]) -> Iterator[tuple[Experiment, bool]]:
-        """As `experiment_of`, checked. Jobs that differ only in their seed are composed once."""
-        known: dict[tuple[str, ...], tuple[Experiment, bool]] = {}
-        for overrides in jobs:
-            seeds = [override for override in overrides if re.fullmatch(r"seed=\d+", override)]
-            others = tuple(override for override in overrides if override not in seeds)
-            if seeds and others in known:
-                experiment, plots = known[others]
-                yield replace(experiment, seed=int(seeds[-1].removeprefix("seed="))), plots
-                continue
-            config = self.compose(overrides)
-            experiment, plots = experiment_of(config)
-            if not re.search(r"\$\{[^}]*seed", OmegaConf.to_yaml(config)):
-                known[others] = experiment, plots
-            yield checked(experiment), plots
+
+def as_typed(node: Any) -> Any:
+    """Overrides as plain values, with any `${...}` left for each job to resolve."""
+    return OmegaConf.to_container(node, resolve=False)
+
+
+def pinned(key: str, text: object) -> str:
+    """An override that sets `key` to exactly this text."""
+    return f"{key}={QuotedString(str(text), Quote.single).with_quotes()}"
 
 
 def checked(experiment: Experiment) -> Experiment:

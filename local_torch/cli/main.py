@@ -6,6 +6,7 @@ import sys
 import warnings
 from typing import Any
 
+from local_torch import __version__
 from local_torch.cli import commands
 from local_torch.errors import LocalTorchError
 
@@ -27,6 +28,9 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            if "--version" in arguments:  # which Hydra would answer with its own
+                print(f"local-torch {__version__}")
+                return 0
             if arguments and arguments[0] in commands.NAMES:
                 return commands.dispatch(arguments)
             from local_torch.cli.app import launch

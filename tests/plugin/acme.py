@@ -30,6 +30,16 @@ def rational_quadratic(ard_num_dims):
     return gpytorch.kernels.RQKernel(ard_num_dims=ard_num_dims)
 
 
+class LevelGP(gpytorch.models.ExactGP):
+    def __init__(self, train_x, train_y):
+        super().__init__(train_x, train_y, gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module = gpytorch.means.ConstantMean()
+        self.covar_module = gpytorch.kernels.LinearKernel()
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
 class Rightmost(AcquisitionFunction):
     def __init__(self, model, reference):
         super().__init__(model)

@@ -13,6 +13,7 @@ template: |
     local-torch resume DIR
     local-torch fit LOG --states A,B --inputs C,D [--time T] --out DIR
     local-torch export DIR --format torch|casadi
+    local-torch --version
 
   Each command has its own --help, and --hydra-help lists Hydra's flags.
 

@@ -2,9 +2,7 @@
 
 import functools
 import gc
-import hashlib
 import os
-import re
 import traceback
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -12,11 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, open_dict, read_write
 
-from local_torch.cli.config import experiment_of
+from local_torch.cli.config import as_typed, experiment_of
 from local_torch.cli.search import make_importable
 from local_torch.cli.single import outcome_line
+from local_torch.cli.sweeps.places import Place, job_name
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import ENDED, RunFolder
@@ -27,16 +26,6 @@ _PATIENCE = 120.0
 
 class _Orphaned(BaseException):
     """The sweep was killed. Unwinds the job, so that its plant is closed."""
-
-
-def job_name(overrides: list[str], swept: list[str]) -> str:
-    """A folder name from the swept values, the same in whatever order the jobs run."""
-    values = dict(override.partition("=")[::2] for override in overrides)
-    exact = " ".join(f"{key.lstrip('+')}={values[key]}" for key in swept) or "run"
-    if re.fullmatch(r"[a-z0-9_.= ]{1,100}", exact):
-        return exact.replace("=", "-").replace(" ", "_")
-    readable = re.sub(r"[^A-Za-z0-9_.]+", "-", exact)[:80]
-    return f"{readable}_{hashlib.sha256(exact.encode()).hexdigest()[:8]}"
 
 
 @dataclass(frozen=True)
@@ -153,10 +142,15 @@ class Task:
 
     root: Path
     swept: list[str]
+    places: dict[str, Place]  # by `job_name`
     code_folders: list[str]
     parent: int | None  # the sweep's process, where the workers are its children
 
     def __call__(self, config: DictConfig) -> None:
         make_importable(self.code_folders)
-        name = job_name(list(HydraConfig.get().overrides.task), self.swept)
-        Job(self.root / name, *experiment_of(config)).run(self.parent)
+        hydra = HydraConfig.get()
+        place = self.places[job_name(as_typed(hydra.overrides.task), self.swept)]
+        whole = config.copy()
+        with read_write(whole), open_dict(whole):
+            whole.hydra = hydra
+        Job(self.root / place.name, *experiment_of(whole, place.facts(self.root))).run(self.parent)

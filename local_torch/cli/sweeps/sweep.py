@@ -1,44 +1,51 @@
 """A sweep: the list of its jobs, their launch, and the closing summary."""
 
+import json
 import shlex
 import traceback
 from concurrent.futures import BrokenExecutor
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from local_torch.cli.sweeps.isolation import run_in_turn
-from local_torch.cli.sweeps.job import Job, Task, job_name
+from local_torch.cli.sweeps.job import Job, Task
 from local_torch.cli.sweeps.launcher import Launcher
+from local_torch.cli.sweeps.places import Composed, job_folder, job_name, launch_overrides
 from local_torch.errors import LocalTorchError
-from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import ENDED, differing_keys
 from local_torch.storage import files
 
 
 class Sweep:
-    def __init__(
-        self,
-        root: Path,
-        jobs: list[list[str]],
-        swept: list[str],
-        experiments: list[tuple[Experiment, bool]],
-    ) -> None:
-        """`jobs` holds the overrides of each job, and `experiments` what they compose to."""
+    def __init__(self, root: Path, jobs: list[Composed], swept: list[str]) -> None:
         self._root, self._swept = root, swept
-        self._overrides = {job_name(job, swept): job for job in jobs}
-        if len(self._overrides) < len(jobs):
+        if len({job_name(job.overrides, swept) for job in jobs}) < len(jobs):
             raise LocalTorchError("the sweep lists the same value twice for one key")
+        manifest = root / files.SWEEP
+        self._stored = files.read_document(manifest) if manifest.exists() else None
+        if self._stored is not None:
+            jobs = _in_their_stored_folders(jobs, self._stored["jobs"])
+        self._composed = {job.place.name: job for job in jobs}
         self._jobs = {
-            name: Job(root.resolve() / name, *experiment)
-            for name, experiment in zip(self._overrides, experiments, strict=True)
+            name: Job(job_folder(root.resolve(), name), job.experiment, job.plots)
+            for name, job in self._composed.items()
         }
-        given = (override for override in jobs[0] if override.partition("=")[0] not in swept)
+        folders = {job.folder for job in self._jobs.values()}
+        if len(folders) < len(jobs) or any(folders.intersection(f.parents) for f in folders):
+            raise LocalTorchError(
+                "hydra.sweep.subdir must give each job a folder of its own, as "
+                "'${hydra.job.override_dirname}' does; leave it out to name them after their values"
+            )
+        given = (item for item in jobs[0].overrides if item.partition("=")[0] not in swept)
         self._fixed = sorted(override for override in given if not override.startswith("plots="))
 
     def run(self, launcher: Launcher, code_folders: list[str]) -> int:
         self._register()
         ended = sum(job.status in ENDED for job in self._jobs.values())
         print(f"{len(self._jobs)} jobs in {self._root}, {ended} of them done already", flush=True)
-        task = Task(self._root.resolve(), self._swept, code_folders, launcher.parent)
+        places = {job_name(c.overrides, self._swept): c.place for c in self._composed.values()}
+        task = Task(self._root.resolve(), self._swept, places, code_folders, launcher.parent)
         try:
             with launcher.running(task, self._root):
                 self._launch(launcher)
@@ -52,7 +59,9 @@ class Sweep:
         left = self._jobs
         while left := {name: job for name, job in left.items() if job.has_work}:
             try:
-                errors = launcher.launch([self._overrides[name] for name in left])
+                errors = launcher.launch(
+                    [launch_overrides(self._composed[name], self._swept) for name in left]
+                )
             except BrokenExecutor:
                 # A worker that dies takes joblib's whole pool along. Find out which job did it;
                 # if none was under way, take the next, so that the sweep gets on.
@@ -67,13 +76,11 @@ class Sweep:
 
     def _register(self) -> None:
         """List the jobs in the folder. It may gain values of the swept keys, and nothing else."""
-        manifest = self._root / files.SWEEP
         configs = {name: job.experiment.to_dict() for name, job in self._jobs.items()}
         content = {"swept": self._swept, "fixed": self._fixed, "jobs": configs}
         if (self._root / files.CONFIG).exists():
             raise LocalTorchError(f"{self._root} holds a single run; choose another folder")
-        if manifest.exists():
-            stored = files.read_document(manifest)
+        if (stored := self._stored) is not None:
             shared = configs.keys() & stored["jobs"].keys()
             changed = {key for n in shared for key in differing_keys(stored["jobs"][n], configs[n])}
             changed |= set(stored["swept"]) ^ set(self._swept)
@@ -86,7 +93,18 @@ class Sweep:
                 )
             content["jobs"] = stored["jobs"] | configs
         self._root.mkdir(parents=True, exist_ok=True)
-        files.write_document(manifest, content)
+        files.write_document(self._root / files.SWEEP, content)
+
+
+def _in_their_stored_folders(jobs: list[Composed], stored: dict[str, Any]) -> list[Composed]:
+    """A job that is listed already stays where it is, whatever `hydra.sweep.subdir` says now."""
+    listed = {name: json.dumps(config, sort_keys=True) for name, config in stored.items()}
+    wanted = [
+        (job.place.name, json.dumps(job.experiment.to_dict(), sort_keys=True)) for job in jobs
+    ]
+    unclaimed = {config: name for name, config in listed.items() - set(wanted)}
+    names = [n if listed.get(n) == config else unclaimed.pop(config, n) for n, config in wanted]
+    return [replace(j, place=replace(j.place, name=n)) for j, n in zip(jobs, names, strict=True)]
 
 
 def show_report(root: Path, goal: float | None = None, workers: int = 1) -> int:
