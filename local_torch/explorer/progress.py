@@ -65,7 +65,7 @@ class Progress:
             fit, known = Fit(**values["fit"]), slice(values["count"])
             if fit.parameters.shape != initial.parameters.shape:
                 raise other_gp
-            if np.shape(fit.prior_values) != np.shape(initial.prior_values):
+            if np.asarray(fit.prior_values).shape != np.asarray(initial.prior_values).shape:
                 raise other_prior
             return Model(learner, fit, history.data[known])
 

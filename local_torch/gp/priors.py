@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from operator import attrgetter
+from typing import Any
 
 import gpytorch
 import torch
@@ -30,7 +31,7 @@ class LogNormal:
 class SplitNormalPrior(Prior):
     """Independent normal densities, each with its own width on either side. Not normalised."""
 
-    arg_constraints = {}  # noqa: RUF012  (as torch declares it)
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012  (as torch declares it)
     support = torch.distributions.constraints.real_vector
     centre: Tensor
     weight_below: Tensor

@@ -161,10 +161,14 @@ class Learner:
             self._size(changes, closeness, fit) * 0.1**spare,
         )
         fit = replace(fit, target_scale=size, prior_values=values)
-        # The GPs are trained with the parameters integrated out, or they would be too sure.
+        # Such a state's GP is trained with the parameters integrated out, or it would be too sure.
+        # Later that would only leave it effects that the physics can explain as well.
         sizes = np.minimum(sizes / size[:, None], _FREE_EFFECT * np.sqrt(len(kept)))
-        effects = zip(self._observed(fit, data), directions * sizes[:, None], strict=True)
-        fit = self._with_trained_gps(fit, [replace(o, nuisance=e) for o, e in effects], efforts)
+        effects = directions * (sizes * (spare < _FEW_POINTS)[:, None])[:, None]
+        observed = [
+            replace(o, nuisance=e) for o, e in zip(self._observed(fit, data), effects, strict=True)
+        ]
+        fit = self._with_trained_gps(fit, observed, efforts)
         gps = self._before_data(fit).conditioned_on(kept.points, residuals, None)
         trend = 0.0 if gps.trend is None else gps.trend(gps.factor.support)
         values = self.physics.fit_beside(kept, gps.factor.whitener, trend, values)
@@ -182,7 +186,7 @@ class Learner:
         noises = self._known_noise(fit.target_scale)
         tasks = zip(trainers, observed, fit.parameters, noises, efforts, strict=True)
         with self._training:
-            parameters = [trainer.train(*arguments) for trainer, *arguments in tasks]
+            parameters = [Trainer.train(*task) for task in tasks]
         return replace(fit, parameters=np.array(parameters))
 
     def _observed(self, fit: Fit, data: Data) -> list[Observed]:

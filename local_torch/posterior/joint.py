@@ -1,4 +1,13 @@
-"""Posterior covariances of sets of points, among themselves and with the reference points."""
+"""Posterior covariances of sets of points, among themselves and with the reference points.
+
+With the rows `a(z) = whiten(k(z, support))` and the loadings `l(z)` of any learnt parameters,
+
+    cov(z, z' | D) = k(z, z') - a(z) shrink(a(z'))' + l(z) l(z')'
+
+Given gradients G in cov(Z, Z) and H in cov(Z, R), and S = G + G', the gradient in a(Z) is
+`-(S shrink(a(Z)) + H shrink(a(R)))`, and that in l(Z) is `S l(Z) + H l(R)`. The kernel's own
+pull-backs take these, S and H on to Z.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -19,18 +28,24 @@ class JointCovariance:
         self._against_reference = posterior.covariance.against(self._features)
         self._whitened = posterior.factor.whiten(posterior.against_support(self._features)[0])
         self._shrunk = posterior.factor.shrink(self._whitened)
+        self._loadings = np.empty((len(posterior.noise), len(reference), 0))
+        if posterior.spread is not None:
+            self._loadings = posterior.spread.with_pull_back(reference)[0]
 
     @cached_property
     def reference_variance(self) -> Array:
         """(states, reference)"""
         prior_variance = self.posterior.covariance.diagonal(self._features)
-        return np.maximum(prior_variance - np.vecdot(self._whitened, self._shrunk), 0)
+        variance = np.maximum(prior_variance - np.vecdot(self._whitened, self._shrunk), 0)
+        return variance + np.vecdot(self._loadings, self._loadings)
 
     @cached_property
     def reference_whitener(self) -> Array:
         """P with P' P = inverse(cov(R, R | D) + noise), (states, reference, reference)."""
         matrix = self._against_reference(self._features)[0]
         matrix -= self._whitened @ self._shrunk.swapaxes(1, 2)
+        if self._loadings.size:
+            matrix += self._loadings @ self._loadings.mT
         return inverse_cholesky(plus_diagonal(matrix, self.posterior.noise[:, None]))
 
     def __call__(self, points: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
@@ -58,6 +73,10 @@ class JointCovariance:
         shrunk = by_set(posterior.factor.shrink(whitened))
         to_reference -= whitened @ self._shrunk.swapaxes(1, 2)
         within -= by_set(whitened) @ shrunk.swapaxes(-1, -2)
+        if posterior.spread is not None:
+            loadings, pull_loadings = posterior.spread.with_pull_back(np.concatenate(points))
+            to_reference += loadings @ self._loadings.mT
+            within += by_set(loadings) @ by_set(loadings).mT
         excess = posterior.features.excess(points)
         remoteness = np.vecdot(excess, excess)
         noise, discount = posterior.noise[:, None, None], posterior.discount[:, None, None]
@@ -72,6 +91,9 @@ class JointCovariance:
             d_outside = (d_within.diagonal(0, -2, -1) * discount).sum(0)
             d_excess = (4 * d_outside * remoteness)[..., None] * excess
             d_points = posterior.features.pull_back(points, d_features)
+            if posterior.spread is not None:
+                d_loadings = d_reference @ self._loadings + by_row(symmetric @ by_set(loadings))
+                d_points = d_points + pull_loadings(d_loadings).reshape(points.shape)
             return d_points + d_excess / posterior.features.scale
 
         return within, by_set(to_reference), pull_back

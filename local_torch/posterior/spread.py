@@ -20,6 +20,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.gp.features import Features
+from local_torch.numerics.threads import with_gradients
 from local_torch.posterior.factors import ExactFactor
 
 # (rows, states + inputs) -> (states, rows, parameters)
@@ -66,3 +67,17 @@ class ParameterSpread:
     def variance(self, points: Tensor) -> Tensor:
         """(rows, states)"""
         return self.loadings(points).square().sum(-1).mT
+
+    @with_gradients()
+    def with_pull_back(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The loadings, and a function that turns a gradient in them into one in the points."""
+        if not len(points):
+            return np.empty((len(self.compensation), 0, len(self.root))), lambda _: points
+        tracked = torch.tensor(points, requires_grad=True)
+        loadings = self.loadings(tracked)
+
+        def pull_back(gradient: Array) -> Array:
+            outer = torch.tensor(gradient)
+            return torch.autograd.grad(loadings, tracked, outer, retain_graph=True)[0].numpy()
+
+        return loadings.detach().numpy(), pull_back

@@ -49,6 +49,8 @@ def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Rep
         "runs": tables.run_rows(groups, root),
         "curves": tables.curve_rows(groups),
     }
+    if parameters := tables.parameter_rows(groups):
+        rows["parameters"] = parameters
     for name, content in rows.items():
         columns = tables.columns_of(content)
         write_table(out / f"{name}.csv", columns, (list(map(row.get, columns)) for row in content))

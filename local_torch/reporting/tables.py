@@ -101,6 +101,19 @@ def run_rows(groups: list[Group], root: Path) -> list[Row]:
     ]
 
 
+def parameter_rows(groups: list[Group]) -> list[Row]:
+    """One row per run and learnt number of its prior model."""
+    return [
+        _identity(group, run)
+        | {"parameter": name + (str(list(index)) if index else ""), "value": float(value)}
+        | {"std": float(np.asarray(learnt["std"])[index])}
+        for group in groups
+        for run in group.runs
+        for name, learnt in run.summary.get("prior_parameters", {}).items()
+        for index, value in np.ndenumerate(learnt["value"])
+    ]
+
+
 def curve_rows(groups: list[Group]) -> list[Row]:
     """Tidy: one row per run and scored step."""
     return [
