@@ -1,11 +1,11 @@
 from functools import partial
 
-import gpytorch
 import numpy as np
 import pytest
 import torch
 from botorch.optim import optimize_acqf
 from helpers import central_differences, region_points, trained
+from own_parts import Swing, product, stock_sum, with_prior
 
 import local_torch as lt
 from local_torch.acquisition import information
@@ -25,7 +25,7 @@ def noisy_covariances(model, points):
 
 
 @pytest.mark.parametrize("size", [1, 3])
-@pytest.mark.parametrize("kernel", ["se", "matern52_linear", gpytorch.kernels.RQKernel])
+@pytest.mark.parametrize("kernel", ["se", "matern52_linear", product])
 def test_information_equals_the_papers_ratio_of_determinants(kernel, size):
     model = trained(kernel=kernel, count=25).model
     points, reference = np.split(region_points(model.problem, size + 20, seed=8), [size])
@@ -56,7 +56,14 @@ def test_variance_reduction_is_what_observing_the_points_achieves():
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"kernel": "matern52"}, {"kernel": gpytorch.kernels.RQKernel}, {"max_points": 15}],
+    [
+        {},
+        {"kernel": "matern52"},
+        {"kernel": product},
+        {"max_points": 15},
+        {"kernel": stock_sum},
+        {"problem": with_prior(Swing()), "learn_prior": True},
+    ],
 )
 @pytest.mark.parametrize("objective", ["information", "variance", "entropy", "lookahead"])
 def test_analytic_gradients_equal_differences(objective, settings):

@@ -1,10 +1,10 @@
 import dataclasses
 
-import gpytorch
 import numpy as np
 import pytest
 import torch
 from helpers import drive, trained
+from own_parts import product
 from scipy.optimize import lsq_linear
 
 import local_torch as lt
@@ -15,7 +15,7 @@ from local_torch.settings import Settings
 
 @pytest.mark.parametrize(
     ("name", "kernel"),
-    [("cartpole", "se_linear"), ("surface", "matern52"), ("pendulum", gpytorch.kernels.RQKernel)],
+    [("cartpole", "se_linear"), ("surface", "matern52"), ("pendulum", product)],
 )
 def test_the_fast_rollout_equals_autograd_through_predict(name, kernel):
     model = trained(name, kernel=kernel).model

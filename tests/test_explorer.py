@@ -1,10 +1,14 @@
+import copy
 import dataclasses
+import pickle
 import threading
 
 import numpy as np
 import pytest
 import torch
+from botorch.models import SingleTaskGP
 from helpers import drive, trained
+from own_parts import Swing, with_prior
 
 import local_torch as lt
 
@@ -164,3 +168,38 @@ def test_a_workers_failure_reaches_the_caller_once(call):
     with explorer:
         assert explorer.ask(x) == 1
     assert not workers()
+
+
+def pickled(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickled])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"background": True}, {"gp": SingleTaskGP}, {"learn_prior": True, "horizon": 5}],
+)
+def test_a_copy_goes_on_alike_and_leaves_the_folder_alone(tmp_path, duplicate, settings):
+    plant = lt.system("pendulum")
+    with lt.Explorer(with_prior(Swing()), folder=tmp_path, **settings) as explorer:
+        x, _ = drive(explorer, plant, plant.start(0), 12)
+        model = explorer.model
+        other, other_model = duplicate(explorer), duplicate(model)
+        drive(explorer, plant, x, 8)
+    with other:
+        for x, u, x_next in zip(*(part[12:] for part in explorer.transitions), strict=True):
+            np.testing.assert_array_equal(other.ask(x), u)
+            other.tell(x, u, x_next)
+    torch.testing.assert_close(other_model.predict(x, u), model.predict(x, u), rtol=0, atol=0)
+    assert (tmp_path / "steps.csv").read_text().count("\n") == 21
+
+
+def test_a_result_can_be_copied_and_everything_says_what_it_is():
+    result = lt.run("toy", "lookahead", seed=3, steps=12)
+    model = result.explorer.model
+    for other in [pickled(result), copy.deepcopy(result)]:
+        assert other.scores == result.scores and repr(other.explorer.model) == repr(model)
+    assert repr(result).startswith(f"Result('finished', steps=12, rmse={result.rmse:.3g}, ")
+    assert repr(result.explorer).startswith("Explorer(strategy=lookahead, seed=3, states=1, ")
+    assert "transitions=12" in repr(result.explorer) and "transitions=12" in repr(model)
+    assert f"kernel=rq_linear, estimated_error={model.estimated_error:.3g}" in repr(model)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import region_points, split, trained
+from own_parts import DeepGP, TutorialGP, product, stock_sum
 
 import local_torch as lt
 from local_torch.export.program import export_torch
@@ -41,6 +42,9 @@ def arguments_for(model, note, rows):
         ({"prior": in_torch}, "traced"),
         ({"prior": in_numpy}, "third argument"),
         ({"kernel": gpytorch.kernels.RQKernel}, "default prior"),
+        ({"kernel": product}, "default prior"),
+        ({"gp": TutorialGP}, "default prior"),
+        ({"gp": DeepGP}, "default prior"),
     ],
 )
 def test_the_torch_program_matches_predict(tmp_path, options, note):
@@ -58,6 +62,8 @@ def test_the_torch_program_matches_predict(tmp_path, options, note):
         ({}, "default prior"),
         ({"prior": lambda x, u: 0.9 * x + u + 1, "kernel": "matern52", "max_points": 20}, "affine"),
         ({"prior": in_torch, "kernel": "se"}, "third argument"),
+        ({"kernel": stock_sum}, "default prior"),
+        ({"gp": TutorialGP}, "default prior"),
     ],
 )
 def test_the_casadi_function_matches_predict(tmp_path, options, note):

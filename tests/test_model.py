@@ -1,24 +1,17 @@
-import dataclasses
-
 import gpytorch
 import numpy as np
 import pytest
 import torch
 from helpers import central_differences, region_points, samples, split, trained
+from own_parts import OWN_GPS, product, stock_sum, with_prior
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
 from local_torch.gp.evaluation import exact_solves
 
-
-def linear_times_rbf(ard_num_dims):
-    """No sum of stock kernels, so planning goes through autograd."""
-    kernels = gpytorch.kernels
-    return kernels.PolynomialKernel(1) * kernels.RBFKernel(ard_num_dims=ard_num_dims)
-
-
 BUILT_IN = ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
-KERNELS = [*BUILT_IN, gpytorch.kernels.RQKernel, linear_times_rbf]
+KERNELS = [*BUILT_IN, gpytorch.kernels.RQKernel, stock_sum, product]
+PARTS = [{"kernel": kernel} for kernel in KERNELS] + [{"gp": gp} for gp in OWN_GPS]
 
 
 def gpytorch_moments(model, points):
@@ -40,14 +33,15 @@ def assert_equals_gpytorch(model):
     np.testing.assert_allclose(std**2, variance, rtol=1e-5)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_the_cached_posterior_equals_gpytorchs(kernel):
-    explorer = trained(kernel=kernel)
+@pytest.mark.parametrize("settings", PARTS)
+def test_the_cached_posterior_equals_gpytorchs(settings):
+    explorer = trained(**settings)
     assert all(isinstance(gp, gpytorch.models.ExactGP) for gp in explorer.model.gps)
     assert_equals_gpytorch(explorer.model)
-    for transition in zip(*samples(lt.system("pendulum"), 4, seed=9, reach=2), strict=True):
+    more = 4 if "kernel" in settings else 2  # a third would surprise a GP with no linear term
+    for transition in zip(*samples(lt.system("pendulum"), more, seed=9, reach=2), strict=True):
         explorer.tell(*transition)
-    assert explorer.model.fit.count == 40  # so these four were added to the factor
+    assert explorer.model.fit.count == 40  # so these were added to the factor
     assert_equals_gpytorch(explorer.model)
 
 
@@ -139,10 +133,6 @@ def test_folding_point_by_point_equals_folding_at_once():
     np.testing.assert_allclose(
         model.posterior.variance(points), at_once.variance(points), rtol=1e-5
     )
-
-
-def with_prior(prior):
-    return dataclasses.replace(lt.system("pendulum").problem, prior=prior)
 
 
 def test_a_numpy_prior_gives_the_same_model_as_a_torch_one():

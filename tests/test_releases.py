@@ -1,0 +1,71 @@
+"""What earlier releases stored opens whole, predicts as it did, and continues."""
+
+import json
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import local_torch as lt
+
+STORED = ROOT / "tests" / "data" / "release_0.1.0"
+MADE_WITH = runpy.run_path(str(STORED / "make.py"))
+PREDICTIONS = json.loads((STORED / "predictions.json").read_text())
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "stored")
+
+
+def journal(folder):
+    return (folder / "steps.csv").read_text()
+
+
+@pytest.mark.parametrize("name", PREDICTIONS)
+def test_a_stored_model_predicts_as_it_did_also_once_saved_again(stored, name):
+    code = MADE_WITH["CHECKPOINTS"].get(name, ({}, {}))[1]
+    path = stored / name if (stored / name).is_dir() else stored / f"{name}.ckpt"
+    points, (mean, std) = MADE_WITH["POINTS"], np.array(PREDICTIONS[name])
+    for _ in range(2):
+        explorer = lt.Explorer.load(path, **code)
+        ours = explorer.model.predict(points[:, :2], points[:, 2:])
+        np.testing.assert_allclose((ours[0].numpy() - mean) / std, 0, atol=1e-5)
+        np.testing.assert_allclose(ours[1], std, rtol=1e-5)
+        if not path.is_dir():
+            explorer.save(path)
+    assert explorer.ask(explorer.transitions[2][-1]).shape == (1,)
+
+
+def test_an_interrupted_run_continues(stored, command):
+    before = journal(stored / "run")
+    assert "finished: 14 steps" in command("resume", stored / "run")
+    assert journal(stored / "run").startswith(before) and before.count("\n") == 10
+
+
+def test_an_interrupted_run_continues_from_python(stored):
+    assert lt.run("toy", steps=14, folder=stored / "run", resume=True).steps == 14
+
+
+@pytest.mark.parametrize("how", ["resume", "again", "again with the subdir that was ignored"])
+def test_an_interrupted_sweep_continues(stored, command, how):
+    root = stored / "sweep"
+    before = [journal(root / f"seed-{seed}") for seed in (0, 1)]
+    again = ["-m", "system=toy", "steps=14", "plots=false", "seed=0,1,2", "hydra/launcher=basic"]
+    again += [
+        f"hydra.sweep.dir={root}",
+        *["hydra.sweep.subdir=${hydra.job.num}"] * ("subdir" in how),
+    ]
+    command(*(["resume", root] if how == "resume" else again))
+    after = [journal(root / f"seed-{seed}") for seed in (0, 1, 2)]
+    assert after[0] == before[0] and after[1].startswith(before[1])
+    assert [text.count("\n") for text in after] == [15] * 3
+    assert len((root / "report" / "summary.csv").read_text().splitlines()) == 2  # one group
+    assert len(list(root.rglob("steps.csv"))) == 3
+
+
+def test_a_stored_fit_is_reported_and_exported(stored, command):
+    assert "report:" in command("report", stored / "fit")
+    assert "wrote" in command("export", stored / "fit", "--format", "casadi")

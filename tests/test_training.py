@@ -1,0 +1,225 @@
+"""Learning goes through GPyTorch, with the user's own parts as with ours."""
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log, Normalize
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from gpytorch import kernels, priors
+from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from helpers import drive, region_points, samples, split, trained
+from own_parts import OWN_GPS, DeepGP, TutorialGP, product, stock_sum
+
+import local_torch as lt
+from local_torch.experiment.scoring import Scorer
+from local_torch.gp import hyperparameters
+from local_torch.numerics.gaussian import log_density
+from local_torch.posterior.covariance import AnalyticCovariance
+
+PLANT = lt.system("pendulum")
+SCORER = Scorer.of(PLANT, PLANT.problem)
+
+
+def log_posterior(gp):
+    """From the stock modules and torch's own Gaussian, with none of our shortcuts."""
+    (features,), likelihood = gp.train_inputs, gp.likelihood
+    belief = gp.train().forward(features)
+    noise = torch.diag(likelihood.noise + likelihood.discount * likelihood.outside)
+    normal = torch.distributions.MultivariateNormal(belief.mean, belief.covariance_matrix + noise)
+    beliefs = [prior.log_prob(of(module)).sum() for _, module, prior, of, _ in gp.named_priors()]
+    return normal.log_prob(gp.train_targets) + sum(beliefs)
+
+
+def test_a_default_run_trains_each_gp_on_gpytorchs_marginal_likelihood(monkeypatch):
+    forward, seen = ExactMarginalLogLikelihood.forward, set()
+
+    def spy(evidence, *arguments):
+        seen.add(evidence.model)
+        return forward(evidence, *arguments)
+
+    monkeypatch.setattr(ExactMarginalLogLikelihood, "forward", spy)
+    lt.run("cartpole", steps=8)
+    assert len(seen) == 3 and all(isinstance(gp, gpytorch.models.ExactGP) for gp in seen)
+
+
+@pytest.mark.parametrize("kernel", ["se", "matern52_linear", "rq_linear", stock_sum])
+def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
+    model = trained(kernel=kernel, reach=2).model
+    trainer, gp = model._learner._trainers[1], model.gps[1]
+    space = trainer._space
+    point = space.first + np.random.default_rng(0).normal(0, 0.5, len(space.first))
+    value, gradient = trainer._loss(point)
+    raw, slopes = space.raw(point)
+    hyperparameters.write(gp, raw)
+    expected = -log_posterior(gp)
+    parts = torch.autograd.grad(expected, list(gp.parameters()))
+    pull = space.precision * (point - space.first)
+    assert value == pytest.approx(expected.item() + pull @ (point - space.first) / 2, rel=1e-9)
+    by_raw = torch.cat([part.ravel() for part in parts]).numpy()
+    np.testing.assert_allclose(gradient, by_raw * slopes + pull, rtol=1e-6, atol=1e-8)
+
+
+def test_the_log_density_equals_torchs_and_has_no_second_derivative():
+    root = torch.tensor(np.random.default_rng(0).normal(size=(5, 6)), requires_grad=True)
+
+    def ours(root):
+        return log_density(root[:, 0], root @ root.T)
+
+    normal = torch.distributions.MultivariateNormal(torch.zeros(5).double(), root @ root.T)
+    torch.testing.assert_close(ours(root), normal.log_prob(root[:, 0]))
+    assert torch.autograd.gradcheck(ours, root)
+    with pytest.raises(lt.LocalTorchError, match="first derivative only"):
+        torch.autograd.functional.hessian(ours, root)
+
+
+def test_training_ends_where_a_long_search_with_torchs_optimiser_does():
+    gp = trained(count=60).model.gps[1]
+    found = log_posterior(gp).item()
+    optimiser = torch.optim.LBFGS(gp.parameters(), max_iter=100, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimiser.zero_grad()
+        (loss := -log_posterior(gp)).backward()
+        return loss
+
+    optimiser.step(closure)
+    assert found <= log_posterior(gp).item() < found + 0.5
+
+
+def test_botorchs_default_kernel_learns_and_keeps_its_bound():
+    result = lt.run("pendulum", steps=60, kernel=get_covar_module_with_dim_scaled_prior)
+    assert result.explorer.model.fit.failures == 0 and result.rmse < 0.05
+    assert (result.explorer.model.gps[0].covar_module.base_kernel.lengthscale >= 0.025).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "low", "high"),
+    [
+        ({}, 1.5, 30),
+        ({"lengthscale_constraint": Interval(0.2, 0.7)}, 0.69, 0.7),
+        ({"lengthscale_constraint": Interval(0.2, 0.7, transform=None)}, 0.69, 0.7),
+        ({"lengthscale_constraint": GreaterThan(40.0, transform=None)}, 40, 45),
+        ({"lengthscale_prior": priors.LogNormalPrior(-1.0, 0.002)}, 0.36, 0.375),
+        ({"lengthscale_prior": priors.UniformPrior(0.8, 0.9)}, 0.89, 0.9),
+    ],
+)
+def test_a_modules_constraints_and_priors_are_honoured(options, low, high):
+    model = trained(kernel=kernels.RBFKernel(**options)).model
+    for gp in model.gps:
+        assert low <= gp.covar_module.base_kernel.lengthscale.item() <= high
+
+
+def test_a_frozen_parameter_and_the_users_object_stay_as_they_are():
+    kernel = kernels.RQKernel()
+    kernel.lengthscale = 1.5
+    kernel.raw_lengthscale.requires_grad_(False)
+    learnt = trained(kernel=kernel).model.gps[0].covar_module.base_kernel
+    assert learnt.lengthscale.item() == pytest.approx(1.5) and learnt.raw_alpha.item() != 0
+    assert kernel.raw_alpha.item() == 0 and kernel.raw_alpha.dtype == torch.float32
+
+
+def test_the_likelihoods_constraint_is_honoured_unless_the_noise_is_given():
+    def loud(train_x, train_y):
+        return TutorialGP(train_x, train_y, GaussianLikelihood(noise_constraint=GreaterThan(0.09)))
+
+    model = trained(gp=loud).model
+    np.testing.assert_allclose(model.noise_std / model.target_scale, 0.3, rtol=0.02)
+    np.testing.assert_allclose(trained(gp=loud, noise_std=0.01).model.noise_std, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "closed_form"),
+    [
+        ({"kernel": stock_sum}, True),
+        ({"kernel": kernels.MaternKernel(0.5)}, True),
+        ({"kernel": kernels.LinearKernel}, True),
+        ({"gp": TutorialGP}, True),
+        ({"gp": SingleTaskGP}, True),
+        ({"kernel": product}, False),
+        ({"kernel": type("Mine", (kernels.RBFKernel,), {})}, False),
+        ({"gp": DeepGP}, False),
+    ],
+)
+def test_which_parts_plan_on_the_fast_path(settings, closed_form):
+    covariance = lt.Explorer(PLANT.problem, **settings).model.posterior.covariance
+    assert isinstance(covariance, AnalyticCovariance) == closed_form
+
+
+@pytest.mark.parametrize("gp", OWN_GPS)
+def test_ones_own_gp_explores_within_limits_and_resumes(tmp_path, gp):
+    problem = lt.Problem(
+        PLANT.problem.region, PLANT.problem.inputs, angles=[0], limits=lt.Box([-99, -9], [99, 9])
+    )
+    state = torch.get_rng_state()
+    explorer = trained(count=30, problem=problem, gp=gp, horizon=4, max_points=32, folder=tmp_path)
+    x, _ = drive(explorer, PLANT, PLANT.start(0), 7)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert all(isinstance(copy, gp) for copy in explorer.model.gps)
+    assert SCORER.rmse(explorer.model) < 0.03
+    with pytest.raises(lt.LocalTorchError, match=r"as gp=\.\.\."):
+        lt.Explorer.load(tmp_path)
+    np.testing.assert_array_equal(lt.Explorer.load(tmp_path, gp=gp).ask(x), explorer.ask(x))
+
+
+def test_another_gp_with_as_many_parameters_is_refused_on_loading(tmp_path):
+    trained(gp=TutorialGP).save(tmp_path / "file")
+    with pytest.raises(lt.LocalTorchError, match="gp given is not the one"):
+        lt.Explorer.load(
+            tmp_path / "file", gp=lambda x, y, likelihood: TutorialGP(x, y, likelihood, 1.5)
+        )
+
+
+def fixed_noise(x, y):
+    return TutorialGP(x, y, FixedNoiseGaussianLikelihood(torch.ones(len(y))))
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"gp": TutorialGP, "kernel": "se"}, "gp or kernel, not both"),
+        ({"gp": TutorialGP(torch.ones(2, 4), torch.ones(2), GaussianLikelihood())}, "factory"),
+        ({"gp": lambda x, y: kernels.RBFKernel()}, "must return a GPyTorch ExactGP"),
+        ({"gp": lambda x: None}, "TypeError"),
+        ({"gp": "mine"}, "unknown gp"),
+        ({"gp": fixed_noise}, "set noise_std"),
+        ({"gp": lambda x, y: SingleTaskGP(x, y, input_transform=Normalize(4))}, "other points"),
+        ({"gp": lambda x, y: SingleTaskGP(x, y.exp(), outcome_transform=Log())}, "transform Log"),
+        ({"gp": lambda x, y: SingleTaskGP(x, torch.stack([y, -y], -1))}, "one noise level"),
+        ({"gp": TutorialGP, "propagation": "moments"}, "one RBFKernel"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_a_gp_that_cannot_work_is_refused_with_the_cause(settings, cause):
+    with pytest.raises(lt.LocalTorchError, match=cause):
+        lt.Explorer(PLANT.problem, **settings)
+
+
+def told_one_by_one(transitions, look_every=10**6):
+    explorer = lt.Explorer(PLANT.problem)
+    for step, transition in enumerate(zip(*transitions, strict=True)):
+        explorer.tell(*transition)
+        if step % look_every == 0:
+            assert len(explorer.model) == step + 1
+    return explorer.model
+
+
+def test_a_few_odd_points_outside_bring_a_refit_that_leaves_the_region_unbent():
+    """As when an arm hits its end stop, between the refits due at 57 and 69 points."""
+    x, u, x_next = samples(PLANT, 66)
+    clean = told_one_by_one((x, u, x_next))
+    x[59:62, 1] = [6.5, 6.8, 7.0]
+    x_next[59:62] = PLANT.dynamics(x[59:62], u[59:62]) * [1, -0.5]
+    online, fresh = told_one_by_one((x, u, x_next)), lt.Explorer(PLANT.problem)
+    fresh.tell_many(x, u, x_next)
+    assert clean.fit.count == 57 < online.fit.count
+    assert SCORER.rmse(online) < 1.5 * min(SCORER.rmse(fresh.model), SCORER.rmse(clean))
+    watched, points = told_one_by_one((x, u, x_next), 1), region_points(PLANT.problem, 5)
+    torch.testing.assert_close(
+        *(model.predict(*split(PLANT.problem, points)) for model in (watched, online)),
+        rtol=0,
+        atol=0,
+    )
