@@ -1,4 +1,4 @@
-"""Speed: against a textbook LocAL, in real time, on long runs, by dimension, and in sweeps."""
+"""Speed: against plain BoTorch, by kernel, in real time, on long runs, by dimension, in sweeps."""
 
 import argparse
 import multiprocessing
@@ -8,10 +8,13 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from careful import CarefulLocal
+from gpytorch import kernels
 from measuring import PAPER_SYSTEMS, drive, median, peak_megabytes, show
 from textbook import TextbookLocal
 
@@ -27,6 +30,7 @@ PLANNING_MODES: dict[str, dict[str, Any]] = {
     "yes, no replanning": {"background": True, "replan_threshold": None},
 }
 PARTS = ["fit", "target", "mpc"]
+BASELINES = {"careful": CarefulLocal, "textbook": TextbookLocal}
 
 
 def in_fresh_processes(function: Callable[..., Any], cases: list[tuple], jobs: int) -> list[Any]:
@@ -40,13 +44,14 @@ def medians(rows: list[Row]) -> Row:
     return {key: median(row[key] for row in rows) for key in rows[0]}
 
 
-def timed_run(plant: Any, version: str, seed: int) -> Row:
+def timed_run(plant: Any, version: str, seed: int, **settings: Any) -> Row:
     began, scorer = time.perf_counter(), Scorer.of(plant, plant.problem)
-    explorer: Any = lt.Explorer(plant.problem, version.replace("textbook", "local"), seed)
-    if version == "textbook":
-        explorer = TextbookLocal(explorer, seed)
+    strategy = "local" if version in BASELINES else version
+    explorer: Any = lt.Explorer(plant.problem, strategy, seed, **settings)
+    if version in BASELINES:
+        explorer = BASELINES[version](explorer, seed)
     list(drive(explorer, plant, seed, plant.steps))
-    if version == "textbook":
+    if version in BASELINES:
         explorer.fit()
         errors = explorer.step(torch.tensor(scorer.points)).detach().numpy() - scorer.truth
     else:
@@ -59,25 +64,65 @@ def timed_run(plant: Any, version: str, seed: int) -> Row:
 
 
 @single_thread()
-def side_by_side(name: str, seed: int) -> dict[str, Row]:
+def side_by_side(baseline: str, name: str, seed: int) -> dict[str, Row]:
     """From the least memory to the most, since a process only knows its peak so far."""
     lt.run(name, steps=10)  # first calls are slower
-    return {v: timed_run(lt.system(name), v, seed) for v in [*STRATEGIES, "textbook"]}
+    return {v: timed_run(lt.system(name), v, seed) for v in [*STRATEGIES, baseline]}
 
 
-def against_textbook(seeds: int, jobs: int) -> None:
-    cases = [(name, seed) for name in PAPER_SYSTEMS for seed in range(seeds)]
+def against(baseline: str, seeds: int, jobs: int) -> None:
+    cases = [(baseline, name, seed) for name in PAPER_SYSTEMS for seed in range(seeds)]
     results, rows = in_fresh_processes(side_by_side, cases, jobs), []
     for name in PAPER_SYSTEMS:
-        runs = [result for case, result in zip(cases, results, strict=True) if case[0] == name]
+        runs = [result for case, result in zip(cases, results, strict=True) if case[1] == name]
         table = {version: medians([run[version] for run in runs]) for version in runs[0]}
         ratios = {
-            "textbook": f"run {table['textbook']['run_s'] / table['local']['run_s']:.0f}",
+            baseline: f"run {table[baseline]['run_s'] / table['local']['run_s']:.1f}",
             "local": "",
             "lookahead": f"plan {table['lookahead']['plan_ms'] / table['local']['plan_ms']:.1f}",
         }
         rows += [{"system": name, "version": v} | table[v] | {"x_local": ratios[v]} for v in ratios]
-    show(f"Against the textbook version, medians of {seeds} seed(s)", rows)
+    show(f"Against the {baseline} version, medians of {seeds} seed(s)", rows)
+
+
+def stock_sum(ard_num_dims: int) -> kernels.Kernel:
+    matern = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=ard_num_dims))
+    return matern + kernels.LinearKernel(ard_num_dims=ard_num_dims) + kernels.ConstantKernel()
+
+
+def longer_sum(ard_num_dims: int) -> kernels.Kernel:
+    wide, fine = (kind(ard_num_dims=ard_num_dims) for kind in (kernels.RBFKernel, kernels.RQKernel))
+    return kernels.ScaleKernel(wide) + kernels.ScaleKernel(fine) + kernels.LinearKernel()
+
+
+def stock_product(ard_num_dims: int) -> kernels.Kernel:
+    return kernels.PolynomialKernel(1) * kernels.RBFKernel(ard_num_dims=ard_num_dims)
+
+
+KERNELS = {
+    "built-in": "rq_linear",
+    "Matern+linear+constant": stock_sum,
+    "RBF+RQ+linear": longer_sum,
+    "polynomial*RBF": stock_product,
+}
+
+
+@single_thread()
+def each_kernel(name: str, seed: int) -> Row:
+    lt.run(name, steps=10)
+    runs = {k: timed_run(lt.system(name), "local", seed, kernel=v) for k, v in KERNELS.items()}
+    usual = runs.pop("built-in")["run_s"]
+    return {"built-in_s": usual} | {kernel: run["run_s"] / usual for kernel, run in runs.items()}
+
+
+def by_kernel(seeds: int, jobs: int) -> None:
+    cases = [(name, seed) for name in PAPER_SYSTEMS for seed in range(seeds)]
+    results = in_fresh_processes(each_kernel, cases, jobs)
+    rows = [
+        {"system": name} | medians(results[index * seeds :][:seeds])
+        for index, name in enumerate(PAPER_SYSTEMS)
+    ]
+    show(f"A run's time over that with the built-in kernel, medians of {seeds} seed(s)", rows)
 
 
 def in_real_time(seeds: int, jobs: int) -> None:
@@ -165,8 +210,10 @@ def sweeps(seeds: int, jobs: int) -> None:
     show("Sweeps, start-up and reports included", rows)
 
 
-BENCHMARKS = {
-    "textbook": against_textbook,
+BENCHMARKS: dict[str, Callable[[int, int], None]] = {
+    "careful": partial(against, "careful"),
+    "textbook": partial(against, "textbook"),
+    "kernels": by_kernel,
     "realtime": in_real_time,
     "long": long_runs,
     "dimension": by_dimension,

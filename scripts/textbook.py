@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -103,17 +104,9 @@ class TextbookLocal:
         self.fit()
         times.append(time.perf_counter())
         with warnings.catch_warnings(action="ignore"):
-            target, _ = optimize_acqf(
-                DeterminantInformation(self.gps, self.reference),
-                self.region,
-                q=1,
-                num_restarts=self.starts,
-                raw_samples=CANDIDATES,
-                options={"maxiter": MAX_ITERATIONS},
-                retry_on_optimization_warning=False,
-            )
+            target = self.find_target()
             times.append(time.perf_counter())
-            inputs = self.steer(torch.tensor(x), target[0])
+            inputs = self.steer(torch.tensor(x), target)
         times.append(time.perf_counter())
         self.queue = list(inputs[: self.inputs_per_plan].numpy())
         self.rest = inputs[self.inputs_per_plan :]
@@ -128,10 +121,22 @@ class TextbookLocal:
             )
         )
 
+    def find_target(self) -> Tensor:
+        return optimize_acqf(
+            DeterminantInformation(self.gps, self.reference),
+            self.region,
+            q=1,
+            num_restarts=self.starts,
+            raw_samples=CANDIDATES,
+            options={"maxiter": MAX_ITERATIONS},
+            retry_on_optimization_warning=False,
+        )[0][0]
+
     def steer(self, x: Tensor, target: Tensor) -> Tensor:
         width = self.region[1] - self.region[0]
         # The targets are standardised, so every sigma in the paper's Q is 1.
-        weights = sum((gp.covar_module.lengthscale[0] * width) ** -2 for gp in self.gps)
+        scales = torch.cat([gp.covar_module.lengthscale.view(-1, len(width)) for gp in self.gps])
+        weights = (scales * width).pow(-2).sum(0)
 
         def reward(plans: Tensor) -> Tensor:
             state, cost = x.expand(len(plans), -1), torch.zeros(len(plans), dtype=x.dtype)
@@ -141,8 +146,14 @@ class TextbookLocal:
                 state = self.step(point)
             return -cost
 
-        shape = (self.starts, self.horizon, self.problem.input_dim)
-        starts = self.low + (self.high - self.low) * torch.rand(shape, dtype=x.dtype)
+        return self.best_plan(reward)
+
+    def drawn_plans(self, count: int) -> Tensor:
+        shape = (count, self.horizon, self.problem.input_dim)
+        return self.low + (self.high - self.low) * torch.rand(shape, dtype=torch.float64)
+
+    def best_plan(self, reward: Callable[[Tensor], Tensor]) -> Tensor:
+        starts = self.drawn_plans(self.starts)
         starts[0, : len(self.rest)] = self.rest
         plans, rewards = gen_candidates_scipy(
             starts,
