@@ -1,0 +1,20 @@
+#!/usr/bin/env bash
+# Runs the tests on the lowest versions that pyproject.toml allows. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+venv=${LOWEST_VENV:-outputs/lowest}
+"${PYTHON:-python3.11}" -m venv "$venv"
+"$venv/bin/python" - >"$venv/lowest.txt" <<'END'
+import re, tomllib
+
+with open("pyproject.toml", "rb") as file:
+    project = tomllib.load(file)["project"]
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["casadi"] + extras["gymnasium"] + extras["slurm"]:
+    print("==".join(re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()))
+END
+"$venv/bin/pip" install --quiet --constraint "$venv/lowest.txt" --editable '.[test]'
+# Old releases warn about their own dependencies' newer ones.
+exec "$venv/bin/pytest" --numprocesses auto --maxprocesses 4 --dist worksteal \
+    -W ignore::DeprecationWarning "$@"
