@@ -15,6 +15,8 @@ for requirement in project["dependencies"] + extras["casadi"] + extras["gymnasiu
     print("==".join(re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()))
 END
 "$venv/bin/pip" install --quiet --constraint "$venv/lowest.txt" --editable '.[test]'
-# Old releases warn about their own dependencies' newer ones.
+# Old releases warn about their own dependencies' newer ones, and torch 2.6 about its own graphs
+# when it loads any program that holds constants.
 exec "$venv/bin/pytest" --numprocesses auto --maxprocesses 4 --dist worksteal \
-    -W ignore::DeprecationWarning "$@"
+    -W ignore::DeprecationWarning -W ignore::UserWarning:torch.fx.graph \
+    -W ignore::UserWarning:torch.export._unlift "$@"

@@ -17,6 +17,12 @@ class _Predictor(torch.nn.Module):
     def __init__(self, model: Model, affine: tuple[np.ndarray, np.ndarray] | None) -> None:
         super().__init__()
         self._posterior, self._prior, self._affine = model.posterior, model.prior, affine
+        # Torch 2.6 traces only the modules that are registered.
+        parts = [model.posterior.covariance, model.posterior.trend]
+        called = [gp.module for part in parts for gp in getattr(part, "gps", [])]
+        if affine is None and isinstance(model.prior.function, torch.nn.Module):
+            called.append(model.prior.function)
+        self._called = torch.nn.ModuleList(called)
 
     def forward(self, x: Tensor, u: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         points = torch.cat([x, u], dim=-1)
@@ -61,7 +67,7 @@ def export_torch(model: Model, path: Path) -> str:
 def _traced(
     predictor: _Predictor, example: tuple[Tensor, ...]
 ) -> torch.export.ExportedProgram | Exception:
-    rows = torch.export.Dim("rows")
+    rows = torch.export.Dim("rows", max=2**40)  # without a bound, torch 2.6 cannot trace x[:, 0]
     try:
         # Strict tracing, the default up to torch 2.6, cannot follow the arrays that we hold.
         shapes = [{0: rows}] * len(example)

@@ -16,6 +16,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.gp import hyperparameters
 from local_torch.gp.evaluation import exact_solves, prepare_for_planning, without_shortcuts
 from local_torch.gp.kernels import chosen_kernel
+from local_torch.gp.likelihood import LITTLE_NOISE, MOSTLY_NOISE
 from local_torch.gp.residual import ResidualGP, users_gp
 from local_torch.numerics.threads import with_gradients
 from local_torch.settings import Settings
@@ -61,7 +62,8 @@ class Blueprint:
         if settings.own_gp_part == "gp":
             self._gp = users_gp(settings.gp, self.features, settings.noise_std is not None)
         else:
-            self._gp = ResidualGP(chosen_kernel(settings.kernel, self.features))
+            noise = MOSTLY_NOISE if settings.learn_prior else LITTLE_NOISE
+            self._gp = ResidualGP(chosen_kernel(settings.kernel, self.features), noise)
         self._gp.double()
         if settings.own_gp_part is not None:
             self._examine()
@@ -130,14 +132,14 @@ class FrozenGP:
 
     def __init__(self, gp: ExactGP, kernel_path: str | None) -> None:
         prepare_for_planning(gp)
-        self._gp = gp
+        self.module = gp
         self._kernel: Kernel | Any = kernel_path and gp.get_submodule(kernel_path)
 
     def mean(self, features: Tensor) -> Tensor:
         """(..., features) -> (...)"""
         with without_shortcuts():
             rows = features.reshape(-1, features.shape[-1])
-            return self._gp.forward(rows).mean.reshape(features.shape[:-1])
+            return self.module.forward(rows).mean.reshape(features.shape[:-1])
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         """(..., p, features), (..., q, features) -> (..., p, q)"""
@@ -145,5 +147,5 @@ class FrozenGP:
         with without_shortcuts():
             if self._kernel is not None:
                 return self._kernel(a, b).to_dense()
-            joint = self._gp.forward(torch.cat([a, b], dim=-2)).lazy_covariance_matrix
+            joint = self.module.forward(torch.cat([a, b], dim=-2)).lazy_covariance_matrix
             return joint[..., : a.shape[-2], a.shape[-2] :].to_dense()

@@ -1,5 +1,6 @@
 """How we call GPyTorch: exactly, quickly in training, and with true derivatives in the inputs."""
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from gpytorch.kernels import (
     ConstantKernel,
     Kernel,
     LinearKernel,
+    ProductKernel,
     RBFKernel,
     RQKernel,
 )
@@ -63,8 +65,7 @@ def prepare_for_planning(model: torch.nn.Module) -> None:
     for module in model.requires_grad_(False).modules():
         if isinstance(module, Kernel) and type(module).covar_dist is Kernel.covar_dist:
             module.covar_dist = _distance
-        if type(module) is AdditiveKernel:
-            module.__class__ = _Sum
+        module.__class__ = _COMBINED.get(type(module), type(module))
 
 
 def _distance(
@@ -105,11 +106,23 @@ class _Sum(AdditiveKernel):
     """Adds plain matrices. GPyTorch would factor one term in order to add a linear one to it."""
 
     def forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor:
-        first, *others = (
-            to_dense((kernel.forward if kernel.active_dims is None else kernel)(x1, x2, **params))
-            for kernel in self.kernels
-        )
+        first, *others = _matrices(self, x1, x2, params)
         return sum(others, first)
+
+
+class _Product(ProductKernel):
+    """Multiplies plain matrices. Torch 2.6 cannot trace GPyTorch's own way."""
+
+    def forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor:
+        first, *others = _matrices(self, x1, x2, params)
+        return math.prod(others, start=first)
+
+
+def _matrices(whole: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> list[Any]:
+    return [
+        to_dense((kernel.forward if kernel.active_dims is None else kernel)(x1, x2, **params))
+        for kernel in whole.kernels
+    ]
 
 
 class _Linear(_Lean, LinearKernel):
@@ -143,8 +156,8 @@ class _RQ(_Lean, RQKernel):
         return (base.log() * -alpha).exp_()
 
 
-_LEAN: dict[type, type] = {
-    AdditiveKernel: _Sum,
+_COMBINED: dict[type, type] = {AdditiveKernel: _Sum, ProductKernel: _Product}
+_LEAN: dict[type, type] = _COMBINED | {
     ConstantKernel: _Constant,
     LinearKernel: _Linear,
     RBFKernel: _RBF,
