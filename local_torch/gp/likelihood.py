@@ -15,6 +15,9 @@ from local_torch.numerics.gaussian import log_density
 
 # Relative to the targets' mean square. Lower, and float64 cannot factor the kernel matrix.
 NOISE_FLOOR = 1e-8
+LITTLE_NOISE = LogNormal(1e-2, 3.0)
+# What fitted equations leave is noise until the data show otherwise, or the GP would trace it.
+MOSTLY_NOISE = LogNormal(1.0, 1.2)
 
 
 class DiscountingLikelihood(GaussianLikelihood):
@@ -28,9 +31,10 @@ class DiscountingLikelihood(GaussianLikelihood):
 
     Args:
         like: a user's likelihood, whose noise, with its constraint and priors, replaces ours.
+        belief: about our noise.
     """
 
-    def __init__(self, like: Any = None) -> None:
+    def __init__(self, like: Any = None, belief: LogNormal = LITTLE_NOISE) -> None:
         super().__init__(noise_constraint=LogScale(NOISE_FLOOR, 10.0))
         self.raw_discount = torch.nn.Parameter(torch.zeros(1))
         self.register_constraint("raw_discount", LogScale(1e-12, 1e3))
@@ -38,7 +42,7 @@ class DiscountingLikelihood(GaussianLikelihood):
         self.nuisance: Tensor | None = None
         beliefs = {"raw_discount": LogNormal(1e-3, 3.0)}
         if like is None:
-            beliefs["noise_covar.raw_noise"] = LogNormal(1e-2, 3.0)
+            beliefs["noise_covar.raw_noise"] = belief
         else:
             self.noise_covar = like.noise_covar
             for name, prior in like._priors.items():

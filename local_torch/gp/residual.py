@@ -15,14 +15,15 @@ from torch import Tensor
 
 from local_torch import registry
 from local_torch.errors import LocalTorchError
-from local_torch.gp.likelihood import DiscountingLikelihood, check_likelihood
+from local_torch.gp.likelihood import LITTLE_NOISE, DiscountingLikelihood, check_likelihood
+from local_torch.gp.priors import LogNormal
 
 
 class ResidualGP(ExactGP):
     """A zero-mean exact GP for what the prior model leaves unexplained in one state."""
 
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__(None, None, DiscountingLikelihood())
+    def __init__(self, kernel: Kernel, noise: LogNormal = LITTLE_NOISE) -> None:
+        super().__init__(None, None, DiscountingLikelihood(belief=noise))
         self.mean_module = ZeroMean()
         self.covar_module = kernel
 

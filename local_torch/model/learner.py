@@ -168,7 +168,8 @@ class Learner:
         observed = [
             replace(o, nuisance=e) for o, e in zip(self._observed(fit, data), effects, strict=True)
         ]
-        fit = self._with_trained_gps(fit, observed, efforts)
+        # New values change every residual, so the last hyperparameters are a poor guide.
+        fit = self._with_trained_gps(fit, observed, [Effort.THOROUGH] * len(observed))
         gps = self._before_data(fit).conditioned_on(kept.points, residuals, None)
         trend = 0.0 if gps.trend is None else gps.trend(gps.factor.support)
         values = self.physics.fit_beside(kept, gps.factor.whitener, trend, values)
