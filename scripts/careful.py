@@ -22,7 +22,7 @@ from torch import Tensor
 import local_torch as lt
 from local_torch.acquisition import target
 from local_torch.control import mpc
-from local_torch.model.refits import Refits
+from local_torch.model.learning.refits import Refits
 from local_torch.numerics import search
 
 

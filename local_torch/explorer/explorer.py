@@ -15,7 +15,7 @@ from local_torch.explorer.planner import Planner
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.schedule import Schedule
 from local_torch.explorer.setup import Setup
-from local_torch.model.learner import Learner
+from local_torch.model.learning.learner import Learner
 from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.settings import Settings

@@ -3,7 +3,7 @@
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.data import Data
+from local_torch.model.learning.data import Data
 from local_torch.problem import Problem
 from local_torch.storage.journal import Entries
 

@@ -8,7 +8,7 @@ import numpy as np
 from local_torch.checks import Array, as_rows
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.course import Course, PlanRecord
-from local_torch.model.data import Data
+from local_torch.model.learning.data import Data
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem

@@ -9,7 +9,7 @@ from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.course import Course, PlanRecord
 from local_torch.explorer.history import History
-from local_torch.model.learner import Fit, Learner
+from local_torch.model.learning.learner import Fit, Learner
 from local_torch.model.model import Model
 from local_torch.storage.journal import Entries
 

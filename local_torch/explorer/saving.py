@@ -13,7 +13,7 @@ import torch
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.setup import Setup
-from local_torch.model.learner import Learner
+from local_torch.model.learning.learner import Learner
 from local_torch.storage.checkpoint import read_checkpoint
 from local_torch.storage.files import CHECKPOINT, JOURNAL
 from local_torch.storage.journal import Entries, read_journal

@@ -11,8 +11,8 @@ from torch import Tensor
 from local_torch.checks import Array, as_array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.model.botorch_view import BotorchView
-from local_torch.model.data import Data
-from local_torch.model.learner import Fit, Learner
+from local_torch.model.learning.data import Data
+from local_torch.model.learning.learner import Fit, Learner
 from local_torch.model.moments import MomentMatching
 from local_torch.model.prior import Prior
 from local_torch.model.propagation import jacobian_of_tensor, linearised, linearised_of_tensors

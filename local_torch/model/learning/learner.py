@@ -15,12 +15,12 @@ from local_torch.errors import FitWarning
 from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.features import Features, point_scale
 from local_torch.gp.training import Effort, FitFailed, Trainer
-from local_torch.model.data import Data
+from local_torch.model.learning.data import Data
+from local_torch.model.learning.physics import PhysicalModel
+from local_torch.model.learning.refits import Refits
 from local_torch.model.moments import se_term
-from local_torch.model.physics import PhysicalModel
 from local_torch.model.prior import Prior
 from local_torch.model.reference import reference_points, sobol_points
-from local_torch.model.refits import Refits
 from local_torch.posterior.posterior import Posterior, outside_weight
 from local_torch.posterior.reading import Reader
 from local_torch.posterior.selection import select_support

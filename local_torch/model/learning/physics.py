@@ -17,7 +17,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.model.data import Data
+from local_torch.model.learning.data import Data
 from local_torch.model.prior import Prior
 from local_torch.model.reference import sobol_points
 from local_torch.posterior.spread import Sensitivity
