@@ -19,6 +19,8 @@ class _Kind:
     built_in: dict[str, str]
 
 
+# A plugin may have taken one of these names before we did, and keeps it.
+_LATER_KERNELS = ("linear", "smooth")
 _KINDS = {
     "system": _Kind(
         "local_torch.systems",
@@ -52,7 +54,14 @@ _KINDS = {
         "gpytorch.kernels.Kernel",
         {
             name: f"local_torch.gp.kernels.{name}"
-            for name in ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
+            for name in [
+                "se",
+                "matern52",
+                "se_linear",
+                "matern52_linear",
+                "rq_linear",
+                *_LATER_KERNELS,
+            ]
         },
     ),
     "gp": _Kind(
@@ -82,7 +91,8 @@ def names(kind: str) -> list[str]:
 
 
 def is_built_in(kind: str, name: str) -> bool:
-    return name in _KINDS[kind].built_in
+    is_taken = kind == "kernel" and name in _LATER_KERNELS and name in _plugins(kind)
+    return name in _KINDS[kind].built_in and not is_taken
 
 
 def _import(path: str) -> Any:

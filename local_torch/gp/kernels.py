@@ -21,8 +21,12 @@ from local_torch.errors import LocalTorchError
 from local_torch.gp.priors import LogNormal, LogScale, believe
 
 
-def _scaled(kind: type[Kernel], ard_num_dims: int, **options: Any) -> Kernel:
-    base = kind(ard_num_dims=ard_num_dims, lengthscale_constraint=LogScale(0.02, 1e3), **options)
+def _scaled(
+    kind: type[Kernel], ard_num_dims: int, shortest: float = 0.02, **options: Any
+) -> Kernel:
+    base = kind(
+        ard_num_dims=ard_num_dims, lengthscale_constraint=LogScale(shortest, 1e3), **options
+    )
     return ScaleKernel(base, outputscale_constraint=LogScale(1e-8, 1e3))
 
 
@@ -37,9 +41,9 @@ def _alone(kernel: Kernel) -> Kernel:
 
 
 def _plus_linear(stationary: Kernel, ard_num_dims: int) -> Kernel:
-    linear = LinearKernel(ard_num_dims=ard_num_dims, variance_constraint=LogScale(1e-10, 1e3))
+    slopes = LinearKernel(ard_num_dims=ard_num_dims, variance_constraint=LogScale(1e-10, 1e3))
     # Linear first: added to another term, it makes GPyTorch factor that term needlessly.
-    kernel = linear + stationary + ConstantKernel(constant_constraint=LogScale(1e-10, 1e3))
+    kernel = slopes + stationary + ConstantKernel(constant_constraint=LogScale(1e-10, 1e3))
     beliefs = {
         "kernels.0.raw_variance": LogNormal(0.1, 3.0),
         # Beside a linear term it may be tiny, and a huge variance would only make it too smooth.
@@ -53,6 +57,15 @@ def _plus_linear(stationary: Kernel, ard_num_dims: int) -> Kernel:
     return kernel
 
 
+def linear(ard_num_dims: int) -> Kernel:
+    """An affine model, and no more."""
+    slopes = LinearKernel(ard_num_dims=ard_num_dims, variance_constraint=LogScale(1e-10, 1e3))
+    kernel = slopes + ConstantKernel(constant_constraint=LogScale(1e-10, 1e3))
+    paths = ["kernels.0.raw_variance", "kernels.1.raw_constant"]
+    believe(kernel, dict.fromkeys(paths, LogNormal(0.1, 3.0)))
+    return kernel
+
+
 def se(ard_num_dims: int) -> Kernel:
     return _alone(_scaled(RBFKernel, ard_num_dims))
 
@@ -63,6 +76,11 @@ def matern52(ard_num_dims: int) -> Kernel:
 
 def se_linear(ard_num_dims: int) -> Kernel:
     return _plus_linear(_scaled(RBFKernel, ard_num_dims), ard_num_dims)
+
+
+def smooth(ard_num_dims: int) -> Kernel:
+    """Only gentle bends. On real records it predicts one step worse, and many steps better."""
+    return _plus_linear(_scaled(RBFKernel, ard_num_dims, shortest=4.0), ard_num_dims)
 
 
 def matern52_linear(ard_num_dims: int) -> Kernel:
