@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array, as_array, per_dimension, whole
+from local_torch.checks import Array, as_array, per_dimension, plain, whole
 from local_torch.errors import LocalTorchError
+from local_torch.window import Window, wrap
 
 MAX_STATES = 24
 MAX_INPUTS = 8
-
-
-def wrap(angle: Any) -> Any:
-    """Angles (an array or a tensor) brought into [-pi, pi)."""
-    return (angle + np.pi) % (2 * np.pi) - np.pi
+MAX_MODEL_STATE = 64
 
 
 class Box:
@@ -74,6 +71,14 @@ class Box:
         return {"low": self.low.tolist(), "high": self.high.tolist()}
 
 
+def checked_delay(delay: Any, inputs: int) -> int | tuple[int, ...]:
+    """One number if all the inputs have the same."""
+    per_dimension("delay", delay, inputs)
+    given = delay.tolist() if hasattr(delay, "tolist") else delay
+    steps = tuple(whole("delay", entry, 0) for entry in (given if np.ndim(given) else [given]))
+    return steps[0] if len(set(steps)) == 1 else steps
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A plant `x' = prior(x, u) + g(x, u) + noise` whose `g` is to be learnt in a region.
@@ -85,6 +90,9 @@ class Problem:
         angles: indices of the states with period 2 pi.
         limits: a box over the states to stay within; sides may be infinite.
         max_input_change: the largest change per step, for all inputs or for each.
+        lags: how many readings and inputs the model sees, the present ones included. More than
+            one makes up for states that are not measured; all else here speaks of those that are.
+        delay: how many steps late an input acts, for all inputs or for each.
     """
 
     region: Box
@@ -93,6 +101,8 @@ class Problem:
     angles: Sequence[int] = ()
     limits: Box | None = None
     max_input_change: Any = None
+    lags: int = 1
+    delay: Any = 0
 
     def __post_init__(self) -> None:
         self._check_boxes()
@@ -110,6 +120,14 @@ class Problem:
             if (change <= 0).any():
                 raise LocalTorchError(f"max_input_change must be positive, got {change.tolist()}")
             object.__setattr__(self, "max_input_change", change)
+        object.__setattr__(self, "lags", whole("lags", self.lags, 1))
+        object.__setattr__(self, "delay", checked_delay(self.delay, self.input_dim))
+        size = self.lags * len(self.region) - self.input_dim + sum(self.delays)
+        if size > MAX_MODEL_STATE:
+            raise LocalTorchError(
+                f"lags={self.lags} and delay={self.delay} give the model a state of {size} "
+                f"readings and inputs, and {MAX_MODEL_STATE} is the most; sample more slowly"
+            )
 
     def _check_boxes(self) -> None:
         for name, box in [("region", self.region), ("inputs", self.inputs)]:
@@ -148,6 +166,15 @@ class Problem:
     @property
     def state_dim(self) -> int:
         return len(self.region) - len(self.inputs)
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """One per input."""
+        return (self.delay,) * self.input_dim if isinstance(self.delay, int) else self.delay
+
+    @cached_property
+    def window(self) -> Window:
+        return Window(self.state_dim, self.lags, self.delays, self.angles)
 
     @cached_property
     def reachable_region(self) -> Box:
@@ -198,12 +225,15 @@ class Problem:
     def to_dict(self) -> dict[str, Any]:
         """Everything but the prior, as plain values."""
         change = self.max_input_change
+        # Left out where there is none, so that a problem equals its record in format 1.
+        window = {"lags": self.lags, "delay": plain(self.delay)} if self.window.span else {}
         return {
             "region": self.region.to_dict(),
             "inputs": self.inputs.to_dict(),
             "angles": list(self.angles),
             "limits": None if self.limits is None else self.limits.to_dict(),
             "max_input_change": None if change is None else change.tolist(),
+            **window,
         }
 
     @classmethod

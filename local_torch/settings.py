@@ -39,6 +39,7 @@ class Settings:
     background: bool = False
     gp: Any = "default"
     learn_prior: bool = False
+    sensor_std: Any = "auto"
 
     def __post_init__(self) -> None:
         def keep(name: str, check: Any, *limits: Any, optional: bool = False) -> None:
@@ -57,6 +58,7 @@ class Settings:
         keep("discount_outside", flag)
         keep("background", flag)
         keep("noise_std", _standard_deviations, optional=True)
+        keep("sensor_std", _sensor_std)
         keep("reference", _reference)
         keep("tracking", one_of, ["closest", "sum"])
         keep("weights", _weights)
@@ -103,13 +105,21 @@ class Settings:
             )
         if self.noise_std is not None:
             per_dimension("noise_std", self.noise_std, problem.state_dim)
+        if self.sensor_std != "auto":
+            per_dimension("sensor_std", self.sensor_std, problem.state_dim)
+        if problem.window.span and self.propagation == "moments":
+            raise LocalTorchError("propagation=moments does not work with lags or a delay")
+        if problem.window.span and self.reference == "grid":
+            raise LocalTorchError(
+                "reference=grid does not work with lags or a delay: most of it cannot occur"
+            )
         if not isinstance(self.weights, str) and len(self.weights) != len(problem.region):
             raise LocalTorchError(
                 f"weights must cover the {len(problem.region)} states and inputs, "
                 f"got {len(self.weights)}"
             )
         if not isinstance(self.reference, str):
-            points = as_rows("reference", self.reference, len(problem.region))
+            points = as_rows("reference", self.reference, problem.window.width)
             whole("the number of points in reference", len(points), 1, MAX_REFERENCE_POINTS)
         elif self.reference == "grid":
             corners = 2 ** int((problem.reachable_region.half_width > 0).sum())
@@ -125,6 +135,14 @@ def _standard_deviations(name: str, value: Any) -> Any:
     if (values < 0).any():
         raise LocalTorchError(f"{name} must not be negative, got {values.tolist()}")
     return values.tolist()
+
+
+def _sensor_std(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value == "auto":
+        return value
+    if isinstance(value, str | bool | None):
+        raise LocalTorchError(f'{name} must be "auto", 0 or the known values, got {value!r}')
+    return _standard_deviations(name, value)
 
 
 def _reference(name: str, value: Any) -> Any:

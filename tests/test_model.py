@@ -127,7 +127,7 @@ def test_folding_point_by_point_equals_folding_at_once():
         explorer.tell(*transition)
     model, points = explorer.model, region_points(explorer.problem, 20)
     at_once = model.posterior.conditioned_on(
-        model.data.points, model.data.targets, model.fit.support
+        model.data.points, model.data.targets, model.data.points[model.fit.support]
     )
     np.testing.assert_allclose(model.posterior.mean(points), at_once.mean(points), atol=1e-8)
     np.testing.assert_allclose(

@@ -14,6 +14,7 @@ replan_threshold: null
 background: false
 discount_outside: false
 learn_prior: false
+sensor_std: 0
 max_points: 4096
 # The paper leaves these open.
 starts: 2

@@ -15,7 +15,7 @@ _STEEPEST_SLOPE = {
 
 
 def information_loss_bound(model: Model, target: Array, visited: Array) -> float | None:
-    """An upper bound on `I(target) - I(visited)`, or None unless the kernel is bounded.
+    """An upper bound on `I(target) - I(visited)`, if the kernel is bounded and the noise white.
 
     Per GP it is `|R|/2 log(1 + min(kmax, L(n + |R|) distance) / noise)`, with
     `L(m) = 2 Lk sqrt(kmax / noise) (1 + sqrt(m kmax / noise))`. Distance and the Lipschitz
@@ -23,7 +23,7 @@ def information_loss_bound(model: Model, target: Array, visited: Array) -> float
     """
     covariance, noise = model.posterior.covariance, model.posterior.noise
     kernel = covariance.only_term if isinstance(covariance, AnalyticCovariance) else None
-    if kernel is None or kernel.name not in _STEEPEST_SLOPE:
+    if kernel is None or kernel.name not in _STEEPEST_SLOPE or model.sensor_std.any():
         return None
     features = model.posterior.features
     distance = np.sqrt(kernel.precision @ (features(target) - features(visited)) ** 2)

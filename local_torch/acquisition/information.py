@@ -57,7 +57,7 @@ def variance_reduction(joint: JointCovariance, weights: Array, points: Array) ->
 def predictive_entropy(joint: JointCovariance, points: Array) -> Differentiated:
     """`1/2 log(S_tt / noise)`, averaged over the points of a set and the states."""
     within, cross, pull_back = joint(points)
-    noise = joint.posterior.noise[:, None, None]
+    noise = joint.posterior.observation_noise[:, None, None]
     variance = np.maximum(within.diagonal(0, -2, -1), noise)
     share = 1 / (2 * len(noise) * points.shape[1])
 

@@ -39,6 +39,20 @@ def _climb(
     return torch.from_numpy(points), torch.from_numpy(-costs)
 
 
+def _values(acquisition: AcquisitionFunction, candidates: Tensor) -> Tensor:
+    with torch.no_grad():
+        values = acquisition(candidates)
+    if values.shape != candidates.shape[:1] or not values.isfinite().all():
+        raise LocalTorchError("the acquisition must return one finite value per candidate")
+    return values
+
+
+def best_of(acquisition: AcquisitionFunction, points: Array) -> tuple[Array, float]:
+    """The best of these points, and its value. A gradient would lead to ones that cannot occur."""
+    values = _values(acquisition, torch.tensor(points).unsqueeze(1))
+    return points[int(values.argmax())], float(values.max())
+
+
 def best_point(
     acquisition: AcquisitionFunction, box: Box, starts: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
@@ -46,10 +60,7 @@ def best_point(
     on_cube = _OnCube(acquisition, box)
     # Overshooting puts many candidates on faces and corners, where the maximum tends to be.
     candidates = torch.from_numpy(np.clip(rng.uniform(-1.5, 1.5, (CANDIDATES, 1, len(box))), -1, 1))
-    with torch.no_grad():
-        values = on_cube(candidates)
-    if values.shape != (CANDIDATES,) or not values.isfinite().all():
-        raise LocalTorchError("the acquisition must return one finite value per candidate")
+    values = _values(on_cube, candidates)
     # With every start given, BoTorch leaves the global random generator alone.
     point, value = optimize_acqf(
         on_cube,

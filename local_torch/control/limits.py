@@ -36,12 +36,12 @@ class ChanceConstraint:
 
     @property
     def _scale(self) -> Array:
-        return self.model.posterior.features.scale[: len(self.state)]
+        return self.model.posterior.features.scale[: len(self.limits)]
 
     def assess(self, plans: Array, method: str) -> Assessment:
         means, covariances = self.model.propagate(self.state, plans, method, self.covariance)
-        means = self.model.problem.near_limits(means[:, 1:])
-        std = np.sqrt(np.einsum("...ii->...i", covariances[:, 1:]))
+        means = self.model.problem.near_limits(means[:, 1:, : len(self.limits)])
+        std = np.sqrt(np.einsum("...ii->...i", covariances[:, 1:])[..., : len(self.limits)])
         below, above = self.limits.low - means, means - self.limits.high
         sides = np.isfinite(self.limits.low).astype(int) + np.isfinite(self.limits.high)
         margins = std * ndtri(1 - (1 - self.probability) / np.maximum(sides, 1))
@@ -55,7 +55,7 @@ class ChanceConstraint:
 
     def penalty(self, margins: Array, trajectory: Array) -> Differentiated:
         """For rollouts whose margins are held fixed while their inputs move."""
-        low, high, width = self.limits.low, self.limits.high, len(self.state)
+        low, high, width = self.limits.low, self.limits.high, len(self.limits)
         states = self.model.problem.near_limits(trajectory[:, 1:, :width])
         kept = np.minimum(margins + _CUSHION * self._scale, (high - low) / 2)
         excess = (states - np.minimum(np.maximum(states, low + kept), high - kept)) / self._scale

@@ -44,7 +44,7 @@ class Mpc:
     rng: np.random.Generator
     previous_input: Array | None = None
     warm_start: Array | None = None  # the unused rest of the last plan
-    covariance: Array | None = None  # of the state, when it is itself a prediction
+    covariance: Array | None = None  # of the state, unless it is known exactly
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Screen sampled plans, refine the best by autograd, and return the best safe one."""

@@ -30,7 +30,7 @@ def tracking_cost(model: Model, target: Array, weights: Array, tracking: str) ->
     floor = weights.diagonal() @ (_NEAR_ENOUGH * model.posterior.features.scale) ** 2
 
     def cost(points: Array) -> Differentiated:
-        error = model.problem.difference(points, target)
+        error = model.problem.window.difference(points, target)
         weighted = error @ weights
         distance = np.vecdot(error, weighted) + floor
         terms = distance**power
@@ -51,14 +51,24 @@ def tracking_weights(
         return lengthscale_weights(model, target)
     if choice == "curvature":
         return curvature_weights(acquisition, model, target)
-    return np.array(choice)
+    spread = np.eye(len(target))[model.problem.window.acting]
+    return spread.T @ np.array(choice) @ spread
 
 
 def region_weights(model: Model) -> Array:
-    """Every state counts the same, in units of the region, however little the model knows."""
-    scale = model.posterior.features.scale
-    is_state = np.arange(len(scale)) < model.problem.state_dim
-    return np.diag(np.where(is_state, 1, _INPUT_WEIGHT) / scale**2)
+    """Every state counts the same, in units of the region, however little the model knows.
+
+    Under lags, so does the step from the reading before, in units of the usual step.
+    """
+    problem, window, scale = model.problem, model.problem.window, model.posterior.features.scale
+    weights = np.zeros(window.width)
+    weights[window.acting] = np.where(window.acting < window.outputs, 1, _INPUT_WEIGHT)
+    matrix = np.diag(weights / scale**2)
+    if window.lags > 1:
+        now, before = np.eye(window.width)[: 2 * window.outputs].reshape(2, window.outputs, -1)
+        steps = (now - before) / model.fit.point_scale[len(problem.region) :, None]
+        matrix += steps.T @ steps
+    return matrix
 
 
 def lengthscale_weights(model: Model, target: Array) -> Array:

@@ -30,11 +30,11 @@ class PlanRecord:
 class Course:
     record: PlanRecord
     model: Model
-    state: Array  # where it began
+    state: Array  # the reading at which it began
     inputs: Array  # (horizon, inputs)
     length: int  # how many of them are applied
     expected: Array | None = None  # (length + 1, states)
-    tolerance: Array | None = None  # how far from that a state may be
+    tolerance: Array | None = None  # how far from that a reading may be
 
     def expects(self, state: Array, applied: int) -> bool:
         """Whether `state`, after `applied` inputs, is close enough to the prediction."""

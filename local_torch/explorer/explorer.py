@@ -1,6 +1,7 @@
 """Ask and tell: what the user calls."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from local_torch import registry
 from local_torch.checks import Array, as_rows, as_vector, whole
-from local_torch.errors import LocalTorchError
+from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.explorer import saving
 from local_torch.explorer.course import PlanRecord
 from local_torch.explorer.planner import Planner
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.schedule import Schedule
 from local_torch.explorer.setup import Setup
+from local_torch.model.learning.data import Data
 from local_torch.model.learning.learner import Learner
 from local_torch.model.model import Model
 from local_torch.problem import Problem
@@ -26,6 +28,7 @@ from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import as_strategy, named
 
 PathLike = str | os.PathLike[str]
+_PATIENCE = 10
 
 
 class Explorer:
@@ -107,24 +110,36 @@ class Explorer:
         elif self._recorder is not None:
             self._recorder.checkpoint_if_due(self._to_dict)
 
-    def tell_many(self, x: Any, u: Any, x_next: Any) -> None:
-        """Learn from recorded transitions, one per row, with a single fit."""
+    def tell_many(self, x: Any, u: Any, x_next: Any, continues: Any = None) -> None:
+        """Learn from recorded transitions, one per row, with a single fit.
+
+        `continues`, such as a log's, is False for each row that follows a break. Without it, a
+        break shows only where `x` differs from the `x_next` before it.
+        """
         states = as_rows("x", x, self.problem.state_dim)
         inputs = as_rows("u", u, self.problem.input_dim)
         following = as_rows("x_next", x_next, self.problem.state_dim)
         if not len(states) == len(inputs) == len(following):
             counts = f"{len(states)}, {len(inputs)} and {len(following)}"
             raise LocalTorchError(f"x, u and x_next must have as many rows, got {counts}")
+        linked = np.ones(len(states)) if continues is None else continues
+        breaks = np.flatnonzero(as_vector("continues", linked, len(states)) == 0)
         if len(states):
             before, history = self.model, self._progress.history
-            self._learn(Entries(["log"] * len(states), np.hstack([states, inputs]), following))
+            entries = Entries(["log"] * len(states), np.hstack([states, inputs]), following)
+            if len(breaks):
+                history.as_data(entries, self._learner.targets)  # refuse before anything changes
+                history.resets.update((len(history) + breaks).tolist())
+                self._checkpoint()  # the journal does not hold them
+            self._learn(entries)
             self._progress.model = before.updated(history.data, refit_once=True)
             self._checkpoint()
 
     def reset(self) -> None:
-        """Say that the plant was reset. The current plan is dropped; what was learnt stays."""
+        """Say that the plant was reset. The plan and the recent past go; what was learnt stays."""
         self._schedule.end_course()
         self._progress.asked_at = None
+        self._progress.history.resets.add(len(self._progress.history))
         self._checkpoint()
 
     @property
@@ -137,9 +152,9 @@ class Explorer:
     @property
     def transitions(self) -> tuple[Array, Array, Array]:
         """Copies of all `x`, `u` and `x_next`, one row per transition."""
-        history = self._progress.history
-        x, u = np.split(history.points.copy(), [self.problem.state_dim], axis=1)
-        return x, u, history.next_states.copy()
+        entries = self._progress.history.entries()
+        x, u = np.split(entries.points.copy(), [self.problem.state_dim], axis=1)
+        return x, u, entries.next_states.copy()
 
     @property
     def plans(self) -> list[PlanRecord]:
@@ -198,13 +213,27 @@ class Explorer:
         self._schedule.close()
 
     def _learn(self, entries: Entries) -> None:
-        targets = self._learner.targets(entries.points, entries.next_states)
+        history = self._progress.history
+        data = history.as_data(entries, self._learner.targets)
+        self._warn_without_windows(data)
         if self._recorder is not None:
             self._recorder.journal.append(entries)
         if entries.sources[0] != "asked":
             self._schedule.end_course()
-        self._progress.history.append(entries, targets)
+        history.append(entries.sources, data)
         self._progress.asked_at = None
+
+    def _warn_without_windows(self, new: Data) -> None:
+        known, span = self._progress.history.data, self.problem.window.span
+        patience = _PATIENCE + 2 * span
+        is_due = len(known) < patience <= len(known) + len(new) or len(new) > 1
+        if is_due and not new.usable.any() and not known.usable.any():
+            warnings.warn(
+                f"nothing can be learnt yet: lags and delay need {span + 1} transitions in a row, "
+                "each with the x_next of the one before as its x, and there are none such",
+                FitWarning,
+                stacklevel=4,
+            )
 
     def _to_dict(self) -> dict[str, Any]:
         return saving.as_checkpoint(self._setup, self._learner, self._progress)

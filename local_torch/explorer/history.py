@@ -1,47 +1,75 @@
-"""Every transition that an explorer was told, in order."""
+"""Every transition that an explorer was told, in order, and the stretches that they form."""
+
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.gp.features import point_scale
+from local_torch.model.filtering import MEMORY
 from local_torch.model.learning.data import Data
 from local_torch.problem import Problem
 from local_torch.storage.journal import Entries
 
+_ROUNDING = 2e-7  # a reading may have gone through float32 on its way back
+
 
 class History:
-    """Rows are only ever added, so the views that it hands out stay true, in any thread."""
+    """Rows are only ever added, so the views that it hands out stay true, in any thread.
 
-    def __init__(self, problem: Problem) -> None:
-        self._width, self._states = len(problem.region), problem.state_dim
-        self._rows = np.empty((256, self._width + 2 * self._states))
+    A stretch ends at a reset, and at a gap: where `x` is not the `x_next` before it.
+    """
+
+    def __init__(self, problem: Problem, resets: Iterable[int] = ()) -> None:
+        self._problem, self._window = problem, problem.window
+        self._scale = point_scale(problem, np.empty((0, len(problem.region))))[: problem.state_dim]
+        per_output = np.empty((0, problem.state_dim))
+        counts, flags = np.empty(0, dtype=int), np.empty(0, dtype=bool)
+        points = np.empty((0, self._window.width))
+        self._room = Data(points, per_output, per_output, counts, counts, flags)
         self.sources: list[str] = []
+        self.resets = set(resets)  # the steps that follow one
 
     def __len__(self) -> int:
         return len(self.sources)
 
-    def append(self, entries: Entries, targets: Array) -> None:
-        start, end = len(self), len(self) + len(targets)
-        if end > len(self._rows):
-            self._rows = np.concatenate([self._rows, np.empty((end, self._rows.shape[1]))])
-        self._rows[start:end] = np.hstack([entries.points, entries.next_states, targets])
-        self.sources += entries.sources
+    def _same(self, a: Array, b: Array) -> Array:
+        tolerance = _ROUNDING * np.abs(a) + 1e-12 * self._scale
+        return (np.abs(self._problem.difference(a, b)) <= tolerance).all(-1)
 
-    @property
-    def points(self) -> Array:
-        return self._rows[: len(self), : self._width]
+    def past(self, step: int, reading: Array) -> Array:
+        """The last rows of the stretch that `reading` continues at `step`: see `Window`."""
+        data, rows = self.data, 0
+        if step and step not in self.resets and self._same(reading, data.next_states[step - 1]):
+            rows = min(data.depths[step - 1] + 1, MEMORY + self._window.span)
+        return data.points[step - rows : step][:, self._window.newest]
 
-    @property
-    def next_states(self) -> Array:
-        return self._rows[: len(self), self._width : -self._states]
+    def as_data(self, entries: Entries, targets: Callable[[Array, Array], Array]) -> Data:
+        """What `entries` would add. `targets` maps points and next states to the targets."""
+        known, readings = len(self), entries.points[:, : self._problem.state_dim]
+        steps = known + np.arange(len(readings))
+        past = self.past(known, readings[0])
+        continues = np.r_[len(past) > 0, self._same(readings[1:], entries.next_states[:-1])]
+        continues &= ~np.isin(steps, list(self.resets))
+        begun = known - 1 - self.data.depths[-1] if len(past) else known
+        depths = steps - np.maximum.accumulate(np.where(continues, begun, steps))
+        points = self._window.points(np.r_[past, entries.points], depths)
+        wanted = targets(points, entries.next_states)
+        return Data(points, entries.next_states, wanted, steps, depths, depths >= self._window.span)
 
-    @property
-    def targets(self) -> Array:
-        """What the prior model leaves unexplained."""
-        return self._rows[: len(self), -self._states :]
+    def append(self, sources: list[str], new: Data) -> None:
+        start, end = len(self), len(self) + len(new)
+        if end > len(self._room):
+            columns = vars(self._room).values()
+            self._room = Data(*(np.resize(c, (2 * end, *c.shape[1:])) for c in columns))
+        for column, values in zip(vars(self._room).values(), vars(new).values(), strict=True):
+            column[start:end] = values
+        self.sources += sources
 
     @property
     def data(self) -> Data:
-        return Data(self.points, self.next_states, self.targets)
+        return self._room[: len(self)]
 
     def entries(self) -> Entries:
-        return Entries(self.sources, self.points, self.next_states)
+        data = self.data
+        return Entries(self.sources, data.points[:, self._window.newest], data.next_states)

@@ -8,6 +8,7 @@ import numpy as np
 from local_torch.checks import Array, as_rows
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.course import Course, PlanRecord
+from local_torch.model.filtering import estimate, windows
 from local_torch.model.learning.data import Data
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
@@ -23,7 +24,8 @@ class Request:
 
     model: Model  # possibly behind the data
     data: Data
-    state: Array
+    past: Array  # the rows that led to `state`: see `History.past`
+    state: Array  # the reading
     previous_input: Array | None
     warm_start: Array | None
     reason: str
@@ -39,20 +41,22 @@ class Planner:
             settings,
             seed,
         )
+        delay = max(problem.delays) if strategy.uses_model else 0
         self._horizon = settings.horizon or max(
-            strategy.default_horizon, settings.inputs_per_plan or 0
+            strategy.default_horizon + delay, settings.inputs_per_plan or 0
         )
+        self.warmup = settings.warmup + problem.window.span  # the first steps only fill the window
         self._length = settings.inputs_per_plan or strategy.default_inputs_per_plan
 
     def plans_ahead(self, course: Course) -> bool:
         """Whether the plan after `course` is made while `course` runs."""
-        warm = course.record.step >= self._settings.warmup
+        warm = course.record.step >= self.warmup
         return self._settings.background and self._strategy.uses_model and warm
 
     @single_thread()
     @with_gradients()
     def plan(self, request: Request, after_warmup: bool = False) -> Course:
-        missing = self._settings.warmup - len(request.data)
+        missing = self.warmup - len(request.data)
         if not self._strategy.uses_model:
             return self._without_model(self._strategy, request, self._horizon)
         if missing <= 0 and after_warmup and self._settings.background:
@@ -68,7 +72,7 @@ class Planner:
             self._problem,
             self._settings,
             request.model,
-            request.state.copy(),
+            windows(self._problem, request.past, request.state)[-1, : self._problem.window.size],
             horizon,
             rng,
             request.previous_input,
@@ -96,15 +100,21 @@ class Planner:
         model = request.model.updated(request.data)
         model.posterior  # noqa: B018  (built here, so that it is timed with the fit)
         fitted = time.perf_counter()
-        situation = replace(self._situation(request, self._horizon), model=model)
+        state, covariance = estimate(model, request.past, request.state)
+        situation = self._situation(request, self._horizon)
+        situation = replace(situation, model=model, state=state, covariance=covariance)
         step = len(request.data)
         if request.committed is not None:
             step += len(request.committed)
-            means, covariances = model.propagate(request.state, request.committed[None], "linear")
+            means, covariances = model.propagate(
+                state, request.committed[None], "linear", covariance
+            )
             situation = replace(situation, state=means[0, -1], covariance=covariances[0, -1])
         plan = self._strategy.plan(situation)
         inputs = self._admissible(plan, request.previous_input)
-        length = min(self._length, len(inputs))
+        # While a window fills, each reading tells much that the plan could not know.
+        is_filling = request.committed is None and len(request.past) < self._problem.window.span
+        length = 1 if is_filling else min(self._length, len(inputs))
         expected, tolerance = self._tube(situation, inputs[:length])
         record = PlanRecord(
             step,
@@ -117,7 +127,7 @@ class Planner:
             target_seconds=plan.target_seconds,
             mpc_seconds=time.perf_counter() - fitted - plan.target_seconds,
         )
-        return Course(record, model, situation.state, inputs, length, expected, tolerance)
+        return Course(record, model, request.state, inputs, length, expected, tolerance)
 
     def _tube(self, situation: Situation, inputs: Array) -> tuple[Array | None, Array | None]:
         if self._settings.replan_threshold is None:
@@ -126,8 +136,10 @@ class Planner:
         means, covariances = model.propagate(
             situation.state, inputs[None], "linear", situation.covariance
         )
-        variances = np.maximum(np.einsum("tii->ti", covariances[0]), model.posterior.noise)
-        return means[0], self._settings.replan_threshold * np.sqrt(variances)
+        outputs = slice(self._problem.state_dim)
+        variances = np.einsum("tii->ti", covariances[0])[:, outputs]
+        variances = np.maximum(variances, model.posterior.noise) + model.sensor_std**2
+        return means[0, :, outputs], self._settings.replan_threshold * np.sqrt(variances)
 
     @single_thread()
     def review(self, course: Course, visited: Array) -> PlanRecord:

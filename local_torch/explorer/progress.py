@@ -9,7 +9,8 @@ from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.course import Course, PlanRecord
 from local_torch.explorer.history import History
-from local_torch.model.learning.learner import Fit, Learner
+from local_torch.model.learning.fit import Fit
+from local_torch.model.learning.learner import Learner
 from local_torch.model.model import Model
 from local_torch.storage.journal import Entries
 
@@ -36,7 +37,8 @@ class Progress:
                 "model": _model_dict(self.course.model),
             }
         return {
-            "history": vars(self.history.entries()) | {"targets": self.history.targets},
+            "history": vars(self.history.entries()) | {"targets": self.history.data.targets},
+            "resets": sorted(self.history.resets),
             "model": _model_dict(self.model),
             "course": course,
             "records": [vars(record) for record in self.records],
@@ -51,14 +53,16 @@ class Progress:
             LocalTorchError(f"the {part} given is not the one that the explorer learnt with")
             for part in ["prior", learner.settings.own_gp_part or "kernel"]
         )
-        history = History(learner.problem)
+        history = History(learner.problem, stored.get("resets", []))
         targets = stored["history"].pop("targets")
         entries = Entries(**stored["history"])
         if len(targets):
-            again = learner.targets(entries.points, entries.next_states)
-            if not np.allclose(again, targets, rtol=0, atol=1e-6 * np.abs(targets).max(0) + 1e-12):
+            data = history.as_data(entries, learner.targets)
+            if not np.allclose(
+                data.targets, targets, rtol=0, atol=1e-6 * np.abs(targets).max(0) + 1e-12
+            ):
                 raise other_prior
-        history.append(entries, targets)
+            history.append(entries.sources, replace(data, targets=targets))
         initial = learner.initial_fit()
 
         def model(values: dict[str, Any]) -> Model:

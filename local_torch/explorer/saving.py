@@ -47,7 +47,7 @@ def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any]) -> E:
     if file.name == CHECKPOINT and (journal := file.with_name(JOURNAL)).exists():
         entries = read_journal(journal, problem.state_dim, problem.input_dim)
         shared = min(known, len(entries.points))
-        if not np.array_equal(entries.points[:shared], progress.history.points[:shared]):
+        if not np.array_equal(entries.points[:shared], progress.history.entries().points[:shared]):
             raise LocalTorchError(f"{journal} was edited, or belongs to another checkpoint")
     if stored["format"] == 1:
         count = max(known, len(entries.points))

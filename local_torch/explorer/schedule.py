@@ -43,13 +43,16 @@ class Schedule:
         if course is None:
             return "start"
         applied = len(history) - course.record.step
+        if not applied and np.array_equal(state, course.state):
+            return None
         if not course.expects(state, applied):
             return "surprise"
         if course.tolerance is not None and applied:
             # A young model expects little, but a jump between two steps shows all the same.
-            jump = np.abs(self._problem.difference(state, history.next_states[-1]))
-            threshold = self._settings.replan_threshold
-            if threshold is not None and (jump > threshold * course.model.noise_std).any():
+            jump = np.abs(self._problem.difference(state, history.data.next_states[-1]))
+            threshold, model = self._settings.replan_threshold, course.model
+            usual = np.hypot(model.noise_std, np.sqrt(2) * model.sensor_std)
+            if threshold is not None and (jump > threshold * usual).any():
                 return "surprise"
         return "scheduled" if applied == course.length else None
 
@@ -65,8 +68,8 @@ class Schedule:
         history, rest, after_warmup = progress.history, None, False
         if current is not None:
             rest = current.inputs[len(history) - current.record.step :]
-            after_warmup = current.record.step < self._settings.warmup
-        snapshot = progress.model, history.data
+            after_warmup = current.record.step < self._planner.warmup
+        snapshot = progress.model, history.data, history.past(len(history), state)
         request = Request(*snapshot, state, progress.previous_input, rest, reason)
         return self._planner.plan(request, after_warmup)
 
@@ -88,9 +91,9 @@ class Schedule:
     def _plan_ahead(self) -> None:
         course, history = self.progress.course, self.progress.history
         if course is not None and self._planner.plans_ahead(course):
-            known = slice(course.record.step)
+            step = course.record.step
             committed, rest = np.split(course.inputs, [course.length])
-            snapshot = course.model, history.data[known]
+            snapshot = course.model, history.data[:step], history.past(step, course.state)
             request = Request(*snapshot, course.state, committed[-1], rest, "scheduled", committed)
             self._background.start(request)
 
@@ -98,7 +101,7 @@ class Schedule:
         course, history = self.progress.course, self.progress.history
         if course is None:
             return []
-        return [self._planner.review(course, history.points[course.record.step :])]
+        return [self._planner.review(course, history.data.points[course.record.step :])]
 
     def end_course(self) -> None:
         self.progress.records += self._current_record()

@@ -12,10 +12,10 @@ PRIOR_AS_ARGUMENT = (
 
 def affine_prior(model: Model) -> tuple[Array, Array] | None:
     """(matrix, offset) if the prior is `matrix @ (x, u) + offset`, in the region and far beyond."""
-    states, width = model.problem.state_dim, len(model.problem.region)
+    states, width = model.problem.state_dim, model.problem.window.width
     if model.prior.is_identity:
         return np.eye(states, width), np.zeros(states)
-    scale, centre = model.posterior.features.scale, model.problem.region.centre
+    scale, centre = model.posterior.features.scale, model.posterior.features.centre
     rng = np.random.default_rng(0)
     offsets = np.concatenate([reach * rng.uniform(-1, 1, (200, width)) for reach in (1, 10, 100)])
     with np.errstate(all="ignore"):

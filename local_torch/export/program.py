@@ -10,6 +10,7 @@ from torch import Tensor
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
 from local_torch.model.model import Model
+from local_torch.model.propagation import following, padded
 from local_torch.storage.files import write_atomically
 
 
@@ -31,13 +32,14 @@ class _Predictor(torch.nn.Module):
         elif prior is None:
             prior = self._prior.of_tensor(points)
         residual, variance = self._posterior.moments_of_tensor(points)
-        return prior + residual, variance.sqrt()
+        window = self._posterior.features.problem.window
+        return following(window, points, prior + residual), padded(window, variance.sqrt())
 
 
 def export_torch(model: Model, path: Path) -> str:
     """Write the program, and return a sentence on how it includes the prior model."""
     points = torch.tensor(model.prior.probe_points)
-    x, u = (part.clone() for part in points.tensor_split([model.problem.state_dim], dim=-1))
+    x, u = (part.clone() for part in points.tensor_split([model.problem.window.size], dim=-1))
     affine = affine_prior(model)
     predictor = _Predictor(model, affine)
     program, note = None, describe_affine(model)
@@ -50,7 +52,10 @@ def export_torch(model: Model, path: Path) -> str:
             "under learn_prior, the prior must be code that torch.export can trace"
         )
     if isinstance(program, Exception | None) and affine is None:
-        program, note = _traced(predictor, (x, u, x.clone())), PRIOR_AS_ARGUMENT
+        program, note = (
+            _traced(predictor, (x, u, x[:, : model.problem.state_dim].clone())),
+            PRIOR_AS_ARGUMENT,
+        )
     if isinstance(program, Exception | None):
         cause = str(program).strip().partition("\n")[0]
         raise LocalTorchError(f"torch.export cannot trace this model's kernel or mean: {cause}")

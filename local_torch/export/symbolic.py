@@ -6,7 +6,7 @@ from typing import Any
 
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
-from local_torch.gp.features import Features
+from local_torch.gp.features import Features, WindowFeatures
 from local_torch.model.model import Model
 from local_torch.posterior.covariance import AnalyticCovariance, Stationary
 from local_torch.posterior.factors import FoldedFactor
@@ -24,7 +24,8 @@ def export_casadi(model: Model, path: Path) -> str:
         ) from None
     if model.posterior.spread is not None:
         raise LocalTorchError("the CasADi export cannot hold a prior from learn_prior; use torch")
-    x = casadi.MX.sym("x", model.problem.state_dim)
+    window = model.problem.window
+    x = casadi.MX.sym("x", window.size)
     u = casadi.MX.sym("u", model.problem.input_dim)
     point, arguments = casadi.vertcat(x, u), {"x": x, "u": u}
     if (affine := affine_prior(model)) is not None:
@@ -35,8 +36,10 @@ def export_casadi(model: Model, path: Path) -> str:
     features = _features(casadi, model.posterior.features, point)
     moments = [_moments(casadi, model, state, features) for state in range(model.problem.state_dim)]
     residual, std = (casadi.vertcat(*parts) for parts in zip(*moments, strict=True))
+    mean = casadi.vertcat(prior + residual, *(point[index] for index in window.shifted))
+    std = casadi.vertcat(std, casadi.DM.zeros(len(window.shifted)))
     function = casadi.Function(
-        "model", list(arguments.values()), [prior + residual, std], list(arguments), ["mean", "std"]
+        "model", list(arguments.values()), [mean, std], list(arguments), ["mean", "std"]
     )
     path.touch()  # CasADi does not report a file that it cannot open
     function.save(str(path))
@@ -44,6 +47,16 @@ def export_casadi(model: Model, path: Path) -> str:
 
 
 def _features(casadi: Any, features: Features, point: Any) -> Any:
+    if isinstance(features, WindowFeatures):
+        past = casadi.vertsplit(casadi.DM(features.past_map.T) @ (point - features.centre))
+        past = [
+            casadi.atan2(casadi.sin(step), casadi.cos(step)) * gain if is_angle else step * gain
+            for step, gain, is_angle in zip(
+                past, features.past_gain, features.past_angles, strict=True
+            )
+        ]
+        present = _features(casadi, features.present, point[features.acting.tolist()])
+        return casadi.vertcat(present, *past)
     offsets = casadi.vertsplit(point - features.centre)
     rows = [
         casadi.sin(row) if index in features.angles else row for index, row in enumerate(offsets)

@@ -30,11 +30,16 @@ class Observed:
     targets: Array  # (points,)
     outside: Array  # (points,): see `DiscountingLikelihood`
     nuisance: Array | None = None  # (points, effects): likewise
+    shared: Array | None = None  # (2, points, points): likewise
+    sensor: float = 0.0  # the variance of the state's own sensor, if `shared` is set
 
     def load_into(self, gp: ExactGP) -> None:
         gp.set_train_data(torch.tensor(self.features), torch.tensor(self.targets), strict=False)
         gp.likelihood.outside = torch.tensor(self.outside)
         gp.likelihood.nuisance = None if self.nuisance is None else torch.tensor(self.nuisance)
+        gp.likelihood.shared = None if self.shared is None else torch.from_numpy(self.shared)
+        if self.shared is not None:
+            gp.likelihood.raw_sensor.data.fill_(np.log(max(self.sensor, 1e-300)))
 
 
 class Blueprint:

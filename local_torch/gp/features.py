@@ -6,6 +6,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.problem import Problem
+from local_torch.window import wrap
 
 
 def point_scale(problem: Problem, points: Array) -> Array:
@@ -19,6 +20,26 @@ def point_scale(problem: Problem, points: Array) -> Array:
         fallback = np.where(fallback > 0, fallback, np.sqrt(np.mean(offsets**2, axis=0)))
     scale = np.where(problem.region.half_width > 0, problem.region.half_width, fallback)
     return np.where(scale > 0, scale, 1.0)
+
+
+def feature_scale(problem: Problem, points: Array) -> Array:
+    """`point_scale` for the model's points, and under lags then that of each output's steps."""
+    window = problem.window
+    scale = point_scale(problem, points[:, window.acting])
+    if window.lags == 1:
+        return scale
+    outputs = window.outputs
+    if not len(points):
+        return np.r_[scale, scale[:outputs] / 10]
+    steps = problem.difference(points[:, :outputs], points[:, outputs : 2 * outputs])
+    closeness = 1 / (1 + Features(problem, scale).remoteness(points[:, window.acting]))
+    # As the half width of a uniform distribution.
+    usual = np.sqrt(3 * np.average(steps**2, axis=0, weights=closeness))
+    return np.r_[scale, np.maximum(usual, 1e-4 * scale[:outputs])]
+
+
+def features_of(problem: Problem, scale: Array) -> "Features":
+    return (WindowFeatures if problem.window.span else Features)(problem, scale)
 
 
 class Features:
@@ -72,3 +93,46 @@ class Features:
     def remoteness(self, points: Array) -> Array:
         """Squared distance from the region, (...,)."""
         return np.square(self.excess(points)).sum(-1)
+
+
+class WindowFeatures(Features):
+    """Those of the reading and the acting inputs, then the readings' steps and the earlier inputs.
+
+    Steps suit a kernel with a lengthscale per feature: successive readings are nearly the same.
+    """
+
+    def __init__(self, problem: Problem, scale: Array) -> None:
+        window, present = problem.window, len(problem.region)
+        self.problem, self.acting = problem, window.acting
+        self.present = Features(problem, scale[:present])
+        self.angles = self.present.angles
+        self.scale, self.centre = scale[window.quantity], problem.region.centre[window.quantity]
+        columns, outputs, inputs = np.eye(window.width), window.outputs, window.earlier_inputs
+        steps = columns[:, : window.readings - outputs] - columns[:, outputs : window.readings]
+        self.past_map = np.c_[steps, columns[:, inputs]]
+        self.past_gain = 1 / np.r_[np.tile(scale[present:], window.lags - 1), self.scale[inputs]]
+        self.past_angles = np.isin(range(len(self.past_gain)), window.angles)
+        self.past_angles[steps.shape[1] :] = False
+        self.size = self.present.size + len(self.past_gain)
+        self._spread = columns[self.acting]
+
+    def __call__(self, points: Array) -> Array:
+        past = (points - self.centre) @ self.past_map
+        if self.angles:
+            past = np.where(self.past_angles, wrap(past), past)
+        present = self.present(points[..., self.acting])
+        return np.concatenate([present, past * self.past_gain], axis=-1)
+
+    def of_tensor(self, points: Tensor) -> Tensor:
+        past = (points - torch.tensor(self.centre)) @ torch.tensor(self.past_map)
+        past = torch.where(torch.tensor(self.past_angles), wrap(past), past)
+        present = self.present.of_tensor(points @ torch.tensor(self._spread).mT)
+        return torch.cat([present, past * torch.tensor(self.past_gain)], dim=-1)
+
+    def pull_back(self, points: Array, gradient: Array) -> Array:
+        first = self.present.size
+        present = self.present.pull_back(points[..., self.acting], gradient[..., :first])
+        return present @ self._spread + (gradient[..., first:] * self.past_gain) @ self.past_map.T
+
+    def excess(self, points: Array) -> Array:
+        return self.present.excess(points[..., self.acting]) @ self._spread

@@ -71,6 +71,7 @@ class SearchSpace:
         self.precision = self._each(~has_prior / np.where(is_log, _LOG_SPREAD, _RAW_SPREAD) ** 2)
         self.is_noise = self._each([p is gp.likelihood.raw_noise for p in self.parameters])
         self.is_discount = self._each([p is gp.likelihood.raw_discount for p in self.parameters])
+        self.is_sensor = self._each([p is gp.likelihood.raw_sensor for p in self.parameters])
         scales = {id(m.raw_lengthscale) for m in gp.modules() if _has_lengthscale(m)}
         self.is_lengthscale = self._each([id(p) in scales for p in self.parameters])
 

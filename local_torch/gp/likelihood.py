@@ -26,6 +26,10 @@ class DiscountingLikelihood(GaussianLikelihood):
     `outside` holds one value per training point, zero inside the region. What the kernel
     cannot explain far away is then put down to noise instead of bending the fit inside.
 
+    Noisy sensors add `sensor * own + others`, two banded matrices in `shared`: from the sensor of
+    this GP's own state, at a variance of 1, and from all the others. See `sensors.py`. `sensor`
+    is trained only once its raw value requires a gradient.
+
     `nuisance`, (points, effects), may hold effects of standard normal size that training is to
     allow for, such as those of a physical model's uncertain parameters.
 
@@ -38,6 +42,9 @@ class DiscountingLikelihood(GaussianLikelihood):
         super().__init__(noise_constraint=LogScale(NOISE_FLOOR, 10.0))
         self.raw_discount = torch.nn.Parameter(torch.zeros(1))
         self.register_constraint("raw_discount", LogScale(1e-12, 1e3))
+        self.raw_sensor = torch.nn.Parameter(torch.tensor([-4.0]), requires_grad=False)
+        self.register_constraint("raw_sensor", LogScale(NOISE_FLOOR, 100.0))
+        self.shared: Tensor | None = None
         self.outside = torch.zeros(0, dtype=torch.float64)
         self.nuisance: Tensor | None = None
         beliefs = {"raw_discount": LogNormal(1e-3, 3.0)}
@@ -53,20 +60,34 @@ class DiscountingLikelihood(GaussianLikelihood):
     def discount(self) -> Tensor:
         return self.raw_discount.exp()
 
-    def _variances(self, shape: torch.Size, params: tuple[Any, ...]) -> Tensor:
-        at_training_points = shape[-1] == len(self.outside) and (self.training or params)
-        outside = self.outside if at_training_points else self.outside.new_zeros(shape)
-        return torch.addcmul(self.noise, self.discount, outside)
+    @property
+    def sensor(self) -> Tensor:
+        return self.raw_sensor.exp()
+
+    def _at_training_points(self, shape: torch.Size, params: tuple[Any, ...]) -> bool:
+        return shape[-1] == len(self.outside) and bool(self.training or params)
+
+    def _noise_matrix(self) -> Tensor:
+        white = torch.addcmul(self.noise, self.discount, self.outside).diag()
+        if self.shared is None:
+            return white
+        return torch.addcmul(white + self.shared[1], self.sensor, self.shared[0])
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
-        return DiagLinearOperator(self._variances(base_shape, params))
+        if not self._at_training_points(base_shape, params):
+            return DiagLinearOperator(self.noise.expand(base_shape))
+        matrix = self._noise_matrix()
+        return (
+            DiagLinearOperator(matrix.diag())
+            if self.shared is None
+            else DenseLinearOperator(matrix)
+        )
 
     def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> MultivariateNormal:
         mean = function_dist.mean
-        if not self.training or mean.ndim != 1 or mean.dtype != torch.float64:
+        if not self.training or mean.shape != self.outside.shape or mean.dtype != torch.float64:
             return super().marginal(function_dist, *params, **kwargs)
-        matrix = function_dist.lazy_covariance_matrix.to_dense()
-        matrix = matrix + self._variances(mean.shape, params).diag()
+        matrix = function_dist.lazy_covariance_matrix.to_dense() + self._noise_matrix()
         if self.nuisance is not None:
             matrix = matrix.addmm(self.nuisance, self.nuisance.T)
         return _Observations(mean, DenseLinearOperator(matrix))

@@ -31,11 +31,13 @@ class Trainer:
     """One state's ExactGP, trained again and again as its data grow.
 
     With `format_1` it searches as release 0.1 did, so that what that stored predicts as it did.
+    With `sensors` it also finds the variance of the state's sensor.
     """
 
     @with_gradients()
-    def __init__(self, blueprint: Blueprint, format_1: bool = False) -> None:
+    def __init__(self, blueprint: Blueprint, format_1: bool = False, sensors: bool = False) -> None:
         self.gp, self._format_1 = blueprint.make(), format_1
+        self.gp.likelihood.raw_sensor.requires_grad_(sensors)
         prepare_for_training(self.gp)
         self._evidence = ExactMarginalLogLikelihood(self.gp.likelihood, self.gp)
         self._space = hyperparameters.SearchSpace(self.gp, raw_only=format_1)
@@ -66,18 +68,35 @@ class Trainer:
         return pull @ offsets / 2 - count * per_point.item(), pull - count * gradient
 
     @with_gradients()
-    def train(self, observed: Observed, last: Array, noise: float | None, effort: Effort) -> Array:
-        """The best raw values found, from `last` and from the fresh starts that `effort` asks."""
+    def train(
+        self,
+        observed: Observed,
+        last: Array,
+        noise: float | None,
+        effort: Effort,
+        sensor_limits: tuple[float, float] = (0.0, np.inf),
+    ) -> tuple[Array, float]:
+        """The best raw values found, from `last` and from the fresh starts that `effort` asks.
+
+        Also returns the sensor's variance, or 0 without `sensors`.
+        """
         observed.load_into(self.gp)
         space, count = self._space, len(observed.targets)
         bounds, first_rules = self._bounds(noise), self._format_1
+        start = self._raw.copy()  # which holds the sensor's value now
+        start[~space.is_sensor] = last
+        for bound, limit in zip(bounds, sensor_limits, strict=True):
+            if 0 < limit < np.inf or limit == sensor_limits[1] == 0:
+                bound[space.is_sensor] = np.log(max(limit, 1e-30))
+        np.maximum(*bounds, out=bounds[1])
         if first_rules:
             search = Search(self._loss, *bounds, tolerance=0.1, damping=max(count / 10, 5.0))
         else:
             # Each point tells about the noise, some about a lengthscale, and few about the rest.
-            per_point = np.select([space.is_noise, space.is_lengthscale], [1 / 2, 1 / 4], 1 / 20)
+            loudest = space.is_sensor if space.is_sensor.any() else space.is_noise
+            per_point = np.select([loudest, space.is_lengthscale], [1 / 2, 1 / 4], 1 / 20)
             search = Search(self._loss, *bounds, tolerance=0.15, curvature=0.5 + count * per_point)
-        search.descend(space.coordinates(last))
+        search.descend(space.coordinates(start))
         if effort >= Effort.RESTART:
             # From long lengthscales, fine structure looks like noise for ever.
             short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
@@ -88,4 +107,5 @@ class Trainer:
             search.descend(smooth, until_known=True)
         if search.best is None:
             raise FitFailed(search.failure or "the marginal likelihood is not finite")
-        return space.raw(search.best)[0]
+        raw = space.raw(search.best)[0]
+        return raw[~space.is_sensor], float(np.exp(raw[space.is_sensor]).sum())

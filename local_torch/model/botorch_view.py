@@ -59,12 +59,10 @@ class BotorchView(BotorchModel):
         if output_indices is not None:
             subset = self.subset_output(output_indices)
             return subset.posterior(X, None, observation_noise, posterior_transform)
-        problem, outputs = self._model.problem, self._outputs
-        if X.ndim < 2 or X.shape[-1] != len(problem.region):
-            raise LocalTorchError(
-                f"X must have shape (..., q, {len(problem.region)}), got {(*X.shape,)}"
-            )
-        mean, std = self._model.predict(*X.split([problem.state_dim, problem.input_dim], dim=-1))
+        window, outputs = self._model.problem.window, self._outputs
+        if X.ndim < 2 or X.shape[-1] != window.width:
+            raise LocalTorchError(f"X must have shape (..., q, {window.width}), got {(*X.shape,)}")
+        mean, std = self._model.predict(*X.tensor_split([window.size], dim=-1))
         mean = mean[..., outputs]
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.double()

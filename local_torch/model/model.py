@@ -1,5 +1,6 @@
 """The learnt model of the plant: prior plus GP residual."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,11 +12,22 @@ from torch import Tensor
 from local_torch.checks import Array, as_array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.model.botorch_view import BotorchView
+from local_torch.model.filtering import estimate
+from local_torch.model.learning.catching_up import CaughtUp
 from local_torch.model.learning.data import Data
-from local_torch.model.learning.learner import Fit, Learner
+from local_torch.model.learning.fit import Fit
+from local_torch.model.learning.learner import Learner
 from local_torch.model.moments import MomentMatching
 from local_torch.model.prior import Prior
-from local_torch.model.propagation import jacobian_of_tensor, linearised, linearised_of_tensors
+from local_torch.model.producible import producible_points
+from local_torch.model.propagation import (
+    following,
+    jacobian_of_tensor,
+    linearised,
+    linearised_of_tensors,
+    padded,
+)
+from local_torch.model.reference import sobol_points
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import is_tracked, outside_transforms
 from local_torch.posterior.joint import JointCovariance
@@ -23,18 +35,20 @@ from local_torch.posterior.posterior import Posterior
 from local_torch.wording import parameter_text
 
 _PREDICTION_CHUNK = 4096
+_ESTIMATE_POINTS = 512
 _METHODS = ["linear", "moments"]
 
 
 class Model:
     """The model after a given set of transitions. It never changes; learning makes a new one.
 
-    It depends on the transitions alone, not on when anyone looked at it.
+    It depends on the transitions alone, not on when anyone looked at it. Under lags or a
+    delay, `x` in its methods is the model's state: see `state_after`.
     """
 
     def __init__(self, learner: Learner, fit: Fit, data: Data) -> None:
         self._learner, self.fit, self.data = learner, fit, data
-        self.problem, self.reference = learner.problem, learner.reference
+        self.problem, self._window = learner.problem, learner.problem.window
 
     def __len__(self) -> int:
         """The number of transitions learnt from."""
@@ -52,6 +66,10 @@ class Model:
             f"estimated_error={self.estimated_error:.3g}",
             f"noise_std=[{', '.join(f'{std:.3g}' for std in self.noise_std)}]",
         ]
+        if self.sensor_std.any():
+            parts.append(f"sensor_std=[{', '.join(f'{std:.3g}' for std in self.sensor_std)}]")
+        if self._window.span:
+            parts.append(f"lags={self.problem.lags}, delay={self.problem.delay}")
         if self.prior_parameters:
             shown = (parameter_text(*item) for item in self.prior_report().items())
             parts.append(f"prior_parameters={{{', '.join(shown)}}}")
@@ -70,7 +88,30 @@ class Model:
         residual, variance = (
             torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True)
         )
-        return self.prior.of_tensor(points) + residual, variance.sqrt()
+        mean = self.prior.of_tensor(points) + residual
+        return following(self._window, points, mean), padded(self._window, variance.sqrt())
+
+    @single_thread()
+    def state_after(self, readings: Any, inputs: Any) -> Array:
+        """The model's state after `readings`, (k + 1, outputs), with `inputs` between them.
+
+        It begins with the present outputs. Where the sensors are noisy it is filtered, and gains
+        from up to 40 readings more than the lags and the delay need.
+        """
+        readings = as_rows("readings", readings, self.problem.state_dim)
+        if np.size(inputs) == 0:
+            inputs = np.empty((0, self.problem.input_dim))
+        inputs = as_rows("inputs", inputs, self.problem.input_dim)
+        if len(readings) != len(inputs) + 1:
+            raise LocalTorchError(
+                f"there must be one reading more than inputs, got {len(readings)} and {len(inputs)}"
+            )
+        if len(inputs) < self._window.span:
+            raise LocalTorchError(
+                f"lags={self.problem.lags} and delay={self.problem.delay} need at least "
+                f"{self._window.span + 1} readings, got {len(readings)}"
+            )
+        return estimate(self, np.c_[readings[:-1], inputs], readings[-1])[0]
 
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
         """A (..., states, states) and B (..., states, inputs): the Jacobians of the mean."""
@@ -81,7 +122,7 @@ class Model:
         else:
             jacobian = torch.tensor(outside_transforms(lambda z: self.jacobian(z.numpy()), rows))
         whole = jacobian.reshape(*points.shape[:-1], *jacobian.shape[1:])
-        return whole[..., : self.problem.state_dim], whole[..., self.problem.state_dim :]
+        return whole[..., : self._window.size], whole[..., self._window.size :]
 
     def rollout(self, x: Any, inputs: Any, method: str = "linear") -> tuple[Tensor, Tensor]:
         """The distribution of the state after each of `inputs`, (steps, inputs), from `x`.
@@ -89,7 +130,7 @@ class Model:
         Returns means (steps, states) and covariances (steps, states, states), which include the
         process noise and are differentiable. `method` is "linear", or "moments" for the SE kernel.
         """
-        states, width = self.problem.state_dim, self.problem.input_dim
+        states, width = self._window.size, self.problem.input_dim
         state, plan = _as_tensor("x", x), _as_tensor("inputs", inputs)
         # Stand-ins of the same shape, since a tracked tensor has no values to check.
         state = state.reshape(as_vector("x", np.zeros(state.shape), states).shape)
@@ -118,7 +159,27 @@ class Model:
     @single_thread()
     def estimated_error(self) -> float:
         """The RMSE over the region that the model expects of itself."""
-        return float(np.sqrt(self.posterior.variance(self._learner.estimate_points).mean()))
+        # Not the reference points: plans aim at those, so the error there would flatter.
+        points = self.region_points(_ESTIMATE_POINTS, seed=1)
+        return float(np.sqrt(self.posterior.variance(points).mean()))
+
+    @cached_property
+    def reference(self) -> Array:
+        """The points that stand for the region in an acquisition."""
+        if self._learner.reference is not None:
+            return self._learner.reference
+        return self.region_points(self._learner.settings.reference_points, seed=0)
+
+    def region_points(self, count: int, seed: int) -> Array:
+        if self._window.span:
+            return producible_points(self, count, seed)
+        return sobol_points(self.problem.region, count, seed)
+
+    @property
+    def sensor_std(self) -> Array:
+        """The sensor noise per output, learnt or given; zeros while the sensors count as exact."""
+        sensor = self.fit.sensor
+        return np.zeros(self.problem.state_dim) if sensor is None else np.sqrt(sensor)
 
     @property
     def noise_std(self) -> Array:
@@ -170,18 +231,16 @@ class Model:
 
     @property
     def posterior(self) -> Posterior:
-        return self._caught_up[0]
+        return self._caught_up.posterior
 
     @cached_property
     @single_thread()
-    def _caught_up(self) -> tuple[Posterior, Array]:
-        """The posterior, and the innovations (states, rows) of the transitions since the fit."""
-
-        def build() -> tuple[Posterior, Array]:
-            posterior = self._learner.posterior(self.fit, self.prior, self.data)
-            return self._catch_up(posterior, np.empty((self.problem.state_dim, 0)))
-
-        return outside_transforms(build)
+    def _caught_up(self) -> CaughtUp:
+        return outside_transforms(
+            lambda: CaughtUp.at_fit(self._learner, self.fit, self.prior, self.data).extended(
+                self.data
+            )
+        )
 
     @cached_property
     def joint(self) -> JointCovariance:
@@ -190,11 +249,12 @@ class Model:
 
     def step(self, points: Array) -> Array:
         """The mean next state on arrays: (rows, states + inputs) -> (rows, states)."""
-        return self.prior(points) + self.posterior.mean(points)
+        return self._window.following(points, self.prior(points) + self.posterior.mean(points))
 
     def jacobian(self, points: Array) -> Array:
         """Of `step`: (rows, states, states + inputs)."""
-        return self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
+        slopes = self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
+        return self._window.following_slopes(slopes)
 
     def propagate(
         self, state: Array, plans: Array, method: str, covariance: Array | None = None
@@ -210,6 +270,10 @@ class Model:
 
     @cached_property
     def _moment_matching(self) -> MomentMatching:
+        if self._window.span:
+            raise LocalTorchError(
+                'moment matching does not work with lags or a delay; use "linear"'
+            )
         return MomentMatching(self.prior, self.posterior)
 
     def updated(self, data: Data, *, refit_once: bool = False) -> "Model":
@@ -230,35 +294,35 @@ class Model:
         while len(model) < len(data):
             last = model.fit
             model = model._extended(data[: learner.refits.scheduled(last.count)])
-            innovations = model._caught_up[1]
+            innovations = model._caught_up.innovations
             if (due := learner.refits.due(last.count, innovations)) is not None:
                 fit = learner.refit(last, data[:due], innovations[:, : due - last.count])
                 model = Model(learner, fit, data[:due])
         return model
 
+    def without(self, rows: Array) -> "Model":
+        """With the same hyperparameters, but blind to the transitions where `rows` is True."""
+        return Model(self._learner, self.fit, replace(self.data, usable=self.data.usable & ~rows))
+
     def _extended(self, data: Data) -> "Model":
         """With the same fit."""
         model = Model(self._learner, self.fit, data)
         model.prior = self.prior
-        model._caught_up = model._catch_up(*self._caught_up)
+        model._caught_up = self._caught_up.extended(data)
         return model
-
-    def _catch_up(self, posterior: Posterior, innovations: Array) -> tuple[Posterior, Array]:
-        new = self.data[self.fit.count + innovations.shape[1] :]
-        if not len(new):
-            return posterior, innovations
-        posterior = posterior.extended(new.points, self._learner.residuals(self.prior, new))
-        return posterior, np.c_[innovations, posterior.factor.innovations]
 
     def _as_points(self, x: Any, u: Any) -> Tensor:
         parts = []
         for name, value, size in [
-            ("x", x, self.problem.state_dim),
+            ("x", x, self._window.size),
             ("u", u, self.problem.input_dim),
         ]:
             part = torch.atleast_1d(_as_tensor(name, value))
             if part.shape[-1] != size:
-                raise LocalTorchError(f"{name} must have shape (..., {size}), got {(*part.shape,)}")
+                hint = "; see state_after" if name == "x" and self._window.span else ""
+                raise LocalTorchError(
+                    f"{name} must have shape (..., {size}), got {(*part.shape,)}{hint}"
+                )
             parts.append(part)
         try:
             batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))

@@ -22,17 +22,21 @@ _COARSE = 100.0  # times the usual step of the differences
 
 
 class Prior:
-    """Evaluates `f(x, u)` at points `z = (x, u)` of shape (..., states + inputs)."""
+    """Evaluates `f(x, u)` at points `z = (x, u)` of shape (..., states + inputs).
+
+    Under lags they are the model's points, of which `f` gets the reading and the acting inputs.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.function: Any = _private(problem.prior)
-        self._states = problem.state_dim
-        self._step = 1e-5 * point_scale(problem, np.empty((0, len(problem.region))))
+        self._states, self._window = problem.state_dim, problem.window
+        scale = point_scale(problem, np.empty((0, len(problem.region))))
+        self._step = 1e-5 * scale[self._window.quantity]
         self._takes_tensors = True
         self.has_autograd = True
         rows = len(problem.region) + 3
         fractions = np.random.default_rng(0).uniform(0.1, 0.9, (rows, len(problem.region)))
-        self.probe_points = problem.reachable_region.at(fractions)
+        self.probe_points = problem.reachable_region.at(fractions)[:, self._window.quantity]
         if self.function is not None:
             self._probe()
 
@@ -90,6 +94,8 @@ class Prior:
         return not ((missed > allowed).mean(0) > 0.5).any()
 
     def _call(self, rows: Any) -> Any:
+        if self._window.span:
+            rows = rows[:, self._window.acting.tolist()]
         return self.function(rows[:, : self._states], rows[:, self._states :])
 
     def __call__(self, points: Array) -> Array:

@@ -13,6 +13,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.model.prior import Prior
 from local_torch.posterior.posterior import Posterior
+from local_torch.window import Window
 
 
 def linearised(
@@ -20,16 +21,20 @@ def linearised(
 ) -> tuple[Array, Array]:
     """Means (batch, steps + 1, states) and covariances (batch, steps + 1, states, states)."""
     (batch, steps, _), states = plans.shape, len(state)
+    window = posterior.features.problem.window
     means = np.empty((batch, steps + 1, states))
     means[:, 0] = state
     with np.errstate(all="ignore"):
         for step in range(steps):
             points = np.concatenate([means[:, step], plans[:, step]], axis=-1)
-            means[:, step + 1] = prior(points) + posterior.mean(points)
+            means[:, step + 1] = window.following(points, prior(points) + posterior.mean(points))
         rows = np.concatenate([means[:, :-1], plans], axis=-1).swapaxes(0, 1)
         rows = rows.reshape(steps * batch, rows.shape[-1])
-        slopes = (prior.jacobian(rows) + posterior.mean_jacobian(rows))[..., :states]
-        fresh = (posterior.variance(rows) + posterior.noise)[..., None] * np.eye(states)
+        slopes = prior.jacobian(rows) + posterior.mean_jacobian(rows)
+        slopes = window.following_slopes(slopes)[..., :states]
+        fresh = window.padded(posterior.variance(rows) + posterior.noise)[..., None] * np.eye(
+            states
+        )
         shape = (steps, batch, states, states)
         start = np.broadcast_to(covariance, shape[1:])
         covariances = _carried(start, slopes.reshape(shape), fresh.reshape(shape))
@@ -43,10 +48,11 @@ def linearised_of_tensors(
     means, states = [state], len(state)
     for inputs in plan:
         point = torch.cat([means[-1], inputs])[None]
-        means.append((prior.of_tensor(point) + posterior.mean_of_tensor(point))[0])
+        means.append(_mean_step(prior, posterior, point)[0])
     rows = torch.cat([torch.stack(means)[:-1], plan], dim=-1)
     slopes = jacobian_of_tensor(prior, posterior, rows)[..., :states]
-    fresh = (posterior.moments_of_tensor(rows)[1] + torch.tensor(posterior.noise)).diag_embed()
+    fresh = posterior.moments_of_tensor(rows)[1] + torch.tensor(posterior.noise)
+    fresh = padded(posterior.features.problem.window, fresh).diag_embed()
     start = state.new_zeros(states, states)
     return torch.stack(means), torch.stack(_carried(start, slopes, fresh))
 
@@ -55,9 +61,24 @@ def jacobian_of_tensor(prior: Prior, posterior: Posterior, rows: Tensor) -> Tens
     """Of the mean model: (rows, states, states + inputs)."""
 
     def summed(points: Tensor) -> Tensor:
-        return (prior.of_tensor(points) + posterior.mean_of_tensor(points)).sum(0)
+        return _mean_step(prior, posterior, points).sum(0)
 
     return torch.func.jacrev(summed)(rows).transpose(0, 1)
+
+
+def _mean_step(prior: Prior, posterior: Posterior, points: Tensor) -> Tensor:
+    readings = prior.of_tensor(points) + posterior.mean_of_tensor(points)
+    return following(posterior.features.problem.window, points, readings)
+
+
+def following(window: Window, points: Tensor, readings: Tensor) -> Tensor:
+    """`Window.following` for tensors."""
+    return torch.cat([readings, points[..., window.shifted]], dim=-1) if window.span else readings
+
+
+def padded(window: Window, per_output: Tensor) -> Tensor:
+    """`Window.padded` for tensors."""
+    return torch.nn.functional.pad(per_output, (0, window.size - window.outputs))
 
 
 def _carried(start: Any, slopes: Any, fresh: Any) -> list[Any]:

@@ -23,9 +23,12 @@ def grid_points(box: Box, most: int) -> Array:
     return box.at(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(box)))
 
 
-def reference_points(problem: Problem, settings: Settings) -> Array:
+def reference_points(problem: Problem, settings: Settings) -> Array | None:
+    """None where they depend on the model: see `producible_points`."""
     if not isinstance(settings.reference, str):
         return np.array(settings.reference)
+    if problem.window.span:
+        return None
     if settings.reference == "grid":
         return grid_points(problem.reachable_region, settings.reference_points)
     return sobol_points(problem.reachable_region, settings.reference_points, seed=0)

@@ -3,18 +3,23 @@
 Both give `mean(z) = a' weights` and `cov(z, z') = k(z, z') - a' shrink(a')`, where
 `a = whitener @ k(support, z)`. Adding points one at a time makes the result independent of
 how they were batched, so a resumed run repeats the arithmetic of an uninterrupted one.
+
+`noise`, (states, points), holds white variances. `band` holds the sensors' share, if any: see
+`gp/sensors.py`. It may reach back to the last points that the factor already has.
 """
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, solve_triangular
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
+from local_torch.gp.sensors import banded_matrix
 from local_torch.posterior.covariance import Covariance
 
 _CHUNK = 2048
+_BANDED_CHUNK = 128
 
 
 def inverse_cholesky(matrices: Array) -> Array:
@@ -58,9 +63,12 @@ class ExactFactor:
     innovations: Array = field(default_factory=lambda: np.empty((0, 0)), kw_only=True)
 
     @staticmethod
-    def of(covariance: Covariance, features: Array, targets: Array, noise: Array) -> "ExactFactor":
-        """`targets` and `noise` (a variance) have shape (states, points)."""
-        whitener = inverse_cholesky(plus_diagonal(covariance.matrix(features, features), noise))
+    def of(
+        covariance: Covariance, features: Array, targets: Array, noise: Array, band: Array | None
+    ) -> "ExactFactor":
+        """`targets` has shape (states, points)."""
+        matrices = plus_diagonal(covariance.matrix(features, features), noise)
+        whitener = inverse_cholesky(matrices if band is None else matrices + banded_matrix(band))
         return ExactFactor(covariance, features, whitener, np.matvec(whitener, targets))
 
     def whiten(self, cross: Array) -> Array:
@@ -74,7 +82,9 @@ class ExactFactor:
     def shrink(self, whitened: Array) -> Array:
         return whitened
 
-    def extended(self, features: Array, targets: Array, noise: Array) -> "ExactFactor":
+    def extended(
+        self, features: Array, targets: Array, noise: Array, band: Array | None
+    ) -> "ExactFactor":
         known, total = len(self.support), len(self.support) + len(features)
         support = np.concatenate([self.support, features])
         whitener = np.zeros((len(targets), total, total))
@@ -82,6 +92,9 @@ class ExactFactor:
         weights = np.concatenate([self.weights, targets], axis=1)
         for new, row in enumerate(range(known, total)):
             cross = self.covariance.matrix(support[: row + 1], support[row : row + 1])[..., 0]
+            if band is not None:
+                shared = band[:, new, : row + 1]
+                cross[:, row + 1 - shared.shape[1] :] += shared[:, ::-1]
             whitened = np.matvec(whitener[:, :row, :row], cross[:, :row])
             variance = np.maximum(cross[:, row] - np.vecdot(whitened, whitened), 0)
             pivot = np.sqrt(variance + noise[:, new])
@@ -94,6 +107,39 @@ class ExactFactor:
 
 
 @dataclass(frozen=True)
+class _Decorrelator:
+    """Turns rows with banded noise into rows with white noise of variance 1, piece by piece.
+
+    It holds the last few rows and their covariance, both given all the rows before them.
+    """
+
+    rows: Array  # (states, lags, columns)
+    covariance: Array  # (states, lags, lags)
+
+    @staticmethod
+    def initial(band: Array, columns: int) -> "_Decorrelator":
+        states, lags = len(band), band.shape[-1] - 1
+        return _Decorrelator(
+            np.zeros((states, lags, columns)), np.tile(np.eye(lags), (states, 1, 1))
+        )
+
+    def __call__(self, rows: Array, noise: Array, band: Array) -> tuple[Array, "_Decorrelator"]:
+        lags = self.rows.shape[1]
+        matrices = banded_matrix(np.pad(band, [(0, 0), (lags, 0), (0, 0)]))
+        matrices[:, :lags, :lags] = self.covariance
+        plus_diagonal(matrices[:, lags:, lags:], noise)
+        roots, both = np.linalg.cholesky(matrices), np.concatenate([self.rows, rows], axis=1)
+        white = np.array(
+            [
+                solve_triangular(*pair, lower=True, check_finite=False)
+                for pair in zip(roots, both, strict=True)
+            ]
+        )
+        last = roots[:, -lags:, -lags:]
+        return white[:, lags:], _Decorrelator(last @ white[:, -lags:], last @ last.mT)
+
+
+@dataclass(frozen=True)
 class FoldedFactor(ExactFactor):
     """All data folded into a fixed support of inducing points (the FITC approximation).
 
@@ -101,47 +147,73 @@ class FoldedFactor(ExactFactor):
     """
 
     remaining: Array  # (states, points, points): posterior covariance of the whitened support
+    decorrelator: _Decorrelator | None = None
 
     @staticmethod
     def around(
-        support: Array, covariance: Covariance, features: Array, targets: Array, noise: Array
+        support: Array,
+        covariance: Covariance,
+        features: Array,
+        targets: Array,
+        noise: Array,
+        band: Array | None,
     ) -> "FoldedFactor":
         jitter = 1e-4 * noise.min(-1, keepdims=True) + 1e-12 * covariance.diagonal(support)
         whitener = inverse_cholesky(plus_diagonal(covariance.matrix(support, support), jitter))
         precision = plus_diagonal(np.zeros_like(whitener), np.ones(1))
         evidence = np.zeros(whitener.shape[:2])
-        empty = FoldedFactor(covariance, support, whitener, evidence, precision)
-        for start in range(0, len(features), _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            whitened, variance = empty._project(features[chunk], noise[:, chunk])
+        factor = FoldedFactor(covariance, support, whitener, evidence, precision)
+        size = _CHUNK if band is None else _BANDED_CHUNK
+        for start in range(0, len(features), size):
+            chunk = slice(start, start + size)
+            whitened, values, variance, factor = factor._project(
+                features, targets, noise, band, chunk
+            )
             weighted = (whitened / variance[..., None]).swapaxes(1, 2)
             precision += weighted @ whitened
-            evidence += np.matvec(weighted, targets[:, chunk])
+            evidence += np.matvec(weighted, values)
         root = inverse_cholesky(precision)
         weights = np.vecmat(np.matvec(root, evidence), root)
-        return replace(empty, weights=weights, remaining=root.swapaxes(1, 2) @ root)
+        return replace(factor, weights=weights, remaining=root.swapaxes(1, 2) @ root)
 
-    def _project(self, features: Array, noise: Array) -> tuple[Array, Array]:
+    def _project(
+        self, features: Array, targets: Array, noise: Array, band: Array | None, chunk: slice
+    ) -> tuple[Array, Array, Array, "FoldedFactor"]:
+        """Independent observations of the whitened support: rows, values and variances.
+
+        The factor that is returned projects the next chunk.
+        """
+        features, targets = features[chunk], targets[:, chunk]
         whitened = self.whiten(self.covariance.matrix(features, self.support))
         unexplained = self.covariance.diagonal(features) - np.vecdot(whitened, whitened)
-        return whitened, noise + np.maximum(unexplained, 0)
+        variance = noise[:, chunk] + np.maximum(unexplained, 0)
+        if band is None:
+            return whitened, targets, variance, self
+        rows = np.concatenate([whitened, targets[..., None]], axis=-1)
+        decorrelator = self.decorrelator or _Decorrelator.initial(band, rows.shape[-1])
+        rows, decorrelator = decorrelator(rows, variance, band[:, chunk])
+        factor = replace(self, decorrelator=decorrelator)
+        return rows[..., :-1], rows[..., -1], np.ones_like(variance), factor
 
     def shrink(self, whitened: Array) -> Array:
         return whitened - whitened @ self.remaining
 
-    def extended(self, features: Array, targets: Array, noise: Array) -> "FoldedFactor":
-        weights, remaining = self.weights.copy(), self.remaining.copy()
+    def extended(
+        self, features: Array, targets: Array, noise: Array, band: Array | None
+    ) -> "FoldedFactor":
+        factor, weights, remaining = self, self.weights.copy(), self.remaining.copy()
         innovations = np.empty(targets.shape)
         for new in range(len(features)):
-            rows, variance = self._project(features[new : new + 1], noise[:, new : new + 1])
+            chunk = slice(new, new + 1)
+            rows, values, variance, factor = factor._project(features, targets, noise, band, chunk)
             whitened = rows[:, 0]
             gain = np.matvec(remaining, whitened)
             spread = variance[:, 0] + np.maximum(np.vecdot(whitened, gain), 0)
-            miss = targets[:, new] - np.vecdot(whitened, weights)
+            miss = values[:, 0] - np.vecdot(whitened, weights)
             weights += gain * (miss / spread)[:, None]
             innovations[:, new] = miss / np.sqrt(spread)
             for state, vector in enumerate(gain):
                 blas.dger(
                     -1 / spread[state], vector, vector, a=remaining[state].T, overwrite_a=True
                 )
-        return replace(self, weights=weights, remaining=remaining, innovations=innovations)
+        return replace(factor, weights=weights, remaining=remaining, innovations=innovations)

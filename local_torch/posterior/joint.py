@@ -9,12 +9,14 @@ Given gradients G in cov(Z, Z) and H in cov(Z, R), and S = G + G', the gradient 
 pull-backs take these, S and H on to Z.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.gp.sensors import banded_matrix
 from local_torch.posterior.factors import inverse_cholesky, plus_diagonal
 from local_torch.posterior.posterior import Posterior, outside_weight
 
@@ -23,7 +25,7 @@ class JointCovariance:
     """Does the work that depends on the reference points once, for every later call."""
 
     def __init__(self, posterior: Posterior, reference: Array) -> None:
-        self.posterior = posterior
+        self.posterior, self._consecutive = posterior, False
         self._features = posterior.features(reference)
         self._against_reference = posterior.covariance.against(self._features)
         self._whitened = posterior.factor.whiten(posterior.against_support(self._features)[0])
@@ -31,6 +33,12 @@ class JointCovariance:
         self._loadings = np.empty((len(posterior.noise), len(reference), 0))
         if posterior.spread is not None:
             self._loadings = posterior.spread.with_pull_back(reference)[0]
+
+    def along_trajectories(self) -> "JointCovariance":
+        """For sets whose points follow each other, and so share the noise of their readings."""
+        joint = copy.copy(self)
+        joint._consecutive = True
+        return joint
 
     @cached_property
     def reference_variance(self) -> Array:
@@ -46,7 +54,7 @@ class JointCovariance:
         matrix -= self._whitened @ self._shrunk.swapaxes(1, 2)
         if self._loadings.size:
             matrix += self._loadings @ self._loadings.mT
-        return inverse_cholesky(plus_diagonal(matrix, self.posterior.noise[:, None]))
+        return inverse_cholesky(plus_diagonal(matrix, self.posterior.observation_noise[:, None]))
 
     def __call__(self, points: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
         """For sets Z of shape (batch, size, states + inputs):
@@ -81,6 +89,9 @@ class JointCovariance:
         remoteness = np.vecdot(excess, excess)
         noise, discount = posterior.noise[:, None, None], posterior.discount[:, None, None]
         plus_diagonal(within, noise + discount * outside_weight(remoteness))
+        if posterior.typical_band is not None:
+            band = posterior.typical_band[:, None, None, : None if self._consecutive else 1]
+            within += banded_matrix(band.repeat(points.shape[1], axis=2))
 
         def pull_back(d_within: Array, d_reference: Array) -> Array:
             symmetric, d_reference = d_within + d_within.swapaxes(-1, -2), by_row(d_reference)

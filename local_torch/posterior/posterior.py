@@ -31,6 +31,7 @@ class Posterior:
     discount: Array  # (states,): extra variance per unit of `outside_weight`
     trend: Trend | None = None  # the GPs' prior means, unless they are zero
     spread: ParameterSpread | None = None  # if the prior model is learnt
+    typical_band: Array | None = None  # (states, 1 + lags): the sensors' noise on data to come
 
     @property
     def covariance(self) -> Covariance:
@@ -41,19 +42,26 @@ class Posterior:
         outside = outside_weight(self.features.remoteness(points))
         return self.noise[:, None] + self.discount[:, None] * outside
 
+    @property
+    def observation_noise(self) -> Array:
+        """(states,): on a single transition inside the region, the sensors' share included."""
+        return self.noise if self.typical_band is None else self.noise + self.typical_band[:, 0]
+
     def undiscounted(self) -> "Posterior":
         """The same posterior, expecting new observations to be equally good everywhere."""
         return replace(self, discount=np.zeros_like(self.discount))
 
-    def conditioned_on(self, points: Array, targets: Array, support: Array | None) -> "Posterior":
-        """The same prior given these data alone, folded into `support` (indices) if given."""
-        data = (self.covariance, *self._observed(points, targets))
+    def conditioned_on(
+        self, points: Array, targets: Array, support: Array | None, band: Array | None = None
+    ) -> "Posterior":
+        """The same prior given these data alone, folded into the points `support` if given."""
+        data = (self.covariance, *self._observed(points, targets), band)
         if support is None:
             return replace(self, factor=ExactFactor.of(*data))
-        return replace(self, factor=FoldedFactor.around(self.features(points[support]), *data))
+        return replace(self, factor=FoldedFactor.around(self.features(support), *data))
 
-    def extended(self, points: Array, targets: Array) -> "Posterior":
-        return replace(self, factor=self.factor.extended(*self._observed(points, targets)))
+    def extended(self, points: Array, targets: Array, band: Array | None = None) -> "Posterior":
+        return replace(self, factor=self.factor.extended(*self._observed(points, targets), band))
 
     def _observed(self, points: Array, targets: Array) -> tuple[Array, Array, Array]:
         features = self.features(points)

@@ -14,14 +14,16 @@ import yaml
 from local_torch.errors import LocalTorchError
 
 FORMAT = 2
-# The settings that format 2 added, as every run of format 1 had them.
-SETTINGS_OF_FORMAT_1 = {"gp": {"name": "default"}, "learn_prior": False}
+# The settings that format 2 added, as a run of format 1 goes on with them. What it had learnt
+# until then stays as it was: see `Refits`.
+SETTINGS_OF_FORMAT_1 = {"gp": {"name": "default"}, "learn_prior": False, "sensor_std": "auto"}
 
 CHECKPOINT = "explorer.ckpt"
 CONFIG = "config.yaml"
 ERRORS = "errors.csv"
 JOURNAL = "steps.csv"
 PLANS = "plans.csv"
+PREDICTIONS = "predictions.csv"
 SCORES = "scores.csv"
 SUMMARY = "summary.json"
 SWEEP = "sweep.json"

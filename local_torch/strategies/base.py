@@ -20,12 +20,12 @@ class Situation:
     problem: Problem
     settings: Settings
     model: Model
-    state: Array
+    state: Array  # the model's; filtered, if the sensors are noisy
     horizon: int
     rng: np.random.Generator  # the only source of randomness, so that runs repeat and resume
     previous_input: Array | None = None
     warm_start: Array | None = None  # the unused rest of the last plan
-    covariance: Array | None = None  # of the state, when planning ahead in the background
+    covariance: Array | None = None  # of the state, unless it is known exactly
 
     def solve(self, cost: Cost) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,)."""

@@ -17,7 +17,7 @@ class Entropy(Strategy):
 
     def plan(self, situation: Situation) -> Plan:
         model = situation.model
-        joint = JointCovariance(model.posterior.undiscounted(), model.reference[:0])
+        joint = JointCovariance(model.posterior.undiscounted(), model.data.points[:0])
         entropy = partial(predictive_entropy, joint)
         solution = situation.solve(lambda points: -analytic(entropy, points))
         return Plan(solution.inputs, risk=solution.risk)

@@ -7,13 +7,15 @@ import torch
 
 from local_torch.acquisition.bound import information_loss_bound
 from local_torch.acquisition.mutual_information import MutualInformation
-from local_torch.acquisition.target import best_point
+from local_torch.acquisition.target import best_of, best_point
 from local_torch.checks import Array
 from local_torch.control.tracking import tracking_cost, tracking_weights
 from local_torch.model.model import Model
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
+
+_WINDOWS = 128  # under lags, the candidates for the target
 
 
 class Local(Strategy):
@@ -26,9 +28,13 @@ class Local(Strategy):
         started = time.perf_counter()
         problem, model, settings = situation.problem, situation.model, situation.settings
         acquisition = _acquisition(model, settings)
-        target, information = best_point(
-            acquisition, problem.reachable_region, settings.starts, situation.rng
-        )
+        if problem.window.span:
+            windows = model.region_points(_WINDOWS, seed=int(situation.rng.integers(2, 2**31)))
+            target, information = best_of(acquisition, windows)
+        else:
+            target, information = best_point(
+                acquisition, problem.reachable_region, settings.starts, situation.rng
+            )
         target_seconds = time.perf_counter() - started
         weights = tracking_weights(settings.weights, acquisition, model, target)
         solution = situation.solve(tracking_cost(model, target, weights, settings.tracking))

@@ -36,14 +36,15 @@ class Lookahead(LookaheadOptions, Strategy):
         return Plan(solution.inputs, risk=solution.risk)
 
     def _cost(self, model: Model) -> Callable[[Array], Differentiated]:
-        problem, joint, features = model.problem, model.joint, model.posterior.features
+        problem, features = model.problem, model.posterior.features
+        joint = model.joint.along_trajectories()
         if self.objective == "variance":
             variance = joint.reference_variance.sum(-1) + _NEGLIGIBLE_GAIN * model.posterior.noise
             worth = partial(variance_reduction, joint, 1 / (problem.state_dim * variance))
         else:
             worth = partial(mutual_information, joint)
         # Angles come round again, and some corners can only be reached by a full turn.
-        pulled = np.arange(len(problem.region)) < problem.state_dim
+        pulled = np.arange(problem.window.width) < problem.state_dim
         pulled[features.angles] = False
 
         def cost(points: Array) -> Differentiated:

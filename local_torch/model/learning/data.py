@@ -3,17 +3,35 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from local_torch.checks import Array
 
 
 @dataclass(frozen=True)
 class Data:
-    points: Array  # (rows, states + inputs)
-    next_states: Array  # (rows, states)
-    targets: Array  # (rows, states): what the prior model, as the user gave it, leaves unexplained
+    """A stretch is a run of transitions each of which begins where the one before ended."""
+
+    points: Array  # (rows, the model's state + inputs)
+    next_states: Array  # (rows, outputs)
+    targets: Array  # (rows, outputs): what the prior model, as the user gave it, leaves unexplained
+    steps: Array  # each row's number among all the transitions
+    depths: Array  # how many transitions of its stretch came before it
+    usable: Array  # whether it is learnt from: not if its window reaches beyond its stretch
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Any) -> "Data":
-        return Data(self.points[rows], self.next_states[rows], self.targets[rows])
+        return Data(*(column[rows] for column in vars(self).values()))
+
+    @property
+    def learnt(self) -> "Data":
+        return self if self.usable.all() else self[self.usable]
+
+    @property
+    def linked(self) -> Array:
+        """`depths`, counting only as far back as the rows that are here go without a hole."""
+        rows = np.arange(len(self))
+        begins = (np.diff(self.steps, prepend=-2) != 1) | (self.depths == 0)
+        return rows - np.maximum.accumulate(rows * begins)

@@ -2,8 +2,8 @@
 
 import threading
 import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,17 @@ from gpytorch.models import ExactGP
 from local_torch.checks import Array, per_dimension
 from local_torch.errors import FitWarning
 from local_torch.gp.blueprint import Blueprint, Observed
-from local_torch.gp.features import Features, point_scale
+from local_torch.gp.features import feature_scale, features_of
+from local_torch.gp.sensors import banded_matrix, unit_bands
 from local_torch.gp.training import Effort, FitFailed, Trainer
 from local_torch.model.learning.data import Data
+from local_torch.model.learning.fit import Fit
 from local_torch.model.learning.physics import PhysicalModel
 from local_torch.model.learning.refits import Refits
+from local_torch.model.learning.sensing import Sensing
 from local_torch.model.moments import se_term
 from local_torch.model.prior import Prior
-from local_torch.model.reference import reference_points, sobol_points
+from local_torch.model.reference import reference_points
 from local_torch.posterior.posterior import Posterior, outside_weight
 from local_torch.posterior.reading import Reader
 from local_torch.posterior.selection import select_support
@@ -28,26 +31,13 @@ from local_torch.posterior.spread import ParameterSpread
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 
-_ESTIMATE_POINTS = 512
 # An effect this many times the targets' size is as good as free, and still safe to factor.
 _FREE_EFFECT = 30.0
 _FEW_POINTS = 10
 
 
-@dataclass(frozen=True)
-class Fit:
-    """All that a refit decides. With the data, it determines the posterior."""
-
-    count: int  # transitions that it saw
-    point_scale: Array  # (states + inputs,)
-    target_scale: Array  # (states,)
-    parameters: Array  # (states, raw parameters of one GP)
-    support: Array | None = None  # indices of the points kept, once over budget
-    failures: int = 0
-    prior_values: Array | None = None  # the prior model's parameters, if they are learnt
-
-    def kept(self, data: Data) -> Data:
-        return data if self.support is None else data[self.support]
+def _trainer(blueprint: Blueprint, _state: int, format_1: bool, sensors: bool) -> Trainer:
+    return Trainer(blueprint, format_1, sensors)
 
 
 class Learner:
@@ -60,30 +50,26 @@ class Learner:
         self.physics = PhysicalModel(problem, self._given_prior) if settings.learn_prior else None
         self.reference = reference_points(problem, settings)
         self.refits = Refits(settings)
+        self.sensing = Sensing(self)
         self._build_gps()
         if settings.propagation == "moments":
             se_term(self._before_data(self.initial_fit()).covariance)
 
     def _build_gps(self) -> None:
-        features = len(self.problem.region) + len(self.problem.angles)
+        features = self.problem.lags * len(self.problem.region) + len(self.problem.angles)
         self._blueprint = Blueprint(self.settings, features)
         self._reader = Reader(self._blueprint)
-        self._trainers = [Trainer(self._blueprint) for _ in range(self.problem.state_dim)]
+        self._trainer = cache(partial(_trainer, self._blueprint))
         self._training = threading.Lock()  # a background worker and the caller may both train
 
     def __getstate__(self) -> dict[str, Any]:
         # The GPs hold nothing that a `Fit` does not, and GPyTorch's priors often cannot be pickled.
-        rebuilt = {"_blueprint", "_reader", "_trainers", "_training"}
+        rebuilt = {"_blueprint", "_reader", "_trainer", "_training"}
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._build_gps()
-
-    @cached_property
-    def estimate_points(self) -> Array:
-        """Not the reference points: plans aim at those, so the error there would flatter."""
-        return sobol_points(self.problem.region, _ESTIMATE_POINTS, seed=1)
 
     def targets(self, points: Array, next_states: Array) -> Array:
         return self.problem.difference(next_states, self._given_prior.checked(points))
@@ -107,29 +93,28 @@ class Learner:
         return ((std / target_scale) ** 2).tolist()
 
     def initial_fit(self) -> Fit:
-        scale = point_scale(self.problem, np.empty((0, len(self.problem.region))))
+        scale = feature_scale(self.problem, np.empty((0, self.problem.window.width)))
         target_scale = scale[: self.problem.state_dim]
-        parameters = [self._trainers[0].initial(n) for n in self._known_noise(target_scale)]
+        parameters = [
+            self._trainer(0, False, False).initial(n) for n in self._known_noise(target_scale)
+        ]
         values = None if self.physics is None else self.physics.first
-        return Fit(0, scale, target_scale, np.array(parameters), prior_values=values)
+        fit = Fit(0, scale, target_scale, np.array(parameters), prior_values=values)
+        return self.sensing.initial(fit)
 
     def refit(self, last: Fit, data: Data, innovations: Array | None = None) -> Fit:
         """`innovations` are those of the transitions since `last`, if they came one by one."""
-        count, budget = len(data), self.settings.max_points
-        support = None
-        if count > budget:
-            if last.count < budget // 2:
-                # The choice of points needs lengthscales, so get rough ones first.
-                spaced = np.linspace(0, count - 1, budget // 2).astype(int)
-                last = replace(self.refit(last, data[spaced]), count=0)
-            kept = np.arange(last.count) if last.support is None else last.support
-            support = select_support(self._before_data(last), data.points, kept, last.count, budget)
-
-        scale = point_scale(self.problem, data.points)
+        count, learnt = len(data), data.learnt
+        if not len(learnt):
+            return self._unchanged(last, last, data)
+        last, support = self._with_support(last, data)
+        scale = feature_scale(self.problem, learnt.points)
         fit = replace(last, count=count, point_scale=scale, support=support)
         efforts = self.refits.efforts(last.count, count, innovations, self.problem.state_dim)
         try:
-            return self._trained(fit, data, efforts)
+            if count <= self.refits.format_1_transitions:
+                return self.trained(fit, data, efforts)
+            return self.sensing.trained(last, fit, data, efforts, at_once=innovations is None)
         except (FitFailed, RuntimeError, np.linalg.LinAlgError) as error:
             warnings.warn(
                 f"the fit on {count} points failed ({error}); keeping the last good "
@@ -137,17 +122,41 @@ class Learner:
                 FitWarning,
                 stacklevel=2,
             )
-            return replace(last, count=count, support=support, failures=last.failures + 1)
+            return self._unchanged(
+                last, replace(last, support=support, failures=last.failures + 1), data
+            )
 
-    def _trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:
-        """`fit` still holds the last parameters, from which the search starts."""
-        closeness = 1 / (1 + Features(self.problem, fit.point_scale).remoteness(data.points))
+    def _unchanged(self, last: Fit, fit: Fit, data: Data) -> Fit:
+        """With the hyperparameters of `last`, for all of `data`."""
+        fit = replace(fit, count=len(data))
+        return fit if fit.sensor is None else self.sensing.continued(last, fit, data)
+
+    def _with_support(self, last: Fit, data: Data) -> tuple[Fit, Array | None]:
+        """The fit to go on from, and the points to keep if not all."""
+        rows, budget = np.flatnonzero(data.usable), self.settings.max_points
+        if len(rows) <= budget:
+            return last, None
+        if last.count < budget // 2:
+            # The choice of points needs lengthscales, so get rough ones first.
+            spaced = data[rows[np.linspace(0, len(rows) - 1, budget // 2).astype(int)]]
+            spaced = replace(spaced, steps=np.arange(len(spaced)), depths=0 * spaced.depths)
+            last = replace(self.refit(last, spaced), count=0)
+        seen = int(np.searchsorted(rows, last.count))
+        kept = np.arange(seen) if last.support is None else np.searchsorted(rows, last.support)
+        return last, rows[
+            select_support(self._before_data(last), data.points[rows], kept, seen, budget)
+        ]
+
+    def trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:
+        """One round. `fit` still holds the last parameters, from which the search starts."""
+        features, learnt = features_of(self.problem, fit.point_scale), data.learnt
         if self.physics is None or fit.prior_values is None:
-            fit = replace(fit, target_scale=self._size(data.targets, closeness, fit))
-            return self._with_trained_gps(fit, self._observed(fit, data), efforts)
+            closeness = 1 / (1 + features.remoteness(learnt.points))
+            fit = replace(fit, target_scale=self._size(learnt.targets, closeness, fit))
+            return self._with_trained_gps(fit, data, self._observed(fit, data), efforts)
 
         kept = fit.kept(data)
-        closeness = closeness if fit.support is None else closeness[fit.support]
+        closeness = 1 / (1 + features.remoteness(kept.points))
         restart = max(efforts) > Effort.WARM or fit.count < _FEW_POINTS
         values = self.physics.fit_alone(kept, closeness, fit.prior_values, restart)
         residuals = self.residuals(self.prior(values), kept)
@@ -169,8 +178,8 @@ class Learner:
             replace(o, nuisance=e) for o, e in zip(self._observed(fit, data), effects, strict=True)
         ]
         # New values change every residual, so the last hyperparameters are a poor guide.
-        fit = self._with_trained_gps(fit, observed, [Effort.THOROUGH] * len(observed))
-        gps = self._before_data(fit).conditioned_on(kept.points, residuals, None)
+        fit = self._with_trained_gps(fit, data, observed, [Effort.THOROUGH] * len(observed))
+        gps = self._before_data(fit).conditioned_on(kept.points, residuals, None, fit.band(kept))
         trend = 0.0 if gps.trend is None else gps.trend(gps.factor.support)
         values = self.physics.fit_beside(kept, gps.factor.whitener, trend, values)
         return replace(fit, prior_values=values)
@@ -180,21 +189,34 @@ class Learner:
         # A state that never moves has no spread of its own.
         return np.maximum(spread, 1e-9 * fit.point_scale[: self.problem.state_dim])
 
-    def _with_trained_gps(self, fit: Fit, observed: list[Observed], efforts: list[Effort]) -> Fit:
-        trainers = self._trainers
-        if fit.count <= self.refits.format_1_transitions:
-            trainers = [Trainer(self._blueprint, format_1=True)] * len(trainers)
-        noises = self._known_noise(fit.target_scale)
-        tasks = zip(trainers, observed, fit.parameters, noises, efforts, strict=True)
+    def _with_trained_gps(
+        self, fit: Fit, data: Data, observed: list[Observed], efforts: list[Effort]
+    ) -> Fit:
+        kind = fit.count <= self.refits.format_1_transitions, fit.sensor is not None
+        limits = np.zeros((2, len(observed))) if fit.sensor is None else self.sensing.limits(data)
+        noises, unit = self._known_noise(fit.target_scale), fit.target_scale**2
+        tasks = zip(observed, fit.parameters, noises, efforts, (limits / unit).T, strict=True)
         with self._training:
-            parameters = [Trainer.train(*task) for task in tasks]
-        return replace(fit, parameters=np.array(parameters))
+            found = [self._trainer(state, *kind).train(*task) for state, task in enumerate(tasks)]
+        parameters, sensor = map(np.array, zip(*found, strict=True))
+        fit = replace(fit, parameters=parameters)
+        return fit if fit.sensor is None else replace(fit, sensor=np.clip(sensor * unit, *limits))
 
     def _observed(self, fit: Fit, data: Data) -> list[Observed]:
-        kept, features = fit.kept(data), Features(self.problem, fit.point_scale)
+        kept, features = fit.kept(data), features_of(self.problem, fit.point_scale)
         outside = outside_weight(features.remoteness(kept.points)) * self.settings.discount_outside
         targets = self.residuals(self.prior(fit.prior_values), kept) / fit.target_scale
-        return [Observed(features(kept.points), column, outside) for column in targets.T]
+        observed = [Observed(features(kept.points), column, outside) for column in targets.T]
+        if fit.sensor is None or fit.slopes is None:
+            return observed
+        bands = unit_bands(fit.slopes[kept.steps], kept.linked)
+        for state, unit in enumerate(fit.target_scale**2):
+            others = np.where(np.arange(len(bands)) == state, 0, fit.sensor / unit)
+            both = np.array([bands[state, state], np.tensordot(others, bands[:, state], 1)])
+            observed[state] = replace(
+                observed[state], shared=banded_matrix(both), sensor=fit.sensor[state] / unit
+            )
+        return observed
 
     def gps(self, fit: Fit, data: Data) -> list[ExactGP]:
         """New ExactGPs, one per state, on the points that `fit` keeps."""
@@ -205,19 +227,27 @@ class Learner:
 
     def posterior(self, fit: Fit, prior: Prior, data: Data) -> Posterior:
         """The posterior given the `fit.count` transitions that `fit` saw."""
-        seen, before = data[: fit.count], self._before_data(fit)
-        posterior = before.conditioned_on(seen.points, self.residuals(prior, seen), fit.support)
+        seen = data[: fit.count]
+        learnt = seen.learnt
+        support = fit.support
+        posterior = self.conditioned(fit, prior, learnt, None if support is None else seen[support])
+        posterior = replace(posterior, typical_band=fit.typical_band(learnt))
         if self.physics is None or fit.prior_values is None:
             return posterior
-        kept, exact = fit.kept(seen), posterior
-        if fit.support is not None:
-            exact = before.conditioned_on(kept.points, self.residuals(prior, kept), None)
+        kept = fit.kept(seen)
+        exact = posterior if support is None else self.conditioned(fit, prior, kept, None)
         sensitivity = self.physics.sensitivity(fit.prior_values)
         precision = self.physics.precision(fit.prior_values)
         spread = ParameterSpread.of(
             sensitivity, precision, exact.features, exact.factor, kept.points
         )
         return replace(posterior, spread=spread)
+
+    def conditioned(self, fit: Fit, prior: Prior, data: Data, support: Data | None) -> Posterior:
+        """The GPs given `data`, which is folded into `support` if there is one."""
+        observed = data.points, self.residuals(prior, data)
+        points = None if support is None else support.points
+        return self._before_data(fit).conditioned_on(*observed, points, fit.band(data))
 
     def signature(self, fit: Fit) -> Array:
         """Numbers that differ if the GP's code does, even with the same parameters."""
@@ -229,6 +259,6 @@ class Learner:
         return np.r_[covariances, before.noise[0], means * fit.target_scale[0]]
 
     def _before_data(self, fit: Fit) -> Posterior:
-        features = Features(self.problem, fit.point_scale)
+        features = features_of(self.problem, fit.point_scale)
         prior = self._reader.prior(features, fit.parameters, fit.target_scale)
         return prior if self.settings.discount_outside else prior.undiscounted()

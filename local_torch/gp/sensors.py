@@ -1,0 +1,47 @@
+"""Sensor noise, as it shows in the GPs' targets.
+
+A reading is the truth plus noise v. With A_k the slope of the mean model in the reading k steps
+back, the target of the transition from step t is off, to first order, by
+
+    v[t + 1] - sum_k A_k v[t - k]
+
+Transitions that share a reading share its noise, so their errors nearly cancel, which white noise
+cannot express. The covariance is banded. A band has the shape (..., rows, 1 + lags), and
+`band[..., t, j]` is the covariance of row t with the row j before it.
+"""
+
+import numpy as np
+
+from local_torch.checks import Array
+
+
+def unit_bands(slopes: Array, depths: Array) -> Array:
+    """The band that each sensor, at a variance of 1, gives each output's targets.
+
+    Args:
+        slopes: (rows, outputs, lags * outputs), in the readings from the newest on.
+        depths: how many of the rows just before each one are of its own stretch.
+
+    Returns:
+        (sensors, outputs, rows, 1 + lags)
+    """
+    rows, outputs, readings = slopes.shape
+    lags = readings // outputs
+    own = np.broadcast_to(np.eye(outputs), (rows, outputs, outputs))
+    effects = np.concatenate([own, -slopes], axis=-1).reshape(rows, outputs, 1 + lags, outputs)
+    effects = effects.transpose(3, 1, 0, 2)
+    bands = np.zeros(effects.shape)
+    for back in range(min(1 + lags, rows)):
+        shared = effects[:, :, back:, back:] * effects[:, :, : rows - back, : 1 + lags - back]
+        bands[:, :, back:, back] = shared.sum(-1) * (depths[back:] >= back)
+    return bands
+
+
+def banded_matrix(band: Array) -> Array:
+    """(..., rows, 1 + lags) -> (..., rows, rows). What reaches before the first row is dropped."""
+    rows = np.arange(band.shape[-2])
+    matrix = np.zeros((*band.shape[:-1], len(rows)))
+    for back in range(min(band.shape[-1], len(rows))):
+        later = rows[back:]
+        matrix[..., later, later - back] = matrix[..., later - back, later] = band[..., back:, back]
+    return matrix

@@ -1,0 +1,46 @@
+"""All that a refit decides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.sensors import unit_bands
+from local_torch.model.learning.data import Data
+
+
+@dataclass(frozen=True)
+class Fit:
+    """With the data, it determines the posterior."""
+
+    count: int  # transitions that it saw
+    point_scale: Array  # see `feature_scale`
+    target_scale: Array  # (outputs,)
+    parameters: Array  # (outputs, raw parameters of one GP)
+    support: Array | None = None  # indices of the points kept, once over budget
+    failures: int = 0
+    prior_values: Array | None = None  # the prior model's parameters, if they are learnt
+    sensor: Array | None = None  # (outputs,): the sensors' variances, unless they count as exact
+    slopes: Array | None = None  # (count, outputs, readings): see `unit_bands`
+    stretches: Array | None = None  # over budget: indices to train on instead of the support
+
+    def kept(self, data: Data) -> Data:
+        """The transitions on which the GPs are trained."""
+        rows = self.support if self.stretches is None else self.stretches
+        return (data if rows is None else data[rows]).learnt
+
+    def band(self, data: Data, slopes: Array | None = None) -> Array | None:
+        """The sensors' share of the noise on `data`, by default with the fit's own slopes."""
+        if self.sensor is None or self.slopes is None:
+            return None
+        slopes = self.slopes[data.steps] if slopes is None else slopes
+        bands = unit_bands(slopes, data.linked)
+        return sum(map(np.multiply, self.sensor, bands), np.zeros(1))
+
+    def typical_band(self, data: Data) -> Array | None:
+        """(outputs, 1 + lags): what to expect along a plan, from the mean slopes on `data`."""
+        if self.sensor is None or self.slopes is None or not len(data):
+            return None
+        mean = self.slopes[data.steps].mean(0)
+        rows = np.arange(1 + mean.shape[1] // len(mean))
+        return np.tensordot(self.sensor, unit_bands(np.array([mean] * len(rows)), rows), 1)[:, -1]

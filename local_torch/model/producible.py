@@ -1,0 +1,52 @@
+"""Under lags, the points that stand for the region: windows that the plant can produce there.
+
+A box over a window's columns would consist almost wholly of windows that cannot occur.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.model.reference import sobol_points
+
+if TYPE_CHECKING:
+    from local_torch.model.model import Model
+
+_RUNS = 96
+_FAR = 3.0  # outside the region, in its half widths: such a run has diverged
+_STEPS = 12  # after each run has replaced the window that it began with
+
+
+def producible_points(model: "Model", count: int, seed: int) -> Array:
+    """From runs of the mean model under the region's inputs: the windows that lie in the region.
+
+    Each run begins with a window that was seen, moved to a point of the region, and so with a
+    motion that the plant has shown. If too few stay inside, the nearest ones make up the number.
+    """
+    problem, window, features = model.problem, model.problem.window, model.posterior.features
+    region, outputs, rng = problem.reachable_region, window.outputs, np.random.default_rng(seed)
+    places = sobol_points(region, max(_RUNS, count), seed)
+    points = places[:, window.quantity]
+    if len(seen := model.data.learnt.points):
+        weights = 1 / (1 + features.remoteness(seen))
+        seen = seen[rng.choice(len(seen), len(places), p=weights / weights.sum())]
+        motion = window.difference(seen, seen[:, window.quantity.clip(max=outputs - 1)])
+        # Half of them slower, since fast ones soon leave the region.
+        pace = np.minimum(rng.uniform(0, 2, (len(places), 1)), 1)
+        points[:, : window.readings] += pace * motion[:, : window.readings]
+    visited, inputs = [], places[:, outputs:]
+    switching = rng.uniform(0.1, 1, (len(places), 1))
+    with np.errstate(all="ignore"):
+        for _ in range(window.lags + _STEPS):
+            wanted = region.at(rng.random(places.shape))[:, outputs:]
+            wanted = np.where(rng.random(inputs.shape) < switching, wanted, inputs)
+            inputs = problem.admissible(wanted, inputs)
+            visited.append(np.c_[points[:, : window.size], inputs])
+            points = model.step(visited[-1])
+        pool = rng.permutation(np.concatenate(visited[window.lags - 1 :]))
+        pool = np.r_[pool, places[:, window.quantity]]  # at rest, in case every run has diverged
+        offsets = np.abs(window.difference(pool, region.centre[window.quantity]))
+        excess = ((offsets - region.half_width[window.quantity]) / features.scale).max(1)
+    excess[-len(places) :] = _FAR
+    return pool[np.argsort(excess.clip(min=0), kind="stable")[:count]]
