@@ -28,6 +28,7 @@ replan_threshold: 5.0
 background: false
 
 noise_std: null  # learnt
+sensor_std: auto
 learn_prior: false
 max_points: 500
 discount_outside: true
@@ -43,6 +44,14 @@ problem:  # null keeps the system's own
   angles: null
   limits: null
   max_input_change: null
+  lags: null
+  delay: null
+
+rig:  # shows a simulated system as a real rig would
+  sensor_noise: null
+  measured: null
+  delay: null
+  process_noise: null
 
 log:  # recorded data to start from
   path: null

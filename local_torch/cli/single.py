@@ -57,6 +57,9 @@ def show_outcome(folder: Path, plots: bool) -> int:
     for key, text in counts.items():
         if summary.get(key):
             print(f"{summary[key]} {text}")
+    if "sensor_std" in summary:
+        pairs = zip(summary["names"], summary["sensor_std"], strict=False)
+        print(f"sensor noise: {', '.join(f'{name} {std:.3g}' for name, std in pairs)}")
     for name, learnt in summary.get("prior_parameters", {}).items():
         print(f"learnt {parameter_text(name, learnt)}")
     print(f"files:  {folder}")

@@ -13,9 +13,11 @@ from local_torch.settings import COMPONENTS, Settings
 from local_torch.strategies.options import OPTIONS
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import checked_plant
+from local_torch.systems.rig import Rig
 
 _RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label")
-_PROBLEM_KEYS = ("region", "inputs", "angles", "limits", "max_input_change")
+_PROBLEM_KEYS = ("region", "inputs", "angles", "limits", "max_input_change", "lags", "delay")
+_RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
 _LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding")
 _SETTINGS_KEYS = tuple(entry.name for entry in dataclasses.fields(Settings))
 
@@ -32,6 +34,7 @@ class Experiment:
     problem: Any = field(default_factory=dict)  # a Problem, or changes to the system's own
     log: Any = None  # a Log, or the arguments of `read_log`
     label: str | None = None  # names a set of settings in reports
+    rig: dict[str, Any] = field(default_factory=dict)  # the arguments of `Rig`, if any
 
     def __post_init__(self) -> None:
         whole("seed", self.seed, 0)
@@ -45,7 +48,9 @@ class Experiment:
     def from_dict(cls, values: dict[str, Any]) -> "Experiment":
         """From the keys of the config, as plain values."""
         for key in values:
-            one_of("key", key, [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log"])
+            one_of(
+                "key", key, [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log", "rig"]
+            )
         values = {"gp": {"name": Settings.gp}} | {
             k: v for k, v in values.items() if (k, v) != ("gp", None)
         }
@@ -64,6 +69,7 @@ class Experiment:
             **{key: values[key] for key in _RUN_KEYS if key in values},
             problem=_section("problem", values.get("problem"), _PROBLEM_KEYS),
             log=log or None,
+            rig=_section("rig", values.get("rig"), _RIG_KEYS),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -81,12 +87,18 @@ class Experiment:
                 **self.settings.to_dict(),
                 "problem": problem,
                 "log": log,
+                **({"rig": self.rig} if self.rig else {}),
             }
         )
 
     def plant(self) -> Plant:
         is_named = isinstance(self.system, Named)
-        return checked_plant(self.system.build("system") if is_named else self.system)
+        plant = checked_plant(self.system.build("system") if is_named else self.system)
+        try:
+            return Rig(plant, **self.rig) if self.rig else plant
+        except LocalTorchError:
+            plant.close()
+            raise
 
     def problem_of(self, plant: Plant) -> Problem:
         problem = self.problem
@@ -112,8 +124,10 @@ class Experiment:
                 raise LocalTorchError(f"the strategy {strategy.name!r} has no option {key!r}")
             if options is not None:
                 options(**strategy.options)
+            if strategy.name == "teleport" and problem.window.span:
+                raise LocalTorchError("strategy=teleport does not work with lags or a delay")
             if strategy.name == "teleport" and not isinstance(plant, System):
-                raise LocalTorchError("strategy=teleport needs a simulated system")
+                raise LocalTorchError("strategy=teleport needs a simulated system, and no rig")
 
 
 def _section(name: str, values: Any, keys: tuple[str, ...]) -> dict[str, Any]:

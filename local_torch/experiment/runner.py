@@ -14,13 +14,14 @@ from local_torch.errors import LocalTorchError, PlantError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score
-from local_torch.experiment.scoring import Scorer
+from local_torch.experiment.scoring import scorer_for
 from local_torch.explorer import Explorer
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
 from local_torch.storage import files
 from local_torch.storage.journal import point_columns
-from local_torch.systems.plant import Plant, System
+from local_torch.systems.plant import Plant
+from local_torch.systems.rig import Rig
 
 # Called after every step with the steps done, the steps planned and the latest score.
 OnStep = Callable[[int, int, Score | None], None]
@@ -88,7 +89,7 @@ class _Run:
         self._explorer = Explorer(
             self._problem, experiment.strategy, experiment.seed, **vars(experiment.settings)
         )
-        self._scorer = Scorer.of(plant, self._problem) if isinstance(plant, System) else None
+        self._scorer = scorer_for(plant, self._problem)
         self._store: RunFolder | None = None
         self._scores: list[Score] = []
         self._ending: tuple[str, str] | None = None
@@ -135,7 +136,7 @@ class _Run:
 
             log = read_log(**log)
         if log is not None:
-            self._explorer.tell_many(log.x, log.u, log.x_next)
+            self._explorer.tell_many(log.x, log.u, log.x_next, getattr(log, "continues", None))
             self._log_breaks = log.breaks
         if self._store is not None:
             self._store.write_summary(self._summary("unfinished", ""))
@@ -200,6 +201,11 @@ class _Run:
     def _finish(self, status: str, message: str) -> Result:
         explorer, last = self._explorer, self._scores[-1]
         visited = explorer.transitions[2][len(explorer.model) - self._done :]
+        if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
+            visited = np.reshape(self._plant.true_outputs, visited.shape)
+        outside = int(self._problem.outside_limits(visited).any(1).sum())
+        if self._ending is not None and self._store is not None:  # the plant was not driven again
+            outside = self._store.summary().get("steps_outside_limits", outside)
         result = Result(
             explorer,
             status,
@@ -209,7 +215,7 @@ class _Run:
             last.rmse,
             last.estimated_error,
             None if self._scorer is None else self._scorer.coverage(explorer.model),
-            int(self._problem.outside_limits(visited).any(1).sum()),
+            outside,
             self._scores,
         )
         if self._store is not None:
@@ -219,7 +225,7 @@ class _Run:
     def _write(self, store: RunFolder, result: Result) -> None:
         model, plans = self._explorer.model, self._explorer.plans
         columns = point_columns(self._problem.state_dim, self._problem.input_dim)
-        store.write_plans(plans, columns)
+        store.write_plans(plans, point_columns(self._problem.window.size, self._problem.input_dim))
         if self._scorer is not None:
             error = np.sqrt(np.mean(self._scorer.errors(model) ** 2, axis=1))
             rows = np.c_[self._scorer.points, error].tolist()
@@ -232,6 +238,8 @@ class _Run:
             "risky_plans": sum(not plan.safe for plan in plans),
             "late_plans": sum(plan.late for plan in plans),
         }
+        if model.sensor_std.any():
+            figures["sensor_std"] = model.sensor_std.tolist()
         if model.prior_parameters:
             figures["prior_parameters"] = model.prior_report()
         store.write_summary(self._summary(result.status, result.message) | figures | counts)

@@ -4,16 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.checks import LARGEST_MAGNITUDE, Array
 from local_torch.errors import LocalTorchError
+from local_torch.gp.features import point_scale
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
-from local_torch.systems.plant import System
+from local_torch.systems.plant import Plant, System
+from local_torch.systems.rig import Rig
 
 _SCORING_POINTS = 500
 _SCORING_SEED = 20200610
 _NORMAL_95 = 1.959964
+FORECAST_STEPS = 10
+_USUAL_PAST = 3
+_TRIES = 40  # runs of the true system for each that is kept
 
 
 @dataclass(frozen=True)
@@ -45,3 +50,74 @@ class Scorer:
         """The share of true values that lie within the model's 95% intervals."""
         std = np.sqrt(model.posterior.variance(self.points))
         return float(np.mean(np.abs(self.errors(model)) <= _NORMAL_95 * std))
+
+
+@dataclass(frozen=True)
+class ForecastScorer(Scorer):
+    """Where a reading is not the state: forecasts from an exact past, against the noise-free truth.
+
+    The true system starts anywhere in its own region, under random inputs of the region. Of these
+    runs, those are kept whose readings stay in the region, or else nearest to it.
+    """
+
+    starts: Array  # (runs, the model's state)
+    inputs: Array  # (steps, runs, inputs)
+
+    @classmethod
+    def of_rig(cls, rig: Rig, problem: Problem, seed: int = _SCORING_SEED) -> "ForecastScorer":
+        rng, window, outputs = np.random.default_rng(seed), problem.window, problem.state_dim
+        whole, runs = rig.system.problem, _TRIES * _SCORING_POINTS
+        low, high = whole.region.low.copy(), whole.region.high.copy()
+        low[rig.columns], high[rig.columns] = problem.region.low, problem.region.high
+        # The same runs for any usual lags, so that the scores can be compared.
+        past, lead = max(window.span, _USUAL_PAST), rig.delays.max()
+        state = rng.uniform(low, high, (runs, len(low)))[:, : whole.state_dim]
+        shape = (lead + past + FORECAST_STEPS + 1, runs, problem.input_dim)
+        inputs = rng.uniform(problem.region.low[outputs:], problem.region.high[outputs:], shape)
+        rows = []
+        with np.errstate(all="ignore"):
+            for step in range(lead, len(inputs)):
+                rows.append(np.c_[state[:, rig.measured], inputs[step]])
+                acting = inputs[step - rig.delays, :, np.arange(problem.input_dim)].T
+                state = rig.system.dynamics(state, acting)
+            offsets = np.abs(problem.difference(np.array(rows), problem.region.centre))
+            scale = point_scale(problem, np.empty((0, len(problem.region))))
+            excess = ((offsets - problem.region.half_width) / scale).max((0, 2)).clip(min=0)
+        kept = np.array(rows)[:, np.argsort(excess, kind="stable")[:_SCORING_POINTS]]
+        if not np.isfinite(kept).all():
+            raise LocalTorchError("the system's dynamics do not stay finite over a forecast")
+        starts = kept[past - window.age, :, window.quantity].T[:, : window.size]
+        return cls(kept[past], kept[past + 1 :, :, :outputs], starts, kept[past:-1, :, outputs:])
+
+    @single_thread()
+    def _misses(self, model: Model) -> Array:
+        """(steps, runs, outputs)"""
+        states = [self.starts]
+        with np.errstate(all="ignore"):
+            for inputs in self.inputs:
+                states.append(model.step(np.c_[states[-1], inputs]))
+            forecasts = np.array(states[1:])[..., : model.problem.state_dim]
+            misses = model.problem.difference(forecasts, self.truth)
+        return np.nan_to_num(misses, nan=LARGEST_MAGNITUDE).clip(
+            -LARGEST_MAGNITUDE, LARGEST_MAGNITUDE
+        )
+
+    def errors(self, model: Model) -> Array:
+        """The RMS over the steps of each forecast."""
+        return np.sqrt(np.mean(self._misses(model) ** 2, axis=0))
+
+    @single_thread()
+    def coverage(self, model: Model) -> float:
+        """Of each forecast's first step."""
+        std = np.sqrt(model.posterior.variance(np.c_[self.starts, self.inputs[0]]))
+        return float(np.mean(np.abs(self._misses(model)[0]) <= _NORMAL_95 * std))
+
+
+def scorer_for(plant: Plant, problem: Problem, seed: int = _SCORING_SEED) -> Scorer | None:
+    """None unless the plant's true dynamics are known."""
+    if not isinstance(plant, System | Rig):
+        return None
+    rig = plant if isinstance(plant, Rig) else Rig(plant)
+    if rig.shows_state and not problem.window.span:
+        return Scorer.of(rig.system, problem, seed)
+    return ForecastScorer.of_rig(rig, problem, seed)

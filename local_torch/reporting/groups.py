@@ -68,7 +68,7 @@ def _natural(text: str) -> tuple[float, str]:
 def group_runs(runs: list[StoredRun]) -> list[Group]:
     configs = [_flat(run.config) for run in runs]
     keys = _telling_keys([config for config in configs if config], ["system", "strategy"])
-    system_keys = [key for key in keys if key.partition(".")[0] == "system"]
+    system_keys = [key for key in keys if key.partition(".")[0] in ("system", "rig")]
     other_keys = [key for key in keys if key not in system_keys]
     members = defaultdict(list)
     for run, config in zip(runs, configs, strict=True):
