@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from local_torch.acquisition.mutual_information import MutualInformation
     from local_torch.errors import FitWarning, LocalTorchError, RiskWarning
     from local_torch.experiment.api import run
+    from local_torch.experiment.fitting.outputs import fit
     from local_torch.explorer import Explorer
     from local_torch.logs.reader import read_log
     from local_torch.model.model import Model
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from local_torch.strategies.lookahead import Lookahead
     from local_torch.systems.plant import Plant, System
     from local_torch.systems.registered import system
+    from local_torch.systems.rig import Rig
 
 __version__ = "0.2.0"
 __all__ = [
@@ -30,10 +32,12 @@ __all__ = [
     "Plan",
     "Plant",
     "Problem",
+    "Rig",
     "RiskWarning",
     "Situation",
     "Strategy",
     "System",
+    "fit",
     "read_log",
     "run",
     "system",
@@ -44,6 +48,7 @@ _HOMES = {
     "acquisition.mutual_information": ["MutualInformation"],
     "errors": ["FitWarning", "LocalTorchError", "RiskWarning"],
     "experiment.api": ["run"],
+    "experiment.fitting.outputs": ["fit"],
     "explorer": ["Explorer"],
     "logs.reader": ["read_log"],
     "model.model": ["Model"],
@@ -53,6 +58,7 @@ _HOMES = {
     "strategies.lookahead": ["Lookahead"],
     "systems.plant": ["Plant", "System"],
     "systems.registered": ["system"],
+    "systems.rig": ["Rig"],
 }
 
 

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from local_torch.cli import fitting
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import ENDED, RunFolder
-from local_torch.settings import Settings
 from local_torch.storage import files
 
 NAMES = ("report", "resume", "fit", "export")
@@ -15,10 +15,6 @@ NAMES = ("report", "resume", "fit", "export")
 def dispatch(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
     return options.command(options)
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -42,18 +38,8 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--out", type=Path, help="default: DIR/model.pt2 or DIR/model.casadi")
     export.add_argument("--prior", metavar="MODULE.FUNCTION", help="for an ask/tell folder")
 
-    fit = add("fit", _fit, "Learn a model from a log. Columns go by name, or by position from 0.")
-    fit.add_argument("log", type=Path, metavar="LOG")
-    fit.add_argument("--states", type=_names, required=True, metavar="A,B")
-    fit.add_argument("--inputs", type=_names, required=True, metavar="C,D")
-    fit.add_argument("--time", metavar="T", help="needed to find gaps")
-    fit.add_argument("--out", type=Path, required=True, metavar="DIR")
-    fit.add_argument("--angles", type=_names, default=[], help="those of --states that are angles")
-    fit.add_argument("--holdout", type=float, default=0.2, help="the share kept for testing")
-    fit.add_argument("--kernel", default=Settings.kernel)
-    fit.add_argument("--max-points", type=int, default=Settings.max_points)
-    for name in ["separator", "decimal", "encoding"]:
-        fit.add_argument(f"--{name}", help="default: detected")
+    description = "Learn a model from logs. Columns go by name, or by position from 0."
+    fitting.add_arguments(add("fit", fitting.run, description))
     return parser
 
 
@@ -88,51 +74,6 @@ def _resume(options: argparse.Namespace) -> int:
         print("This run has ended already.")
         return show_outcome(folder, plots=True)
     return run_in_foreground(stored_experiment(config, options.config_dir), folder, True, True)
-
-
-def _fit(options: argparse.Namespace) -> int:
-    from local_torch.cli.single import show_breaks
-    from local_torch.logs.reader import read_log
-
-    settings = {"kernel": options.kernel, "max_points": options.max_points}
-    Settings(**settings)
-    for name in set(options.angles) - set(options.states):
-        raise LocalTorchError(f"the angle {name!r} is not among --states")
-    log = read_log(
-        options.log,
-        options.states,
-        options.inputs,
-        options.time,
-        separator={"tab": "\t", "\\t": "\t"}.get(options.separator, options.separator),
-        decimal=options.decimal,
-        encoding=options.encoding,
-    )
-    timing = "; gaps cannot be seen without --time"
-    print(f"{len(log.x)} transitions" + (f", period {log.period:g}" if log.period else timing))
-    show_breaks(log.breaks)
-
-    from local_torch.experiment.offline import FREE_RUN_STEPS, fit_log
-    from local_torch.reporting.tables import as_text
-
-    angles = [options.states.index(name) for name in options.angles]
-    summary = fit_log(log, options.out, options.holdout, angles, **settings)
-    held_out = summary["held_out"]
-    rows = [
-        {"state": name, "error": kind.replace("_", "-")}
-        | {
-            key: "diverges" if e[kind][state] is None else e[kind][state]
-            for key, e in held_out.items()
-        }
-        for kind in ["one_step", "free_run"]
-        for state, name in enumerate(log.names[: len(options.states)])
-    ]
-    print(
-        f"RMSE on the last {summary['held_out_steps']} transitions, held out "
-        f"(a free run lasts up to {FREE_RUN_STEPS} steps):"
-    )
-    print(as_text(rows, ["error", "state", *held_out]))
-    print(f"The model of the whole log is in {options.out}")
-    return 0
 
 
 def _export(options: argparse.Namespace) -> int:

@@ -52,14 +52,18 @@ class RunFolder:
             self._claim(config, resume)
             yield self
 
-    def _claim(self, config: dict[str, Any], resume: bool) -> None:
-        if not self.holds_run():
-            files.write_document(self.path / files.CONFIG, config)
-        elif not resume:
+    def refuse_existing(self) -> None:
+        if self.holds_run():
             raise LocalTorchError(
                 f"{self.path} already holds a run, which is never overwritten; choose another "
                 f"folder, or continue it with `local-torch resume {self.path}` or resume=True"
             )
+
+    def _claim(self, config: dict[str, Any], resume: bool) -> None:
+        if not self.holds_run():
+            files.write_document(self.path / files.CONFIG, config)
+        elif not resume:
+            self.refuse_existing()
         elif keys := differing_keys(self.config(), config):
             raise LocalTorchError(f"{self.path} holds a run with another {', '.join(keys)}")
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from local_torch.checks import Array, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.logs.decoding import read_text
+from local_torch.logs.log import Log
 from local_torch.logs.table import parse_table
 from local_torch.logs.values import (
     as_numbers,
@@ -25,19 +25,6 @@ Column = str | int
 JITTER = 0.35
 
 
-@dataclass(frozen=True)
-class Log:
-    """The transitions of a log, in order."""
-
-    x: Array
-    u: Array
-    x_next: Array
-    names: list[str]  # of the states, then the inputs
-    period: float | None  # the median interval, in the time column's unit or in seconds
-    breaks: list[str]  # why, wherever two rows in a row gave no transition
-    continues: Array  # for each transition: whether it begins where the one before ended
-
-
 def read_log(
     path: str | os.PathLike[str],
     states: Sequence[Column],
@@ -49,7 +36,7 @@ def read_log(
     encoding: str | None = None,
 ) -> Log:
     """Columns go by name or by position from 0. The last three are detected unless given."""
-    state_columns, input_columns = _listed("states", states), _listed("inputs", inputs)
+    state_columns, input_columns = listed("states", states), listed("inputs", inputs)
     wanted = [*state_columns, *input_columns, *([] if time is None else [time])]
     table = parse_table(read_text(Path(path), encoding), separator, wanted)
     positions = [table.position(column) for column in wanted]
@@ -67,26 +54,31 @@ def read_log(
     values = [as_numbers(column, name, mark) for column, name in zip(numeric, names, strict=False)]
     if stamped:
         values.append(timestamps_as_seconds(columns[-1], names[-1]))
-    return _transitions(
+    return transitions(
         np.column_stack(values), cells.index.to_numpy(), names, len(state_columns), time is not None
     )
 
 
-def _listed(name: str, columns: Sequence[Column] | Column) -> list[Column]:
-    listed = [columns] if isinstance(columns, str | int) else list(columns or [])
-    if not listed:
+def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]:
+    chosen = (
+        [columns] if isinstance(columns, str | int) else list([] if columns is None else columns)
+    )
+    if not chosen:
         raise LocalTorchError(f"name at least one column of the log for {name}")
-    return listed
+    return chosen
 
 
-def _transitions(rows: Array, lines: Array, names: list[str], states: int, timed: bool) -> Log:
+def transitions(
+    rows: Array, lines: Array, names: list[str], states: int, timed: bool, noun: str = "line"
+) -> Log:
+    """`rows` hold the states, the inputs and any time. A message calls each a `noun` of `lines`."""
     empty = np.isnan(rows)
     width = rows.shape[1] - timed
     # A row that lacks only its input can still end a transition.
     ends_one: Any = ~empty[:, :states].any(1) & ~empty[:, width:].any(1)
     usable = ~empty[:-1].any(1) & ends_one[1:]
     breaks = {
-        row: f"line {lines[row]}: no value for {names[empty[row].argmax()]!r}"
+        row: f"{noun} {lines[row]}: no value for {names[empty[row].argmax()]!r}"
         for row in np.flatnonzero(np.r_[empty[:-1].any(1), ~ends_one[-1]])
     }
     period = None
@@ -101,7 +93,7 @@ def _transitions(rows: Array, lines: Array, names: list[str], states: int, timed
         gaps = usable & (np.abs(intervals - period) > JITTER * period)
         for row in np.flatnonzero(gaps):
             breaks[row + 1] = (
-                f"line {lines[row + 1]}: {intervals[row]:g} after the row before, "
+                f"{noun} {lines[row + 1]}: {intervals[row]:g} after the row before, "
                 f"where the period is {period:g}"
             )
         usable &= ~gaps
@@ -117,4 +109,6 @@ def _transitions(rows: Array, lines: Array, names: list[str], states: int, timed
         period=period,
         breaks=[breaks[row] for row in sorted(breaks)],
         continues=np.diff(first, prepend=-2) == 1,
+        rows=first,
+        u_next=rows[first + 1, states:width],
     )

@@ -11,7 +11,7 @@ template: |
     local-torch --config-dir FOLDER system=YOUR_PLANT
     local-torch report DIR
     local-torch resume DIR
-    local-torch fit LOG --states A,B --inputs C,D [--time T] --out DIR
+    local-torch fit LOG [LOG ...] --outputs A,B --inputs C,D [--time T] [--test LOG] --out DIR
     local-torch export DIR --format torch|casadi
     local-torch --version
 

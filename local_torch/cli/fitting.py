@@ -1,0 +1,156 @@
+"""The command `fit`."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from local_torch.errors import LocalTorchError
+from local_torch.settings import Settings
+
+if TYPE_CHECKING:
+    from local_torch.logs.log import Log
+
+_ONLY_WITH_OUTPUTS = ("lags", "delay", "own_input", "test", "start")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def steps(text: str) -> int | list[int]:
+    values = [int(value) for value in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def deviations(text: str) -> Any:
+    values = text if text == "auto" else [float(value) for value in text.split(",")]
+    return values[0] if len(values) == 1 else values
+
+
+def add_arguments(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("logs", type=Path, nargs="+", metavar="LOG", help="one per experiment")
+    measured = fit.add_mutually_exclusive_group(required=True)
+    measured.add_argument("--outputs", type=_names, metavar="A,B", help="whatever is measured")
+    measured.add_argument("--states", type=_names, metavar="A,B", help="if that is the whole state")
+    fit.add_argument("--inputs", type=_names, required=True, metavar="C,D")
+    fit.add_argument("--time", metavar="T", help="needed to find gaps")
+    fit.add_argument("--out", type=Path, required=True, metavar="DIR")
+    fit.add_argument("--angles", type=_names, default=[], help="the outputs that are angles")
+    fit.add_argument("--holdout", type=float, default=0.2, help="the share kept for testing")
+    fit.add_argument("--test", type=Path, metavar="LOG", help="test on this log instead")
+    fit.add_argument("--start", type=int, metavar="N", help="rows that the free run is given")
+    fit.add_argument("--lags", type=int, metavar="N", help="default: chosen")
+    fit.add_argument("--delay", type=steps, metavar="N", help="or one per input; default: chosen")
+    fit.add_argument(
+        "--own-input",
+        action=argparse.BooleanOptionalAction,
+        help="whether a row's input led to that row's reading; default: chosen",
+    )
+    fit.add_argument("--kernel", help=f"default: chosen, or with --states {Settings.kernel}")
+    fit.add_argument("--sensor-std", type=deviations, help="auto, 0, or the known values")
+    fit.add_argument("--max-points", type=int, default=Settings.max_points)
+    for name in ["separator", "decimal", "encoding"]:
+        fit.add_argument(f"--{name}", help="default: detected")
+
+
+def run(options: argparse.Namespace) -> int:
+    given = {name: getattr(options, name) for name in ["kernel", "sensor_std", "max_points"]}
+    settings = {name: value for name, value in given.items() if value is not None}
+    Settings(**settings)
+    has_states = options.states is not None
+    measured = options.states if has_states else options.outputs
+    for name in _ONLY_WITH_OUTPUTS:
+        if has_states and getattr(options, name) is not None:
+            raise LocalTorchError(f"--{name.replace('_', '-')} needs --outputs instead of --states")
+    for name in set(options.angles) - set(measured):
+        raise LocalTorchError(
+            f"the angle {name!r} is not among --{'states' if has_states else 'outputs'}"
+        )
+    logs = [_read(path, measured, options) for path in options.logs]
+    angles = [measured.index(name) for name in options.angles]
+    (_fit_states if has_states else _fit_outputs)(logs, angles, settings, options)
+    return 0
+
+
+def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log":
+    from local_torch.cli.single import show_breaks
+    from local_torch.logs.reader import read_log
+
+    label = f"{path}: " if len(options.logs) > 1 or options.test else ""
+    try:
+        log = read_log(
+            path,
+            measured,
+            options.inputs,
+            options.time,
+            separator={"tab": "\t", "\\t": "\t"}.get(options.separator, options.separator),
+            decimal=options.decimal,
+            encoding=options.encoding,
+        )
+    except LocalTorchError as error:
+        raise LocalTorchError(f"{label}{error}") from None
+    timing = f", period {log.period:g}" if log.period else "; gaps cannot be seen without --time"
+    print(f"{label}{len(log.x)} transitions{timing}", flush=True)
+    show_breaks(log.breaks)
+    return log
+
+
+def _show(errors: dict[str, dict[str, list[float | None]]], names: list[str], noun: str) -> None:
+    from local_torch.reporting.tables import as_text
+
+    rows = [
+        {noun: name, "error": kind.replace("_", "-")}
+        | {key: "diverges" if e[kind][i] is None else e[kind][i] for key, e in errors.items()}
+        for kind in errors["model"]
+        for i, name in enumerate(names[: len(errors["model"][kind])])
+    ]
+    print(as_text(rows, ["error", noun, *errors]))
+
+
+def _fit_states(
+    logs: list["Log"], angles: list[int], settings: dict[str, Any], options: argparse.Namespace
+) -> None:
+    from local_torch.experiment.fitting.states import FREE_RUN_STEPS, fit_log
+    from local_torch.logs.log import joined
+
+    summary = fit_log(joined(logs), options.out, options.holdout, angles, **settings)
+    print(
+        f"RMSE on the last {summary['held_out_steps']} transitions, held out "
+        f"(a free run lasts up to {FREE_RUN_STEPS} steps):"
+    )
+    _show(summary["held_out"], logs[0].names, "state")
+    if summary["message"]:
+        print(summary["message"], "If the plant has more states than these, try --outputs.")
+    print(f"The model of the whole log is in {options.out}")
+
+
+def _fit_outputs(
+    logs: list["Log"], angles: list[int], settings: dict[str, Any], options: argparse.Namespace
+) -> None:
+    from local_torch.experiment.fitting.outputs import fit
+
+    wishes = {name: getattr(options, name) for name in [*_ONLY_WITH_OUTPUTS, "holdout"]}
+    if options.test is not None:
+        wishes["test"] = _read(options.test, options.outputs, options)
+    result = fit(
+        logs,
+        options.outputs,
+        options.inputs,
+        angles=angles,
+        folder=options.out,
+        progress=True,
+        **wishes,
+        **settings,
+    )
+    print(f"Chosen: {result.choice}")
+    if result.choice.own_input:
+        print(
+            "So the model's u is the input in the row of the next reading. If a controller set "
+            "that input from that reading, this is wrong: fit again with --no-own-input."
+        )
+    where = "of the test log" if options.test else "that were held out"
+    print(f"RMSE over {len(result.predictions)} rows {where}, from their first {result.start} on:")
+    _show({key: {"free_run": e} for key, e in result.errors.items()}, logs[0].names, "output")
+    for sentence in result.losses:
+        print(sentence)
+    print(f"The model{'' if options.test else ' of the whole log'} is in {options.out}")

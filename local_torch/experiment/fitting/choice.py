@@ -1,0 +1,56 @@
+"""One way to model a log, and the model that it gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from local_torch import registry
+from local_torch.explorer import Explorer
+from local_torch.logs.log import Log
+from local_torch.problem import Box, Problem
+
+
+@dataclass(frozen=True)
+class Choice:
+    lags: int
+    delay: Any
+    own_input: bool  # whether a row's input is the one that led to that row's reading
+    kernel: Any
+    sensor_std: Any
+    max_points: int
+
+    def __str__(self) -> str:
+        alignment = "led to its own row" if self.own_input else "acts from its row on"
+        return (
+            f"lags {self.lags}, delay {self.delay}, each input {alignment}, "
+            f"kernel {self.kernel_name}, sensor_std {self.sensor_std}, max_points {self.max_points}"
+        )
+
+    @property
+    def kernel_name(self) -> str:
+        return self.kernel if isinstance(self.kernel, str) else registry.label(self.kernel)
+
+    @property
+    def readings(self) -> int:
+        """How many a free run needs to begin."""
+        return self.lags + int(np.max(self.delay))
+
+    def aligned(self, log: Log) -> Log:
+        """With the input that acts during each transition."""
+        return log.with_next_inputs() if self.own_input else log
+
+    def explorer(self, log: Log, angles: Sequence[int], settings: dict[str, Any]) -> Explorer:
+        """One that has learnt from `log`, and whose region is the box around it."""
+        log = self.aligned(log)
+        problem = problem_around(log, angles=angles, lags=self.lags, delay=self.delay)
+        chosen = {name: getattr(self, name) for name in ["kernel", "sensor_std", "max_points"]}
+        explorer = Explorer(problem, **settings | chosen)
+        explorer.tell_many(log.x, log.u, log.x_next, log.continues)
+        return explorer
+
+
+def problem_around(log: Log, **options: Any) -> Problem:
+    points = np.hstack([log.x, log.u])
+    return Problem(Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0)), **options)

@@ -1,0 +1,220 @@
+"""A model of measured outputs from logs: chosen, tested on unseen rows, and stored."""
+
+import time as clock
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from local_torch.checks import between, flag, plain, whole
+from local_torch.errors import LocalTorchError
+from local_torch.experiment.fitting import free_run
+from local_torch.experiment.fitting.baselines import baselines, better_baselines
+from local_torch.experiment.fitting.choice import Choice, problem_around
+from local_torch.experiment.fitting.selection import USUAL_START, Selection, Wishes
+from local_torch.experiment.folder import RunFolder
+from local_torch.explorer import Explorer
+from local_torch.logs.log import Log, joined
+from local_torch.logs.sources import as_log
+from local_torch.model.model import Model
+from local_torch.settings import Settings
+from local_torch.storage import files
+
+_FEWEST_TRANSITIONS = 16
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """See docs/logs.md. An error of None stands for a free run that diverged."""
+
+    explorer: Explorer
+    choice: Choice
+    errors: dict[str, list[float | None]]  # the test's RMSE per output: the model's, and baselines'
+    losses: list[str]  # a sentence for each output on which a baseline is better
+    predictions: pd.DataFrame
+    start: int
+
+    @property
+    def model(self) -> Model:
+        return self.explorer.model
+
+    def __repr__(self) -> str:
+        return " ".join([f"FitResult({self.choice}; free-run RMSE {self.errors})", *self.losses])
+
+
+def fit(
+    data: Any,
+    outputs: Any,
+    inputs: Any,
+    *,
+    time: Any = None,
+    test: Any = None,
+    holdout: float = 0.2,
+    start: int | None = None,
+    lags: int | None = None,
+    delay: Any = None,
+    own_input: bool | None = None,
+    angles: Sequence[int] = (),
+    folder: Any = None,
+    progress: bool = False,
+    **settings: Any,
+) -> FitResult:
+    """Learn how the `outputs` follow the `inputs`. What is left at None is chosen.
+
+    Args:
+        data: a DataFrame, an array of rows, a path or a `read_log` result; or a list of them,
+            for separate experiments. Columns go by name or by position.
+        test: the same; it influences nothing. Without it, the last `holdout` of each experiment
+            is the test, and the model that is returned then learns from that too.
+        start: how many rows of the test the free run is given.
+        own_input: whether a row's input is the one that led to that row's reading.
+        angles: positions among the outputs.
+        settings: as for `Explorer`. `kernel` and `sensor_std` are chosen unless given.
+    """
+    began, logs = clock.perf_counter(), _logs(data, outputs, inputs, time)
+    everything = joined(logs)
+    if test is None:
+        share = 1 - between("holdout", holdout, 0, 1)
+        training = joined([log[: int(share * len(log.x))] for log in logs], spaced_as=logs)
+        tested = everything[~np.isin(everything.rows, training.rows)]
+    else:
+        tests = _logs(test, outputs, inputs, time)
+        joined([logs[0], tests[0]])  # refuses another period
+        training, tested = everything, joined(tests)
+    wishes = _checked(Wishes(lags, delay, own_input, start, angles, settings), training, tested)
+
+    with ExitStack() as stack:
+        if folder is not None:  # before the long part, so that a folder in use is refused at once
+            RunFolder(Path(folder)).refuse_existing()
+        bar = stack.enter_context(tqdm(unit=" models", disable=not progress, leave=False))
+
+        def on_trial(choice: Choice, error: float) -> None:
+            bar.set_postfix_str(f"lags {choice.lags}, {choice.kernel_name}: {error:.3g}", False)
+            bar.update()
+
+        selection = Selection(training, wishes, on_trial)
+        best = selection.best()
+        choice, explorer = best.choice, best.explorer
+        start = start or _usual_start(choice, tested)
+        errors, predictions = _tested(explorer.model, choice, training, tested, start)
+        if test is None:
+            bar.set_postfix_str("learning from the whole log")
+            explorer = choice.explorer(everything, angles, settings)
+    losses = better_baselines(errors, everything.names[: everything.x.shape[1]])
+    result = FitResult(explorer, choice, errors, losses, predictions, start)
+    if folder is not None:
+        trials = [_as_dict(t.choice) | {"error": t.error} for t in selection.trials]
+        facts = {"seconds": clock.perf_counter() - began, "trials": trials}
+        _store(Path(folder), result, everything, None if test is not None else holdout, facts)
+    return result
+
+
+def _logs(data: Any, outputs: Any, inputs: Any, time: Any) -> list[Log]:
+    is_several = isinstance(data, list | tuple) and not all(map(_is_row, data))
+    return [as_log(source, outputs, inputs, time) for source in (data if is_several else [data])]
+
+
+def _is_row(entry: Any) -> bool:
+    return isinstance(entry, list | tuple | np.ndarray) and np.ndim(entry) == 1
+
+
+def _checked(wishes: Wishes, training: Log, tested: Log) -> Wishes:
+    if len(training.x) < _FEWEST_TRANSITIONS:
+        raise LocalTorchError(
+            f"a fit needs {_FEWEST_TRANSITIONS} transitions besides those of the test, "
+            f"and there are {len(training.x)}"
+        )
+    lags = 1 if wishes.lags is None else wishes.lags
+    delay = 0 if wishes.delay is None else wishes.delay
+    problem = problem_around(training, angles=wishes.angles, lags=lags, delay=delay)
+    settings = Settings.from_keywords(wishes.settings)
+    settings.check_against(problem)
+    if wishes.own_input is not None:
+        flag("own_input", wishes.own_input)
+    needed = problem.window.span + 1 if wishes.start is None else whole("start", wishes.start, 1)
+    _check_length(tested, needed)
+    plain_values = {"sensor_std": settings.sensor_std} if "sensor_std" in wishes.settings else {}
+    return Wishes(
+        wishes.lags,
+        None if wishes.delay is None else problem.delay,
+        wishes.own_input,
+        wishes.start,
+        wishes.angles,
+        wishes.settings | plain_values,
+    )
+
+
+def _check_length(tested: Log, start: int) -> None:
+    if not free_run.predicted_rows(tested, start).any():
+        raise LocalTorchError(
+            f"the test is too short: its free run is given {start} rows, and needs one more "
+            "without a break; give a longer test or holdout, or a smaller start"
+        )
+
+
+def _usual_start(choice: Choice, tested: Log) -> int:
+    return max(choice.readings, min(USUAL_START, int(tested.depths.max() + 2) // 2))
+
+
+def _tested(
+    model: Model, choice: Choice, training: Log, tested: Log, start: int
+) -> tuple[dict[str, list[float | None]], pd.DataFrame]:
+    tested = choice.aligned(tested)
+    _check_length(tested, start)
+    predictors: dict[str, free_run.Predictor] = {"model": model}
+    predictors |= baselines(model.problem, choice.aligned(training))
+    misses = {name: free_run.misses(p, tested, start) for name, p in predictors.items()}
+    shown = tested[free_run.predicted_rows(tested, start)]
+    columns = (
+        shown.x_next,
+        shown.x_next + misses["model"],
+        free_run.deviations(model, tested, start),
+    )
+    values = np.stack(columns, axis=-1).reshape(len(shown.x), -1)
+    names = tested.names[: model.problem.state_dim]
+    header = [name + suffix for name in names for suffix in ["", "_predicted", "_std"]]
+    table = pd.DataFrame(np.where(np.isfinite(values), values, np.nan), columns=header)
+    table.insert(0, "row", shown.rows + 1, allow_duplicates=True)
+    return {name: free_run.rmse(errors) for name, errors in misses.items()}, table
+
+
+def _as_dict(choice: Choice) -> dict[str, Any]:
+    return plain(vars(choice) | {"kernel": choice.kernel_name})
+
+
+def _store(
+    folder: Path, result: FitResult, log: Log, holdout: float | None, facts: dict[str, Any]
+) -> None:
+    explorer, ours = result.explorer, result.errors["model"]
+    config = {"system": {"name": "log"}, "strategy": {"name": "fit"}, "holdout": holdout}
+    with RunFolder(folder).claimed(config | explorer.settings.to_dict(), resume=False) as store:
+        explorer.record_to(folder)
+        rows = result.predictions.astype(object).where(result.predictions.notna(), None)
+        files.write_table(folder / files.PREDICTIONS, list(rows.columns), rows.to_numpy().tolist())
+        store.write_summary(
+            {
+                "status": "finished",
+                "message": " ".join(result.losses),
+                "rmse": None
+                if None in ours
+                else float(np.sqrt(np.mean(np.square(np.array(ours))))),
+                "estimated_error": result.model.estimated_error,
+                "steps": 0,
+                "logged_steps": len(result.model),
+                "held_out_steps": len(result.predictions),
+                "held_out": {name: {"free_run": errors} for name, errors in result.errors.items()},
+                "start": result.start,
+                "choice": _as_dict(result.choice),
+                "sensor_std": result.model.sensor_std.tolist(),
+                "period": log.period,
+                "log_breaks": log.breaks,
+                "names": log.names,
+                "problem": explorer.problem.to_dict(),
+                **facts,
+            }
+        )
