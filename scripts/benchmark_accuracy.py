@@ -19,12 +19,19 @@ from local_torch.reporting.tables import Row, steps_to_reach
 
 # Relative to the teleport reference's final RMSE.
 REQUESTED_ERRORS = [10, 3, 1.5]
+SHARED, OWN = Path("outputs/reproduction"), Path("outputs/accuracy")
+DEFAULTS, ADDED = SHARED / "defaults", OWN / "added"
 
 
 def sweep(folder: Path, seeds: int, systems: list[str], *overrides: str) -> None:
     arguments = [f"system={','.join(systems)}", f"seed=range({seeds})", *overrides]
     command = [sys.executable, "-m", "local_torch", "-m", "plots=false", *arguments]
     subprocess.run([*command, f"hydra.sweep.dir={folder}"], check=True, stdout=sys.stderr)
+
+
+def sweep_lookahead_and_teleport(seeds: int) -> None:
+    sweep(DEFAULTS, seeds, PAPER_SYSTEMS, "strategy=lookahead,teleport")
+    sweep(ADDED, seeds, ADDED_SYSTEMS, "strategy=lookahead,teleport")
 
 
 def accuracy_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
@@ -64,14 +71,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     seeds = parser.parse_args().seeds
-    shared, own = Path("outputs/reproduction"), Path("outputs/accuracy")
     systems = PAPER_SYSTEMS + ADDED_SYSTEMS
-    sweep(shared / "defaults", seeds, PAPER_SYSTEMS, "strategy=lookahead,teleport")
-    sweep(own / "added", seeds, ADDED_SYSTEMS, "strategy=lookahead,teleport")
-    sweep(own / "local", seeds, systems, "strategy=local")
-    sweep(shared / "paper", seeds, PAPER_SYSTEMS, "+experiment=paper", "strategy=local,entropy")
+    sweep_lookahead_and_teleport(seeds)
+    sweep(OWN / "local", seeds, systems, "strategy=local")
+    sweep(SHARED / "paper", seeds, PAPER_SYSTEMS, "+experiment=paper", "strategy=local,entropy")
     runs: dict[str, dict[str, list[StoredRun]]] = {system: {} for system in systems}
-    for group in group_runs(find_runs(shared) + find_runs(own)):
+    for group in group_runs(find_runs(SHARED) + find_runs(OWN)):
         runs[group.system][group.name] = [run for run in group.ended if run.seed < seeds]
     show("Final RMSE, medians over seeds", [accuracy_row(*item) for item in runs.items()])
     show("True over requested error on stopping", [stopping_row(*item) for item in runs.items()])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from benchmark_accuracy import ADDED, DEFAULTS, sweep_lookahead_and_teleport
 from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, median, on_all_cores, show
 from physical import ArrheniusPhysics, PendulumPhysics, Physics, ReactorPhysics
 from scipy.optimize import least_squares
@@ -22,27 +23,32 @@ STEPS = 40
 
 
 def online_and_fresh(name: str, seed: int) -> tuple[Any, float]:
+    """The runs of the built-in systems are those of benchmark_accuracy.py, and made only once."""
     if name == "reacher":
         from reacher import Reacher
-    plant: Any = Reacher() if name == "reacher" else lt.system(name)
-    result = lt.run(plant, "lookahead", seed=seed, score_every=1000)
-    fresh = lt.Explorer(plant.problem)
-    fresh.tell_many(*result.explorer.transitions)
-    return result.rmse, Scorer.of(plant, plant.problem).rmse(fresh.model)
+
+        plant: Any = Reacher()
+        explorer = lt.run(plant, "lookahead", seed=seed, score_every=1000).explorer
+    else:
+        plant, job = lt.system(name), f"seed-{seed}_strategy-lookahead_system-{name}"
+        file = (DEFAULTS if name in PAPER_SYSTEMS else ADDED) / job / "explorer.ckpt"
+        explorer = lt.Explorer.load(file, plant.problem.prior)
+    fresh, scorer = lt.Explorer(plant.problem), Scorer.of(plant, plant.problem)
+    fresh.tell_many(*explorer.transitions)
+    return scorer.rmse(explorer.model), scorer.rmse(fresh.model)
 
 
 def online(seeds: int) -> None:
+    sweep_lookahead_and_teleport(seeds)
     rows = []
     for name in [*PAPER_SYSTEMS, *ADDED_SYSTEMS, "reacher"]:
-        ours, fresh = np.transpose(
-            on_all_cores(online_and_fresh, [(name, s) for s in range(seeds)])
-        )
-        ratios = ours / fresh
-        within = f"{sum(ratio <= 1.5 for ratio in ratios)} of {seeds}"
+        cases = [(name, seed) for seed in range(seeds)]
+        ratios = np.divide(*np.transpose(on_all_cores(online_and_fresh, cases)))
+        within = f"{sum(ratios <= 1.5)} of {seeds}"
         rows.append(
-            {"system": name, "RMSE": median(ours), "median_ratio": median(ratios)}
-            | {"worst": max(ratios), "within_1.5": within}
+            {"system": name, "median": median(ratios), "worst": max(ratios), "within_1.5": within}
         )
+        print(rows[-1], flush=True)
     show("Final RMSE of a lookahead run over that of tell_many on its data", rows)
 
 

@@ -65,8 +65,10 @@ class Sensing:
         if not is_certain and (kept.linked > 0).sum() < _FEWEST_LINKS:
             return white
         guide = self._exact(plain, kept)
-        # A long window takes up what shared noise looks like, and so does a GP that is overfitted.
-        is_due = at_once or (self._window.lags > 1 and max(efforts) > Effort.WARM)
+        # A long window hides shared noise from the quick look, and so does a GP that traces the
+        # noise, as it must if the process noise is given.
+        may_hide = self._window.lags > 1 or self._learner.settings.noise_std is not None
+        is_due = at_once or (may_hide and max(efforts) > Effort.WARM)
         if not (is_certain or is_due or self._looks_shared(plain, kept, guide)):
             return white
         noisy, evidence = self._trial(plain, data, guide, is_due)

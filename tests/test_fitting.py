@@ -1,0 +1,152 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT
+
+import local_torch as lt
+from local_torch.experiment.fitting.baselines import Baseline, better_baselines
+from local_torch.experiment.fitting.choice import problem_around
+from local_torch.logs.sources import as_log
+
+
+def record(rows=200, seed=0, delay=0, bend=0.0, noise=0.01):
+    """A damped oscillator whose position alone is measured."""
+    rng = np.random.default_rng(seed)
+    u, y = rng.uniform(-1, 1, rows + 8).repeat(rng.integers(1, 5, rows + 8))[: rows + 8], [0.0] * 8
+    for t in range(7, rows + 7):
+        y.append(1.4 * y[t] - 0.7 * y[t - 1] - bend * y[t] ** 3 + 0.3 * u[t - delay])
+    readings = np.array(y[8:]) + noise * rng.standard_normal(rows)
+    return pd.DataFrame({"t": np.arange(rows), "y": readings, "u": u[8:]})
+
+
+@pytest.mark.parametrize(("delay", "bend"), [(3, 0.0), (-1, 0.15)])
+def test_timing_and_kernel_are_found(delay, bend):
+    training, test = (record(seed=seed, delay=delay, bend=bend) for seed in [0, 1])
+    result = lt.fit(training, ["y"], ["u"], test=test)
+    choice = result.choice
+    earliest = choice.delay - choice.own_input
+    assert choice.lags > 1 and earliest <= delay < earliest + choice.lags
+    assert (choice.kernel == "linear") == (bend == 0)
+    assert result.errors["model"][0] < 0.016
+    assert result.errors["model"][0] < (0.3 if bend else 1.1) * result.errors["linear"][0]
+    table = result.predictions
+    assert np.mean(np.abs(table.y_predicted - table.y) < 2 * table.y_std) > 0.85
+
+
+def test_the_test_influences_nothing():
+    first, second = (
+        lt.fit(record(80), "y", "u", test=test, kernel="linear")
+        for test in [record(60, seed=1), 5 * record(90, seed=2, delay=4)]
+    )
+    assert first.choice == second.choice
+    np.testing.assert_array_equal(first.model.fit.parameters, second.model.fit.parameters)
+
+
+def test_held_out_rows_influence_no_choice_and_no_score():
+    table, options = record(100), {"kernel": "linear", "start": 5}
+    altered = table.assign(y=np.where(table.t > 90, table.y + 1, table.y))
+    first, second = (lt.fit(data, "y", "u", **options) for data in (table, altered))
+    assert first.choice == second.choice and len(first.model) == 99
+    np.testing.assert_allclose(first.predictions.y_predicted, second.predictions.y_predicted)
+
+
+def test_arrays_and_several_experiments():
+    tables = [record(60, seed) for seed in range(3)]
+    tables[1].loc[0, "y"] = tables[0].y.iloc[-1]  # which must not join them
+    tables[2].loc[30, "u"] = np.nan
+    fixed = {"lags": 2, "delay": 0, "own_input": False, "kernel": "linear", "test": record(seed=5)}
+    named = lt.fit(tables, ["y"], ["u"], time="t", **fixed)
+    fixed["test"] = fixed["test"].to_numpy()
+    by_position = lt.fit([table.to_numpy() for table in tables], [1], [2], **fixed)
+    assert named.errors == by_position.errors
+    assert len(named.model) == 176 and len(named.model.data.learnt) == 172
+
+
+def test_the_linear_baseline_is_least_squares_on_the_same_window():
+    log = as_log(record(delay=2, noise=0), ["y"], ["u"], None)
+    baseline = Baseline.least_squares(problem_around(log, lags=2, delay=2), log)
+    np.testing.assert_allclose(baseline.slopes[:, 0], [0.4, -0.7, 0, 0.3, 0, 0], atol=1e-9)
+
+
+def test_the_command_stores_a_model_whose_free_run_is_in_the_table(tmp_path, command):
+    for seed, name in enumerate(["a", "b", "test"]):
+        record(70, seed, delay=1).rename(columns={"y": "=y"}).to_csv(f"{name}.csv", index=False)
+    arguments = ["fit", "a.csv", "b.csv", "--outputs", "=y", "--inputs", "u", "--time", "t"]
+    arguments += [
+        "--test",
+        "test.csv",
+        "--start",
+        "6",
+        "--lags",
+        "2",
+        "--no-own-input",
+        "--out",
+        "fit",
+    ]
+    printed = command(*arguments)
+    assert "Chosen: lags 2, delay" in printed and "no change" in printed
+    table, test = pd.read_csv("fit/predictions.csv"), record(70, 2, delay=1)
+    assert list(table) == ["row", "'=y", "'=y_predicted", "'=y_std"]
+    assert table.row.tolist() == list(range(6, 70))
+    np.testing.assert_allclose(table["'=y"], test.y[6:])
+    model = lt.Explorer.load("fit/explorer.ckpt").model
+    means = model.rollout(model.state_after(test.y[:6], test.u[:5]), test.u[5:-1].to_numpy())[0]
+    np.testing.assert_allclose(table["'=y_predicted"], means[:, 0], atol=1e-9)
+    summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
+    assert summary["rmse"] == pytest.approx(
+        np.sqrt(np.mean((means[:, 0].numpy() - test.y[6:]) ** 2))
+    )
+    assert "never overwritten" in command(*arguments, code=2)
+    assert "wrote" in command("export", "fit", "--format", "casadi")
+    assert "report" in command("report", "fit")
+
+
+def test_a_loss_to_a_baseline_is_said(command):
+    record(80).to_csv("log.csv", index=False)
+    record(40, seed=1).assign(y=0.0).to_csv("stuck.csv", index=False)
+    columns = ["--outputs", "y", "--inputs", "u", "--lags", "2", "--kernel", "linear"]
+    printed = command("fit", "log.csv", *columns, "--test", "stuck.csv", "--out", "fit")
+    assert "The model loses to predicting no change on y" in printed
+    errors = {"model": [None, 1.0], "no change": [3.0, 2.0], "linear": [2.0, None]}
+    assert better_baselines(errors, ["a", "b"]) == [
+        "The model loses to linear least squares on a: it diverges against 2."
+    ]
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (record(15), {}, "needs 16 transitions"),
+        (record(), {"lags": 6, "start": 3}, "start is 3"),
+        (record(), {"test": record(5), "start": 10}, "test is too short"),
+        (record(), {"lags": 0}, "lags"),
+        (record(), {"kernel": "linaer"}, "Did you mean"),
+        (record(), {"holdout": 1}, "holdout"),
+        (record().rename(columns={"y": "Y1"}), {}, "unknown column 'y'"),
+        (record().assign(y="text"), {}, "real numbers"),
+        (record().assign(y=np.inf), {}, "infinite"),
+        ([record(), record().assign(t=lambda d: 2 * d.t)], {"time": "t"}, "one period"),
+        ([], {}, "a log must be"),
+        (3, {}, "a log must be"),
+    ],
+)
+def test_bad_input_is_refused_and_leaves_nothing(tmp_path, data, options, message):
+    with pytest.raises(lt.LocalTorchError, match=message):
+        lt.fit(data, ["y"], ["u"], folder=tmp_path / "fit", **options)
+    assert not (tmp_path / "fit").exists()
+
+
+def test_states_take_no_lags(command):
+    arguments = ["fit", "log.csv", "--states", "y", "--inputs", "u", "--lags", "2", "--out", "fit"]
+    assert "--lags needs --outputs" in command(*arguments, code=2)
+
+
+def test_a_real_record_beats_both_baselines():
+    path = ROOT.parent / "shared" / "data" / "coupled_drives.csv"
+    if not path.exists():
+        pytest.skip("the coupled drives record is not on this machine")
+    table = pd.read_csv(path)
+    result = lt.fit(table[:400], "z11", "u11", test=table[400:], kernel="smooth")
+    assert result.losses == [] and result.errors["model"][0] < 0.6 * result.errors["linear"][0]
