@@ -19,8 +19,8 @@ from local_torch.reporting.tables import Row, steps_to_reach
 
 # Relative to the teleport reference's final RMSE.
 REQUESTED_ERRORS = [10, 3, 1.5]
-SHARED, OWN = Path("outputs/reproduction"), Path("outputs/accuracy")
-DEFAULTS, ADDED = SHARED / "defaults", OWN / "added"
+OWN = Path("outputs/accuracy")
+DEFAULTS, ADDED = Path("outputs/reproduction/defaults"), OWN / "added"
 
 
 def sweep(folder: Path, seeds: int, systems: list[str], *overrides: str) -> None:
@@ -74,9 +74,9 @@ def main() -> None:
     systems = PAPER_SYSTEMS + ADDED_SYSTEMS
     sweep_lookahead_and_teleport(seeds)
     sweep(OWN / "local", seeds, systems, "strategy=local")
-    sweep(SHARED / "paper", seeds, PAPER_SYSTEMS, "+experiment=paper", "strategy=local,entropy")
+    sweep(OWN / "paper", seeds, PAPER_SYSTEMS, "+experiment=paper", "strategy=local")
     runs: dict[str, dict[str, list[StoredRun]]] = {system: {} for system in systems}
-    for group in group_runs(find_runs(SHARED) + find_runs(OWN)):
+    for group in group_runs(find_runs(DEFAULTS) + find_runs(OWN)):
         runs[group.system][group.name] = [run for run in group.ended if run.seed < seeds]
     show("Final RMSE, medians over seeds", [accuracy_row(*item) for item in runs.items()])
     show("True over requested error on stopping", [stopping_row(*item) for item in runs.items()])

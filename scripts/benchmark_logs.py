@@ -22,15 +22,14 @@ def pooled(errors: list[float | None]) -> float:
 def one_record(folder: Path, name: str, with_peers: bool) -> Row:
     record, began = RECORDS[name](folder), time.perf_counter()
     result = lt.fit(record.training, record.outputs, record.inputs, test=record.test, start=START)
-    choice, table = result.choice, result.predictions
-    misses = [(table[f"{y}_predicted"] - table[y]) / table[f"{y}_std"] for y in record.outputs]
+    choice = result.choice
     row: Row = {
         "record": name,
         "rows": len(record.training),
         "choice": f"{choice.lags}, {choice.delay - choice.own_input}, {choice.kernel}",
         "ours": pooled(result.errors["model"]),
         "s": round(time.perf_counter() - began),
-        "coverage": round(float(np.mean(np.abs(misses) <= 1.96)), 2),
+        "coverage": round(float(np.mean(result.coverage)), 2),
         "linear": pooled(result.errors["linear"]),
     }
     for peer in PEERS if with_peers else []:

@@ -19,7 +19,9 @@ from sysidentpy.parameter_estimation import LeastSquares
 from local_torch.checks import Array
 
 START = 10
-NARX_ROWS = 8000  # its search of terms takes too long on more
+# Of a longer record they get the last rows: one's search of terms takes too long on more, and the
+# other needs memory for their square.
+NARX_ROWS, SUBSPACE_ROWS = 8000, 3000
 # (training outputs, training inputs, the test's first outputs, its inputs) -> its outputs
 Method = Callable[[Array, Array, Array, Array], Array]
 
@@ -48,7 +50,9 @@ def narx(
 
 def subspace(order: int, blocks: int, y: Array, u: Array, first: Array, inputs: Array) -> Array:
     names = [[f"{letter}{i}" for i in range(v.shape[1])] for letter, v in [("y", y), ("u", u)]]
-    method = NFourSID(pd.DataFrame(np.c_[y, u], columns=names[0] + names[1]), *names, blocks)
+    method = NFourSID(
+        pd.DataFrame(np.c_[y, u][-SUBSPACE_ROWS:], columns=names[0] + names[1]), *names, blocks
+    )
     method.subspace_identification()
     system = method.system_identification(rank=order)[0]
 

@@ -101,11 +101,14 @@ def test_every_package_is_listed_for_the_wheel():
     assert sorted(listed) == sorted(["local_torch.conf", *(".".join(p.parts) for p in found)])
 
 
-def test_the_rig_example_learns_and_continues(tmp_path):
-    printed = example("tclab_rig.py", "--steps", "24", cwd=tmp_path)
-    miss, change = map(float, re.findall(r"([\d.]+) K", printed))
-    assert miss < change
-    assert "26 transitions" in example("tclab_rig.py", "--steps", "2", cwd=tmp_path)
+def test_the_rig_example_beats_least_squares_repeats_and_continues(tmp_path):
+    printed = example("tclab_rig.py", cwd=tmp_path)
+    ours, least_squares = map(float, re.findall(r"([\d.]+) K", printed))
+    assert ours < 0.6 * least_squares
+    assert "152 transitions" in example("tclab_rig.py", "--steps", "2", cwd=tmp_path)
+    example("tclab_rig.py", "--steps", "20", "--folder", "again", cwd=tmp_path)
+    again = (tmp_path / "again" / "steps.csv").read_text()
+    assert (tmp_path / "outputs" / "tclab" / "steps.csv").read_text().startswith(again)
 
 
 def test_the_lqr_example_balances_both_plants(tmp_path):

@@ -32,7 +32,8 @@ def test_timing_and_kernel_are_found(delay, bend):
     assert result.errors["model"][0] < 0.016
     assert result.errors["model"][0] < (0.3 if bend else 1.1) * result.errors["linear"][0]
     table = result.predictions
-    assert np.mean(np.abs(table.y_predicted - table.y) < 2 * table.y_std) > 0.85
+    inside = np.mean(np.abs(table.y_predicted - table.y) < 1.96 * table.y_std)
+    assert result.coverage == [inside] and inside > 0.85
 
 
 def test_the_test_influences_nothing():
@@ -109,6 +110,7 @@ def test_a_loss_to_a_baseline_is_said(command):
     columns = ["--outputs", "y", "--inputs", "u", "--lags", "2", "--kernel", "linear"]
     printed = command("fit", "log.csv", *columns, "--test", "stuck.csv", "--out", "fit")
     assert "The model loses to predicting no change on y" in printed
+    assert "The 95% bands hold only" in printed
     errors = {"model": [None, 1.0], "no change": [3.0, 2.0], "linear": [2.0, None]}
     assert better_baselines(errors, ["a", "b"]) == [
         "The model loses to linear least squares on a: it diverges against 2."
@@ -149,4 +151,4 @@ def test_a_real_record_beats_both_baselines():
         pytest.skip("the coupled drives record is not on this machine")
     table = pd.read_csv(path)
     result = lt.fit(table[:400], "z11", "u11", test=table[400:], kernel="smooth")
-    assert result.losses == [] and result.errors["model"][0] < 0.6 * result.errors["linear"][0]
+    assert result.warnings == [] and result.errors["model"][0] < 0.6 * result.errors["linear"][0]

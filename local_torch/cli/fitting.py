@@ -151,6 +151,6 @@ def _fit_outputs(
     where = "of the test log" if options.test else "that were held out"
     print(f"RMSE over {len(result.predictions)} rows {where}, from their first {result.start} on:")
     _show({key: {"free_run": e} for key, e in result.errors.items()}, logs[0].names, "output")
-    for sentence in result.losses:
+    for sentence in result.warnings:
         print(sentence)
     print(f"The model{'' if options.test else ' of the whole log'} is in {options.out}")

@@ -15,7 +15,7 @@ from local_torch.systems.rig import Rig
 
 _SCORING_POINTS = 500
 _SCORING_SEED = 20200610
-_NORMAL_95 = 1.959964
+NORMAL_95 = 1.959964
 FORECAST_STEPS = 10
 _USUAL_PAST = 3
 _TRIES = 40  # runs of the true system for each that is kept
@@ -49,7 +49,7 @@ class Scorer:
     def coverage(self, model: Model) -> float:
         """The share of true values that lie within the model's 95% intervals."""
         std = np.sqrt(model.posterior.variance(self.points))
-        return float(np.mean(np.abs(self.errors(model)) <= _NORMAL_95 * std))
+        return float(np.mean(np.abs(self.errors(model)) <= NORMAL_95 * std))
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class ForecastScorer(Scorer):
     def coverage(self, model: Model) -> float:
         """Of each forecast's first step."""
         std = np.sqrt(model.posterior.variance(np.c_[self.starts, self.inputs[0]]))
-        return float(np.mean(np.abs(self._misses(model)[0]) <= _NORMAL_95 * std))
+        return float(np.mean(np.abs(self._misses(model)[0]) <= NORMAL_95 * std))
 
 
 def scorer_for(plant: Plant, problem: Problem, seed: int = _SCORING_SEED) -> Scorer | None:

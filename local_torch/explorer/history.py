@@ -1,6 +1,7 @@
 """Every transition that an explorer was told, in order, and the stretches that they form."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class History:
     def __len__(self) -> int:
         return len(self.sources)
 
-    def _same(self, a: Array, b: Array) -> Array:
+    def _same(self, a: Array, b: Array) -> Any:
         tolerance = _ROUNDING * np.abs(a) + 1e-12 * self._scale
         return (np.abs(self._problem.difference(a, b)) <= tolerance).all(-1)
 

@@ -64,7 +64,7 @@ def joined(logs: Sequence[Log], spaced_as: Sequence[Log] | None = None) -> Log:
         raise LocalTorchError("the logs must have the same outputs and inputs")
     firsts = np.cumsum([0, *(log.rows[-1] + 2 for log in spaced_as or logs)])
     moved = [replace(log, rows=log.rows + first) for log, first in zip(logs, firsts, strict=False)]
-    parts = {
+    parts: dict[str, Any] = {
         name: np.concatenate([getattr(log, name) for log in moved]) for name in _PER_TRANSITION
     }
     breaks = [

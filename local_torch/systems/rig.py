@@ -99,7 +99,8 @@ def _measured(given: Any, states: int) -> list[int]:
 def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any) -> Problem:
     limits, hidden = problem.limits, np.setdiff1d(range(problem.state_dim), measured)
     if limits is not None:
-        for index in hidden[np.isfinite([limits.low, limits.high]).any(0)[hidden]]:
+        is_limited = np.isfinite(limits.low) | np.isfinite(limits.high)
+        for index in hidden[is_limited[hidden]]:
             raise LocalTorchError(f"state {index} has limits, so it must be measured")
         limits = Box(limits.low[measured], limits.high[measured])
     return Problem(

@@ -2,7 +2,6 @@
 
 import time as clock
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from local_torch.experiment.fitting.baselines import baselines, better_baselines
 from local_torch.experiment.fitting.choice import Choice, problem_around
 from local_torch.experiment.fitting.selection import USUAL_START, Selection, Wishes
 from local_torch.experiment.folder import RunFolder
+from local_torch.experiment.scoring import NORMAL_95
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log, joined
 from local_torch.logs.sources import as_log
@@ -26,6 +26,7 @@ from local_torch.settings import Settings
 from local_torch.storage import files
 
 _FEWEST_TRANSITIONS = 16
+_LEAST_COVERAGE = 0.8
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class FitResult:
     explorer: Explorer
     choice: Choice
     errors: dict[str, list[float | None]]  # the test's RMSE per output: the model's, and baselines'
-    losses: list[str]  # a sentence for each output on which a baseline is better
+    coverage: list[float]  # per output: the share of the test's readings within the 95% bands
+    warnings: list[str]  # a sentence wherever a baseline is better, or the bands are too narrow
     predictions: pd.DataFrame
     start: int
 
@@ -44,7 +46,7 @@ class FitResult:
         return self.explorer.model
 
     def __repr__(self) -> str:
-        return " ".join([f"FitResult({self.choice}; free-run RMSE {self.errors})", *self.losses])
+        return " ".join([f"FitResult({self.choice}; free-run RMSE {self.errors})", *self.warnings])
 
 
 def fit(
@@ -88,10 +90,9 @@ def fit(
         training, tested = everything, joined(tests)
     wishes = _checked(Wishes(lags, delay, own_input, start, angles, settings), training, tested)
 
-    with ExitStack() as stack:
-        if folder is not None:  # before the long part, so that a folder in use is refused at once
-            RunFolder(Path(folder)).refuse_existing()
-        bar = stack.enter_context(tqdm(unit=" models", disable=not progress, leave=False))
+    if folder is not None:  # before the long part, so that a folder in use is refused at once
+        RunFolder(Path(folder)).refuse_existing()
+    with tqdm(unit=" models", disable=not progress, leave=False) as bar:
 
         def on_trial(choice: Choice, error: float) -> None:
             bar.set_postfix_str(f"lags {choice.lags}, {choice.kernel_name}: {error:.3g}", False)
@@ -105,8 +106,13 @@ def fit(
         if test is None:
             bar.set_postfix_str("learning from the whole log")
             explorer = choice.explorer(everything, angles, settings)
-    losses = better_baselines(errors, everything.names[: everything.x.shape[1]])
-    result = FitResult(explorer, choice, errors, losses, predictions, start)
+    names, coverage = everything.names[: everything.x.shape[1]], _coverage(predictions)
+    warnings = better_baselines(errors, names) + [
+        f"The 95% bands hold only {share:.0%} of the test's {name}; do not rely on them."
+        for name, share in zip(names, coverage, strict=True)
+        if share < _LEAST_COVERAGE
+    ]
+    result = FitResult(explorer, choice, errors, coverage, warnings, predictions, start)
     if folder is not None:
         trials = [_as_dict(t.choice) | {"error": t.error} for t in selection.trials]
         facts = {"seconds": clock.perf_counter() - began, "trials": trials}
@@ -183,6 +189,11 @@ def _tested(
     return {name: free_run.rmse(errors) for name, errors in misses.items()}, table
 
 
+def _coverage(predictions: pd.DataFrame) -> list[float]:
+    measured, predicted, std = (predictions.to_numpy()[:, first::3] for first in (1, 2, 3))
+    return np.mean(np.abs(predicted - measured) <= NORMAL_95 * std, axis=0).tolist()
+
+
 def _as_dict(choice: Choice) -> dict[str, Any]:
     return plain(vars(choice) | {"kernel": choice.kernel_name})
 
@@ -199,7 +210,7 @@ def _store(
         store.write_summary(
             {
                 "status": "finished",
-                "message": " ".join(result.losses),
+                "message": " ".join(result.warnings),
                 "rmse": None
                 if None in ours
                 else float(np.sqrt(np.mean(np.square(np.array(ours))))),
@@ -208,6 +219,7 @@ def _store(
                 "logged_steps": len(result.model),
                 "held_out_steps": len(result.predictions),
                 "held_out": {name: {"free_run": errors} for name, errors in result.errors.items()},
+                "free_run_coverage": result.coverage,
                 "start": result.start,
                 "choice": _as_dict(result.choice),
                 "sensor_std": result.model.sensor_std.tolist(),

@@ -84,12 +84,13 @@ class Sensing:
 
     def _trial(self, white: Fit, data: Data, guide: Posterior, afresh: bool) -> tuple[Fit, float]:
         warm, (least, most) = [Effort.WARM] * len(guide.noise), self.limits(data)
-        starts = [self._guided(replace(white, sensor=guide.noise / 3), data, guide)]
+        sensor = np.clip(guide.noise / 3, least, most)
+        starts = [self._guided(replace(white, sensor=sensor), data, guide)]
         if afresh:
             parameters = self._learner.initial_fit().parameters
-            fresh = replace(white, parameters=parameters, sensor=white.target_scale**2 / 10)
+            sensor = np.clip(white.target_scale**2 / 10, least, most)
+            fresh = replace(white, parameters=parameters, sensor=sensor)
             starts.append(self._guided(fresh, data, None))
-        starts = [replace(fit, sensor=np.clip(fit.sensor, least, most)) for fit in starts]
         tried = [self._rounds(start, data, warm, 1) for start in starts]
         fit, evidence = max(tried, key=lambda outcome: outcome[1])
         if evidence < _evidence(guide) + _SETTLED and not least.any():
