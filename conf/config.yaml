@@ -29,6 +29,8 @@ background: false
 
 noise_std: null  # learnt
 sensor_std: auto
+robust: true
+memory: null  # all transitions
 learn_prior: false
 max_points: 500
 discount_outside: true

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from local_torch.acquisition.mutual_information import MutualInformation
-    from local_torch.errors import FitWarning, LocalTorchError, RiskWarning
+    from local_torch.errors import DataWarning, FitWarning, LocalTorchError, RiskWarning
     from local_torch.experiment.api import run
     from local_torch.experiment.fitting.outputs import fit
     from local_torch.explorer import Explorer
@@ -23,6 +23,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Aprbs",
     "Box",
+    "DataWarning",
     "Explorer",
     "FitWarning",
     "LocalTorchError",
@@ -46,7 +47,7 @@ __all__ = [
 # Imported on first use, so that the command line can answer without loading torch.
 _HOMES = {
     "acquisition.mutual_information": ["MutualInformation"],
-    "errors": ["FitWarning", "LocalTorchError", "RiskWarning"],
+    "errors": ["DataWarning", "FitWarning", "LocalTorchError", "RiskWarning"],
     "experiment.api": ["run"],
     "experiment.fitting.outputs": ["fit"],
     "explorer": ["Explorer"],

@@ -15,3 +15,7 @@ class FitWarning(UserWarning):
 
 class RiskWarning(UserWarning):
     """The state limits cannot be kept with the requested probability."""
+
+
+class DataWarning(UserWarning):
+    """Some of the data cannot be trusted, or do not support the model: see `Explorer.findings`."""

@@ -40,6 +40,8 @@ class Settings:
     gp: Any = "default"
     learn_prior: bool = False
     sensor_std: Any = "auto"
+    robust: bool = True
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         def keep(name: str, check: Any, *limits: Any, optional: bool = False) -> None:
@@ -66,6 +68,8 @@ class Settings:
         keep("acquisition", _component)
         keep("gp", _gp)
         keep("learn_prior", flag)
+        keep("robust", flag)
+        keep("memory", whole, 10, optional=True)
         if self.own_gp_part == "gp" and self.kernel != registry.Named(Settings.kernel):
             raise LocalTorchError("a gp of your own has its own kernel; set gp or kernel, not both")
         is_se = self.kernel == registry.Named("se")

@@ -15,6 +15,8 @@ background: false
 discount_outside: false
 learn_prior: false
 sensor_std: 0
+robust: false
+memory: null
 max_points: 4096
 # The paper leaves these open.
 starts: 2

@@ -53,6 +53,7 @@ def show_outcome(folder: Path, plots: bool) -> int:
         "steps_outside_limits": "steps were outside the limits",
         "risky_plans": "plans could not keep the limits at the requested probability",
         "failed_fits": "fits failed, and kept the last good hyperparameters",
+        "doubted_readings": "readings were not believed; the plan began at the predicted state",
     }
     for key, text in counts.items():
         if summary.get(key):
@@ -62,6 +63,7 @@ def show_outcome(folder: Path, plots: bool) -> int:
         print(f"sensor noise: {', '.join(f'{name} {std:.3g}' for name, std in pairs)}")
     for name, learnt in summary.get("prior_parameters", {}).items():
         print(f"learnt {parameter_text(name, learnt)}")
+    show_findings(summary.get("findings", []))
     print(f"files:  {folder}")
     if plots:
         from local_torch.reporting.report import write_report
@@ -79,6 +81,11 @@ def outcome_line(summary: dict[str, Any]) -> str:
     if "estimated_error" in summary:
         line += f", the model's own estimate of its RMSE {summary['estimated_error']:.3g}"
     return line
+
+
+def show_findings(findings: list[dict[str, Any]]) -> None:
+    for finding in findings:
+        print(f"{finding['kind']}: {finding['message']}")
 
 
 def show_breaks(breaks: list[str]) -> None:

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from local_torch.checks import Array
 from local_torch.model.model import Model
 from local_torch.numerics.analytic import Differentiated
+from local_torch.posterior.doubt import Stops
 from local_torch.problem import Box
 
 # A penalty settles just outside its constraint, so it aims this far inside, in region scales.
@@ -62,3 +63,13 @@ class ChanceConstraint:
         gradient = np.zeros_like(trajectory)
         gradient[:, 1:, :width] = 2 * _PENALTY * excess / self._scale
         return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient
+
+
+def stop_penalty(stops: Stops, scale: Array, trajectory: Array) -> Differentiated:
+    """For rollouts that run into a stop: the model fails there, and their data are set aside."""
+    outputs = len(stops.normals)
+    units = scale[:outputs] @ np.abs(stops.normals)
+    excess = np.maximum(stops.beyond(trajectory[:, 1:, :outputs]) / units + _CUSHION, 0)
+    gradient = np.zeros_like(trajectory)
+    gradient[:, 1:, :outputs] = (2 * _PENALTY * excess / units) @ stops.normals.T
+    return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.inputs import InputCube, sampled_inputs
-from local_torch.control.limits import ChanceConstraint
+from local_torch.control.limits import ChanceConstraint, stop_penalty
 from local_torch.control.rollout import mean_rollout
 from local_torch.errors import LocalTorchError
 from local_torch.model.model import Model
@@ -110,6 +110,10 @@ class _Search:
         costs = self._cost(trajectory[:, :-1])
         if self._constraint is not None and margins is not None:
             costs = costs + analytic(partial(self._constraint.penalty, margins), trajectory)
+        posterior = self._mpc.model.posterior
+        if (stops := posterior.doubt.stops) is not None:
+            penalty = partial(stop_penalty, stops, posterior.features.scale)
+            costs = costs + analytic(penalty, trajectory)
         return costs
 
     def _refine(self, starts: Array, evaluations: int) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score
 from local_torch.experiment.scoring import scorer_for
 from local_torch.explorer import Explorer
+from local_torch.model.trust.findings import Naming, findings, unseen_by
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
 from local_torch.storage import files
@@ -170,10 +171,12 @@ class _Run:
             self._store.write_scores(self._scores)
 
     def _reached_error(self) -> bool:
-        """Twice in a row, since a young model can be sure of itself by luck."""
+        """Twice in a row, since a young model can be sure of itself by luck; never unexcited."""
         wanted = self._experiment.stop_at_error
         latest = [score.estimated_error for score in self._scores[-2:] if score.step]
-        return wanted is not None and len(latest) == 2 and max(latest) <= wanted
+        if wanted is None or len(latest) < 2 or max(latest) > wanted:
+            return False
+        return unseen_by(self._explorer.model) is None
 
     def record_stop(self, store: RunFolder, error: BaseException) -> None:
         if self._ending is not None:
@@ -184,8 +187,12 @@ class _Run:
         else:
             store.mark("unfinished", "interrupted", **figures)
 
-    def _summary(self, status: str, message: str) -> dict[str, Any]:
+    @property
+    def _names(self) -> list[str]:
         problem = self._problem
+        return list(self._plant.names or point_columns(problem.state_dim, problem.input_dim))
+
+    def _summary(self, status: str, message: str) -> dict[str, Any]:
         return {
             "status": status,
             "message": message,
@@ -194,8 +201,8 @@ class _Run:
             "seconds": time.perf_counter() - self._began,
             "logged_steps": len(self._explorer.transitions[0]) - self._done,
             "log_breaks": self._log_breaks,
-            "names": list(self._plant.names or point_columns(problem.state_dim, problem.input_dim)),
-            "problem": problem.to_dict(),
+            "names": self._names,
+            "problem": self._problem.to_dict(),
         }
 
     def _finish(self, status: str, message: str) -> Result:
@@ -237,7 +244,9 @@ class _Run:
             "failed_fits": model.fit.failures,
             "risky_plans": sum(not plan.safe for plan in plans),
             "late_plans": sum(plan.late for plan in plans),
+            "doubted_readings": sum(plan.doubted for plan in plans),
         }
+        figures["findings"] = [f.to_dict() for f in findings(model, Naming(self._names))]
         if model.sensor_std.any():
             figures["sensor_std"] = model.sensor_std.tolist()
         if model.prior_parameters:

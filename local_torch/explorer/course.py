@@ -24,6 +24,7 @@ class PlanRecord:
     fit_seconds: float = 0.0
     target_seconds: float = 0.0
     mpc_seconds: float = 0.0
+    doubted: bool = False
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from local_torch import registry
 from local_torch.checks import Array, as_rows, as_vector, whole
 from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.explorer import saving
+from local_torch.explorer.alerts import warn_of_new
 from local_torch.explorer.course import PlanRecord
 from local_torch.explorer.planner import Planner
 from local_torch.explorer.progress import Progress
@@ -19,6 +20,7 @@ from local_torch.explorer.setup import Setup
 from local_torch.model.learning.data import Data
 from local_torch.model.learning.learner import Learner
 from local_torch.model.model import Model
+from local_torch.model.trust.findings import Finding, findings
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.checkpoint import write_checkpoint
@@ -60,6 +62,7 @@ class Explorer:
         planner = Planner(problem, self.strategy, self.settings, self._setup.seed)
         self._schedule = Schedule(planner, self.settings, Progress.initial(self._learner))
         self._recorder: Recorder | None = None
+        self._examined = 0  # the size of the last fit whose findings were warned of
         if folder is not None:
             self.record_to(folder)
 
@@ -93,6 +96,8 @@ class Explorer:
         progress.asked_at = state
         if course is not before and asked_before is not None:
             self._checkpoint()  # the journal cannot tell that there was a second plan
+        if course is not before and course.record.reason != "warmup" and self.strategy.uses_model:
+            self._warn_of(course.model)
         wanted = course.inputs[len(progress.history) - course.record.step]
         return self.problem.admissible(wanted, progress.previous_input)
 
@@ -125,7 +130,7 @@ class Explorer:
         linked = np.ones(len(states)) if continues is None else continues
         breaks = np.flatnonzero(as_vector("continues", linked, len(states)) == 0)
         if len(states):
-            before, history = self.model, self._progress.history
+            before, history = self._latest_model(), self._progress.history
             entries = Entries(["log"] * len(states), np.hstack([states, inputs]), following)
             if len(breaks):
                 history.as_data(entries, self._learner.targets)  # refuse before anything changes
@@ -133,7 +138,10 @@ class Explorer:
                 self._checkpoint()  # the journal does not hold them
             self._learn(entries)
             self._progress.model = before.updated(history.data, refit_once=True)
-            self._checkpoint()
+            try:
+                self._warn_of(self._progress.model)
+            finally:
+                self._checkpoint()
 
     def reset(self) -> None:
         """Say that the plant was reset. The plan and the recent past go; what was learnt stays."""
@@ -145,9 +153,13 @@ class Explorer:
     @property
     def model(self) -> Model:
         """The model of all transitions so far. It is a snapshot: read it again after `tell`."""
-        progress = self._progress
-        progress.model = progress.model.updated(progress.history.data)
-        return progress.model
+        self._warn_of(model := self._latest_model())
+        return model
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What is wrong with the data, as far as the model's last fit can tell."""
+        return findings(self.model)
 
     @property
     def transitions(self) -> tuple[Array, Array, Array]:
@@ -212,6 +224,16 @@ class Explorer:
             self._last_checkpoint()
         self._schedule.close()
 
+    def _latest_model(self) -> Model:
+        progress = self._progress
+        progress.model = progress.model.updated(progress.history.data)
+        return progress.model
+
+    def _warn_of(self, model: Model) -> None:
+        if model.fit.count != self._examined:
+            self._examined = model.fit.count
+            warn_of_new(findings(model), self._progress.warned)
+
     def _learn(self, entries: Entries) -> None:
         history = self._progress.history
         data = history.as_data(entries, self._learner.targets)
@@ -240,7 +262,7 @@ class Explorer:
 
     def _settled(self) -> dict[str, Any]:
         """With every refit made that is due, so that a later release has none to make otherwise."""
-        self.model  # noqa: B018
+        self._latest_model()
         return self._to_dict()
 
     def _checkpoint(self) -> None:

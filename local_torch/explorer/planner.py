@@ -11,6 +11,8 @@ from local_torch.explorer.course import Course, PlanRecord
 from local_torch.model.filtering import estimate, windows
 from local_torch.model.learning.data import Data
 from local_torch.model.model import Model
+from local_torch.model.trust.mending import STRANGE, mended, strangeness
+from local_torch.model.trust.signs import ABSURD
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
@@ -31,6 +33,8 @@ class Request:
     reason: str
     # In the background: the inputs that the plant is executing from `state` meanwhile.
     committed: Array | None = None
+    # Unless `state` is the last reading told: that one's past, itself, and whether the run goes on.
+    before_gap: tuple[Array, Array, bool] | None = None
 
 
 class Planner:
@@ -100,7 +104,8 @@ class Planner:
         model = request.model.updated(request.data)
         model.posterior  # noqa: B018  (built here, so that it is timed with the fit)
         fitted = time.perf_counter()
-        state, covariance = estimate(model, request.past, request.state)
+        past, reading = self._believed(model, request)
+        state, covariance = estimate(model, past, reading)
         situation = self._situation(request, self._horizon)
         situation = replace(situation, model=model, state=state, covariance=covariance)
         step = len(request.data)
@@ -113,7 +118,7 @@ class Planner:
         plan = self._strategy.plan(situation)
         inputs = self._admissible(plan, request.previous_input)
         # While a window fills, each reading tells much that the plan could not know.
-        is_filling = request.committed is None and len(request.past) < self._problem.window.span
+        is_filling = request.committed is None and len(past) < self._problem.window.span
         length = 1 if is_filling else min(self._length, len(inputs))
         expected, tolerance = self._tube(situation, inputs[:length])
         record = PlanRecord(
@@ -126,8 +131,20 @@ class Planner:
             fit_seconds=fitted - started,
             target_seconds=plan.target_seconds,
             mpc_seconds=time.perf_counter() - fitted - plan.target_seconds,
+            doubted=request.committed is None and not np.array_equal(reading, request.state),
         )
+        model.pattern  # noqa: B018  (found here, so that a background worker does it)
         return Course(record, model, request.state, inputs, length, expected, tolerance)
+
+    def _believed(self, model: Model, request: Request) -> tuple[Array, Array]:
+        past, reading = request.past, request.state
+        if not self._settings.robust:
+            return past, reading
+        if request.before_gap is not None:
+            earlier, last, goes_on = request.before_gap
+            if strangeness(model, reading) > (STRANGE if goes_on else ABSURD):
+                past, reading = earlier, last
+        return mended(model, past, reading)
 
     def _tube(self, situation: Situation, inputs: Array) -> tuple[Array | None, Array | None]:
         if self._settings.replan_threshold is None:

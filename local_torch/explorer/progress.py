@@ -23,6 +23,7 @@ class Progress:
     records: list[PlanRecord] = field(default_factory=list)  # of the plans that have ended
     previous_input: Array | None = None
     asked_at: Array | None = None  # the state of an `ask` that awaits its `tell`
+    warned: set[str] = field(default_factory=set)  # see `warn_of_new`
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
@@ -44,6 +45,7 @@ class Progress:
             "records": [vars(record) for record in self.records],
             "previous_input": self.previous_input,
             "asked_at": self.asked_at,
+            "warned": sorted(self.warned),
             "signature": self.model.signature,
         }
 
@@ -86,7 +88,8 @@ class Progress:
             tolerance = 1e-9 * np.abs(signature).max()
             if not np.allclose(latest.signature, signature, rtol=1e-6, atol=tolerance):
                 raise other_gp
-        return cls(history, latest, course, records, stored["previous_input"], stored["asked_at"])
+        pending = stored["previous_input"], stored["asked_at"]
+        return cls(history, latest, course, records, *pending, set(stored.get("warned", [])))
 
 
 def _model_dict(model: Model) -> dict[str, Any]:

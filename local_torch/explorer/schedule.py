@@ -11,6 +11,7 @@ from local_torch.explorer.background import Background
 from local_torch.explorer.course import Course, PlanRecord
 from local_torch.explorer.planner import Planner, Request
 from local_torch.explorer.progress import Progress
+from local_torch.model.model import Model
 from local_torch.settings import Settings
 
 
@@ -69,9 +70,20 @@ class Schedule:
         if current is not None:
             rest = current.inputs[len(history) - current.record.step :]
             after_warmup = current.record.step < self._planner.warmup
-        snapshot = progress.model, history.data, history.past(len(history), state)
-        request = Request(*snapshot, state, progress.previous_input, rest, reason)
+        request = self._request(progress.model, len(history), state, reason)
+        request = replace(request, previous_input=progress.previous_input, warm_start=rest)
         return self._planner.plan(request, after_warmup)
+
+    def _request(self, model: Model, step: int, state: Array, reason: str) -> Request:
+        history, before_gap = self.progress.history, None
+        past = history.past(step, state)
+        if step and not len(past):
+            last = history.data.next_states[step - 1]
+            goes_on = step not in history.resets and history.sources[step - 1] != "log"
+            before_gap = history.past(step, last), last, goes_on
+        return Request(
+            model, history.data[:step], past, state, None, None, reason, None, before_gap
+        )
 
     def _adopt(self, course: Course) -> Course:
         if not course.record.safe:
@@ -89,13 +101,13 @@ class Schedule:
         return course
 
     def _plan_ahead(self) -> None:
-        course, history = self.progress.course, self.progress.history
+        course = self.progress.course
         if course is not None and self._planner.plans_ahead(course):
-            step = course.record.step
             committed, rest = np.split(course.inputs, [course.length])
-            snapshot = course.model, history.data[:step], history.past(step, course.state)
-            request = Request(*snapshot, course.state, committed[-1], rest, "scheduled", committed)
-            self._background.start(request)
+            request = self._request(course.model, course.record.step, course.state, "scheduled")
+            self._background.start(
+                replace(request, previous_input=committed[-1], warm_start=rest, committed=committed)
+            )
 
     def _current_record(self) -> list[PlanRecord]:
         course, history = self.progress.course, self.progress.history

@@ -31,9 +31,9 @@ class _Predictor(torch.nn.Module):
             prior = points @ torch.tensor(self._affine[0]).mT + torch.tensor(self._affine[1])
         elif prior is None:
             prior = self._prior.of_tensor(points)
-        residual, variance = self._posterior.moments_of_tensor(points)
+        mean, variance = self._posterior.predicted(points, prior)
         window = self._posterior.features.problem.window
-        return following(window, points, prior + residual), padded(window, variance.sqrt())
+        return following(window, points, mean), padded(window, variance.sqrt())
 
 
 def export_torch(model: Model, path: Path) -> str:

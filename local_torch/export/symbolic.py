@@ -36,6 +36,8 @@ def export_casadi(model: Model, path: Path) -> str:
     features = _features(casadi, model.posterior.features, point)
     moments = [_moments(casadi, model, state, features) for state in range(model.problem.state_dim)]
     residual, std = (casadi.vertcat(*parts) for parts in zip(*moments, strict=True))
+    if doubt := model.posterior.doubt:
+        std = casadi.sqrt(std**2 + doubt.variance(features.T, (prior + residual).T, casadi.DM).T)
     mean = casadi.vertcat(prior + residual, *(point[index] for index in window.shifted))
     std = casadi.vertcat(std, casadi.DM.zeros(len(window.shifted)))
     function = casadi.Function(

@@ -21,6 +21,9 @@ class FitFailed(Exception):
     pass
 
 
+FIT_ERRORS = (FitFailed, RuntimeError, np.linalg.LinAlgError)
+
+
 class Effort(IntEnum):
     WARM = 0  # from the last values alone
     RESTART = 1

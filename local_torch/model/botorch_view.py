@@ -63,12 +63,16 @@ class BotorchView(BotorchModel):
         if X.ndim < 2 or X.shape[-1] != window.width:
             raise LocalTorchError(f"X must have shape (..., q, {window.width}), got {(*X.shape,)}")
         mean, std = self._model.predict(*X.tensor_split([window.size], dim=-1))
-        mean = mean[..., outputs]
+        readings, mean = mean[..., : window.outputs], mean[..., outputs]
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.double()
         else:
             noise = torch.tensor(self._model.posterior.noise[outputs] * observation_noise)
-        covariance = self._covariance(X.double(), noise.expand(mean.shape))
+        apart = noise.expand(mean.shape)
+        if self._model.posterior.doubt:
+            doubt = self._model.posterior.doubted_of_tensor(X.double(), readings)
+            apart = apart + doubt[..., outputs]
+        covariance = self._covariance(X.double(), apart)
         distribution = (
             MultivariateNormal(mean[..., 0], covariance)
             if len(outputs) == 1

@@ -48,7 +48,7 @@ def estimate(model: "Model", past: Array, reading: Array) -> tuple[Array, Array 
         with np.errstate(all="ignore"):
             drifts = window.difference(model.step(points[:-1]), points[1:, :size])
             slopes = model.jacobian(points[:-1])[..., :size]
-        fresh = window.padded(posterior.variance(points[:-1]) + posterior.noise_at(points[:-1]).T)
+        fresh = window.padded(model.variance(points[:-1]) + posterior.noise_at(points[:-1]).T)
         for drift, slope, added in zip(drifts, slopes, fresh, strict=True):
             offset = drift + slope @ offset
             covariance = slope @ covariance @ slope.T + np.diag(added)

@@ -28,6 +28,7 @@ from local_torch.model.propagation import (
     padded,
 )
 from local_torch.model.reference import sobol_points
+from local_torch.model.trust.residuals import Change, Past, pattern
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import is_tracked, outside_transforms
 from local_torch.posterior.joint import JointCovariance
@@ -36,6 +37,7 @@ from local_torch.wording import parameter_text
 
 _PREDICTION_CHUNK = 4096
 _ESTIMATE_POINTS = 512
+_MOST_STOPPED = 100
 _METHODS = ["linear", "moments"]
 
 
@@ -83,12 +85,11 @@ class Model:
         """
         points = self._as_points(x, u)
         rows = points.reshape(-1, points.shape[-1])
-        chunks = [self.posterior.moments_of_tensor(c) for c in rows.split(_PREDICTION_CHUNK)]
+        priors = self.prior.of_tensor(points).reshape(-1, self.problem.state_dim)
+        pairs = zip(rows.split(_PREDICTION_CHUNK), priors.split(_PREDICTION_CHUNK), strict=True)
+        chunks = [self.posterior.predicted(*pair) for pair in pairs]
         shape = (*points.shape[:-1], self.problem.state_dim)
-        residual, variance = (
-            torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True)
-        )
-        mean = self.prior.of_tensor(points) + residual
+        mean, variance = (torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True))
         return following(self._window, points, mean), padded(self._window, variance.sqrt())
 
     @single_thread()
@@ -161,14 +162,19 @@ class Model:
         """The RMSE over the region that the model expects of itself."""
         # Not the reference points: plans aim at those, so the error there would flatter.
         points = self.region_points(_ESTIMATE_POINTS, seed=1)
-        return float(np.sqrt(self.posterior.variance(points).mean()))
+        return float(np.sqrt(self.variance(points).mean()))
 
     @cached_property
     def reference(self) -> Array:
         """The points that stand for the region in an acquisition."""
-        if self._learner.reference is not None:
-            return self._learner.reference
-        return self.region_points(self._learner.settings.reference_points, seed=0)
+        points = self._learner.reference
+        if points is None:
+            points = self.region_points(self._learner.settings.reference_points, seed=0)
+        if (stops := self.posterior.doubt.stops) is None:
+            return points
+        # Data from beyond a stop would only be set aside.
+        is_free = (stops.beyond(self.step(points)[:, : self.problem.state_dim]) < 0).all(1)
+        return points[is_free] if is_free.any() else points
 
     def region_points(self, count: int, seed: int) -> Array:
         if self._window.span:
@@ -215,7 +221,7 @@ class Model:
         Their inputs are `posterior.features(points)` and their targets the residuals divided
         by `target_scale`. Beyond `max_points` they know fewer data than `predict` does.
         """
-        return [gp.eval() for gp in self._learner.gps(self.fit, self.data)]
+        return [gp.eval() for gp in self._learner.gps(self.fit, self.trusted)]
 
     @property
     def target_scale(self) -> Array:
@@ -243,9 +249,44 @@ class Model:
         )
 
     @cached_property
+    @single_thread()
+    @with_gradients()
+    def pattern(self) -> Past | Change | None:
+        """In the residuals of the last fit."""
+        seen = self.fit.trusted(self.data[: self.fit.count])
+        return outside_transforms(partial(pattern, self._learner, self.fit, seen))
+
+    @cached_property
     def joint(self) -> JointCovariance:
-        """Covariances with the reference points."""
-        return JointCovariance(self.posterior, self.reference)
+        """Covariances with the reference points. Steps that hit a stop count as visited."""
+        posterior, stops = self.posterior, self.posterior.doubt.stops
+        if stops is not None:
+            hit = stops.touched_by(self.data.next_states) & (self.data.steps >= self.fit.first)
+            points = self.data.points[hit][-_MOST_STOPPED:]
+            band = posterior.typical_band
+            band = (
+                None
+                if band is None
+                else np.pad(
+                    band[:, None, :1].repeat(len(points), 1),
+                    [(0, 0), (0, 0), (0, self.problem.lags)],
+                )
+            )
+            posterior = posterior.extended(points, posterior.mean(points), band)
+        return JointCovariance(posterior, self.reference)
+
+    @cached_property
+    def trusted(self) -> Data:
+        """The data, with only the rows usable that the posterior holds."""
+        return replace(self.data, usable=self._caught_up.learnt)
+
+    def variance(self, points: Array) -> Array:
+        """Of `step`'s readings, (rows, outputs), without the process noise."""
+        variance = self.posterior.variance(points)
+        if not self.posterior.doubt:
+            return variance
+        means = self.step(points)[:, : self.problem.state_dim]
+        return variance + self.posterior.doubted(points, means)
 
     def step(self, points: Array) -> Array:
         """The mean next state on arrays: (rows, states + inputs) -> (rows, states)."""
@@ -293,9 +334,9 @@ class Model:
             model = Model(learner, learner.refit(self.fit, data), data)
         while len(model) < len(data):
             last = model.fit
-            model = model._extended(data[: learner.refits.scheduled(last.count)])
-            innovations = model._caught_up.innovations
-            if (due := learner.refits.due(last.count, innovations)) is not None:
+            model = model._extended(data[: learner.refits.scheduled(last)])
+            innovations, holding = model._caught_up.innovations, model._caught_up.holding
+            if (due := learner.refits.due(last, innovations, holding)) is not None:
                 fit = learner.refit(last, data[:due], innovations[:, : due - last.count])
                 model = Model(learner, fit, data[:due])
         return model
@@ -308,6 +349,8 @@ class Model:
         """With the same fit."""
         model = Model(self._learner, self.fit, data)
         model.prior = self.prior
+        if "pattern" in vars(self):
+            model.pattern = self.pattern
         model._caught_up = self._caught_up.extended(data)
         return model
 

@@ -66,8 +66,11 @@ class MomentMatching:
         fresh = torch.tensor(posterior.noise)
         if posterior.spread is not None:
             fresh = fresh + posterior.spread.variance(point[None])[0]
+        mean = self._baseline(point) + mean
+        if posterior.doubt:
+            fresh = fresh + posterior.doubted_of_tensor(point[None], mean[None])[0]
         total = base_slope @ covariance @ base_slope.T + residual_covariance + cross + cross.T
-        return self._baseline(point) + mean, total + fresh.diag()
+        return mean, total + fresh.diag()
 
     def _residual_moments(self, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Mean, covariance and expected Jacobian of the GPs at features N(centre, spread)."""

@@ -28,7 +28,7 @@ def producible_points(model: "Model", count: int, seed: int) -> Array:
     region, outputs, rng = problem.reachable_region, window.outputs, np.random.default_rng(seed)
     places = sobol_points(region, max(_RUNS, count), seed)
     points = places[:, window.quantity]
-    if len(seen := model.data.learnt.points):
+    if len(seen := model.trusted.learnt.points):
         weights = 1 / (1 + features.remoteness(seen))
         seen = seen[rng.choice(len(seen), len(places), p=weights / weights.sum())]
         motion = window.difference(seen, seen[:, window.quantity.clip(max=outputs - 1)])

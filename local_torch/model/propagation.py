@@ -32,9 +32,9 @@ def linearised(
         rows = rows.reshape(steps * batch, rows.shape[-1])
         slopes = prior.jacobian(rows) + posterior.mean_jacobian(rows)
         slopes = window.following_slopes(slopes)[..., :states]
-        fresh = window.padded(posterior.variance(rows) + posterior.noise)[..., None] * np.eye(
-            states
-        )
+        readings = means[:, 1:, : window.outputs].swapaxes(0, 1).reshape(-1, window.outputs)
+        fresh = posterior.variance(rows) + posterior.doubted(rows, readings) + posterior.noise
+        fresh = window.padded(fresh)[..., None] * np.eye(states)
         shape = (steps, batch, states, states)
         start = np.broadcast_to(covariance, shape[1:])
         covariances = _carried(start, slopes.reshape(shape), fresh.reshape(shape))
@@ -51,7 +51,7 @@ def linearised_of_tensors(
         means.append(_mean_step(prior, posterior, point)[0])
     rows = torch.cat([torch.stack(means)[:-1], plan], dim=-1)
     slopes = jacobian_of_tensor(prior, posterior, rows)[..., :states]
-    fresh = posterior.moments_of_tensor(rows)[1] + torch.tensor(posterior.noise)
+    fresh = posterior.predicted(rows, prior.of_tensor(rows))[1] + torch.tensor(posterior.noise)
     fresh = padded(posterior.features.problem.window, fresh).diag_embed()
     start = state.new_zeros(states, states)
     return torch.stack(means), torch.stack(_carried(start, slopes, fresh))

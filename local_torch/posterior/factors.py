@@ -71,6 +71,11 @@ class ExactFactor:
         whitener = inverse_cholesky(matrices if band is None else matrices + banded_matrix(band))
         return ExactFactor(covariance, features, whitener, np.matvec(whitener, targets))
 
+    @property
+    def evidence(self) -> Array:
+        """Per state, the log likelihood of the data but for a constant. Not if folded."""
+        return np.log(self.whitener.diagonal(0, -2, -1)).sum(1) - np.square(self.weights).sum(1) / 2
+
     def whiten(self, cross: Array) -> Array:
         """Rows `k(z, support)`, (states, rows, points), to rows `a`."""
         return _times_lower(cross, self.whitener, transposed=True)

@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.errors import LocalTorchError
 from local_torch.gp.sensors import banded_matrix
 from local_torch.posterior.factors import inverse_cholesky, plus_diagonal
 from local_torch.posterior.posterior import Posterior, outside_weight
@@ -54,7 +55,13 @@ class JointCovariance:
         matrix -= self._whitened @ self._shrunk.swapaxes(1, 2)
         if self._loadings.size:
             matrix += self._loadings @ self._loadings.mT
-        return inverse_cholesky(plus_diagonal(matrix, self.posterior.observation_noise[:, None]))
+        noise = self.posterior.observation_noise[:, None]
+        try:
+            return inverse_cholesky(plus_diagonal(matrix, noise))
+        except LocalTorchError:
+            # With almost exact data, rounding errors exceed the noise.
+            rounding = np.maximum(-2 * np.linalg.eigvalsh(matrix)[:, :1], 0)
+            return inverse_cholesky(plus_diagonal(matrix, noise + rounding))
 
     def __call__(self, points: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
         """For sets Z of shape (batch, size, states + inputs):

@@ -1,6 +1,6 @@
 """The cached posterior of the residual, batched over the states, in the user's units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.gp.features import Features
 from local_torch.posterior.covariance import Block, Covariance
+from local_torch.posterior.doubt import Doubt
 from local_torch.posterior.factors import ExactFactor, FoldedFactor
 from local_torch.posterior.spread import ParameterSpread
 from local_torch.posterior.trend import Trend
@@ -32,6 +33,7 @@ class Posterior:
     trend: Trend | None = None  # the GPs' prior means, unless they are zero
     spread: ParameterSpread | None = None  # if the prior model is learnt
     typical_band: Array | None = None  # (states, 1 + lags): the sensors' noise on data to come
+    doubt: Doubt = field(default_factory=Doubt)
 
     @property
     def covariance(self) -> Covariance:
@@ -106,7 +108,22 @@ class Posterior:
             return variance
         return variance + self.spread.variance(torch.tensor(points)).numpy()
 
+    def doubted(self, points: Array, means: Array) -> Array:
+        """What `doubt` adds to `variance`, given the whole model's mean next readings."""
+        if not self.doubt:
+            return np.zeros_like(means)
+        return self.doubt.variance(self.features(points), means, np.asarray)
+
     # The rest is in plain torch operations: differentiable to any order, and exportable.
+
+    def predicted(self, points: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The next readings' mean and variance, doubt included, given the prior model's values."""
+        residual, variance = self.moments_of_tensor(points)
+        mean = prior + residual
+        return mean, variance + self.doubted_of_tensor(points, mean) if self.doubt else variance
+
+    def doubted_of_tensor(self, points: Tensor, means: Tensor) -> Tensor:
+        return self.doubt.variance(self.features.of_tensor(points), means, torch.tensor)
 
     def mean_of_tensor(self, points: Tensor) -> Tensor:
         return self._mean_and_cross(self.features.of_tensor(points))[0]

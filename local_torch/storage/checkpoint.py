@@ -10,7 +10,12 @@ import numpy as np
 import torch
 
 from local_torch.errors import LocalTorchError
-from local_torch.storage.files import FORMAT, SETTINGS_OF_FORMAT_1, check_format, write_atomically
+from local_torch.storage.files import (
+    FORMAT,
+    check_format,
+    with_settings_of_format_2,
+    write_atomically,
+)
 
 _KIND = "local_torch explorer"
 
@@ -58,6 +63,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise foreign
     stored = _convert(check_format(path, content), torch.Tensor, lambda value: value.numpy().copy())
     if content["format"] == 1:
-        with suppress(KeyError, TypeError):  # damage is named by whoever reads the parts
-            stored["setup"]["settings"] |= SETTINGS_OF_FORMAT_1
+        with suppress(
+            KeyError, TypeError, AttributeError
+        ):  # damage is named by whoever reads the parts
+            stored["setup"]["settings"] = with_settings_of_format_2(stored["setup"]["settings"])
     return stored | {"format": content["format"]}

@@ -14,9 +14,6 @@ import yaml
 from local_torch.errors import LocalTorchError
 
 FORMAT = 2
-# The settings that format 2 added, as a run of format 1 goes on with them. What it had learnt
-# until then stays as it was: see `Refits`.
-SETTINGS_OF_FORMAT_1 = {"gp": {"name": "default"}, "learn_prior": False, "sensor_std": "auto"}
 
 CHECKPOINT = "explorer.ckpt"
 CONFIG = "config.yaml"
@@ -62,6 +59,14 @@ def check_format(path: Path, content: Any) -> dict[str, Any]:
     return {key: value for key, value in content.items() if key != "format"}
 
 
+def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
+    """As a run of format 1 goes on. What it had learnt until then stays as it was: see `Refits`."""
+    marks = [settings.get(key) for key in ["tracking", "discount_outside", "max_points"]]
+    is_paper = settings.get("label") == "paper" or marks == ["sum", False, 4096]
+    added = {"sensor_std": 0.0 if is_paper else "auto", "robust": not is_paper, "memory": None}
+    return settings | {"gp": {"name": "default"}, "learn_prior": False} | added
+
+
 def write_document(path: Path, content: dict[str, Any]) -> None:
     """As YAML or JSON, by the suffix."""
     versioned = {"format": FORMAT, **content}
@@ -94,9 +99,11 @@ def read_document(path: Path) -> dict[str, Any]:
         raise LocalTorchError(f"{path} is truncated or damaged: {cause}") from None
     document = check_format(path, content)
     if content["format"] == 1 and path.name == CONFIG:
-        return document | SETTINGS_OF_FORMAT_1
+        return with_settings_of_format_2(document)
     if content["format"] == 1 and path.name == SWEEP and "jobs" in document:
-        document["jobs"] = {n: job | SETTINGS_OF_FORMAT_1 for n, job in document["jobs"].items()}
+        document["jobs"] = {
+            n: with_settings_of_format_2(job) for n, job in document["jobs"].items()
+        }
     return document
 
 

@@ -1,4 +1,7 @@
-"""Adds the transitions since the last fit to its posterior, without training."""
+"""Adds the transitions since the last fit to its posterior, without training.
+
+One that lies far off is held back, with those that share its reading, until a fit has judged it.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,10 +9,16 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.model.learning.data import Data
-from local_torch.model.learning.fit import Fit
+from local_torch.model.learning.fit import Cause, Fit
 from local_torch.model.learning.learner import Learner
 from local_torch.model.prior import Prior
+from local_torch.model.trust.judge import NEGLIGIBLE
+from local_torch.model.trust.screening import FEWEST_JUDGED
+from local_torch.model.trust.signs import ABSURD
+from local_torch.posterior.doubt import Doubt, Stops, Unseen
 from local_torch.posterior.posterior import Posterior
+
+FAR_OFF = 8.0  # deviations
 
 
 @dataclass(frozen=True)
@@ -18,38 +27,106 @@ class CaughtUp:
     fit: Fit
     prior: Prior
     posterior: Posterior
-    innovations: Array  # (states, transitions since the fit); 0 for one that is not learnt from
+    innovations: Array  # (states, transitions since the fit); 0 for one that was not looked at
     slopes: Array | None  # under sensor noise, those of the last few transitions
+    learnt: Array  # per transition since the first
+    holding: Array  # per transition since the fit: how many more share a doubtful reading
+    hold: int  # the same, for the last transition
 
     @staticmethod
     def at_fit(learner: Learner, fit: Fit, prior: Prior, data: Data) -> "CaughtUp":
-        posterior = learner.posterior(fit, prior, data)
-        slopes = None if fit.slopes is None else fit.slopes[-learner.problem.lags :]
-        return CaughtUp(learner, fit, prior, posterior, np.empty((len(posterior.noise), 0)), slopes)
+        seen, lags, hold = fit.trusted(data[: fit.count]), learner.problem.lags, 0
+        posterior = learner.posterior(fit, prior, seen)
+        if fit.causes is not None:
+            stops = None if fit.stops is None else Stops(fit.stops)
+            unseen = Unseen.of(posterior.features, seen.learnt.points)
+            posterior = replace(posterior, doubt=Doubt(stops, unseen))
+            bad = np.flatnonzero(np.isin(fit.causes, [Cause.READING, Cause.FROZEN]))
+            hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
+        slopes = None if fit.slopes is None else fit.slopes[-lags:]
+        innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)
+        return CaughtUp(
+            learner, fit, prior, posterior, innovations, slopes, seen.usable, holding, hold
+        )
 
     def extended(self, data: Data) -> "CaughtUp":
         """To all of `data`, which begins with what is known."""
-        known = self.fit.count + self.innovations.shape[1]
-        new, posterior, slopes = data[known:], self.posterior, self.slopes
+        state = self._with_all(data) or self
+        while len(state.learnt) < len(data):
+            state = state._with_next(data)
+        return state
+
+    def _with_all(self, data: Data) -> "CaughtUp | None":
+        """The same as row by row, and quicker; None if a row may have to be held back."""
+        new, posterior = data[len(self.learnt) :], self.posterior
+        if not len(new) or posterior.doubt or self.hold or self.slopes is not None:
+            return None
         innovations = np.zeros((len(posterior.noise), len(new)))
-        if slopes is None and new.usable.any():
-            learnt = new.learnt
-            posterior = posterior.extended(
-                learnt.points, self.learner.residuals(self.prior, learnt)
-            )
+        if len(learnt := new.learnt):
+            residuals = self.learner.residuals(self.prior, learnt)
+            posterior = posterior.extended(learnt.points, residuals)
             innovations[:, new.usable] = posterior.factor.innovations
-        elif slopes is not None:
-            # One by one: each transition's noise has the slopes of the model just before it.
-            for row in range(known, len(data)):
-                one = data[row : row + 1]
-                slope = self.learner.sensing.slopes(self.prior, posterior, one.points)
-                slopes = np.r_[slopes[-self.learner.problem.lags :], slope]
-                if one.usable[0]:
-                    recent = data[row + 1 - len(slopes) : row + 1]
-                    band = self.fit.band(recent.learnt, slopes[recent.usable])
-                    assert band is not None
-                    residuals = self.learner.residuals(self.prior, one)
-                    posterior = posterior.extended(one.points, residuals, band[:, -1:])
-                    innovations[:, row - known] = posterior.factor.innovations[:, 0]
-        innovations = np.c_[self.innovations, innovations]
-        return replace(self, posterior=posterior, innovations=innovations, slopes=slopes)
+        if self.fit.causes is not None and not (np.abs(innovations) <= FAR_OFF).all():
+            return None
+        return self._advanced(posterior, innovations, new.usable, self.slopes, 0)
+
+    def _with_next(self, data: Data) -> "CaughtUp":
+        row, lags = len(self.learnt), self.learner.problem.lags
+        one, posterior, slopes = data[row : row + 1], self.posterior, self.slopes
+        innovations, band = np.zeros((len(posterior.noise), 1)), None
+        if slopes is not None:
+            # Each transition's noise has the slopes of the model just before it.
+            slope = self.learner.sensing.slopes(self.prior, posterior, one.points)
+            slopes = np.r_[slopes[-lags:], slope]
+        skipped = np.zeros(1, dtype=bool)
+        if self.hold and one.depths[0]:
+            is_frozen = (one.next_states == one.points[:, : len(innovations)]).any()
+            hold = lags if is_frozen else self.hold - 1
+            return self._advanced(posterior, innovations, skipped, slopes, hold)
+        stops = posterior.doubt.stops
+        if not one.usable[0] or (stops is not None and stops.touched_by(one.next_states)[0]):
+            return self._advanced(posterior, innovations, skipped, slopes, 0)
+        if slopes is not None:
+            rows = slice(row + 1 - len(slopes), row + 1)
+            recent = replace(data[rows], usable=np.r_[self.learnt[rows], True])
+            band = self.fit.band(recent.learnt, slopes[recent.usable])
+        residuals = self.learner.residuals(self.prior, one)
+        longer = posterior.extended(one.points, residuals, None if band is None else band[:, -1:])
+        innovations = longer.factor.innovations
+        if self._is_far_off(one, residuals, innovations[:, 0]):
+            return self._advanced(posterior, innovations, skipped, slopes, lags)
+        if longer.doubt.unseen is not None:
+            unseen = Unseen.of(longer.features, data.points[: row + 1][np.r_[self.learnt, True]])
+            longer = replace(longer, doubt=Doubt(stops, unseen))
+        return self._advanced(longer, innovations, ~skipped, slopes, 0)
+
+    def _is_far_off(self, one: Data, residuals: Array, innovations: Array) -> bool:
+        fit, posterior = self.fit, self.posterior
+        if fit.causes is None or (np.abs(innovations) <= FAR_OFF).all():
+            return False
+        miss = np.abs(residuals - posterior.mean(one.points))[0]
+        least = FAR_OFF * NEGLIGIBLE * fit.target_scale
+        if posterior.doubt:
+            doubt = posterior.doubted(one.points, one.next_states)[0]
+            least = np.maximum(least, FAR_OFF * np.sqrt(doubt))
+        if fit.count < FEWEST_JUDGED:
+            least = ABSURD * fit.point_scale[: len(miss)]
+        return bool((~(np.abs(innovations) <= FAR_OFF) & ~(miss <= least)).any())
+
+    def _advanced(
+        self,
+        posterior: Posterior,
+        innovations: Array,
+        learnt: Array,
+        slopes: Array | None,
+        hold: int,
+    ) -> "CaughtUp":
+        return replace(
+            self,
+            posterior=posterior,
+            innovations=np.c_[self.innovations, innovations],
+            slopes=slopes,
+            learnt=np.r_[self.learnt, learnt],
+            holding=np.r_[self.holding, np.full(len(learnt), hold)],
+            hold=hold,
+        )

@@ -1,12 +1,25 @@
 """All that a refit decides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.gp.sensors import unit_bands
 from local_torch.model.learning.data import Data
+
+
+class Cause(IntEnum):
+    """Why a transition is set aside. The numbers are stored."""
+
+    NONE = 0
+    READING = 1  # it ends in a bad reading
+    SPOILT = 2  # it begins with one, or its window holds one
+    FROZEN = 3  # it ends in a frozen reading
+    THAWING = 4  # its window holds one
+    STOP = 5  # it hits a saturation or an end stop
+    STEP = 6  # the plant did go there, but unlike in any other step
 
 
 @dataclass(frozen=True)
@@ -23,6 +36,14 @@ class Fit:
     sensor: Array | None = None  # (outputs,): the sensors' variances, unless they count as exact
     slopes: Array | None = None  # (count, outputs, readings): see `unit_bands`
     stretches: Array | None = None  # over budget: indices to train on instead of the support
+    causes: Array | None = None  # (count,): a `Cause` each, unless all data are taken on trust
+    stops: Array | None = None  # see `Stops`
+    first: int = 0  # under `memory`, the first transition that is learnt from
+
+    def trusted(self, data: Data) -> Data:
+        """The first `count` transitions, with those that are set aside or forgotten unusable."""
+        usable = data.usable & (data.steps >= self.first)
+        return replace(data, usable=usable if self.causes is None else usable & (self.causes == 0))
 
     def kept(self, data: Data) -> Data:
         """The transitions on which the GPs are trained."""

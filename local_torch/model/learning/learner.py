@@ -15,7 +15,7 @@ from local_torch.errors import FitWarning
 from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.features import feature_scale, features_of
 from local_torch.gp.sensors import banded_matrix, unit_bands
-from local_torch.gp.training import Effort, FitFailed, Trainer
+from local_torch.gp.training import FIT_ERRORS, Effort, Trainer
 from local_torch.model.learning.data import Data
 from local_torch.model.learning.fit import Fit
 from local_torch.model.learning.physics import PhysicalModel
@@ -24,6 +24,7 @@ from local_torch.model.learning.sensing import Sensing
 from local_torch.model.moments import se_term
 from local_torch.model.prior import Prior
 from local_torch.model.reference import reference_points
+from local_torch.model.trust.screening import Screening
 from local_torch.posterior.posterior import Posterior, outside_weight
 from local_torch.posterior.reading import Reader
 from local_torch.posterior.selection import select_support
@@ -53,7 +54,7 @@ class Learner:
         self.sensing = Sensing(self)
         self._build_gps()
         if settings.propagation == "moments":
-            se_term(self._before_data(self.initial_fit()).covariance)
+            se_term(self.before_data(self.initial_fit()).covariance)
 
     def _build_gps(self) -> None:
         features = self.problem.lags * len(self.problem.region) + len(self.problem.angles)
@@ -104,48 +105,67 @@ class Learner:
 
     def refit(self, last: Fit, data: Data, innovations: Array | None = None) -> Fit:
         """`innovations` are those of the transitions since `last`, if they came one by one."""
-        count, learnt = len(data), data.learnt
-        if not len(learnt):
-            return self._unchanged(last, last, data)
-        last, support = self._with_support(last, data)
-        scale = feature_scale(self.problem, learnt.points)
-        fit = replace(last, count=count, point_scale=scale, support=support)
-        efforts = self.refits.efforts(last.count, count, innovations, self.problem.state_dim)
+        count, states = len(data), self.problem.state_dim
+        first = self.refits.first(count, at_once=innovations is None)
+        data = replace(data, usable=data.usable & (data.steps >= first))
+        efforts = self.refits.efforts(last.count, count, innovations, states)
+
+        def train(trusted: Data, thoroughly: bool) -> Fit:
+            chosen = [Effort.THOROUGH] * states if thoroughly else efforts
+            return self._fitted(last, trusted, chosen, at_once=innovations is None)
+
         try:
-            if count <= self.refits.format_1_transitions:
-                return self.trained(fit, data, efforts)
-            return self.sensing.trained(last, fit, data, efforts, at_once=innovations is None)
-        except (FitFailed, RuntimeError, np.linalg.LinAlgError) as error:
+            if not self.settings.robust or count <= self.refits.format_1_transitions:
+                return replace(train(data, False), first=first)
+            screening = Screening(self, last, data, train)
+            return replace(screening.fit(innovations, min(efforts) > Effort.WARM), first=first)
+        except FIT_ERRORS as error:
             warnings.warn(
                 f"the fit on {count} points failed ({error}); keeping the last good "
                 "hyperparameters",
                 FitWarning,
                 stacklevel=2,
             )
-            return self._unchanged(
-                last, replace(last, support=support, failures=last.failures + 1), data
-            )
+        causes = None if last.causes is None else np.pad(last.causes, (0, count - last.count))
+        failed = replace(last, failures=last.failures + 1, causes=causes, first=first)
+        data = failed.trusted(data)
+        support = self._support(last, data)
+        return self._unchanged(last, replace(failed, support=support), data)
+
+    def _fitted(self, last: Fit, data: Data, efforts: list[Effort], at_once: bool) -> Fit:
+        """To the usable rows."""
+        count, learnt, budget = len(data), data.learnt, self.settings.max_points
+        if not len(learnt):
+            return self._unchanged(last, replace(last, support=None, stretches=None), data)
+        if len(learnt) > budget and last.count < budget // 2:
+            # The choice of points needs lengthscales, so get rough ones first.
+            spaced = learnt[np.linspace(0, len(learnt) - 1, budget // 2).astype(int)]
+            spaced = replace(spaced, steps=np.arange(len(spaced)), depths=0 * spaced.depths)
+            rough = self.refits.efforts(last.count, len(spaced), None, self.problem.state_dim)
+            last = replace(self._fitted(last, spaced, rough, True), count=0)
+        scale, support = feature_scale(self.problem, learnt.points), self._support(last, data)
+        fit = replace(last, count=count, point_scale=scale, support=support)
+        if count <= self.refits.format_1_transitions:
+            return self.trained(fit, data, efforts)
+        return self.sensing.trained(last, fit, data, efforts, at_once)
 
     def _unchanged(self, last: Fit, fit: Fit, data: Data) -> Fit:
         """With the hyperparameters of `last`, for all of `data`."""
         fit = replace(fit, count=len(data))
         return fit if fit.sensor is None else self.sensing.continued(last, fit, data)
 
-    def _with_support(self, last: Fit, data: Data) -> tuple[Fit, Array | None]:
-        """The fit to go on from, and the points to keep if not all."""
+    def _support(self, last: Fit, data: Data) -> Array | None:
+        """The points to keep, if not all."""
         rows, budget = np.flatnonzero(data.usable), self.settings.max_points
         if len(rows) <= budget:
-            return last, None
-        if last.count < budget // 2:
-            # The choice of points needs lengthscales, so get rough ones first.
-            spaced = data[rows[np.linspace(0, len(rows) - 1, budget // 2).astype(int)]]
-            spaced = replace(spaced, steps=np.arange(len(spaced)), depths=0 * spaced.depths)
-            last = replace(self.refit(last, spaced), count=0)
+            return None
         seen = int(np.searchsorted(rows, last.count))
-        kept = np.arange(seen) if last.support is None else np.searchsorted(rows, last.support)
-        return last, rows[
-            select_support(self._before_data(last), data.points[rows], kept, seen, budget)
-        ]
+        kept = np.arange(seen)
+        if last.support is not None:
+            kept = np.flatnonzero(np.isin(rows, last.support))
+        if len(kept) + len(rows) - seen < budget:  # some were forgotten or set aside
+            kept, seen = kept[:0], 0
+        return rows[select_support(self.before_data(last), data.points[rows], kept, seen, budget)]
 
     def trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:
         """One round. `fit` still holds the last parameters, from which the search starts."""
@@ -179,7 +199,7 @@ class Learner:
         ]
         # New values change every residual, so the last hyperparameters are a poor guide.
         fit = self._with_trained_gps(fit, data, observed, [Effort.THOROUGH] * len(observed))
-        gps = self._before_data(fit).conditioned_on(kept.points, residuals, None, fit.band(kept))
+        gps = self.before_data(fit).conditioned_on(kept.points, residuals, None, fit.band(kept))
         trend = 0.0 if gps.trend is None else gps.trend(gps.factor.support)
         values = self.physics.fit_beside(kept, gps.factor.whitener, trend, values)
         return replace(fit, prior_values=values)
@@ -247,18 +267,18 @@ class Learner:
         """The GPs given `data`, which is folded into `support` if there is one."""
         observed = data.points, self.residuals(prior, data)
         points = None if support is None else support.points
-        return self._before_data(fit).conditioned_on(*observed, points, fit.band(data))
+        return self.before_data(fit).conditioned_on(*observed, points, fit.band(data))
 
     def signature(self, fit: Fit) -> Array:
         """Numbers that differ if the GP's code does, even with the same parameters."""
-        before = self._before_data(fit)
+        before = self.before_data(fit)
         points = self._given_prior.probe_points[:3]
         features = before.features(points)
         covariances = before.covariance.matrix(features, features)[0].ravel()
         means = np.zeros(len(points)) if before.trend is None else before.trend(features)[:, 0]
         return np.r_[covariances, before.noise[0], means * fit.target_scale[0]]
 
-    def _before_data(self, fit: Fit) -> Posterior:
+    def before_data(self, fit: Fit) -> Posterior:
         features = features_of(self.problem, fit.point_scale)
         prior = self._reader.prior(features, fit.parameters, fit.target_scale)
         return prior if self.settings.discount_outside else prior.undiscounted()

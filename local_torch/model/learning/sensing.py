@@ -134,7 +134,9 @@ class Sensing:
         targets = self._learner.residuals(self._learner.prior(fit.prior_values), kept)
         rest = replace(white, noise=(1 - _SHARE) * white.noise)
         shared = rest.conditioned_on(kept.points, targets, None, band)
-        return bool(np.maximum(_evidences(shared) - _evidences(white), 0).sum() > _SUSPICION)
+        return bool(
+            np.maximum(shared.factor.evidence - white.factor.evidence, 0).sum() > _SUSPICION
+        )
 
     def _stretches(self, fit: Fit, data: Data) -> Array | None:
         """Scattered points share no readings, so take the runs that hold most of the support."""
@@ -146,14 +148,8 @@ class Sensing:
         return rows[np.isin(run_of, np.argsort(-held, kind="stable")[:_STRETCHES])]
 
 
-def _evidences(posterior: Posterior) -> Array:
-    """Per state, the log likelihood of the data in an exact posterior, but for a constant."""
-    factor = posterior.factor
-    return np.log(factor.whitener.diagonal(0, -2, -1)).sum(1) - np.square(factor.weights).sum(1) / 2
-
-
 def _evidence(posterior: Posterior) -> float:
-    return float(_evidences(posterior).sum())
+    return float(posterior.factor.evidence.sum())
 
 
 def quantum(readings: Array) -> float:

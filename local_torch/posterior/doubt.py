@@ -1,0 +1,99 @@
+"""Variance that the GPs cannot know of: beyond a stop, and in directions that no data take.
+
+Its formulas serve arrays, tensors and CasADi alike.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.features import Features, WindowFeatures
+
+_FEWEST_ROWS = 10
+_UNSEEN = 0.04  # the data reach no further than this, in half widths of the region
+
+
+@dataclass(frozen=True)
+class Stops:
+    """Levels that an output does not pass. The GPs learn the plant as if there were none."""
+
+    table: Array  # a row per stop: output, side (1 above, -1 below), level, tolerance, effects
+
+    @staticmethod
+    def row(output: int, side: int, level: float, tolerance: float, effects: Array) -> Array:
+        """`effects` are the errors of all the outputs per unit that the mean goes beyond."""
+        return np.r_[output, side, level, tolerance, effects]
+
+    @property
+    def normals(self) -> Array:
+        """(outputs, stops): `readings @ normals - offsets` is how far beyond they lie."""
+        return np.eye(self.table.shape[1] - 4)[:, self.table[:, 0].astype(int)] * self.table[:, 1]
+
+    @property
+    def offsets(self) -> Array:
+        return self.table[:, 1] * self.table[:, 2]
+
+    @property
+    def effects(self) -> Array:
+        return self.table[:, 4:]
+
+    def beyond(self, readings: Array) -> Array:
+        return readings @ self.normals - self.offsets
+
+    def touched_by(self, readings: Array) -> Array:
+        return (np.abs(self.beyond(readings)) <= self.table[:, 3]).any(-1)
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """Along these directions, an output may change by its half width per half width."""
+
+    centre: Array  # (features,)
+    directions: Array  # (features, directions)
+    sizes: Array  # (outputs,)
+
+    @staticmethod
+    def of(features: Features, points: Array) -> "Unseen | None":
+        problem = features.problem
+        outputs, present = problem.state_dim, len(problem.region)
+        if len(points) < max(_FEWEST_ROWS, 2 * features.size):
+            return None
+        values = features(points)
+        centre, columns = values.mean(0), np.eye(features.size)
+        offsets = values - centre
+        axes = columns[:, :present] @ np.linalg.eigh(np.cov(offsets[:, :present].T))[1]
+        directions = axes[:, np.abs(offsets @ axes).max(0) < _UNSEEN]
+        if isinstance(features, WindowFeatures) and not directions.size:
+            # A controller may also act on the readings' steps.
+            steps = features.present.size + np.arange(problem.window.readings - outputs)
+            readings, inputs = columns[:, np.r_[:outputs, steps]], columns[:, outputs:present]
+            axes = inputs - readings @ np.linalg.lstsq(offsets @ readings, offsets @ inputs)[0]
+            directions = axes[:, np.abs(offsets @ axes).max(0) < _UNSEEN]
+        return Unseen(centre, directions, features.scale[:outputs]) if directions.size else None
+
+
+@dataclass(frozen=True)
+class Doubt:
+    stops: Stops | None = None
+    unseen: Unseen | None = None
+
+    def __bool__(self) -> bool:
+        return self.stops is not None or self.unseen is not None
+
+    def variance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
+        """(rows, features) and the mean next readings -> (rows, outputs).
+
+        `constant` turns a matrix into the kind of thing that the two are.
+        """
+        total = 0 * means
+        if (stops := self.stops) is not None:
+            beyond = means @ constant(stops.normals) - constant(stops.offsets[None])
+            total = total + (beyond * (beyond > 0)) ** 2 @ constant(stops.effects**2)
+        if (unseen := self.unseen) is not None:
+            along = (features - constant(unseen.centre[None])) @ constant(unseen.directions)
+            sizes = np.tile(unseen.sizes**2, (unseen.directions.shape[1], 1))
+            total = total + along**2 @ constant(sizes)
+        return total
