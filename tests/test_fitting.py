@@ -7,7 +7,7 @@ from helpers import ROOT
 
 import local_torch as lt
 from local_torch.experiment.fitting.baselines import Baseline, better_baselines
-from local_torch.experiment.fitting.choice import problem_around
+from local_torch.experiment.fitting.vetting import problem_around
 from local_torch.logs.sources import as_log
 
 

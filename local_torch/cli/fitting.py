@@ -1,10 +1,12 @@
 """The command `fit`."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from local_torch.errors import LocalTorchError
+from local_torch.cli.single import show_breaks, show_findings
+from local_torch.errors import DataWarning, LocalTorchError
 from local_torch.settings import Settings
 
 if TYPE_CHECKING:
@@ -49,12 +51,19 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--kernel", help=f"default: chosen, or with --states {Settings.kernel}")
     fit.add_argument("--sensor-std", type=deviations, help="auto, 0, or the known values")
     fit.add_argument("--max-points", type=int, default=Settings.max_points)
+    fit.add_argument("--memory", type=int, metavar="N", help="learn from the last N rows only")
+    fit.add_argument(
+        "--robust",
+        action=argparse.BooleanOptionalAction,
+        help="whether rows that cannot be trusted are set aside; default: yes",
+    )
     for name in ["separator", "decimal", "encoding"]:
         fit.add_argument(f"--{name}", help="default: detected")
 
 
 def run(options: argparse.Namespace) -> int:
-    given = {name: getattr(options, name) for name in ["kernel", "sensor_std", "max_points"]}
+    names = ["kernel", "sensor_std", "max_points", "memory", "robust"]
+    given = {name: getattr(options, name) for name in names}
     settings = {name: value for name, value in given.items() if value is not None}
     Settings(**settings)
     has_states = options.states is not None
@@ -68,12 +77,12 @@ def run(options: argparse.Namespace) -> int:
         )
     logs = [_read(path, measured, options) for path in options.logs]
     angles = [measured.index(name) for name in options.angles]
-    (_fit_states if has_states else _fit_outputs)(logs, angles, settings, options)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are printed
+        (_fit_states if has_states else _fit_outputs)(logs, angles, settings, options)
     return 0
 
 
 def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log":
-    from local_torch.cli.single import show_breaks
     from local_torch.logs.reader import read_log
 
     label = f"{path}: " if len(options.logs) > 1 or options.test else ""
@@ -121,6 +130,7 @@ def _fit_states(
     _show(summary["held_out"], logs[0].names, "state")
     if summary["message"]:
         print(summary["message"], "If the plant has more states than these, try --outputs.")
+    show_findings(summary["findings"])
     print(f"The model of the whole log is in {options.out}")
 
 
@@ -153,4 +163,5 @@ def _fit_outputs(
     _show({key: {"free_run": e} for key, e in result.errors.items()}, logs[0].names, "output")
     for sentence in result.warnings:
         print(sentence)
+    show_findings([finding.to_dict() for finding in result.findings])
     print(f"The model{'' if options.test else ' of the whole log'} is in {options.out}")

@@ -12,7 +12,9 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.gp.features import Features, WindowFeatures
 
-_FEWEST_ROWS = 10
+STILL = 0.99  # see `Unseen.shares`
+# States often move together for a while, however well the inputs are chosen.
+_FEWEST_ROWS, _FEWEST_IF_STATES_ARE_TIED = 10, 80
 _UNSEEN = 0.04  # the data reach no further than this, in half widths of the region
 
 
@@ -72,7 +74,16 @@ class Unseen:
             readings, inputs = columns[:, np.r_[:outputs, steps]], columns[:, outputs:present]
             axes = inputs - readings @ np.linalg.lstsq(offsets @ readings, offsets @ inputs)[0]
             directions = axes[:, np.abs(offsets @ axes).max(0) < _UNSEEN]
-        return Unseen(centre, directions, features.scale[:outputs]) if directions.size else None
+        unseen = Unseen(centre, directions, features.scale[:outputs])
+        shares = unseen.shares[:present]
+        are_only_states_tied = shares.max() <= STILL and shares[outputs:].max() < 0.1
+        is_early = are_only_states_tied and len(points) < _FEWEST_IF_STATES_ARE_TIED
+        return unseen if directions.size and not is_early else None
+
+    @property
+    def shares(self) -> Array:
+        """Per feature, from 0 to 1: how much of it lies in these directions."""
+        return np.square(np.linalg.qr(self.directions)[0]).sum(1)
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class Report:
     page: Path
     summary: list[tables.Row]
     troubled: list[tables.Row]  # the runs that failed, diverged or have not ended
+    findings: list[tables.Row]
 
 
 def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Report:
@@ -51,6 +52,8 @@ def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Rep
     }
     if parameters := tables.parameter_rows(groups):
         rows["parameters"] = parameters
+    if findings := tables.finding_rows(groups):
+        rows["findings"] = findings
     for name, content in rows.items():
         columns = tables.columns_of(content)
         write_table(out / f"{name}.csv", columns, (list(map(row.get, columns)) for row in content))
@@ -72,7 +75,7 @@ def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Rep
         **rows,
     )
     write_atomically(page_path, page.lstrip())
-    return Report(page_path, rows["summary"], troubled)
+    return Report(page_path, rows["summary"], troubled, findings)
 
 
 def _figures(groups: list[Group]) -> Iterator[tuple[str, str, str, Callable[[], Figure]]]:

@@ -114,6 +114,15 @@ def parameter_rows(groups: list[Group]) -> list[Row]:
     ]
 
 
+def finding_rows(groups: list[Group]) -> list[Row]:
+    return [
+        _identity(group, run) | {"kind": finding["kind"], "message": finding["message"]}
+        for group in groups
+        for run in group.runs
+        for finding in run.summary.get("findings", [])
+    ]
+
+
 def curve_rows(groups: list[Group]) -> list[Row]:
     """Tidy: one row per run and scored step."""
     return [

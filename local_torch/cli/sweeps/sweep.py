@@ -3,6 +3,7 @@
 import json
 import shlex
 import traceback
+from collections import Counter
 from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -118,5 +119,7 @@ def show_report(root: Path, goal: float | None = None, workers: int = 1) -> int:
     print(as_text(report.summary, columns))
     for run in report.troubled:
         print(f"{run['status']}: {root / run['folder']} {run['message'] or ''}".rstrip())
+    for kind, count in Counter(finding["kind"] for finding in report.findings).items():
+        print(f"{count} finding(s) of the kind {kind}; the report says what to do")
     print(f"report: {report.page}")
     return int(bool(report.troubled))

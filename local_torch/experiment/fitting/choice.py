@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from local_torch import registry
+from local_torch.experiment.fitting.vetting import explorer_around
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log
-from local_torch.problem import Box, Problem
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,14 @@ class Choice:
     kernel: Any
     sensor_std: Any
     max_points: int
+    robust: bool = False
 
     def __str__(self) -> str:
         alignment = "led to its own row" if self.own_input else "acts from its row on"
         return (
             f"lags {self.lags}, delay {self.delay}, each input {alignment}, "
-            f"kernel {self.kernel_name}, sensor_std {self.sensor_std}, max_points {self.max_points}"
+            f"kernel {self.kernel_name}, sensor_std {self.sensor_std}, "
+            f"max_points {self.max_points}, robust {self.robust}"
         )
 
     @property
@@ -41,16 +43,15 @@ class Choice:
         """With the input that acts during each transition."""
         return log.with_next_inputs() if self.own_input else log
 
-    def explorer(self, log: Log, angles: Sequence[int], settings: dict[str, Any]) -> Explorer:
+    def explorer(
+        self,
+        log: Log,
+        angles: Sequence[int],
+        settings: dict[str, Any],
+        kind: type[Explorer] = Explorer,
+    ) -> Explorer:
         """One that has learnt from `log`, and whose region is the box around it."""
-        log = self.aligned(log)
-        problem = problem_around(log, angles=angles, lags=self.lags, delay=self.delay)
-        chosen = {name: getattr(self, name) for name in ["kernel", "sensor_std", "max_points"]}
-        explorer = Explorer(problem, **settings | chosen)
-        explorer.tell_many(log.x, log.u, log.x_next, log.continues)
-        return explorer
-
-
-def problem_around(log: Log, **options: Any) -> Problem:
-    points = np.hstack([log.x, log.u])
-    return Problem(Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0)), **options)
+        options = {"angles": angles, "lags": self.lags, "delay": self.delay}
+        names = ["kernel", "sensor_std", "max_points", "robust"]
+        chosen = {name: getattr(self, name) for name in names}
+        return explorer_around(self.aligned(log), options, settings | chosen, kind)

@@ -10,20 +10,31 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from local_torch.checks import between, flag, plain, whole
+from local_torch.checks import Array, between, flag, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting import free_run
 from local_torch.experiment.fitting.baselines import baselines, better_baselines
-from local_torch.experiment.fitting.choice import Choice, problem_around
-from local_torch.experiment.fitting.selection import USUAL_START, Selection, Wishes
+from local_torch.experiment.fitting.choice import Choice
+from local_torch.experiment.fitting.selection import USUAL_START, Selection, Trial, Wishes
+from local_torch.experiment.fitting.vetting import (
+    ANY_CAUSE,
+    ENDS_BADLY,
+    as_dicts,
+    findings_of,
+    problem_around,
+    set_aside,
+    without_sentinels,
+)
 from local_torch.experiment.folder import RunFolder
 from local_torch.experiment.scoring import NORMAL_95
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log, joined
 from local_torch.logs.sources import as_log
 from local_torch.model.model import Model
+from local_torch.model.trust.findings import Finding
 from local_torch.settings import Settings
 from local_torch.storage import files
+from local_torch.wording import ranges_text
 
 _FEWEST_TRANSITIONS = 16
 _LEAST_COVERAGE = 0.8
@@ -40,6 +51,7 @@ class FitResult:
     warnings: list[str]  # a sentence wherever a baseline is better, or the bands are too narrow
     predictions: pd.DataFrame
     start: int
+    findings: list[Finding]  # as the explorer's, but in terms of the log's names and rows
 
     @property
     def model(self) -> Model:
@@ -88,6 +100,8 @@ def fit(
         tests = _logs(test, outputs, inputs, time)
         joined([logs[0], tests[0]])  # refuses another period
         training, tested = everything, joined(tests)
+    if settings.get("robust", True):
+        tested = without_sentinels(tested)
     wishes = _checked(Wishes(lags, delay, own_input, start, angles, settings), training, tested)
 
     if folder is not None:  # before the long part, so that a folder in use is refused at once
@@ -102,20 +116,38 @@ def fit(
         best = selection.best()
         choice, explorer = best.choice, best.explorer
         start = start or _usual_start(choice, tested)
-        errors, predictions = _tested(explorer.model, choice, training, tested, start)
+        learnt, ends_badly = choice.aligned(everything), np.empty(0, dtype=int)
         if test is None:
             bar.set_postfix_str("learning from the whole log")
             explorer = choice.explorer(everything, angles, settings)
-    names, coverage = everything.names[: everything.x.shape[1]], _coverage(predictions)
+            ends_badly = learnt.rows[set_aside(explorer, ENDS_BADLY)]
+        errors, predictions, scored = _tested(best, selection.believed, tested, start, ends_badly)
+    names, coverage = everything.names[: everything.x.shape[1]], _coverage(predictions[scored])
     warnings = better_baselines(errors, names) + [
         f"The 95% bands hold only {share:.0%} of the test's {name}; do not rely on them."
         for name, share in zip(names, coverage, strict=True)
         if share < _LEAST_COVERAGE
     ]
-    result = FitResult(explorer, choice, errors, coverage, warnings, predictions, start)
+    if selection.declined is not None:
+        doubtful = choice.aligned(training).rows[set_aside(selection.declined.explorer, ANY_CAUSE)]
+        warnings += [
+            f"The rows {ranges_text(doubtful)} look like faults or stops, but are learnt as true, "
+            "since the model runs better so."
+        ] * bool(len(doubtful))
+    result = FitResult(
+        explorer,
+        choice,
+        errors,
+        coverage,
+        warnings,
+        predictions,
+        start,
+        findings_of(explorer, learnt),
+    )
     if folder is not None:
         trials = [_as_dict(t.choice) | {"error": t.error} for t in selection.trials]
         facts = {"seconds": clock.perf_counter() - began, "trials": trials}
+        facts["findings"] = as_dicts(result.findings, learnt)
         _store(Path(folder), result, everything, None if test is not None else holdout, facts)
     return result
 
@@ -168,8 +200,10 @@ def _usual_start(choice: Choice, tested: Log) -> int:
 
 
 def _tested(
-    model: Model, choice: Choice, training: Log, tested: Log, start: int
-) -> tuple[dict[str, list[float | None]], pd.DataFrame]:
+    best: Trial, training: Log, tested: Log, start: int, ends_badly: Array
+) -> tuple[dict[str, list[float | None]], pd.DataFrame, Array]:
+    """The errors, the predictions, and which of these count: none against a bad reading."""
+    model, choice = best.explorer.model, best.choice
     tested = choice.aligned(tested)
     _check_length(tested, start)
     predictors: dict[str, free_run.Predictor] = {"model": model}
@@ -186,7 +220,9 @@ def _tested(
     header = [name + suffix for name in names for suffix in ["", "_predicted", "_std"]]
     table = pd.DataFrame(np.where(np.isfinite(values), values, np.nan), columns=header)
     table.insert(0, "row", shown.rows + 1, allow_duplicates=True)
-    return {name: free_run.rmse(errors) for name, errors in misses.items()}, table
+    scored = ~np.isin(shown.rows, ends_badly)
+    scored |= not scored.any()
+    return {name: free_run.rmse(errors[scored]) for name, errors in misses.items()}, table, scored
 
 
 def _coverage(predictions: pd.DataFrame) -> list[float]:

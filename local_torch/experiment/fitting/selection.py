@@ -2,7 +2,7 @@
 
 Each candidate is trained once. Each quarter of the log is then left out of its posterior in turn,
 and predicted. That scores it on every row at the cost of one fit, and the model that is kept is
-the very one that was scored.
+the very one that was scored. Bad readings are found once, beforehand, and no candidate sees them.
 """
 
 import warnings
@@ -15,8 +15,9 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.experiment.fitting.baselines import Baseline
-from local_torch.experiment.fitting.choice import Choice, problem_around
+from local_torch.experiment.fitting.choice import Choice
 from local_torch.experiment.fitting.free_run import misses
+from local_torch.experiment.fitting.vetting import Candidate, problem_around, with_readings_mended
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log
 from local_torch.problem import MAX_MODEL_STATE
@@ -66,7 +67,12 @@ class Trial:
 
 class Selection:
     def __init__(self, log: Log, wishes: Wishes, on_trial: OnTrial) -> None:
-        self._log, self._wishes, self._on_trial = log, wishes, on_trial
+        self._whole, self._wishes, self._on_trial = log, wishes, on_trial
+        self._is_robust = wishes.settings.get("robust")
+        if self._is_robust is not False:
+            log = with_readings_mended(log, wishes.angles)
+        self._log = self.believed = log
+        self.declined: Trial | None = None  # the robust model, if it ran worse
         self._is_long = len(log.x) > 2 * _TRIAL_ROWS
         size = (_TRIAL_ROWS if self._is_long else len(log.x)) // _FOLDS
         firsts = np.linspace(0, len(log.x) - size, _FOLDS).astype(int)
@@ -90,7 +96,22 @@ class Selection:
         self.trials: list[Trial] = []
 
     def best(self) -> Trial:
-        """One thing after the other, each with the best so far. It has learnt the whole log."""
+        """It has learnt the whole log."""
+        trusting = self._best_trusting()
+        last = self._try(
+            replace(trusting.choice, robust=self._is_robust is not False), self._whole, Explorer
+        )
+        if self._is_robust is not None or last.error <= (1 + _CURVED) * trusting.error:
+            return last
+        # A model that has learnt a stop may well run better than one that has set it aside.
+        plain = self._try(trusting.choice, self._whole, Explorer)
+        if last.error <= (1 + _CURVED) * plain.error:
+            return last
+        self.declined = last
+        return plain
+
+    def _best_trusting(self) -> Trial:
+        """One thing after the other, each with the best so far."""
         wishes, settings = self._wishes, self._wishes.settings
         budget = settings.get("max_points", Settings.max_points)
         is_fixed = "kernel" in settings or "gp" in settings
@@ -194,16 +215,20 @@ class Selection:
             value = np.sqrt(np.mean((errors / self._spread) ** 2)) if len(errors) else np.inf
         return float(value) if np.isfinite(value) else np.inf
 
-    def _try(self, choice: Choice, log: Log) -> Trial:
+    def _try(self, choice: Choice, log: Log, kind: type[Explorer] = Candidate) -> Trial:
         with warnings.catch_warnings(
             action="ignore", category=FitWarning
         ):  # the score will show it
-            explorer = choice.explorer(log, self._wishes.angles, self._wishes.settings)
-        aligned, errors = choice.aligned(log), []
+            explorer = choice.explorer(log, self._wishes.angles, self._wishes.settings, kind)
+        learnt, aligned, errors = choice.aligned(log).rows, choice.aligned(self._log), []
         # Of a long log, all the folds together are only a small part.
-        groups = [self._folds] if log is not self._sample else [[fold] for fold in self._folds]
+        groups = (
+            [self._folds]
+            if self._is_long and log is not self._sample
+            else [[fold] for fold in self._folds]
+        )
         for folds in groups:
-            model = explorer.model.without(np.isin(aligned.rows, np.concatenate(folds)))
+            model = explorer.model.without(np.isin(learnt, np.concatenate(folds)))
             for fold in folds:
                 lead_in = 0 if self._is_long else self._start - 1
                 rows = np.arange(fold[0] - lead_in, fold[-1] + 1)

@@ -10,10 +10,17 @@ import numpy as np
 from local_torch.checks import between
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting.baselines import baselines, better_baselines
-from local_torch.experiment.fitting.choice import problem_around
 from local_torch.experiment.fitting.free_run import Predictor, rmse
+from local_torch.experiment.fitting.vetting import (
+    HOLDS_BAD_READING,
+    Candidate,
+    as_dicts,
+    explorer_around,
+    findings_of,
+    set_aside,
+    taught,
+)
 from local_torch.experiment.folder import RunFolder
-from local_torch.explorer import Explorer
 from local_torch.logs.log import Log
 from local_torch.numerics.threads import single_thread
 
@@ -31,16 +38,21 @@ def fit_log(
             f"a fit needs {_FEWEST_TRANSITIONS} transitions; the log has {len(log.x)}"
         )
     split = int(np.clip((1 - between("holdout", holdout, 0, 1)) * len(log.x), 2, len(log.x) - 1))
-    problem = problem_around(log, angles=angles)
-    trial, explorer = Explorer(problem, **settings), Explorer(problem, **settings)
     config = {"system": {"name": "log"}, "strategy": {"name": "fit"}, "holdout": holdout}
+    RunFolder(folder).refuse_existing()
+    explorer = explorer_around(log, {"angles": angles}, settings)
+    problem, is_good = explorer.problem, ~set_aside(explorer, HOLDS_BAD_READING)
     with RunFolder(folder).claimed(config | explorer.settings.to_dict(), resume=False) as store:
-        seen = log[:split]
-        trial.tell_many(seen.x, seen.u, seen.x_next, seen.continues)
+        trial, is_seen = (
+            taught(Candidate, problem, log[:split], settings),
+            np.arange(len(log.x)) < split,
+        )
+        seen, unseen = (
+            log[part & is_good if (part & is_good).any() else part] for part in (is_seen, ~is_seen)
+        )
         predictors: dict[str, Predictor] = {"model": trial.model, **baselines(problem, seen)}
-        held_out = {name: _errors(p, log[split:]) for name, p in predictors.items()}
+        held_out = {name: _errors(p, unseen) for name, p in predictors.items()}
         free_runs = {name: errors["free_run"] for name, errors in held_out.items()}
-        explorer.tell_many(log.x, log.u, log.x_next, log.continues)
         explorer.record_to(folder)
         summary: dict[str, Any] = {
             "status": "finished",
@@ -49,8 +61,9 @@ def fit_log(
             "steps": 0,
             "seconds": time.perf_counter() - began,
             "logged_steps": len(log.x),
-            "held_out_steps": len(log.x) - split,
+            "held_out_steps": len(unseen.x),
             "held_out": held_out,
+            "findings": as_dicts(findings_of(explorer, log), log),
             "period": log.period,
             "log_breaks": log.breaks,
             "names": log.names,

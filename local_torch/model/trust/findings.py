@@ -9,14 +9,13 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.model.learning.fit import Cause
 from local_torch.model.trust.residuals import Change
-from local_torch.posterior.doubt import Unseen
+from local_torch.posterior.doubt import STILL, Unseen
 from local_torch.wording import ranges_text
 
 if TYPE_CHECKING:
     from local_torch.model.model import Model
 
-# Rows. States often move together for a while, however well the inputs are chosen.
-_FEWEST_UNEXCITED, _FEWEST_IF_STATES_ARE_TIED = 20, 80
+_FEWEST_UNEXCITED = 20  # rows, before which an explorer has hardly begun
 
 
 @dataclass(frozen=True)
@@ -109,10 +108,11 @@ def _unexcited(model: "Model", naming: Naming) -> Finding | None:
     if len(steps) < _FEWEST_UNEXCITED or (unseen := unseen_by(model)) is None:
         return None
     outputs, present = model.problem.state_dim, len(model.problem.region)
-    shares = np.square(np.linalg.qr(unseen.directions)[0]).sum(1)[:present]
-    still, tied = np.flatnonzero(shares > 0.99), np.flatnonzero((shares > 0.01) & (shares <= 0.99))
-    if not len(still) and shares[outputs:].max() < 0.1 and len(steps) < _FEWEST_IF_STATES_ARE_TIED:
-        return None
+    shares = unseen.shares[:present]
+    still, tied = (
+        np.flatnonzero(shares > STILL),
+        np.flatnonzero((shares > 0.01) & (shares <= STILL)),
+    )
     parts, remedy = [], "let the inputs vary more, or shrink the region to what the plant can reach"
     if len(still):
         verb = "hardly moves" if len(still) == 1 else "hardly move"

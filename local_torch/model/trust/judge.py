@@ -33,6 +33,7 @@ class Judge:
         self._prior, kept = learner.prior(fit.prior_values), fit.kept(data)
         kept = kept[-learner.settings.max_points :]
         before = learner.before_data(fit)
+        self.features = before.features
         band = fit.typical_band(data[: fit.count].learnt)
         self._shared = np.zeros_like(before.noise) if band is None else band[:, 0]
         before = replace(before, noise=before.noise + self._shared)

@@ -10,13 +10,13 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.model.filtering import windows
-from local_torch.model.learning.catching_up import FAR_OFF
 from local_torch.model.trust.screening import FEWEST_JUDGED
 from local_torch.model.trust.signs import ABSURD
 
 if TYPE_CHECKING:
     from local_torch.model.model import Model
 
+_INCREDIBLE = 15.0  # deviations
 STRANGE = 0.5  # see `strangeness`
 LONGEST_DOUBT = 5  # steps without a believable reading, if it is the same value in all of them
 
@@ -50,7 +50,7 @@ def mended(model: "Model", past: Array, reading: Array) -> tuple[Array, Array]:
             odd = misses > largest
             if odd.any():
                 noise = model.posterior.noise_at(points).T + 2 * model.sensor_std**2
-                odd &= misses > FAR_OFF * np.sqrt(model.variance(points) + noise)
+                odd &= misses > _INCREDIBLE * np.sqrt(model.variance(points) + noise)
         return odd, expected
 
     if not len(past):

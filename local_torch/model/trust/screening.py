@@ -27,7 +27,7 @@ FEWEST_JUDGED = 12  # rows, below which a model cannot tell a fault from its own
 _SUSPECT = 5.0  # deviations
 _ROUNDS = 4
 _MOST_SUSPECTS, _MOST_UNPROVEN = 0.1, 0.1  # shares of the rows: added per round, and kept out
-_COST = 12.0  # nats, of explaining a row as a fault without a signature
+_COST = 16.0  # nats, of explaining a row as a fault without a signature
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
 
 

@@ -13,6 +13,7 @@ from local_torch.posterior.doubt import Stops
 from local_torch.problem import Problem
 
 ODD = 4.5  # deviations
+_FAR_OUTSIDE = 1.0  # half widths
 _PERSISTENT = 4  # odd rows close together, besides those that one reading can spoil
 
 
@@ -60,6 +61,8 @@ def verdict(
             found.causes[still.rows] == Cause.STOP
         ).any():
             mark_reading(np.isin(data.steps, data.steps[still.rows]), Cause.FROZEN, Cause.THAWING)
+    # Far outside the region a true surprise is likely, and the discount keeps it from doing harm.
+    is_odd[(judge.features.remoteness(data.points) > _FAR_OUTSIDE) & (data.depths > 0)] = False
     is_odd[_persistent(problem, judge, unexplained())] = False
     for stop, rows, proven in stops:
         if not proven and np.isin(unexplained(), np.flatnonzero(rows)).any():
@@ -91,7 +94,11 @@ def _stops(
             level = np.quantile(readings[hits], 0.5, method="higher")
             exact = among & (readings == level)
             if exact.sum() > 1 and exact[hits].mean() > 0.5:
-                rows, tolerance, proven = exact, 1e-12 * abs(level), True
+                # Friction or a coarse sensor may hold a reading anywhere, also at a turning point.
+                is_still = data.next_states[:, output] == data.points[:, output]
+                arrivals = (exact & ~is_still).sum()
+                proven = arrivals > 1 or (is_still & among & ~exact).sum() <= len(data) // 100
+                rows, tolerance = exact, 1e-12 * abs(level)
             else:
                 rows = near & (readings + held_back > level)
                 proven = hits.sum() > 2 and np.ptp(held_back[hits]) > 3 * np.ptp(readings[hits])

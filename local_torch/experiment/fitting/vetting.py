@@ -1,0 +1,106 @@
+"""An explorer whose region is the box around a log's believable rows, and what it finds."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.errors import DataWarning, FitWarning
+from local_torch.explorer import Explorer
+from local_torch.logs.log import Log
+from local_torch.model.learning.fit import Cause
+from local_torch.model.model import Model
+from local_torch.model.trust.findings import Finding, Naming, findings
+from local_torch.model.trust.signs import absurd_values, spoilt_by
+from local_torch.problem import Box, Problem
+
+ENDS_BADLY = (Cause.READING, Cause.FROZEN)
+HOLDS_BAD_READING = (*ENDS_BADLY, Cause.SPOILT, Cause.THAWING)
+ANY_CAUSE = (*HOLDS_BAD_READING, Cause.STOP, Cause.STEP)
+_SAME_BOX = 0.01
+_PILOT_POINTS = 200
+
+
+class Candidate(Explorer):
+    """One that is only tried, so its data need not be examined for findings."""
+
+    def _warn_of(self, model: Model) -> None:
+        pass
+
+
+def problem_around(log: Log, **options: Any) -> Problem:
+    points = np.hstack([log.x, log.u])
+    return Problem(Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0)), **options)
+
+
+def without_sentinels(log: Log) -> Log:
+    befores, afters = np.c_[log.x, log.u].T, np.c_[log.x_next, np.roll(log.u, -1, axis=0)].T
+    is_absurd = np.zeros(len(log.x), dtype=bool)
+    for column, (before, after) in enumerate(zip(befores, afters, strict=True)):
+        values = absurd_values(before, after, width=0.0)
+        is_absurd |= np.isin(before, values) | (np.isin(after, values) & (column < log.x.shape[1]))
+    return log[~is_absurd] if is_absurd.any() else log
+
+
+def set_aside(explorer: Explorer, causes: tuple[Cause, ...]) -> Array:
+    """Per transition."""
+    model = explorer.model
+    return np.isin(np.zeros(len(model)) if model.fit.causes is None else model.fit.causes, causes)
+
+
+def taught(kind: type[Explorer], problem: Problem, log: Log, settings: dict[str, Any]) -> Explorer:
+    explorer = kind(problem, **settings)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # see `findings_of`
+        explorer.tell_many(log.x, log.u, log.x_next, log.continues)
+    return explorer
+
+
+def explorer_around(
+    log: Log, options: dict[str, Any], settings: dict[str, Any], kind: type[Explorer] = Explorer
+) -> Explorer:
+    """`options` are those of its `Problem`."""
+    believed = without_sentinels(log) if settings.get("robust", True) else log
+    problem = problem_around(believed, **options)
+    explorer = taught(kind, problem, log, settings)
+    if (bad := set_aside(explorer, HOLDS_BAD_READING)).any() and not bad.all():
+        smaller = problem_around(log[~bad], **options)
+        if (smaller.region.half_width < (1 - _SAME_BOX) * problem.region.half_width).any():
+            return taught(kind, smaller, log, settings)
+    return explorer
+
+
+def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
+    """With a plain model's prediction for each lone spike, and without the other bad readings.
+
+    A break at each spike would cut the free runs short by which models are compared.
+    """
+    rows_per_lag = 10 * (log.x.shape[1] + log.u.shape[1])
+    lags = 1 + int(len(log.x) >= 2 * rows_per_lag and log.depths.max() > 4)
+    settings = {"sensor_std": 0, "max_points": _PILOT_POINTS}
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        pilot = explorer_around(log, {"angles": angles, "lags": lags}, settings, Candidate)
+    model, bad = pilot.model, set_aside(pilot, HOLDS_BAD_READING)
+    spikes = set_aside(pilot, (Cause.READING,))
+    lone = spikes & ~np.r_[False, bad[:-1]] & ~np.r_[spikes[1:], False] & model.data.usable
+    x, x_next, rows = log.x.copy(), log.x_next.copy(), np.flatnonzero(lone)
+    if len(rows):
+        x_next[rows] = model.step(model.data.points[rows])[:, : x.shape[1]]
+    sequels = np.flatnonzero(np.r_[False, lone[:-1]] & log.continues)
+    x[sequels] = x_next[sequels - 1]
+    is_mended = spoilt_by(lone, model.data, lags) & (lone | ~set_aside(pilot, ENDS_BADLY))
+    return replace(log, x=x, x_next=x_next)[~bad | is_mended]
+
+
+def findings_of(explorer: Explorer, log: Log) -> list[Finding]:
+    """In terms of the log's names and rows, and each with a warning."""
+    found = findings(explorer.model, Naming(log.names, log.rows))
+    for finding in found:
+        warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=3)
+    return found
+
+
+def as_dicts(found: list[Finding], log: Log) -> list[dict[str, Any]]:
+    return [finding.to_dict() | {"rows": log.rows[finding.steps].tolist()} for finding in found]
