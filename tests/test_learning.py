@@ -110,7 +110,8 @@ def test_still_states_flat_regions_and_no_noise(strategy, region):
 
 def test_a_state_that_never_moves_may_have_a_wide_region():
     plant = Degenerate([-1, 6, -1], [1, 8, 1])
-    model = lt.run(plant, "lookahead", steps=50).explorer.model
+    with pytest.warns(lt.DataWarning, match="x1 hardly moves"):
+        model = lt.run(plant, "lookahead", steps=50).explorer.model
     x, u = np.c_[np.linspace(-1, 1, 9), np.full(9, 7)], np.linspace(1, -1, 9)[:, None]
     np.testing.assert_allclose(model.predict(x, u)[0], plant.dynamics(x, u), atol=2e-3)
 
@@ -120,7 +121,9 @@ def test_repeated_points(strategy):
     explorer = lt.Explorer(lt.system("toy").problem, strategy, noise_std=0, max_points=20)
     for _ in range(50):
         explorer.tell([1.0], [0.5], [2.0])
-    assert explorer.model.predict([1.0], [0.5])[0].item() == pytest.approx(2, abs=1e-6)
+    with pytest.warns(lt.DataWarning, match="unexcited"):
+        model = explorer.model
+    assert model.predict([1.0], [0.5])[0].item() == pytest.approx(2, abs=1e-6)
     assert abs(explorer.ask([1.0])) <= 5
 
 

@@ -106,7 +106,8 @@ def test_a_slow_plant_is_found_through_its_noise(settings):
 
 
 def test_without_the_noise_model_it_is_not():
-    model = learnt(*slow_log()[:2], sensor_std=0).model
+    with pytest.warns(lt.DataWarning, match="hidden_state.*sensor_std=auto"):
+        model = learnt(*slow_log()[:2], sensor_std=0).model
     assert time_constant_and_gain(model)[0] != pytest.approx(49.5, rel=0.3)
     assert not model.sensor_std.any()
 

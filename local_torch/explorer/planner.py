@@ -142,7 +142,9 @@ class Planner:
             return past, reading
         if request.before_gap is not None:
             earlier, last, goes_on = request.before_gap
-            if strangeness(model, reading) > (STRANGE if goes_on else ABSURD):
+            is_strange = strangeness(model, reading) > (STRANGE if goes_on else ABSURD)
+            # A state that the prior model cannot take is refused, here as in `tell`.
+            if is_strange and np.isfinite(model.prior(windows(self._problem, past, reading))).all():
                 past, reading = earlier, last
         return mended(model, past, reading)
 

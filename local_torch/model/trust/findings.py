@@ -100,7 +100,15 @@ def _set_aside(model: "Model", naming: Naming) -> list[Finding]:
 
 
 def unseen_by(model: "Model") -> Unseen | None:
-    return Unseen.of(model.posterior.features, model.trusted.learnt.points)
+    """None also if the region, by a side of zero width, does not ask for these directions."""
+    problem, unseen = (
+        model.problem,
+        Unseen.of(model.posterior.features, model.trusted.learnt.points),
+    )
+    # An input whose very limits have no width is that of a log in which it never moved.
+    is_fixed = np.r_[np.zeros(problem.state_dim, dtype=bool), problem.inputs.half_width == 0]
+    matters = (problem.region.half_width > 0) | is_fixed
+    return unseen if unseen and (unseen.shares[: len(matters)][matters] > 0.01).any() else None
 
 
 def _unexcited(model: "Model", naming: Naming) -> Finding | None:
@@ -142,6 +150,8 @@ def _pattern(model: "Model", naming: Naming) -> Finding | None:
         )
         return Finding("drift", list(range(found.step, count)), message)
     setting = f"lags={problem.lags + 1}"
+    if found.ignores_sensors:
+        setting += ", or sensor_std=auto if the readings are noisy"
     if found.later:
         delays = [delay + found.later + problem.lags - 1 for delay in problem.delays]
         setting = f"delay={delays[0] if len(set(delays)) == 1 else delays}, or else more lags"

@@ -36,6 +36,7 @@ class Past:
     share: float  # of an output's residual variance that it explains
     output: int
     later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
+    ignores_sensors: bool = False  # noisy readings look like this too
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
     change = _likeliest_change(spread, of_spread)
     if change is not None and _is_borne_out(change, learner, fit, data, spread, of_spread):
         return change
-    return _past(learner.problem, data, recent, of_recent)
+    past = _past(learner.problem, data, recent, of_recent)
+    return past and replace(past, ignores_sensors=learner.settings.sensor_std == 0)
 
 
 def _exact(learner: "Learner", fit: Fit, rows: Data) -> Posterior:
