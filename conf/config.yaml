@@ -63,6 +63,7 @@ log:  # recorded data to start from
   separator: null
   decimal: null
   encoding: null
+  sheet: null
 
 hydra:
   output_subdir: null

@@ -59,6 +59,7 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
     )
     for name in ["separator", "decimal", "encoding"]:
         fit.add_argument(f"--{name}", help="default: detected")
+    fit.add_argument("--sheet", help="of a workbook, or a MATLAB file's matrix or struct")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -95,6 +96,7 @@ def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log"
             separator={"tab": "\t", "\\t": "\t"}.get(options.separator, options.separator),
             decimal=options.decimal,
             encoding=options.encoding,
+            sheet=options.sheet,
         )
     except LocalTorchError as error:
         raise LocalTorchError(f"{label}{error}") from None

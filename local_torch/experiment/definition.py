@@ -18,7 +18,7 @@ from local_torch.systems.rig import Rig
 _RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label")
 _PROBLEM_KEYS = ("region", "inputs", "angles", "limits", "max_input_change", "lags", "delay")
 _RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
-_LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding")
+_LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet")
 _SETTINGS_KEYS = tuple(entry.name for entry in dataclasses.fields(Settings))
 
 

@@ -9,17 +9,13 @@ import numpy as np
 
 from local_torch.checks import Array, one_of
 from local_torch.errors import LocalTorchError
-from local_torch.logs.decoding import read_text
+from local_torch.logs import workbooks
+from local_torch.logs.columns import Column, Table
+from local_torch.logs.decoding import as_text, read_bytes
 from local_torch.logs.log import Log
 from local_torch.logs.table import parse_table
-from local_torch.logs.values import (
-    as_numbers,
-    decimal_mark,
-    holds_timestamps,
-    timestamps_as_seconds,
-)
-
-Column = str | int
+from local_torch.logs.times import from_first, holds_timestamps, timestamps_as_seconds
+from local_torch.logs.values import as_numbers, decimal_mark
 
 # An interval this far from the usual one, as a share of it, is a gap and not jitter.
 JITTER = 0.35
@@ -34,29 +30,49 @@ def read_log(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: Column | None = None,
 ) -> Log:
-    """Columns go by name or by position from 0. The last three are detected unless given."""
+    """Columns go by name or by position from 0. The keywords are detected unless given.
+
+    `sheet` is that of a workbook, or the matrix or struct in a MATLAB file.
+    """
     state_columns, input_columns = listed("states", states), listed("inputs", inputs)
     wanted = [*state_columns, *input_columns, *([] if time is None else [time])]
-    table = parse_table(read_text(Path(path), encoding), separator, wanted)
+    table = _table(Path(path), wanted, separator, encoding, sheet)
     positions = [table.position(column) for column in wanted]
     for position in {position for position in positions if positions.count(position) > 1}:
         raise LocalTorchError(f"the column {table.name(position)!r} is used twice")
+    if table.has_index and 0 in positions[: len(wanted) - (time is not None)]:
+        raise LocalTorchError("column 0 only counts the rows; the data are at the positions from 1")
     names = [table.name(position) for position in positions]
     cells = table.cells[positions]
-    # Logs that were joined repeat their header. It counts as an empty row: a break.
-    cells = cells.mask((cells == names).all(axis=1), "", axis=0)
     columns = [cells[position] for position in positions]
 
     stamped = time is not None and holds_timestamps(columns[-1])
+    if time is not None and not stamped:
+        columns[-1] = from_first(columns[-1])
     numeric = columns[:-1] if stamped else columns
     mark = decimal_mark(numeric) if decimal is None else one_of("decimal mark", decimal, ".,")
     values = [as_numbers(column, name, mark) for column, name in zip(numeric, names, strict=False)]
     if stamped:
         values.append(timestamps_as_seconds(columns[-1], names[-1]))
+    rows, lines = np.column_stack(values), cells.index.to_numpy()
     return transitions(
-        np.column_stack(values), cells.index.to_numpy(), names, len(state_columns), time is not None
+        rows, lines, names, len(state_columns), time is not None, "line", table.unread
     )
+
+
+def _table(
+    path: Path, wanted: list[Column], separator: str | None, encoding: str | None, sheet: Any
+) -> Table:
+    raw = read_bytes(path)
+    if raw.startswith(workbooks.SPREADSHEET):
+        return workbooks.spreadsheet_table(raw, sheet, wanted)
+    if raw.startswith(workbooks.MATLAB) and raw[126:128] in (b"IM", b"MI"):
+        return workbooks.matlab_table(raw, sheet, wanted)
+    if sheet is not None:
+        raise LocalTorchError(f"{path} is a text file, and has no sheets")
+    return parse_table(as_text(raw, path, encoding), separator, wanted)
 
 
 def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]:
@@ -69,16 +85,26 @@ def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]
 
 
 def transitions(
-    rows: Array, lines: Array, names: list[str], states: int, timed: bool, noun: str = "line"
+    rows: Array,
+    lines: Array,
+    names: list[str],
+    states: int,
+    timed: bool,
+    noun: str,
+    unread: dict[int, str],
 ) -> Log:
-    """`rows` hold the states, the inputs and any time. A message calls each a `noun` of `lines`."""
+    """`rows` hold the states, the inputs and any time. A message calls each a `noun` of `lines`.
+
+    `unread` says why some lines are empty.
+    """
     empty = np.isnan(rows)
     width = rows.shape[1] - timed
     # A row that lacks only its input can still end a transition.
     ends_one: Any = ~empty[:, :states].any(1) & ~empty[:, width:].any(1)
     usable = ~empty[:-1].any(1) & ends_one[1:]
     breaks = {
-        row: f"{noun} {lines[row]}: no value for {names[empty[row].argmax()]!r}"
+        row: f"{noun} {lines[row]}: "
+        + unread.get(lines[row], f"no value for {names[empty[row].argmax()]!r}")
         for row in np.flatnonzero(np.r_[empty[:-1].any(1), ~ends_one[-1]])
     }
     period = None

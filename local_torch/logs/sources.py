@@ -25,7 +25,7 @@ def as_log(source: Any, outputs: Any, inputs: Any, time: Any) -> Log:
     for name in {name for name in names if names.count(name) > 1}:
         raise LocalTorchError(f"the column {name!r} is used twice")
     rows = np.column_stack([_numbers(frame.iloc[:, position]) for position in positions])
-    return transitions(rows, np.arange(len(rows)), names, len(outputs), time is not None, "row")
+    return transitions(rows, np.arange(len(rows)), names, len(outputs), time is not None, "row", {})
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

@@ -1,166 +1,159 @@
-"""Finds the table in a text file: its separator, its header and its rows."""
+"""Reads the table in a text. Every row agrees with the header, or is named as not doing so."""
 
-import csv
-import io
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import pandas as pd
 
 from local_torch.errors import LocalTorchError
+from local_torch.logs.cells import (
+    Row,
+    by_position,
+    count_values,
+    count_words,
+    find_separator,
+    is_number,
+    records,
+    trimmed,
+)
+from local_torch.logs.columns import Column, Table, bare_name
+from local_torch.logs.decoding import GARBLED
+from local_torch.logs.header import Head, find_head
+from local_torch.logs.serial import unlabelled, without_times
 
-# In order of precedence: a comma may be a decimal mark, and a space may be padding.
-_SEPARATORS = ["\t", ";", "|", ",", " "]
 _SAMPLE_LINES = 300
-_LOOKS_LIKE_A_VALUE = re.compile(r"['=\"]*[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZAPM\u2212%\"]*$")
+_MOST_CELLS = 50_000_000
+_FEW_LINES, _FEW_SHARE = 3, 0.1
+_MAY_STAY_EMPTY = re.compile(r"(comment|note|remark|event|marker|annotation)s?")
 
 
-@dataclass(frozen=True)
-class Table:
-    names: list[str] | None
-    cells: pd.DataFrame  # stripped text, indexed by line number; columns are positions
-
-    def position(self, column: str | int) -> int:
-        """Of a column given by name, or by position from 0."""
-        width, text = self.cells.shape[1], str(column).strip()
-        names = self.names or []
-        if isinstance(column, str):
-            for simplify in _NAME_FORMS:
-                found = [i for i, name in enumerate(names) if simplify(name) == simplify(text)]
-                if simplify is _without_unit and _without_unit(text) != _fold(text):
-                    break  # a unit that was asked for must match
-                if len(found) == 1:
-                    return found[0]
-                if found:
-                    raise LocalTorchError(
-                        f"{column!r} matches the columns at positions {found}; give a position"
-                    )
-        if text.isdecimal() and int(text) < width:
-            return int(text)
-        known = f"its columns are {', '.join(map(repr, names))}" if names else "it has no header"
-        raise LocalTorchError(
-            f"the log has no column {column!r}: {known}, and positions run from 0 to {width - 1}"
-        )
-
-    def name(self, position: int) -> str:
-        names = self.names or []
-        return (
-            names[position] if position < len(names) and names[position] else f"column {position}"
-        )
+def parse_table(text: str, separator: str | None, wanted: list[Column]) -> Table:
+    lines, times = without_times(text.split("\n"))
+    if labelled := unlabelled(lines):
+        (labels, lines), separator = labelled, "\t"
+        head = Head(next(i for i, line in enumerate(lines) if "\t" in line), labels)
+    else:
+        separator = separator or find_separator(lines[:_SAMPLE_LINES])
+        if len(separator) != 1 or separator in '"\n':
+            raise LocalTorchError(f"the separator must be one character, got {separator!r}")
+        asked = {bare_name(name) for name in wanted if isinstance(name, str)} - {""}
+        head = find_head(lines[:_SAMPLE_LINES], separator, asked)
+    table = _Body(lines, separator, head).table()
+    if times is None:
+        return table
+    width = table.cells.shape[1]
+    table.cells[width] = [times[line - 1] for line in table.cells.index]
+    names = table.names or [""] * width
+    taken = "time" in map(bare_name, names)
+    return replace(table, names=[*names, "received" if taken else "time"])
 
 
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+class _Body:
+    def __init__(self, lines: list[str], separator: str, head: Head) -> None:
+        self._lines, self._separator, self._head = lines, separator, head
+        self._rows = dict(records(lines, head.first, separator))
+        sample = [
+            self._rows[line] for line, _ in zip(self._rows, range(_SAMPLE_LINES), strict=False)
+        ]
+        sample = [row for row in sample if count_values(row) >= 2]
+        if not sample:
+            raise LocalTorchError("the log holds no rows of numbers below its header")
+        self._usual = Counter(map(len, sample)).most_common(1)[0][0]
+        self._model = max((row for row in sample if len(row) == self._usual), key=count_values)
+        filled = max(len(trimmed(row)) for row in sample if len(row) == self._usual)
+        self._width = len(head.names) if head.names else filled
+        if self._width * len(self._rows) > _MOST_CELLS:
+            raise LocalTorchError(
+                f"the log is too large: {len(self._rows):,} rows of {self._width:,} cells"
+            )
 
+    def table(self) -> Table:
+        self._check_header()
+        numeric = [place for place, cell in enumerate(self._model) if is_number(cell)]
+        unread, cells, width = {}, [], self._width
+        for line, row in self._rows.items():
+            is_plain = len(row) == self._usual and is_number(row[numeric[0]])
+            if not is_plain or any(row[width:]) or GARBLED in self._lines[line - 1]:
+                if isinstance(outcome := self._examined(line, row), str):
+                    unread[line], outcome = outcome, []
+                row = outcome
+            cells.append(row[:width] + [""] * (width - len(row)))
+        self._check_share(unread)
+        last = len(self._lines)
+        if last in self._rows and last not in unread and self._ends_early(cells):
+            unread[last], cells[-1][-1] = "its last number seems to be cut short", ""
+        frame = pd.DataFrame(cells, index=list(self._rows), columns=range(width), dtype=str)
+        return Table(self._head.names, frame, unread, self._head.has_index)
 
-def _without_unit(name: str) -> str:
-    return _fold(re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$", "", name))
+    def _check_header(self) -> None:
+        names = self._head.names or []
+        extra = names[self._usual :]
+        if all(_MAY_STAY_EMPTY.fullmatch(bare_name(name)) for name in extra):
+            return
+        if self._separator == " " or all(len(row) < len(names) for row in self._rows.values()):
+            raise LocalTorchError(
+                f"the header in line {self._head.line} has {len(names)} names, but the rows from "
+                f"line {self._head.first + 1} on have {self._usual} cells; mend the header, or "
+                "give the columns by position"
+            )
 
+    def _examined(self, line: int, row: Row) -> Row | str:
+        """The row's cells, or why it is not read."""
+        text, filled = self._lines[line - 1], trimmed(row)
+        if GARBLED in text:
+            return "garbled"
+        if filled == self._head.names or (line > self._head.line > 0 and text == self._header_text):
+            return "the header again"
+        words = count_words(row) - count_words(self._model)
+        if words > 0 and (
+            len(row) != self._usual or 2 * count_values(row) < count_values(self._model)
+        ):
+            has_remark = len(filled) <= self._width and count_values(row) >= count_values(
+                self._model
+            )
+            if not has_remark or len(row) < self._usual:
+                return f"text instead of a row, {text.strip():.40}"
+        if len(filled) > self._width:
+            raise LocalTorchError(
+                f"line {line} has more cells than the {self._width} columns of the table; if "
+                f"{self._separator!r} is also the decimal mark, save the log with another separator"
+            )
+        if len(row) >= self._usual or len(filled) >= self._width:
+            return row
+        if line == len(self._lines):
+            return "the last line is cut short"
+        if self._separator == " " and (aligned := self._aligned(line)) is not None:
+            return aligned
+        return f"only {len(filled)} of {min(self._usual, self._width)} cells"
 
-# From the most exact to the most lenient.
-_NAME_FORMS: list[Callable[[str], str]] = [str.strip, _fold, _without_unit]
+    @property
+    def _header_text(self) -> str:
+        return self._lines[self._head.line - 1]
 
-
-def _split(line: str, separator: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    stripped = [cell.strip() for cell in cells]
-    while stripped and not stripped[-1]:
-        stripped.pop()
-    return stripped
-
-
-def _values(cells: list[str]) -> int:
-    return sum(
-        bool(_LOOKS_LIKE_A_VALUE.match(unicodedata.normalize("NFKC", cell))) for cell in cells
-    )
-
-
-def _separator(lines: list[str]) -> str:
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
-        return declared[1]
-    counts = {s: sum(_values(_split(line, s)) >= 2 for line in lines) for s in _SEPARATORS}
-    if not max(counts.values()):
-        raise LocalTorchError("the log holds no table with at least two columns of numbers")
-    separator = next(s for s in _SEPARATORS if counts[s] > max(counts.values()) / 2)
-    decimal_commas = re.compile(r"\s*-?\d+(,\d+)?(\s+-?\d+(,\d+)?)+\s*")
-    if separator == "," and sum(bool(decimal_commas.fullmatch(x)) for x in lines) > counts[","] / 2:
-        return " "
-    return separator
-
-
-def parse_table(text: str, separator: str | None, wanted: list[str | int]) -> Table:
-    """`wanted`, the columns asked for, tells the header from a title or a row of units."""
-    lines = text.split("\n")
-    separator = separator or _separator(lines[:_SAMPLE_LINES])
-    if len(separator) != 1:
-        raise LocalTorchError(f"the separator must be one character, got {separator!r}")
-    rows = [_split(line, separator) for line in lines[:_SAMPLE_LINES]]
-    shapes = Counter((len(row), _values(row)) for row in rows if _values(row) >= 2)
-    if not shapes:
-        raise LocalTorchError(f"the log holds no rows of numbers separated by {separator!r}")
-    width, numbers = shapes.most_common(1)[0][0]
-
-    def words(row: list[str]) -> int:
-        """Beyond those of a usual row."""
-        return sum(map(bool, row)) - _values(row) - (width - numbers)
-
-    asked = {_without_unit(name) for name in wanted if isinstance(name, str)}
-    first = next(i for i, row in enumerate(rows) if _values(row) >= 2 and words(row) <= 0)
-    # Rows with holes or a spoilt cell may come first. They are data too, to be reported.
-    while first and separator in lines[first - 1] and _values(row := rows[first - 1]):
-        if asked & set(map(_without_unit, row)) or words(row) > (len(row) == width):
-            break
-        first -= 1
-    names = _header(rows[:first], asked, width)
-    body = pd.Series(lines[first:], index=range(first + 1, len(lines) + 1))
-    body = body[body.str.strip(separator + ' \t"\xa0').ne("") & ~body.str.match(r"\s*#(\s|$)")]
-    widest = int(body.str.count(re.escape(separator)).max()) + 1
-    if widest * len(body) > 50_000_000:
-        raise LocalTorchError(f"the log is too large: {len(body):,} rows of up to {widest:,} cells")
-    try:
-        cells = pd.read_csv(
-            io.StringIO("\n".join(body.str.strip(" "))),
-            sep=separator,
-            header=None,
-            names=range(widest),
-            dtype=str,
-            na_filter=False,
-            skipinitialspace=True,
-        )
-    except pd.errors.ParserError as error:
-        raise LocalTorchError(f"cannot read the log's table: {error}".strip()) from None
-    # A quoted cell may span lines; the numbers are then only near the truth.
-    cells.index = body.index[: len(cells)]
-    cells = cells.fillna("").apply(lambda column: column.str.strip())
-    usual = len(names) if names else max(length for length, _ in shapes)
-    overfull = cells.iloc[:, usual:].ne("").any(axis=1)
-    if overfull.any():
-        raise LocalTorchError(
-            f"line {overfull.idxmax()} has more cells than the {usual} columns of the table; if "
-            f"{separator!r} is also the decimal mark, save the log with another separator"
-        )
-    return Table(names, cells.iloc[:, :usual].reindex(columns=range(usual), fill_value=""))
-
-
-def _header(rows: list[list[str]], asked: set[str], width: int) -> list[str] | None:
-    candidates = [_uncommented(row) for row in rows if len(row) >= 2]
-
-    def rank(row: list[str]) -> tuple[int, bool]:
-        return len(asked & set(map(_without_unit, row))), len(row) == width
-
-    best = max(reversed(candidates), key=rank, default=None)
-    if best is None:
+    def _aligned(self, line: int) -> Row | None:
+        for distance in range(1, 50):
+            for other in (line - distance, line + distance):
+                row = self._rows.get(other, [])
+                if len(row) == self._usual and count_values(row) >= 2:
+                    return by_position(self._lines[line - 1], self._lines[other - 1])
         return None
-    # By position, a short row is more likely a title than a header.
-    return best if rank(best)[0] or len(best) >= width else None
 
+    def _check_share(self, unread: dict[int, str]) -> None:
+        odd = [line for line, reason in unread.items() if reason != "the header again"]
+        if len(odd) > max(_FEW_LINES, _FEW_SHARE * len(self._rows)):
+            raise LocalTorchError(
+                f"{len(odd)} of {len(self._rows)} lines are no rows of the table that begins in "
+                f"line {self._head.first + 1}, so it may be misjudged; the first is line {odd[0]}: "
+                f"{unread[odd[0]]}. Remove them, or set the separator"
+            )
 
-def _uncommented(row: list[str]) -> list[str]:
-    first = row[0].lstrip("#% ")
-    return row[1:] if row[0] in ("#", "%") else [first, *row[1:]]
+    def _ends_early(self, cells: list[Row]) -> bool:
+        """Whether the file, which has no final newline, stops in the middle of a number."""
+        *others, last = [row[-1] for row in cells[-_SAMPLE_LINES:] if row[-1]] or [""]
+        if len(others) < 3 or last != cells[-1][-1] or not all(map(is_number, others)):
+            return False
+        if last[-1] in "-+eE" or len(last) < min(len(re.split(r"[.,]", c)[0]) for c in others):
+            return True
+        decimals = {len(re.sub(r"^[^.,]*[.,]?", "", cell)) for cell in others}
+        return len(decimals) == 1 and len(re.sub(r"^[^.,]*[.,]?", "", last)) < min(decimals)

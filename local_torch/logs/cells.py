@@ -1,0 +1,104 @@
+"""Lines of text as cells: the separator, and what kind of thing a cell holds."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from local_torch.errors import LocalTorchError
+from local_torch.logs.values import MISSING, SWITCHES
+
+Row = list[str]
+
+# In order of precedence: a comma may be a decimal mark, and a space may be padding.
+_SEPARATORS = ["\t", ";", "|", ",", " "]
+_LOOKS_LIKE_A_VALUE = re.compile(r"['=\"]*[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZAPM\u2212%\"]*$")
+_LONGEST_QUOTE = 20  # lines
+
+
+def split(line: str, separator: str) -> Row:
+    """With the empty cells at its end, unless spaces separate."""
+    line = line.strip(" ")
+    if '"' not in line:
+        cells = line.split(separator)
+        return [c.strip() for c in cells if c] if separator == " " else [c.strip() for c in cells]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def trimmed(row: Row) -> Row:
+    end = len(row)
+    while end and not row[end - 1]:
+        end -= 1
+    return row[:end]
+
+
+def is_number(cell: str) -> bool:
+    """Or a date, or a time."""
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    return bool(_LOOKS_LIKE_A_VALUE.match(text))
+
+
+def count_values(row: Row) -> int:
+    """On and off count only beside a number: they may also be the names in a header."""
+    numbers = sum(map(is_number, row))
+    return numbers and numbers + sum(cell.lower() in SWITCHES for cell in row)
+
+
+def count_words(row: Row) -> int:
+    return sum(cell.lower() not in MISSING for cell in row) - count_values(row)
+
+
+def find_separator(lines: list[str]) -> str:
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
+        return declared[1]
+    counts = {s: sum(count_values(split(line, s)) >= 2 for line in lines) for s in _SEPARATORS}
+    if not max(counts.values()):
+        raise LocalTorchError("the log holds no table with at least two columns of numbers")
+    separator = next(s for s in _SEPARATORS if counts[s] > max(counts.values()) / 2)
+    decimal_commas = re.compile(r"\s*-?\d+(,\d+)?(\s+-?\d+(,\d+)?)+\s*")
+    if separator == "," and sum(bool(decimal_commas.fullmatch(x)) for x in lines) > counts[","] / 2:
+        return " "
+    return separator
+
+
+def records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int, Row]]:
+    """The rows from the index `first` on that are neither blank nor comments, by line number."""
+    blank, skipped_until = separator + ' \t"\xa0', first
+    for index in range(first, len(lines)):
+        line = lines[index]
+        if index < skipped_until or not line.strip(blank):
+            continue
+        if "#" in line and re.match(r"\s*#(\s|$)", line):
+            continue
+        if line.count('"') % 2:
+            # A quoted remark may span lines, but a stray quote must not swallow rows.
+            for end, later in enumerate(lines[index + 1 : index + _LONGEST_QUOTE], index + 2):
+                if count_values(split(later.partition('"')[0], separator)) >= 2:
+                    break
+                if later.count('"') % 2:
+                    line, skipped_until = " ".join(lines[index:end]), end
+                    break
+        yield index + 1, split(line, separator)
+
+
+def by_position(line: str, model: str) -> Row | None:
+    """The cells of a line with blanks, under those of a whole one. None unless they align."""
+    spans = [match.span() for match in re.finditer(r"\S+", model)]
+    row = [""] * len(spans)
+    for match in re.finditer(r"\S+", line):
+        under = [
+            i for i, (start, end) in enumerate(spans) if start < match.end() and match.start() < end
+        ]
+        if len(under) != 1 or row[under[0]]:
+            return None
+        start, end = spans[under[0]]
+        if start != match.start() and end != match.end():
+            return None
+        row[under[0]] = match[0]
+    # With single spaces, a row that lacks a cell closes up and seems to align all the same.
+    is_padded = "  " in model.strip() and (row[-1] or "  " in line.strip())
+    return row if is_padded else None

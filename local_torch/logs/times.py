@@ -1,0 +1,82 @@
+"""A column of text as times."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from local_torch.checks import Array
+from local_torch.logs.values import MISSING, refuse_unread
+
+_CLOCK = r"[0-9]{1,9}:[0-9]{2}(?::[0-9]{2})?(?:\.[0-9]+)?"
+_HOUR, _DAY = 3600.0, 86_400.0
+
+
+def holds_timestamps(cells: pd.Series) -> bool:
+    sample = cells[cells.ne("")].head(50)
+    stamped = sample.str.contains(r"\d:\d|\d[-/.]\w+[-/.]\d|[A-Za-z]{3} \d")
+    is_number = sample.str.fullmatch(r"[-+]?(?:[\d.,]+[eE][-+]?\d+|\d{1,3}(?:\.\d{3})+(?:,\d*)?)")
+    return bool((stamped & ~is_number).mean() > 0.5)
+
+
+def from_first(cells: pd.Series) -> pd.Series:
+    """Whole numbers too long for a float, such as nanoseconds, counted from the first."""
+    known = cells[cells.ne("")]
+    if known.empty or not known.str.fullmatch(r"[0-9]{16,30}").all():
+        return cells
+    first = int(known.iloc[0])
+    return cells.map(lambda cell: cell and str(int(cell) - first))
+
+
+def timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
+    text = cells.mask(cells.str.lower().isin(MISSING))
+    text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
+    if text.dropna().str.fullmatch(_CLOCK).all():
+        return _clock_seconds(text, name)
+    readings = []
+    with warnings.catch_warnings(action="ignore"):
+        iso = pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
+        if iso.notna().sum() == text.notna().sum():
+            readings.append(iso)
+        for day_first in [] if iso.notna().any() else [False, True]:
+            for form in [None, "mixed"]:
+                parsed = pd.to_datetime(
+                    text, errors="coerce", utc=True, dayfirst=day_first, format=form
+                )
+                if parsed.notna().sum() == text.notna().sum():
+                    readings.append(parsed)
+                    break
+    if not readings:
+        best = iso if iso.notna().any() else parsed
+        refuse_unread(cells, best.isna() & text.notna(), name, "a time")
+    options = [(when - when.dropna().iloc[0]).dt.total_seconds().to_numpy() for when in readings]
+    # Day and month in the wrong order put jumps of weeks into the log, so the shorter wins.
+    return min(options, key=lambda seconds: np.nansum(np.abs(np.diff(seconds))))
+
+
+def _clock_seconds(text: pd.Series, name: str) -> Array:
+    known = text.dropna()
+    has_hours = known.str.count(":").eq(2)
+    parts = (
+        known.where(has_hours, "0:" + known).str.split(":", expand=True).astype(float).to_numpy()
+    )
+    values = parts @ [_HOUR, 60, 1]
+    turn = _DAY if has_hours.any() else _HOUR
+    if not has_hours.any() and _counts_hours(known, parts[:, 1], name):
+        values, turn = 60 * values, _DAY
+    # A clock starts again at midnight, and one without hours each hour.
+    wraps = (np.diff(values) < -turn / 2) & (values[:-1] < turn)
+    seconds = np.full(len(text), np.nan)
+    seconds[text.notna()] = values + turn * np.r_[0, np.cumsum(wraps)]
+    return seconds
+
+
+def _counts_hours(text: pd.Series, leading: Array, name: str) -> bool:
+    """Whether times of two parts are hh:mm, and not mm:ss."""
+    if leading.max() > 23 or text.str.contains(".", regex=False).any():
+        return False
+    if hint := re.search(r"h:mm|m:ss", name, re.IGNORECASE):
+        return hint[0].lower() == "h:mm"
+    # A stopwatch begins at zero; a time of day seldom does, but may pass midnight.
+    return bool(leading[0] > 0 or (np.diff(leading) < -12).any())
