@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, median, show
 
+import local_torch as lt
 from local_torch.reporting.groups import group_runs
 from local_torch.reporting.runs import StoredRun, find_runs
 from local_torch.reporting.tables import Row, steps_to_reach
@@ -32,6 +33,12 @@ def sweep(folder: Path, seeds: int, systems: list[str], *overrides: str) -> None
 def sweep_lookahead_and_teleport(seeds: int) -> None:
     sweep(DEFAULTS, seeds, PAPER_SYSTEMS, "strategy=lookahead,teleport")
     sweep(ADDED, seeds, ADDED_SYSTEMS, "strategy=lookahead,teleport")
+
+
+def stored_lookahead(system: str, seed: int) -> lt.Explorer:
+    job = f"seed-{seed}_strategy-lookahead_system-{system}"
+    file = (DEFAULTS if system in PAPER_SYSTEMS else ADDED) / job / "explorer.ckpt"
+    return lt.Explorer.load(file, lt.system(system).problem.prior)
 
 
 def accuracy_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:

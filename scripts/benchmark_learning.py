@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from benchmark_accuracy import ADDED, DEFAULTS, sweep_lookahead_and_teleport
+from benchmark_accuracy import stored_lookahead, sweep_lookahead_and_teleport
 from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, median, on_all_cores, show
 from physical import ArrheniusPhysics, PendulumPhysics, Physics, ReactorPhysics
 from scipy.optimize import least_squares
@@ -30,9 +30,7 @@ def online_and_fresh(name: str, seed: int) -> tuple[Any, float]:
         plant: Any = Reacher()
         explorer = lt.run(plant, "lookahead", seed=seed, score_every=1000).explorer
     else:
-        plant, job = lt.system(name), f"seed-{seed}_strategy-lookahead_system-{name}"
-        file = (DEFAULTS if name in PAPER_SYSTEMS else ADDED) / job / "explorer.ckpt"
-        explorer = lt.Explorer.load(file, plant.problem.prior)
+        plant, explorer = lt.system(name), stored_lookahead(name, seed)
     fresh, scorer = lt.Explorer(plant.problem), Scorer.of(plant, plant.problem)
     fresh.tell_many(*explorer.transitions)
     return scorer.rmse(explorer.model), scorer.rmse(fresh.model)

@@ -59,7 +59,7 @@ def _fold(name: str) -> str:
 
 
 def bare_name(name: str) -> str:
-    return _fold(re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$", "", name))
+    return _fold(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", name))
 
 
 # From the most exact to the most lenient.

@@ -7,6 +7,7 @@ from local_torch.checks import LARGEST_MAGNITUDE, Array
 from local_torch.errors import LocalTorchError
 
 MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf"]
+MISSING += ["#div/0!", "#value!", "#num!", "#ref!"]  # a spreadsheet's errors
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+" for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
 _ON = ["true", "on", "yes", "high", "wahr", "vrai", "ein"]
@@ -63,4 +64,4 @@ def _as_float(text: str) -> float:
 def refuse_unread(cells: pd.Series, unread: pd.Series, name: str, what: str) -> None:
     if unread.any():
         line = unread.idxmax()
-        raise LocalTorchError(f"line {line}: {cells[line]!r} in {name!r} is not {what}")
+        raise LocalTorchError(f"line {line}: {cells[line]!r:.40} in {name!r} is not {what}")
