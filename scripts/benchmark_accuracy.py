@@ -54,8 +54,6 @@ def accuracy_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
         "coverage": median(run.summary["coverage"] for run in ours),
         "estimate/RMSE": median(run.summary["estimated_error"] / run.error for run in ours),
     }
-    everything = [run for name in ["lookahead", "local", "teleport"] for run in runs[name]]
-    row["findings"] = f"{sum(bool(r.summary['findings']) for r in everything)} of {len(everything)}"
     if "local, paper" in final:
         needed = median(steps_to_reach(run, final["local, paper"]) for run in ours)
         budget = ours[0].summary["steps"]

@@ -43,10 +43,12 @@ def spoilt(readings: Array, fault: str, half_width: Array, seed: int) -> tuple[A
 
 
 def one_log(name: str, seed: int) -> Row:
-    plant, (x, u, x_next) = lt.system(name), stored_lookahead(name, seed).transitions
+    plant, run = lt.system(name), stored_lookahead(name, seed)
+    x, u, x_next = run.transitions
     problem, readings = plant.problem, np.r_[x, x_next[-1:]]
     scorer = Scorer.of(plant, problem)
-    clean, row = scorer.rmse(learnt(problem, readings, u).model), {}
+    from_log = learnt(problem, readings, u)
+    clean, row = scorer.rmse(from_log.model), {"clean": bool(run.findings or from_log.findings)}
     for fault, kind in KINDS.items():
         faulty, rows = spoilt(readings, fault, problem.region.half_width, seed)
         explorer = learnt(problem, faulty, u)
@@ -60,6 +62,7 @@ def readings(seeds: int) -> None:
     rows = []
     for name in PAPER_SYSTEMS + ADDED_SYSTEMS:
         logs, row = on_all_cores(one_log, [(name, s) for s in range(seeds)]), {"system": name}
+        row["clean,_with_findings"] = sum(log["clean"] for log in logs)
         for fault in KINDS:
             ratios, named = np.transpose([log[fault] for log in logs])
             row[fault] = f"{median(ratios):.2f} ({max(ratios):.2f}), {sum(named >= 0.75)}"

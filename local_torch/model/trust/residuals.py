@@ -13,6 +13,7 @@ from local_torch.checks import Array
 from local_torch.gp.training import FIT_ERRORS, Effort
 from local_torch.model.learning.data import Data
 from local_torch.model.learning.fit import Fit
+from local_torch.model.trust.judge import NEGLIGIBLE
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem import Problem
@@ -33,6 +34,7 @@ _SETTLING = 10  # rows, in which the innovations show the model's youth
 
 @dataclass(frozen=True)
 class Past:
+    nats: float
     share: float  # of an output's residual variance that it explains
     output: int
     later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
@@ -46,7 +48,7 @@ class Change:
 
 
 def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
-    """A change goes first, since it also makes the residuals depend on the past."""
+    """The one that explains more, since each of the two mimics the other."""
     learnt = data.learnt
     if len(learnt) < _FEWEST_ROWS:
         return None
@@ -55,10 +57,12 @@ def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
     if len(learnt) > _MOST_ROWS:
         spread = learnt[np.linspace(0, len(learnt) - 1, _MOST_ROWS).astype(int)]
         of_spread = _exact(learner, fit, spread).factor
-    change = _likeliest_change(spread, of_spread)
-    if change is not None and _is_borne_out(change, learner, fit, data, spread, of_spread):
-        return change
-    past = _past(learner.problem, data, recent, of_recent)
+    targets = learner.residuals(learner.prior(fit.prior_values), recent)
+    past = _past(learner.problem, data, recent, targets, of_recent)
+    if (change := _likeliest_change(spread, of_spread)) is not None:
+        nats = _nats_for(change, learner, fit, data, spread, of_spread)
+        if nats > (_LEAST_NATS if past is None else past.nats):
+            return change
     return past and replace(past, ignores_sensors=learner.settings.sensor_std == 0)
 
 
@@ -81,10 +85,13 @@ def _strongest(found: list[Past]) -> Past | None:
     return max(found, key=lambda past: past.share, default=None)
 
 
-def _past(problem: Problem, data: Data, rows: Data, factor: ExactFactor) -> Past | None:
+def _past(
+    problem: Problem, data: Data, rows: Data, targets: Array, factor: ExactFactor
+) -> Past | None:
     """The innovations are independent of all that came before, if the window holds the state.
 
-    Each regressor also comes whitened, as the GP would see it if it were part of its mean.
+    Each regressor also comes whitened, as the GP would see it if it were part of its mean. A GP
+    may also have learnt the path by heart, so plain least squares competes with it as well.
     """
     window, outputs, lags = problem.window, problem.state_dim, problem.lags
     table = data.points[:, window.newest]
@@ -95,7 +102,9 @@ def _past(problem: Problem, data: Data, rows: Data, factor: ExactFactor) -> Past
         both = np.concatenate([np.broadcast_to(columns, whitened.shape), whitened], axis=-1)
         return both / np.maximum(np.abs(both).max(1, keepdims=True), 1e-300)
 
-    known, found = both_ways(np.c_[np.ones(len(rows)), factor.support]), []
+    basis = np.c_[np.ones(len(rows)), factor.support]
+    known, found = both_ways(basis), []
+    exact = NEGLIGIBLE**2 * np.square(targets).sum(0) + 1e-300  # as good as no error at all
     for later in range(_LONGEST_DELAY + 1):
         back = lags + max(later - 1, 0)
         has_past = rows.linked >= back + delays.max()
@@ -108,13 +117,20 @@ def _past(problem: Problem, data: Data, rows: Data, factor: ExactFactor) -> Past
         if not later:
             step = problem.difference(table[steps - back], table[steps - back + 1])[:, :outputs]
             added = np.c_[added, step]
-        added = both_ways(added * has_past[:, None])[:, chosen]
-        parts = zip(known[:, chosen], added, _clipped(factor.weights.T[chosen]).T, strict=True)
-        ratios = np.array([_left(np.c_[k, a], z) / _left(k, z) for k, a, z in parts])
+        added = added * has_past[:, None]
+        innovations = _clipped(factor.weights.T[chosen]).T
+        parts = zip(known[:, chosen], both_ways(added)[:, chosen], innovations, strict=True)
+        beside_gp = np.array([_left(np.c_[k, a], z) / _left(k, z) for k, a, z in parts])
+        plain, wanted = np.c_[basis, added][chosen], targets[chosen]
+        left = _left(plain / np.maximum(np.abs(plain).max(0), 1e-300), wanted)
+        of_gp = np.exp(-2 * np.log(factor.whitener.diagonal(0, -2, -1)[:, chosen]).mean(1))
+        of_gp = spare * of_gp * np.minimum(np.square(innovations).mean(1), 1)
+        alone = np.maximum(left, exact) / np.minimum(of_gp, _left(basis[chosen], wanted))
+        ratios = np.minimum(beside_gp, alone)
         nats = -(spare * np.log(ratios.min()) + count * np.log(spare)) / 2
         share = 1 - ratios.min() * spare / (spare - count)
         if nats > _LEAST_NATS and share > _LEAST_SHARE:
-            found.append(Past(share, int(ratios.argmin()), later))
+            found.append(Past(nats, share, int(ratios.argmin()), later))
     # One more lag holds the nearest input too, so a delay is named if that alone does as well.
     late = _strongest([past for past in found if past.later])
     best = _strongest(found)
@@ -145,10 +161,10 @@ def _likeliest_change(rows: Data, factor: ExactFactor) -> Change | None:
     return Change(int(explained(split).argmax()), int(rows.steps[split]))
 
 
-def _is_borne_out(
+def _nats_for(
     change: Change, learner: "Learner", fit: Fit, data: Data, rows: Data, whole: ExactFactor
-) -> bool:
-    """Whether two models explain the rows far better than one, and disagree where both know."""
+) -> float:
+    """By how much two models explain the rows better than one; 0 unless the two disagree."""
     fresh = replace(fit, support=None, stretches=None, parameters=learner.initial_fit().parameters)
     efforts, output = [Effort.RESTART] * len(fit.parameters), change.output
     parts = [rows[rows.steps < change.step], rows[rows.steps >= change.step]]
@@ -158,7 +174,7 @@ def _is_borne_out(
             for part in parts
         ]
     except FIT_ERRORS:
-        return False
+        return 0.0
     posteriors = [_exact(learner, *pair) for pair in zip(fits, parts, strict=True)]
     gain = sum(posterior.factor.evidence for posterior in posteriors) - whole.evidence
     old, new = posteriors[0], parts[1]
@@ -167,4 +183,4 @@ def _is_borne_out(
     if (band := fits[0].band(new)) is not None:
         variance = variance + band[..., 0].T
     off = np.median(np.abs(misses / np.sqrt(variance))[:, output])
-    return bool(gain[output] > _LEAST_NATS and off > _OFF)
+    return float(gain[output]) if off > _OFF else 0.0
