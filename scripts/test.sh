@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Sets up .venv if need be, and runs the tests. Arguments go to pytest.
+# Sets up .venv if need be, and runs the tests. Arguments go to pytest: `-m slow` runs the rest.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 scripts/setup.sh test
-exec .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
+exec .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" "$@"

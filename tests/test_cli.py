@@ -158,6 +158,7 @@ def test_a_stored_config_cannot_call_a_function(tmp_path, command):
     assert "upgrade" in command("resume", "run", code=2)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(tmp_path):
     rng, folder = random.Random(0), tmp_path / "killed"
     arguments = [

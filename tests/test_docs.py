@@ -48,7 +48,7 @@ def shortened(words):
     return [*words, "steps=6", "plots=false", "hydra/launcher=basic"]
 
 
-@pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
+@pytest.mark.filterwarnings("ignore::local_torch.RiskWarning", "ignore:outlier.* after step 39,")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
 )
@@ -101,6 +101,7 @@ def test_every_package_is_listed_for_the_wheel():
     assert sorted(listed) == sorted(["local_torch.conf", *(".".join(p.parts) for p in found)])
 
 
+@pytest.mark.slow
 def test_the_rig_example_beats_least_squares_repeats_and_continues(tmp_path):
     printed = example("tclab_rig.py", cwd=tmp_path)
     ours, least_squares = map(float, re.findall(r"([\d.]+) K", printed))

@@ -25,7 +25,8 @@ def in_numpy(x, u):
 
 def model_with(prior=None, **settings):
     problem = dataclasses.replace(lt.system("pendulum").problem, prior=prior)
-    return trained(problem=problem, **settings).model
+    # Under a wild prior an angle's targets wrap, which looks like faults.
+    return trained(problem=problem, robust=prior is None, **settings).model
 
 
 def arguments_for(model, note, rows):

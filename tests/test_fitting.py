@@ -48,11 +48,14 @@ def test_the_test_influences_nothing():
 def test_held_out_rows_influence_no_choice_and_no_score():
     table, options = record(100), {"kernel": "linear", "start": 5}
     altered = table.assign(y=np.where(table.t > 90, table.y + 1, table.y))
-    first, second = (lt.fit(data, "y", "u", **options) for data in (table, altered))
+    first = lt.fit(table, "y", "u", **options)
+    with pytest.warns(lt.DataWarning, match="row 91"):
+        second = lt.fit(altered, "y", "u", **options)
     assert first.choice == second.choice and len(first.model) == 99
     np.testing.assert_allclose(first.predictions.y_predicted, second.predictions.y_predicted)
 
 
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")  # of the altered reading
 def test_arrays_and_several_experiments():
     tables = [record(60, seed) for seed in range(3)]
     tables[1].loc[0, "y"] = tables[0].y.iloc[-1]  # which must not join them
@@ -145,6 +148,7 @@ def test_states_take_no_lags(command):
     assert "--lags needs --outputs" in command(*arguments, code=2)
 
 
+@pytest.mark.slow
 def test_a_real_record_beats_both_baselines():
     path = ROOT.parent / "shared" / "data" / "coupled_drives.csv"
     if not path.exists():

@@ -7,6 +7,7 @@ import pytest
 import local_torch as lt
 
 
+@pytest.mark.slow
 def test_pendulum_v1_is_learnt_across_truncations():
     plant = lt.system("gymnasium", id="Pendulum-v1", kwargs={"max_episode_steps": 32})
     explorer = lt.run(plant, steps=100).explorer

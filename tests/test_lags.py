@@ -241,7 +241,8 @@ def test_forecasts_are_scored_against_the_truth():
     rig = lt.Rig(Cart(), measured=[0], delay=1)
     scorer = scorer_for(rig, rig.problem)
     assert scorer.rmse(Recursion(0.01)) < 1e-12 < 1e-3 < scorer.rmse(Recursion(0.011))
-    assert lt.run(rig, "random", steps=60).rmse < 1e-3
+    with pytest.warns(lt.DataWarning, match="x0 hardly moves"):
+        assert lt.run(rig, "random", steps=60).rmse < 1e-3
 
 
 def test_a_rig_from_the_config_is_swept_reported_and_exported(tmp_path, command):

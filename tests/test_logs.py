@@ -150,7 +150,7 @@ def write_log(path, steps):
     np.savetxt(path, np.c_[np.arange(steps + 1), x, u], delimiter=",", header="t,x,u", comments="")
 
 
-@pytest.mark.parametrize("steps", [150, 100_000])
+@pytest.mark.parametrize("steps", [150, pytest.param(100_000, marks=pytest.mark.slow)])
 def test_fit_beats_both_baselines_on_a_nonlinear_plant(tmp_path, command, steps):
     write_log(tmp_path / "log.csv", steps)
     arguments = [

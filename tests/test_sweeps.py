@@ -99,6 +99,7 @@ def test_a_plugins_gp_is_swept_and_exported_by_name(study):
 
 
 @pytest.mark.parametrize("launcher", ["all_cores", "submitit_local"])
+@pytest.mark.slow
 def test_launchers_give_the_serial_result(study, launcher):
     _, sweep, serial = study
     assert sweep(launcher) == serial
@@ -108,6 +109,7 @@ def test_launchers_give_the_serial_result(study, launcher):
     ("launcher", "head"),
     [("ray_local", []), ("ray_cluster", [sys.executable, "-c", BESIDE_A_HEAD])],
 )
+@pytest.mark.slow
 def test_ray_gives_the_serial_result_without_its_probing_process(study, ray_folder, launcher, head):
     _, sweep, serial = study
     assert sweep(launcher, prefix=OWN_NETWORK + head, env={"RAY_TMPDIR": ray_folder}) == serial
@@ -194,6 +196,7 @@ def statuses(folder):
         ("ray_local", "worker died"),
     ],
 )
+@pytest.mark.slow
 def test_failed_jobs_spoil_nothing(tmp_path, request, launcher, death):
     (tmp_path / "fragile.py").write_text(FRAGILE)
     arguments = ["+system._target_=fragile.Fragile", "steps=8", "seed=range(6)", "plots=false"]
@@ -212,6 +215,7 @@ def test_failed_jobs_spoil_nothing(tmp_path, request, launcher, death):
     assert "in start" in (tmp_path / "s" / "seed-1" / "traceback.txt").read_text()
 
 
+@pytest.mark.slow
 def test_a_job_that_dies_while_its_plant_is_built_fails_alone_every_time(tmp_path):
     (tmp_path / "fragile.py").write_text(FRAGILE)
     sweep = ["-m", "+system._target_=fragile.Fragile", "+system.broken=false,true", "steps=3"]
@@ -222,6 +226,7 @@ def test_a_job_that_dies_while_its_plant_is_built_fails_alone_every_time(tmp_pat
         assert statuses(tmp_path / "s") == ["finished", "failed"]
 
 
+@pytest.mark.slow
 def test_a_job_that_the_scheduler_requeues_continues(tmp_path):
     (tmp_path / "fragile.py").write_text(FRAGILE)
     arguments = ["+system._target_=fragile.Preempted", "steps=12", "plots=false"]
@@ -258,6 +263,7 @@ def test_a_run_whose_plots_fail_keeps_its_result(tmp_path, command):
     assert statuses(tmp_path / "s") == ["finished"]
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_halfway_and_run_again_gives_the_same_table(tmp_path, command):
     sweep = ["-m", "strategy=local,lookahead", "seed=range(3)", "steps=50", "plots=false"]
     folder = tmp_path / "killed"
@@ -341,6 +347,7 @@ def test_a_stopped_sweep_closes_its_plant(tmp_path):
             (tmp_path / name).unlink()
 
 
+@pytest.mark.slow
 def test_subdir_and_resolvers_hold_when_only_some_jobs_are_left(tmp_path, command):
     sweep = ["-m", "strategy=random", "steps=2", "plots=false"]
     sweep += [

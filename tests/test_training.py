@@ -56,7 +56,7 @@ def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
     raw, slopes = space.raw(point)
     hyperparameters.write(gp, raw)
     expected = -log_posterior(gp)
-    parts = torch.autograd.grad(expected, list(gp.parameters()))
+    parts = torch.autograd.grad(expected, [p for p in gp.parameters() if p.requires_grad])
     pull = space.precision * (point - space.first)
     assert value == pytest.approx(expected.item() + pull @ (point - space.first) / 2, rel=1e-9)
     by_raw = torch.cat([part.ravel() for part in parts]).numpy()

@@ -75,7 +75,7 @@ def test_clean_data_give_the_very_model_that_trusts_them(online):
 
 
 @pytest.mark.parametrize("online", [False, True])
-@pytest.mark.parametrize("value", [0.95, 0, -9999, 9.9e37])
+@pytest.mark.parametrize("value", [0.95, 0, -50, -9999, 9.9e37])
 def test_a_bad_reading_is_set_aside_and_named(online, value):
     y, u = tank_log()
     y[70] = value
@@ -181,6 +181,19 @@ def test_sharp_but_true_features_are_learnt(plant, online):
     log = tank_log(plant=plant, hold=1)
     ours, trusting = (learnt(*log, online, robust=robust) for robust in (True, False))
     assert error(ours, plant) < 1.2 * error(trusting, plant)
+
+
+@pytest.mark.parametrize("strategy", ["local", "lookahead"])
+def test_a_soft_wall_is_explored_and_not_taken_for_a_stop(strategy):
+    class Walled(Tank):
+        start_mean = 0.2
+
+        def dynamics(self, x, u):
+            free = tank(x, 0.6 * u + 0.2 * x)
+            return free - 0.5 * np.maximum(free - 0.6, 0)
+
+    ours, trusting = (lt.run(Walled(), strategy, steps=70, robust=r) for r in (True, False))
+    assert ours.rmse < 1.5 * trusting.rmse and "end stop" not in str(ours.explorer.findings)
 
 
 def test_static_friction_and_coarse_sensors_are_not_frozen():

@@ -111,7 +111,7 @@ class _Search:
         if self._constraint is not None and margins is not None:
             costs = costs + analytic(partial(self._constraint.penalty, margins), trajectory)
         posterior = self._mpc.model.posterior
-        if (stops := posterior.doubt.stops) is not None:
+        if (stops := posterior.doubt.proven_stops) is not None:
             penalty = partial(stop_penalty, stops, posterior.features.scale)
             costs = costs + analytic(penalty, trajectory)
         return costs

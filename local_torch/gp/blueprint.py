@@ -137,6 +137,8 @@ class FrozenGP:
 
     def __init__(self, gp: ExactGP, kernel_path: str | None) -> None:
         prepare_for_planning(gp)
+        for parameter in gp.parameters():  # as views of one vector, they would export badly
+            parameter.data = parameter.data.clone()
         self.module = gp
         self._kernel: Kernel | Any = kernel_path and gp.get_submodule(kernel_path)
 

@@ -41,7 +41,7 @@ class SplitNormalPrior(Prior):
         torch.nn.Module.__init__(self)
         Prior.__init__(self, event_shape=centre.shape, validate_args=False)
         self._transform = None
-        self.register_buffer("centre", centre)
+        self.register_buffer("centre", centre.clone())  # a view would export badly
         self.register_buffer("weight_below", -0.5 * below**-2)
         self.register_buffer("weight_above", -0.5 * above**-2)
 

@@ -9,8 +9,9 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from local_torch.checks import Array, as_array, as_rows, as_vector, one_of
+from local_torch.checks import Array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
+from local_torch.model.arguments import as_points, as_tensor, holds_tracked
 from local_torch.model.botorch_view import BotorchView
 from local_torch.model.filtering import estimate
 from local_torch.model.learning.catching_up import CaughtUp
@@ -30,7 +31,7 @@ from local_torch.model.propagation import (
 from local_torch.model.reference import sobol_points
 from local_torch.model.trust.residuals import Change, Past, pattern
 from local_torch.numerics.threads import single_thread, with_gradients
-from local_torch.numerics.transforms import is_tracked, outside_transforms
+from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.joint import JointCovariance
 from local_torch.posterior.posterior import Posterior
 from local_torch.wording import parameter_text
@@ -83,7 +84,7 @@ class Model:
         `x` is (..., states) and `u` is (..., inputs); leading dimensions broadcast. Both results
         are (..., states) and differentiable. Angles continue from the prior's value, unwrapped.
         """
-        points = self._as_points(x, u)
+        points = as_points(self.problem, x, u)
         rows = points.reshape(-1, points.shape[-1])
         priors = self.prior.of_tensor(points).reshape(-1, self.problem.state_dim)
         pairs = zip(rows.split(_PREDICTION_CHUNK), priors.split(_PREDICTION_CHUNK), strict=True)
@@ -116,9 +117,9 @@ class Model:
 
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
         """A (..., states, states) and B (..., states, inputs): the Jacobians of the mean."""
-        points = self._as_points(x, u)
+        points = as_points(self.problem, x, u)
         rows = points.reshape(-1, points.shape[-1])
-        if _holds_tracked([x, u]):
+        if holds_tracked([x, u]):
             jacobian = jacobian_of_tensor(self.prior, self.posterior, rows)
         else:
             jacobian = torch.tensor(outside_transforms(lambda z: self.jacobian(z.numpy()), rows))
@@ -132,7 +133,7 @@ class Model:
         process noise and are differentiable. `method` is "linear", or "moments" for the SE kernel.
         """
         states, width = self._window.size, self.problem.input_dim
-        state, plan = _as_tensor("x", x), _as_tensor("inputs", inputs)
+        state, plan = as_tensor("x", x), as_tensor("inputs", inputs)
         # Stand-ins of the same shape, since a tracked tensor has no values to check.
         state = state.reshape(as_vector("x", np.zeros(state.shape), states).shape)
         plan = plan.reshape(as_rows("inputs", np.zeros(plan.shape), width).shape)
@@ -140,7 +141,7 @@ class Model:
             return state.new_zeros(0, states), state.new_zeros(0, states, states)
         if one_of("propagation method", method, _METHODS) == "moments":
             beliefs = self._moment_matching(state, plan, state.new_zeros(states, states))
-        elif _holds_tracked([x, inputs]):
+        elif holds_tracked([x, inputs]):
             beliefs = linearised_of_tensors(self.prior, self.posterior, state, plan)
         else:
             means, covariances = outside_transforms(
@@ -170,7 +171,7 @@ class Model:
         points = self._learner.reference
         if points is None:
             points = self.region_points(self._learner.settings.reference_points, seed=0)
-        if (stops := self.posterior.doubt.stops) is None:
+        if (stops := self.posterior.doubt.proven_stops) is None:
             return points
         # Data from beyond a stop would only be set aside.
         is_free = (stops.beyond(self.step(points)[:, : self.problem.state_dim]) < 0).all(1)
@@ -259,20 +260,10 @@ class Model:
     @cached_property
     def joint(self) -> JointCovariance:
         """Covariances with the reference points. Steps that hit a stop count as visited."""
-        posterior, stops = self.posterior, self.posterior.doubt.stops
+        posterior, stops = self.posterior, self.posterior.doubt.proven_stops
         if stops is not None:
             hit = stops.touched_by(self.data.next_states) & (self.data.steps >= self.fit.first)
-            points = self.data.points[hit][-_MOST_STOPPED:]
-            band = posterior.typical_band
-            band = (
-                None
-                if band is None
-                else np.pad(
-                    band[:, None, :1].repeat(len(points), 1),
-                    [(0, 0), (0, 0), (0, self.problem.lags)],
-                )
-            )
-            posterior = posterior.extended(points, posterior.mean(points), band)
+            posterior = posterior.visited(self.data.points[hit][-_MOST_STOPPED:])
         return JointCovariance(posterior, self.reference)
 
     @cached_property
@@ -353,40 +344,3 @@ class Model:
             model.pattern = self.pattern
         model._caught_up = self._caught_up.extended(data)
         return model
-
-    def _as_points(self, x: Any, u: Any) -> Tensor:
-        parts = []
-        for name, value, size in [
-            ("x", x, self._window.size),
-            ("u", u, self.problem.input_dim),
-        ]:
-            part = torch.atleast_1d(_as_tensor(name, value))
-            if part.shape[-1] != size:
-                hint = "; see state_after" if name == "x" and self._window.span else ""
-                raise LocalTorchError(
-                    f"{name} must have shape (..., {size}), got {(*part.shape,)}{hint}"
-                )
-            parts.append(part)
-        try:
-            batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        except ValueError:
-            shapes = " and ".join(str((*part.shape,)) for part in parts)
-            raise LocalTorchError(f"the shapes of x and u do not broadcast: {shapes}") from None
-        return torch.cat([part.expand(*batch, part.shape[-1]) for part in parts], dim=-1)
-
-
-def _as_tensor(name: str, value: Any) -> Tensor:
-    """Checked and in float64. A tensor stays in its graph, and so do those in a list."""
-    if isinstance(value, list | tuple) and _holds_tracked(value):
-        parts = [_as_tensor(name, item) for item in value]
-        if len({part.shape for part in parts}) > 1:
-            raise LocalTorchError(f"the entries of {name} must all have the same shape")
-        return torch.stack(parts)
-    if not isinstance(value, Tensor):
-        return torch.from_numpy(as_array(name, value))
-    outside_transforms(partial(as_array, name), value)
-    return value.double()
-
-
-def _holds_tracked(value: Any) -> bool:
-    return any(map(_holds_tracked, value)) if isinstance(value, list | tuple) else is_tracked(value)

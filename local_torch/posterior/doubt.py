@@ -22,17 +22,20 @@ _UNSEEN = 0.04  # the data reach no further than this, in half widths of the reg
 class Stops:
     """Levels that an output does not pass. The GPs learn the plant as if there were none."""
 
-    table: Array  # a row per stop: output, side (1 above, -1 below), level, tolerance, effects
+    # A row per stop: output, side (1 above, -1 below), level, tolerance, proof, and effects.
+    table: Array
 
     @staticmethod
-    def row(output: int, side: int, level: float, tolerance: float, effects: Array) -> Array:
+    def row(
+        output: int, side: int, level: float, tolerance: float, proven: bool, effects: Array
+    ) -> Array:
         """`effects` are the errors of all the outputs per unit that the mean goes beyond."""
-        return np.r_[output, side, level, tolerance, effects]
+        return np.r_[output, side, level, tolerance, proven, effects]
 
     @property
     def normals(self) -> Array:
         """(outputs, stops): `readings @ normals - offsets` is how far beyond they lie."""
-        return np.eye(self.table.shape[1] - 4)[:, self.table[:, 0].astype(int)] * self.table[:, 1]
+        return np.eye(self.table.shape[1] - 5)[:, self.table[:, 0].astype(int)] * self.table[:, 1]
 
     @property
     def offsets(self) -> Array:
@@ -40,12 +43,12 @@ class Stops:
 
     @property
     def effects(self) -> Array:
-        return self.table[:, 4:]
+        return self.table[:, 5:]
 
     def beyond(self, readings: Array) -> Array:
         return readings @ self.normals - self.offsets
 
-    def touched_by(self, readings: Array) -> Array:
+    def touched_by(self, readings: Array) -> Any:
         return (np.abs(self.beyond(readings)) <= self.table[:, 3]).any(-1)
 
 
@@ -90,6 +93,13 @@ class Unseen:
 class Doubt:
     stops: Stops | None = None
     unseen: Unseen | None = None
+
+    @property
+    def proven_stops(self) -> Stops | None:
+        """Plans avoid only these. One hit may be a true bend, which only a return can show."""
+        if self.stops is None or not (is_proven := self.stops.table[:, 4] > 0).any():
+            return None
+        return Stops(self.stops.table[is_proven])
 
     def __bool__(self) -> bool:
         return self.stops is not None or self.unseen is not None

@@ -65,6 +65,14 @@ class Posterior:
     def extended(self, points: Array, targets: Array, band: Array | None = None) -> "Posterior":
         return replace(self, factor=self.factor.extended(*self._observed(points, targets), band))
 
+    def visited(self, points: Array) -> "Posterior":
+        """With the same mean, and the variance as if these points had been observed one by one."""
+        band = None
+        if self.typical_band is not None:
+            band = np.zeros((len(self.noise), len(points), self.typical_band.shape[1]))
+            band[..., 0] = self.typical_band[:, :1]
+        return self.extended(points, self.mean(points), band)
+
     def _observed(self, points: Array, targets: Array) -> tuple[Array, Array, Array]:
         features = self.features(points)
         if self.trend is not None and len(points):

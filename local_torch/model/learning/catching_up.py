@@ -83,7 +83,7 @@ class CaughtUp:
             is_frozen = (one.next_states == one.points[:, : len(innovations)]).any()
             hold = lags if is_frozen else self.hold - 1
             return self._advanced(posterior, innovations, skipped, slopes, hold)
-        stops = posterior.doubt.stops
+        stops = posterior.doubt.proven_stops
         if not one.usable[0] or (stops is not None and stops.touched_by(one.next_states)[0]):
             return self._advanced(posterior, innovations, skipped, slopes, 0)
         if slopes is not None:
@@ -97,7 +97,7 @@ class CaughtUp:
             return self._advanced(posterior, innovations, skipped, slopes, lags)
         if longer.doubt.unseen is not None:
             unseen = Unseen.of(longer.features, data.points[: row + 1][np.r_[self.learnt, True]])
-            longer = replace(longer, doubt=Doubt(stops, unseen))
+            longer = replace(longer, doubt=replace(longer.doubt, unseen=unseen))
         return self._advanced(longer, innovations, ~skipped, slopes, 0)
 
     def _is_far_off(self, one: Data, residuals: Array, innovations: Array) -> bool:

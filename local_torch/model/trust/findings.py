@@ -41,6 +41,9 @@ class Naming:
     names: Sequence[str]
     rows: Any = None
 
+    def of_quantities(self, indices: Array) -> str:
+        return ", ".join(self.names[index] for index in indices.tolist())
+
     def of_steps(self, steps: Array, ending: bool = False) -> str:
         """With `ending`, of the readings that they end in."""
         several = "s" * (len(steps) > 1)
@@ -79,7 +82,7 @@ def _set_aside(model: "Model", naming: Naming) -> list[Finding]:
         )
         found.append(Finding("outlier", bad.tolist(), message, False))
     if len(stopped := steps(Cause.STOP)):
-        table = [] if model.fit.stops is None else model.fit.stops
+        table: Any = [] if model.fit.stops is None else model.fit.stops
         levels = " and ".join(f"{naming.names[int(stop[0])]} = {stop[2]:.4g}" for stop in table)
         message = (
             f"The plant hits a saturation or an end stop{f' at {levels}' if levels else ''} "
@@ -90,7 +93,7 @@ def _set_aside(model: "Model", naming: Naming) -> list[Finding]:
     if len(frozen := steps(Cause.FROZEN)):
         stuck = data.next_states[frozen] == data.points[frozen, : model.problem.state_dim]
         repeats = stuck.sum(0)
-        names = ", ".join(naming.names[i] for i in np.flatnonzero(2 * repeats >= repeats.max()))
+        names = naming.of_quantities(np.flatnonzero(2 * repeats >= repeats.max()))
         message = (
             f"The reading of {names} is frozen {naming.of_steps(frozen, True)}, and these "
             "transitions are set aside; check the sensor and its connection."
@@ -124,9 +127,9 @@ def _unexcited(model: "Model", naming: Naming) -> Finding | None:
     parts, remedy = [], "let the inputs vary more, or shrink the region to what the plant can reach"
     if len(still):
         verb = "hardly moves" if len(still) == 1 else "hardly move"
-        parts.append(f"{', '.join(naming.names[i] for i in still)} {verb}")
+        parts.append(f"{naming.of_quantities(still)} {verb}")
     if len(tied):
-        parts.append(f"{', '.join(naming.names[i] for i in tied)} only move in step with the rest")
+        parts.append(f"{naming.of_quantities(tied)} only move in step with the rest")
     if len(tied) and tied.max() >= outputs:
         parts[-1] += ", as in a closed loop"
         remedy = "add a signal of your own to the inputs, or let the explorer choose them"

@@ -55,7 +55,8 @@ def mended(model: "Model", past: Array, reading: Array) -> tuple[Array, Array]:
 
     if not len(past):
         return past, reading
-    (odd, expected), doubted, row = far_off(), [], 1
+    (odd, expected), row = far_off(), 1
+    doubted: list[int] = []
     while row < len(raw):
         if not odd[row - 1].any():
             doubted = []

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from local_torch.model.learning.learner import Learner
 
 _FEWEST_ROWS, _MOST_ROWS = 40, 400
-_LEAST_SHARE = 0.3  # of the residuals' variance
+_LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
 _LEAST_NATS = 20.0
 _CLIP = 3.0  # in RMS residuals, so that a few rows cannot make a pattern
 _LONGEST_DELAY = 8
@@ -59,6 +59,8 @@ def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
         of_spread = _exact(learner, fit, spread).factor
     targets = learner.residuals(learner.prior(fit.prior_values), recent)
     past = _past(learner.problem, data, recent, targets, of_recent)
+    if past is not None and fit.support is not None and past.share < _LEAST_SHARE_OVER_BUDGET:
+        past = None  # the GPs were trained on other rows, and fit these less well
     if (change := _likeliest_change(spread, of_spread)) is not None:
         nats = _nats_for(change, learner, fit, data, spread, of_spread)
         if nats > (_LEAST_NATS if past is None else past.nats):
@@ -124,7 +126,7 @@ def _past(
         plain, wanted = np.c_[basis, added][chosen], targets[chosen]
         left = _left(plain / np.maximum(np.abs(plain).max(0), 1e-300), wanted)
         of_gp = np.exp(-2 * np.log(factor.whitener.diagonal(0, -2, -1)[:, chosen]).mean(1))
-        of_gp = spare * of_gp * np.minimum(np.square(innovations).mean(1), 1)
+        of_gp = spare * of_gp * np.minimum(np.square(innovations).mean(1), 1) + 1e-300
         alone = np.maximum(left, exact) / np.minimum(of_gp, _left(basis[chosen], wanted))
         ratios = np.minimum(beside_gp, alone)
         nats = -(spare * np.log(ratios.min()) + count * np.log(spare)) / 2

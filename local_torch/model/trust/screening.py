@@ -108,7 +108,9 @@ class Screening:
         odd = usable & found.unproven & (found.causes != Cause.SPOILT) & (judge.scores.max(1) > ODD)
         if not odd.any() or odd.sum() > max(_MOST_UNPROVEN * usable.sum(), 2):
             return True
-        if (self._before[odd] > 0).all() and self._last.count > 2 * FEWEST_JUDGED:
+        if usable.sum() < 2 * FEWEST_JUDGED:
+            return True
+        if (self._before[odd] > 0).all():
             return False  # they have had their trial, and nothing new speaks for them
         proven = (found.causes > 0) & ~found.unproven
         try:

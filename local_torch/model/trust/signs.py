@@ -8,8 +8,8 @@ from local_torch.checks import Array
 from local_torch.model.learning.data import Data
 from local_torch.problem import Problem
 
-ABSURD = 10.0  # in ranges of the other values
-_NEAR = 3.0
+# In ranges of the other values. Short of the second, it may be a true pulse on a quiet plant.
+ABSURD, _SENTINEL, _NEAR = 10.0, 100.0, 3.0
 _SHORTEST_FREEZE = 4
 _PILE = 0.02  # of an output's range
 
@@ -29,7 +29,7 @@ def absurd_values(before: Array, after: Array, width: float) -> Array:
     found, moving = [], []
     for one, other in [(before, after), (after, before)]:
         is_far, is_near = (
-            np.abs(one - middle) > ABSURD * reach,
+            np.abs(one - middle) > _SENTINEL * reach,
             np.abs(other - middle) <= _NEAR * reach,
         )
         found.append(one[is_far & is_near])

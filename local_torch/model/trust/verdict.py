@@ -105,7 +105,7 @@ def _stops(
             # A bounce, or a sensor at the end of its range, also spoils the steps that leave.
             rows = rows | (spoilt_by(rows, data, problem.lags) & is_odd.any(1) & among)
             effects = np.linalg.norm(judge.misses[hits], axis=0) / np.linalg.norm(held_back[hits])
-            stop = Stops.row(output, side, side * level, tolerance / 2, effects)
+            stop = Stops.row(output, side, side * level, tolerance / 2, proven, effects)
             found.append((stop, rows, bool(proven)))
     return found
 

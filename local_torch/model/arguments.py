@@ -1,0 +1,51 @@
+"""The states and inputs that users pass to a model, as checked tensors."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.checks import as_array
+from local_torch.errors import LocalTorchError
+from local_torch.numerics.transforms import is_tracked, outside_transforms
+from local_torch.problem import Problem
+
+
+def as_points(problem: Problem, x: Any, u: Any) -> Tensor:
+    parts = []
+    for name, value, size in [
+        ("x", x, problem.window.size),
+        ("u", u, problem.input_dim),
+    ]:
+        part = torch.atleast_1d(as_tensor(name, value))
+        if part.shape[-1] != size:
+            hint = "; see state_after" if name == "x" and problem.window.span else ""
+            raise LocalTorchError(
+                f"{name} must have shape (..., {size}), got {(*part.shape,)}{hint}"
+            )
+        parts.append(part)
+    try:
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    except ValueError:
+        shapes = " and ".join(str((*part.shape,)) for part in parts)
+        raise LocalTorchError(f"the shapes of x and u do not broadcast: {shapes}") from None
+    return torch.cat([part.expand(*batch, part.shape[-1]) for part in parts], dim=-1)
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Checked and in float64. A tensor stays in its graph, and so do those in a list."""
+    if isinstance(value, list | tuple) and holds_tracked(value):
+        parts = [as_tensor(name, item) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            raise LocalTorchError(f"the entries of {name} must all have the same shape")
+        return torch.stack(parts)
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(as_array(name, value))
+    outside_transforms(partial(as_array, name), value)
+    return value.double()
+
+
+def holds_tracked(value: Any) -> bool:
+    return any(map(holds_tracked, value)) if isinstance(value, list | tuple) else is_tracked(value)
