@@ -6,9 +6,11 @@ import shutil
 
 import numpy as np
 import pytest
+import yaml
 from helpers import ROOT
 
 import local_torch as lt
+from local_torch.storage.files import with_settings_of_format_2
 
 STORED = ROOT / "tests" / "data" / "release_0.1.0"
 MADE_WITH = runpy.run_path(str(STORED / "make.py"))
@@ -69,3 +71,10 @@ def test_an_interrupted_sweep_continues(stored, command, how):
 def test_a_stored_fit_is_reported_and_exported(stored, command):
     assert "report:" in command("report", stored / "fit")
     assert "wrote" in command("export", stored / "fit", "--format", "casadi")
+
+
+@pytest.mark.parametrize("overrides", [[], ["+experiment=paper"], ["+experiment=paper", "label=a"]])
+def test_a_config_of_format_1_gains_the_settings_that_its_command_has_today(command, overrides):
+    today = yaml.safe_load(command(*overrides, "--cfg", "job"))
+    added = ["gp", "learn_prior", "sensor_std", "robust", "memory"]
+    assert with_settings_of_format_2({k: v for k, v in today.items() if k not in added}) == today
