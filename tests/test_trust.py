@@ -89,7 +89,8 @@ def test_a_bad_reading_is_set_aside_and_named(online, value):
 def test_without_robust_it_bends_the_model():
     y, u = tank_log()
     y[70] = 0
-    assert error(learnt(y, u, robust=False)) > 0.003
+    explorer = learnt(y, u, robust=False)
+    assert error(explorer) > 0.003 and explorer.findings == []
 
 
 def test_the_model_holds_at_every_step_after_a_sentinel():

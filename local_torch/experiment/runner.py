@@ -176,7 +176,7 @@ class _Run:
         latest = [score.estimated_error for score in self._scores[-2:] if score.step]
         if wanted is None or len(latest) < 2 or max(latest) > wanted:
             return False
-        return unseen_by(self._explorer.model) is None
+        return not self._experiment.settings.robust or unseen_by(self._explorer.model) is None
 
     def record_stop(self, store: RunFolder, error: BaseException) -> None:
         if self._ending is not None:

@@ -133,7 +133,8 @@ class Planner:
             mpc_seconds=time.perf_counter() - fitted - plan.target_seconds,
             doubted=request.committed is None and not np.array_equal(reading, request.state),
         )
-        model.pattern  # noqa: B018  (found here, so that a background worker does it)
+        if self._settings.robust:
+            model.pattern  # noqa: B018  (found here, so that a background worker does it)
         return Course(record, model, request.state, inputs, length, expected, tolerance)
 
     def _believed(self, model: Model, request: Request) -> tuple[Array, Array]:

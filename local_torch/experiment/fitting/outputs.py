@@ -142,7 +142,7 @@ def fit(
         warnings,
         predictions,
         start,
-        findings_of(explorer, learnt),
+        findings_of(explorer, learnt, always=selection.declined is not None),
     )
     if folder is not None:
         trials = [_as_dict(t.choice) | {"error": t.error} for t in selection.trials]

@@ -94,9 +94,9 @@ def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
     return replace(log, x=x, x_next=x_next)[~bad | is_mended]
 
 
-def findings_of(explorer: Explorer, log: Log) -> list[Finding]:
+def findings_of(explorer: Explorer, log: Log, always: bool = False) -> list[Finding]:
     """In terms of the log's names and rows, and each with a warning."""
-    found = findings(explorer.model, Naming(log.names, log.rows))
+    found = findings(explorer.model, Naming(log.names, log.rows), always)
     for finding in found:
         warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=3)
     return found

@@ -52,7 +52,10 @@ class Naming:
         return f"{'after' if ending else 'in'} step{several} {ranges_text(steps)}"
 
 
-def findings(model: "Model", naming: Naming | None = None) -> list[Finding]:
+def findings(model: "Model", naming: Naming | None = None, always: bool = False) -> list[Finding]:
+    """None for a model that takes its data on trust, unless `always`."""
+    if model.fit.causes is None and not always:
+        return []
     problem = model.problem
     plain = [f"x{i}" for i in range(problem.state_dim)] + [
         f"u{i}" for i in range(problem.input_dim)
