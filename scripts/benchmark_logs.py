@@ -10,7 +10,6 @@ from peers import PEERS, START, test_rmse
 from records import RECORDS
 
 import local_torch as lt
-from local_torch.numerics.threads import single_thread
 from local_torch.reporting.tables import Row
 
 
@@ -18,7 +17,6 @@ def pooled(errors: list[float | None]) -> float:
     return float(np.sqrt(np.mean([np.inf if error is None else error**2 for error in errors])))
 
 
-@single_thread()
 def one_record(folder: Path, name: str, with_peers: bool) -> Row:
     record, began = RECORDS[name](folder), time.perf_counter()
     result = lt.fit(record.training, record.outputs, record.inputs, test=record.test, start=START)

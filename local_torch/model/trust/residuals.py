@@ -48,7 +48,7 @@ class Change:
 
 
 def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
-    """The one that explains more, since each of the two mimics the other."""
+    """Each mimics the other, but a hidden state passes for a change far more often."""
     learnt = data.learnt
     if len(learnt) < _FEWEST_ROWS:
         return None
@@ -63,7 +63,7 @@ def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
         past = None  # the GPs were trained on other rows, and fit these less well
     if (change := _likeliest_change(spread, of_spread)) is not None:
         nats = _nats_for(change, learner, fit, data, spread, of_spread)
-        if nats > (_LEAST_NATS if past is None else past.nats):
+        if nats > (_LEAST_NATS if past is None else 2 * past.nats):
             return change
     return past and replace(past, ignores_sensors=learner.settings.sensor_std == 0)
 
@@ -107,6 +107,8 @@ def _past(
     basis = np.c_[np.ones(len(rows)), factor.support]
     known, found = both_ways(basis), []
     exact = NEGLIGIBLE**2 * np.square(targets).sum(0) + 1e-300  # as good as no error at all
+    misses = np.median(np.abs(factor.weights / factor.whitener.diagonal(0, -2, -1)), axis=1)
+    is_exact = len(rows) * misses**2 < exact
     for later in range(_LONGEST_DELAY + 1):
         back = lags + max(later - 1, 0)
         has_past = rows.linked >= back + delays.max()
@@ -128,7 +130,7 @@ def _past(
         of_gp = np.exp(-2 * np.log(factor.whitener.diagonal(0, -2, -1)[:, chosen]).mean(1))
         of_gp = spare * of_gp * np.minimum(np.square(innovations).mean(1), 1) + 1e-300
         alone = np.maximum(left, exact) / np.minimum(of_gp, _left(basis[chosen], wanted))
-        ratios = np.minimum(beside_gp, alone)
+        ratios = np.where(is_exact, 1, np.minimum(beside_gp, alone))
         nats = -(spare * np.log(ratios.min()) + count * np.log(spare)) / 2
         share = 1 - ratios.min() * spare / (spare - count)
         if nats > _LEAST_NATS and share > _LEAST_SHARE:

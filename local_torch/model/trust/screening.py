@@ -51,7 +51,8 @@ class Screening:
         found = Verdict(self._absurd, np.zeros(len(data), dtype=bool), [])
         if (data.usable & ~absurd).sum() > FEWEST_JUDGED:
             stills = signs.standstills(self._problem, data)
-            fixed = absurd | signs.at_extremes(self._problem, data, data.usable & ~absurd)
+            new = (data.steps >= self._last.count) | (self._before == Cause.STOP)
+            fixed = absurd | signs.at_extremes(self._problem, data, data.usable & ~absurd, new)
             for still in stills:
                 fixed |= self._spoilt(np.isin(data.steps, data.steps[still.rows]))
             if (data.usable & ~fixed).sum() < FEWEST_JUDGED:

@@ -86,8 +86,11 @@ def standstills(problem: Problem, data: Data) -> list[Standstill]:
     return found
 
 
-def at_extremes(problem: Problem, data: Data, among: Array) -> Array:
-    """The rows that end where an output's highest or lowest readings coincide, or pile up."""
+def at_extremes(problem: Problem, data: Data, among: Array, new: Array) -> Array:
+    """The rows that end where an output's highest or lowest readings coincide, or pile up.
+
+    A pile counts only if it holds `new` rows, and if the plant has run into it: a start is none.
+    """
     found = np.zeros(len(data), dtype=bool)
     for output in np.setdiff1d(range(problem.state_dim), problem.angles):
         readings = data.next_states[:, output]
@@ -97,6 +100,6 @@ def at_extremes(problem: Problem, data: Data, among: Array) -> Array:
             exact, first, further = distance == 0, distance <= band, distance <= 4 * band
             if exact.sum() > 1:
                 found |= exact
-            elif first.sum() > 2 + (further & ~first).sum():
-                found |= first
+            elif first.sum() > 2 + (further & ~first).sum() and (first & new).any():
+                found |= first & (np.abs(data.points[first, output] - extreme) > 2 * band).any()
     return found
