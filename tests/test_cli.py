@@ -137,6 +137,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     assert b"/30" in shown and b"step/s" in shown
 
 
+@pytest.mark.slow
 def test_ones_own_plant_needs_no_packaging(tmp_path):
     shutil.copytree(EXAMPLES / "own_plant", tmp_path / "mine")
     own = ["--config-dir", "mine", "system=tank", "system.outflow=0.1", "steps=40", "plots=false"]

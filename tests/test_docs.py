@@ -52,6 +52,7 @@ def shortened(words):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_the_manuals_code_and_commands_run(page, tmp_path, command):
     namespace = {"__name__": __name__}
     for block in blocks(page, "python"):
@@ -112,6 +113,7 @@ def test_the_rig_example_beats_least_squares_repeats_and_continues(tmp_path):
     assert (tmp_path / "outputs" / "tclab" / "steps.csv").read_text().startswith(again)
 
 
+@pytest.mark.slow
 def test_the_lqr_example_balances_both_plants(tmp_path):
     short = ["--seeds", "1", "--steps", "80", "--strategies", "lookahead"]
     lines = example("lqr_balance.py", *short, cwd=tmp_path).splitlines()[1:]

@@ -82,6 +82,7 @@ def test_casadi_refuses_a_kernel_it_does_not_know(tmp_path):
         export_casadi(model_with(kernel=gpytorch.kernels.PeriodicKernel), tmp_path / "model.casadi")
 
 
+@pytest.mark.slow
 def test_an_exported_run_needs_neither_us_nor_gpytorch(tmp_path, command):
     model = lt.run("surface", "random", steps=20, folder=tmp_path / "run").explorer.model
     assert "affine" in command("export", "run", "--format", "torch")

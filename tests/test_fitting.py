@@ -22,6 +22,7 @@ def record(rows=200, seed=0, delay=0, bend=0.0, noise=0.01):
 
 
 @pytest.mark.parametrize(("delay", "bend"), [(3, 0.0), (-1, 0.15)])
+@pytest.mark.slow
 def test_timing_and_kernel_are_found(delay, bend):
     training, test = (record(seed=seed, delay=delay, bend=bend) for seed in [0, 1])
     result = lt.fit(training, ["y"], ["u"], test=test)

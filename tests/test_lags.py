@@ -245,6 +245,7 @@ def test_forecasts_are_scored_against_the_truth():
         assert lt.run(rig, "random", steps=60).rmse < 1e-3
 
 
+@pytest.mark.slow
 def test_a_rig_from_the_config_is_swept_reported_and_exported(tmp_path, command):
     rig = ["rig.sensor_noise=0.01", "rig.measured=[0]", "rig.delay=1", "steps=16"]
     command("-m", *rig, "problem.lags=2,3", "hydra/launcher=basic", "hydra.sweep.dir=sweep")

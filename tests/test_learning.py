@@ -68,6 +68,7 @@ def test_a_region_beyond_the_horizon_is_found(strategy):
 
 
 @pytest.mark.parametrize("strategy", ["local", "lookahead"])
+@pytest.mark.slow
 def test_units_do_not_matter(strategy):
     errors, inputs = [], []
     for gain, offset in [

@@ -136,6 +136,7 @@ def test_it_works_with_limits_and_resumes_with_a_module_of_other_values(tmp_path
         lt.Explorer.load(tmp_path / "file", Affine(), gp=settings.get("gp"))
 
 
+@pytest.mark.slow
 def test_the_command_line_stores_shows_and_exports_the_values(tmp_path, command):
     run = ["+system._target_=own_parts.GuessedPendulum", "learn_prior=true", "strategy=aprbs"]
     printed = command(*run, "steps=30", "hydra.run.dir=run")

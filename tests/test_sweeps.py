@@ -76,6 +76,7 @@ def study(tmp_path_factory):
     return root, sweep, sweep("basic")
 
 
+@pytest.mark.slow
 def test_a_plugin_adds_every_kind_of_component_by_name(study):
     root, _, serial = study
     assert len(serial) == 4
@@ -87,6 +88,7 @@ def test_a_plugin_adds_every_kind_of_component_by_name(study):
     assert {abs(float(row["u0"])) for row in steps[5:]} == {1.5}
 
 
+@pytest.mark.slow
 def test_a_plugins_gp_is_swept_and_exported_by_name(study):
     root, environment = study[0], os.environ | {"PYTHONPATH": str(study[0] / "site")}
     sweep = ["-m", "system=lag", "gp=default,level", "steps=9", "plots=false", "hydra.sweep.dir=g"]
@@ -236,6 +238,7 @@ def test_a_job_that_the_scheduler_requeues_continues(tmp_path):
     assert table(tmp_path / "s" / "run" / "steps.csv") == table(tmp_path / "whole" / "steps.csv")
 
 
+@pytest.mark.slow
 def test_only_the_jobs_with_work_left_are_launched(tmp_path, command):
     (tmp_path / "watching.py").write_text(WATCHER)
     sweep = ["-m", "strategy=random", "steps=2", "hydra/launcher=basic", "hydra.sweep.dir=s"]
@@ -288,6 +291,7 @@ def test_a_sweep_killed_halfway_and_run_again_gives_the_same_table(tmp_path, com
         assert table(folder / "report" / name) == table(tmp_path / "whole" / "report" / name)
 
 
+@pytest.mark.slow
 def test_a_sweep_folder_gains_seeds_but_never_another_config(tmp_path, command):
     sweep = ["-m", "strategy=random", "plots=false", "hydra/launcher=basic", "hydra.sweep.dir=s"]
     command(*sweep, "steps=5", "seed=0,1")
@@ -321,6 +325,7 @@ class Rig(Toy):
 """
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_closes_its_plant(tmp_path):
     (tmp_path / "slow.py").write_text(SLOW_RIG)
     sweep = ["-m", "+system._target_=slow.Rig", "strategy=random", "steps=100000"]
