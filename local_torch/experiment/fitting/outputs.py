@@ -18,7 +18,6 @@ from local_torch.experiment.fitting.choice import Choice
 from local_torch.experiment.fitting.selection import USUAL_START, Selection, Trial, Wishes
 from local_torch.experiment.fitting.vetting import (
     ANY_CAUSE,
-    ENDS_BADLY,
     as_dicts,
     findings_of,
     problem_around,
@@ -30,6 +29,7 @@ from local_torch.experiment.scoring import NORMAL_95
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log, joined
 from local_torch.logs.sources import as_log
+from local_torch.model.learning.fit import ENDS_BADLY
 from local_torch.model.model import Model
 from local_torch.model.trust.findings import Finding
 from local_torch.settings import Settings

@@ -11,13 +11,12 @@ from local_torch.checks import Array
 from local_torch.errors import DataWarning, FitWarning
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log
-from local_torch.model.learning.fit import Cause
+from local_torch.model.learning.fit import ENDS_BADLY, Cause
 from local_torch.model.model import Model
 from local_torch.model.trust.findings import Finding, Naming, findings
 from local_torch.model.trust.signs import absurd_values, spoilt_by
 from local_torch.problem import Box, Problem
 
-ENDS_BADLY = (Cause.READING, Cause.FROZEN)
 HOLDS_BAD_READING = (*ENDS_BADLY, Cause.SPOILT, Cause.THAWING)
 ANY_CAUSE = (*HOLDS_BAD_READING, Cause.STOP, Cause.STEP)
 _SAME_BOX = 0.01

@@ -9,7 +9,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.model.learning.data import Data
-from local_torch.model.learning.fit import Cause, Fit
+from local_torch.model.learning.fit import ENDS_BADLY, Fit
 from local_torch.model.learning.learner import Learner
 from local_torch.model.prior import Prior
 from local_torch.model.trust.judge import NEGLIGIBLE
@@ -41,7 +41,7 @@ class CaughtUp:
             stops = None if fit.stops is None else Stops(fit.stops)
             unseen = Unseen.of(posterior.features, seen.learnt.points)
             posterior = replace(posterior, doubt=Doubt(stops, unseen))
-            bad = np.flatnonzero(np.isin(fit.causes, [Cause.READING, Cause.FROZEN]))
+            bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
             hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
         slopes = None if fit.slopes is None else fit.slopes[-lags:]
         innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)

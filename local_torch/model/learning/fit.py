@@ -22,6 +22,9 @@ class Cause(IntEnum):
     STEP = 6  # the plant did go there, but unlike in any other step
 
 
+ENDS_BADLY = (Cause.READING, Cause.FROZEN)
+
+
 @dataclass(frozen=True)
 class Fit:
     """With the data, it determines the posterior."""

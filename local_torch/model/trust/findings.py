@@ -10,6 +10,7 @@ from local_torch.checks import Array
 from local_torch.model.learning.fit import Cause
 from local_torch.model.trust.residuals import Change
 from local_torch.posterior.doubt import STILL, Unseen
+from local_torch.storage.journal import point_columns
 from local_torch.wording import ranges_text
 
 if TYPE_CHECKING:
@@ -56,11 +57,7 @@ def findings(model: "Model", naming: Naming | None = None, always: bool = False)
     """None for a model that takes its data on trust, unless `always`."""
     if model.fit.causes is None and not always:
         return []
-    problem = model.problem
-    plain = [f"x{i}" for i in range(problem.state_dim)] + [
-        f"u{i}" for i in range(problem.input_dim)
-    ]
-    naming = naming or Naming(plain)
+    naming = naming or Naming(point_columns(model.problem.state_dim, model.problem.input_dim))
     found = [*_set_aside(model, naming), _unexcited(model, naming), _pattern(model, naming)]
     return [finding for finding in found if finding is not None]
 
