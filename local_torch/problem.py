@@ -9,6 +9,7 @@ import numpy as np
 
 from local_torch.checks import Array, as_array, per_dimension, plain, whole
 from local_torch.errors import LocalTorchError
+from local_torch.levels import Levels
 from local_torch.window import Window, wrap
 
 MAX_STATES = 24
@@ -79,6 +80,13 @@ def checked_delay(delay: Any, inputs: int) -> int | tuple[int, ...]:
     return steps[0] if len(set(steps)) == 1 else steps
 
 
+def _indices(name: str, given: Any, kind: str, count: int) -> tuple[int, ...]:
+    if np.ndim(given) != 1:
+        raise LocalTorchError(f"{name} must be a list of {kind} indices, got {given!r}")
+    listed = given.tolist() if hasattr(given, "tolist") else given
+    return tuple(sorted({whole(f"an index in {name}", index, 0, count - 1) for index in listed}))
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A plant `x' = prior(x, u) + g(x, u) + noise` whose `g` is to be learnt in a region.
@@ -93,6 +101,8 @@ class Problem:
         lags: how many readings and inputs the model sees, the present ones included. More than
             one makes up for states that are not measured; all else here speaks of those that are.
         delay: how many steps late an input acts, for all inputs or for each.
+        disturbances: indices of the inputs that are measured and cannot be set.
+        levels: for inputs that take only some values, `{index: values}`.
     """
 
     region: Box
@@ -103,16 +113,14 @@ class Problem:
     max_input_change: Any = None
     lags: int = 1
     delay: Any = 0
+    disturbances: Sequence[int] = ()
+    levels: Any = None
 
     def __post_init__(self) -> None:
         self._check_boxes()
         if self.prior is not None and not callable(self.prior):
             raise LocalTorchError(f"prior must be a function f(x, u), got {self.prior!r:.80}")
-        if np.ndim(self.angles) != 1:
-            raise LocalTorchError(f"angles must be a list of state indices, got {self.angles!r}")
-        indices = self.angles.tolist() if hasattr(self.angles, "tolist") else self.angles
-        angles = {whole("an index in angles", index, 0, self.state_dim - 1) for index in indices}
-        object.__setattr__(self, "angles", tuple(sorted(angles)))
+        object.__setattr__(self, "angles", _indices("angles", self.angles, "state", self.state_dim))
         if self.limits is not None:
             self._check_limits(self.limits)
         if self.max_input_change is not None:
@@ -120,6 +128,7 @@ class Problem:
             if (change <= 0).any():
                 raise LocalTorchError(f"max_input_change must be positive, got {change.tolist()}")
             object.__setattr__(self, "max_input_change", change)
+        self._check_actuators()
         object.__setattr__(self, "lags", whole("lags", self.lags, 1))
         object.__setattr__(self, "delay", checked_delay(self.delay, self.input_dim))
         size = self.lags * len(self.region) - self.input_dim + sum(self.delays)
@@ -149,6 +158,18 @@ class Problem:
                 f"[{self.inputs.low[index]:g}, {self.inputs.high[index]:g}]"
             )
 
+    def _check_actuators(self) -> None:
+        measured = _indices("disturbances", self.disturbances, "input", self.input_dim)
+        if len(measured) == self.input_dim:
+            raise LocalTorchError("every input is a disturbance; at least one must be left to set")
+        levels = Levels(self.levels, self.inputs.low, self.inputs.high)
+        for index in set(measured) & set(levels):
+            raise LocalTorchError(f"input {index} is a disturbance, so it cannot have levels")
+        inputs = slice(self.state_dim, None)
+        levels.check(self.region.low[inputs], self.region.high[inputs], self.max_input_change)
+        object.__setattr__(self, "disturbances", measured)
+        object.__setattr__(self, "levels", levels)
+
     def _check_limits(self, limits: Box) -> None:
         if not isinstance(limits, Box) or len(limits) != self.state_dim:
             raise LocalTorchError(f"limits must be a Box over the {self.state_dim} states")
@@ -173,6 +194,11 @@ class Problem:
         return (self.delay,) * self.input_dim if isinstance(self.delay, int) else self.delay
 
     @cached_property
+    def settable(self) -> Array:
+        """Per input, whether it is no disturbance."""
+        return ~np.isin(range(self.input_dim), self.disturbances)
+
+    @cached_property
     def window(self) -> Window:
         return Window(self.state_dim, self.lags, self.delays, self.angles)
 
@@ -184,6 +210,12 @@ class Problem:
             np.maximum(self.region.low, np.r_[-free, self.inputs.low]),
             np.minimum(self.region.high, np.r_[free, self.inputs.high]),
         )
+
+    def on_levels(self, points: Array, box: Box) -> Array:
+        """Uniform points of a box that ends with the inputs, as the actuators can take them."""
+        first = len(box) - self.input_dim
+        inputs = self.levels.shared_out(points[..., first:], box.low[first:], box.high[first:])
+        return np.concatenate([points[..., :first], inputs], axis=-1)
 
     def difference(self, a: Array, b: Array) -> Array:
         """`a - b` for states or for (state, input) points, with angles the short way round."""
@@ -214,19 +246,36 @@ class Problem:
         return np.maximum(np.maximum(self.limits.low - states, states - self.limits.high), 0)
 
     def admissible(self, wanted: Array, previous: Array | None) -> Array:
-        """The input nearest to `wanted` within the input limits and `max_input_change`."""
+        """The nearest input within the limits and `max_input_change`, and on the levels."""
+        inputs = self.clipped(wanted, previous)
+        return (
+            self.levels.nearest(inputs, previous, self.max_input_change) if self.levels else inputs
+        )
+
+    def clipped(self, wanted: Array, previous: Array | None) -> Array:
+        """To the input limits and `max_input_change`. Disturbances stay as they are."""
+        inputs = wanted
         if previous is not None and self.max_input_change is not None:
             change = self.max_input_change
-            wanted = np.clip(wanted, previous - change, previous + change)
-            rounded_over = np.abs(wanted - previous) > change
-            wanted = np.where(rounded_over, np.nextafter(wanted, previous), wanted)
-        return np.clip(wanted, self.inputs.low, self.inputs.high)
+            inputs = np.clip(inputs, previous - change, previous + change)
+            rounded_over = np.abs(inputs - previous) > change
+            inputs = np.where(rounded_over, np.nextafter(inputs, previous), inputs)
+        inputs = np.clip(inputs, self.inputs.low, self.inputs.high)
+        return np.where(self.settable, inputs, wanted) if self.disturbances else inputs
+
+    def admissible_plans(self, plans: Array, previous: Array | None) -> Array:
+        """`admissible` step by step, for (..., steps, inputs)."""
+        plans = np.array(plans)
+        for step in range(plans.shape[-2]):
+            plans[..., step, :] = previous = self.admissible(plans[..., step, :], previous)
+        return plans
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the prior, as plain values."""
         change = self.max_input_change
-        # Left out where there is none, so that a problem equals its record in format 1.
+        # Left out where unused, so that a problem equals its record in an earlier format.
         window = {"lags": self.lags, "delay": plain(self.delay)} if self.window.span else {}
+        later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
         return {
             "region": self.region.to_dict(),
             "inputs": self.inputs.to_dict(),
@@ -234,6 +283,7 @@ class Problem:
             "limits": None if self.limits is None else self.limits.to_dict(),
             "max_input_change": None if change is None else change.tolist(),
             **window,
+            **{key: value for key, value in later.items() if value},
         }
 
     @classmethod

@@ -3,7 +3,10 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
+from benchmark_bands import coverage, true_runs
 from helpers import drive, trained
+from own_parts import Swing, with_prior
 
 import local_torch as lt
 
@@ -12,12 +15,26 @@ LIMITED = dataclasses.replace(lt.system("pendulum").problem, limits=SLOW)
 
 
 def monte_carlo(model, states, inputs, rng):
-    """Draws the model's error afresh at each step, as the propagation assumes."""
+    """Draws the model's error afresh at each step, which is right for a single one."""
     for u in inputs:
         points = np.c_[states, np.tile(u, (len(states), 1))]
         variance = model.posterior.variance(points) + model.noise_std**2
         states = model.step(points) + np.sqrt(variance) * rng.standard_normal(states.shape)
     return states.mean(0), np.atleast_2d(np.cov(states.T))
+
+
+def with_repeating_errors(model, start, inputs, rng, count=20_000):
+    """Draws the errors at all the visited points together, from the BoTorch posterior."""
+    path = np.r_[[start], model.rollout(start, inputs)[0][:-1]]
+    posterior = model.to_botorch().posterior(torch.tensor(np.c_[path, inputs]))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        errors = (posterior.rsample(torch.Size([count])) - posterior.mean).detach().numpy()
+    errors += model.noise_std * rng.standard_normal(errors.shape)
+    states = np.tile(start, (count, 1))
+    for u, error in zip(inputs, errors.swapaxes(0, 1), strict=True):
+        states = model.step(np.c_[states, np.tile(u, (count, 1))]) + error
+    return states.mean(0), np.cov(states.T)
 
 
 def assert_close(predicted, sampled, tolerance):
@@ -27,13 +44,43 @@ def assert_close(predicted, sampled, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "method"), [("se_linear", "linear"), ("se", "linear"), ("se", "moments")]
+    ("settings", "method"),
+    [
+        ({}, "linear"),
+        ({"max_points": 12}, "linear"),
+        ({"problem": with_prior(Swing()), "learn_prior": True, "count": 8}, "linear"),
+        ({"kernel": "se"}, "moments"),
+    ],
 )
-def test_multi_step_prediction_matches_monte_carlo(kernel, method):
-    model, inputs = trained(kernel=kernel).model, np.linspace(-2, 2, 6)[:, None]
+def test_multi_step_prediction_matches_monte_carlo(settings, method):
+    model, inputs = trained(**{"count": 20} | settings).model, np.linspace(-2, 2, 8)[:, None]
     means, covariances = model.rollout([2.8, 1.0], inputs, method)
-    sampled = monte_carlo(model, np.tile([2.8, 1.0], (20_000, 1)), inputs, np.random.default_rng(0))
-    assert_close((means[-1].numpy(), covariances[-1].numpy()), sampled, 0.05)
+    predicted, rng = (means[-1].numpy(), covariances[-1].numpy()), np.random.default_rng(0)
+    assert_close(predicted, with_repeating_errors(model, [2.8, 1.0], inputs, rng), 0.05)
+    with pytest.raises(AssertionError):
+        assert_close(predicted, monte_carlo(model, np.tile([2.8, 1], (5000, 1)), inputs, rng), 0.1)
+
+
+def test_a_band_widens_where_trajectories_part_ways():
+    """From the top of a double well, the linearised band grows and then collapses in one well."""
+    problem = lt.Problem(
+        lt.Box([-2, -1], [2, 1]), lt.Box([-1], [1]), prior=lambda x, u: (3 * x).tanh() + 0 * u
+    )
+    explorer, rng = lt.Explorer(problem, noise_std=0.02), np.random.default_rng(0)
+    x, u = rng.uniform(-1.5, 1.5, (2, 40, 1))
+    explorer.tell_many(x, u, np.tanh(3 * x) + 0.02 * rng.standard_normal(x.shape))
+    means, covariances = explorer.model.rollout([0.003], np.zeros((15, 1)))
+    states = np.full(5000, 0.003)
+    for _ in range(15):
+        states = np.tanh(3 * states) + 0.02 * rng.standard_normal(states.shape)
+    spread = np.mean((states - means[-1].item()) ** 2)
+    assert covariances[-1].item() == pytest.approx(spread, rel=0.25) and spread > 1
+
+
+@pytest.mark.parametrize("name", ["pendulum", "vanderpol"])
+def test_the_bands_of_a_young_model_cover(name):
+    plant = lt.system(name)
+    assert coverage(trained(name, 60).model, *true_runs(plant, 0)) > 0.88
 
 
 @pytest.mark.parametrize("settings", [{}, {"max_points": 40}])

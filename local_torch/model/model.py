@@ -13,6 +13,7 @@ from local_torch.checks import Array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.model.arguments import as_points, as_tensor, holds_tracked
 from local_torch.model.botorch_view import BotorchView
+from local_torch.model.branching import missed_variance
 from local_torch.model.filtering import estimate
 from local_torch.model.learning.catching_up import CaughtUp
 from local_torch.model.learning.data import Data
@@ -22,13 +23,14 @@ from local_torch.model.moments import MomentMatching
 from local_torch.model.prior import Prior
 from local_torch.model.producible import producible_points
 from local_torch.model.propagation import (
+    Linearised,
     following,
     jacobian_of_tensor,
-    linearised,
     linearised_of_tensors,
+    mean_paths,
     padded,
 )
-from local_torch.model.reference import sobol_points
+from local_torch.model.reference import spread_over
 from local_torch.model.trust.residuals import Change, Past, pattern
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
@@ -38,7 +40,7 @@ from local_torch.wording import parameter_text
 
 _PREDICTION_CHUNK = 4096
 _ESTIMATE_POINTS = 512
-_MOST_STOPPED = 100
+_MOST_VISITED = 100
 _METHODS = ["linear", "moments"]
 
 
@@ -148,7 +150,11 @@ class Model:
                 lambda a, b: self.propagate(a.numpy(), b.numpy()[None], method), state, plan
             )
             beliefs = torch.from_numpy(means[0]), torch.from_numpy(covariances[0])
-        return beliefs[0][1:], beliefs[1][1:]
+        spreads = beliefs[1][1:]
+        if method == "linear":
+            missed = missed_variance(self.prior, self.posterior, beliefs[0], plan)
+            spreads = spreads + missed.diag_embed()
+        return beliefs[0][1:], spreads
 
     def to_botorch(self) -> BotorchView:
         """A BoTorch model over points (..., q, states + inputs), with one output per state.
@@ -180,7 +186,7 @@ class Model:
     def region_points(self, count: int, seed: int) -> Array:
         if self._window.span:
             return producible_points(self, count, seed)
-        return sobol_points(self.problem.region, count, seed)
+        return spread_over(self.problem, self.problem.region, count, seed)
 
     @property
     def sensor_std(self) -> Array:
@@ -260,11 +266,22 @@ class Model:
     @cached_property
     def joint(self) -> JointCovariance:
         """Covariances with the reference points. Steps that hit a stop count as visited."""
-        posterior, stops = self.posterior, self.posterior.doubt.proven_stops
-        if stops is not None:
-            hit = stops.touched_by(self.data.next_states) & (self.data.steps >= self.fit.first)
-            posterior = posterior.visited(self.data.points[hit][-_MOST_STOPPED:])
-        return JointCovariance(posterior, self.reference)
+        return JointCovariance(self._with_stops_visited(), self.reference)
+
+    def about_to_visit(self, points: Array) -> "Model":
+        """The same, but that acquisitions count these points as visited."""
+        if not len(points := points[np.isfinite(points).all(1)][-_MOST_VISITED:]):
+            return self
+        model = Model(self._learner, self.fit, self.data)
+        vars(model).update(vars(self))
+        model.joint = JointCovariance(self._with_stops_visited().visited(points), self.reference)
+        return model
+
+    def _with_stops_visited(self) -> Posterior:
+        if (stops := self.posterior.doubt.proven_stops) is None:
+            return self.posterior
+        hit = stops.touched_by(self.data.next_states) & (self.data.steps >= self.fit.first)
+        return self.posterior.visited(self.data.points[hit][-_MOST_VISITED:])
 
     @cached_property
     def trusted(self) -> Data:
@@ -291,10 +308,12 @@ class Model:
     def propagate(
         self, state: Array, plans: Array, method: str, covariance: Array | None = None
     ) -> tuple[Array, Array]:
-        """`rollout` for a batch of plans, (batch, steps, inputs), with the start included."""
-        start = np.zeros((len(state), len(state))) if covariance is None else covariance
+        """`rollout` for a batch of plans, with the start, and without `missed_variance`."""
         if one_of("propagation method", method, _METHODS) == "linear":
-            return linearised(self.prior, self.posterior, state, plans, start)
+            means = mean_paths(self.prior, self.posterior, state, plans)
+            along = Linearised.along(self.prior, self.posterior, means, plans, covariance)
+            return means, along.covariances
+        start = np.zeros((len(state), len(state))) if covariance is None else covariance
         with torch.no_grad():
             beliefs = [self._moment_matching(*map(torch.tensor, (state, p, start))) for p in plans]
         means, covariances = (torch.stack(parts).numpy() for parts in zip(*beliefs, strict=True))

@@ -2,7 +2,8 @@
 
 The integrals are those of Girard et al. (2003) and Deisenroth and Rasmussen (2011). Two things
 are approximated: a nonlinear prior model or GP mean is linearised, and the sine and cosine of an
-angle are replaced by a Gaussian with their exact first two moments.
+angle are replaced by a Gaussian with their exact first two moments. What the errors of
+different steps have in common is added by linearisation: see `Spreading`.
 """
 
 import itertools
@@ -15,6 +16,8 @@ from torch.linalg import solve, vecdot
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import Features
 from local_torch.model.prior import Prior
+from local_torch.model.propagation import errors_of_tensors
+from local_torch.model.spreading import BLOCK, Spreading
 from local_torch.numerics.transforms import is_tracked
 from local_torch.posterior.covariance import AnalyticCovariance, Covariance, Stationary
 from local_torch.posterior.posterior import Posterior
@@ -39,14 +42,20 @@ class MomentMatching:
 
     def __call__(self, state: Tensor, plan: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Means (steps + 1, states) and covariances (steps + 1, states, states), differentiable."""
-        beliefs = [(state, covariance)]
-        for inputs in plan:
-            state, covariance = beliefs[-1]
+        means, covariances = [state], [covariance]
+        spreading = Spreading(len(state), len(state), state)
+        for step, inputs in enumerate(plan):
             if is_tracked(state) or (state.isfinite().all() and covariance.isfinite().all()):
-                beliefs.append(self._step(torch.cat([state, inputs]), covariance))
+                state, covariance, slope = self._step(torch.cat([state, inputs]), covariance)
+                first = step - step % BLOCK
+                path = torch.stack([*means[first:], state])
+                points = torch.cat([path[:-1], plan[first : step + 1]], dim=-1)
+                errors = errors_of_tensors(self._posterior, points, path[1:])
+                covariance = covariance + spreading.repeated(slope, errors, step - first)
             else:
-                beliefs.append((state * torch.nan, covariance * torch.nan))
-        means, covariances = zip(*beliefs, strict=True)
+                state, covariance = state * torch.nan, covariance * torch.nan
+            means.append(state)
+            covariances.append(covariance)
         return torch.stack(means), torch.stack(covariances)
 
     def _baseline(self, point: Tensor) -> Tensor:
@@ -56,7 +65,8 @@ class MomentMatching:
             return value
         return value + posterior.trend.of_tensor(posterior.features.of_tensor(point[None]))[0]
 
-    def _step(self, point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    def _step(self, point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The next mean and covariance, were this step's error a new one; the expected slope."""
         posterior = self._posterior
         base_slope = torch.func.jacrev(self._baseline)(point)[:, : len(covariance)]
         centre, spread, feature_slope = _feature_moments(posterior.features, point, covariance)
@@ -64,13 +74,14 @@ class MomentMatching:
         # Stein's lemma: cov(x, g(x)) = cov(x) E[dg/dx]'.
         cross = base_slope @ covariance @ (slope @ feature_slope).T
         fresh = torch.tensor(posterior.noise)
-        if posterior.spread is not None:
-            fresh = fresh + posterior.spread.variance(point[None])[0]
         mean = self._baseline(point) + mean
         if posterior.doubt:
             fresh = fresh + posterior.doubted_of_tensor(point[None], mean[None])[0]
         total = base_slope @ covariance @ base_slope.T + residual_covariance + cross + cross.T
-        return mean, total + fresh.diag()
+        if posterior.spread is not None:
+            loadings = posterior.spread.loadings(point[None])[:, 0]
+            total = total + loadings @ loadings.T
+        return mean, total + fresh.diag(), base_slope + slope @ feature_slope
 
     def _residual_moments(self, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Mean, covariance and expected Jacobian of the GPs at features N(centre, spread)."""

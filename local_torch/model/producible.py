@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.reference import sobol_points
+from local_torch.model.reference import spread_over
 
 if TYPE_CHECKING:
     from local_torch.model.model import Model
@@ -26,7 +26,7 @@ def producible_points(model: "Model", count: int, seed: int) -> Array:
     """
     problem, window, features = model.problem, model.problem.window, model.posterior.features
     region, outputs, rng = problem.reachable_region, window.outputs, np.random.default_rng(seed)
-    places = sobol_points(region, max(_RUNS, count), seed)
+    places = spread_over(problem, region, max(_RUNS, count), seed)
     points = places[:, window.quantity]
     if len(seen := model.trusted.learnt.points):
         weights = 1 / (1 + features.remoteness(seen))
@@ -39,7 +39,7 @@ def producible_points(model: "Model", count: int, seed: int) -> Array:
     switching = rng.uniform(0.1, 1, (len(places), 1))
     with np.errstate(all="ignore"):
         for _ in range(window.lags + _STEPS):
-            wanted = region.at(rng.random(places.shape))[:, outputs:]
+            wanted = problem.on_levels(region.at(rng.random(places.shape)), region)[:, outputs:]
             wanted = np.where(rng.random(inputs.shape) < switching, wanted, inputs)
             inputs = problem.admissible(wanted, inputs)
             visited.append(np.c_[points[:, : window.size], inputs])

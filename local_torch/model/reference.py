@@ -15,6 +15,11 @@ def sobol_points(box: Box, count: int, seed: int) -> Array:
     return box.at(engine.draw(count + 1, dtype=torch.float64).numpy()[1:])
 
 
+def spread_over(problem: Problem, region: Box, count: int, seed: int) -> Array:
+    """Evenly, with inputs that the actuators can take."""
+    return problem.on_levels(sobol_points(region, count, seed), region)
+
+
 def grid_points(box: Box, most: int) -> Array:
     """The finest even grid, edges included, with no more than `most` points."""
     wide = box.half_width > 0
@@ -29,6 +34,7 @@ def reference_points(problem: Problem, settings: Settings) -> Array | None:
         return np.array(settings.reference)
     if problem.window.span:
         return None
+    region = problem.reachable_region
     if settings.reference == "grid":
-        return grid_points(problem.reachable_region, settings.reference_points)
-    return sobol_points(problem.reachable_region, settings.reference_points, seed=0)
+        return problem.on_levels(grid_points(region, settings.reference_points), region)
+    return spread_over(problem, region, settings.reference_points, seed=0)

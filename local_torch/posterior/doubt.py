@@ -118,3 +118,19 @@ class Doubt:
             sizes = np.tile(unseen.sizes**2, (unseen.directions.shape[1], 1))
             total = total + along**2 @ constant(sizes)
         return total
+
+    def covariance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
+        """The same for sets, (batch, size, ...) -> (batch, outputs, size, size).
+
+        What a stop or an unseen direction does is unknown, but the same at every visit.
+        """
+        total = 0
+        if (stops := self.stops) is not None:
+            beyond = means @ constant(stops.normals) - constant(stops.offsets)
+            loadings = (beyond * (beyond > 0))[:, None] * constant(stops.effects.T[:, None])
+            total = total + loadings @ loadings.mT
+        if (unseen := self.unseen) is not None:
+            along = (features - constant(unseen.centre)) @ constant(unseen.directions)
+            loadings = along[:, None] * constant(unseen.sizes[:, None, None])
+            total = total + loadings @ loadings.mT
+        return total

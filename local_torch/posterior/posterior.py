@@ -116,6 +116,14 @@ class Posterior:
             return variance
         return variance + self.spread.variance(torch.tensor(points)).numpy()
 
+    def covariance_within(self, sets: Array) -> Array:
+        """The GPs' part alone: (batch, size, states + inputs) -> (states, batch, size, size)."""
+        features = self.features(sets)
+        whitened = self.factor.whiten(self.against_support(np.concatenate(features))[0])
+        shape = (len(whitened), *sets.shape[:2], whitened.shape[-1])
+        explained = whitened.reshape(shape) @ self.factor.shrink(whitened).reshape(shape).mT
+        return self.covariance.matrix(features, features) - explained
+
     def doubted(self, points: Array, means: Array) -> Array:
         """What `doubt` adds to `variance`, given the whole model's mean next readings."""
         if not self.doubt:
@@ -150,7 +158,7 @@ class Posterior:
         return self.covariance.of_tensors(singles, singles)[..., 0, 0]
 
     def covariance_of_tensor(self, sets: Tensor) -> Tensor:
-        """The GPs' part alone: (batch, size, states + inputs) -> (states, batch, size, size)."""
+        """`covariance_within`"""
         features = self.features.of_tensor(sets)
         parts = self.whitened_and_shrunk(self._mean_and_cross(features.flatten(0, 1))[1])
         whitened, shrunk = (part.unflatten(1, sets.shape[:2]) for part in parts)

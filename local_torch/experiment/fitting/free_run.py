@@ -8,10 +8,9 @@ from local_torch.checks import Array
 from local_torch.logs.log import Log
 from local_torch.model.filtering import estimate
 from local_torch.model.model import Model
+from local_torch.model.spreading import BLOCK
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
-
-_CHUNK = 2000
 
 
 class Predictor(Protocol):
@@ -60,7 +59,7 @@ def deviations(model: Model, log: Log, start: int) -> Array:
         past = np.c_[stretch.x, stretch.u][: start - 1]
         state, covariance = estimate(model, past, stretch.x[start - 1])
         inputs = stretch.u[start - 1 :]
-        for chunk in np.array_split(inputs, 1 + len(inputs) // _CHUNK):
+        for chunk in np.split(inputs, range(BLOCK, len(inputs), BLOCK)):
             means, covariances = model.propagate(state, chunk[None], "linear", covariance)
             state, covariance = means[0, -1], covariances[0, -1]
             variances.append(np.einsum("tii->ti", covariances[0, 1:])[:, :outputs])

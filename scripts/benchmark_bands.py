@@ -1,0 +1,74 @@
+"""How often the 95% band of `rollout` holds the true, noisy state after 15 steps."""
+
+import argparse
+import warnings
+
+import numpy as np
+from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, on_all_cores, show
+
+import local_torch as lt
+from local_torch.experiment.scoring import NORMAL_95
+
+STEPS, EARLY, FORECASTS, TRIES = 15, 60, 100, 4000
+
+
+def true_runs(plant: lt.System, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """From points of the region under its inputs: those whose noise-free states stay nearest."""
+    problem, rng = plant.problem, np.random.default_rng([seed, *b"bands"])
+    points = problem.region.at(rng.random((STEPS, TRIES, len(problem.region))))
+    starts, inputs = points[0, :, : problem.state_dim], points[..., problem.state_dim :]
+    centre, half_width = (
+        v[: problem.state_dim] for v in (problem.region.centre, problem.region.half_width)
+    )
+    states, reach = starts, np.ones(TRIES)
+    with np.errstate(all="ignore"):
+        for u in inputs:
+            states = plant.dynamics(states, u)
+            reach = np.maximum(
+                reach, np.abs(problem.difference(states, centre) / half_width).max(1)
+            )
+    kept = np.argsort(reach, kind="stable")[:FORECASTS]
+    states = starts[kept]
+    for u in inputs[:, kept]:
+        states = plant.dynamics(states, u) + plant.noise_std * rng.standard_normal(states.shape)
+    return np.c_[starts[kept], states], inputs[:, kept].swapaxes(0, 1)
+
+
+def coverage(model: lt.Model, ends: np.ndarray, plans: np.ndarray) -> float:
+    hits = []
+    for (start, end), inputs in zip(ends.reshape(len(ends), 2, -1), plans, strict=True):
+        mean, covariance = (part[-1].numpy() for part in model.rollout(start, inputs))
+        miss = np.abs(model.problem.difference(mean, end))
+        hits.append(miss <= NORMAL_95 * np.sqrt(covariance.diagonal()))
+    return float(np.mean(hits))
+
+
+def one_run(name: str, seed: int) -> list[float]:
+    plant = lt.system(name)
+    runs = true_runs(plant, seed)
+    with warnings.catch_warnings(action="ignore"):
+        return [
+            coverage(
+                lt.run(plant, "lookahead", seed=seed, steps=steps, score_every=1000).explorer.model,
+                *runs,
+            )
+            for steps in [EARLY, plant.steps]
+        ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--systems", nargs="+", default=[*PAPER_SYSTEMS, *ADDED_SYSTEMS])
+    options, rows = parser.parse_args(), []
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    for name in options.systems:
+        early, late = np.transpose(on_all_cores(one_run, [(name, seed) for seed in seeds]))
+        row = {"system": name, f"after_{EARLY}_steps": early.mean(), "its_worst_seed": early.min()}
+        rows.append(row | {"at_the_end": late.mean(), "worst_seed": late.min()})
+    show("Coverage of 15-step bands", rows)
+
+
+if __name__ == "__main__":
+    main()
