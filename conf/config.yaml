@@ -17,6 +17,7 @@ stop_at_error: null
 score_every: 10
 label: null
 plots: true
+period: null  # as fast as the plant goes
 
 horizon: null  # the strategy's own
 inputs_per_plan: null  # the strategy's own
@@ -26,6 +27,7 @@ weights: region
 tracking: closest
 replan_threshold: 5.0
 background: false
+deadline: null
 
 noise_std: null  # learnt
 sensor_std: auto
@@ -39,6 +41,7 @@ reference_points: 128
 
 safety: 0.999
 propagation: linear
+fallback: auto  # the plant's own law, if it has one
 
 problem:  # null keeps the system's own
   region: null
@@ -48,6 +51,8 @@ problem:  # null keeps the system's own
   max_input_change: null
   lags: null
   delay: null
+  disturbances: null
+  levels: null
 
 rig:  # shows a simulated system as a real rig would
   sensor_noise: null

@@ -20,7 +20,7 @@ class _Kind:
 
 
 # A plugin may have taken one of these names before we did, and keeps it.
-_LATER_KERNELS = ("linear", "smooth")
+_LATER = {"kernel": ("linear", "smooth"), "system": ("maglev",)}
 _KINDS = {
     "system": _Kind(
         "local_torch.systems",
@@ -34,6 +34,7 @@ _KINDS = {
             "masses": "local_torch.systems.masses.Masses",
             "vanderpol": "local_torch.systems.vanderpol.VanDerPol",
             "rover": "local_torch.systems.rover.Rover",
+            "maglev": "local_torch.systems.maglev.Maglev",
             "gymnasium": "local_torch.systems.gym.GymnasiumPlant",
         },
     ),
@@ -60,7 +61,7 @@ _KINDS = {
                 "se_linear",
                 "matern52_linear",
                 "rq_linear",
-                *_LATER_KERNELS,
+                *_LATER["kernel"],
             ]
         },
     ),
@@ -91,7 +92,7 @@ def names(kind: str) -> list[str]:
 
 
 def is_built_in(kind: str, name: str) -> bool:
-    is_taken = kind == "kernel" and name in _LATER_KERNELS and name in _plugins(kind)
+    is_taken = name in _LATER.get(kind, ()) and name in _plugins(kind)
     return name in _KINDS[kind].built_in and not is_taken
 
 

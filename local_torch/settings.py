@@ -42,6 +42,8 @@ class Settings:
     sensor_std: Any = "auto"
     robust: bool = True
     memory: int | None = None
+    fallback: Any = "auto"
+    deadline: float | None = None
 
     def __post_init__(self) -> None:
         def keep(name: str, check: Any, *limits: Any, optional: bool = False) -> None:
@@ -70,6 +72,10 @@ class Settings:
         keep("learn_prior", flag)
         keep("robust", flag)
         keep("memory", whole, 10, optional=True)
+        keep("fallback", _fallback)
+        keep("deadline", between, 0, optional=True)
+        if self.propagation == "moments" and callable(self.fallback):
+            raise LocalTorchError("propagation=moments does not work with a fallback")
         if self.own_gp_part == "gp" and self.kernel != registry.Named(Settings.kernel):
             raise LocalTorchError("a gp of your own has its own kernel; set gp or kernel, not both")
         is_se = self.kernel == registry.Named("se")
@@ -97,8 +103,14 @@ class Settings:
         return cls(**keywords)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values. A kernel, gp or acquisition given as an object is only named."""
+        """Plain values. What was given as an object is only named."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
+        if callable(self.fallback):
+            values["fallback"] = registry.describe(self.fallback)
+        # Left out where unset, so that settings equal their record in an earlier format.
+        for name in ["fallback", "deadline"]:
+            if values[name] == getattr(Settings, name):
+                del values[name]
         return values | {kind: registry.describe(values[kind]) for kind in COMPONENTS}
 
     def check_against(self, problem: Problem) -> None:
@@ -106,6 +118,11 @@ class Settings:
         if self.learn_prior and not hasattr(problem.prior, "named_parameters"):
             raise LocalTorchError(
                 f"learn_prior needs a prior that is a torch Module, got {problem.prior!r:.80}"
+            )
+        if self.fallback is True:
+            raise LocalTorchError(
+                "fallback=true asks for the plant's own law, and there is none: give the Plant a "
+                "method `fallback(x)`, or pass the law itself"
             )
         if self.noise_std is not None:
             per_dimension("noise_std", self.noise_std, problem.state_dim)
@@ -147,6 +164,19 @@ def _sensor_std(name: str, value: Any) -> Any:
     if isinstance(value, str | bool | None):
         raise LocalTorchError(f'{name} must be "auto", 0 or the known values, got {value!r}')
     return _standard_deviations(name, value)
+
+
+def _fallback(name: str, value: Any) -> Any:
+    if isinstance(value, dict) and "object" in value:
+        registry.Named.from_dict(name, value)  # refuses it, and says why
+    if callable(value) or (isinstance(value, str) and value == "auto"):
+        return value
+    if not isinstance(value, bool | np.bool_ | None):
+        raise LocalTorchError(
+            f'{name} must be a function u = law(x), or "auto", true or false for a Plant\'s own, '
+            f"got {value!r:.80}"
+        )
+    return bool(value)
 
 
 def _reference(name: str, value: Any) -> Any:

@@ -17,6 +17,8 @@ learn_prior: false
 sensor_std: 0
 robust: false
 memory: null
+fallback: false
+deadline: null
 max_points: 4096
 # The paper leaves these open.
 starts: 2

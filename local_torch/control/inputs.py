@@ -5,7 +5,13 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.control.disturbances import filled
+from local_torch.control.feedback import Feedback
+from local_torch.control.prediction import Origin
+from local_torch.control.rollout import mean_rollout
 from local_torch.problem import Problem
+
+_GENTLEST = 0.03  # of the samples around a feedback, as a share of its span
 
 
 class InputCube:
@@ -41,7 +47,7 @@ class InputCube:
         if self._change is not None:
             previous = self._previous
             for step in range(inputs.shape[1]):
-                current = self._problem.admissible(inputs[:, step], previous)
+                current = self._problem.clipped(inputs[:, step], previous)
                 if previous is not None:
                     coordinates[:, step] = _ratio(current - previous, self._change)
                 previous = current
@@ -66,3 +72,91 @@ def sampled_inputs(problem: Problem, count: int, horizon: int, rng: np.random.Ge
     plans = problem.inputs.at(held)
     plans[::2] = region.low[inputs] + held[::2] * 2 * region.half_width[inputs]
     return plans
+
+
+class PlanSpace:
+    """The plans from one origin that the MPC searches, as points of the cube.
+
+    Args:
+        held: a plan whose inputs with levels are kept; without it they are free and continuous.
+    """
+
+    def __init__(self, origin: Origin, horizon: int, held: Array | None = None) -> None:
+        self._origin, self._horizon = origin, horizon
+        self._problem = problem = origin.model.problem
+        self._cube = InputCube(problem, origin.previous_input)
+        self._is_free = problem.settable & ((problem.levels.gaps == 0) | (held is None))
+        given = np.zeros((horizon, problem.input_dim)) if held is None else held
+        self._given = torch.tensor(filled(problem, given, origin.forecast))
+
+    def sampled(self, count: int, rng: np.random.Generator, rest: Array | None, warm: int) -> Array:
+        """The first `warm` of them begin with the inputs `rest`."""
+        problem = self._problem
+        plans = sampled_inputs(problem, count, self._horizon, rng)
+        plans[-1] = problem.reachable_region.centre[problem.state_dim :]
+        if rest is not None:
+            plans[0] = rest[-1]
+            plans[:warm, : len(rest)] = rest
+        return self.encode(plans)
+
+    def encode(self, plans: Array) -> Array:
+        return self._cube.encode(plans)
+
+    def inputs(self, coordinates: Array) -> Array:
+        return self._with_given(self._cube.decode(torch.from_numpy(coordinates))).numpy()
+
+    def trajectory(self, coordinates: Tensor) -> Tensor:
+        inputs = self._with_given(self._cube.decode(coordinates))
+        return mean_rollout(self._origin.model, self._origin.state, inputs)
+
+    def _with_given(self, inputs: Tensor) -> Tensor:
+        if self._is_free.all():
+            return inputs
+        return torch.where(torch.from_numpy(self._is_free), inputs, self._given)
+
+
+class SteadiedSpace(PlanSpace):
+    """A coordinate is what is added to a feedback. It can hold any point of the region."""
+
+    def __init__(
+        self, origin: Origin, horizon: int, feedback: Feedback, held: Array | None = None
+    ) -> None:
+        super().__init__(origin, horizon, held)
+        problem, window = self._problem, self._problem.window
+        box, quantities = problem.inputs, window.quantity[: window.size]
+        self._feedback, self._has_gain = feedback, feedback.gain.any(1)
+        self._centre = np.where(self._has_gain, feedback.inputs, box.centre)
+        offset = window.difference(feedback.state, problem.region.centre[quantities])
+        reach = np.abs(feedback.gain) @ (np.abs(offset) + problem.region.half_width[quantities])
+        self._span = box.half_width + np.abs(self._centre - box.centre) + reach
+
+    def sampled(self, count: int, rng: np.random.Generator, rest: Array | None, warm: int) -> Array:
+        box = self._problem.inputs
+        plans = sampled_inputs(self._problem, count, self._horizon, rng)
+        sizes = np.where(self._has_gain, _GENTLEST ** rng.random((count, 1, 1)), 1)
+        coordinates = sizes * _ratio(plans - box.centre, box.half_width)
+        coordinates[[0, -1]] = 0
+        if rest is not None:
+            coordinates[:warm, : len(rest)] = self.encode(rest[None])
+            coordinates[0, len(rest) :] = coordinates[0, len(rest) - 1]
+        return coordinates
+
+    def encode(self, plans: Array) -> Array:
+        origin = self._origin
+        means, inputs = origin.paths(lambda step, _: plans[:, step], plans.shape[1], len(plans))
+        added = inputs - self._feedback.push(origin.model, means[:, :-1])
+        return np.nan_to_num(_ratio(added - self._centre, self._span))
+
+    def inputs(self, coordinates: Array) -> Array:
+        trajectory = self.trajectory(torch.from_numpy(coordinates)).numpy()
+        inputs = trajectory[:, :-1, self._problem.window.size :]
+        return np.where(np.isnan(inputs), self._centre, inputs)
+
+    def trajectory(self, coordinates: Tensor) -> Tensor:
+        origin = self._origin
+        added = self._with_given(
+            torch.tensor(self._centre) + coordinates * torch.tensor(self._span)
+        )
+        return mean_rollout(
+            origin.model, origin.state, added, self._feedback, origin.previous_input
+        )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from local_torch.checks import Array
+from local_torch.control.prediction import Prediction
 from local_torch.model.model import Model
 from local_torch.numerics.analytic import Differentiated
 from local_torch.posterior.doubt import Stops
@@ -32,24 +33,24 @@ class ChanceConstraint:
     model: Model
     limits: Box
     probability: float
-    state: Array
-    covariance: Array | None
 
     @property
     def _scale(self) -> Array:
         return self.model.posterior.features.scale[: len(self.limits)]
 
-    def assess(self, plans: Array, method: str) -> Assessment:
-        means, covariances = self.model.propagate(self.state, plans, method, self.covariance)
-        means = self.model.problem.near_limits(means[:, 1:, : len(self.limits)])
-        std = np.sqrt(np.einsum("...ii->...i", covariances[:, 1:])[..., : len(self.limits)])
+    @np.errstate(all="ignore")
+    def assess(self, prediction: Prediction) -> Assessment:
+        later = np.s_[:, 1:, : len(self.limits)]
+        means = self.model.problem.near_limits(prediction.means[later])
+        std, allowances = np.sqrt(prediction.variances[later]), prediction.allowances[later]
         below, above = self.limits.low - means, means - self.limits.high
         sides = np.isfinite(self.limits.low).astype(int) + np.isfinite(self.limits.high)
-        margins = std * ndtri(1 - (1 - self.probability) / np.maximum(sides, 1))
+        margins = std * ndtri(1 - (1 - self.probability) / np.maximum(sides, 1)) + allowances
         missing = np.maximum(np.maximum(below, above) + margins, 0) / self._scale
         # Early steps weigh most: later ones will be planned again.
-        shortfall = missing.sum(-1) @ (1 / np.arange(1, plans.shape[1] + 1) ** 2)
-        risk = (ndtr(below / std) + ndtr(above / std)).max((1, 2))
+        shortfall = missing.sum(-1) @ (1 / np.arange(1, means.shape[1] + 1) ** 2)
+        chances = ndtr((below + allowances) / std) + ndtr((above + allowances) / std)
+        risk = np.minimum(chances.max((1, 2)), 1)
         return Assessment(
             np.nan_to_num(margins), np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(risk, nan=1)
         )

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.control.inputs import InputCube, sampled_inputs
-from local_torch.control.limits import ChanceConstraint, stop_penalty
+from local_torch.control.feedback import Feedback
+from local_torch.control.inputs import PlanSpace, SteadiedSpace
+from local_torch.control.limits import Assessment, ChanceConstraint, stop_penalty
+from local_torch.control.prediction import Origin
 from local_torch.control.rollout import mean_rollout
 from local_torch.errors import LocalTorchError
-from local_torch.model.model import Model
 from local_torch.numerics.analytic import analytic
 from local_torch.numerics.descent import descend
 from local_torch.settings import Settings
@@ -24,6 +25,7 @@ Cost = Callable[[Tensor], Tensor]
 
 _SAMPLES = 32
 _EVALUATIONS = 20
+_SWITCHES = 5
 
 
 @dataclass(frozen=True)
@@ -35,16 +37,14 @@ class Solution:
 
 @dataclass(frozen=True)
 class Mpc:
-    """One planning problem: from this state, with this model."""
+    """One planning problem."""
 
-    model: Model
+    origin: Origin
     settings: Settings
     horizon: int
-    state: Array
     rng: np.random.Generator
-    previous_input: Array | None = None
     warm_start: Array | None = None  # the unused rest of the last plan
-    covariance: Array | None = None  # of the state, unless it is known exactly
+    feedback: Feedback | None = None  # that will steady the plan
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Screen sampled plans, refine the best by autograd, and return the best safe one."""
@@ -53,20 +53,24 @@ class Mpc:
 
 
 class _Search:
-    def __init__(self, mpc: Mpc, cost: Cost) -> None:
-        self._mpc, self._cost = mpc, cost
-        problem = mpc.model.problem
-        self._cube = InputCube(problem, mpc.previous_input)
+    def __init__(self, mpc: Mpc, cost: Cost, held: Array | None = None) -> None:
+        self._mpc, self._cost, self._origin = mpc, cost, mpc.origin
+        self._model, self._problem = mpc.origin.model, mpc.origin.model.problem
+        self._space = (
+            PlanSpace(mpc.origin, mpc.horizon, held)
+            if mpc.feedback is None
+            else SteadiedSpace(mpc.origin, mpc.horizon, mpc.feedback, held)
+        )
         self._constraint = None
-        if problem.limits is not None:
-            self._constraint = ChanceConstraint(
-                mpc.model, problem.limits, mpc.settings.safety, mpc.state, mpc.covariance
-            )
+        if self._problem.limits is not None:
+            safety = mpc.settings.safety
+            self._constraint = ChanceConstraint(self._model, self._problem.limits, safety)
 
     def run(self, evaluations: int) -> Solution:
         candidates, warm = self._candidates()
         with torch.no_grad():
-            screened = self._objective(torch.from_numpy(candidates), self._margins(candidates))
+            trajectories = self._space.trajectory(torch.from_numpy(candidates))
+            screened = self._objective(trajectories, self._margins(candidates))
         ranking = np.argsort(np.nan_to_num(screened.numpy(), nan=np.inf), kind="stable")
         # The best continuation of the last plan always gets a start: it was refined before.
         first = ranking[ranking < warm][:1]
@@ -74,43 +78,67 @@ class _Search:
         refined, costs = self._refine(candidates[starts], evaluations)
         if not np.isfinite(costs).any():
             raise LocalTorchError(
-                f"no plan from x = {self._mpc.state.tolist()} has a finite cost: "
+                f"no plan from x = {self._origin.state.tolist()} has a finite cost: "
                 "the prior model returns NaN or overflows there"
             )
-        if self._constraint is None:
-            return Solution(self._inputs(refined)[costs.argmin()], float(costs.min()))
-        # The margins moved with the plans, so refine once more against the new ones.
-        again = self._refine(refined, evaluations // 2)[0]
-        return self._safest(self._constraint, np.concatenate([again, refined, candidates]))
+        if self._constraint is None and not self._problem.levels:
+            return Solution(self._space.inputs(refined)[costs.argmin()], float(costs.min()))
+        if self._constraint is not None:
+            # The margins moved with the plans, so refine once more against the new ones.
+            refined = np.concatenate([self._refine(refined, evaluations // 2)[0], refined])
+        plans = self._space.inputs(np.concatenate([refined, candidates]))
+        if self._problem.levels:
+            plans = self._on_levels(plans, evaluations // 2)
+        return self._best(plans, self._mpc.settings.propagation)
 
     def _candidates(self) -> tuple[Array, int]:
         """Sampled plans, and how many of them, at the front, continue the last plan."""
-        mpc = self._mpc
+        mpc, rest, warm = self._mpc, None, 0
         count = max(_SAMPLES, 2 * mpc.settings.starts)
-        plans = sampled_inputs(mpc.model.problem, count, mpc.horizon, mpc.rng)
-        problem = mpc.model.problem
-        plans[-1] = problem.reachable_region.centre[problem.state_dim :]
-        warm = 0
         if mpc.warm_start is not None and len(mpc.warm_start):
             warm, rest = count // 4, mpc.warm_start[: mpc.horizon]
-            plans[0] = rest[-1]
-            plans[:warm, : len(rest)] = rest
-        return self._cube.encode(plans), warm
+        return self._space.sampled(count, mpc.rng, rest, warm), warm
 
-    def _inputs(self, coordinates: Array) -> Array:
-        return self._cube.decode(torch.from_numpy(coordinates)).numpy()
+    def _on_levels(self, relaxed: Array, evaluations: int) -> Array:
+        """Round them, switch single steps of the best, and fit its continuous inputs to that."""
+        problem, previous = self._problem, self._origin.previous_input
+        levels, is_stepped = problem.levels, problem.levels.gaps > 0
+        ends = [
+            np.where(is_stepped, end, relaxed[0])
+            for end in (problem.inputs.low, problem.inputs.high)
+        ]
+        rounded = problem.admissible_plans(
+            np.r_[levels.following(relaxed), relaxed, ends], previous
+        )
+        best = self._best(rounded).inputs
+        for _ in range(_SWITCHES):
+            around = problem.admissible_plans(levels.neighbours(best), previous)
+            before, best = best, self._best(np.r_[best[None], around]).inputs
+            if np.array_equal(best, before):
+                break
+        plans = best[None]
+        if (problem.settable & ~is_stepped).any():
+            rest = _Search(self._mpc, self._cost, held=best)
+            refined = rest._refine(rest._space.encode(plans), evaluations)[0]
+            plans = np.r_[plans, problem.admissible_plans(rest._space.inputs(refined), previous)]
+        return plans if self._mpc.settings.propagation == "linear" else np.r_[plans, rounded]
+
+    def _assess(self, constraint: ChanceConstraint, plans: Array, method: str) -> Assessment:
+        gains = None
+        if (feedback := self._mpc.feedback) is not None:
+            gains = feedback.gains(self._model)
+        return constraint.assess(self._origin.predict(plans, gains, method))
 
     def _margins(self, coordinates: Array) -> Array | None:
         if self._constraint is None:
             return None
-        return self._constraint.assess(self._inputs(coordinates), "linear").margins
+        return self._assess(self._constraint, self._space.inputs(coordinates), "linear").margins
 
-    def _objective(self, coordinates: Tensor, margins: Array | None) -> Tensor:
-        trajectory = mean_rollout(self._mpc.model, self._mpc.state, self._cube.decode(coordinates))
+    def _objective(self, trajectory: Tensor, margins: Array | None) -> Tensor:
         costs = self._cost(trajectory[:, :-1])
         if self._constraint is not None and margins is not None:
             costs = costs + analytic(partial(self._constraint.penalty, margins), trajectory)
-        posterior = self._mpc.model.posterior
+        posterior = self._model.posterior
         if (stops := posterior.doubt.proven_stops) is not None:
             penalty = partial(stop_penalty, stops, posterior.features.scale)
             costs = costs + analytic(penalty, trajectory)
@@ -120,22 +148,26 @@ class _Search:
         margins = self._margins(starts)
 
         def objective(coordinates: Tensor, moving: list[int]) -> Tensor:
-            return self._objective(coordinates, None if margins is None else margins[moving])
+            trajectory = self._space.trajectory(coordinates)
+            return self._objective(trajectory, None if margins is None else margins[moving])
 
         return descend(objective, starts, evaluations)
 
-    def _safest(self, constraint: ChanceConstraint, candidates: Array) -> Solution:
+    def _best(self, plans: Array, method: str = "linear") -> Solution:
         """The cheapest safe plan, or else the least risky."""
         with torch.no_grad():
-            costs = self._objective(torch.from_numpy(candidates), None).numpy()
-        plans = self._inputs(candidates)
-        assessment = constraint.assess(plans, "linear")
-        if self._mpc.settings.propagation != "linear":
+            trajectories = mean_rollout(self._model, self._origin.state, torch.from_numpy(plans))
+            costs = self._objective(trajectories, None).numpy()
+        if (constraint := self._constraint) is None:
+            best = np.nan_to_num(costs, nan=np.inf).argmin()
+            return Solution(plans[best], float(costs[best]))
+        assessment = self._assess(constraint, plans, "linear")
+        if method != "linear":
             # Moment matching is dear, so it judges only the plans that linearisation favours,
             # and the most cautious one in case it rejects them all.
             favoured = np.lexsort((costs, assessment.shortfall))[: self._mpc.settings.starts]
             shortlist = np.unique(np.r_[favoured, assessment.risk.argmin()])
             plans, costs = plans[shortlist], costs[shortlist]
-            assessment = constraint.assess(plans, self._mpc.settings.propagation)
+            assessment = self._assess(constraint, plans, method)
         best = np.lexsort((costs, assessment.shortfall))[0]
         return Solution(plans[best], float(costs[best]), float(assessment.risk[best]))

@@ -7,35 +7,56 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.control.feedback import Feedback
 from local_torch.model.model import Model
 
 
-def mean_rollout(model: Model, state: Array, inputs: Tensor) -> Tensor:
+def mean_rollout(
+    model: Model,
+    state: Array,
+    inputs: Tensor,
+    feedback: Feedback | None = None,
+    previous: Array | None = None,
+) -> Tensor:
     """(batch, horizon, inputs) -> (batch, horizon + 1, states + inputs).
 
     Row t holds the state at step t and the input applied there; the last row repeats the last
     input. The backward pass is the adjoint recursion, with all Jacobians from one call.
+
+    The gain of a `feedback` adds to the inputs, and the sum is clipped, counting from `previous`.
     """
-    return _Rollout.apply(inputs, model, state)
+    return _Rollout.apply(inputs, model, state, feedback, previous)
 
 
 class _Rollout(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, inputs: Tensor, model: Model, state: Array) -> Tensor:
+    def forward(
+        ctx: Any,
+        inputs: Tensor,
+        model: Model,
+        state: Array,
+        feedback: Feedback | None,
+        previous: Array | None,
+    ) -> Tensor:
         batch, horizon, width = inputs.shape
         states = len(state)
         points = np.empty((horizon + 1, batch, states + width))
         points[0, :, :states] = state
         points[:-1, :, states:] = inputs.detach().numpy().swapaxes(0, 1)
-        points[-1, :, states:] = points[-2, :, states:]
+        ctx.feedback, ctx.unclipped = feedback, []
         for step in range(horizon):
+            if feedback is not None:
+                wanted = points[step, :, states:] + feedback.push(model, points[step, :, :states])
+                points[step, :, states:] = previous = model.problem.clipped(wanted, previous)
+                ctx.unclipped.append(previous == wanted)
             points[step + 1, :, :states] = model.step(points[step])
+        points[-1, :, states:] = points[-2, :, states:]
         ctx.model, ctx.points = model, points
         return torch.from_numpy(points.swapaxes(0, 1).copy())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         visited, states = ctx.points[:-1], ctx.model.problem.window.size
         jacobians = ctx.model.jacobian(visited.reshape(-1, visited.shape[-1]))
         jacobians = jacobians.reshape(*visited.shape[:2], states, -1)
@@ -43,4 +64,7 @@ class _Rollout(torch.autograd.Function):
         adjoint[-2, :, states:] += adjoint[-1, :, states:]
         for step in reversed(range(len(visited))):
             adjoint[step] += np.vecmat(adjoint[step + 1, :, :states], jacobians[step])
-        return torch.from_numpy(adjoint[:-1, :, states:].swapaxes(0, 1)), None, None
+            if ctx.feedback is not None:
+                adjoint[step, :, states:] *= ctx.unclipped[step]
+                adjoint[step, :, :states] += adjoint[step, :, states:] @ ctx.feedback.gain
+        return torch.from_numpy(adjoint[:-1, :, states:].swapaxes(0, 1)), None, None, None, None

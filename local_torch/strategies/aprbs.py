@@ -14,4 +14,5 @@ class Aprbs(AprbsOptions, Strategy):
     def plan(self, situation: Situation) -> Plan:
         box, rng = situation.problem.inputs, situation.rng
         hold = int(rng.integers(self.min_hold, self.max_hold, endpoint=True))
-        return Plan(np.tile(box.at(rng.random(len(box))), (hold, 1)))
+        held = situation.problem.on_levels(box.at(rng.random(len(box))), box)
+        return Plan(np.tile(held, (hold, 1)))

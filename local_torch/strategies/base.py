@@ -7,7 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.control.disturbances import Outlook
+from local_torch.control.feedback import Feedback
 from local_torch.control.mpc import Cost, Mpc, Solution
+from local_torch.control.prediction import Origin
 from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.settings import Settings
@@ -26,19 +29,17 @@ class Situation:
     previous_input: Array | None = None
     warm_start: Array | None = None  # the unused rest of the last plan
     covariance: Array | None = None  # of the state, unless it is known exactly
+    outlook: Outlook | None = None  # for the disturbances, if the problem has any
+    feedback: Feedback | None = None  # the fallback, linearised
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.model, self.state, self.covariance, self.previous_input, self.outlook)
 
     def solve(self, cost: Cost) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,)."""
-        return Mpc(
-            self.model,
-            self.settings,
-            self.horizon,
-            self.state,
-            self.rng,
-            self.previous_input,
-            self.warm_start,
-            self.covariance,
-        ).solve(cost)
+        parts = self.settings, self.horizon, self.rng, self.warm_start, self.feedback
+        return Mpc(self.origin, *parts).solve(cost)
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Strategy(ABC):
 
     @abstractmethod
     def plan(self, situation: Situation) -> Plan:
-        """The next inputs. The explorer cuts them to the input limits and `max_input_change`."""
+        """The next inputs. The explorer makes them admissible, and fills in the disturbances."""
 
     def review(
         self, model: Model, settings: Settings, target: Array, visited: Array

@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+import numpy as np
 import torch
 
 from local_torch.acquisition.bound import information_loss_bound
@@ -11,6 +12,7 @@ from local_torch.acquisition.target import best_of, best_point
 from local_torch.checks import Array
 from local_torch.control.tracking import tracking_cost, tracking_weights
 from local_torch.model.model import Model
+from local_torch.problem import Box
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
@@ -32,11 +34,17 @@ class Local(Strategy):
             windows = model.region_points(_WINDOWS, seed=int(situation.rng.integers(2, 2**31)))
             target, information = best_of(acquisition, windows)
         else:
-            target, information = best_point(
-                acquisition, problem.reachable_region, settings.starts, situation.rng
-            )
+            region = _within_reach(situation)
+            target, information = best_point(acquisition, region, settings.starts, situation.rng)
+            if problem.levels:
+                target, information = best_of(acquisition, problem.on_levels(target[None], region))
         target_seconds = time.perf_counter() - started
         weights = tracking_weights(settings.weights, acquisition, model, target)
+        if problem.disturbances:
+            is_steered = np.r_[[True] * problem.state_dim, problem.settable][
+                problem.window.quantity
+            ]
+            weights = weights * np.outer(is_steered, is_steered)
         solution = situation.solve(tracking_cost(model, target, weights, settings.tracking))
         return Plan(solution.inputs, target, information, solution.risk, target_seconds)
 
@@ -50,6 +58,21 @@ class Local(Strategy):
         if isinstance(acquisition, MutualInformation):
             bound = information_loss_bound(model, target, visited[int(values.argmax())])
         return float(values.max()), bound
+
+
+def _within_reach(situation: Situation) -> Box:
+    """The region, with each disturbance where it will be."""
+    problem, region = situation.problem, situation.problem.reachable_region
+    if situation.outlook is None:
+        return region
+    coming, low, high = (
+        situation.outlook.forecast[: situation.horizon],
+        region.low.copy(),
+        region.high.copy(),
+    )
+    columns = [problem.state_dim + index for index in problem.disturbances]
+    low[columns], high[columns] = coming.min(0), coming.max(0)
+    return Box(low, high)
 
 
 def _acquisition(model: Model, settings: Settings) -> Any:

@@ -9,5 +9,6 @@ class Random(Strategy):
     uses_model = False
 
     def plan(self, situation: Situation) -> Plan:
-        box = situation.problem.inputs
-        return Plan(box.at(situation.rng.random((situation.horizon, len(box)))))
+        problem, box = situation.problem, situation.problem.inputs
+        fractions = situation.rng.random((situation.horizon, len(box)))
+        return Plan(problem.on_levels(box.at(fractions), box))

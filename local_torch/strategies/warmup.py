@@ -19,4 +19,5 @@ class Warmup(Strategy):
         if problem.limits is not None:
             reach = reach * _GENTLE
         noise = situation.rng.uniform(-1, 1, (situation.horizon, problem.input_dim))
-        return Plan(region.centre[inputs] + reach * noise)
+        # Levels take turns so that their mean follows: a run of one level is not gentle.
+        return Plan(problem.levels.following(region.centre[inputs] + reach * noise))

@@ -11,7 +11,11 @@ from local_torch.problem import Problem
 
 
 class Plant(ABC):
-    """Anything that can be driven: a rig, or a simulator of someone else's."""
+    """Anything that can be driven: a rig, or a simulator of someone else's.
+
+    It may also have the methods `fallback(x)`, the controller that holds it today, and
+    `disturbance()`, which returns what `Explorer.ask` takes under that name.
+    """
 
     problem: Problem
     steps: int = 200  # the length of a run unless the user sets one
@@ -19,6 +23,7 @@ class Plant(ABC):
     # Whether the same seed and inputs give the same states. Resuming a run then replays its
     # inputs; any other plant is started again and continues from wherever it is.
     repeatable: bool = False
+    _await_tick: Callable[[], None] | None = None
 
     @abstractmethod
     def start(self, seed: int) -> Any:
@@ -27,6 +32,11 @@ class Plant(ABC):
     @abstractmethod
     def step(self, u: Array) -> Any:
         """Apply an input for one period, and return the state after it."""
+
+    def wait_for_tick(self) -> None:
+        """For `step` to call between writing and reading: waits out the run's `period`."""
+        if self._await_tick is not None:
+            self._await_tick()
 
     def applied(self, u: Array) -> Any:
         """Called after each step: the input that really acted when `u` was asked for."""

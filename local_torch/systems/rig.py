@@ -47,6 +47,10 @@ class Rig(Plant):
         self.sensor_std = shares * whole_problem.region.half_width[self.measured]
         self._process_noise = _not_negative("process_noise", process_noise, states)
         self.true_outputs: list[Array] = []  # after each step since the start
+        if hasattr(system, "disturbance"):
+            self.disturbance = system.disturbance
+        if hasattr(system, "fallback") and self.measured == list(range(states)):
+            self.fallback = system.fallback
 
     @property
     def shows_state(self) -> bool:
@@ -112,4 +116,6 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
         problem.max_input_change,
         lags=-(-problem.state_dim // len(measured)),
         delay=checked_delay(delay, problem.input_dim),
+        disturbances=problem.disturbances,
+        levels=problem.levels,
     )

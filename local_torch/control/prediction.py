@@ -1,0 +1,88 @@
+"""Where inputs will take the plant, with all that is uncertain about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.control.disturbances import Outlook, from_step
+from local_torch.model.model import Model
+from local_torch.model.propagation import Gains, Linearised, mean_paths
+
+# From a step and the model's states there, (batch, states), to the inputs wanted.
+Policy = Callable[[int, Array], Array]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    means: Array  # (batch, steps + 1, states)
+    inputs: Array  # (batch, steps, inputs)
+    covariances: Array  # (batch, steps + 1, states, states)
+    slopes: Array  # as in `Linearised`
+    allowances: Array  # like the means: for changes of the disturbances
+    pushes: Array | None  # see `Outlook`
+
+    @property
+    def variances(self) -> Array:
+        return np.einsum("...ii->...i", self.covariances)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where plans begin."""
+
+    model: Model
+    state: Array
+    covariance: Array | None = None  # of the state, unless it is known exactly
+    previous_input: Array | None = None
+    outlook: Outlook | None = None
+    on_the_way: Array | None = None  # the points that the plant will visit before it gets here
+
+    @property
+    def forecast(self) -> Array | None:
+        return None if self.outlook is None else self.outlook.forecast
+
+    def predict(
+        self, plans: Array, gains: Gains | None = None, method: str = "linear", jointly: bool = True
+    ) -> Prediction:
+        means = mean_paths(self.model.prior, self.model.posterior, self.state, plans)
+        prediction = self.along(means, plans, gains, jointly)
+        if method == "linear":
+            return prediction
+        means, covariances = self.model.propagate(self.state, plans, method, self.covariance)
+        return replace(prediction, means=means, covariances=covariances)
+
+    @np.errstate(all="ignore")
+    def paths(self, policy: Policy, steps: int, batch: int = 1) -> tuple[Array, Array]:
+        """The means and the admissible inputs in closed loop."""
+        problem, previous = self.model.problem, self.previous_input
+        means, inputs = [np.tile(self.state, (batch, 1))], []
+        for step in range(steps):
+            previous = problem.admissible(policy(step, means[-1]), previous)
+            if self.forecast is not None:
+                previous[:, list(problem.disturbances)] = from_step(self.forecast, step, 1)
+            inputs.append(previous)
+            means.append(self.model.step(np.concatenate([means[-1], previous], axis=-1)))
+        return np.stack(means, axis=1), np.stack(inputs, axis=1)
+
+    @np.errstate(all="ignore")
+    def along(
+        self, means: Array, inputs: Array, gains: Gains | None = None, jointly: bool = True
+    ) -> Prediction:
+        model = self.model
+        parts = model.prior, model.posterior, means, inputs, self.covariance, gains, jointly
+        linear, allowances, pushes = Linearised.along(*parts), np.zeros_like(means), None
+        if self.outlook is not None:
+            allowances, pushes = self.outlook.allowances(model.problem, linear.slopes)
+        return Prediction(means, inputs, linear.covariances, linear.slopes, allowances, pushes)
+
+    def after(self, prediction: Prediction) -> "Origin":
+        """At the end of the first path."""
+        outlook, steps = self.outlook, prediction.inputs.shape[1]
+        if outlook is not None and prediction.pushes is not None:
+            outlook = outlook.after(steps, prediction.pushes[0])
+        ends = (p[0, -1] for p in (prediction.means, prediction.covariances, prediction.inputs))
+        state, covariance, last_input = ends
+        visited = np.c_[prediction.means[0, :-1], prediction.inputs[0]]
+        return Origin(self.model, state, covariance, last_input, outlook, visited)
