@@ -1,9 +1,18 @@
-"""Warns of each finding once."""
+"""What an explorer warns of."""
 
 import warnings
+from collections import deque
 
-from local_torch.errors import DataWarning
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.errors import DataWarning, RiskWarning
+from local_torch.explorer.course import PlanRecord
 from local_torch.model.trust.findings import Finding
+from local_torch.problem import Problem
+
+# An input is disobeyed if it is off by this share of the region's half width, so often of late.
+_NOTICEABLE, _TOO_OFTEN, _RECENT = 0.02, 3, 10
 
 
 def _marks(finding: Finding) -> set[str]:
@@ -19,3 +28,53 @@ def warn_of_new(findings: list[Finding], warned: set[str]) -> None:
         if new := _marks(finding) - warned:
             warned |= new
             warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=4)
+
+
+def warn_of_risk(record: PlanRecord, has_limits: bool) -> None:
+    if record.failure is not None:
+        message = f"planning failed ({record.failure}), so the fallback takes over"
+    elif record.source == "feedback" and has_limits:
+        message = (
+            "a plan is late and there is no fallback, so feedback around the last plan stands in; "
+            "its steps are not checked against the limits"
+        )
+    elif record.safe or record.reason == "warmup":
+        return
+    elif record.source == "fallback":
+        message = (
+            "the fallback has taken over, but under the model not even that keeps the state "
+            "within its limits at the requested probability (see `plans` for the risk)"
+        )
+    else:
+        message = (
+            "no plan keeps the state within its limits at the requested probability; "
+            "taking the least risky one (see `plans` for each such plan and its risk)"
+        )
+    warnings.warn(message, RiskWarning, stacklevel=5)
+
+
+class Obedience:
+    """Notices when the inputs that act are not those that were asked for."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._differed: deque[Array] = deque(maxlen=_RECENT)
+
+    def note(self, asked: Array, applied: Array, warned: set[str]) -> None:
+        problem = self._problem
+        if problem.limits is None or "disobeyed" in warned:
+            return
+        reach = problem.reachable_region.half_width[problem.state_dim :]
+        tolerance = _NOTICEABLE * np.where(reach > 0, reach, problem.inputs.half_width)
+        self._differed.append((np.abs(applied - asked) > tolerance) & problem.settable)
+        if len(inputs := np.flatnonzero(np.sum(self._differed, axis=0) >= _TOO_OFTEN)):
+            warned.add("disobeyed")
+            warnings.warn(
+                f"the input told keeps differing from the one asked for (index {inputs[0]}), so "
+                "the promise on the limits does not hold: plans are checked with inputs that do "
+                "not act. Tell the problem why: `disturbances` for an input that cannot be set, "
+                "`levels` for one that takes only some values, `max_input_change` for a slow "
+                "one, or narrower `inputs`",
+                RiskWarning,
+                stacklevel=3,
+            )

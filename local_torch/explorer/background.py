@@ -1,20 +1,45 @@
 """One worker thread that makes the next plan while the plant executes the current one."""
 
 import weakref
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from local_torch.explorer.course import Course
-from local_torch.explorer.planner import Planner, Request
+from local_torch.explorer.planner import Planner
+from local_torch.explorer.request import Request
 from local_torch.numerics.threads import blas_limit
+
+T = TypeVar("T")
+
+
+class Worker:
+    """Does its jobs in order. The thread begins with the first."""
+
+    def __init__(self) -> None:
+        self._pool: ThreadPoolExecutor | None = None
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(1, thread_name_prefix="local_torch")
+            # On the worker's behalf: threadpoolctl obeys only the first thread that used it.
+            held = ExitStack()
+            held.enter_context(blas_limit)
+            self._release_blas = weakref.finalize(self, held.close)
+        return self._pool.submit(function, *arguments)
+
+    def close(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown()
+            self._release_blas()
 
 
 class Background:
     def __init__(self, planner: Planner) -> None:
-        self._planner = planner
-        self._pool: ThreadPoolExecutor | None = None
+        self._planner, self._worker = planner, Worker()
         self._job: Future[Course] | None = None
         self._request: Request | None = None
 
@@ -23,14 +48,8 @@ class Background:
         return vars(Background(self._planner)) | {"_request": self._request}
 
     def start(self, request: Request) -> None:
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(1, thread_name_prefix="local_torch")
-            # On the worker's behalf: threadpoolctl obeys only the first thread that used it.
-            held = ExitStack()
-            held.enter_context(blas_limit)
-            self._release_blas = weakref.finalize(self, held.close)
         self._request = request
-        self._job = self._pool.submit(self._planner.plan, request)
+        self._job = self._worker.submit(self._planner.plan, request)
 
     def collect(self) -> Course | None:
         """Wait for the plan that was started, if any. Its failure is raised here, once."""
@@ -42,10 +61,7 @@ class Background:
         return replace(course, record=replace(course.record, late=late))
 
     def close(self) -> None:
-        pool, self._pool = self._pool, None
-        if pool is not None:
-            pool.shutdown()
-            self._release_blas()
-            # A finished plan stays collectable; a failure must not go unseen.
-            if self._job is not None and self._job.exception() is not None:
-                self.collect()
+        self._worker.close()
+        # A finished plan stays collectable; a failure must not go unseen.
+        if self._job is not None and self._job.exception() is not None:
+            self.collect()

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,14 +11,16 @@ import numpy as np
 
 from local_torch import registry
 from local_torch.checks import Array, as_rows, as_vector, whole
+from local_torch.control.disturbances import checked_forecast
 from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.explorer import saving
-from local_torch.explorer.alerts import warn_of_new
+from local_torch.explorer.alerts import Obedience, warn_of_new
 from local_torch.explorer.course import PlanRecord
 from local_torch.explorer.planner import Planner
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.schedule import Schedule
 from local_torch.explorer.setup import Setup
+from local_torch.explorer.timed import TimedSchedule
 from local_torch.model.learning.data import Data
 from local_torch.model.learning.learner import Learner
 from local_torch.model.model import Model
@@ -25,7 +29,7 @@ from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.checkpoint import write_checkpoint
 from local_torch.storage.files import CHECKPOINT
-from local_torch.storage.journal import Entries
+from local_torch.storage.journal import UNASKED, Entries
 from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import as_strategy, named
 
@@ -59,8 +63,10 @@ class Explorer:
         self.settings = Settings.from_keywords(settings)
         self._setup = Setup(problem, strategy, self.settings, whole("seed", seed, 0))
         self._learner = Learner(problem, self.settings)
-        planner = Planner(problem, self.strategy, self.settings, self._setup.seed)
-        self._schedule = Schedule(planner, self.settings, Progress.initial(self._learner))
+        self._planner = Planner(problem, self.strategy, self.settings, self._setup.seed)
+        schedule = Schedule if self.settings.deadline is None else TimedSchedule
+        self._schedule = schedule(self._planner, self.settings, Progress.initial(self._learner))
+        self._obedience = Obedience(problem)
         self._recorder: Recorder | None = None
         self._examined = 0  # the size of the last fit whose findings were warned of
         if folder is not None:
@@ -87,33 +93,46 @@ class Explorer:
         ]
         return f"Explorer({', '.join(parts)})"
 
-    def ask(self, x: Any) -> Array:
-        """The input to apply in state `x`. Asking again before telling skips nothing."""
+    def ask(self, x: Any, disturbance: Any = None) -> Array:
+        """The input to apply in state `x`. Asking again before telling skips nothing.
+
+        `disturbance` holds the present values of the problem's disturbances, or a forecast with a
+        row per step from now on. The input comes back whole, with the present values filled in.
+        """
         state = as_vector("x", x, self.problem.state_dim)
-        progress = self._progress
+        forecast, progress = checked_forecast(self.problem, disturbance), self._progress
+        if self._planner.law is not None:
+            self._planner.law.check_repeats(state)
         before, asked_before = progress.course, progress.asked_at
-        course = self._schedule.course_from(state)
-        progress.asked_at = state
-        if course is not before and asked_before is not None:
-            self._checkpoint()  # the journal cannot tell that there was a second plan
-        if course is not before and course.record.reason != "warmup" and self.strategy.uses_model:
+        course = self._schedule.course_from(state, forecast)
+        inputs = self._schedule.input_of(course, state, forecast)
+        progress.asked_at, progress.asked_for = state, inputs.copy()
+        if course is before:
+            return inputs
+        if asked_before is not None or (forecast is not None and len(forecast) > 1):
+            self._checkpoint_for_replay()  # the journal holds no second plan, and no forecast
+        if course.record.reason != "warmup" and course.length and self._planner.uses_model:
             self._warn_of(course.model)
-        wanted = course.inputs[len(progress.history) - course.record.step]
-        return self.problem.admissible(wanted, progress.previous_input)
+        return inputs
 
     def tell(self, x: Any, u: Any, x_next: Any) -> None:
         """Learn that the input `u`, as really applied, took the plant from `x` to `x_next`."""
-        state = as_vector("x", x, self.problem.state_dim)
-        applied = as_vector("u", u, self.problem.input_dim)
-        following = as_vector("x_next", x_next, self.problem.state_dim)
-        progress, asked_at = self._progress, self._progress.asked_at
-        source = "told" if asked_at is None else "asked"
-        self._learn(Entries([source], np.r_[state, applied][None], following[None]))
-        progress.previous_input = applied
-        if asked_at is not None and not np.array_equal(asked_at, state):
-            self._checkpoint()  # the journal does not hold the state that was asked about
-        elif self._recorder is not None:
-            self._recorder.checkpoint_if_due(self._to_dict)
+        problem, progress = self.problem, self._progress
+        state = as_vector("x", x, problem.state_dim)
+        applied = as_vector("u", u, problem.input_dim)
+        following = as_vector("x_next", x_next, problem.state_dim)
+        asked_at, asked_for, source = progress.asked_at, progress.asked_for, "told"
+        if asked_at is not None:
+            source = "asked" if progress.course is None else progress.course.record.source
+        self._record(source, state, applied, following)
+        if asked_at is not None:
+            has_moved = asked_for is None or (applied != asked_for)[~problem.settable].any()
+            if not np.array_equal(asked_at, state) or (problem.disturbances and has_moved):
+                self._checkpoint_for_replay()  # the journal does not hold what was asked about
+        if self._recorder is not None and self._recorder.is_due:
+            self._recorder.checkpoint_in_passing(self._snapshot(), self.settings.deadline is None)
+        if asked_at is not None and asked_for is not None:
+            self._obedience.note(asked_for, applied, progress.warned)
 
     def tell_many(self, x: Any, u: Any, x_next: Any, continues: Any = None) -> None:
         """Learn from recorded transitions, one per row, with a single fit.
@@ -145,7 +164,7 @@ class Explorer:
 
     def reset(self) -> None:
         """Say that the plant was reset. The plan and the recent past go; what was learnt stays."""
-        self._schedule.end_course()
+        self._schedule.interrupt()
         self._progress.asked_at = None
         self._progress.history.resets.add(len(self._progress.history))
         self._checkpoint()
@@ -167,6 +186,11 @@ class Explorer:
         entries = self._progress.history.entries()
         x, u = np.split(entries.points.copy(), [self.problem.state_dim], axis=1)
         return x, u, entries.next_states.copy()
+
+    @property
+    def sources(self) -> list[str]:
+        """Who chose the input of each transition: see docs/api.md."""
+        return self._progress.history.sources.copy()
 
     @property
     def plans(self) -> list[PlanRecord]:
@@ -193,6 +217,7 @@ class Explorer:
         kernel: Any = None,
         acquisition: Any = None,
         gp: Any = None,
+        fallback: Any = None,
     ) -> Self:
         """Continue from a checkpoint file, or from a folder, which is then recorded to again.
 
@@ -203,7 +228,7 @@ class Explorer:
         explorer = saving.load(
             lambda setup: cls(setup.problem, setup.strategy, setup.seed, **vars(setup.settings)),
             path / CHECKPOINT if path.is_dir() else path,
-            given | {"acquisition": acquisition},
+            given | {"acquisition": acquisition, "fallback": fallback},
         )
         if path.is_dir():
             entries = explorer._progress.history.entries()
@@ -212,8 +237,7 @@ class Explorer:
 
     def close(self) -> None:
         """Stop the background worker, and bring the folder's checkpoint up to date."""
-        self._last_checkpoint()
-        self._schedule.close()
+        self.__exit__(None)
 
     def __enter__(self) -> Self:
         return self
@@ -222,6 +246,8 @@ class Explorer:
         # An interrupt may have come in the middle of an update; the journal is whole anyway.
         if error_type is None:
             self._last_checkpoint()
+        elif self._recorder is not None:
+            self._recorder.settle()
         self._schedule.close()
 
     def _latest_model(self) -> Model:
@@ -229,10 +255,21 @@ class Explorer:
         progress.model = progress.model.updated(progress.history.data)
         return progress.model
 
+    def _model_for_another_thread(self) -> Callable[[Model | None], Model]:
+        """It is given the last model that it returned. Where plans have a model, it is theirs."""
+        model, data = self._progress.model, self._progress.history.data
+        if self._planner.uses_model:
+            return lambda _: model
+        return lambda last: max(model, last or model, key=len).updated(data)
+
     def _warn_of(self, model: Model) -> None:
         if model.fit.count != self._examined:
             self._examined = model.fit.count
             warn_of_new(findings(model), self._progress.warned)
+
+    def _record(self, source: str, x: Array, u: Array, x_next: Array) -> None:
+        self._learn(Entries([source], np.r_[x, u][None], x_next[None]))
+        self._progress.previous_input = u
 
     def _learn(self, entries: Entries) -> None:
         history = self._progress.history
@@ -240,8 +277,8 @@ class Explorer:
         self._warn_without_windows(data)
         if self._recorder is not None:
             self._recorder.journal.append(entries)
-        if entries.sources[0] != "asked":
-            self._schedule.end_course()
+        if entries.sources[0] in UNASKED:
+            self._schedule.interrupt()
         history.append(entries.sources, data)
         self._progress.asked_at = None
 
@@ -260,6 +297,9 @@ class Explorer:
     def _to_dict(self) -> dict[str, Any]:
         return saving.as_checkpoint(self._setup, self._learner, self._progress)
 
+    def _snapshot(self) -> Callable[[], dict[str, Any]]:
+        return partial(saving.as_checkpoint, self._setup, self._learner, self._progress.snapshot())
+
     def _settled(self) -> dict[str, Any]:
         """With every refit made that is due, so that a later release has none to make otherwise."""
         self._latest_model()
@@ -268,6 +308,11 @@ class Explorer:
     def _checkpoint(self) -> None:
         if self._recorder is not None:
             self._recorder.checkpoint(self._to_dict())
+
+    def _checkpoint_for_replay(self) -> None:
+        """Loading makes the plans since the checkpoint again, unless they depend on timing."""
+        if self.settings.deadline is None:
+            self._checkpoint()
 
     def _last_checkpoint(self) -> None:
         if self._recorder is not None:

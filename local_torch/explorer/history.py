@@ -1,5 +1,6 @@
 """Every transition that an explorer was told, in order, and the stretches that they form."""
 
+import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -33,6 +34,12 @@ class History:
 
     def __len__(self) -> int:
         return len(self.sources)
+
+    def snapshot(self) -> "History":
+        """To read in another thread."""
+        frozen = copy.copy(self)
+        frozen.sources, frozen.resets = self.sources.copy(), self.resets.copy()
+        return frozen
 
     def _same(self, a: Array, b: Array) -> Any:
         tolerance = _ROUNDING * np.abs(a) + 1e-12 * self._scale

@@ -1,50 +1,39 @@
 """Makes one plan: updates the model, asks the strategy, and predicts where the plan leads."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from local_torch.checks import Array, as_rows
+from local_torch.control.disturbances import Outlook, filled
+from local_torch.control.feedback import held_to
+from local_torch.control.guard import Departure, Guard
+from local_torch.control.law import Law
+from local_torch.control.prediction import Origin, Prediction
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.course import Course, PlanRecord
-from local_torch.model.filtering import estimate, windows
+from local_torch.explorer.request import Request
 from local_torch.model.learning.data import Data
 from local_torch.model.model import Model
-from local_torch.model.trust.mending import STRANGE, mended, strangeness
-from local_torch.model.trust.signs import ABSURD
+from local_torch.model.propagation import mean_paths
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.warmup import Warmup
 
-
-@dataclass(frozen=True)
-class Request:
-    """A snapshot of the explorer. A plan is a function of it, whichever thread makes it."""
-
-    model: Model  # possibly behind the data
-    data: Data
-    past: Array  # the rows that led to `state`: see `History.past`
-    state: Array  # the reading
-    previous_input: Array | None
-    warm_start: Array | None
-    reason: str
-    # In the background: the inputs that the plant is executing from `state` meanwhile.
-    committed: Array | None = None
-    # Unless `state` is the last reading told: that one's past, itself, and whether the run goes on.
-    before_gap: tuple[Array, Array, bool] | None = None
+_DITHER_STEPS = 4
+_FALLBACK_STEPS = 2  # before a plan is tried again
 
 
 class Planner:
     def __init__(self, problem: Problem, strategy: Strategy, settings: Settings, seed: int) -> None:
-        self._problem, self._strategy, self._settings, self._seed = (
-            problem,
-            strategy,
-            settings,
-            seed,
-        )
+        self._problem, self._strategy = problem, strategy
+        self._settings, self._seed = settings, seed
+        self.law = Law(problem, settings.fallback) if callable(settings.fallback) else None
+        self.uses_model = strategy.uses_model or self.law is not None
         delay = max(problem.delays) if strategy.uses_model else 0
         self._horizon = settings.horizon or max(
             strategy.default_horizon + delay, settings.inputs_per_plan or 0
@@ -54,112 +43,50 @@ class Planner:
 
     def plans_ahead(self, course: Course) -> bool:
         """Whether the plan after `course` is made while `course` runs."""
-        warm = course.record.step >= self.warmup
-        return self._settings.background and self._strategy.uses_model and warm
+        return self._settings.background and self.uses_model and course.record.step >= self.warmup
+
+    def is_instant(self, request: Request) -> bool:
+        """Whether its plan is the warm-up, which takes no time."""
+        return self.law is None and self.uses_model and request.step < self.warmup
 
     @single_thread()
     @with_gradients()
-    def plan(self, request: Request, after_warmup: bool = False) -> Course:
-        missing = self.warmup - len(request.data)
-        if not self._strategy.uses_model:
+    def plan(self, request: Request) -> Course:
+        if self.law is not None:
+            try:
+                return self._with_model(request)
+            except Warning:
+                raise  # the user has made it an error, in order to stop
+            except Exception as error:
+                failure = f"{type(error).__name__}: {error}"
+                return self._law_alone(request, self._length, failure=failure)
+        if not self.uses_model:
             return self._without_model(self._strategy, request, self._horizon)
-        if missing <= 0 and after_warmup and self._settings.background:
+        missing, last = self.warmup - request.step, request.meanwhile
+        is_first = last is not None and last.record.step < self.warmup and not request.lead
+        if missing <= 0 and is_first and self._settings.background and not self._settings.deadline:
             # The plant needs something to do while the first plan is made.
             missing = self._length
         if missing > 0:
             return self._without_model(Warmup(), replace(request, reason="warmup"), missing)
         return self._with_model(request)
 
-    def _situation(self, request: Request, horizon: int) -> Situation:
-        rng = np.random.default_rng([self._seed, len(request.data), *b"plan"])
-        return Situation(
-            self._problem,
-            self._settings,
-            request.model,
-            windows(self._problem, request.past, request.state)[-1, : self._problem.window.size],
-            horizon,
-            rng,
-            request.previous_input,
-            request.warm_start,
-        )
+    def stand_in(self, request: Request) -> Course:
+        """At once, for a late plan that has no predecessor to hold on to."""
+        if self.law is not None:
+            return self._law_alone(request, 0)
+        course = self._without_model(Warmup(), replace(request, reason="warmup"), self._horizon)
+        return replace(course, record=replace(course.record, late=True), length=0)
 
-    def _admissible(self, plan: Plan, previous: Array | None) -> Array:
-        if not isinstance(plan, Plan):
-            raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
-        inputs = as_rows("the strategy's inputs", plan.inputs, self._problem.input_dim)
-        if not len(inputs):
-            raise LocalTorchError("the strategy returned a plan without inputs")
-        for step, wanted in enumerate(inputs):
-            inputs[step] = previous = self._problem.admissible(wanted, previous)
-        return inputs
-
-    def _without_model(self, strategy: Strategy, request: Request, horizon: int) -> Course:
-        plan = strategy.plan(self._situation(request, horizon))
-        inputs = self._admissible(plan, request.previous_input)
-        record = PlanRecord(len(request.data), request.reason)
-        return Course(record, request.model, request.state, inputs, len(inputs))
-
-    def _with_model(self, request: Request) -> Course:
-        started = time.perf_counter()
-        model = request.model.updated(request.data)
-        model.posterior  # noqa: B018  (built here, so that it is timed with the fit)
-        fitted = time.perf_counter()
-        past, reading = self._believed(model, request)
-        state, covariance = estimate(model, past, reading)
-        situation = self._situation(request, self._horizon)
-        situation = replace(situation, model=model, state=state, covariance=covariance)
-        step = len(request.data)
-        if request.committed is not None:
-            step += len(request.committed)
-            means, covariances = model.propagate(
-                state, request.committed[None], "linear", covariance
-            )
-            situation = replace(situation, state=means[0, -1], covariance=covariances[0, -1])
-        plan = self._strategy.plan(situation)
-        inputs = self._admissible(plan, request.previous_input)
-        # While a window fills, each reading tells much that the plan could not know.
-        is_filling = request.committed is None and len(past) < self._problem.window.span
-        length = 1 if is_filling else min(self._length, len(inputs))
-        expected, tolerance = self._tube(situation, inputs[:length])
-        record = PlanRecord(
-            step,
-            request.reason,
-            target=None if plan.target is None else np.asarray(plan.target).tolist(),
-            information=None if plan.information is None else float(plan.information),
-            risk=None if plan.risk is None else float(plan.risk),
-            safe=plan.risk is None or bool(plan.risk <= 1 - self._settings.safety),
-            fit_seconds=fitted - started,
-            target_seconds=plan.target_seconds,
-            mpc_seconds=time.perf_counter() - fitted - plan.target_seconds,
-            doubted=request.committed is None and not np.array_equal(reading, request.state),
-        )
-        if self._settings.robust:
-            model.pattern  # noqa: B018  (found here, so that a background worker does it)
-        return Course(record, model, request.state, inputs, length, expected, tolerance)
-
-    def _believed(self, model: Model, request: Request) -> tuple[Array, Array]:
-        past, reading = request.past, request.state
-        if not self._settings.robust:
-            return past, reading
-        if request.before_gap is not None:
-            earlier, last, goes_on = request.before_gap
-            is_strange = strangeness(model, reading) > (STRANGE if goes_on else ABSURD)
-            # A state that the prior model cannot take is refused, here as in `tell`.
-            if is_strange and np.isfinite(model.prior(windows(self._problem, past, reading))).all():
-                past, reading = earlier, last
-        return mended(model, past, reading)
-
-    def _tube(self, situation: Situation, inputs: Array) -> tuple[Array | None, Array | None]:
-        if self._settings.replan_threshold is None:
-            return None, None
-        model = situation.model
-        means, covariances = model.propagate(
-            situation.state, inputs[None], "linear", situation.covariance
-        )
-        outputs = slice(self._problem.state_dim)
-        variances = np.einsum("tii->ti", covariances[0])[:, outputs]
-        variances = np.maximum(variances, model.posterior.noise) + model.sensor_std**2
-        return means[0, :, outputs], self._settings.replan_threshold * np.sqrt(variances)
+    @single_thread()
+    @with_gradients()
+    def prepared(self, model: Model, data: Data) -> Model:
+        """For all of the data, with all that `ask` reads of it computed in this thread."""
+        model = model.updated(data) if len(model) < len(data) else model
+        model.trusted  # noqa: B018
+        if self._settings.robust and model.fit.count:
+            model.pattern  # noqa: B018
+        return model
 
     @single_thread()
     def review(self, course: Course, visited: Array) -> PlanRecord:
@@ -170,3 +97,139 @@ class Planner:
             course.model, self._settings, np.array(course.record.target), visited
         )
         return replace(course.record, obtained=obtained, bound=bound)
+
+    def _situation(self, request: Request, origin: Origin, horizon: int) -> Situation:
+        model, on_the_way = origin.model, origin.on_the_way
+        return Situation(
+            self._problem,
+            self._settings,
+            model if on_the_way is None else model.about_to_visit(on_the_way),
+            origin.state,
+            horizon,
+            np.random.default_rng([self._seed, len(request.data), *b"plan"]),
+            origin.previous_input,
+            request.warm_start,
+            origin.covariance,
+            origin.outlook,
+        )
+
+    def _admissible(self, plan: Plan, origin: Origin) -> Array:
+        problem = self._problem
+        if not isinstance(plan, Plan):
+            raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
+        inputs = as_rows("the strategy's inputs", plan.inputs, problem.input_dim)
+        if not len(inputs):
+            raise LocalTorchError("the strategy returned a plan without inputs")
+        inputs = problem.admissible_plans(inputs, origin.previous_input)
+        return filled(problem, inputs, origin.forecast)
+
+    def _without_model(self, strategy: Strategy, request: Request, horizon: int) -> Course:
+        outlook = None if request.forecast is None else Outlook.trusting(request.forecast)
+        origin = Origin(request.model, request.raw_state, None, request.previous_input, outlook)
+        inputs = self._admissible(strategy.plan(self._situation(request, origin, horizon)), origin)
+        record = PlanRecord(request.step, request.reason)
+        return Course(record, request.model, request.state, inputs, len(inputs))
+
+    def _law_alone(self, request: Request, length: int, failure: str | None = None) -> Course:
+        record = PlanRecord(
+            request.step, request.reason, late=not length, source="fallback", failure=failure
+        )
+        nothing = np.empty((0, self._problem.input_dim))
+        return Course(record, request.model, request.state, nothing, length, offsets=nothing)
+
+    def _with_model(self, request: Request) -> Course:
+        started, settings = time.perf_counter(), self._settings
+        model = self.prepared(request.model, request.data)
+        fitted = time.perf_counter()
+        past, reading = (
+            request.believed(model) if settings.robust else (request.past, request.state)
+        )
+        longest = self._length if self._strategy.uses_model else self._horizon
+        if self.law is not None:
+            longest = max(longest, _DITHER_STEPS)
+        origin = request.origin(model, past, reading, longest, self.law)
+        # While a window fills, each reading tells much that the plan could not know.
+        if not request.lead and len(past) < self._problem.window.span:
+            longest = 1
+        if self.law is None:
+            course = self._planned(request, origin, longest)
+        else:
+            course = self._guarded(request, origin, longest, self.law)
+        record = replace(
+            course.record,
+            safe=course.record.risk is None or bool(course.record.risk <= 1 - settings.safety),
+            fit_seconds=fitted - started,
+            mpc_seconds=time.perf_counter() - fitted - course.record.target_seconds,
+            doubted=not request.lead and not np.array_equal(reading, request.state),
+        )
+        is_watched = settings.replan_threshold is not None or self._problem.limits is not None
+        changes = origin.outlook.changes if origin.outlook is not None and is_watched else None
+        return replace(course, record=record, changes=changes)
+
+    def _proposed(
+        self, request: Request, origin: Origin, situation: Situation, longest: int
+    ) -> Course:
+        plan = self._strategy.plan(situation)
+        inputs = self._admissible(plan, origin)
+        record = PlanRecord(
+            request.step,
+            request.reason,
+            target=None if plan.target is None else np.asarray(plan.target).tolist(),
+            information=None if plan.information is None else float(plan.information),
+            risk=None if plan.risk is None else float(plan.risk),
+            target_seconds=plan.target_seconds,
+        )
+        length = min(longest, len(inputs), self._length if self._strategy.uses_model else longest)
+        return Course(record, origin.model, request.state, inputs, length)
+
+    def _planned(self, request: Request, origin: Origin, longest: int) -> Course:
+        course = self._proposed(
+            request, origin, self._situation(request, origin, self._horizon), longest
+        )
+        if (threshold := self._settings.replan_threshold) is not None:
+            # An error that repeats is worth a new plan, so here each counts as independent.
+            prediction = origin.predict(course.inputs[None, : course.length], jointly=False)
+            course = _with_tube(course, prediction, threshold)
+        if self._settings.deadline is not None:
+            means = mean_paths(
+                origin.model.prior, origin.model.posterior, origin.state, course.inputs[None]
+            )
+            path, gains = held_to(origin.model, means[0], course.inputs)
+            course = replace(course, path=path, gains=gains)
+        return course
+
+    def _guarded(self, request: Request, origin: Origin, longest: int, law: Law) -> Course:
+        settings, model = self._settings, origin.model
+        guard = Guard(law, origin, settings.safety, self._horizon)
+        situation = self._situation(request, origin, self._horizon)
+        departure: Departure
+        if guard.is_warm(settings.warmup):
+            situation = replace(situation, feedback=law.linearised(model, origin.state))
+            course = self._proposed(request, origin, situation, longest)
+            departure = guard.plan(course.inputs[: course.length])
+        else:
+            departure = guard.dither(min(longest, _DITHER_STEPS), situation.rng)
+            record = PlanRecord(request.step, "warmup", source="dither")
+            course = Course(record, model, request.state, departure.offsets[:0], 0)
+        offsets = departure.offsets if departure.share else departure.offsets[:_FALLBACK_STEPS]
+        record = replace(course.record, risk=departure.risk, share=departure.share)
+        if not departure.share:
+            record = replace(record, source="fallback")
+        prediction = law.predict(origin, offsets[None], len(offsets))
+        inputs = np.r_[np.nan_to_num(prediction.inputs[0]), course.inputs[len(offsets) :]]
+        course = replace(course, record=record, inputs=inputs, length=len(offsets), offsets=offsets)
+        threshold = settings.replan_threshold
+        if self._problem.limits is not None:
+            # The guard vouches for no state beyond its own margins.
+            threshold = min(threshold or np.inf, ndtri((1 + settings.safety) / 2))
+        if threshold is None or not model.fit.count:
+            return course
+        return _with_tube(course, prediction, threshold)
+
+
+def _with_tube(course: Course, prediction: Prediction, deviations: float) -> Course:
+    model, outputs = course.model, np.s_[0, :, : course.model.problem.state_dim]
+    variances = np.maximum(prediction.variances[outputs], model.posterior.noise)
+    tolerance = deviations * np.sqrt(variances + model.sensor_std**2)
+    expected = prediction.means[outputs]
+    return replace(course, expected=expected, tolerance=tolerance + prediction.allowances[outputs])

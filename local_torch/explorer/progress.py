@@ -24,11 +24,17 @@ class Progress:
     previous_input: Array | None = None
     asked_at: Array | None = None  # the state of an `ask` that awaits its `tell`
     warned: set[str] = field(default_factory=set)  # see `warn_of_new`
+    asked_for: Array | None = None  # the answer to that `ask`
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
         history = History(learner.problem)
         return cls(history, Model(learner, learner.initial_fit(), history.data))
+
+    def snapshot(self) -> "Progress":
+        """To store from another thread."""
+        history, records = self.history.snapshot(), self.records.copy()
+        return replace(self, history=history, records=records, warned=self.warned.copy())
 
     def to_dict(self) -> dict[str, Any]:
         course = None

@@ -58,16 +58,19 @@ def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any]) -> E:
 
 
 def _replay(explorer: "Explorer", entries: Entries, known: int) -> None:
-    x, u = np.split(entries.points, [explorer.problem.state_dim], axis=1)
+    problem, is_timed = explorer.problem, explorer.settings.deadline is not None
+    x, u = np.split(entries.points, [problem.state_dim], axis=1)
     for source, group in itertools.groupby(range(known, len(x)), key=entries.sources.__getitem__):
         rows = list(group)
         if source == "log":
             explorer.tell_many(x[rows], u[rows], entries.next_states[rows])
             continue
         for row in rows:
-            if source == "asked":
-                explorer.ask(x[row])
-            explorer.tell(x[row], u[row], entries.next_states[row])
+            if is_timed:  # its plans cannot be made again
+                explorer._schedule.interrupt()
+            elif source != "told":
+                explorer.ask(x[row], u[row, ~problem.settable] if problem.disturbances else None)
+            explorer._record(source, x[row], u[row], entries.next_states[row])
 
 
 def _starting_from(guess: dict[str, Any] | None, prior: Any) -> Any:

@@ -28,7 +28,7 @@ class Setup:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], given: dict[str, Any]) -> "Setup":
-        """`given` holds the code that no file can: prior, strategy, kernel, gp and acquisition."""
+        """`given` holds the code that no file can: prior, strategy, kernel and so on."""
         for kind in sorted(code_needed(stored)):
             if given[kind] is None:
                 raise LocalTorchError(
@@ -40,6 +40,8 @@ class Setup:
             return registry.Named.from_dict(kind, values) if given[kind] is None else given[kind]
 
         components = {kind: component(kind, stored["settings"][kind]) for kind in COMPONENTS}
+        if given["fallback"] is not None:
+            components["fallback"] = given["fallback"]
         return cls(
             Problem.from_dict(stored["problem"], given["prior"]),
             component("strategy", stored["strategy"]),
@@ -54,4 +56,6 @@ def code_needed(stored: dict[str, Any]) -> set[str]:
         kind: stored["settings"][kind] for kind in COMPONENTS
     }
     unknown = {kind for kind, part in parts.items() if part.get("name") not in registry.names(kind)}
+    if isinstance(stored["settings"].get("fallback"), dict):
+        unknown.add("fallback")
     return unknown | ({"prior"} if stored["has_prior"] else set())

@@ -1,0 +1,84 @@
+"""What a plan is made from, and the belief about the state that follows from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.control.disturbances import Outlook
+from local_torch.control.feedback import sensor_jitter
+from local_torch.control.law import Law
+from local_torch.control.prediction import Origin
+from local_torch.explorer.course import Course
+from local_torch.model.filtering import estimate, windows
+from local_torch.model.learning.data import Data
+from local_torch.model.model import Model
+from local_torch.model.trust.mending import STRANGE, mended, strangeness
+from local_torch.model.trust.signs import ABSURD
+
+
+@dataclass(frozen=True)
+class Request:
+    """A snapshot of the explorer. A plan is a function of it, whichever thread makes it."""
+
+    model: Model  # possibly behind the data
+    data: Data
+    past: Array  # the rows that led to `state`: see `History.past`
+    state: Array  # the reading
+    forecast: Array | None  # of the disturbances
+    reason: str
+    # Unless `state` is the last reading told: that one's past, itself, and whether the run goes on.
+    before_gap: tuple[Array, Array, bool] | None
+    previous_input: Array | None = None
+    meanwhile: Course | None = None  # what the plant is executing
+    lead: int = 0  # for how many more steps it does so before the plan begins
+
+    @property
+    def step(self) -> int:
+        """At which the plan begins."""
+        return len(self.data) + self.lead
+
+    @property
+    def warm_start(self) -> Array | None:
+        course = self.meanwhile
+        return None if course is None else course.inputs[self.step - course.record.step :]
+
+    @property
+    def raw_state(self) -> Array:
+        """The model's, from the readings as they are."""
+        problem = self.model.problem
+        return windows(problem, self.past, self.state)[-1, : problem.window.size]
+
+    def believed(self, model: Model) -> tuple[Array, Array]:
+        """The past and the reading, without spikes."""
+        past, reading = self.past, self.state
+        if self.before_gap is not None:
+            earlier, last, goes_on = self.before_gap
+            is_strange = strangeness(model, reading) > (STRANGE if goes_on else ABSURD)
+            # A state that the prior model cannot take is refused, here as in `tell`.
+            if is_strange and np.isfinite(model.prior(windows(model.problem, past, reading))).all():
+                past, reading = earlier, last
+        return mended(model, past, reading)
+
+    def origin(
+        self, model: Model, past: Array, reading: Array, length: int, law: Law | None
+    ) -> Origin:
+        """Of a plan of which `length` inputs will be applied."""
+        outlook = None
+        if self.forecast is not None:
+            outlook = Outlook.of(model, self.forecast, self.lead + length)
+        origin = Origin(model, *estimate(model, past, reading), self.previous_input, outlook)
+        if (course := self.meanwhile) is None or not self.lead:
+            return origin
+        applied = len(self.data) - course.record.step
+        if law is not None and course.offsets is not None:
+            return origin.after(law.predict(origin, course.offsets[None, applied:], self.lead))
+
+        def gains(step: int, _: Array) -> tuple[Array, Array]:
+            gain = np.zeros((model.problem.input_dim, len(origin.state)))
+            if course.gains is not None and applied + step >= course.length:
+                gain = course.gains[min(applied + step, len(course.gains) - 1)]
+            return gain, sensor_jitter(model, gain)
+
+        paths = origin.paths(lambda step, states: course.wanted(states, applied + step), self.lead)
+        return origin.after(origin.along(*paths, gains))

@@ -1,0 +1,190 @@
+"""The schedule under a deadline: a worker fits and plans, and `ask` waits only so long for it.
+
+A plan is begun just early enough to be ready when it is due, for the state that the plant will
+have by then. Until one is ready and fits, the fallback stands in, or feedback around the last.
+"""
+
+import math
+import time
+from collections import deque
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.explorer.background import Worker
+from local_torch.explorer.course import Course, PlanRecord
+from local_torch.explorer.planner import Planner
+from local_torch.explorer.progress import Progress
+from local_torch.explorer.request import Request
+from local_torch.explorer.schedule import Schedule
+from local_torch.model.model import Model
+from local_torch.settings import MAX_HORIZON, Settings
+
+# Of the deadline, this is kept for getting the interpreter lock back and for answering.
+_RESERVE = 0.008
+_CAUTION = 1.2  # on the time that recent plans took
+_FIRST_GUESS = 0.1  # seconds per plan
+
+
+@dataclass(frozen=True)
+class _Moment:
+    """The last `ask`. The worker reads the newest one after its fit, which may take long."""
+
+    request: Request
+    answer_by: float
+    seconds_per_step: float
+
+
+class TimedSchedule(Schedule):
+    def __init__(self, planner: Planner, settings: Settings, progress: Progress) -> None:
+        super().__init__(planner, settings, progress)
+        deadline = settings.deadline or 0.0
+        self._patience = max(deadline - _RESERVE, deadline / 5)
+        self._worker = Worker()
+        self._job: Future[Course] | None = None
+        self._fitting: Future[None] | None = None
+        self._reviews: dict[int, Future[PlanRecord]] = {}
+        self._model = progress.model  # the worker's latest
+        self._asks: deque[tuple[int, float]] = deque(maxlen=9)
+        self._plan_seconds = deque([_FIRST_GUESS], maxlen=3)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has no thread, and no plan under way."""
+        self._take_reviews(waiting=True)
+        return TimedSchedule, (self._planner, self._settings, self.progress)
+
+    def course_from(self, state: Array, forecast: Array | None) -> Course:
+        began, progress = time.perf_counter(), self.progress
+        self._take_reviews(waiting=False)
+        self._keep_model(self._model)
+        current, reason = progress.course, self._reason_to_plan(state, forecast)
+        request = self._request_now(state, forecast, reason or "scheduled")
+        if reason is None and current is not None:
+            self._publish(request, current, began)
+            self._prepare(current.record.step + current.length - len(request.data))
+            return current
+        if self._planner.is_instant(request):
+            return self._adopt(self._planner.plan(request))
+        stand_in = self._stand_in(request, current)
+        self._publish(request, stand_in, began)
+        course, stand_in = self._awaited(request, stand_in, began)
+        if course is None:
+            return stand_in if stand_in is current else self._adopt(stand_in)
+        self._publish(request, self._adopt(course), began)
+        self._prepare(course.record.step + course.length - len(request.data))
+        return course
+
+    @property
+    def records(self) -> list[PlanRecord]:
+        self._take_reviews(waiting=True)
+        return super().records
+
+    def end_course(self) -> None:
+        progress, course = self.progress, self.progress.course
+        if course is not None:
+            if course.record.target is not None:
+                visited = progress.history.data.points[course.record.step :]
+                review = self._worker.submit(self._planner.review, course, visited)
+                self._reviews[len(progress.records)] = review
+            progress.records = [*progress.records, course.record]
+        progress.course = None
+
+    def interrupt(self) -> None:
+        self._job = None
+        self.end_course()
+
+    def close(self) -> None:
+        self._worker.close()
+        self._take_reviews(waiting=True)
+        job, self._job = self._job, None
+        if job is not None:
+            job.result()  # a failure must not go unseen
+
+    def _plan_ahead(self) -> None:
+        """That waits for the next `ask`: see `_prepare`."""
+
+    def _stand_in(self, request: Request, current: Course | None) -> Course:
+        step = len(request.data)
+        if current is not None and not current.length and current.lasts(step):
+            return current
+        if current is not None and current.gains is not None:
+            return current.continued(step, request.state, request.reason)
+        return self._planner.stand_in(request)
+
+    def _awaited(
+        self, request: Request, stand_in: Course, began: float
+    ) -> tuple[Course | None, Course]:
+        """The plan for this step, if one comes in time, and the best that can stand in."""
+        step, state = len(request.data), request.state
+        while True:
+            job = self._job = self._job or self._worker.submit(self._plan)
+            left = began + self._patience - time.perf_counter()
+            if not wait([job], timeout=max(left, 0)).done:
+                return None, stand_in
+            self._job = None
+            course = job.result()
+            self._keep_model(course.model)
+            applied = step - course.record.step
+            if applied < 0 and request.reason == "scheduled":
+                self._job = job
+                return None, stand_in
+            if 0 <= applied < course.length and course.expects(state, applied, request.forecast):
+                return course, stand_in
+            if course.gains is not None and 0 <= applied < len(course.inputs):
+                stand_in = course.continued(step, state, request.reason)
+                self._publish(request, stand_in, began)
+            if left <= 0:
+                self._job = self._worker.submit(self._plan)
+                return None, stand_in
+
+    def _publish(self, request: Request, meanwhile: Course, began: float) -> None:
+        step = len(request.data)
+        if not self._asks or self._asks[-1][0] != step:
+            self._asks.append((step, began))
+        steps, times = np.diff(self._asks, axis=0).T
+        pace = float(np.median(times / steps)) if len(steps) else math.inf
+        self._newest = _Moment(replace(request, meanwhile=meanwhile), began + self._patience, pace)
+
+    def _prepare(self, steps_left: int) -> None:
+        if self._job is None and self._planner.uses_model:
+            if 0 < steps_left <= self._steps_needed(self._newest):
+                if len(self.progress.history) + steps_left >= self._planner.warmup:
+                    self._job = self._worker.submit(self._plan)
+            elif self._fitting is None or self._fitting.done():
+                self._fitting = self._worker.submit(self._fit)  # a plan would meet any failure too
+
+    def _steps_needed(self, moment: _Moment) -> int:
+        """After that moment's step, for a plan that is begun now."""
+        ready = time.perf_counter() + _CAUTION * max(self._plan_seconds)
+        steps = (ready - moment.answer_by) / moment.seconds_per_step
+        return min(max(math.ceil(steps), 0), MAX_HORIZON)
+
+    def _take_reviews(self, waiting: bool) -> None:
+        for index, review in list(self._reviews.items()):
+            if waiting or review.done():
+                del self._reviews[index]
+                self.progress.records[index] = review.result()
+
+    # The rest runs in the worker.
+
+    def _fit(self) -> None:
+        request = self._newest.request
+        latest: Model = max(self._model, request.model, key=len)
+        self._model = self._planner.prepared(latest, request.data)
+
+    def _plan(self) -> Course:
+        if self._planner.uses_model:
+            with suppress(Exception):  # the plan meets it again, and deals with it
+                self._fit()
+        moment, began = self._newest, time.perf_counter()
+        request = replace(moment.request, model=max(self._model, moment.request.model, key=len))
+        if (meanwhile := request.meanwhile) is not None and self._planner.uses_model:
+            left = meanwhile.record.step + meanwhile.length - len(request.data)
+            request = replace(request, lead=max(left, self._steps_needed(moment)))
+        course = self._planner.plan(request)
+        self._plan_seconds.append(time.perf_counter() - began - course.record.fit_seconds)
+        return course
