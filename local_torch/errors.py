@@ -9,6 +9,10 @@ class PlantError(LocalTorchError):
     """The plant diverged or returned something that is no state."""
 
 
+class FileHeldError(LocalTorchError, PermissionError):
+    """Another program keeps a file from being written, as viewers do on Windows."""
+
+
 class FitWarning(UserWarning):
     """A hyperparameter fit failed, and the last good values stay in use."""
 

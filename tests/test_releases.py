@@ -10,27 +10,28 @@ import yaml
 from helpers import ROOT
 
 import local_torch as lt
-from local_torch.storage.files import with_settings_of_format_2
+from local_torch.storage.files import read_document, with_settings_of_format_2
 
-STORED = ROOT / "tests" / "data" / "release_0.1.0"
-MADE_WITH = runpy.run_path(str(STORED / "make.py"))
-PREDICTIONS = json.loads((STORED / "predictions.json").read_text())
+FIRST, SECOND = (ROOT / "tests" / "data" / f"release_0.{minor}.0" for minor in (1, 2))
+MADE_WITH = {folder: runpy.run_path(str(folder / "make.py")) for folder in (FIRST, SECOND)}
+PREDICTIONS = {f: json.loads((f / "predictions.json").read_text()) for f in (FIRST, SECOND)}
 
 
-@pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(STORED, tmp_path / "stored")
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
 
 
 def journal(folder):
     return (folder / "steps.csv").read_text()
 
 
-@pytest.mark.parametrize("name", PREDICTIONS)
+@pytest.mark.parametrize("stored", [FIRST], indirect=True)
+@pytest.mark.parametrize("name", PREDICTIONS[FIRST])
 def test_a_stored_model_predicts_as_it_did_also_once_saved_again(stored, name):
-    code = MADE_WITH["CHECKPOINTS"].get(name, ({}, {}))[1]
+    code = MADE_WITH[FIRST]["CHECKPOINTS"].get(name, ({}, {}))[1]
     path = stored / name if (stored / name).is_dir() else stored / f"{name}.ckpt"
-    points, (mean, std) = MADE_WITH["POINTS"], np.array(PREDICTIONS[name])
+    points, (mean, std) = MADE_WITH[FIRST]["POINTS"], np.array(PREDICTIONS[FIRST][name])
     for _ in range(2):
         explorer = lt.Explorer.load(path, **code)
         ours = explorer.model.predict(points[:, :2], points[:, 2:])
@@ -39,6 +40,22 @@ def test_a_stored_model_predicts_as_it_did_also_once_saved_again(stored, name):
         if not path.is_dir():
             explorer.save(path)
     assert explorer.ask(explorer.transitions[2][-1]).shape == (1,)
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning", "ignore::local_torch.RiskWarning")
+@pytest.mark.parametrize("stored", [SECOND], indirect=True)
+@pytest.mark.parametrize("name", PREDICTIONS[SECOND])
+def test_so_does_one_of_the_second_release(stored, name):
+    path = stored / name if (stored / name).is_dir() else stored / f"{name}.ckpt"
+    mean, std = np.array(PREDICTIONS[SECOND][name])
+    for _ in range(2):
+        with lt.Explorer.load(path) as explorer:
+            ours = np.array(MADE_WITH[SECOND]["predicted"](explorer.model))
+            np.testing.assert_allclose(ours[0], mean, atol=1e-3 * std[std > 0].min())
+            np.testing.assert_allclose(ours[1], std, rtol=1e-3)
+            if not path.is_dir():
+                explorer.save(path)
+            assert explorer.ask(explorer.transitions[2][-1]).shape == (1,)
 
 
 def test_an_interrupted_run_continues(stored, command):
@@ -78,3 +95,13 @@ def test_a_config_of_format_1_gains_the_settings_that_its_command_has_today(comm
     today = yaml.safe_load(command(*overrides, "--cfg", "job"))
     added = ["gp", "learn_prior", "sensor_std", "robust", "memory"]
     assert with_settings_of_format_2({k: v for k, v in today.items() if k not in added}) == today
+
+
+@pytest.mark.parametrize("overrides", [[], ["+experiment=paper"], ["+experiment=paper", "label=a"]])
+def test_a_run_of_format_2_is_the_run_that_its_command_makes_today(command, tmp_path, overrides):
+    command("system=toy", "steps=1", "plots=false", "hydra.run.dir=run", *overrides)
+    path = tmp_path / "run" / "config.yaml"
+    today = read_document(path)
+    earlier = yaml.safe_load((SECOND / "run" / "config.yaml").read_text())
+    path.write_text(yaml.safe_dump({key: today.get(key, 2) for key in earlier}))
+    assert read_document(path) == today

@@ -5,15 +5,21 @@ import io
 import json
 import os
 import re
-from collections.abc import Iterable, Sequence
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
-from local_torch.errors import LocalTorchError
+from local_torch.errors import FileHeldError, LocalTorchError
 
-FORMAT = 2
+FORMAT = 3
+T = TypeVar("T")
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)  # seconds
 
 CHECKPOINT = "explorer.ckpt"
 CONFIG = "config.yaml"
@@ -27,6 +33,32 @@ SWEEP = "sweep.json"
 TRACEBACK = "traceback.txt"
 
 
+def sync(descriptor: int) -> None:
+    """To the disk itself. On macOS, `fsync` leaves the data in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # not every file system has it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def once_released(path: Path, action: Callable[[], T]) -> T:
+    """On Windows, a file cannot be written or replaced while a viewer or a scanner holds it."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    try:
+        return action()
+    except PermissionError as error:
+        raise FileHeldError(
+            f"cannot write {path} ({error.strerror or error}); if another program has it open, "
+            "close that"
+        ) from None
+
+
 def write_atomically(path: Path, content: bytes | str) -> None:
     """A reader, even after a power cut, finds the old file or the new one, never a part."""
     temporary = path.with_name(f".{path.name}.partial")
@@ -34,14 +66,15 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         with temporary.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
+            sync(file.fileno())
+        once_released(path, lambda: os.replace(temporary, path))
     finally:
         temporary.unlink(missing_ok=True)
-    if os.name == "posix":
+    # Windows cannot open a folder, and network shares refuse to sync one. The file is whole anyway.
+    with suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            sync(folder)
         finally:
             os.close(folder)
 
@@ -59,12 +92,26 @@ def check_format(path: Path, content: Any) -> dict[str, Any]:
     return {key: value for key, value in content.items() if key != "format"}
 
 
+def _has_papers_marks(settings: dict[str, Any]) -> bool:
+    marks = [settings.get(key) for key in ["tracking", "discount_outside", "max_points"]]
+    return settings.get("label") == "paper" or marks == ["sum", False, 4096]
+
+
 def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
     """As a run of format 1 goes on. What it had learnt until then stays as it was: see `Refits`."""
-    marks = [settings.get(key) for key in ["tracking", "discount_outside", "max_points"]]
-    is_paper = settings.get("label") == "paper" or marks == ["sum", False, 4096]
+    is_paper = _has_papers_marks(settings)
     added = {"sensor_std": 0.0 if is_paper else "auto", "robust": not is_paper, "memory": None}
     return settings | {"gp": {"name": "default"}, "learn_prior": False} | added
+
+
+def _upgraded(config: dict[str, Any], version: int) -> dict[str, Any]:
+    """An earlier release's config, as the command that made it gives it today."""
+    if version < 2:
+        config = with_settings_of_format_2(config)
+    # `+experiment=paper` sets a label, which a call from Python cannot.
+    if version < 3 and _has_papers_marks(config) and config.get("label") is not None:
+        config = config | {"fallback": False}
+    return config
 
 
 def write_document(path: Path, content: dict[str, Any]) -> None:
@@ -98,12 +145,10 @@ def read_document(path: Path) -> dict[str, Any]:
         cause = " ".join(str(error).split())
         raise LocalTorchError(f"{path} is truncated or damaged: {cause}") from None
     document = check_format(path, content)
-    if content["format"] == 1 and path.name == CONFIG:
-        return with_settings_of_format_2(document)
-    if content["format"] == 1 and path.name == SWEEP and "jobs" in document:
-        document["jobs"] = {
-            n: with_settings_of_format_2(job) for n, job in document["jobs"].items()
-        }
+    if path.name == CONFIG:
+        return _upgraded(document, content["format"])
+    if path.name == SWEEP and "jobs" in document and content["format"] < FORMAT:
+        document["jobs"] = {n: _upgraded(j, content["format"]) for n, j in document["jobs"].items()}
     return document
 
 
@@ -120,5 +165,22 @@ def table_text(rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
+def _beside(path: Path) -> Path:
+    return path.with_suffix(f".new{path.suffix}")
+
+
+def newest_table(path: Path) -> Path:
+    return _beside(path) if _beside(path).exists() else path
+
+
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    write_atomically(path, table_text([header, *rows]))
+    """People open these, so one that is held ends no run: it is written beside the old."""
+    text, beside = table_text([header, *rows]), _beside(path)
+    try:
+        write_atomically(path, text)
+    except FileHeldError as error:
+        write_atomically(beside, text)
+        warnings.warn(f"{error}; its new content is in {beside.name}", stacklevel=2)
+    else:
+        with suppress(OSError):
+            beside.unlink()

@@ -8,10 +8,11 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.storage.files import table_text, write_atomically
+from local_torch.storage.files import once_released, sync, table_text, write_atomically
 
-# How a transition came: after an `ask`, without one, or with others from a log.
-SOURCES = ("asked", "told", "log")
+# Who chose an input: see docs/api.md.
+UNASKED = ("told", "log")
+SOURCES = ("asked", "dither", "fallback", "feedback", *UNASKED)
 
 
 def point_columns(states: int, inputs: int) -> list[str]:
@@ -68,13 +69,13 @@ class Journal:
 
     def append(self, entries: Entries) -> None:
         content = entries.text(self._count).encode()
-        with self._path.open("r+b", buffering=0) as file:
+        with once_released(self._path, lambda: self._path.open("r+b", buffering=0)) as file:
             if file.seek(0, os.SEEK_END) != self._size:
                 raise LocalTorchError(f"something else has written to {self._path}; load it again")
             try:
                 if file.write(content) != len(content):
                     raise OSError(f"no room to write to {self._path}")
-                os.fsync(file.fileno())
+                sync(file.fileno())
             except OSError:
                 file.truncate(self._size)
                 raise

@@ -1,11 +1,13 @@
 """Keeps an explorer's folder up to date: every transition at once, a checkpoint now and then."""
 
+import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from local_torch.errors import LocalTorchError
+from local_torch.errors import FileHeldError, LocalTorchError
 from local_torch.storage.checkpoint import write_checkpoint
 from local_torch.storage.files import CHECKPOINT, JOURNAL
 from local_torch.storage.journal import Entries, Journal
@@ -26,13 +28,35 @@ class Recorder:
     def __init__(self, folder: Path, state: dict[str, Any], entries: Entries) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder.resolve()
+        self._writer: threading.Thread | None = None
         self.checkpoint(state)
         self.journal = Journal(self.folder / JOURNAL, entries)
 
+    @property
+    def is_due(self) -> bool:
+        is_busy = self._writer is not None and self._writer.is_alive()
+        age = time.monotonic() - self._last_checkpoint
+        return age > _SECONDS_BETWEEN_CHECKPOINTS and not is_busy
+
     def checkpoint(self, state: dict[str, Any]) -> None:
+        self.settle()
         self._last_checkpoint = time.monotonic()
         write_checkpoint(self.folder / CHECKPOINT, state)
 
-    def checkpoint_if_due(self, state: Callable[[], dict[str, Any]]) -> None:
-        if time.monotonic() - self._last_checkpoint > _SECONDS_BETWEEN_CHECKPOINTS:
-            self.checkpoint(state())
+    def checkpoint_in_passing(self, state: Callable[[], dict[str, Any]], waiting: bool) -> None:
+        """One that only shortens the replay, so it may come late, or not at all."""
+
+        def write() -> None:
+            with suppress(FileHeldError):
+                write_checkpoint(self.folder / CHECKPOINT, state())
+
+        self._last_checkpoint = time.monotonic()
+        if waiting:
+            write()
+        else:
+            self._writer = threading.Thread(target=write, name="local_torch_checkpoint")
+            self._writer.start()
+
+    def settle(self) -> None:
+        if self._writer is not None:
+            self._writer.join()
