@@ -4,19 +4,13 @@ import io
 import signal
 import sys
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from local_torch import __version__
 from local_torch.cli import commands
 from local_torch.errors import LocalTorchError
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM unwinds like Ctrl-C, so that the plant is closed."""
-
-
-def _terminate(*_: object) -> None:
-    raise _Terminated
+from local_torch.experiment import signals
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -24,9 +18,8 @@ def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # column names on an ASCII terminal
-    previous_handler = signal.signal(signal.SIGTERM, _terminate)
     try:
-        with warnings.catch_warnings():
+        with signals.unwinding(then_die=False), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             if "--version" in arguments:  # which Hydra would answer with its own
                 print(f"local-torch {__version__}")
@@ -40,10 +33,9 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as interrupt:
-        print("\ninterrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
-        return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
-    finally:
-        signal.signal(signal.SIGTERM, previous_handler)
+        with suppress(OSError):  # after SIGHUP there is no terminal
+            print("\ninterrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
+        return 128 + getattr(interrupt, "number", signal.SIGINT)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

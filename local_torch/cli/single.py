@@ -54,10 +54,16 @@ def show_outcome(folder: Path, plots: bool) -> int:
         "risky_plans": "plans could not keep the limits at the requested probability",
         "failed_fits": "fits failed, and kept the last good hyperparameters",
         "doubted_readings": "readings were not believed; the plan began at the predicted state",
+        "failed_plans": "plans failed, and the fallback took over; plans.csv says why",
+        "overruns": "steps overran the period",
     }
     for key, text in counts.items():
         if summary.get(key):
             print(f"{summary[key]} {text}")
+    if {"dither", "fallback", "feedback"} & set(sources := summary.get("sources", {})):
+        print(f"steps by source: {', '.join(f'{name} {n}' for name, n in sources.items())}")
+    if summary.get("depends_on_timing"):
+        print("Under a deadline the inputs depend on timing, so this run will not repeat exactly.")
     if "sensor_std" in summary:
         pairs = zip(summary["names"], summary["sensor_std"], strict=False)
         print(f"sensor noise: {', '.join(f'{name} {std:.3g}' for name, std in pairs)}")

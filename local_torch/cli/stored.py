@@ -53,7 +53,7 @@ def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> 
         raise LocalTorchError("this model has a prior: name it, as --prior MODULE.FUNCTION")
     # The model does not depend on how its data were chosen, so no plan is made again.
     with Explorer.load(
-        file, strategy=Random(), acquisition="mutual_information", **given
+        file, strategy=Random(), acquisition="mutual_information", fallback=False, **given
     ) as explorer:
         return explorer.model
 

@@ -26,6 +26,7 @@ def run(
     log: Any = None,
     folder: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    period: float | None = None,
     **settings: Any,
 ) -> Result:
     """Explore a plant, scoring the model every `score_every` steps.
@@ -36,7 +37,8 @@ def run(
         problem: replaces the system's own.
         log: from `read_log`; the model starts from these transitions.
         folder: where to store the run. With `resume`, the same run found there is continued.
-        settings: as for `Explorer`.
+        period: the seconds per step, kept by the clock.
+        settings: as for `Explorer`. The `fallback` is the plant's own, if it has one.
     """
     if not isinstance(problem, Problem | None):
         raise LocalTorchError(f"problem must be a Problem, got {problem!r:.80}")
@@ -52,5 +54,6 @@ def run(
         score_every,
         problem or {},
         log,
+        period=period,
     )
     return execute(experiment, None if folder is None else Path(folder), resume)

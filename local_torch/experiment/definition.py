@@ -15,8 +15,18 @@ from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import checked_plant
 from local_torch.systems.rig import Rig
 
-_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label")
-_PROBLEM_KEYS = ("region", "inputs", "angles", "limits", "max_input_change", "lags", "delay")
+_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label", "period")
+_PROBLEM_KEYS = (
+    "region",
+    "inputs",
+    "angles",
+    "limits",
+    "max_input_change",
+    "lags",
+    "delay",
+    "disturbances",
+    "levels",
+)
 _RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
 _LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet")
 _SETTINGS_KEYS = tuple(entry.name for entry in dataclasses.fields(Settings))
@@ -35,6 +45,7 @@ class Experiment:
     log: Any = None  # a Log, or the arguments of `read_log`
     label: str | None = None  # names a set of settings in reports
     rig: dict[str, Any] = field(default_factory=dict)  # the arguments of `Rig`, if any
+    period: float | None = None  # seconds per step
 
     def __post_init__(self) -> None:
         whole("seed", self.seed, 0)
@@ -43,6 +54,10 @@ class Experiment:
             whole("steps", self.steps, 1)
         if self.stop_at_error is not None:
             between("stop_at_error", self.stop_at_error, 0)
+        if self.period is not None:
+            between("period", self.period, 0)
+            if (self.settings.deadline or 0) >= self.period:
+                raise LocalTorchError("the deadline must be shorter than the period")
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Experiment":
@@ -83,7 +98,8 @@ class Experiment:
             {
                 "system": registry.describe(self.system),
                 "strategy": registry.describe(self.strategy),
-                **{key: getattr(self, key) for key in _RUN_KEYS},
+                **{key: getattr(self, key) for key in _RUN_KEYS if key != "period"},
+                **({"period": self.period} if self.period else {}),
                 **self.settings.to_dict(),
                 "problem": problem,
                 "log": log,
@@ -111,11 +127,23 @@ class Experiment:
             )
         return problem
 
+    def settings_for(self, plant: Plant) -> Settings:
+        """With the plant's own law, if that is wanted."""
+        law, wanted = getattr(plant, "fallback", None), self.settings.fallback
+        if callable(law) and wanted in ("auto", True):
+            return dataclasses.replace(self.settings, fallback=law)
+        return self.settings
+
     def check(self, plant: Plant) -> None:
         """Refuse what does not fit the plant, as far as that is possible without torch."""
         problem = self.problem_of(plant)
         whole("the system's steps", plant.steps, 1)
-        self.settings.check_against(problem)
+        self.settings_for(plant).check_against(problem)
+        if problem.disturbances and not callable(getattr(plant, "disturbance", None)):
+            raise LocalTorchError(
+                f"the problem has disturbances, so {type(plant).__name__} needs a method "
+                "`disturbance()` that returns their present values"
+            )
         strategy = self.strategy
         if isinstance(strategy, Named) and registry.is_built_in("strategy", strategy.name):
             options = OPTIONS.get(strategy.name)

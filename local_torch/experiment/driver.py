@@ -6,6 +6,7 @@ import numpy as np
 
 from local_torch.checks import Array, as_vector
 from local_torch.errors import LocalTorchError, PlantError
+from local_torch.experiment.pacing import Clock
 from local_torch.explorer import Explorer
 from local_torch.gp.features import point_scale
 from local_torch.strategies.teleport import Teleport
@@ -16,8 +17,8 @@ _DIVERGED = 1e6
 
 
 class Driver:
-    def __init__(self, plant: Plant, explorer: Explorer, seed: int) -> None:
-        self._plant, self._explorer, self._seed = plant, explorer, seed
+    def __init__(self, plant: Plant, explorer: Explorer, seed: int, clock: Clock | None) -> None:
+        self._plant, self._explorer, self._seed, self._clock = plant, explorer, seed, clock
         self._problem = problem = explorer.problem
         self._teleports = isinstance(explorer.strategy, Teleport)
         if self._teleports and not isinstance(plant, System):
@@ -45,12 +46,18 @@ class Driver:
             self._explorer.reset()
 
     def advance(self, step: int) -> None:
+        plant: Any = self._plant
         if self._teleports:
             rng = np.random.default_rng([self._seed, step, *b"teleport"])
-            point = self._problem.region.at(rng.random(len(self._problem.region)))
+            region = self._problem.region
+            point = self._problem.on_levels(region.at(rng.random(len(region))), region)
             x, u = np.split(point, [self._problem.state_dim])
         else:
-            x, u = self._state, self._explorer.ask(self._state)
+            measured = plant.disturbance() if self._problem.disturbances else None
+            x, u = self._state, self._explorer.ask(self._state, measured)
+        if self._clock is not None:
+            plant._await_tick = self._clock.within_step
+            self._clock.before_step()
         following = self._move(x, u)
         self._explorer.tell(x, self._plant.applied(u), following)
         if self._continue_from(following):

@@ -97,7 +97,7 @@ class RunFolder:
         self.mark("failed", message, **figures)
 
     def scores(self) -> list[Score]:
-        path = self.path / files.SCORES
+        path = files.newest_table(self.path / files.SCORES)
         if not path.exists():
             return []
         try:

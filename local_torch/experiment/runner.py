@@ -1,7 +1,7 @@
 """Runs one experiment to its end, or continues it."""
 
-import time
 import traceback
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from local_torch.errors import LocalTorchError, PlantError
+from local_torch.experiment import signals
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score
+from local_torch.experiment.pacing import Clock
+from local_torch.experiment.scoreboard import Scoreboard
 from local_torch.experiment.scoring import scorer_for
 from local_torch.explorer import Explorer
 from local_torch.model.trust.findings import Naming, findings, unseen_by
@@ -42,6 +45,7 @@ class Result:
     coverage: float | None
     steps_outside_limits: int
     scores: list[Score]
+    overruns: int = 0  # steps that came too late for the `period`
 
     def __repr__(self) -> str:
         figures = {"rmse": self.rmse, "estimated_error": self.estimated_error}
@@ -61,15 +65,16 @@ def execute(
 ) -> Result:
     """`patience` is how many seconds to wait for another process to leave the folder."""
     store = None if folder is None else RunFolder(folder)
-    with ExitStack() as stack:
+    with signals.unwinding(then_die=True), ExitStack() as stack:
         # A rig must not be opened while another process drives it. A new folder waits for the
         # checks, though, so that bad input leaves nothing behind.
         early = store is not None and store.holds_run() and isinstance(experiment.system, Named)
         if store is not None and early:
             stack.enter_context(store.claimed(experiment.to_dict(), resume, patience))
-        plant = stack.enter_context(closing(experiment.plant()))
+        opened = stack.enter_context(ExitStack())
+        opened.callback(_switch_off, plant := experiment.plant())
         experiment.check(plant)
-        run = _Run(experiment, plant, on_step)
+        run = _Run(experiment, plant, on_step, opened)
         if store is None:
             return run.complete()
         if not early:
@@ -82,25 +87,35 @@ def execute(
             raise
 
 
+def _switch_off(plant: Plant) -> None:
+    with signals.uninterrupted():
+        plant._await_tick = None
+        plant.close()
+
+
 class _Run:
-    def __init__(self, experiment: Experiment, plant: Plant, on_step: OnStep | None) -> None:
+    def __init__(
+        self, experiment: Experiment, plant: Plant, on_step: OnStep | None, opened: ExitStack
+    ) -> None:
         self._experiment, self._plant, self._on_step = experiment, plant, on_step
+        self._opened, self._settings = opened, experiment.settings_for(plant)
+        self._clock = None if experiment.period is None else Clock(experiment.period)
         self._problem = experiment.problem_of(plant)
         self._steps = experiment.steps or plant.steps
         self._explorer = Explorer(
-            self._problem, experiment.strategy, experiment.seed, **vars(experiment.settings)
+            self._problem, experiment.strategy, experiment.seed, **vars(self._settings)
         )
         self._scorer = scorer_for(plant, self._problem)
         self._store: RunFolder | None = None
-        self._scores: list[Score] = []
+        self._board = Scoreboard(self._scorer)
         self._ending: tuple[str, str] | None = None
         self._log_breaks: list[str] = []
         self._done = 0
-        self._began = time.perf_counter()
 
     def attach(self, store: RunFolder) -> None:
         """Record to the folder, after taking up whatever it already holds."""
         self._store, experiment = store, self._experiment
+        self._board.store = store
         if not any((store.path / name).exists() for name in [files.CHECKPOINT, files.JOURNAL]):
             return
         summary = store.summary()
@@ -109,25 +124,28 @@ class _Run:
             self._problem.prior,
             strategy=experiment.strategy,
             **{kind: getattr(experiment.settings, kind) for kind in COMPONENTS},
+            fallback=law if callable(law := self._settings.fallback) else None,
         )
         if self._explorer.problem.to_dict() != self._problem.to_dict():
             raise LocalTorchError(f"the plant's problem has changed since {store.path} was begun")
         self._done = len(self._explorer.transitions[0]) - summary.get("logged_steps", 0)
         self._log_breaks = summary.get("log_breaks", [])
-        self._scores = [score for score in store.scores() if score.step <= self._done]
-        self._began = time.perf_counter() - (self._scores[-1].seconds if self._scores else 0)
+        self._board.take_up(store, self._done)
+        if self._clock is not None:
+            self._clock.overruns = summary.get("overruns", 0)
         if summary["status"] in ENDED and summary["steps"] == self._done:
             self._ending = summary["status"], summary["message"]
 
     def complete(self) -> Result:
         if self._store is None or not (self._store.path / files.CHECKPOINT).exists():
             self._begin()
-        with self._explorer:
+        with self._explorer, closing(self._board):
             try:
-                status, message = self._ending or self._drive()
+                with self._opened:  # the plant is not left on while the results are worked out
+                    status, message = self._ending or self._drive()
             except PlantError as error:
                 status, message = "diverged", f"after {self._done} steps: {error}"
-            self._score()
+            self._board.score(self._done, self._explorer.model)
         return self._finish(status, message)
 
     def _begin(self) -> None:
@@ -144,7 +162,7 @@ class _Run:
             self._explorer.record_to(self._store.path)
 
     def _drive(self) -> tuple[str, str]:
-        driver = Driver(self._plant, self._explorer, self._experiment.seed)
+        driver = Driver(self._plant, self._explorer, self._experiment.seed, self._clock)
         driver.start(self._done)
         if self._store is not None and (self._store.path / files.TRACEBACK).exists():
             (self._store.path / files.TRACEBACK).unlink()
@@ -154,34 +172,31 @@ class _Run:
                 self._score()
                 if self._reached_error():
                     return "reached_error", ""
+            signals.raise_if_signalled()
             driver.advance(self._done)
             self._done += 1
             if self._on_step is not None:
-                self._on_step(self._done, self._steps, self._scores[-1] if self._scores else None)
+                self._on_step(self._done, self._steps, next(reversed(self._board.scores), None))
         return "finished", ""
 
     def _score(self) -> None:
-        if self._scores and self._scores[-1].step == self._done:
-            return
-        model = self._explorer.model
-        rmse = None if self._scorer is None else self._scorer.rmse(model)
-        seconds = time.perf_counter() - self._began
-        self._scores.append(Score(self._done, rmse, model.estimated_error, seconds))
-        if self._store is not None:
-            self._store.write_scores(self._scores)
+        if self._settings.deadline is None:
+            self._board.score(self._done, self._explorer.model)
+        else:
+            self._board.score_aside(self._done, self._explorer._model_for_another_thread())
 
     def _reached_error(self) -> bool:
         """Twice in a row, since a young model can be sure of itself by luck; never unexcited."""
         wanted = self._experiment.stop_at_error
-        latest = [score.estimated_error for score in self._scores[-2:] if score.step]
+        latest = [score.estimated_error for score in self._board.scores[-2:] if score.step]
         if wanted is None or len(latest) < 2 or max(latest) > wanted:
             return False
-        return not self._experiment.settings.robust or unseen_by(self._explorer.model) is None
+        return not self._experiment.settings.robust or unseen_by(self._board.model) is None
 
     def record_stop(self, store: RunFolder, error: BaseException) -> None:
         if self._ending is not None:
             return
-        figures = {"steps": self._done, "seconds": time.perf_counter() - self._began}
+        figures = self._progress()
         if isinstance(error, Exception):
             store.fail(f"{type(error).__name__}: {error}", traceback.format_exc(), **figures)
         else:
@@ -192,13 +207,16 @@ class _Run:
         problem = self._problem
         return list(self._plant.names or point_columns(problem.state_dim, problem.input_dim))
 
+    def _progress(self) -> dict[str, Any]:
+        paced = {} if self._clock is None else {"overruns": self._clock.overruns}
+        return {"steps": self._done, "seconds": self._board.seconds} | paced
+
     def _summary(self, status: str, message: str) -> dict[str, Any]:
         return {
             "status": status,
             "message": message,
             "rmse": None,
-            "steps": self._done,
-            "seconds": time.perf_counter() - self._began,
+            **self._progress(),
             "logged_steps": len(self._explorer.transitions[0]) - self._done,
             "log_breaks": self._log_breaks,
             "names": self._names,
@@ -206,7 +224,7 @@ class _Run:
         }
 
     def _finish(self, status: str, message: str) -> Result:
-        explorer, last = self._explorer, self._scores[-1]
+        explorer, last = self._explorer, self._board.scores[-1]
         visited = explorer.transitions[2][len(explorer.model) - self._done :]
         if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
             visited = np.reshape(self._plant.true_outputs, visited.shape)
@@ -223,7 +241,8 @@ class _Run:
             last.estimated_error,
             None if self._scorer is None else self._scorer.coverage(explorer.model),
             outside,
-            self._scores,
+            self._board.scores,
+            self._progress().get("overruns", 0),
         )
         if self._store is not None:
             self._write(self._store, result)
@@ -245,6 +264,9 @@ class _Run:
             "risky_plans": sum(not plan.safe for plan in plans),
             "late_plans": sum(plan.late for plan in plans),
             "doubted_readings": sum(plan.doubted for plan in plans),
+            "failed_plans": sum(plan.failure is not None for plan in plans),
+            "sources": dict(Counter(self._explorer.sources)),
+            "depends_on_timing": self._settings.deadline is not None,
         }
         figures["findings"] = [f.to_dict() for f in findings(model, Naming(self._names))]
         if model.sensor_std.any():

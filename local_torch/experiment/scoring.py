@@ -9,7 +9,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.gp.features import point_scale
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
-from local_torch.problem import Problem
+from local_torch.problem import Box, Problem
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.rig import Rig
 
@@ -29,7 +29,7 @@ class Scorer:
     @classmethod
     def of(cls, system: System, problem: Problem, seed: int = _SCORING_SEED) -> "Scorer":
         fractions = np.random.default_rng(seed).random((_SCORING_POINTS, len(problem.region)))
-        points = problem.region.at(fractions)
+        points = problem.on_levels(problem.region.at(fractions), problem.region)
         truth = np.asarray(system.dynamics(*np.split(points.copy(), [problem.state_dim], axis=1)))
         if truth.shape != (len(points), problem.state_dim) or not np.isfinite(truth).all():
             raise LocalTorchError(
@@ -73,7 +73,8 @@ class ForecastScorer(Scorer):
         past, lead = max(window.span, _USUAL_PAST), rig.delays.max()
         state = rng.uniform(low, high, (runs, len(low)))[:, : whole.state_dim]
         shape = (lead + past + FORECAST_STEPS + 1, runs, problem.input_dim)
-        inputs = rng.uniform(problem.region.low[outputs:], problem.region.high[outputs:], shape)
+        asked = Box(problem.region.low[outputs:], problem.region.high[outputs:])
+        inputs = problem.on_levels(rng.uniform(asked.low, asked.high, shape), asked)
         rows = []
         with np.errstate(all="ignore"):
             for step in range(lead, len(inputs)):

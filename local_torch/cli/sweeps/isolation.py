@@ -2,8 +2,6 @@
 
 import multiprocessing
 import os
-import signal
-from contextlib import suppress
 from typing import Any
 
 from local_torch.cli.sweeps.job import Job
@@ -29,15 +27,6 @@ def run_in_turn(jobs: list[Job]) -> None:
 
 
 def _work(jobs: list[Job], current: Any, parent: int) -> None:
-    # The parent passes Ctrl-C on. Getting it twice would interrupt the closing of the plant.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, _interrupt)
-    with suppress(KeyboardInterrupt):
-        for index, job in enumerate(jobs):
-            current.value = index
-            job.run(parent)
-
-
-def _interrupt(*_: object) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    raise KeyboardInterrupt
+    for index, job in enumerate(jobs):
+        current.value = index
+        job.run(parent)

@@ -3,6 +3,7 @@
 import functools
 import gc
 import os
+import signal
 import traceback
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -17,6 +18,7 @@ from local_torch.cli.search import make_importable
 from local_torch.cli.single import outcome_line
 from local_torch.cli.sweeps.places import Place, job_name
 from local_torch.errors import LocalTorchError
+from local_torch.experiment import signals
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import ENDED, RunFolder
 
@@ -53,8 +55,17 @@ class Job:
     def run(self, parent: int | None = None) -> None:
         """Does whatever is left of the job, and stores a failure instead of raising it.
 
-        The process ends as soon as `parent`, if given, is gone.
+        A child of `parent` ends on a signal, and as soon as that is gone, with its plant closed.
         """
+        if parent in (None, os.getpid()):
+            return self._run(parent)
+        with signals.unwinding(then_die=False):
+            try:
+                return self._run(parent)
+            except KeyboardInterrupt as interrupt:
+                os._exit(128 + getattr(interrupt, "number", signal.SIGINT))  # or it takes another
+
+    def _run(self, parent: int | None) -> None:
         try:
             if self.status not in ENDED:
                 self._explore(parent)

@@ -5,6 +5,7 @@ and give up at the first process that dies.
 """
 
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -24,6 +25,8 @@ from local_torch.checks import whole
 from local_torch.cli.config import Composer, one_line_errors
 from local_torch.cli.sweeps.ray_privacy import restrain_ray
 from local_torch.errors import LocalTorchError
+
+_TIME_TO_CLOSE = 120.0  # seconds
 
 
 class Launcher:
@@ -84,7 +87,7 @@ class Launcher:
             raise LocalTorchError(f"cannot launch the jobs: {error}") from None
 
     def _waiting_for_all(self) -> AbstractContextManager[None]:
-        """Ray's and submitit's launchers collect results in a loop that one dead job would end."""
+        """Each launcher would abandon the other jobs when one dies."""
         if "ray_launcher" in self._kind:
             import ray
 
@@ -94,7 +97,30 @@ class Launcher:
             from submitit.core.utils import UncompletedJobError
 
             return _returning(Job, "results", UncompletedJobError, lambda error: [_failed(error)])
-        return nullcontext()
+        return _ending_gently() if "joblib" in self._kind else nullcontext()
+
+
+@contextmanager
+def _ending_gently() -> Iterator[None]:
+    """joblib kills all its workers when interrupted, or when one dies. They get to close first."""
+    from joblib.externals.loky import process_executor
+
+    manager = process_executor._ExecutorManagerThread
+    kill = manager.kill_workers
+
+    def terminate_then_kill(thread: Any, *args: Any, **kwargs: Any) -> None:
+        workers, end = list(thread.processes.values()), time.monotonic() + _TIME_TO_CLOSE
+        for worker in workers:
+            worker.terminate()
+        for worker in workers:
+            worker.join(max(end - time.monotonic(), 0))
+        kill(thread, *args, **kwargs)
+
+    manager.kill_workers = terminate_then_kill
+    try:
+        yield
+    finally:
+        manager.kill_workers = kill
 
 
 def _failed(error: Exception) -> JobReturn:
