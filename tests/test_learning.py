@@ -128,6 +128,8 @@ def test_repeated_points(strategy):
     assert abs(explorer.ask([1.0])) <= 5
 
 
+# On so few points the hyperparameters can be poor enough for a false finding: see docs/findings.md.
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 def test_a_model_over_its_budget_goes_on_improving():
     result = lt.run("pendulum", steps=600, max_points=60)
     assert len(result.explorer.model.posterior.factor.support) == 60

@@ -49,6 +49,7 @@ class CaughtUp:
             learner, fit, prior, posterior, innovations, slopes, seen.usable, holding, hold
         )
 
+    @np.errstate(invalid="ignore")  # an absurd reading gives NaN, which counts as far off
     def extended(self, data: Data) -> "CaughtUp":
         """To all of `data`, which begins with what is known."""
         state = self._with_all(data) or self
