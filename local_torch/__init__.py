@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from local_torch.explorer import Explorer
     from local_torch.logs.reader import read_log
     from local_torch.model.model import Model
-    from local_torch.problem import Box, Problem
+    from local_torch.problem import Problem
+    from local_torch.regions import Box, Points
     from local_torch.strategies.aprbs import Aprbs
     from local_torch.strategies.base import Plan, Situation, Strategy
     from local_torch.strategies.lookahead import Lookahead
+    from local_torch.strategies.track import Track
     from local_torch.systems.plant import Plant, System
     from local_torch.systems.registered import system
     from local_torch.systems.rig import Rig
@@ -32,12 +34,14 @@ __all__ = [
     "MutualInformation",
     "Plan",
     "Plant",
+    "Points",
     "Problem",
     "Rig",
     "RiskWarning",
     "Situation",
     "Strategy",
     "System",
+    "Track",
     "fit",
     "read_log",
     "run",
@@ -53,7 +57,9 @@ _HOMES = {
     "explorer": ["Explorer"],
     "logs.reader": ["read_log"],
     "model.model": ["Model"],
-    "problem": ["Box", "Problem"],
+    "problem": ["Problem"],
+    "regions": ["Box", "Points"],
+    "strategies.track": ["Track"],
     "strategies.aprbs": ["Aprbs"],
     "strategies.base": ["Plan", "Situation", "Strategy"],
     "strategies.lookahead": ["Lookahead"],

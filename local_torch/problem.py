@@ -1,7 +1,7 @@
 """What the user wants learnt, and what the plant allows. Validated once."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from local_torch.checks import Array, as_array, per_dimension, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.levels import Levels
+from local_torch.regions import Box, Points
 from local_torch.window import Window, wrap
 
 MAX_STATES = 24
@@ -17,59 +18,8 @@ MAX_INPUTS = 8
 MAX_MODEL_STATE = 64
 
 
-class Box:
-    """Lower and upper bounds, one pair per dimension. A side may have zero width."""
-
-    def __init__(self, low: Any, high: Any) -> None:
-        self.low = np.atleast_1d(as_array("the box's low", low, finite=False))
-        self.high = np.atleast_1d(as_array("the box's high", high, finite=False))
-        if self.low.ndim != 1 or self.low.shape != self.high.shape or not self.low.size:
-            raise LocalTorchError(
-                "a box needs two flat lists of the same length, "
-                f"got shapes {self.low.shape} and {self.high.shape}"
-            )
-        for side in np.flatnonzero(self.low > self.high):
-            raise LocalTorchError(
-                f"the box is inverted in dimension {side}: "
-                f"low {self.low[side]:g} is above high {self.high[side]:g}"
-            )
-        self.low.flags.writeable = self.high.flags.writeable = False
-
-    @classmethod
-    def of(cls, name: str, value: Any) -> "Box":
-        """From a Box or from its dictionary; errors carry `name`."""
-        if isinstance(value, Box):
-            return value
-        if not isinstance(value, dict) or set(value) != {"low", "high"}:
-            raise LocalTorchError(f"{name} must look like {{low: [...], high: [...]}}")
-        try:
-            return cls(**value)
-        except LocalTorchError as error:
-            raise LocalTorchError(f"{name}: {error}") from None
-
-    def __len__(self) -> int:
-        return len(self.low)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Box) and self.to_dict() == other.to_dict()
-
-    def __repr__(self) -> str:
-        return f"Box({self.low.tolist()}, {self.high.tolist()})"
-
-    @property
-    def centre(self) -> Array:
-        return (self.low + self.high) / 2
-
-    @property
-    def half_width(self) -> Array:
-        return (self.high - self.low) / 2
-
-    def at(self, fractions: Array) -> Array:
-        """Points of the unit cube mapped into the box."""
-        return np.clip(self.low + fractions * (self.high - self.low), self.low, self.high)
-
-    def to_dict(self) -> dict[str, list[float]]:
-        return {"low": self.low.tolist(), "high": self.high.tolist()}
+def point_columns(states: int, inputs: int) -> list[str]:
+    return [f"x{index}" for index in range(states)] + [f"u{index}" for index in range(inputs)]
 
 
 def checked_delay(delay: Any, inputs: int) -> int | tuple[int, ...]:
@@ -92,7 +42,7 @@ class Problem:
     """A plant `x' = prior(x, u) + g(x, u) + noise` whose `g` is to be learnt in a region.
 
     Args:
-        region: where the model must be accurate; states first, then inputs.
+        region: where the model must be accurate, as a Box or as Points; states first, then inputs.
         inputs: what the actuators can do.
         prior: `f(x, u)` on batches of shape (rows, states) and (rows, inputs); default `x`.
         angles: indices of the states with period 2 pi.
@@ -103,6 +53,7 @@ class Problem:
         delay: how many steps late an input acts, for all inputs or for each.
         disturbances: indices of the inputs that are measured and cannot be set.
         levels: for inputs that take only some values, `{index: values}`.
+        names: of the states and then the inputs, for messages and plots.
     """
 
     region: Box
@@ -115,12 +66,22 @@ class Problem:
     delay: Any = 0
     disturbances: Sequence[int] = ()
     levels: Any = None
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         self._check_boxes()
         if self.prior is not None and not callable(self.prior):
             raise LocalTorchError(f"prior must be a function f(x, u), got {self.prior!r:.80}")
         object.__setattr__(self, "angles", _indices("angles", self.angles, "state", self.state_dim))
+        if isinstance(self.region, Points) and self.angles:
+            object.__setattr__(self, "region", self.region.on_one_turn(self.angles))
+        if self.names is not None:
+            if np.shape(self.names) != (len(self.region),):
+                raise LocalTorchError(
+                    f"names must list the {self.state_dim} states and then the {self.input_dim} "
+                    f"inputs, got {self.names!r:.80}"
+                )
+            object.__setattr__(self, "names", tuple(map(str, self.names)))
         if self.limits is not None:
             self._check_limits(self.limits)
         if self.max_input_change is not None:
@@ -140,7 +101,7 @@ class Problem:
 
     def _check_boxes(self) -> None:
         for name, box in [("region", self.region), ("inputs", self.inputs)]:
-            if not isinstance(box, Box):
+            if not isinstance(box, Box) or (name == "inputs" and isinstance(box, Points)):
                 raise LocalTorchError(f"{name} must be a Box, got {box!r:.80}")
             as_array(name, [box.low, box.high])
         if self.state_dim < 1:
@@ -171,7 +132,11 @@ class Problem:
         object.__setattr__(self, "levels", levels)
 
     def _check_limits(self, limits: Box) -> None:
-        if not isinstance(limits, Box) or len(limits) != self.state_dim:
+        if (
+            not isinstance(limits, Box)
+            or isinstance(limits, Points)
+            or len(limits) != self.state_dim
+        ):
             raise LocalTorchError(f"limits must be a Box over the {self.state_dim} states")
         for index in np.flatnonzero(limits.low == limits.high):
             raise LocalTorchError(f"limits leave no room for state {index}")
@@ -206,15 +171,25 @@ class Problem:
     def reachable_region(self) -> Box:
         """The region, cut to the input limits."""
         free = np.full(self.state_dim, np.inf)
-        return Box(
-            np.maximum(self.region.low, np.r_[-free, self.inputs.low]),
-            np.minimum(self.region.high, np.r_[free, self.inputs.high]),
-        )
+        return self.region.clipped(np.r_[-free, self.inputs.low], np.r_[free, self.inputs.high])
+
+    @property
+    def is_known_by_examples(self) -> bool:
+        """Whether most of the box around the model's region is no part of it."""
+        return bool(self.window.span) or isinstance(self.region, Points)
+
+    @property
+    def labels(self) -> list[str]:
+        """`names`, or else x0, x1 and so on, then u0 and so on."""
+        return list(self.names or point_columns(self.state_dim, self.input_dim))
 
     def on_levels(self, points: Array, box: Box) -> Array:
         """Uniform points of a box that ends with the inputs, as the actuators can take them."""
         first = len(box) - self.input_dim
-        inputs = self.levels.shared_out(points[..., first:], box.low[first:], box.high[first:])
+        if isinstance(box, Points):
+            inputs = self.levels.nearest(points[..., first:])
+        else:
+            inputs = self.levels.shared_out(points[..., first:], box.low[first:], box.high[first:])
         return np.concatenate([points[..., :first], inputs], axis=-1)
 
     def difference(self, a: Array, b: Array) -> Array:
@@ -276,6 +251,7 @@ class Problem:
         # Left out where unused, so that a problem equals its record in an earlier format.
         window = {"lags": self.lags, "delay": plain(self.delay)} if self.window.span else {}
         later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
+        later["names"] = list(self.names or [])
         return {
             "region": self.region.to_dict(),
             "inputs": self.inputs.to_dict(),
@@ -294,3 +270,9 @@ class Problem:
             if values[name] is not None
         }
         return cls(**{**values, **boxes}, prior=prior)
+
+    def changed(self, values: dict[str, Any]) -> "Problem":
+        """By plain values, as a config has them."""
+        boxes = {n: Box.of(n, values[n]) for n in ["region", "inputs", "limits"] if n in values}
+        changes: dict[str, Any] = values | boxes
+        return replace(self, **changes)

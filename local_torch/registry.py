@@ -20,7 +20,7 @@ class _Kind:
 
 
 # A plugin may have taken one of these names before we did, and keeps it.
-_LATER = {"kernel": ("linear", "smooth"), "system": ("maglev",)}
+_LATER = {"kernel": ("linear", "smooth"), "system": ("maglev", "fmu"), "strategy": ("track",)}
 _KINDS = {
     "system": _Kind(
         "local_torch.systems",
@@ -35,6 +35,7 @@ _KINDS = {
             "vanderpol": "local_torch.systems.vanderpol.VanDerPol",
             "rover": "local_torch.systems.rover.Rover",
             "maglev": "local_torch.systems.maglev.Maglev",
+            "fmu": "local_torch.systems.fmu.FmuPlant",
             "gymnasium": "local_torch.systems.gym.GymnasiumPlant",
         },
     ),
@@ -47,6 +48,7 @@ _KINDS = {
             "entropy": "local_torch.strategies.entropy.Entropy",
             "random": "local_torch.strategies.random.Random",
             "aprbs": "local_torch.strategies.aprbs.Aprbs",
+            "track": "local_torch.strategies.track.Track",
             "teleport": "local_torch.strategies.teleport.Teleport",
         },
     ),
@@ -149,7 +151,10 @@ class Named:
             )
         if not isinstance(values, dict) or not isinstance(values.get("name"), str):
             raise LocalTorchError(f"{kind} must have a `name` or a `_target_`, got {values!r:.80}")
-        return cls(values["name"], {key: value for key, value in values.items() if key != "name"})
+        options = {key: value for key, value in values.items() if key != "name"}
+        if values["name"] == "gymnasium" and options.get("observations", 0) is None:
+            del options["observations"]  # so that it equals its record in an earlier format
+        return cls(values["name"], options)
 
     def build(self, kind: str, *args: Any, **kwargs: Any) -> Any:
         factory = find(kind, self.name)

@@ -9,6 +9,7 @@ from local_torch import registry
 from local_torch.checks import as_array, as_rows, between, flag, one_of, per_dimension, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
+from local_torch.regions import Points
 
 MAX_HORIZON = 100
 MAX_REFERENCE_POINTS = 2048
@@ -134,6 +135,8 @@ class Settings:
             raise LocalTorchError(
                 "reference=grid does not work with lags or a delay: most of it cannot occur"
             )
+        if isinstance(problem.region, Points) and self.reference == "grid":
+            raise LocalTorchError("reference=grid does not work with a region of points")
         if not isinstance(self.weights, str) and len(self.weights) != len(problem.region):
             raise LocalTorchError(
                 f"weights must cover the {len(problem.region)} states and inputs, "

@@ -1,5 +1,6 @@
 """How values are put in a line of text. Free of torch, so that stored results show at once."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,3 +25,43 @@ def ranges_text(numbers: Any, most: int = 8) -> str:
     ]
     rest = sum(map(len, runs[most:]))
     return ", ".join(shown) + (f" and {rest} more" if rest else "")
+
+
+def cell_text(value: Any) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    return "never" if math.isinf(value) else f"{value:.0f}" if value >= 1000 else f"{value:.3g}"
+
+
+def as_text(rows: list[dict[str, Any]], columns: list[str]) -> str:
+    """An aligned Markdown table."""
+    cells = [[column.replace("_", " ") for column in columns]]
+    cells += [[cell_text(row.get(column)) for column in columns] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)
+
+
+_COUNTED = {
+    "steps_outside_limits": "steps were outside the limits",
+    "risky_plans": "plans could not keep the limits at the requested probability",
+    "failed_fits": "fits failed, and kept the last good hyperparameters",
+    "doubted_readings": "readings were not believed; the plan began at the predicted state",
+    "failed_plans": "plans failed, and the fallback took over; their records say why",
+    "overruns": "steps overran the period",
+}
+
+
+def events(summary: dict[str, Any]) -> list[str]:
+    """What happened in a run that its user should know of."""
+    lines = [f"{summary[key]} {text}" for key, text in _COUNTED.items() if summary.get(key)]
+    if {"dither", "fallback", "feedback"} & set(sources := summary.get("sources", {})):
+        lines.append(f"steps by source: {', '.join(f'{name} {n}' for name, n in sources.items())}")
+    if summary.get("depends_on_timing"):
+        lines.append("under a deadline the inputs depend on timing, so it will not repeat exactly")
+    if errors := summary.get("tracking_error"):
+        listed = ", ".join(f"{name} {error:.3g}" for name, error in errors.items())
+        lines.append(f"RMS distance from the setpoint, over the last quarter of tracking: {listed}")
+    return lines

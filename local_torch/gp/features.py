@@ -6,6 +6,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.problem import Problem
+from local_torch.regions import Points
 from local_torch.window import wrap
 
 
@@ -84,11 +85,23 @@ class Features:
         slopes = np.where(self._periodic, np.cos(points @ self._source + self._phase), 1)
         return (gradient * slopes) @ self._source.T
 
-    def excess(self, points: Array) -> Array:
-        """Signed distance beyond the region per dimension, in units of `scale`; zero inside."""
+    def excess(self, points: Array, columns: tuple[int, ...] | None = None) -> Array:
+        """Signed distance beyond the region per dimension, in units of `scale`; zero inside.
+
+        With `columns`, the others do not count. Its square has the gradient `2 excess / scale`.
+        """
+        region, half_width = self.problem.region, self._half_width
         offsets = self.problem.difference(points, self.centre)
-        half_width = self._half_width
-        return (offsets - np.minimum(np.maximum(offsets, -half_width), half_width)) / self.scale
+        counted = 1 if columns is None else np.isin(range(len(region)), columns)
+        if not isinstance(region, Points):
+            beyond = offsets - np.minimum(np.maximum(offsets, -half_width), half_width)
+            return beyond / self.scale * counted
+        if columns == ():
+            return np.zeros_like(points)
+        nearest, spacing = region.nearest(self.centre + offsets, columns or (*range(len(region)),))
+        beyond = self.problem.difference(points, nearest) / self.scale * counted
+        distance = np.linalg.norm(beyond, axis=-1, keepdims=True)
+        return beyond * (1 - spacing / np.maximum(distance, max(spacing, 1e-300)))
 
     def remoteness(self, points: Array) -> Array:
         """Squared distance from the region, (...,)."""
@@ -134,5 +147,5 @@ class WindowFeatures(Features):
         present = self.present.pull_back(points[..., self.acting], gradient[..., :first])
         return present @ self._spread + (gradient[..., first:] * self.past_gain) @ self.past_map.T
 
-    def excess(self, points: Array) -> Array:
-        return self.present.excess(points[..., self.acting]) @ self._spread
+    def excess(self, points: Array, columns: tuple[int, ...] | None = None) -> Array:
+        return self.present.excess(points[..., self.acting], columns) @ self._spread

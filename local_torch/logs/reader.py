@@ -38,7 +38,40 @@ def read_log(
     """
     state_columns, input_columns = listed("states", states), listed("inputs", inputs)
     wanted = [*state_columns, *input_columns, *([] if time is None else [time])]
-    table = _table(Path(path), wanted, separator, encoding, sheet)
+    rows, names, table = _numbers(Path(path), wanted, time, separator, decimal, encoding, sheet)
+    lines = table.cells.index.to_numpy()
+    return transitions(
+        rows, lines, names, len(state_columns), time is not None, "line", table.unread
+    )
+
+
+def read_rows(
+    path: str | os.PathLike[str],
+    columns: Sequence[Column],
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: Column | None = None,
+) -> Array:
+    """Those that have a number in each of the columns."""
+    wanted = listed("columns", columns)
+    rows = _numbers(Path(path), wanted, None, separator, decimal, encoding, sheet)[0]
+    if not len(rows := rows[~np.isnan(rows).any(1)]):
+        raise LocalTorchError(f"{path} has no complete row")
+    return rows
+
+
+def _numbers(
+    path: Path,
+    wanted: list[Column],
+    time: Column | None,
+    separator: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: Column | None,
+) -> tuple[Array, list[str], Table]:
+    """A `time` is the last of the columns wanted."""
+    table = _table(path, wanted, separator, encoding, sheet)
     positions = [table.position(column) for column in wanted]
     for position in {position for position in positions if positions.count(position) > 1}:
         raise LocalTorchError(f"the column {table.name(position)!r} is used twice")
@@ -56,10 +89,7 @@ def read_log(
     values = [as_numbers(column, name, mark) for column, name in zip(numeric, names, strict=False)]
     if stamped:
         values.append(timestamps_as_seconds(columns[-1], names[-1]))
-    rows, lines = np.column_stack(values), cells.index.to_numpy()
-    return transitions(
-        rows, lines, names, len(state_columns), time is not None, "line", table.unread
-    )
+    return np.column_stack(values), names, table
 
 
 def _table(

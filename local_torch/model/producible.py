@@ -9,6 +9,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.model.reference import spread_over
+from local_torch.regions import Points
 
 if TYPE_CHECKING:
     from local_torch.model.model import Model
@@ -40,6 +41,10 @@ def producible_points(model: "Model", count: int, seed: int) -> Array:
     with np.errstate(all="ignore"):
         for _ in range(window.lags + _STEPS):
             wanted = problem.on_levels(region.at(rng.random(places.shape)), region)[:, outputs:]
+            if isinstance(region, Points):  # the inputs that go with where it is
+                here = np.c_[points[:, :outputs], inputs]
+                here = region.centre + problem.difference(here, region.centre)
+                wanted = region.nearest(here, (*range(outputs),))[0][:, outputs:]
             wanted = np.where(rng.random(inputs.shape) < switching, wanted, inputs)
             inputs = problem.admissible(wanted, inputs)
             visited.append(np.c_[points[:, : window.size], inputs])
@@ -48,5 +53,7 @@ def producible_points(model: "Model", count: int, seed: int) -> Array:
         pool = np.r_[pool, places[:, window.quantity]]  # at rest, in case every run has diverged
         offsets = np.abs(window.difference(pool, region.centre[window.quantity]))
         excess = ((offsets - region.half_width[window.quantity]) / features.scale).max(1)
+        if isinstance(region, Points):
+            excess = np.maximum(excess, np.sqrt(features.remoteness(pool)))
     excess[-len(places) :] = _FAR
     return pool[np.argsort(excess.clip(min=0), kind="stable")[:count]]

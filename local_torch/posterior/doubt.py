@@ -15,7 +15,7 @@ from local_torch.gp.features import Features, WindowFeatures
 STILL = 0.99  # see `Unseen.shares`
 # States often move together for a while, however well the inputs are chosen.
 _FEWEST_ROWS, _FEWEST_IF_STATES_ARE_TIED = 10, 80
-_UNSEEN = 0.04  # the data reach no further than this, in half widths of the region
+UNSEEN = 0.04  # the data reach no further than this, in half widths of the region
 
 
 @dataclass(frozen=True)
@@ -70,13 +70,13 @@ class Unseen:
         centre, columns = values.mean(0), np.eye(features.size)
         offsets = values - centre
         axes = columns[:, :present] @ np.linalg.eigh(np.cov(offsets[:, :present].T))[1]
-        directions = axes[:, np.abs(offsets @ axes).max(0) < _UNSEEN]
+        directions = axes[:, np.abs(offsets @ axes).max(0) < UNSEEN]
         if isinstance(features, WindowFeatures) and not directions.size:
             # A controller may also act on the readings' steps.
             steps = features.present.size + np.arange(problem.window.readings - outputs)
             readings, inputs = columns[:, np.r_[:outputs, steps]], columns[:, outputs:present]
             axes = inputs - readings @ np.linalg.lstsq(offsets @ readings, offsets @ inputs)[0]
-            directions = axes[:, np.abs(offsets @ axes).max(0) < _UNSEEN]
+            directions = axes[:, np.abs(offsets @ axes).max(0) < UNSEEN]
         unseen = Unseen(centre, directions, features.scale[:outputs])
         shares = unseen.shares[:present]
         are_only_states_tied = shares.max() <= STILL and shares[outputs:].max() < 0.1

@@ -8,15 +8,14 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
+from local_torch.problem import point_columns
 from local_torch.storage.files import once_released, sync, table_text, write_atomically
 
 # Who chose an input: see docs/api.md.
 UNASKED = ("told", "log")
-SOURCES = ("asked", "dither", "fallback", "feedback", *UNASKED)
-
-
-def point_columns(states: int, inputs: int) -> list[str]:
-    return [f"x{index}" for index in range(states)] + [f"u{index}" for index in range(inputs)]
+_ASKED = ("asked", "dither", "fallback", "feedback")
+LOADED = "+load"  # after a source: the step was taken under a load, and is not learnt
+SOURCES = (*_ASKED, *(source + LOADED for source in _ASKED), *UNASKED)
 
 
 def _header(states: int, inputs: int) -> list[str]:

@@ -12,12 +12,12 @@ from local_torch.acquisition.target import best_of, best_point
 from local_torch.checks import Array
 from local_torch.control.tracking import tracking_cost, tracking_weights
 from local_torch.model.model import Model
-from local_torch.problem import Box
+from local_torch.regions import Box
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
 
-_WINDOWS = 128  # under lags, the candidates for the target
+_EXAMPLES = 128  # the candidates for the target, under lags or in a region of points
 
 
 class Local(Strategy):
@@ -30,9 +30,9 @@ class Local(Strategy):
         started = time.perf_counter()
         problem, model, settings = situation.problem, situation.model, situation.settings
         acquisition = _acquisition(model, settings)
-        if problem.window.span:
-            windows = model.region_points(_WINDOWS, seed=int(situation.rng.integers(2, 2**31)))
-            target, information = best_of(acquisition, windows)
+        if problem.is_known_by_examples:
+            examples = model.region_points(_EXAMPLES, seed=int(situation.rng.integers(2, 2**31)))
+            target, information = best_of(acquisition, examples)
         else:
             region = _within_reach(situation)
             target, information = best_point(acquisition, region, settings.starts, situation.rng)

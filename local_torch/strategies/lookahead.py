@@ -44,13 +44,12 @@ class Lookahead(LookaheadOptions, Strategy):
         else:
             worth = partial(mutual_information, joint)
         # Angles come round again, and some corners can only be reached by a full turn.
-        pulled = np.arange(problem.window.width) < problem.state_dim
-        pulled[features.angles] = False
+        pulled = tuple(index for index in range(problem.state_dim) if index not in problem.angles)
 
         def cost(points: Array) -> Differentiated:
             gain, gain_gradient = worth(points)
             gain = np.maximum(gain, 0) + _NEGLIGIBLE_GAIN
-            excess = features.excess(points) * pulled
+            excess = features.excess(points, pulled)
             beyond = excess - np.clip(excess, -_SLACK, _SLACK)
             pull = _PULL / points.shape[1]
 

@@ -9,13 +9,14 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.model.learning.fit import Cause
 from local_torch.model.trust.residuals import Change
-from local_torch.posterior.doubt import STILL, Unseen
-from local_torch.storage.journal import point_columns
+from local_torch.posterior.doubt import STILL, UNSEEN, Unseen
+from local_torch.regions import Points
 from local_torch.wording import ranges_text
 
 if TYPE_CHECKING:
     from local_torch.model.model import Model
 
+_FEWEST_LOADED = 10
 _FEWEST_UNEXCITED = 20  # rows, before which an explorer has hardly begun
 
 
@@ -57,8 +58,9 @@ def findings(model: "Model", naming: Naming | None = None, always: bool = False)
     """None for a model that takes its data on trust, unless `always`."""
     if model.fit.causes is None and not always:
         return []
-    naming = naming or Naming(point_columns(model.problem.state_dim, model.problem.input_dim))
-    found = [*_set_aside(model, naming), _unexcited(model, naming), _pattern(model, naming)]
+    naming = naming or Naming(model.problem.labels)
+    found = [*_set_aside(model, naming), _unexcited(model, naming)]
+    found.append(_loaded(model, naming) or _pattern(model, naming))
     return [finding for finding in found if finding is not None]
 
 
@@ -103,11 +105,15 @@ def _set_aside(model: "Model", naming: Naming) -> list[Finding]:
 
 
 def unseen_by(model: "Model") -> Unseen | None:
-    """None also if the region, by a side of zero width, does not ask for these directions."""
+    """None also if the region, by a flat side or its examples, does not ask for them."""
     problem, unseen = (
         model.problem,
         Unseen.of(model.posterior.features, model.trusted.learnt.points),
     )
+    if unseen and isinstance(problem.region, Points):
+        offsets = model.posterior.features(model.reference) - unseen.centre
+        if np.abs(offsets @ unseen.directions).max() < 2 * UNSEEN:
+            return None
     # An input whose very limits have no width is that of a log in which it never moved.
     is_fixed = np.r_[np.zeros(problem.state_dim, dtype=bool), problem.inputs.half_width == 0]
     matters = (problem.region.half_width > 0) | is_fixed
@@ -138,6 +144,19 @@ def _unexcited(model: "Model", naming: Naming) -> Finding | None:
         f"{remedy}."
     )
     return Finding("unexcited", steps.tolist(), message)
+
+
+def _loaded(model: "Model", naming: Naming) -> Finding | None:
+    """Only under a load does a transition with a whole window come as unusable."""
+    steps = np.flatnonzero(~model.data.usable & (model.data.depths >= model.problem.window.span))
+    if len(steps) < _FEWEST_LOADED:
+        return None
+    message = (
+        f"A load that the model does not know acts {naming.of_steps(steps)}. Tracking makes up for "
+        "it, and the model stays that of the plant without it; measure it as a disturbance, or set "
+        "`memory` to learn the plant as it is now."
+    )
+    return Finding("drift", steps.tolist(), message)
 
 
 def _pattern(model: "Model", naming: Naming) -> Finding | None:
