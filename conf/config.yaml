@@ -53,6 +53,15 @@ problem:  # null keeps the system's own
   delay: null
   disturbances: null
   levels: null
+  names: null
+
+track:  # after exploring, hold a setpoint
+  setpoint: null
+  outputs: null
+  weights: null
+  steps: null
+
+start_from: null  # a stored run or fit
 
 rig:  # shows a simulated system as a real rig would
   sensor_noise: null

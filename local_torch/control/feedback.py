@@ -49,16 +49,27 @@ def held_to(model: Model, means: Array, inputs: Array) -> tuple[Array, Array]:
 
 
 def gains_along(model: Model, slopes: Array) -> Array:
-    """The LQR gains, (steps, inputs, states), for Jacobians (steps, states, states + inputs)."""
+    """With every output weighed in half widths of the region."""
     problem, window = model.problem, model.problem.window
-    weights = np.diag(window.padded(model.posterior.features.scale[: window.outputs] ** -2.0))
-    reach = problem.inputs.half_width * problem.settable
-    effort = _INPUT_WEIGHT * np.eye(problem.input_dim)
-    value, gains = weights, []
-    with np.errstate(all="ignore"):
-        for slope in np.nan_to_num(slopes[::-1], posinf=0, neginf=0):
-            a, b = slope[:, : window.size], slope[:, window.size :] * reach
-            gain = -np.linalg.solve(effort + b.T @ value @ b, b.T @ value @ a)
-            value = weights + a.T @ value @ (a + b @ gain)
-            gains.append(reach[:, None] * gain)
-    return np.nan_to_num(np.array(gains[::-1]), posinf=0, neginf=0)
+    weights = window.padded(model.posterior.features.scale[: window.outputs] ** -2.0)
+    return riccati(slopes, weights, problem.inputs.half_width * problem.settable, _INPUT_WEIGHT)[0]
+
+
+@np.errstate(all="ignore")
+def riccati(slopes: Array, weights: Array, reach: Array, effort: float) -> tuple[Array, Array]:
+    """The LQR gains, (steps, inputs, states), and the first step's value matrix.
+
+    `slopes` are Jacobians, (steps, states, states + inputs). A state costs `weights` per squared
+    unit, and an input `effort` per squared `reach`.
+    """
+    states, costs = len(weights), effort * np.eye(len(reach))
+    value, gains = np.diag(weights), []
+    for slope in np.nan_to_num(slopes[::-1], posinf=0, neginf=0):
+        a, b = slope[:, :states], slope[:, states:] * reach
+        gain = -np.linalg.lstsq(costs + b.T @ value @ b, b.T @ value @ a)[0]
+        closed = a + b @ gain
+        value = np.diag(weights) + effort * gain.T @ gain + closed.T @ value @ closed
+        gains.append(reach[:, None] * gain)
+        if not np.abs(value).max() < 1e100:  # it cannot be stabilised
+            return np.zeros((len(slopes), len(reach), states)), np.diag(weights)
+    return np.array(gains[::-1]), value

@@ -10,7 +10,7 @@ from local_torch.control.prediction import Prediction
 from local_torch.model.model import Model
 from local_torch.numerics.analytic import Differentiated
 from local_torch.posterior.doubt import Stops
-from local_torch.problem import Box
+from local_torch.regions import Box
 
 # A penalty settles just outside its constraint, so it aims this far inside, in region scales.
 _CUSHION = 0.02

@@ -8,6 +8,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.errors import DataWarning, RiskWarning
 from local_torch.explorer.course import PlanRecord
+from local_torch.explorer.progress import Progress
 from local_torch.model.trust.findings import Finding
 from local_torch.problem import Problem
 
@@ -51,6 +52,13 @@ def warn_of_risk(record: PlanRecord, has_limits: bool) -> None:
             "taking the least risky one (see `plans` for each such plan and its risk)"
         )
     warnings.warn(message, RiskWarning, stacklevel=5)
+
+
+def warn_once(message: str | None, progress: Progress) -> None:
+    """Per strategy that the explorer was given."""
+    if message is not None and (mark := f"strategy {progress.switched_at}") not in progress.warned:
+        progress.warned.add(mark)
+        warnings.warn(message, RiskWarning, stacklevel=5)
 
 
 class Obedience:

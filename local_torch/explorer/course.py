@@ -29,6 +29,8 @@ class PlanRecord:
     source: str = "asked"
     share: float | None = None
     failure: str | None = None
+    warning: str | None = None
+    loaded: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,5 +85,5 @@ class Course:
         """Its rest, standing in from that step of the run on."""
         first = min(step - self.record.step, len(self.inputs))
         path, gains = (None if part is None else part[first:] for part in (self.path, self.gains))
-        record = PlanRecord(step, reason, late=True, source="feedback")
+        record = PlanRecord(step, reason, late=True, source="feedback", loaded=self.record.loaded)
         return Course(record, self.model, state, self.inputs[first:], 0, path=path, gains=gains)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -29,7 +30,7 @@ from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.checkpoint import write_checkpoint
 from local_torch.storage.files import CHECKPOINT
-from local_torch.storage.journal import UNASKED, Entries
+from local_torch.storage.journal import LOADED, UNASKED, Entries
 from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import as_strategy, named
 
@@ -123,7 +124,8 @@ class Explorer:
         following = as_vector("x_next", x_next, problem.state_dim)
         asked_at, asked_for, source = progress.asked_at, progress.asked_for, "told"
         if asked_at is not None:
-            source = "asked" if progress.course is None else progress.course.record.source
+            record = PlanRecord(0, "") if progress.course is None else progress.course.record
+            source = record.source + LOADED * record.loaded
         self._record(source, state, applied, following)
         if asked_at is not None:
             has_moved = asked_for is None or (applied != asked_for)[~problem.settable].any()
@@ -162,6 +164,17 @@ class Explorer:
             finally:
                 self._checkpoint()
 
+    def switch(self, strategy: Any) -> None:
+        """Hand the plant to another strategy, such as `Track`. All that was learnt stays."""
+        chosen, progress = as_strategy(strategy), self._progress
+        planner = Planner(self.problem, chosen, self.settings, self._setup.seed)
+        self._schedule.switch(planner)
+        self.strategy, self._planner = chosen, planner
+        self._setup = replace(self._setup, strategy=strategy)
+        progress.warned.discard(f"strategy {len(progress.history)}")
+        progress.switched_at, progress.asked_at = len(progress.history), None
+        self._checkpoint()
+
     def reset(self) -> None:
         """Say that the plant was reset. The plan and the recent past go; what was learnt stays."""
         self._schedule.interrupt()
@@ -190,7 +203,7 @@ class Explorer:
     @property
     def sources(self) -> list[str]:
         """Who chose the input of each transition: see docs/api.md."""
-        return self._progress.history.sources.copy()
+        return [source.removesuffix(LOADED) for source in self._progress.history.sources]
 
     @property
     def plans(self) -> list[PlanRecord]:

@@ -11,7 +11,7 @@ from local_torch.gp.features import point_scale
 from local_torch.model.filtering import MEMORY
 from local_torch.model.learning.data import Data
 from local_torch.problem import Problem
-from local_torch.storage.journal import Entries
+from local_torch.storage.journal import LOADED, Entries
 
 _ROUNDING = 2e-7  # a reading may have gone through float32 on its way back
 
@@ -63,7 +63,8 @@ class History:
         depths = steps - np.maximum.accumulate(np.where(continues, begun, steps))
         points = self._window.points(np.r_[past, entries.points], depths)
         wanted = targets(points, entries.next_states)
-        return Data(points, entries.next_states, wanted, steps, depths, depths >= self._window.span)
+        usable = (depths >= self._window.span) & [not s.endswith(LOADED) for s in entries.sources]
+        return Data(points, entries.next_states, wanted, steps, depths, usable)
 
     def append(self, sources: list[str], new: Data) -> None:
         start, end = len(self), len(self) + len(new)

@@ -16,6 +16,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.explorer.course import Course, PlanRecord
 from local_torch.explorer.request import Request
 from local_torch.model.learning.data import Data
+from local_torch.model.load import Load
 from local_torch.model.model import Model
 from local_torch.model.propagation import mean_paths
 from local_torch.numerics.threads import single_thread, with_gradients
@@ -32,6 +33,7 @@ class Planner:
     def __init__(self, problem: Problem, strategy: Strategy, settings: Settings, seed: int) -> None:
         self._problem, self._strategy = problem, strategy
         self._settings, self._seed = settings, seed
+        strategy._check_against(problem)
         self.law = Law(problem, settings.fallback) if callable(settings.fallback) else None
         self.uses_model = strategy.uses_model or self.law is not None
         delay = max(problem.delays) if strategy.uses_model else 0
@@ -111,6 +113,7 @@ class Planner:
             request.warm_start,
             origin.covariance,
             origin.outlook,
+            step=request.asked + request.lead,
         )
 
     def _admissible(self, plan: Plan, origin: Origin) -> Array:
@@ -145,9 +148,14 @@ class Planner:
             request.believed(model) if settings.robust else (request.past, request.state)
         )
         longest = self._length if self._strategy.uses_model else self._horizon
-        if self.law is not None:
+        if self.law is not None and not request.is_warm:
             longest = max(longest, _DITHER_STEPS)
-        origin = request.origin(model, past, reading, longest, self.law)
+        if settings.deadline is not None and (self.law or self._problem.limits) is not None:
+            # Or plans that are checked against the limits would take turns with what stands in.
+            longest = max(longest, min(request.lead, self._horizon))
+        load = request.load(model, past, reading) if self._strategy.allows_for_loads else None
+        loaded = model if load is None else model.with_offset(load.offset)
+        origin = request.origin(loaded, past, reading, longest, self.law)
         # While a window fills, each reading tells much that the plan could not know.
         if not request.lead and len(past) < self._problem.window.span:
             longest = 1
@@ -161,10 +169,19 @@ class Planner:
             fit_seconds=fitted - started,
             mpc_seconds=time.perf_counter() - fitted - course.record.target_seconds,
             doubted=not request.lead and not np.array_equal(reading, request.state),
+            loaded=load is not None and self._would_bend_model(load, request.meanwhile),
         )
         is_watched = settings.replan_threshold is not None or self._problem.limits is not None
         changes = origin.outlook.changes if origin.outlook is not None and is_watched else None
-        return replace(course, record=record, changes=changes)
+        return replace(course, record=record, model=model, changes=changes)
+
+    def _would_bend_model(self, load: Load, last: Course | None) -> bool:
+        """Steps at one place, against the data there, would be learnt as a false slope."""
+        if not self._settings.robust or self._settings.memory is not None:
+            return False
+        return load.is_at_known_place or (
+            load.is_certain and last is not None and last.record.loaded
+        )
 
     def _proposed(
         self, request: Request, origin: Origin, situation: Situation, longest: int
@@ -178,8 +195,9 @@ class Planner:
             information=None if plan.information is None else float(plan.information),
             risk=None if plan.risk is None else float(plan.risk),
             target_seconds=plan.target_seconds,
+            warning=plan.warning,
         )
-        length = min(longest, len(inputs), self._length if self._strategy.uses_model else longest)
+        length = min(longest, len(inputs))
         return Course(record, origin.model, request.state, inputs, length)
 
     def _planned(self, request: Request, origin: Origin, longest: int) -> Course:
@@ -203,7 +221,7 @@ class Planner:
         guard = Guard(law, origin, settings.safety, self._horizon)
         situation = self._situation(request, origin, self._horizon)
         departure: Departure
-        if guard.is_warm(settings.warmup):
+        if request.is_warm or guard.is_warm(settings.warmup):
             situation = replace(situation, feedback=law.linearised(model, origin.state))
             course = self._proposed(request, origin, situation, longest)
             departure = guard.plan(course.inputs[: course.length])

@@ -24,6 +24,7 @@ class Progress:
     previous_input: Array | None = None
     asked_at: Array | None = None  # the state of an `ask` that awaits its `tell`
     warned: set[str] = field(default_factory=set)  # see `warn_of_new`
+    switched_at: int = 0  # the transitions before the strategy was handed the plant
     asked_for: Array | None = None  # the answer to that `ask`
 
     @classmethod
@@ -52,6 +53,7 @@ class Progress:
             "previous_input": self.previous_input,
             "asked_at": self.asked_at,
             "warned": sorted(self.warned),
+            "switched_at": self.switched_at,
             "signature": self.model.signature,
         }
 
@@ -95,7 +97,8 @@ class Progress:
             if not np.allclose(latest.signature, signature, rtol=1e-6, atol=tolerance):
                 raise other_gp
         pending = stored["previous_input"], stored["asked_at"]
-        return cls(history, latest, course, records, *pending, set(stored.get("warned", [])))
+        warned = set(stored.get("warned", []))
+        return cls(history, latest, course, records, *pending, warned, stored.get("switched_at", 0))
 
 
 def _model_dict(model: Model) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from local_torch.control.prediction import Origin
 from local_torch.explorer.course import Course
 from local_torch.model.filtering import estimate, windows
 from local_torch.model.learning.data import Data
+from local_torch.model.load import SPANS, Load
 from local_torch.model.model import Model
 from local_torch.model.trust.mending import STRANGE, mended, strangeness
 from local_torch.model.trust.signs import ABSURD
@@ -29,6 +30,8 @@ class Request:
     reason: str
     # Unless `state` is the last reading told: that one's past, itself, and whether the run goes on.
     before_gap: tuple[Array, Array, bool] | None
+    asked: int = 0  # steps since the strategy began
+    is_warm: bool = False  # whether the plant has followed a plan before
     previous_input: Array | None = None
     meanwhile: Course | None = None  # what the plant is executing
     lead: int = 0  # for how many more steps it does so before the plan begins
@@ -59,6 +62,13 @@ class Request:
             if is_strange and np.isfinite(model.prior(windows(model.problem, past, reading))).all():
                 past, reading = earlier, last
         return mended(model, past, reading)
+
+    def load(self, model: Model, past: Array, reading: Array) -> Load | None:
+        window, rows = model.problem.window, min(len(past) - model.problem.window.span, SPANS[-1])
+        if rows < SPANS[0]:
+            return None
+        points = windows(model.problem, past[-(rows + window.span) :], reading)[window.span :]
+        return Load.of(model, points[:-1], points[1:, : window.outputs])
 
     def origin(
         self, model: Model, past: Array, reading: Array, length: int, law: Law | None

@@ -33,8 +33,11 @@ def as_checkpoint(setup: Setup, learner: Learner, progress: Progress) -> dict[st
     }
 
 
-def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any]) -> E:
-    """The explorer of a checkpoint and its journal. `given` holds the code that no file can."""
+def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any], planning: bool = True) -> E:
+    """The explorer of a checkpoint and its journal. `given` holds the code that no file can.
+
+    The model does not depend on how its data were chosen, so it can be read without `planning`.
+    """
     stored = read_checkpoint(file)
     try:
         given = given | {"prior": _starting_from(stored.get("prior_guess"), given["prior"])}
@@ -52,13 +55,15 @@ def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any]) -> E:
     if stored["format"] == 1:
         count = max(known, len(entries.points))
         learner.refits = replace(learner.refits, format_1_transitions=count)
+    if not planning and progress.course is not None:
+        progress.records, progress.course = [*progress.records, progress.course.record], None
     explorer._schedule.resume(progress)
-    _replay(explorer, entries, known)
+    _replay(explorer, entries, known, planning and explorer.settings.deadline is None)
     return explorer
 
 
-def _replay(explorer: "Explorer", entries: Entries, known: int) -> None:
-    problem, is_timed = explorer.problem, explorer.settings.deadline is not None
+def _replay(explorer: "Explorer", entries: Entries, known: int, planning: bool) -> None:
+    problem = explorer.problem
     x, u = np.split(entries.points, [problem.state_dim], axis=1)
     for source, group in itertools.groupby(range(known, len(x)), key=entries.sources.__getitem__):
         rows = list(group)
@@ -66,7 +71,7 @@ def _replay(explorer: "Explorer", entries: Entries, known: int) -> None:
             explorer.tell_many(x[rows], u[rows], entries.next_states[rows])
             continue
         for row in rows:
-            if is_timed:  # its plans cannot be made again
+            if not planning:
                 explorer._schedule.interrupt()
             elif source != "told":
                 explorer.ask(x[row], u[row, ~problem.settable] if problem.disturbances else None)

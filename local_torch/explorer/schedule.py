@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.explorer.alerts import warn_of_risk
+from local_torch.explorer.alerts import warn_of_risk, warn_once
 from local_torch.explorer.background import Background
 from local_torch.explorer.course import Course, PlanRecord
 from local_torch.explorer.planner import Planner
@@ -14,6 +14,7 @@ from local_torch.explorer.request import Request
 from local_torch.model.filtering import windows
 from local_torch.model.model import Model
 from local_torch.settings import Settings
+from local_torch.storage.journal import UNASKED
 
 
 class Schedule:
@@ -66,6 +67,11 @@ class Schedule:
         """Something else than the plan has moved the plant."""
         self.end_course()
 
+    def switch(self, planner: Planner) -> None:
+        self._background.close()
+        self.end_course()
+        self._planner, self._background = planner, Background(planner)
+
     def close(self) -> None:
         self._background.close()
 
@@ -114,10 +120,15 @@ class Schedule:
             last = history.data.next_states[step - 1]
             goes_on = step not in history.resets and history.sources[step - 1] != "log"
             before_gap = history.past(step, last), last, goes_on
-        return Request(model, history.data[:step], past, state, forecast, reason, before_gap)
+        since = history.sources[self.progress.switched_at : step]
+        asked = len(since) - sum(map(since.count, UNASKED))
+        is_warm = self._planner.law is not None and "asked" in history.sources[:step]
+        parts = past, state, forecast, reason, before_gap, asked, is_warm
+        return Request(model, history.data[:step], *parts)
 
     def _adopt(self, course: Course) -> Course:
         warn_of_risk(course.record, self._problem.limits is not None)
+        warn_once(course.record.warning, self.progress)
         self.end_course()
         self.progress.course = course
         self._keep_model(course.model)

@@ -6,6 +6,7 @@ from typing import Any
 from local_torch import registry
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
+from local_torch.regions import Points
 from local_torch.settings import COMPONENTS, Settings
 from local_torch.strategies.naming import named
 
@@ -20,6 +21,7 @@ class Setup:
     def to_dict(self) -> dict[str, Any]:
         return {
             "problem": self.problem.to_dict(),
+            "points": getattr(self.problem.region, "rows", None),
             "has_prior": self.problem.prior is not None,
             "strategy": registry.describe(named(self.strategy)),
             "settings": self.settings.to_dict(),
@@ -42,8 +44,9 @@ class Setup:
         components = {kind: component(kind, stored["settings"][kind]) for kind in COMPONENTS}
         if given["fallback"] is not None:
             components["fallback"] = given["fallback"]
+        region = {} if stored.get("points") is None else {"region": Points(stored["points"])}
         return cls(
-            Problem.from_dict(stored["problem"], given["prior"]),
+            Problem.from_dict(stored["problem"] | region, given["prior"]),
             component("strategy", stored["strategy"]),
             Settings(**stored["settings"] | components),
             stored["seed"],

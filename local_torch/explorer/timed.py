@@ -97,6 +97,14 @@ class TimedSchedule(Schedule):
         self._job = None
         self.end_course()
 
+    def switch(self, planner: Planner) -> None:
+        """The last plan stands in until the first new one is ready."""
+        last, step = self.progress.course, len(self.progress.history)
+        self.interrupt()
+        self._planner = planner
+        if last is not None and last.gains is not None:
+            self.progress.course = last.continued(step, last.state, "start")
+
     def close(self) -> None:
         self._worker.close()
         self._take_reviews(waiting=True)

@@ -12,13 +12,16 @@ from torch import Tensor
 from local_torch.checks import Array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.model.arguments import as_points, as_tensor, holds_tracked
+from local_torch.model.assessment import Assessment, Printed
 from local_torch.model.botorch_view import BotorchView
 from local_torch.model.branching import missed_variance
 from local_torch.model.filtering import estimate
+from local_torch.model.holding import holding_input
 from local_torch.model.learning.catching_up import CaughtUp
 from local_torch.model.learning.data import Data
 from local_torch.model.learning.fit import Fit
 from local_torch.model.learning.learner import Learner
+from local_torch.model.linear import state_space
 from local_torch.model.moments import MomentMatching
 from local_torch.model.prior import Prior
 from local_torch.model.producible import producible_points
@@ -156,6 +159,26 @@ class Model:
             spreads = spreads + missed.diag_embed()
         return beliefs[0][1:], spreads
 
+    @single_thread()
+    def holding_input(self, x: Any, disturbance: Any = None) -> Array:
+        """The input under which the outputs stay at `x`. For one with levels, its mean over time.
+
+        Raises LocalTorchError where the model is sure that no input within the limits does.
+        """
+        return holding_input(self, x, disturbance)
+
+    def to_control(self, x: Any, u: Any, dt: float) -> Any:
+        """The linearisation at `x` and `u` as a python-control `StateSpace` with the period `dt`.
+
+        Its signals are deviations from that point. Under lags, `x` may be the outputs at rest.
+        """
+        return state_space(self, x, u, dt)
+
+    def summary(self) -> str:
+        """Prints, and returns, a verdict on the model in words, with its errors and findings."""
+        print(text := Printed(Assessment.of(self).text()))
+        return text
+
     def to_botorch(self) -> BotorchView:
         """A BoTorch model over points (..., q, states + inputs), with one output per state.
 
@@ -272,9 +295,20 @@ class Model:
         """The same, but that acquisitions count these points as visited."""
         if not len(points := points[np.isfinite(points).all(1)][-_MOST_VISITED:]):
             return self
-        model = Model(self._learner, self.fit, self.data)
-        vars(model).update(vars(self))
+        model = self._twin()
         model.joint = JointCovariance(self._with_stops_visited().visited(points), self.reference)
+        return model
+
+    def with_offset(self, offset: Array) -> "Model":
+        """For one plan: the same, with this added to every next reading."""
+        model = self._twin()
+        model.prior = self.prior.plus(offset)
+        vars(model).pop("_moment_matching", None)
+        return model
+
+    def _twin(self) -> "Model":
+        model = Model(self._learner, self.fit, self.data)
+        vars(model).update(vars(self), _caught_up=self._caught_up)
         return model
 
     def _with_stops_visited(self) -> Posterior:

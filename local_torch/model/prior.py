@@ -44,6 +44,11 @@ class Prior:
     def is_identity(self) -> bool:
         return self.function is None
 
+    def plus(self, offset: Array) -> "Prior":
+        other = _Offset.__new__(_Offset)
+        vars(other).update(vars(self), offset=offset)
+        return other
+
     def calling(self, function: Any) -> "Prior":
         """For another function that wants to be called in the same way."""
         other = copy.copy(self)
@@ -143,6 +148,17 @@ class Prior:
             return self._differences.of_tensor(points)
         values = self._call(points.reshape(-1, points.shape[-1]).clone())
         return values.reshape(*points.shape[:-1], self._states).double()
+
+
+class _Offset(Prior):
+    offset: Array
+
+    def __call__(self, points: Array) -> Array:
+        return super().__call__(points) + self.offset
+
+    def of_tensor(self, points: Tensor) -> Tensor:
+        is_by_differences = self.function is not None and not self.has_autograd
+        return super().of_tensor(points) + (0 if is_by_differences else torch.tensor(self.offset))
 
 
 @with_gradients()

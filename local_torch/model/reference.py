@@ -5,7 +5,8 @@ import torch
 from torch.quasirandom import SobolEngine
 
 from local_torch.checks import Array
-from local_torch.problem import Box, Problem
+from local_torch.problem import Problem
+from local_torch.regions import Box
 from local_torch.settings import Settings
 
 

@@ -31,15 +31,16 @@ class Situation:
     covariance: Array | None = None  # of the state, unless it is known exactly
     outlook: Outlook | None = None  # for the disturbances, if the problem has any
     feedback: Feedback | None = None  # the fallback, linearised
+    step: int = 0  # how many inputs this strategy has been asked for before the plan begins
 
     @property
     def origin(self) -> Origin:
         return Origin(self.model, self.state, self.covariance, self.previous_input, self.outlook)
 
-    def solve(self, cost: Cost) -> Solution:
+    def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,)."""
         parts = self.settings, self.horizon, self.rng, self.warm_start, self.feedback
-        return Mpc(self.origin, *parts).solve(cost)
+        return Mpc(self.origin, *parts).solve(cost, evaluations)
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Plan:
     information: float | None = None
     risk: float | None = None
     target_seconds: float = 0.0
+    warning: str | None = None  # the user gets the first of them
 
 
 class Strategy(ABC):
@@ -60,6 +62,11 @@ class Strategy(ABC):
     default_inputs_per_plan: ClassVar[int] = 3
     # Without a model there is no warm-up and no replanning, and a plan is applied whole.
     uses_model: ClassVar[bool] = True
+    # Whether its model is corrected by what that has missed in the last steps.
+    allows_for_loads: ClassVar[bool] = False
+
+    def _check_against(self, problem: Problem) -> None:  # noqa: B027
+        """Raise LocalTorchError if the options do not fit the problem."""
 
     @abstractmethod
     def plan(self, situation: Situation) -> Plan:

@@ -21,7 +21,8 @@ from local_torch.model.learning.data import Data
 from local_torch.model.prior import Prior
 from local_torch.model.reference import sobol_points
 from local_torch.posterior.spread import Sensitivity
-from local_torch.problem import Box, Problem
+from local_torch.problem import Problem
+from local_torch.regions import Box
 
 MAX_PARAMETERS = 128
 _STEP = 1e-4  # of the central differences, which work for any code and under any transform

@@ -1,0 +1,4 @@
+name: track
+setpoint: null  # a value per output, or a row of them per step
+outputs: null  # all
+weights: null

@@ -1,0 +1,82 @@
+"""The cost of following a reference, with the LQR's value for what lies beyond the horizon."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.control.disturbances import from_step
+from local_torch.control.feedback import Feedback, riccati
+from local_torch.control.prediction import Origin
+from local_torch.model.holding import Rest
+from local_torch.model.model import Model
+from local_torch.numerics.analytic import Differentiated
+
+# Of an input that is half its range from the holding one, against an output half the region off.
+_EFFORT = 0.02
+_STEPS_BEYOND = 60
+_FLOOR = 1e-4  # so small a cost is as good as none
+_LINEAR_UP_TO = 3.0  # the LQR's value counts in full up to here; far off it says little
+
+
+def stands_still(reference: Array) -> bool:
+    return np.array_equal(reference[1:], reference[:-1], equal_nan=True)
+
+
+@dataclass(frozen=True)
+class Regulation:
+    model: Model
+    reference: Array  # (horizon, outputs), NaN where free
+    weights: Array  # (horizon, states + inputs)
+    targets: Array  # likewise
+    rest: Rest  # at the last row of the reference
+    value: Array  # (states, states)
+    feedback: Feedback
+
+    @staticmethod
+    def of(origin: Origin, reference: Array, weights: Array) -> "Regulation":
+        model, steps = origin.model, len(reference)
+        problem, window = model.problem, model.problem.window
+        outputs, is_set = window.outputs, ~np.isnan(reference)
+        guess = np.r_[origin.state[:outputs], problem.reachable_region.centre[outputs:]]
+        guess[:outputs][is_set[-1]] = reference[-1, is_set[-1]]
+        if origin.forecast is not None:
+            guess[outputs:][~problem.settable] = from_step(origin.forecast, steps - 1, 1)[0]
+        rest = Rest.near(model, guess, np.r_[~is_set[-1], problem.settable])
+
+        reach = problem.inputs.half_width * problem.settable
+        each = np.zeros((steps, window.width))
+        each[:, :outputs] = weights * is_set / model.fit.point_scale[:outputs] ** 2
+        each[:, window.size :] = _EFFORT / np.where(reach > 0, reach, np.inf) ** 2
+        targets = np.tile(rest.point, (steps, 1))
+        targets[:, :outputs][is_set] = reference[is_set]
+        slopes = np.tile(model.jacobian(rest.point[None]), (_STEPS_BEYOND, 1, 1))
+        gains, value = riccati(slopes, each[-1, : window.size], reach, _EFFORT)
+        state, inputs = np.split(rest.point, [window.size])
+        feedback = Feedback(gains[0] * (problem.levels.gaps == 0)[:, None], state, inputs)
+        return Regulation(model, reference, each, targets, rest, value, feedback)
+
+    @property
+    def is_steady(self) -> bool:
+        return stands_still(self.reference)
+
+    def is_near(self, state: Array) -> bool:
+        """Whether the LQR's input is possible here, and its value small enough to believe."""
+        problem, feedback = self.model.problem, self.feedback
+        wanted = feedback.inputs + feedback.push(self.model, state)
+        off = problem.window.difference(state, feedback.state)
+        is_possible = np.array_equal(wanted, problem.clipped(wanted, None))
+        return is_possible and bool(off @ self.value @ off < _LINEAR_UP_TO)
+
+    def cost(self, points: Array) -> Differentiated:
+        """A logarithm, so that it is as sharp near the setpoint as far from it."""
+        window = self.model.problem.window
+        errors = window.difference(points, self.targets)
+        weighted, last = errors * self.weights, errors[:, -1, : window.size]
+        total = np.vecdot(errors, weighted).sum(1) + _FLOOR
+        if stands_still(self.reference[-2:]) and not self.rest.is_refuted.any():
+            beyond = last @ self.value
+            ratio = 1 + np.maximum(np.vecdot(last, beyond), 0) / _LINEAR_UP_TO
+            total += _LINEAR_UP_TO * np.log(ratio)
+            weighted[:, -1, : window.size] += beyond / ratio[:, None]
+        return np.log(total), lambda: 2 * weighted / total[:, None, None]
