@@ -56,6 +56,69 @@ def test_termination_is_learnt_up_to_its_last_step(monkeypatch):
     assert (x == 0).sum() >= 3 and (x_next > 3).sum() >= 3
 
 
-@pytest.mark.parametrize(("name", "cause"), [("CartPole-v1", "not discrete"), ("Nope-v0", "Nope")])
-def test_unsuitable_environments_are_refused(command, name, cause):
-    assert cause in command("system=gymnasium", f"system.id={name}", code=2)
+def test_an_unknown_environment_is_refused(command):
+    assert "Nope" in command("system=gymnasium", "system.id=Nope-v0", code=2)
+
+
+def test_discrete_actions_are_levels_and_episode_ends_are_shown(command, tmp_path):
+    run = ["system=gymnasium", "system.id=CartPole-v1", "system.observations=[2,3]", "steps=60"]
+    run += ["system.region={low:[-0.2,-1,0],high:[0.2,1,1]}", "strategy=random", "plots=false"]
+    printed = command(*run, "hydra.run.dir=r")
+    x, u, x_next = lt.Explorer.load(tmp_path / "r").transitions
+    falls = (np.abs(x_next[:, 0]) > np.radians(12)).sum()
+    assert set(u[:, 0]) == {0, 1} and x.shape[1] == 2 and falls > 1
+    assert f"the episode ended {falls} time(s) ({falls} terminated)" in printed
+
+
+def test_an_environment_object_and_its_cosine_and_sine():
+    env = gymnasium.make("Pendulum-v1")
+    plant = lt.system("gymnasium", env=env, observations=[[0, 1], 2])
+    assert plant.problem.angles == (0,) and plant.problem.region.high.tolist() == [np.pi, 8, 2]
+    np.testing.assert_allclose(plant.start(3), env.unwrapped.state, atol=1e-6)
+
+
+class Nested(gymnasium.Env):
+    spaces = gymnasium.spaces
+    observation_space = spaces.Dict(
+        {"b": spaces.Tuple([spaces.Box(-1, 1, (2,)), spaces.Discrete(3)]), "a": spaces.Box(0, 9)}
+    )
+    action_space = spaces.Dict(
+        {
+            "fan": spaces.Discrete(3, start=-1),
+            "rest": spaces.Tuple(
+                [spaces.Box(0, 1), spaces.MultiBinary(1), spaces.MultiDiscrete([4])]
+            ),
+        }
+    )
+
+    def reset(self, *, seed=None, options=None):
+        return {"b": (np.array([0.5, -0.5]), 2), "a": np.array([7.0])}, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.last = action
+        return self.reset()[0], 0.0, False, False, {}
+
+
+def test_nested_spaces_are_flattened_in_the_spaces_order():
+    plant = lt.system("gymnasium", id=(env := Nested()))
+    assert plant.problem.levels == {0: (-1, 0, 1), 2: (0, 1), 3: (0, 1, 2, 3)}
+    assert plant.start(0).tolist() == [7, 0.5, -0.5, 2]
+    plant.step(u := np.array([-1, 0.25, 1, 3]))
+    assert env.last["fan"] == -1 and np.concatenate(env.last["rest"]).tolist() == [0.25, 1, 3]
+    assert plant.applied(u).tolist() == u.tolist()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"observations": [3]}, "an index in observations"),
+        ({"observations": [[0, 1, 2]]}, "cosine, sine"),
+        ({"observations": 1}, "must be a list"),
+        ({"id": 3}, "an id or a gymnasium.Env"),
+        ({"env": Nested()}, "not both"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(lt.LocalTorchError, match=message):
+        lt.system("gymnasium", **{"id": "Pendulum-v1"} | options)

@@ -1,4 +1,4 @@
-"""Any Gymnasium environment with Box spaces, as a plant."""
+"""Any Gymnasium environment, as a plant."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.problem import Box, Problem
+from local_torch.problem import Problem
+from local_torch.regions import Box
 from local_torch.systems.plant import Plant
 
 
@@ -15,81 +16,89 @@ class GymnasiumPlant(Plant):
     """The observation is the state. When an episode ends, the environment is reset.
 
     Args:
-        id: the environment's registered id.
-        region: a Box, or {"low": ..., "high": ...}; by default both spaces, whole.
+        id: the environment's registered id, or the environment itself.
+        region: a Box or Points, or {"low": ..., "high": ...}; by default both spaces, whole.
+        angles: among the states; those from a cosine and a sine are added.
         kwargs: passed to `gymnasium.make`.
+        observations: which to keep, by their places once flattened; a pair is [cosine, sine].
+        env: in place of `id`.
     """
-
-    repeatable = True
 
     def __init__(
         self,
-        id: str,
+        id: Any = None,
         region: Any = None,
         angles: Sequence[int] = (),
         kwargs: dict[str, Any] | None = None,
+        observations: Any = None,
+        env: Any = None,
     ) -> None:
+        if (id is None) == (env is None):
+            raise LocalTorchError("give the environment's id or the environment, and not both")
+        given = id if env is None else env
+        self._env = _made(given, kwargs)
+        self.repeatable = isinstance(given, str)  # an object may stand for a rig
+        self.restart_reason: str | None = None
         try:
-            import gymnasium
-        except ImportError:
-            raise LocalTorchError(
-                "system=gymnasium needs the extra: pip install '.[gymnasium]' in the checkout"
-            ) from None
-        try:
-            self._env: Any = gymnasium.make(id, **(kwargs or {}))
-        except (gymnasium.error.Error, TypeError, ImportError) as error:
-            raise LocalTorchError(f"cannot make the environment {id!r}: {error}") from None
-        actions: Any = self._env.action_space
-        observations: Any = self._env.observation_space
-        for what, space in [("actions", actions), ("observations", observations)]:
-            if not (isinstance(space, gymnasium.spaces.Box) and space.dtype.kind == "f"):
+            self._describe(region, angles, observations)
+        except LocalTorchError:
+            if self.repeatable:
                 self._env.close()
-                raise LocalTorchError(
-                    f"{id} has the {what} {space}; only continuous (Box) {what} are supported, "
-                    "not discrete ones"
-                )
-        inputs = Box(actions.low.ravel(), actions.high.ravel())
+            raise
+
+    def _describe(self, region: Any, angles: Sequence[int], observations: Any) -> None:
+        from local_torch.systems.spaces import Actions, Observations
+
+        self._actions = actions = Actions(self._env.action_space)
+        self._seen = seen = Observations(self._env.observation_space, observations)
         if region is None:
-            if not observations.is_bounded():
-                raise LocalTorchError(f"{id} has unbounded observations, so set system.region")
-            region = Box(
-                np.r_[observations.low.ravel(), inputs.low],
-                np.r_[observations.high.ravel(), inputs.high],
-            )
+            if not np.isfinite([seen.low, seen.high]).all():
+                raise LocalTorchError("the observations are unbounded, so set system.region")
+            region = Box(np.r_[seen.low, actions.box.low], np.r_[seen.high, actions.box.high])
         region = Box.of("region", region)
-        if len(region) != observations.low.size + len(inputs):
+        if len(region) != len(seen.low) + len(actions.box):
             raise LocalTorchError(
-                f"region must cover the {observations.low.size} observations and "
-                f"{len(inputs)} actions of {id}, got {len(region)} dimensions"
+                f"region must cover the {len(seen.low)} observations and "
+                f"{len(actions.box)} actions, got {len(region)} dimensions"
             )
-        self.problem = Problem(region, inputs, angles=angles)
-        self._ended = False
+        given = Problem(region, actions.box, angles=angles, levels=actions.levels)
+        self.problem = given.changed({"angles": [*given.angles, *seen.angles]})
 
     def start(self, seed: int) -> Array:
-        self._ended = False
-        return _state(self._env.reset(seed=seed)[0])
+        self.restart_reason = None
+        return self._seen.of(self._env.reset(seed=seed)[0])
 
     def applied(self, u: Array) -> Array:
-        return u.astype(self._env.action_space.dtype).astype(np.float64)
+        return self._actions.applied(u)
 
     def step(self, u: Array) -> Array:
-        space = self._env.action_space
-        observation, _, terminated, truncated, _ = self._env.step(
-            u.astype(space.dtype).reshape(space.shape)
-        )
-        self._ended = bool(terminated or truncated)
-        return _state(observation)
+        observation, _, terminated, truncated, _ = self._env.step(self._actions.of(u))
+        self.restart_reason = "terminated" if terminated else "truncated" if truncated else None
+        return self._seen.of(observation)
 
     def restart(self) -> Array | None:
-        if not self._ended:
-            return None
-        self._ended = False
-        return _state(self._env.reset()[0])
+        return None if self.restart_reason is None else self._seen.of(self._env.reset()[0])
 
     def close(self) -> None:
         self._env.close()
 
 
-def _state(observation: Any) -> Array:
-    # A copy: some environments hand out the array that they go on to change.
-    return np.array(observation, dtype=np.float64).ravel()
+def _made(given: Any, kwargs: dict[str, Any] | None) -> Any:
+    try:
+        import gymnasium
+    except ImportError:
+        raise LocalTorchError(
+            "system=gymnasium needs the extra: pip install '.[gymnasium]' in the checkout"
+        ) from None
+    if isinstance(given, gymnasium.Env):
+        if kwargs:
+            raise LocalTorchError("kwargs are for making an environment, and this one is made")
+        return given
+    if not isinstance(given, str):
+        raise LocalTorchError(
+            f"the environment must be an id or a gymnasium.Env, got {given!r:.80}"
+        )
+    try:
+        return gymnasium.make(given, **(kwargs or {}))
+    except (gymnasium.error.Error, TypeError, ImportError) as error:
+        raise LocalTorchError(f"cannot make the environment {given!r}: {error}") from None

@@ -7,7 +7,8 @@ and the magnet's core alone pulls it in from 6 mm.
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.problem import Box, Problem
+from local_torch.problem import Problem
+from local_torch.regions import Box
 from local_torch.systems.plant import System, runge_kutta
 
 _PERIOD, _GRAVITY = 0.005, 9810.0  # s, mm/s^2

@@ -6,7 +6,7 @@ import numpy as np
 
 from local_torch.checks import Array, as_array, per_dimension, whole
 from local_torch.errors import LocalTorchError
-from local_torch.problem import Box, Problem, checked_delay
+from local_torch.problem import Problem, checked_delay
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import system as system_named
 
@@ -106,9 +106,9 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
         is_limited = np.isfinite(limits.low) | np.isfinite(limits.high)
         for index in hidden[is_limited[hidden]]:
             raise LocalTorchError(f"state {index} has limits, so it must be measured")
-        limits = Box(limits.low[measured], limits.high[measured])
+        limits = limits.columns(measured)
     return Problem(
-        Box(problem.region.low[columns], problem.region.high[columns]),
+        problem.region.columns(columns),
         problem.inputs,
         problem.prior if measured == list(range(problem.state_dim)) else None,
         [place for place, index in enumerate(measured) if index in problem.angles],
@@ -118,4 +118,5 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
         delay=checked_delay(delay, problem.input_dim),
         disturbances=problem.disturbances,
         levels=problem.levels,
+        names=problem.names and [problem.names[column] for column in columns],
     )
