@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT
 
 import local_torch as lt
-from local_torch.experiment.fitting.baselines import Baseline, better_baselines
+from local_torch.experiment.fitting.baselines import better_baselines, least_squares
 from local_torch.experiment.fitting.vetting import problem_around
 from local_torch.logs.sources import as_log
 
@@ -71,7 +71,7 @@ def test_arrays_and_several_experiments():
 
 def test_the_linear_baseline_is_least_squares_on_the_same_window():
     log = as_log(record(delay=2, noise=0), ["y"], ["u"], None)
-    baseline = Baseline.least_squares(problem_around(log, lags=2, delay=2), log)
+    baseline = least_squares(problem_around(log, lags=2, delay=2), log)
     np.testing.assert_allclose(baseline.slopes[:, 0], [0.4, -0.7, 0, 0.3, 0, 0], atol=1e-9)
 
 

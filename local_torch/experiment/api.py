@@ -27,6 +27,8 @@ def run(
     folder: str | os.PathLike[str] | None = None,
     resume: bool = False,
     period: float | None = None,
+    track: dict[str, Any] | None = None,
+    start_from: str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Result:
     """Explore a plant, scoring the model every `score_every` steps.
@@ -38,6 +40,8 @@ def run(
         log: from `read_log`; the model starts from these transitions.
         folder: where to store the run. With `resume`, the same run found there is continued.
         period: the seconds per step, kept by the clock.
+        track: `Track`'s arguments and its `steps`, to hold a setpoint after exploring.
+        start_from: a stored run, fit or ask/tell folder, whose transitions the model starts from.
         settings: as for `Explorer`. The `fallback` is the plant's own, if it has one.
     """
     if not isinstance(problem, Problem | None):
@@ -55,5 +59,7 @@ def run(
         problem or {},
         log,
         period=period,
+        track=track or {},
+        start_from=os.fspath(start_from) if isinstance(start_from, os.PathLike) else start_from,
     )
     return execute(experiment, None if folder is None else Path(folder), resume)

@@ -8,14 +8,18 @@ from local_torch import registry
 from local_torch.checks import between, one_of, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
+from local_torch.regions import Points
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS, Settings
-from local_torch.strategies.options import OPTIONS
+from local_torch.strategies.options import OPTIONS, TrackOptions
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import checked_plant
 from local_torch.systems.rig import Rig
 
-_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label", "period")
+_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label")
+# Stored only where set, so that a config equals its record in an earlier format.
+_LATER_KEYS = ("rig", "period", "track", "start_from")
+_TRACK_KEYS = ("setpoint", "outputs", "weights", "steps")
 _PROBLEM_KEYS = (
     "region",
     "inputs",
@@ -26,9 +30,12 @@ _PROBLEM_KEYS = (
     "delay",
     "disturbances",
     "levels",
+    "names",
 )
 _RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
 _LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet")
+_POINTS_KEYS = ("points", "columns", "separator", "decimal", "encoding", "sheet")
+_TRACKED_STEPS = 100
 _SETTINGS_KEYS = tuple(entry.name for entry in dataclasses.fields(Settings))
 
 
@@ -46,6 +53,8 @@ class Experiment:
     label: str | None = None  # names a set of settings in reports
     rig: dict[str, Any] = field(default_factory=dict)  # the arguments of `Rig`, if any
     period: float | None = None  # seconds per step
+    track: dict[str, Any] = field(default_factory=dict)  # `Track`'s arguments and `steps`, if any
+    start_from: str | None = None  # a stored run, fit or ask/tell folder
 
     def __post_init__(self) -> None:
         whole("seed", self.seed, 0)
@@ -54,17 +63,34 @@ class Experiment:
             whole("steps", self.steps, 1)
         if self.stop_at_error is not None:
             between("stop_at_error", self.stop_at_error, 0)
+        object.__setattr__(self, "track", _section("track", self.track, _TRACK_KEYS))
+        if self.track:
+            whole("track.steps", self.tracked_steps, 1)
+            options = vars(TrackOptions(**self.track_options))
+            object.__setattr__(self, "track", _section("track", self.track | options, _TRACK_KEYS))
+        if not isinstance(self.start_from, str | None):
+            raise LocalTorchError(f"start_from must be a path, got {self.start_from!r:.80}")
         if self.period is not None:
             between("period", self.period, 0)
             if (self.settings.deadline or 0) >= self.period:
                 raise LocalTorchError("the deadline must be shorter than the period")
+
+    @property
+    def tracked_steps(self) -> int:
+        return self.track.get("steps", _TRACKED_STEPS) if self.track else 0
+
+    @property
+    def track_options(self) -> dict[str, Any]:
+        return {key: value for key, value in self.track.items() if key != "steps"}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Experiment":
         """From the keys of the config, as plain values."""
         for key in values:
             one_of(
-                "key", key, [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log", "rig"]
+                "key",
+                key,
+                [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log", *_LATER_KEYS],
             )
         values = {"gp": {"name": Settings.gp}} | {
             k: v for k, v in values.items() if (k, v) != ("gp", None)
@@ -85,6 +111,9 @@ class Experiment:
             problem=_section("problem", values.get("problem"), _PROBLEM_KEYS),
             log=log or None,
             rig=_section("rig", values.get("rig"), _RIG_KEYS),
+            period=values.get("period"),
+            track=values.get("track") or {},
+            start_from=values.get("start_from"),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -98,12 +127,11 @@ class Experiment:
             {
                 "system": registry.describe(self.system),
                 "strategy": registry.describe(self.strategy),
-                **{key: getattr(self, key) for key in _RUN_KEYS if key != "period"},
-                **({"period": self.period} if self.period else {}),
+                **{key: getattr(self, key) for key in _RUN_KEYS},
                 **self.settings.to_dict(),
                 "problem": problem,
                 "log": log,
-                **({"rig": self.rig} if self.rig else {}),
+                **{key: getattr(self, key) for key in _LATER_KEYS if getattr(self, key)},
             }
         )
 
@@ -119,13 +147,16 @@ class Experiment:
     def problem_of(self, plant: Plant) -> Problem:
         problem = self.problem
         if not isinstance(problem, Problem):
-            problem = Problem.from_dict(plant.problem.to_dict() | problem, plant.problem.prior)
+            if isinstance(region := problem.get("region"), dict) and "points" in region:
+                problem = problem | {"region": _points(region, len(plant.problem.region))}
+            problem = plant.problem.changed(problem)
         sizes = [(p.state_dim, p.input_dim) for p in (problem, plant.problem)]
         if sizes[0] != sizes[1]:
             raise LocalTorchError(
                 f"the problem has {sizes[0]} states and inputs, the plant {sizes[1]}"
             )
-        return problem
+        names = problem.names or plant.names or plant.problem.names
+        return dataclasses.replace(problem, names=names)
 
     def settings_for(self, plant: Plant) -> Settings:
         """With the plant's own law, if that is wanted."""
@@ -144,18 +175,33 @@ class Experiment:
                 f"the problem has disturbances, so {type(plant).__name__} needs a method "
                 "`disturbance()` that returns their present values"
             )
+        if self.track:
+            TrackOptions(**self.track_options).for_problem(problem)
         strategy = self.strategy
         if isinstance(strategy, Named) and registry.is_built_in("strategy", strategy.name):
             options = OPTIONS.get(strategy.name)
             known = [entry.name for entry in dataclasses.fields(options)] if options else []
             for key in set(strategy.options) - set(known):
                 raise LocalTorchError(f"the strategy {strategy.name!r} has no option {key!r}")
-            if options is not None:
-                options(**strategy.options)
+            if options is not None and isinstance(
+                given := options(**strategy.options), TrackOptions
+            ):
+                given.for_problem(problem)
+            if strategy.name == "teleport" and self.track:
+                raise LocalTorchError("strategy=teleport leaves no plant for `track` to take over")
             if strategy.name == "teleport" and problem.window.span:
                 raise LocalTorchError("strategy=teleport does not work with lags or a delay")
             if strategy.name == "teleport" and not isinstance(plant, System):
                 raise LocalTorchError("strategy=teleport needs a simulated system, and no rig")
+
+
+def _points(values: dict[str, Any], width: int) -> Points:
+    from local_torch.logs.reader import read_rows  # pandas is slow to import
+
+    options = _section("problem.region", values, _POINTS_KEYS)
+    if not isinstance(source := options.pop("points", None), str):
+        return Points(source)
+    return Points(read_rows(source, options.pop("columns", range(width)), **options))
 
 
 def _section(name: str, values: Any, keys: tuple[str, ...]) -> dict[str, Any]:

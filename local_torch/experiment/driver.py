@@ -1,5 +1,6 @@
 """Moves a plant one step at a time for an explorer, and brings it back after an interruption."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class Driver:
         if self._teleports and not isinstance(plant, System):
             raise LocalTorchError("the teleport strategy needs a simulated system")
         scale = point_scale(problem, np.empty((0, len(problem.region))))
+        self.episode_ends: Counter[str] = Counter()  # by their reason
         self._reach = _DIVERGED * scale[: problem.state_dim]
 
     def start(self, done: int) -> None:
@@ -72,6 +74,8 @@ class Driver:
         """Whether the plant was reset instead."""
         restarted = self._plant.restart()
         self._state = state if restarted is None else self._measured(restarted)
+        if restarted is not None:
+            self.episode_ends[getattr(self._plant, "restart_reason", None) or "reset"] += 1
         return restarted is not None
 
     def _measured(self, reading: Any) -> Array:

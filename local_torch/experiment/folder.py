@@ -52,6 +52,13 @@ class RunFolder:
             self._claim(config, resume)
             yield self
 
+    def is_in_use(self) -> bool:
+        try:
+            with FileLock(self.path / ".lock").acquire(timeout=0):
+                return False
+        except OSError as error:  # a folder that cannot be written has no run going on
+            return isinstance(error, Timeout)
+
     def refuse_existing(self) -> None:
         if self.holds_run():
             raise LocalTorchError(

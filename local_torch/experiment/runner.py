@@ -15,15 +15,18 @@ from local_torch.experiment import signals
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score
+from local_torch.experiment.origins import Stored
 from local_torch.experiment.pacing import Clock
 from local_torch.experiment.scoreboard import Scoreboard
 from local_torch.experiment.scoring import scorer_for
+from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
 from local_torch.model.trust.findings import Naming, findings, unseen_by
+from local_torch.problem import point_columns
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
 from local_torch.storage import files
-from local_torch.storage.journal import point_columns
+from local_torch.strategies.track import Track
 from local_torch.systems.plant import Plant
 from local_torch.systems.rig import Rig
 
@@ -46,6 +49,7 @@ class Result:
     steps_outside_limits: int
     scores: list[Score]
     overruns: int = 0  # steps that came too late for the `period`
+    episode_ends: int = 0  # how often the plant restarted by itself
 
     def __repr__(self) -> str:
         figures = {"rmse": self.rmse, "estimated_error": self.estimated_error}
@@ -74,7 +78,7 @@ def execute(
         opened = stack.enter_context(ExitStack())
         opened.callback(_switch_off, plant := experiment.plant())
         experiment.check(plant)
-        run = _Run(experiment, plant, on_step, opened)
+        run = _Run(experiment, plant, on_step, opened, folder if resume else None)
         if store is None:
             return run.complete()
         if not early:
@@ -95,12 +99,27 @@ def _switch_off(plant: Plant) -> None:
 
 class _Run:
     def __init__(
-        self, experiment: Experiment, plant: Plant, on_step: OnStep | None, opened: ExitStack
+        self,
+        experiment: Experiment,
+        plant: Plant,
+        on_step: OnStep | None,
+        opened: ExitStack,
+        resumed: Path | None,
     ) -> None:
         self._experiment, self._plant, self._on_step = experiment, plant, on_step
         self._opened, self._settings = opened, experiment.settings_for(plant)
         self._clock = None if experiment.period is None else Clock(experiment.period)
         self._problem = experiment.problem_of(plant)
+        self._stored = None  # the run itself if it is resumed, or else what it starts from
+        if resumed is not None and (resumed / files.CHECKPOINT).exists():
+            self._stored = Stored.at(resumed)
+        elif experiment.start_from is not None:
+            self._stored = Stored.at(Path(experiment.start_from))
+        if self._stored is not None and experiment.start_from is not None:
+            self._problem, self._settings = self._stored.adopted(self._problem, self._settings)
+        self._track = Track(**experiment.track_options) if experiment.track else None
+        self._explored: int | None = None  # the steps before tracking began, once it has
+        self._episode_ends: Counter[str] = Counter()
         self._steps = experiment.steps or plant.steps
         self._explorer = Explorer(
             self._problem, experiment.strategy, experiment.seed, **vars(self._settings)
@@ -119,14 +138,21 @@ class _Run:
         if not any((store.path / name).exists() for name in [files.CHECKPOINT, files.JOURNAL]):
             return
         summary = store.summary()
+        if self._stored is not None and self._stored.switched_at:
+            self._explored = self._stored.switched_at - summary.get("logged_steps", 0)
+        if not self._plant.repeatable:  # or else they are counted again
+            self._episode_ends.update(summary.get("episode_ends_by_reason", {}))
         self._explorer = Explorer.load(
             store.path,
             self._problem.prior,
-            strategy=experiment.strategy,
-            **{kind: getattr(experiment.settings, kind) for kind in COMPONENTS},
+            strategy=experiment.strategy if self._explored is None else self._track,
+            **{kind: getattr(self._settings, kind) for kind in COMPONENTS},
             fallback=law if callable(law := self._settings.fallback) else None,
         )
-        if self._explorer.problem.to_dict() != self._problem.to_dict():
+        stored, ours = (
+            p.to_dict() | {"names": None} for p in (self._explorer.problem, self._problem)
+        )
+        if stored != ours:
             raise LocalTorchError(f"the plant's problem has changed since {store.path} was begun")
         self._done = len(self._explorer.transitions[0]) - summary.get("logged_steps", 0)
         self._log_breaks = summary.get("log_breaks", [])
@@ -149,6 +175,8 @@ class _Run:
         return self._finish(status, message)
 
     def _begin(self) -> None:
+        if self._stored is not None:
+            self._stored.tell(self._explorer)
         log = self._experiment.log
         if isinstance(log, dict):
             from local_torch.logs.reader import read_log  # pandas is slow to import
@@ -163,21 +191,34 @@ class _Run:
 
     def _drive(self) -> tuple[str, str]:
         driver = Driver(self._plant, self._explorer, self._experiment.seed, self._clock)
+        driver.episode_ends = self._episode_ends
         driver.start(self._done)
         if self._store is not None and (self._store.path / files.TRACEBACK).exists():
             (self._store.path / files.TRACEBACK).unlink()
             self._store.mark("unfinished", "")
-        while self._done < self._steps:
+        status = "finished"
+        if self._explored is None:
+            status = self._go_on(driver, self._steps, self._steps + self._experiment.tracked_steps)
+        if self._track is not None:
+            if self._explored is None:
+                self._explored = self._done
+                self._explorer.switch(self._track)
+            end = self._explored + self._experiment.tracked_steps
+            status = self._go_on(driver, end, end)
+        return status, ""
+
+    def _go_on(self, driver: Driver, end: int, total: int) -> str:
+        while self._done < end:
             if self._done % self._experiment.score_every == 0:
                 self._score()
-                if self._reached_error():
-                    return "reached_error", ""
+                if self._explored is None and self._reached_error():
+                    return "reached_error"
             signals.raise_if_signalled()
             driver.advance(self._done)
             self._done += 1
             if self._on_step is not None:
-                self._on_step(self._done, self._steps, next(reversed(self._board.scores), None))
-        return "finished", ""
+                self._on_step(self._done, total, next(reversed(self._board.scores), None))
+        return "finished"
 
     def _score(self) -> None:
         if self._settings.deadline is None:
@@ -202,14 +243,10 @@ class _Run:
         else:
             store.mark("unfinished", "interrupted", **figures)
 
-    @property
-    def _names(self) -> list[str]:
-        problem = self._problem
-        return list(self._plant.names or point_columns(problem.state_dim, problem.input_dim))
-
     def _progress(self) -> dict[str, Any]:
         paced = {} if self._clock is None else {"overruns": self._clock.overruns}
-        return {"steps": self._done, "seconds": self._board.seconds} | paced
+        ends = {"episode_ends_by_reason": dict(self._episode_ends)} if self._episode_ends else {}
+        return {"steps": self._done, "seconds": self._board.seconds} | paced | ends
 
     def _summary(self, status: str, message: str) -> dict[str, Any]:
         return {
@@ -219,9 +256,19 @@ class _Run:
             **self._progress(),
             "logged_steps": len(self._explorer.transitions[0]) - self._done,
             "log_breaks": self._log_breaks,
-            "names": self._names,
+            "names": self._problem.labels,
             "problem": self._problem.to_dict(),
         }
+
+    def _notes(self) -> list[str]:
+        """What must not pass for a plain end."""
+        notes = [plan.warning for plan in self._explorer.plans if plan.warning][-1:]
+        if notes and not any(plan.warning for plan in self._explorer.plans[-3:]):
+            notes = []  # it was a young model's mistake, or the load has gone
+        if ends := self._episode_ends:
+            reasons = ", ".join(f"{count} {reason}" for reason, count in ends.items())
+            notes.append(f"the episode ended {ends.total()} time(s) ({reasons})")
+        return notes
 
     def _finish(self, status: str, message: str) -> Result:
         explorer, last = self._explorer, self._board.scores[-1]
@@ -230,7 +277,11 @@ class _Run:
             visited = np.reshape(self._plant.true_outputs, visited.shape)
         outside = int(self._problem.outside_limits(visited).any(1).sum())
         if self._ending is not None and self._store is not None:  # the plant was not driven again
-            outside = self._store.summary().get("steps_outside_limits", outside)
+            stored = self._store.summary()
+            outside = stored.get("steps_outside_limits", outside)
+            self._episode_ends = Counter(stored.get("episode_ends_by_reason", {}))
+        elif notes := self._notes():
+            message = "; ".join(filter(None, [message, *notes]))
         result = Result(
             explorer,
             status,
@@ -243,6 +294,7 @@ class _Run:
             outside,
             self._board.scores,
             self._progress().get("overruns", 0),
+            self._episode_ends.total(),
         )
         if self._store is not None:
             self._write(self._store, result)
@@ -268,7 +320,9 @@ class _Run:
             "sources": dict(Counter(self._explorer.sources)),
             "depends_on_timing": self._settings.deadline is not None,
         }
-        figures["findings"] = [f.to_dict() for f in findings(model, Naming(self._names))]
+        figures["findings"] = [f.to_dict() for f in findings(model, Naming(self._problem.labels))]
+        if (tracked := tracking_of(self._explorer)) is not None:
+            figures["tracking_error"] = tracked.final_errors()
         if model.sensor_std.any():
             figures["sensor_std"] = model.sensor_std.tolist()
         if model.prior_parameters:

@@ -6,16 +6,17 @@ import numpy as np
 
 from local_torch.checks import LARGEST_MAGNITUDE, Array
 from local_torch.errors import LocalTorchError
-from local_torch.gp.features import point_scale
+from local_torch.gp.features import Features, point_scale
+from local_torch.model.assessment import NORMAL_95
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
-from local_torch.problem import Box, Problem
+from local_torch.problem import Problem
+from local_torch.regions import Box, Points
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.rig import Rig
 
 _SCORING_POINTS = 500
 _SCORING_SEED = 20200610
-NORMAL_95 = 1.959964
 FORECAST_STEPS = 10
 _USUAL_PAST = 3
 _TRIES = 40  # runs of the true system for each that is kept
@@ -72,6 +73,8 @@ class ForecastScorer(Scorer):
         # The same runs for any usual lags, so that the scores can be compared.
         past, lead = max(window.span, _USUAL_PAST), rig.delays.max()
         state = rng.uniform(low, high, (runs, len(low)))[:, : whole.state_dim]
+        if isinstance(problem.region, Points):
+            state[:, rig.measured] = problem.region.at(rng.random((runs, 1)))[:, :outputs]
         shape = (lead + past + FORECAST_STEPS + 1, runs, problem.input_dim)
         asked = Box(problem.region.low[outputs:], problem.region.high[outputs:])
         inputs = problem.on_levels(rng.uniform(asked.low, asked.high, shape), asked)
@@ -84,6 +87,9 @@ class ForecastScorer(Scorer):
             offsets = np.abs(problem.difference(np.array(rows), problem.region.centre))
             scale = point_scale(problem, np.empty((0, len(problem.region))))
             excess = ((offsets - problem.region.half_width) / scale).max((0, 2)).clip(min=0)
+            if isinstance(problem.region, Points):
+                beyond = Features(problem, scale).excess(np.array(rows), (*range(outputs),))
+                excess = np.abs(beyond).max((0, 2))
         kept = np.array(rows)[:, np.argsort(excess, kind="stable")[:_SCORING_POINTS]]
         if not np.isfinite(kept).all():
             raise LocalTorchError("the system's dynamics do not stay finite over a forecast")

@@ -14,7 +14,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import FitWarning, LocalTorchError
-from local_torch.experiment.fitting.baselines import Baseline
+from local_torch.experiment.fitting.baselines import least_squares
 from local_torch.experiment.fitting.choice import Choice
 from local_torch.experiment.fitting.free_run import misses
 from local_torch.experiment.fitting.vetting import Candidate, problem_around, with_readings_mended
@@ -205,7 +205,7 @@ class Selection:
         for delay in range(longest + 1):
             problem = problem_around(log, angles=self._wishes.angles, lags=lags, delay=delay)
             points = problem.window.points(np.c_[log.x, log.u], log.depths)[scored]
-            following = Baseline.least_squares(problem, log).step(points)[:, : problem.state_dim]
+            following = least_squares(problem, log).step(points)[:, : problem.state_dim]
             errors.append(self._relative(problem.difference(following, log.x_next[scored])))
         # The shortest that is as good as any, since a plant that ignores its inputs has no best.
         return int(np.argmax(np.array(errors) <= (1 + 2 / scored.sum()) * min(errors)))

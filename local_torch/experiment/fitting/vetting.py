@@ -15,7 +15,8 @@ from local_torch.model.learning.fit import ENDS_BADLY, Cause
 from local_torch.model.model import Model
 from local_torch.model.trust.findings import Finding, Naming, findings
 from local_torch.model.trust.signs import absurd_values, spoilt_by
-from local_torch.problem import Box, Problem
+from local_torch.problem import Problem
+from local_torch.regions import Box
 
 HOLDS_BAD_READING = (*ENDS_BADLY, Cause.SPOILT, Cause.THAWING)
 ANY_CAUSE = (*HOLDS_BAD_READING, Cause.STOP, Cause.STEP)
@@ -32,7 +33,8 @@ class Candidate(Explorer):
 
 def problem_around(log: Log, **options: Any) -> Problem:
     points = np.hstack([log.x, log.u])
-    return Problem(Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0)), **options)
+    region, inputs = Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0))
+    return Problem(region, inputs, names=log.names, **options)
 
 
 def without_sentinels(log: Log) -> Log:
