@@ -7,7 +7,7 @@ import numpy as np
 from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, on_all_cores, show
 
 import local_torch as lt
-from local_torch.experiment.scoring import NORMAL_95
+from local_torch.model.assessment import NORMAL_95
 
 STEPS, EARLY, FORECASTS, TRIES = 15, 60, 100, 4000
 

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from local_torch.reporting.tables import Row, as_text, columns_of
+from local_torch.reporting.tables import Row, columns_of
 from local_torch.systems.plant import Plant
+from local_torch.wording import as_text
 
 PAPER_SYSTEMS = ["toy", "surface", "pendulum", "cartpole"]
 ADDED_SYSTEMS = ["reactor", "masses", "vanderpol", "rover"]

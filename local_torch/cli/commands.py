@@ -26,17 +26,17 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(command=command)
         return subparser
 
-    report = add("report", _report, "Turn a run or a sweep into tables, figures and a page.")
+    report = add("report", _report, "Make a page of a run, an ask/tell folder, a fit or a sweep.")
     resume = add("resume", _resume, "Continue an interrupted run or sweep.")
     export = add("export", _export, "Write a stored model in a form that needs no local_torch.")
     for subparser in [report, resume, export]:
         subparser.add_argument("folder", type=Path, metavar="DIR")
-    for subparser in [resume, export]:
         subparser.add_argument("--config-dir", "-cd", help="the folder of your own plant's file")
+    for subparser in [report, export]:
+        subparser.add_argument("--prior", metavar="MODULE.FUNCTION", help="if it is your own code")
     report.add_argument("--error", type=float, help="count the steps to reach this error")
     export.add_argument("--format", choices=["torch", "casadi"], default="torch")
     export.add_argument("--out", type=Path, help="default: DIR/model.pt2 or DIR/model.casadi")
-    export.add_argument("--prior", metavar="MODULE.FUNCTION", help="for an ask/tell folder")
 
     description = "Learn a model from logs. Columns go by name, or by position from 0."
     fitting.add_arguments(add("fit", fitting.run, description))
@@ -44,9 +44,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _report(options: argparse.Namespace) -> int:
+    from local_torch.cli.stored import model_code, named_code
     from local_torch.cli.sweeps.sweep import show_report
 
-    show_report(options.folder, options.error)
+    folder, given = options.folder, named_code(options.config_dir, options.prior)
+    if options.config_dir is not None and (folder / files.CHECKPOINT).exists():
+        given = model_code(folder, options.config_dir, options.prior)
+    show_report(folder, options.error, given=given)
     return 0
 
 

@@ -107,7 +107,7 @@ def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log"
 
 
 def _show(errors: dict[str, dict[str, list[float | None]]], names: list[str], noun: str) -> None:
-    from local_torch.reporting.tables import as_text
+    from local_torch.wording import as_text
 
     rows = [
         {noun: name, "error": kind.replace("_", "-")}

@@ -12,7 +12,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import RunFolder, Score
 from local_torch.storage import files
-from local_torch.wording import parameter_text
+from local_torch.wording import events, parameter_text
 
 _BREAKS_SHOWN = 5
 
@@ -30,7 +30,7 @@ def run_in_foreground(experiment: Experiment, folder: Path, plots: bool, resume:
             bar.update(done - bar.n)
 
         try:
-            execute(experiment, folder, resume, on_step)
+            result = execute(experiment, folder, resume, on_step)
         except KeyboardInterrupt as interrupt:
             if (folder / files.CONFIG).exists():
                 interrupt.add_note(f"Every step so far is stored. {hint}")
@@ -42,28 +42,15 @@ def run_in_foreground(experiment: Experiment, folder: Path, plots: bool, resume:
             if (folder / files.CHECKPOINT).exists():
                 print(f"The run failed; every step so far is stored. {hint}", file=sys.stderr)
             return 1
-    return show_outcome(folder, plots)
+    return show_outcome(folder, plots, {"explorer": result.explorer})
 
 
-def show_outcome(folder: Path, plots: bool) -> int:
+def show_outcome(folder: Path, plots: bool, given: dict[str, Any] | None = None) -> int:
     summary = RunFolder(folder).summary()
     show_breaks(summary["log_breaks"])
     print(outcome_line(summary))
-    counts = {
-        "steps_outside_limits": "steps were outside the limits",
-        "risky_plans": "plans could not keep the limits at the requested probability",
-        "failed_fits": "fits failed, and kept the last good hyperparameters",
-        "doubted_readings": "readings were not believed; the plan began at the predicted state",
-        "failed_plans": "plans failed, and the fallback took over; plans.csv says why",
-        "overruns": "steps overran the period",
-    }
-    for key, text in counts.items():
-        if summary.get(key):
-            print(f"{summary[key]} {text}")
-    if {"dither", "fallback", "feedback"} & set(sources := summary.get("sources", {})):
-        print(f"steps by source: {', '.join(f'{name} {n}' for name, n in sources.items())}")
-    if summary.get("depends_on_timing"):
-        print("Under a deadline the inputs depend on timing, so this run will not repeat exactly.")
+    for line in events(summary):
+        print(line)
     if "sensor_std" in summary:
         pairs = zip(summary["names"], summary["sensor_std"], strict=False)
         print(f"sensor noise: {', '.join(f'{name} {std:.3g}' for name, std in pairs)}")
@@ -74,7 +61,7 @@ def show_outcome(folder: Path, plots: bool) -> int:
     if plots:
         from local_torch.reporting.report import write_report
 
-        print(f"report: {write_report(folder).page}")
+        print(f"report: {write_report(folder, given=given).page}")
     return int(summary["status"] == "diverged")
 
 

@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from local_torch import registry
 from local_torch.cli.config import checked
 from local_torch.cli.search import code_folders, make_importable
 from local_torch.errors import LocalTorchError
@@ -18,7 +19,14 @@ if TYPE_CHECKING:
 
 def stored_experiment(config: dict[str, Any], config_dir: str | None) -> Experiment:
     # Only the user says where code lies. A stored run that could would be able to run any.
-    make_importable(code_folders(config_dir))
+    make_importable(folders := code_folders(config_dir))
+    if isinstance(system := config.get("system"), dict) and system.get("name") == "fmu":
+        home = Path(str(system.get("path"))).resolve().parent
+        if str(home) not in folders:
+            raise LocalTorchError(
+                f"this run's FMU is code, which is loaded only from where you say: if you trust "
+                f"{system.get('path')}, pass --config-dir {home}"
+            )
     try:
         return checked(Experiment.from_dict(config))
     except LocalTorchError as error:
@@ -27,35 +35,43 @@ def stored_experiment(config: dict[str, Any], config_dir: str | None) -> Experim
         raise
 
 
-def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> "Model":
-    """Of a run, a fit, an ask/tell folder or a checkpoint file. Nothing is written."""
-    from local_torch.explorer import Explorer
-    from local_torch.explorer.setup import code_needed
-    from local_torch.storage.checkpoint import read_checkpoint
-    from local_torch.strategies.random import Random
+def named_code(config_dir: str | None, prior_name: str | None) -> dict[str, Any]:
+    if prior_name is None:
+        return {}
+    make_importable(code_folders(config_dir))
+    try:
+        return {"prior": pkgutil.resolve_name(prior_name)}
+    except (ImportError, AttributeError, ValueError) as error:
+        raise LocalTorchError(f"cannot import --prior {prior_name}: {error}") from None
 
-    file = path / files.CHECKPOINT if path.is_dir() else path
-    needed = code_needed(read_checkpoint(file)["setup"])
-    given: dict[str, Any] = {}
-    if prior_name is not None:
-        make_importable(code_folders(config_dir))
-        try:
-            given["prior"] = pkgutil.resolve_name(prior_name)
-        except (ImportError, AttributeError, ValueError) as error:
-            raise LocalTorchError(f"cannot import --prior {prior_name}: {error}") from None
-    missing = needed & {"prior", "kernel", "gp"} - set(given)
+
+def model_code(path: Path, config_dir: str | None, prior_name: str | None) -> dict[str, Any]:
+    """The parts of a stored model that no file can hold. A run's plant is built for its prior."""
+    from local_torch.experiment.origins import Stored
+
+    given = named_code(config_dir, prior_name)
+    missing = Stored.at(path).missing(given)
     if missing and (path / files.CONFIG).exists():
         experiment = stored_experiment(RunFolder(path).config(), config_dir)
-        given |= {"kernel": experiment.settings.kernel, "gp": experiment.settings.gp}
+        given |= {part: getattr(experiment.settings, part) for part in missing if part != "prior"}
+        is_ours = registry.is_built_in("system", experiment.system.name)
+        if "prior" in missing and not is_ours and RunFolder(path).is_in_use():
+            raise LocalTorchError(
+                f"the plant of {path} is in use, and is not opened a second time for its prior; "
+                "name that, as --prior MODULE.FUNCTION"
+            )
         if "prior" in missing:
             given["prior"] = _prior_of(experiment)
     elif "prior" in missing:
         raise LocalTorchError("this model has a prior: name it, as --prior MODULE.FUNCTION")
-    # The model does not depend on how its data were chosen, so no plan is made again.
-    with Explorer.load(
-        file, strategy=Random(), acquisition="mutual_information", fallback=False, **given
-    ) as explorer:
-        return explorer.model
+    return given
+
+
+def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> "Model":
+    """Of a run, a fit, an ask/tell folder or a checkpoint file. Nothing is written."""
+    from local_torch.experiment.origins import Stored
+
+    return Stored.at(path).explorer(model_code(path, config_dir, prior_name)).model
 
 
 def _prior_of(experiment: Experiment) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib
@@ -29,9 +29,10 @@ STYLE: Any = {
     "legend.frameon": False,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
 }
+Drawing = tuple[str, str, str, Callable[[], Figure]]  # file name, title, caption, and how
 MOST_PANELS = 12
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F6000"]
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F6000"]
 _MOST_POINTS = 3000
 _BINS = 7
 _PLANE_SIZE = {False: (3.4, 2.8), True: (2.4, 2.3)}  # inches, by whether panels are many
@@ -42,7 +43,19 @@ def _literal(text: str, width: int = 34) -> dict[str, Any]:
     return {"label": textwrap.fill(text, width), "parse_math": False}
 
 
-def _panels(count: int, most_columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+def label_axis(setter: Callable[..., Any], name: str, width: int) -> None:
+    setter(textwrap.fill(name, width), parse_math=False)
+
+
+def legend_below(figure: Figure) -> Figure:
+    """Of every label in its panels, once."""
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    handles = {label: handle for found in pairs for handle, label in found}
+    figure.legend(list(handles.values()), list(handles), loc="outside lower center", ncols=6)
+    return figure
+
+
+def panels_of(count: int, most_columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
     rows = math.ceil(count / most_columns)
     columns = math.ceil(count / rows)
     figure = Figure(figsize=(size[0] * columns + 0.7, size[1] * rows + 0.5), layout="constrained")
@@ -52,7 +65,7 @@ def _panels(count: int, most_columns: int, size: tuple[float, float]) -> tuple[F
 def _line_styles(groups: Sequence[Group]) -> dict[str, dict[str, Any]]:
     names = list(dict.fromkeys(group.name for group in groups))
     driven = [name for name in names if name.partition(",")[0] != "teleport"]
-    colours: Any = _COLOURS
+    colours: Any = COLOURS
     if len(driven) > len(colours):
         colours = matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, len(driven)))
     styles = {name: {"color": "0.25", "linestyle": "--"} for name in names}
@@ -68,7 +81,7 @@ def _quartiles(curves: list[list[tuple[int, float]]]) -> tuple[Array, Array]:
 
 def learning_curves(systems: dict[str, list[Group]], with_estimate: bool) -> Figure:
     """Median and quartiles against plant steps, and dotted the model's own estimate."""
-    figure, panels = _panels(len(systems), 4, (2.4, 2.3) if len(systems) > 2 else (3.6, 2.8))
+    figure, panels = panels_of(len(systems), 4, (2.4, 2.3) if len(systems) > 2 else (3.6, 2.8))
     styles = _line_styles([group for groups in systems.values() for group in groups])
     for axes, (system, groups) in zip(panels, systems.items(), strict=True):
         for group in groups:
@@ -114,7 +127,7 @@ def _label(axes: Any, run: StoredRun, plane: list[int], title: str) -> None:
 
 def visited_points(groups: list[Group]) -> Figure:
     """For the first seed of each group, over the outline of the region."""
-    figure, panels = _panels(len(groups), 4, _PLANE_SIZE[len(groups) > 2])
+    figure, panels = panels_of(len(groups), 4, _PLANE_SIZE[len(groups) > 2])
     for axes, group in zip(panels, groups, strict=True):
         run = group.ended[0]
         problem, plane = _plane(run)
@@ -148,7 +161,7 @@ def _binned_error(group: Group) -> tuple[Array, Array, Array]:
 
 
 def error_map(groups: list[Group]) -> Figure:
-    figure, panels = _panels(len(groups), 4, _PLANE_SIZE[len(groups) > 2])
+    figure, panels = panels_of(len(groups), 4, _PLANE_SIZE[len(groups) > 2])
     binned = [_binned_error(group) for group in groups]
     errors = [error for *_, error in binned]
     scale = LogNorm(min(map(np.nanmin, errors)), 1.01 * max(map(np.nanmax, errors)))

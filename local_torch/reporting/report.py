@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,9 @@ from local_torch.errors import LocalTorchError
 from local_torch.reporting import figures, tables
 from local_torch.reporting.groups import Group, by_system, group_runs
 from local_torch.reporting.runs import find_runs
+from local_torch.storage import files
 from local_torch.storage.files import write_atomically, write_table
+from local_torch.wording import cell_text
 
 _MOST_GROUPS_WITH_ESTIMATES = 3
 
@@ -32,16 +33,28 @@ class Report:
     summary: list[tables.Row]
     troubled: list[tables.Row]  # the runs that failed, diverged or have not ended
     findings: list[tables.Row]
+    verdict: list[str]  # of a single run
 
 
-def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Report:
-    """Report on every run under `root`, into `root/report`, drawing in `workers` processes."""
+def write_report(
+    root: Path, goal: float | None = None, workers: int = 1, given: dict[str, Any] | None = None
+) -> Report:
+    """Report on every run under `root`, into `root/report`, drawing in `workers` processes.
+
+    A folder that is itself a run, a fit or from ask/tell gets a `SingleReport`, with `given`.
+    """
     if goal is not None:
         between("the error to reach", goal, 0)
     page_path = root / "report" / "index.html"
     if workers != 1:
         root = root.absolute()  # a reused worker may be in another folder
-    groups = group_runs(find_runs(root))
+    single = None
+    if (root / files.CHECKPOINT).exists():
+        from local_torch.reporting.single import SingleReport  # a sweep's page needs no torch
+
+        single = SingleReport(root, given or {})
+    is_ask_tell = single is not None and not (root / files.CONFIG).exists()
+    groups = [] if is_ask_tell else group_runs(find_runs(root))
     out = root / "report"
     out.mkdir(exist_ok=True)
     rows = {
@@ -54,7 +67,7 @@ def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Rep
         rows["parameters"] = parameters
     if findings := tables.finding_rows(groups):
         rows["findings"] = findings
-    for name, content in rows.items():
+    for name, content in rows.items() if groups else []:
         columns = tables.columns_of(content)
         write_table(out / f"{name}.csv", columns, (list(map(row.get, columns)) for row in content))
     troubled = [
@@ -62,24 +75,28 @@ def write_report(root: Path, goal: float | None = None, workers: int = 1) -> Rep
         for row in rows["runs"]
         if row["status"] not in ("finished", "reached_error")
     ]
-    drawings = (delayed(_picture)(out, *entry) for entry in _figures(groups))
-    pictures = Parallel(workers, batch_size=1)(drawings)
-    template = resources.files("local_torch.reporting").joinpath("page.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True)
-    environment.globals |= {"columns_of": tables.columns_of, "cell_text": tables.cell_text}
-    page = environment.from_string(template).render(
+    drawings = [*(single.drawings() if single else []), *_figures(groups)]
+    pictures = Parallel(workers, batch_size=1)(delayed(_picture)(out, *entry) for entry in drawings)
+    context = {} if single is None else single.context()
+    loader = jinja2.PackageLoader("local_torch.reporting", "")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    environment.globals |= {"columns_of": tables.columns_of, "cell_text": cell_text}
+    page = environment.get_template("single.html" if single else "study.html").render(
         title=root.resolve().name,
         total=len(rows["runs"]),
         troubled=troubled,
         pictures=pictures,
         **rows,
+        **context,
     )
     write_atomically(page_path, page.lstrip())
-    return Report(page_path, rows["summary"], troubled, findings)
+    verdict = [context["headline"], *context["doubts"]] if single else []
+    return Report(
+        page_path, rows["summary"], troubled, single.findings if single else findings, verdict
+    )
 
 
-def _figures(groups: list[Group]) -> Iterator[tuple[str, str, str, Callable[[], Figure]]]:
-    """File name, title, caption, and how to draw it."""
+def _figures(groups: list[Group]) -> Iterator[figures.Drawing]:
     scored = by_system([group for group in groups if any(run.scores for run in group.ended)])
     if scored:
         few = max(map(len, scored.values())) <= _MOST_GROUPS_WITH_ESTIMATES

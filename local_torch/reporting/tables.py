@@ -135,20 +135,3 @@ def curve_rows(groups: list[Group]) -> list[Row]:
 
 def columns_of(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(key for row in rows for key in row))
-
-
-def cell_text(value: Any) -> str:
-    if value is None:
-        return ""
-    if not isinstance(value, float):
-        return str(value)
-    return "never" if math.isinf(value) else f"{value:.0f}" if value >= 1000 else f"{value:.3g}"
-
-
-def as_text(rows: list[Row], columns: list[str]) -> str:
-    """An aligned Markdown table."""
-    cells = [[column.replace("_", " ") for column in columns]]
-    cells += [[cell_text(row.get(column)) for column in columns] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)

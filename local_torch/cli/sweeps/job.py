@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, open_dict, read_write
@@ -66,9 +67,10 @@ class Job:
                 os._exit(128 + getattr(interrupt, "number", signal.SIGINT))  # or it takes another
 
     def _run(self, parent: int | None) -> None:
+        given = {}
         try:
             if self.status not in ENDED:
-                self._explore(parent)
+                given["explorer"] = self._explore(parent)
         except _Orphaned:
             os._exit(1)
         except (Exception, SystemExit) as error:
@@ -76,7 +78,7 @@ class Job:
                 raise
             self.fail(f"{type(error).__name__}: {error}", traceback.format_exc())
         if self.status in ENDED and self.has_work:
-            self._draw()
+            self._draw(given)
         _settle_memory()
 
     def fail(self, message: str, details: str) -> None:
@@ -89,7 +91,7 @@ class Job:
         except (LocalTorchError, OSError) as error:
             self._say(f"cannot record its failure: {error}")
 
-    def _explore(self, parent: int | None) -> None:
+    def _explore(self, parent: int | None) -> Any:
         def leave_if_orphaned(*_: object) -> None:
             if parent is not None and parent not in (os.getpid(), os.getppid()):
                 raise _Orphaned
@@ -102,15 +104,16 @@ class Job:
         with _collector_paused():
             from local_torch.experiment.runner import execute
 
-        execute(self.experiment, self.folder, True, leave_if_orphaned, _PATIENCE)
+        result = execute(self.experiment, self.folder, True, leave_if_orphaned, _PATIENCE)
         self._say(outcome_line(store.summary()))
+        return result.explorer
 
-    def _draw(self) -> None:
+    def _draw(self, given: dict[str, Any]) -> None:
         with _collector_paused():
             from local_torch.reporting.report import write_report
 
         try:
-            write_report(self.folder)
+            write_report(self.folder, given=given)
         except Exception as error:
             self._say(f"has no plots: {type(error).__name__}: {error}")
 

@@ -108,15 +108,20 @@ def _in_their_stored_folders(jobs: list[Composed], stored: dict[str, Any]) -> li
     return [replace(j, place=replace(j.place, name=n)) for j, n in zip(jobs, names, strict=True)]
 
 
-def show_report(root: Path, goal: float | None = None, workers: int = 1) -> int:
+def show_report(
+    root: Path, goal: float | None = None, workers: int = 1, given: dict[str, Any] | None = None
+) -> int:
     """Write the report and print its gist. Returns 1 if any run is not in order."""
     from local_torch.reporting.report import write_report
-    from local_torch.reporting.tables import as_text
+    from local_torch.wording import as_text
 
-    report = write_report(root, goal, workers)
+    report = write_report(root, goal, workers, given)
     columns = ["system", "group", "runs", "failed", "unfinished", "measure", "median"]
     columns += ["lower_quartile", "upper_quartile", "goal", "steps_to_goal"]
-    print(as_text(report.summary, columns))
+    if report.summary:
+        print(as_text(report.summary, columns))
+    for line in report.verdict:
+        print(line)
     for run in report.troubled:
         print(f"{run['status']}: {root / run['folder']} {run['message'] or ''}".rstrip())
     for kind, count in Counter(finding["kind"] for finding in report.findings).items():

@@ -1,0 +1,220 @@
+"""The figures of a single run, ask/tell folder or fit."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from local_torch.checks import Array
+from local_torch.experiment.fitting.free_run import Predictor
+from local_torch.experiment.tracking import tracking_of
+from local_torch.explorer import Explorer
+from local_torch.model.assessment import NORMAL_95, Assessment, HeldOut
+from local_torch.model.filtering import MEMORY, estimate
+from local_torch.model.model import Model
+from local_torch.problem import Problem
+from local_torch.reporting.figures import COLOURS, label_axis, legend_below, panels_of
+
+FORECAST_STEPS = 15
+_BLUE, _RED, _GREEN, _PINK, _AMBER = COLOURS[:5]
+_REGION = {"color": "#fdf0e0", "zorder": 0, "label": "region"}
+_MOST_MARKS = 200
+_MOST_FORECASTS = 12
+
+
+def _strips(names: list[str], height: float = 1.25) -> tuple[Figure, list[Any]]:
+    """One above the other, over the same steps."""
+    figure = Figure(figsize=(8.5, height * len(names) + 0.8), layout="constrained")
+    panels = list(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0])
+    for axes, name in zip(panels, names, strict=True):
+        label_axis(axes.set_ylabel, name, 18)
+    panels[-1].set_xlabel("step")
+    return figure, panels
+
+
+def _shown(problem: Problem, values: Array) -> Array:
+    """With angles on the turn of the region."""
+    centre = problem.region.centre[: values.shape[-1]]
+    return centre + problem.difference(values, centre)
+
+
+def _cuts(problem: Problem, column: int, values: Array, breaks: Any = ()) -> Array:
+    """Where a line has a gap: at each break, and where an angle comes round."""
+    cuts = np.isin(range(len(values)), breaks)
+    if column in problem.angles:
+        cuts[1:] |= np.abs(np.diff(values)) > np.pi
+    return np.flatnonzero(cuts)
+
+
+def _plot(axes: Any, steps: Array, values: Array, cuts: Array, **style: Any) -> None:
+    axes.plot(*(np.insert(v.astype(float), cuts, np.nan) for v in (steps, values)), **style)
+
+
+def signals(explorer: Explorer, model: Model | None) -> Figure:
+    problem, data = explorer.problem, explorer._progress.history.data
+    figure, panels = _strips(problem.labels)
+    steps, rows = data.steps, _shown(problem, data.points[:, problem.window.newest])
+    breaks = np.flatnonzero(data.depths == 0)[1:]
+    aside = steps[:0]
+    if model is not None:
+        aside = np.flatnonzero(
+            (data.depths >= problem.window.span)
+            & ~model.trusted.usable
+            & (steps >= model.fit.first)
+        )
+    by_law = np.flatnonzero(np.isin(explorer.sources, ["fallback", "feedback"]))
+    trusted, tracked = np.setdiff1d(steps, aside), tracking_of(explorer)
+    for column, (axes, values) in enumerate(zip(panels, rows.T, strict=True)):
+        is_output, ends = (
+            column < problem.state_dim,
+            [problem.region.low[column], problem.region.high[column]],
+        )
+        axes.axhspan(*ends, **_REGION)
+        style = {"color": _BLUE, "lw": 0.9, "drawstyle": "default" if is_output else "steps-post"}
+        cuts = _cuts(problem, column, values, breaks if len(breaks) <= _MOST_MARKS else [])
+        _plot(axes, steps, values, cuts, **style)
+        box, place = (
+            (problem.limits, column) if is_output else (problem.inputs, column - problem.state_dim)
+        )
+        for limit in [] if box is None else [box.low[place], box.high[place]]:
+            if math.isfinite(limit):
+                axes.axhline(limit, color=_RED, lw=0.9, ls="--", label="limit")
+                ends.append(limit)
+        if tracked is not None and is_output and not np.isnan(tracked.reference[:, column]).all():
+            wanted = _shown(problem, tracked.reference)[:, column]
+            axes.plot(tracked.steps, wanted, color=_GREEN, lw=1.2, label="setpoint")
+            ends += [np.nanmin(wanted), np.nanmax(wanted)]
+        # An absurd reading must not flatten the rest: it is drawn at the edge.
+        low, high = min([*ends, *values[trusted]]), max([*ends, *values[trusted]])
+        room = 0.08 * (high - low) or 1.0
+        axes.set_ylim(low - room, high + room)
+        if len(aside):
+            at_edge = values[aside].clip(low - room, high + room)
+            axes.plot(aside, at_edge, "x", color="black", ms=4, clip_on=False, label="set aside")
+        if len(by_law) and not is_output:
+            axes.plot(by_law, values[by_law], ".", color=_AMBER, ms=3, label="fallback or feedback")
+        if 0 < len(breaks) <= _MOST_MARKS:
+            across = axes.get_xaxis_transform()
+            axes.vlines(
+                breaks - 0.5, 0, 1, transform=across, color="0.55", lw=0.6, label="reset or gap"
+            )
+    return legend_below(figure)
+
+
+def _free_run(predictor: Predictor, state: Array, inputs: Array) -> Array:
+    states = [state]
+    for u in inputs:
+        states.append(predictor.step(np.r_[states[-1], u][None])[0])
+    return np.array(states)
+
+
+@np.errstate(all="ignore")
+def forecasts(test: HeldOut) -> Figure:
+    model, problem, data = test.model, test.model.problem, test.model.data
+    outputs, table = problem.state_dim, data.points[:, problem.window.newest]
+    figure, panels = _strips(problem.labels[:outputs], 1.6)
+    stretches = np.split(test.steps, np.flatnonzero(data[test.steps].linked == 0)[1:])
+    pieces = [
+        p for s in stretches for p in np.split(s, range(FORECAST_STEPS, len(s), FORECAST_STEPS))
+    ]
+    colours, ranges = dict(zip(test.baselines, ["0.6", _PINK], strict=True)), []
+    for steps in pieces[-_MOST_FORECASTS * FORECAST_STEPS // max(map(len, pieces)) :]:
+        first, inputs = steps[0], table[steps, outputs:]
+        past = table[first - min(data.depths[first], MEMORY + problem.window.span) : first]
+        state, covariance = estimate(model, past, table[first, :outputs])
+        means, covariances = (
+            p[0] for p in model.propagate(state, inputs[None], "linear", covariance)
+        )
+        band = NORMAL_95 * np.sqrt(
+            np.einsum("tii->ti", covariances)[:, :outputs] + model.sensor_std**2
+        )
+        readings = np.r_[table[first, :outputs][None], data.next_states[steps]]
+        measured, times = _shown(problem, readings), np.r_[steps, steps[-1] + 1]
+        ranges.append(measured)
+        runs = {"model": means} | {
+            n: _free_run(b, state, inputs) for n, b in test.baselines.items()
+        }
+        runs = {n: measured + problem.difference(r[:, :outputs], readings) for n, r in runs.items()}
+        for column, axes in enumerate(panels):
+            cuts, ours = _cuts(problem, column, measured[:, column]), runs["model"][:, column]
+            for name, colour in colours.items():
+                _plot(axes, times, runs[name][:, column], cuts, color=colour, lw=0.8, label=name)
+            edges = (ours - band[:, column], ours + band[:, column])
+            gapped = (np.insert(v.astype(float), cuts, np.nan) for v in (times, *edges))
+            axes.fill_between(*gapped, color=_BLUE, alpha=0.2, lw=0, label="95% band")
+            _plot(axes, times, ours, cuts, color=_BLUE, lw=1.2, label="model")
+            axes.plot(times, measured[:, column], ".", color="black", ms=3, label="measured")
+    for axes, values in zip(panels, np.concatenate(ranges).T, strict=True):
+        _frame(axes, values)
+    return legend_below(figure)
+
+
+def _frame(axes: Any, values: Array) -> None:
+    room = 0.25 * np.ptp(values) or 1.0
+    axes.set_ylim(values.min() - room, values.max() + room)
+
+
+def stored_free_run(names: list[str], table: Array) -> Figure:
+    """Of a fit's `predictions.csv`."""
+    figure, panels = _strips(names, 1.6)
+    rows = table[:, 0]
+    cuts = np.flatnonzero(np.diff(rows) != 1) + 1
+    for axes, (measured, ours, std) in zip(
+        panels, table[:, 1:].T.reshape(len(names), 3, -1), strict=True
+    ):
+        edges = ours - NORMAL_95 * std, ours + NORMAL_95 * std
+        axes.fill_between(rows, *edges, color=_BLUE, alpha=0.2, lw=0, label="95% band")
+        _plot(axes, rows, measured, cuts, color="black", lw=0.7, label="measured")
+        _plot(axes, rows, ours, cuts, color=_BLUE, lw=1, label="model")
+        _frame(axes, measured)
+    panels[-1].set_xlabel("row")
+    return legend_below(figure)
+
+
+def residuals(test: HeldOut) -> Figure:
+    problem = test.model.problem
+    figure, panels = _strips(problem.labels[: problem.state_dim], 1.4)
+    for axes, misses, std in zip(panels, -test.misses["model"].T, test.std.T, strict=True):
+        band = NORMAL_95 * std
+        axes.fill_between(
+            test.steps, -band, band, step="mid", color=_BLUE, alpha=0.2, lw=0, label="95% band"
+        )
+        for chosen, colour, label in [
+            (test.is_near, "black", "counted"),
+            (~test.is_near, "0.65", "far from the region"),
+        ]:
+            if chosen.any():
+                axes.plot(test.steps[chosen], misses[chosen], ".", color=colour, ms=3, label=label)
+        reach = 1.3 * max(np.abs(misses[test.is_near]).max(), np.median(band))
+        axes.set_ylim(-reach, reach)
+    return legend_below(figure)
+
+
+def unsure(assessment: Assessment) -> Figure:
+    model, problem = assessment.model, assessment.model.problem
+    figure, panels = panels_of(len(problem.region), 4, (2.1, 1.9))
+    points, shares = assessment.points[:, problem.window.acting], 100 * assessment.unsureness
+    visited = _shown(problem, model.trusted.learnt.points[-2000:, problem.window.acting])
+    for column, (axes, name) in enumerate(zip(panels, problem.labels, strict=True)):
+        axes.plot(
+            _shown(problem, points)[:, column],
+            shares,
+            ".",
+            color=_BLUE,
+            ms=2,
+            label="a point of the region",
+        )
+        axes.set(xlim=axes.get_xlim(), ylim=(-0.08 * shares.max(), 1.05 * shares.max() + 1e-12))
+        axes.plot(
+            visited[:, column],
+            np.full(len(visited), -0.04 * shares.max()),
+            "|",
+            color="0.3",
+            ms=4,
+            mew=0.4,
+            label="a transition",
+        )
+        label_axis(axes.set_xlabel, name, 28)
+    figure.supylabel("deviation, % of the half width", fontsize="medium")
+    return legend_below(figure)

@@ -1,0 +1,187 @@
+"""What the page of a single run, ask/tell folder or fit says."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from local_torch import registry
+from local_torch.errors import LocalTorchError
+from local_torch.experiment.folder import RunFolder
+from local_torch.experiment.origins import Stored
+from local_torch.experiment.tracking import tracking_of
+from local_torch.explorer import Explorer
+from local_torch.model.assessment import Assessment
+from local_torch.reporting import run_figures
+from local_torch.reporting.figures import Drawing
+from local_torch.reporting.tables import Row
+from local_torch.storage import files
+from local_torch.wording import events
+
+_WITH_FOREIGN_CODE = ("fmu", "gymnasium")
+
+
+class SingleReport:
+    """Nothing is written to the run, and no plant of the user's is opened: it may be in use.
+
+    `given` holds the model's code that no file can, or the run's own `explorer`.
+    """
+
+    def __init__(self, root: Path, given: dict[str, Any]) -> None:
+        self._root, self._missing = root, []
+        self._summary = RunFolder(root).summary() if (root / files.SUMMARY).exists() else {}
+        explorer = given.get("explorer")
+        if explorer is None:
+            stored, given = Stored.at(root), _built_in_prior(root) | given
+            self._missing, names = stored.missing(given), self._summary.get("names")
+            explorer = stored.data_only(names) if self._missing else stored.explorer(given, names)
+        self._explorer: Explorer = explorer
+        self._assessment = None if self._missing else Assessment.of(explorer._latest_model())
+
+    @property
+    def findings(self) -> list[Row]:
+        """The stored ones speak of a log's rows, where the run is a fit."""
+        if "findings" in self._summary or self._assessment is None:
+            return [
+                {key: f[key] for key in ["kind", "message"]}
+                for f in self._summary.get("findings", [])
+            ]
+        return [{"kind": f.kind, "message": f.message} for f in self._assessment.findings]
+
+    def context(self) -> dict[str, Any]:
+        summary, assessment, is_fit = self._summary, self._assessment, "held_out" in self._summary
+        of_fit = [summary["message"]] if is_fit and summary["message"] else []
+        context = {"state": self._state(), "events": self._events(), "found": self.findings}
+        context["free_runs"] = self._free_runs()
+        if assessment is None:
+            parts = " and ".join(self._missing)
+            doubt = (
+                f"Its {parts} is code of your own, which no file can hold. Pass --prior "
+                "MODULE.FUNCTION or --config-dir to `report`, or call `model.summary()` in Python."
+            )
+            return context | {
+                "headline": "The model cannot be judged here.",
+                "doubts": [doubt],
+                "is_sound": False,
+            }
+        return context | {
+            "headline": assessment.headline(len(of_fit)),
+            "is_sound": assessment.is_sound and not of_fit,
+            "doubts": assessment.doubts() + of_fit,
+            "errors": assessment.rows(),
+            "basis": assessment.basis(),
+        }
+
+    def _state(self) -> str:
+        summary, count = self._summary, len(self._explorer.sources)
+        if "held_out" in summary:
+            return f"A fit to {count} logged transitions."
+        if not summary:
+            return f"An ask/tell folder with {count} transitions so far."
+        status = summary["status"].replace("_", " the requested ")
+        if status == "unfinished":
+            status = "in progress, or interrupted"
+        line = f"A run of {count - summary.get('logged_steps', 0)} steps: {status}."
+        if summary.get("rmse") is not None:
+            line += f" Its true RMSE in the region is {summary['rmse']:.3g}."
+        return line
+
+    def _events(self) -> list[str]:
+        """Counted afresh, for a run in progress and for an ask/tell folder."""
+        explorer, summary = self._explorer, self._summary
+        problem, plans, tracked = (
+            explorer.problem,
+            explorer._progress.records,
+            tracking_of(explorer),
+        )
+        driven = explorer.transitions[2][~np.isin(explorer.sources, ["log"])]
+        counts = {
+            "steps_outside_limits": int(problem.outside_limits(driven).any(1).sum()),
+            "risky_plans": sum(not plan.safe for plan in plans),
+            "failed_plans": sum(plan.failure is not None for plan in plans),
+            "tracking_error": None if tracked is None else tracked.final_errors(),
+            "depends_on_timing": explorer.settings.deadline is not None,
+        }
+        message = summary.get("message") if "held_out" not in summary else None
+        message = message or next((plan.warning for plan in plans[-3:] if plan.warning), None)
+        return [*filter(None, [message]), *events(counts | summary)]
+
+    def _free_runs(self) -> list[Row]:
+        errors = self._summary.get("held_out", {})
+        problem = self._explorer.problem
+        return [
+            {"output": name}
+            | {
+                key: "diverges" if (e := of["free_run"][i]) is None else e
+                for key, of in errors.items()
+            }
+            for i, name in enumerate(problem.labels[: problem.state_dim] if errors else [])
+        ]
+
+    def drawings(self) -> Iterator[Drawing]:
+        explorer, assessment = self._explorer, self._assessment
+        if not explorer.sources:
+            return
+        draw = partial(run_figures.signals, explorer, assessment.model if assessment else None)
+        yield (
+            "signals",
+            "Outputs and inputs",
+            "Each reading, and the input applied from then on.",
+            draw,
+        )
+        if (self._root / files.PREDICTIONS).exists():
+            caption = "Over the test, from its first rows on, by a model that has not seen it."
+            yield "free_run", "The free run", caption, self._stored_free_run
+        if assessment is None:
+            return
+        if (test := assessment.held_out) is not None:
+            caption = (
+                f"Forecasts of up to {run_figures.FORECAST_STEPS} steps over the held-out "
+                "transitions. Each begins at a reading, and then gets only the inputs."
+            )
+            yield (
+                "forecasts",
+                "Predicted against measured",
+                caption,
+                partial(run_figures.forecasts, test),
+            )
+            caption = (
+                "Measured less predicted, one step ahead, on the held-out transitions. They should "
+                "look like noise, with about one in twenty outside the band."
+            )
+            yield "residuals", "Residuals", caption, partial(run_figures.residuals, test)
+        caption = (
+            f"Of the output that it knows least about at each point. {assessment.least_sure()}"
+        )
+        yield (
+            "unsure",
+            "Where the model is still unsure",
+            caption,
+            partial(run_figures.unsure, assessment),
+        )
+
+    def _stored_free_run(self) -> Any:
+        problem, path = self._explorer.problem, self._root / files.PREDICTIONS
+        try:
+            table = np.genfromtxt(path, delimiter=",", skip_header=1, ndmin=2, encoding="utf-8")
+            table = table.reshape(len(table), 1 + 3 * problem.state_dim)
+        except ValueError:
+            raise LocalTorchError(f"{path} is damaged") from None
+        return run_figures.stored_free_run(problem.labels[: problem.state_dim], table)
+
+
+def _built_in_prior(root: Path) -> dict[str, Any]:
+    config = RunFolder(root).config() if (root / files.CONFIG).exists() else {}
+    name = config.get("system", {}).get("name", "")
+    is_ours = registry.is_built_in("system", name) and name not in _WITH_FOREIGN_CODE
+    if (
+        not is_ours
+        or "object" in config.get("problem", {})
+        or config.get("rig", {}).get("measured")
+    ):
+        return {}
+    return {
+        "prior": registry.Named.from_dict("system", config["system"]).build("system").problem.prior
+    }
