@@ -4,9 +4,10 @@ import argparse
 import warnings
 
 import numpy as np
-from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, on_all_cores, show
+from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, drive, median, on_all_cores, show
 
 import local_torch as lt
+from local_torch.experiment.scoring import Scorer
 from local_torch.model.assessment import NORMAL_95
 
 STEPS, EARLY, FORECASTS, TRIES = 15, 60, 100, 4000
@@ -44,29 +45,30 @@ def coverage(model: lt.Model, ends: np.ndarray, plans: np.ndarray) -> float:
 
 
 def one_run(name: str, seed: int) -> list[float]:
+    """The coverage early and at the end, and the final RMSE."""
     plant = lt.system(name)
-    runs = true_runs(plant, seed)
+    law, runs = getattr(plant, "fallback", None), true_runs(plant, seed)
+    explorer = lt.Explorer(plant.problem, "lookahead", seed, fallback=law)
     with warnings.catch_warnings(action="ignore"):
-        return [
-            coverage(
-                lt.run(plant, "lookahead", seed=seed, steps=steps, score_every=1000).explorer.model,
-                *runs,
-            )
-            for steps in [EARLY, plant.steps]
-        ]
+        steps = enumerate(drive(explorer, plant, seed, plant.steps), start=1)
+        models = [explorer.model for step, _ in steps if step in (EARLY, plant.steps)]
+    rmse = Scorer.of(plant, plant.problem).rmse(models[-1])
+    return [*(coverage(model, *runs) for model in models), rmse]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--systems", nargs="+", default=[*PAPER_SYSTEMS, *ADDED_SYSTEMS])
+    parser.add_argument("--systems", nargs="+", default=[*PAPER_SYSTEMS, *ADDED_SYSTEMS, "maglev"])
     options, rows = parser.parse_args(), []
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     for name in options.systems:
-        early, late = np.transpose(on_all_cores(one_run, [(name, seed) for seed in seeds]))
+        early, late, rmse = np.transpose(on_all_cores(one_run, [(name, seed) for seed in seeds]))
         row = {"system": name, f"after_{EARLY}_steps": early.mean(), "its_worst_seed": early.min()}
-        rows.append(row | {"at_the_end": late.mean(), "worst_seed": late.min()})
+        rows.append(
+            row | {"at_the_end": late.mean(), "worst_seed": late.min(), "RMSE": median(rmse)}
+        )
     show("Coverage of 15-step bands", rows)
 
 

@@ -40,7 +40,6 @@ def trial(name: str, seed: int, choose: Any, learn: Any = None) -> tuple[float, 
     return float(np.square(shares).sum()), bool(np.abs(shares[-10:]).mean(0).max() < HELD)
 
 
-@single_thread()
 def on_true_equations(name: str, seed: int) -> tuple[float, bool]:
     """Before any data, a model is its prior."""
     plant, track, rng = lt.system(name), lt.Track(TASKS[name][0]), np.random.default_rng(seed)
@@ -57,7 +56,8 @@ def on_true_equations(name: str, seed: int) -> tuple[float, bool]:
         first, rest = np.split(track.plan(situation).inputs, [1])
         return first[0]
 
-    return trial(name, seed, choose)
+    with single_thread():
+        return trial(name, seed, choose)
 
 
 def after_exploring(name: str, strategy: str, steps: int, seed: int) -> tuple[float, bool]:

@@ -3,4 +3,5 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 scripts/setup.sh test
+unset PYTHONDONTWRITEBYTECODE  # the tests start many processes
 exec .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" "$@"

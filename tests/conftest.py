@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 
@@ -21,3 +23,9 @@ def command(capsys, tmp_path, monkeypatch):
         return printed.out + printed.err
 
     return run
+
+
+def pytest_collection_finish():
+    """The collector need not walk the libraries' objects again and again."""
+    gc.collect()
+    gc.freeze()

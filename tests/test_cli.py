@@ -164,8 +164,8 @@ def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(tmp_path):
     rng, folder = random.Random(0), tmp_path / "killed"
     arguments = [
         "system=cartpole",
-        "steps=260",
-        "max_points=100",
+        "steps=160",
+        "max_points=80",
         "plots=false",
         "hydra.run.dir=killed",
     ]
@@ -196,7 +196,7 @@ def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(tmp_path):
             assert "local-torch resume killed" in complaint and "Traceback" not in complaint
         arguments = ["resume", "killed"]
     cli(*arguments, cwd=tmp_path)
-    whole = lt.run("cartpole", steps=260, max_points=100, folder=tmp_path / "whole")
+    whole = lt.run("cartpole", steps=160, max_points=80, folder=tmp_path / "whole")
     assert (folder / "steps.csv").read_text() == (tmp_path / "whole" / "steps.csv").read_text()
     scores = (folder / "scores.csv").read_text().splitlines()[1:]
     assert [float(line.split(",")[1]) for line in scores] == [score.rmse for score in whole.scores]

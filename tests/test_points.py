@@ -44,7 +44,8 @@ def test_the_discount_and_the_pull_grow_with_the_distance_from_them():
 def test_a_path_is_learnt_better_than_through_its_box():
     box = dataclasses.replace(ALONG, region=lt.Box(ALONG.region.low, ALONG.region.high))
     models = [
-        lt.run(SURFACE, "lookahead", steps=60, problem=p).explorer.model for p in (ALONG, box)
+        lt.run(SURFACE, "lookahead", steps=100, score_every=100, problem=p).explorer.model
+        for p in (ALONG, box)
     ]
     ours, theirs = (Scorer.of(SURFACE, ALONG).rmse(model) for model in models)
     assert ours < 0.8 * theirs

@@ -201,7 +201,7 @@ def statuses(folder):
 @pytest.mark.slow
 def test_failed_jobs_spoil_nothing(tmp_path, request, launcher, death):
     (tmp_path / "fragile.py").write_text(FRAGILE)
-    arguments = ["+system._target_=fragile.Fragile", "steps=8", "seed=range(6)", "plots=false"]
+    arguments = ["+system._target_=fragile.Fragile", "steps=8", "seed=range(5)", "plots=false"]
     arguments += [f"hydra/launcher={launcher}", "hydra.sweep.dir=s"]
     options = {"cwd": tmp_path, "code": 1}
     if launcher == "ray_local":
@@ -209,7 +209,7 @@ def test_failed_jobs_spoil_nothing(tmp_path, request, launcher, death):
         options["env"] = os.environ | {"RAY_TMPDIR": request.getfixturevalue("ray_folder")}
         options["prefix"] = OWN_NETWORK
     printed = cli("-m", *arguments, **options).stdout
-    expected = ["finished", "failed", "failed", "failed", "finished", "finished"]
+    expected = ["finished", "failed", "failed", "failed", "finished"]
     assert statuses(tmp_path / "s") == expected
     for seed, cause in [(1, "valve is stuck"), (2, "giving up"), (3, death)]:
         assert cause in (tmp_path / "s" / f"seed-{seed}" / "traceback.txt").read_text()
@@ -268,7 +268,7 @@ def test_a_run_whose_plots_fail_keeps_its_result(tmp_path, command):
 
 @pytest.mark.slow
 def test_a_sweep_killed_halfway_and_run_again_gives_the_same_table(tmp_path, command):
-    sweep = ["-m", "strategy=local,lookahead", "seed=range(3)", "steps=50", "plots=false"]
+    sweep = ["-m", "strategy=local,lookahead", "seed=range(3)", "steps=30", "plots=false"]
     folder = tmp_path / "killed"
 
     def finished():

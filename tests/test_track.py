@@ -36,14 +36,17 @@ def tracked(plant, setpoint, steps=30, **settings):
     return lt.run(plant, "lookahead", steps=30, score_every=100, track=track, **settings)
 
 
-def test_the_pendulum_is_swung_up_and_held_and_the_model_goes_on_learning():
+@pytest.mark.parametrize("limits", [None, lt.Box([-np.inf, -4], [np.inf, 4])])
+def test_the_pendulum_is_swung_up_and_held_and_the_model_goes_on_learning(limits):
     plant = lt.system("pendulum")
+    plant.problem = dataclasses.replace(plant.problem, limits=limits)
     explorer, _ = explored(plant, 40)
     explorer.reset()
     explorer.switch(lt.Track([np.pi, 0]))
     x, _ = drive(explorer, plant, plant.start(1), 45)
     assert np.abs(plant.problem.difference(x, np.array([np.pi, 0]))).max() < 0.2
-    assert len(explorer.model) == 85
+    assert len(explorer.model) == 85 and explorer.model.fit.count > 60
+    assert not plant.problem.outside_limits(explorer.transitions[2]).any()
 
 
 def test_on_a_linear_plant_it_is_the_lqr():
@@ -77,6 +80,9 @@ def test_a_constant_load_leaves_no_offset(rig):
     system.load = -0.04
     drive(explorer, plant, x, 45)
     assert np.mean(plant.true_outputs[-20:]) == pytest.approx(0.6, abs=0.005)
+    assert [finding.kind for finding in explorer.findings] == ["drift"]
+    gain = explorer.model.to_control([0.6], [0.65], 1).dcgain()
+    assert gain == pytest.approx(2, rel=0.2)  # the steps under the load have not bent the model
 
 
 def test_a_reference_counts_from_the_switch_and_its_last_row_lasts():

@@ -426,3 +426,22 @@ def test_a_run_shows_its_findings_everywhere(tmp_path, command):
 def test_the_closing_summary_has_them(command):
     printed = command("rig.measured=[0]", "problem.lags=1", "steps=80", "plots=false")
     assert "\nhidden_state: The past still explains" in printed
+
+
+def test_a_soft_stop_outside_the_region_does_not_spoil_the_model_inside():
+    """On an angle, so that it has no signature, and comes round again in the features."""
+    problem = lt.Problem(lt.Box([-2, -8, -1], [2, 8, 1]), lt.Box([-1], [1]), angles=[0])
+    points = np.random.default_rng(0).uniform([-2, -12, -1], [2, 12, 1], (100, 3))
+    hits = np.arange(40, 100, 12)
+    points[hits, :2] = np.c_[[3.02, 3.06, 3.04, 3.03, 3.05], [16, 3, -2, 9, 1]]
+
+    def following(z):
+        speed = 0.98 * z[:, 1] + 4 * z[:, 2] - (z[:, 0] > 3) * (0.9 * z[:, 1] + 2)
+        return np.c_[z[:, 0] + 0.02 * speed, speed]
+
+    inside = np.random.default_rng(1).uniform([-2, -8, -1], [2, 8, 1], (200, 3))
+    explorer = lt.Explorer(problem)
+    with pytest.warns(lt.DataWarning, match="outlier"):
+        explorer.tell_many(points[:, :2], points[:, 2:], following(points), np.ones(100))
+    assert explorer.findings[0].steps == hits.tolist()
+    assert np.abs(explorer.model.step(inside) - following(inside)).max() < 0.01

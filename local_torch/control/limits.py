@@ -33,6 +33,8 @@ class ChanceConstraint:
     model: Model
     limits: Box
     probability: float
+    # From this step on the uncertainty counts as no larger, since new plans will correct for it.
+    corrected_from: int | None = None
 
     @property
     def _scale(self) -> Array:
@@ -43,6 +45,8 @@ class ChanceConstraint:
         later = np.s_[:, 1:, : len(self.limits)]
         means = self.model.problem.near_limits(prediction.means[later])
         std, allowances = np.sqrt(prediction.variances[later]), prediction.allowances[later]
+        if (first := self.corrected_from) is not None:
+            std[:, first:] = np.minimum(std[:, first:], std[:, :first].max(1, keepdims=True))
         below, above = self.limits.low - means, means - self.limits.high
         sides = np.isfinite(self.limits.low).astype(int) + np.isfinite(self.limits.high)
         margins = std * ndtri(1 - (1 - self.probability) / np.maximum(sides, 1)) + allowances

@@ -45,6 +45,7 @@ class Mpc:
     rng: np.random.Generator
     warm_start: Array | None = None  # the unused rest of the last plan
     feedback: Feedback | None = None  # that will steady the plan
+    corrected_from: int | None = None  # see `ChanceConstraint`
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Screen sampled plans, refine the best by autograd, and return the best safe one."""
@@ -63,8 +64,8 @@ class _Search:
         )
         self._constraint = None
         if self._problem.limits is not None:
-            safety = mpc.settings.safety
-            self._constraint = ChanceConstraint(self._model, self._problem.limits, safety)
+            limits, safety = self._problem.limits, mpc.settings.safety
+            self._constraint = ChanceConstraint(self._model, limits, safety, mpc.corrected_from)
 
     def run(self, evaluations: int) -> Solution:
         candidates, warm = self._candidates()

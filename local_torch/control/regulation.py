@@ -16,7 +16,8 @@ from local_torch.numerics.analytic import Differentiated
 _EFFORT = 0.02
 _STEPS_BEYOND = 60
 _FLOOR = 1e-4  # so small a cost is as good as none
-_LINEAR_UP_TO = 3.0  # the LQR's value counts in full up to here; far off it says little
+_LINEAR_UP_TO = 15.0  # the LQR's value counts in full up to here; far off it says little
+_NEAR = 3.0  # such a value, below which the LQR is nearly the best plan
 
 
 def stands_still(reference: Array) -> bool:
@@ -66,7 +67,7 @@ class Regulation:
         wanted = feedback.inputs + feedback.push(self.model, state)
         off = problem.window.difference(state, feedback.state)
         is_possible = np.array_equal(wanted, problem.clipped(wanted, None))
-        return is_possible and bool(off @ self.value @ off < _LINEAR_UP_TO)
+        return is_possible and bool(off @ self.value @ off < _NEAR)
 
     def cost(self, points: Array) -> Differentiated:
         """A logarithm, so that it is as sharp near the setpoint as far from it."""

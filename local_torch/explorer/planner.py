@@ -186,7 +186,7 @@ class Planner:
     def _proposed(
         self, request: Request, origin: Origin, situation: Situation, longest: int
     ) -> Course:
-        plan = self._strategy.plan(situation)
+        plan = self._strategy.plan(replace(situation, length=longest))
         inputs = self._admissible(plan, origin)
         record = PlanRecord(
             request.step,

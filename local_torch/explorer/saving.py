@@ -52,9 +52,11 @@ def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any], planning
         shared = min(known, len(entries.points))
         if not np.array_equal(entries.points[:shared], progress.history.entries().points[:shared]):
             raise LocalTorchError(f"{journal} was edited, or belongs to another checkpoint")
+    count = max(known, len(entries.points))
     if stored["format"] == 1:
-        count = max(known, len(entries.points))
         learner.refits = replace(learner.refits, format_1_transitions=count)
+    if stored["format"] == 2:
+        learner.refits = replace(learner.refits, format_2_transitions=count)
     if not planning and progress.course is not None:
         progress.records, progress.course = [*progress.records, progress.course.record], None
     explorer._schedule.resume(progress)

@@ -55,7 +55,7 @@ class HeldOut:
         seen = local if len(local) > 3 * problem.window.width else seen
         baselines = {
             "no change": Baseline.no_change(problem),
-            "linear": Baseline.least_squares(problem, seen.points, seen.next_states),
+            "linear": Baseline.least_squares(problem, seen.points, seen.next_states, turns=True),
         }
         predictors: dict[str, Any] = {"model": blind, **baselines}
         misses = {

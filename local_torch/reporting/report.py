@@ -75,7 +75,8 @@ def write_report(
         for row in rows["runs"]
         if row["status"] not in ("finished", "reached_error")
     ]
-    drawings = [*(single.drawings() if single else []), *_figures(groups)]
+    drawings = [(*entry, False) for entry in (single.drawings() if single else [])]
+    drawings += [(*entry, True) for entry in _figures(groups)]
     pictures = Parallel(workers, batch_size=1)(delayed(_picture)(out, *entry) for entry in drawings)
     context = {} if single is None else single.context()
     loader = jinja2.PackageLoader("local_torch.reporting", "")
@@ -127,7 +128,9 @@ def _figures(groups: list[Group]) -> Iterator[figures.Drawing]:
             yield f"error_{stem}", f"Error over the region: {system}", caption, draw
 
 
-def _picture(out: Path, stem: str, title: str, caption: str, draw: Callable[[], Figure]) -> Any:
+def _picture(
+    out: Path, stem: str, title: str, caption: str, draw: Callable[[], Figure], as_pdf: bool
+) -> Any:
     png = io.BytesIO()
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -136,8 +139,9 @@ def _picture(out: Path, stem: str, title: str, caption: str, draw: Callable[[], 
         except LocalTorchError as error:
             return {"title": title, "caption": f"Not drawn: {error}"}
         figure.savefig(png, format="png", dpi=150)
-        figure.set_layout_engine(None)  # laid out once is enough
-        figure.savefig(out / f"{stem}.pdf", metadata={"CreationDate": None})
+        if as_pdf:
+            figure.set_layout_engine(None)  # laid out once is enough
+            figure.savefig(out / f"{stem}.pdf", metadata={"CreationDate": None})
     write_atomically(out / f"{stem}.png", png.getvalue())
     encoded = base64.b64encode(png.getvalue()).decode()
     return {

@@ -135,7 +135,10 @@ def forecasts(test: HeldOut) -> Figure:
         runs = {"model": means} | {
             n: _free_run(b, state, inputs) for n, b in test.baselines.items()
         }
-        runs = {n: measured + problem.difference(r[:, :outputs], readings) for n, r in runs.items()}
+        for name, run in runs.items():
+            misses = problem.difference(run[:, :outputs], readings)
+            misses[:, problem.angles] = np.unwrap(misses[:, problem.angles], axis=0)
+            runs[name] = measured + misses
         for column, axes in enumerate(panels):
             cuts, ours = _cuts(problem, column, measured[:, column]), runs["model"][:, column]
             for name, colour in colours.items():

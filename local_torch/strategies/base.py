@@ -32,6 +32,8 @@ class Situation:
     outlook: Outlook | None = None  # for the disturbances, if the problem has any
     feedback: Feedback | None = None  # the fallback, linearised
     step: int = 0  # how many inputs this strategy has been asked for before the plan begins
+    length: int = 1  # how many of the plan's inputs are applied, at most
+    corrected_from: int | None = None  # see `ChanceConstraint`
 
     @property
     def origin(self) -> Origin:
@@ -40,7 +42,7 @@ class Situation:
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,)."""
         parts = self.settings, self.horizon, self.rng, self.warm_start, self.feedback
-        return Mpc(self.origin, *parts).solve(cost, evaluations)
+        return Mpc(self.origin, *parts, self.corrected_from).solve(cost, evaluations)
 
 
 @dataclass(frozen=True)

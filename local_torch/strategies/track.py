@@ -14,6 +14,7 @@ from local_torch.strategies.base import Plan, Situation, Strategy
 from local_torch.strategies.options import TrackOptions
 
 _POLISHING = 4  # evaluations, for a plan that begins as the LQR's
+_REACTION = 4  # steps, for a correction to reach the outputs
 # A setpoint is not being held if it stays this far off, in half widths of the region, and the last
 # of so many stretches of so many steps is no nearer than any before it.
 _FAR, _STRETCHES, _STEPS, _NEARER = 0.1, 4, 10, 0.97
@@ -29,7 +30,7 @@ class Track(TrackOptions, Strategy):
         weights: how much each counts, against the others.
     """
 
-    default_horizon = 20
+    default_horizon = 25
     default_inputs_per_plan = 1
     allows_for_loads = True
 
@@ -41,6 +42,9 @@ class Track(TrackOptions, Strategy):
         coming = from_step(reference, situation.step, situation.horizon)
         regulation = Regulation.of(situation.origin, coming, weights)
         cost = partial(analytic, regulation.cost)
+        # Open loop, no plan that stays at an unstable setpoint would keep a limit for long.
+        open_loop = situation.length + situation.problem.window.span + _REACTION
+        situation = replace(situation, corrected_from=open_loop)
         if regulation.is_near(situation.state):
             steadied = replace(situation, feedback=regulation.feedback)
             is_plain = situation.problem.limits is None and regulation.is_steady

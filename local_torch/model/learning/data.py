@@ -7,6 +7,8 @@ import numpy as np
 
 from local_torch.checks import Array
 
+_LASTING, _UNNOTICED = 3, 10  # steps
+
 
 @dataclass(frozen=True)
 class Data:
@@ -17,7 +19,7 @@ class Data:
     targets: Array  # (rows, outputs): what the prior model, as the user gave it, leaves unexplained
     steps: Array  # each row's number among all the transitions
     depths: Array  # how many transitions of its stretch came before it
-    usable: Array  # whether it is learnt from: not if its window reaches beyond its stretch
+    usable: Array  # whether it is learnt from: not without a whole window, nor under a load
 
     def __len__(self) -> int:
         return len(self.points)
@@ -28,6 +30,19 @@ class Data:
     @property
     def learnt(self) -> "Data":
         return self if self.usable.all() else self[self.usable]
+
+    def loaded(self, span: int) -> Array:
+        """Of all the transitions as told: only under a load is one with a whole window unusable."""
+        return ~self.usable & (self.depths >= span)
+
+    def before_loads(self, span: int) -> Array:
+        """The last few before a lasting load was noticed."""
+        onsets = np.zeros(len(self), dtype=bool)
+        edges = np.flatnonzero(np.diff(self.loaded(span), prepend=False, append=False))
+        for first, end in edges.reshape(-1, 2):
+            if end - first >= _LASTING:
+                onsets[first - min(self.depths[first], _UNNOTICED) : first] = True
+        return onsets & self.usable
 
     @property
     def linked(self) -> Array:

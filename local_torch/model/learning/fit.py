@@ -20,6 +20,7 @@ class Cause(IntEnum):
     THAWING = 4  # its window holds one
     STOP = 5  # it hits a saturation or an end stop
     STEP = 6  # the plant did go there, but unlike in any other step
+    LOAD = 7  # a load may have acted already, before tracking noticed it
 
 
 ENDS_BADLY = (Cause.READING, Cause.FROZEN)

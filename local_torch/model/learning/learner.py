@@ -17,7 +17,7 @@ from local_torch.gp.features import feature_scale, features_of
 from local_torch.gp.sensors import banded_matrix, unit_bands
 from local_torch.gp.training import FIT_ERRORS, Effort, Trainer
 from local_torch.model.learning.data import Data
-from local_torch.model.learning.fit import Fit
+from local_torch.model.learning.fit import Cause, Fit
 from local_torch.model.learning.physics import PhysicalModel
 from local_torch.model.learning.refits import Refits
 from local_torch.model.learning.sensing import Sensing
@@ -107,7 +107,8 @@ class Learner:
         """`innovations` are those of the transitions since `last`, if they came one by one."""
         count, states = len(data), self.problem.state_dim
         first = self.refits.first(count, at_once=innovations is None)
-        data = replace(data, usable=data.usable & (data.steps >= first))
+        onsets = data.before_loads(self.problem.window.span)
+        data = replace(data, usable=data.usable & (data.steps >= first) & ~onsets)
         efforts = self.refits.efforts(last.count, count, innovations, states)
 
         def train(trusted: Data, thoroughly: bool) -> Fit:
@@ -118,7 +119,10 @@ class Learner:
             if not self.settings.robust or count <= self.refits.format_1_transitions:
                 return replace(train(data, False), first=first)
             screening = Screening(self, last, data, train)
-            return replace(screening.fit(innovations, min(efforts) > Effort.WARM), first=first)
+            fit = screening.fit(innovations, min(efforts) > Effort.WARM)
+            if fit.causes is not None:
+                fit.causes[onsets] = Cause.LOAD
+            return replace(fit, first=first)
         except FIT_ERRORS as error:
             warnings.warn(
                 f"the fit on {count} points failed ({error}); keeping the last good "

@@ -23,10 +23,11 @@ _ROOM = 0.1  # of `memory`
 
 @dataclass(frozen=True)
 class Refits:
-    """Fits on up to `format_1_transitions` follow the rules under which those were stored."""
+    """Fits on up to so many transitions of a format follow the rules that stored those."""
 
     settings: Settings
     format_1_transitions: int = 0
+    format_2_transitions: int = 0
 
     def first(self, count: int, at_once: bool) -> int:
         """Where a fit's data begin. Online it forgets early, to leave room until the next."""

@@ -147,8 +147,7 @@ def _unexcited(model: "Model", naming: Naming) -> Finding | None:
 
 
 def _loaded(model: "Model", naming: Naming) -> Finding | None:
-    """Only under a load does a transition with a whole window come as unusable."""
-    steps = np.flatnonzero(~model.data.usable & (model.data.depths >= model.problem.window.span))
+    steps = np.flatnonzero(model.data.loaded(model.problem.window.span))
     if len(steps) < _FEWEST_LOADED:
         return None
     message = (

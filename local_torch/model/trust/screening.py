@@ -29,6 +29,8 @@ _ROUNDS = 4
 _MOST_SUSPECTS, _MOST_UNPROVEN = 0.1, 0.1  # shares of the rows: added per round, and kept out
 _COST = 16.0  # nats, of explaining a row as a fault without a signature
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
+_NEAR = 0.25  # a remoteness
+_HARM = 1.0  # nats per row of the region
 
 
 class Screening:
@@ -64,6 +66,8 @@ class Screening:
                 if found.unproven.any() and self._may_be_true(found, judge):
                     found.causes[found.unproven] = Cause.NONE
                     found.stops = [stop for stop in found.stops if stop[1]]
+                if len(data) > self._learner.refits.format_2_transitions:
+                    found.causes[self._harmful(found, judge, suspects)] = Cause.STEP
         # What a memory has let go of keeps its name.
         causes = np.where(data.usable, found.causes, np.maximum(self._before, self._absurd))
         stops = np.array([stop for stop, _ in found.stops]) if found.stops else None
@@ -127,6 +131,22 @@ class Screening:
         as_faults = -((judge.misses / broad) ** 2 / 2 + np.log(broad)).sum(1) - _COST * odd
         wary = np.where(found.unproven, as_faults, judge.log_densities)
         return bool((credulous.log_densities - wary)[usable & ~proven].sum() > 0)
+
+    def _harmful(self, found: Verdict, wary: Judge, suspects: Array) -> Array:
+        """Odd rows outside the region that may well be true, but spoil the model inside it.
+
+        A soft end stop does that: it has no signature, and is too sharp for the discount.
+        """
+        remoteness, kept = wary.features.remoteness(self._data.points), found.causes == Cause.NONE
+        odd = suspects & kept & (remoteness > 0) & (wary.scores.max(1) > ODD)
+        inside = self._data.usable & kept & ~suspects & (remoteness < _NEAR)
+        if not odd.any() or inside.sum() < FEWEST_JUDGED or odd.sum() > _MOST_UNPROVEN * len(odd):
+            return odd & False
+        try:
+            gain = (wary.log_densities - self._judge(~kept).log_densities)[inside]
+        except FIT_ERRORS:
+            return odd
+        return odd & (np.median(gain) > _HARM)
 
     def _spoilt(self, ending: Array) -> Array:
         return signs.spoilt_by(ending, self._data, self._problem.lags)
