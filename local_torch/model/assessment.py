@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.linear import Baseline
+from local_torch.model.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
 from local_torch.model.trust.findings import Finding, findings
 from local_torch.numerics.threads import single_thread
 from local_torch.wording import as_text
@@ -14,12 +14,8 @@ from local_torch.wording import as_text
 if TYPE_CHECKING:
     from local_torch.model.model import Model
 
-NORMAL_95 = 1.959964
-_FEWEST, _SHARE, _MOST_TESTED = 20, 0.25, 400
-_NEAR = 0.25  # the remoteness up to which a transition speaks for the region
-_FEWEST_NEAR = 5
 _REGION_POINTS = 512
-_LEAST_COVERAGE = 0.75
+_LEAST_COVERAGE, _LEAST_IN_FORECASTS = 0.75, 0.5  # the errors of a forecast go together
 _BEATEN = 1.25  # a baseline must win by more than chance
 _ROUGH = 0.2  # an error above this share of a step's usual change
 
@@ -29,53 +25,6 @@ class Printed(str):
 
     def __repr__(self) -> str:
         return ""
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """The last quarter of the trusted transitions, predicted from the rest one step ahead."""
-
-    model: "Model"  # without them, but with the same hyperparameters
-    baselines: dict[str, Baseline]
-    steps: Array
-    is_near: Array  # to the region; all, if too few are
-    misses: dict[str, Array]  # predicted less measured, of "model" and the baselines
-    std: Array  # that the model expects of its misses
-
-    @staticmethod
-    def of(model: "Model") -> "HeldOut | None":
-        problem, learnt = model.problem, model.trusted.learnt
-        if len(learnt) < _FEWEST:
-            return None
-        count = min(int(_SHARE * len(learnt)), _MOST_TESTED)
-        seen, tested, outputs = learnt[:-count], learnt[-count:], problem.state_dim
-        blind = model.without(model.data.steps >= tested.steps[0])
-        near = blind.posterior.features.remoteness
-        local = seen[near(seen.points) < _NEAR]
-        seen = local if len(local) > 3 * problem.window.width else seen
-        baselines = {
-            "no change": Baseline.no_change(problem),
-            "linear": Baseline.least_squares(problem, seen.points, seen.next_states, turns=True),
-        }
-        predictors: dict[str, Any] = {"model": blind, **baselines}
-        misses = {
-            name: problem.difference(p.step(tested.points)[:, :outputs], tested.next_states)
-            for name, p in predictors.items()
-        }
-        slopes = blind.jacobian(tested.points)[:, :outputs, : problem.window.readings]
-        sensor = blind.sensor_std**2
-        variance = blind.variance(tested.points) + blind.posterior.noise_at(tested.points).T
-        variance += sensor + slopes**2 @ np.tile(sensor, problem.lags)
-        is_near = near(tested.points) < _NEAR
-        is_near |= is_near.sum() < _FEWEST_NEAR
-        return HeldOut(blind, baselines, tested.steps, is_near, misses, np.sqrt(variance))
-
-    def rmse(self, name: str) -> Array:
-        return np.sqrt(np.mean(self.misses[name][self.is_near] ** 2, axis=0))
-
-    @property
-    def coverage(self) -> Array:
-        return (np.abs(self.misses["model"]) <= NORMAL_95 * self.std)[self.is_near].mean(0)
 
 
 @dataclass(frozen=True)
@@ -102,23 +51,28 @@ class Assessment:
         """Per point: the largest deviation among the outputs, in half widths of the region."""
         return (self.std / self.model.fit.point_scale[: self.std.shape[1]]).max(1)
 
+    @single_thread()
     def doubts(self) -> list[str]:
         """Each reason not to rely on it, besides the findings."""
         model, test = self.model, self.held_out
         if test is None:
-            return [f"It has learnt from fewer than {_FEWEST} transitions, too few to test it on."]
+            return [
+                f"It has learnt from fewer than {FEWEST_TESTABLE} transitions, too few to test it on."
+            ]
         learnt, outputs, doubts = model.trusted.learnt, model.problem.state_dim, []
-        if (model.posterior.features.remoteness(learnt.points) < _NEAR).sum() < _FEWEST_NEAR:
+        if (model.posterior.features.remoteness(learnt.points) < NEAR).sum() < FEWEST_NEAR:
             doubts.append("Hardly any of its data lie in the region, so it can only guess there.")
         changes = model.problem.difference(
             model.step(self.points), self.points[:, : model.problem.window.size]
         )
         usual = np.sqrt(np.mean(changes[:, :outputs] ** 2, axis=0))
-        count = test.is_near.sum()
+        count, in_forecasts = test.is_near.sum(), test.forecast_coverage
         for output, name in enumerate(model.problem.labels[:outputs]):
             ours, share = test.rmse("model")[output], test.coverage[output]
             if share < min(_LEAST_COVERAGE, 1 - 2.5 / count):
                 doubts.append(f"Its 95% bands hold only {share:.0%} of the held-out {name}.")
+            elif in_forecasts is not None and (share := in_forecasts[output]) < _LEAST_IN_FORECASTS:
+                doubts.append(f"Over several steps, its 95% bands hold only {share:.0%} of {name}.")
             rival = min(test.baselines, key=lambda key: test.rmse(key)[output])
             theirs = test.rmse(rival)[output]
             if ours > _BEATEN * theirs + 1e-6 * model.fit.point_scale[output]:

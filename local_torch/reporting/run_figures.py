@@ -7,20 +7,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from local_torch.checks import Array
-from local_torch.experiment.fitting.free_run import Predictor
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
-from local_torch.model.assessment import NORMAL_95, Assessment, HeldOut
-from local_torch.model.filtering import MEMORY, estimate
+from local_torch.model.assessment import Assessment
+from local_torch.model.held_out import NORMAL_95, HeldOut
 from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.reporting.figures import COLOURS, label_axis, legend_below, panels_of
 
-FORECAST_STEPS = 15
 _BLUE, _RED, _GREEN, _PINK, _AMBER = COLOURS[:5]
 _REGION = {"color": "#fdf0e0", "zorder": 0, "label": "region"}
 _MOST_MARKS = 200
-_MOST_FORECASTS = 12
 
 
 def _strips(names: list[str], height: float = 1.25) -> tuple[Figure, list[Any]]:
@@ -102,54 +99,25 @@ def signals(explorer: Explorer, model: Model | None) -> Figure:
     return legend_below(figure)
 
 
-def _free_run(predictor: Predictor, state: Array, inputs: Array) -> Array:
-    states = [state]
-    for u in inputs:
-        states.append(predictor.step(np.r_[states[-1], u][None])[0])
-    return np.array(states)
-
-
 @np.errstate(all="ignore")
 def forecasts(test: HeldOut) -> Figure:
-    model, problem, data = test.model, test.model.problem, test.model.data
-    outputs, table = problem.state_dim, data.points[:, problem.window.newest]
-    figure, panels = _strips(problem.labels[:outputs], 1.6)
-    stretches = np.split(test.steps, np.flatnonzero(data[test.steps].linked == 0)[1:])
-    pieces = [
-        p for s in stretches for p in np.split(s, range(FORECAST_STEPS, len(s), FORECAST_STEPS))
-    ]
-    colours, ranges = dict(zip(test.baselines, ["0.6", _PINK], strict=True)), []
-    for steps in pieces[-_MOST_FORECASTS * FORECAST_STEPS // max(map(len, pieces)) :]:
-        first, inputs = steps[0], table[steps, outputs:]
-        past = table[first - min(data.depths[first], MEMORY + problem.window.span) : first]
-        state, covariance = estimate(model, past, table[first, :outputs])
-        means, covariances = (
-            p[0] for p in model.propagate(state, inputs[None], "linear", covariance)
-        )
-        band = NORMAL_95 * np.sqrt(
-            np.einsum("tii->ti", covariances)[:, :outputs] + model.sensor_std**2
-        )
-        readings = np.r_[table[first, :outputs][None], data.next_states[steps]]
-        measured, times = _shown(problem, readings), np.r_[steps, steps[-1] + 1]
-        ranges.append(measured)
-        runs = {"model": means} | {
-            n: _free_run(b, state, inputs) for n, b in test.baselines.items()
-        }
-        for name, run in runs.items():
-            misses = problem.difference(run[:, :outputs], readings)
-            misses[:, problem.angles] = np.unwrap(misses[:, problem.angles], axis=0)
-            runs[name] = measured + misses
-        for column, axes in enumerate(panels):
-            cuts, ours = _cuts(problem, column, measured[:, column]), runs["model"][:, column]
-            for name, colour in colours.items():
-                _plot(axes, times, runs[name][:, column], cuts, color=colour, lw=0.8, label=name)
-            edges = (ours - band[:, column], ours + band[:, column])
-            gapped = (np.insert(v.astype(float), cuts, np.nan) for v in (times, *edges))
-            axes.fill_between(*gapped, color=_BLUE, alpha=0.2, lw=0, label="95% band")
-            _plot(axes, times, ours, cuts, color=_BLUE, lw=1.2, label="model")
-            axes.plot(times, measured[:, column], ".", color="black", ms=3, label="measured")
-    for axes, values in zip(panels, np.concatenate(ranges).T, strict=True):
-        _frame(axes, values)
+    problem = test.model.problem
+    figure, panels = _strips(problem.labels[: problem.state_dim], 1.6)
+    styles = {"no change": ("0.6", 0.8), "linear": (_PINK, 0.8), "model": (_BLUE, 1.2)}
+    shown = [_shown(problem, forecast.readings) for forecast in test.forecasts]
+    for column, axes in enumerate(panels):
+        for forecast, readings in zip(test.forecasts, shown, strict=True):
+            times, measured = np.r_[forecast.steps, forecast.steps[-1] + 1], readings[:, column]
+            cuts, band = _cuts(problem, column, measured), NORMAL_95 * forecast.std[:, column]
+            for name, (colour, width) in styles.items():
+                run = measured + forecast.misses[name][:, column]
+                _plot(axes, times, run, cuts, color=colour, lw=width, label=name)
+            edges = (
+                np.insert(v.astype(float), cuts, np.nan) for v in (times, run - band, run + band)
+            )
+            axes.fill_between(*edges, color=_BLUE, alpha=0.2, lw=0, label="95% band")
+            axes.plot(times, measured, ".", color="black", ms=3, label="measured")
+        _frame(axes, np.concatenate(shown)[:, column])
     return legend_below(figure)
 
 

@@ -14,6 +14,7 @@ from local_torch.experiment.origins import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
 from local_torch.model.assessment import Assessment
+from local_torch.model.held_out import FORECAST_STEPS
 from local_torch.reporting import run_figures
 from local_torch.reporting.figures import Drawing
 from local_torch.reporting.tables import Row
@@ -138,7 +139,7 @@ class SingleReport:
             return
         if (test := assessment.held_out) is not None:
             caption = (
-                f"Forecasts of up to {run_figures.FORECAST_STEPS} steps over the held-out "
+                f"Forecasts of up to {FORECAST_STEPS} steps over the held-out "
                 "transitions. Each begins at a reading, and then gets only the inputs."
             )
             yield (
