@@ -8,7 +8,7 @@ from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, drive, median, on_all_cores,
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
-from local_torch.model.held_out import NORMAL_95
+from local_torch.model.trust.held_out import NORMAL_95
 
 STEPS, EARLY, FORECASTS, TRIES = 15, 60, 100, 4000
 

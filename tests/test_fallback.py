@@ -10,8 +10,8 @@ from helpers import central_differences, drive, trained
 from rigs import DisturbedTank, Runaway, SwitchedTank
 
 import local_torch as lt
+from local_torch.control.fallback.law import Law
 from local_torch.control.feedback import Feedback
-from local_torch.control.law import Law
 from local_torch.control.prediction import Origin
 from local_torch.control.rollout import mean_rollout
 

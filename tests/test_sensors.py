@@ -12,7 +12,7 @@ from local_torch.acquisition.information import variance_reduction
 from local_torch.experiment.scoring import scorer_for
 from local_torch.gp.evaluation import exact_solves
 from local_torch.gp.sensors import banded_matrix, unit_bands
-from local_torch.model.filtering import estimate
+from local_torch.model.forecasting.filtering import estimate
 from local_torch.model.learning.sensing import quantum
 
 SLOW = lt.Problem(lt.Box([0, 0], [1, 1]), lt.Box([0], [1]))

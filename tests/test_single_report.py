@@ -10,7 +10,7 @@ from helpers import drive, samples, trained
 from rigs import Tank
 
 import local_torch as lt
-from local_torch.model.assessment import Assessment
+from local_torch.model.trust.assessment import Assessment
 from local_torch.reporting import run_figures
 from local_torch.reporting.report import write_report
 

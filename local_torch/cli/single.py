@@ -61,7 +61,11 @@ def show_outcome(folder: Path, plots: bool, given: dict[str, Any] | None = None)
     if plots:
         from local_torch.reporting.report import write_report
 
-        print(f"report: {write_report(folder, given=given).page}")
+        # A page that was drawn with the model at hand may say more than a new one could.
+        page = folder / "report" / "index.html"
+        print(
+            f"report: {page if page.exists() and not given else write_report(folder, given=given).page}"
+        )
     return int(summary["status"] == "diverged")
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.model.forecasting.propagation import Gains
 from local_torch.model.model import Model
-from local_torch.model.propagation import Gains
 
 _INPUT_WEIGHT = 0.3  # of an input at its limit, against an output at the region's edge
 _SETTLING = 30  # steps, after which the gain is as good as the stationary one

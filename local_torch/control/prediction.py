@@ -7,8 +7,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.disturbances import Outlook, from_step
+from local_torch.model.forecasting.propagation import Gains, Linearised, mean_paths
 from local_torch.model.model import Model
-from local_torch.model.propagation import Gains, Linearised, mean_paths
 
 # From a step and the model's states there, (batch, states), to the inputs wanted.
 Policy = Callable[[int, Array], Array]

@@ -58,7 +58,7 @@ class Driver:
             measured = plant.disturbance() if self._problem.disturbances else None
             x, u = self._state, self._explorer.ask(self._state, measured)
         if self._clock is not None:
-            plant._await_tick = self._clock.within_step
+            vars(plant)["_await_tick"] = self._clock.within_step
             self._clock.before_step()
         following = self._move(x, u)
         self._explorer.tell(x, self._plant.applied(u), following)

@@ -9,13 +9,13 @@ import numpy as np
 from local_torch import registry
 from local_torch.errors import LocalTorchError
 from local_torch.explorer import Explorer, saving
-from local_torch.explorer.course import PlanRecord
+from local_torch.explorer.planning.course import PlanRecord
 from local_torch.explorer.setup import Setup, code_needed
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.storage.checkpoint import read_checkpoint
-from local_torch.storage.journal import Entries, read_journal
+from local_torch.storage.journal import LOADED, Entries, read_journal
 from local_torch.strategies.random import Random
 
 _OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust")
@@ -89,7 +89,9 @@ class Stored:
         entries = self._entries(explorer.problem)
         x, u = np.split(entries.points, [explorer.problem.state_dim], axis=1)
         continues = ~np.isin(range(len(x)), self.content["progress"].get("resets", []))
-        explorer.tell_many(x, u, entries.next_states, continues)
+        kept = np.array([not source.endswith(LOADED) for source in entries.sources], dtype=bool)
+        continues &= np.roll(kept, 1)
+        explorer.tell_many(x[kept], u[kept], entries.next_states[kept], continues[kept])
         explorer.reset()
 
     def _entries(self, problem: Problem) -> Entries:

@@ -93,7 +93,7 @@ def execute(
 
 def _switch_off(plant: Plant) -> None:
     with signals.uninterrupted():
-        plant._await_tick = None
+        vars(plant).pop("_await_tick", None)
         plant.close()
 
 

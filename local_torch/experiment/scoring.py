@@ -7,8 +7,8 @@ import numpy as np
 from local_torch.checks import LARGEST_MAGNITUDE, Array
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import Features, point_scale
-from local_torch.model.held_out import NORMAL_95
 from local_torch.model.model import Model
+from local_torch.model.trust.held_out import NORMAL_95
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
 from local_torch.regions import Box, Points

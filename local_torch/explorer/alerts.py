@@ -7,7 +7,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import DataWarning, RiskWarning
-from local_torch.explorer.course import PlanRecord
+from local_torch.explorer.planning.course import PlanRecord
 from local_torch.explorer.progress import Progress
 from local_torch.model.trust.findings import Finding
 from local_torch.problem import Problem

@@ -16,12 +16,12 @@ from local_torch.control.disturbances import checked_forecast
 from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.explorer import saving
 from local_torch.explorer.alerts import Obedience, warn_of_new
-from local_torch.explorer.course import PlanRecord
-from local_torch.explorer.planner import Planner
+from local_torch.explorer.planning.course import PlanRecord
+from local_torch.explorer.planning.planner import Planner
+from local_torch.explorer.planning.schedule import Schedule
+from local_torch.explorer.planning.timed import TimedSchedule
 from local_torch.explorer.progress import Progress
-from local_torch.explorer.schedule import Schedule
 from local_torch.explorer.setup import Setup
-from local_torch.explorer.timed import TimedSchedule
 from local_torch.model.learning.data import Data
 from local_torch.model.learning.learner import Learner
 from local_torch.model.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.gp.features import point_scale
-from local_torch.model.filtering import MEMORY
+from local_torch.model.forecasting.filtering import MEMORY
 from local_torch.model.learning.data import Data
 from local_torch.problem import Problem
 from local_torch.storage.journal import LOADED, Entries

@@ -7,8 +7,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.explorer.course import Course, PlanRecord
 from local_torch.explorer.history import History
+from local_torch.explorer.planning.course import Course, PlanRecord
 from local_torch.model.learning.fit import Fit
 from local_torch.model.learning.learner import Learner
 from local_torch.model.model import Model

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
+from local_torch.model.forecasting.propagation import following, padded
 from local_torch.model.model import Model
-from local_torch.model.propagation import following, padded
 from local_torch.storage.files import write_atomically
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from local_torch.checks import Array, as_array, as_vector, between
 from local_torch.errors import LocalTorchError
-from local_torch.model.filtering import windows
+from local_torch.model.forecasting.filtering import windows
 from local_torch.problem import Problem, point_columns
 from local_torch.window import wrap
 

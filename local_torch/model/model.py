@@ -12,20 +12,11 @@ from torch import Tensor
 from local_torch.checks import Array, as_rows, as_vector, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.model.arguments import as_points, as_tensor, holds_tracked
-from local_torch.model.assessment import Assessment, Printed
 from local_torch.model.botorch_view import BotorchView
-from local_torch.model.branching import missed_variance
-from local_torch.model.filtering import estimate
-from local_torch.model.holding import holding_input
-from local_torch.model.learning.catching_up import CaughtUp
-from local_torch.model.learning.data import Data
-from local_torch.model.learning.fit import Fit
-from local_torch.model.learning.learner import Learner
-from local_torch.model.linear import state_space
-from local_torch.model.moments import MomentMatching
-from local_torch.model.prior import Prior
-from local_torch.model.producible import producible_points
-from local_torch.model.propagation import (
+from local_torch.model.forecasting.branching import missed_variance
+from local_torch.model.forecasting.filtering import estimate
+from local_torch.model.forecasting.moments import MomentMatching
+from local_torch.model.forecasting.propagation import (
     Linearised,
     following,
     jacobian_of_tensor,
@@ -33,7 +24,16 @@ from local_torch.model.propagation import (
     mean_paths,
     padded,
 )
+from local_torch.model.holding import holding_input
+from local_torch.model.learning.catching_up import CaughtUp
+from local_torch.model.learning.data import Data
+from local_torch.model.learning.fit import Fit
+from local_torch.model.learning.learner import Learner
+from local_torch.model.linear import state_space
+from local_torch.model.prior import Prior
+from local_torch.model.producible import producible_points
 from local_torch.model.reference import spread_over
+from local_torch.model.trust.assessment import Assessment, Printed
 from local_torch.model.trust.residuals import Change, Past, pattern
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms

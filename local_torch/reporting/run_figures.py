@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from local_torch.checks import Array
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
-from local_torch.model.assessment import Assessment
-from local_torch.model.held_out import NORMAL_95, HeldOut
 from local_torch.model.model import Model
+from local_torch.model.trust.assessment import Assessment
+from local_torch.model.trust.held_out import NORMAL_95, HeldOut
 from local_torch.problem import Problem
 from local_torch.reporting.figures import COLOURS, label_axis, legend_below, panels_of
 

@@ -13,8 +13,8 @@ from local_torch.experiment.folder import RunFolder
 from local_torch.experiment.origins import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
-from local_torch.model.assessment import Assessment
-from local_torch.model.held_out import FORECAST_STEPS
+from local_torch.model.trust.assessment import Assessment
+from local_torch.model.trust.held_out import FORECAST_STEPS
 from local_torch.reporting import run_figures
 from local_torch.reporting.figures import Drawing
 from local_torch.reporting.tables import Row

@@ -28,10 +28,10 @@ from local_torch.experiment.folder import RunFolder
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log, joined
 from local_torch.logs.sources import as_log
-from local_torch.model.held_out import NORMAL_95
 from local_torch.model.learning.fit import ENDS_BADLY
 from local_torch.model.model import Model
 from local_torch.model.trust.findings import Finding
+from local_torch.model.trust.held_out import NORMAL_95
 from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.wording import ranges_text

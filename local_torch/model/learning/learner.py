@@ -16,12 +16,12 @@ from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.features import feature_scale, features_of
 from local_torch.gp.sensors import banded_matrix, unit_bands
 from local_torch.gp.training import FIT_ERRORS, Effort, Trainer
+from local_torch.model.forecasting.moments import se_term
 from local_torch.model.learning.data import Data
 from local_torch.model.learning.fit import Cause, Fit
 from local_torch.model.learning.physics import PhysicalModel
 from local_torch.model.learning.refits import Refits
 from local_torch.model.learning.sensing import Sensing
-from local_torch.model.moments import se_term
 from local_torch.model.prior import Prior
 from local_torch.model.reference import reference_points
 from local_torch.model.trust.screening import Screening

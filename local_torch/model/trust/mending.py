@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.filtering import windows
+from local_torch.model.forecasting.filtering import windows
 from local_torch.model.trust.screening import FEWEST_JUDGED
 from local_torch.model.trust.signs import ABSURD
 

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.explorer.background import Worker
-from local_torch.explorer.course import Course, PlanRecord
-from local_torch.explorer.planner import Planner
+from local_torch.explorer.planning.background import Worker
+from local_torch.explorer.planning.course import Course, PlanRecord
+from local_torch.explorer.planning.planner import Planner
+from local_torch.explorer.planning.request import Request
+from local_torch.explorer.planning.schedule import Schedule
 from local_torch.explorer.progress import Progress
-from local_torch.explorer.request import Request
-from local_torch.explorer.schedule import Schedule
 from local_torch.model.model import Model
 from local_torch.settings import MAX_HORIZON, Settings
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
 from local_torch.model.trust.findings import Finding, findings
+from local_torch.model.trust.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
 from local_torch.numerics.threads import single_thread
 from local_torch.wording import as_text
 
@@ -72,7 +72,7 @@ class Assessment:
             if share < min(_LEAST_COVERAGE, 1 - 2.5 / count):
                 doubts.append(f"Its 95% bands hold only {share:.0%} of the held-out {name}.")
             elif in_forecasts is not None and (share := in_forecasts[output]) < _LEAST_IN_FORECASTS:
-                doubts.append(f"Over several steps, its 95% bands hold only {share:.0%} of {name}.")
+                doubts.append(f"Over several steps its bands hold only {share:.0%} of {name}.")
             rival = min(test.baselines, key=lambda key: test.rmse(key)[output])
             theirs = test.rmse(rival)[output]
             if ours > _BEATEN * theirs + 1e-6 * model.fit.point_scale[output]:

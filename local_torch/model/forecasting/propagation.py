@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.model.forecasting.spreading import BLOCK, Errors, Spreading
 from local_torch.model.prior import Prior
-from local_torch.model.spreading import BLOCK, Errors, Spreading
 from local_torch.posterior.posterior import Posterior
 from local_torch.window import Window
 

@@ -8,9 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from local_torch.model.forecasting.propagation import (
+    errors_of_tensors,
+    jacobian_of_tensor,
+    mean_step,
+)
+from local_torch.model.forecasting.spreading import BLOCK, Errors
 from local_torch.model.prior import Prior
-from local_torch.model.propagation import errors_of_tensors, jacobian_of_tensor, mean_step
-from local_torch.model.spreading import BLOCK, Errors
 from local_torch.posterior.posterior import Posterior
 
 _PAIRS = 64

@@ -6,13 +6,13 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.disturbances import Outlook
+from local_torch.control.fallback.law import Law
 from local_torch.control.feedback import sensor_jitter
-from local_torch.control.law import Law
 from local_torch.control.prediction import Origin
-from local_torch.explorer.course import Course
-from local_torch.model.filtering import estimate, windows
+from local_torch.explorer.planning.course import Course
+from local_torch.model.forecasting.filtering import estimate, windows
+from local_torch.model.forecasting.load import SPANS, Load
 from local_torch.model.learning.data import Data
-from local_torch.model.load import SPANS, Load
 from local_torch.model.model import Model
 from local_torch.model.trust.mending import STRANGE, mended, strangeness
 from local_torch.model.trust.signs import ABSURD

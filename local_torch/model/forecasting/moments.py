@@ -15,9 +15,9 @@ from torch.linalg import solve, vecdot
 
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import Features
+from local_torch.model.forecasting.propagation import errors_of_tensors
+from local_torch.model.forecasting.spreading import BLOCK, Spreading
 from local_torch.model.prior import Prior
-from local_torch.model.propagation import errors_of_tensors
-from local_torch.model.spreading import BLOCK, Spreading
 from local_torch.numerics.transforms import is_tracked
 from local_torch.posterior.covariance import AnalyticCovariance, Covariance, Stationary
 from local_torch.posterior.posterior import Posterior

@@ -8,17 +8,17 @@ from scipy.special import ndtri
 
 from local_torch.checks import Array, as_rows
 from local_torch.control.disturbances import Outlook, filled
+from local_torch.control.fallback.guard import Departure, Guard
+from local_torch.control.fallback.law import Law
 from local_torch.control.feedback import held_to
-from local_torch.control.guard import Departure, Guard
-from local_torch.control.law import Law
 from local_torch.control.prediction import Origin, Prediction
 from local_torch.errors import LocalTorchError
-from local_torch.explorer.course import Course, PlanRecord
-from local_torch.explorer.request import Request
+from local_torch.explorer.planning.course import Course, PlanRecord
+from local_torch.explorer.planning.request import Request
+from local_torch.model.forecasting.load import Load
+from local_torch.model.forecasting.propagation import mean_paths
 from local_torch.model.learning.data import Data
-from local_torch.model.load import Load
 from local_torch.model.model import Model
-from local_torch.model.propagation import mean_paths
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.law import Law
+from local_torch.control.fallback.law import Law
 from local_torch.model.model import Model
 
 

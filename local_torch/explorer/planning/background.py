@@ -7,9 +7,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from local_torch.explorer.course import Course
-from local_torch.explorer.planner import Planner
-from local_torch.explorer.request import Request
+from local_torch.explorer.planning.course import Course
+from local_torch.explorer.planning.planner import Planner
+from local_torch.explorer.planning.request import Request
 from local_torch.numerics.threads import blas_limit
 
 T = TypeVar("T")

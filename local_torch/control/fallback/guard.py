@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.law import Law
+from local_torch.control.fallback.law import Law
 from local_torch.control.limits import ChanceConstraint
 from local_torch.control.prediction import Origin
 from local_torch.problem import Problem

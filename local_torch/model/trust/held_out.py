@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.filtering import MEMORY, estimate
+from local_torch.model.forecasting.filtering import MEMORY, estimate
 from local_torch.model.linear import Baseline
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.explorer.alerts import warn_of_risk, warn_once
-from local_torch.explorer.background import Background
-from local_torch.explorer.course import Course, PlanRecord
-from local_torch.explorer.planner import Planner
+from local_torch.explorer.planning.background import Background
+from local_torch.explorer.planning.course import Course, PlanRecord
+from local_torch.explorer.planning.planner import Planner
+from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
-from local_torch.explorer.request import Request
-from local_torch.model.filtering import windows
+from local_torch.model.forecasting.filtering import windows
 from local_torch.model.model import Model
 from local_torch.settings import Settings
 from local_torch.storage.journal import UNASKED

@@ -1,0 +1,1 @@
+"""Exploring beside the controller that the user has."""

@@ -1,0 +1,1 @@
+"""Makes plans, and decides when and in which thread."""

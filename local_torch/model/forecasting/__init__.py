@@ -1,0 +1,1 @@
+"""From readings to a state, and from a state over several steps."""
