@@ -63,9 +63,9 @@ def show_outcome(folder: Path, plots: bool, given: dict[str, Any] | None = None)
 
         # A page that was drawn with the model at hand may say more than a new one could.
         page = folder / "report" / "index.html"
-        print(
-            f"report: {page if page.exists() and not given else write_report(folder, given=given).page}"
-        )
+        if given or not page.exists():
+            write_report(folder, given=given)
+        print(f"report: {page}")
     return int(summary["status"] == "diverged")
 
 

@@ -56,9 +56,7 @@ class Assessment:
         """Each reason not to rely on it, besides the findings."""
         model, test = self.model, self.held_out
         if test is None:
-            return [
-                f"It has learnt from fewer than {FEWEST_TESTABLE} transitions, too few to test it on."
-            ]
+            return [f"A test takes at least {FEWEST_TESTABLE} trusted transitions."]
         learnt, outputs, doubts = model.trusted.learnt, model.problem.state_dim, []
         if (model.posterior.features.remoteness(learnt.points) < NEAR).sum() < FEWEST_NEAR:
             doubts.append("Hardly any of its data lie in the region, so it can only guess there.")
