@@ -97,7 +97,9 @@ def composed(*overrides):
 
 def test_the_configs_defaults_are_pythons():
     assert composed().settings.to_dict() == Settings().to_dict()
-    for name in registry.names("strategy"):
+    tracking = composed("strategy=track", "strategy.setpoint=[3,0]")
+    assert as_strategy(tracking.strategy) == lt.Track([3, 0])
+    for name in set(registry.names("strategy")) - {"track"}:  # which has no default setpoint
         configured = as_strategy(composed(f"strategy={name}").strategy)
         assert vars(configured) == vars(as_strategy(name))
     for kind in registry.KINDS:
@@ -119,7 +121,8 @@ def test_problem_keys_change_the_systems_own():
     )
     own = lt.system("pendulum").problem
     limits = lt.Box([-float("inf"), -6], [float("inf"), 6])
-    expected = dataclasses.replace(own, limits=limits, max_input_change=2)
+    names = lt.system("pendulum").names
+    expected = dataclasses.replace(own, limits=limits, max_input_change=2, names=names)
     assert experiment.problem_of(experiment.plant()).to_dict() == expected.to_dict()
 
 

@@ -194,7 +194,9 @@ def test_a_period_paces_the_steps_and_counts_overruns(clock, waits_itself):
 
 
 def test_the_command_line_says_what_depends_on_timing(command, tmp_path):
-    printed = command("system=toy", "steps=12", "period=1e-6", "deadline=1e-7", "hydra.run.dir=a")
+    printed = command(
+        "system=toy", "steps=12", "period=1e-6", "deadline=1e-7", "plots=false", "hydra.run.dir=a"
+    )
     assert "11 steps overran the period" in printed and "will not repeat exactly" in printed
     assert json.loads((tmp_path / "a" / "summary.json").read_text())["overruns"] == 11
     assert "shorter than the period" in command("period=0.1", "deadline=0.1", code=2)

@@ -87,7 +87,7 @@ def test_they_come_from_a_file_in_the_config(command, tmp_path):
     table = np.c_[np.arange(50), ROWS[:50]]
     np.savetxt("motion.csv", table, delimiter=",", header="t,a,b,c,d", comments="")
     region = "problem.region={points:motion.csv,columns:[a,b,c,d]}"
-    command("system=surface", region, "steps=7", "hydra.run.dir=r")
+    command("system=surface", region, "steps=7", "plots=false", "hydra.run.dir=r")
     np.testing.assert_allclose(
         lt.Explorer.load("r", SURFACE.problem.prior).problem.region.rows, ROWS[:50]
     )

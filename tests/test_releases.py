@@ -68,7 +68,11 @@ def test_an_interrupted_run_continues_from_python(stored):
     assert lt.run("toy", steps=14, folder=stored / "run", resume=True).steps == 14
 
 
-@pytest.mark.parametrize("how", ["resume", "again", "again with the subdir that was ignored"])
+@pytest.mark.parametrize(
+    ("stored", "how"),
+    [(FIRST, "resume"), (FIRST, "again with the subdir that was ignored"), (SECOND, "again")],
+    indirect=["stored"],
+)
 def test_an_interrupted_sweep_continues(stored, command, how):
     root = stored / "sweep"
     before = [journal(root / f"seed-{seed}") for seed in (0, 1)]

@@ -172,6 +172,7 @@ def test_one_command_tracks_from_a_stored_fit(command, tmp_path):
         folder=tmp_path / "fit",
     )
     run = ["~system", "+system._target_=rigs.Tank", "rig.delay=1", "problem.delay=0", "steps=15"]
+    run += ["plots=false"]
     command(*run, "strategy=track", "strategy.setpoint=0.8", "start_from=fit", "hydra.run.dir=r")
     explorer = lt.Explorer.load(tmp_path / "r")
     assert explorer.problem.delay == 1 and "se_linear" in repr(explorer)

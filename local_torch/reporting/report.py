@@ -138,7 +138,7 @@ def _picture(
             figure = draw()
         except LocalTorchError as error:
             return {"title": title, "caption": f"Not drawn: {error}"}
-        figure.savefig(png, format="png", dpi=150)
+        figure.savefig(png, format="png", dpi=150 if as_pdf else 110)
         if as_pdf:
             figure.set_layout_engine(None)  # laid out once is enough
             figure.savefig(out / f"{stem}.pdf", metadata={"CreationDate": None})

@@ -118,7 +118,7 @@ def show_report(
     report = write_report(root, goal, workers, given)
     columns = ["system", "group", "runs", "failed", "unfinished", "measure", "median"]
     columns += ["lower_quartile", "upper_quartile", "goal", "steps_to_goal"]
-    if report.summary and (goal is not None or not report.verdict):
+    if report.summary:
         print(as_text(report.summary, columns))
     for line in report.verdict:
         print(line)
