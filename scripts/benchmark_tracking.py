@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import functools
 import random
+import sys
 import warnings
 from typing import Any
 
@@ -17,9 +18,9 @@ from local_torch.settings import Settings
 # The setpoint, what is added to the system's own start, and the steps of a trial.
 TASKS: dict[str, tuple[list[float | None], list[float], int]] = {
     "pendulum": ([np.pi, 0], [0, 0], 60),
+    "reactor": ([None, 330], [0, 0], 30),
     "cartpole": ([0, 0, 0], [0, np.pi, 0], 80),
     "rover": ([20, 0], [0, 0], 100),
-    "reactor": ([None, 330], [0, 0], 30),
 }
 STRATEGIES, BUDGETS = ["lookahead", "local", "entropy", "random"], [10, 20, 40, 80]
 HELD = 0.15  # half widths of the region, on average over the last 10 steps
@@ -98,7 +99,10 @@ def steps_needed(seeds: range) -> None:
                 return str(steps)
         return f"more ({held} held, {ratio:.2f})"
 
-    rows = [{"system": name} | {s: fewest(name, s) for s in STRATEGIES} for name in TASKS]
+    rows = []
+    for name in TASKS:
+        rows.append({"system": name} | {s: fewest(name, s) for s in STRATEGIES})
+        print(rows[-1], file=sys.stderr, flush=True)
     show(f"Steps of exploring that are enough, {len(seeds)} seeds", rows)
 
 
