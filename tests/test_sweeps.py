@@ -109,7 +109,12 @@ def test_launchers_give_the_serial_result(study, launcher):
 
 @pytest.mark.parametrize(
     ("launcher", "head"),
-    [("ray_local", []), ("ray_cluster", [sys.executable, "-c", BESIDE_A_HEAD])],
+    [
+        ("ray_local", []),
+        pytest.param(
+            "ray_cluster", [sys.executable, "-c", BESIDE_A_HEAD], marks=pytest.mark.thorough
+        ),
+    ],
 )
 @pytest.mark.slow
 def test_ray_gives_the_serial_result_without_its_probing_process(study, ray_folder, launcher, head):
@@ -194,8 +199,8 @@ def statuses(folder):
     ("launcher", "death"),
     [
         ("all_cores", "exit code 7"),
-        ("submitit_local", "has not produced any output"),
-        ("ray_local", "worker died"),
+        pytest.param("submitit_local", "has not produced any output", marks=pytest.mark.thorough),
+        pytest.param("ray_local", "worker died", marks=pytest.mark.thorough),
     ],
 )
 @pytest.mark.slow
