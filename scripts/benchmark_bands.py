@@ -1,10 +1,18 @@
 """How often the 95% band of `rollout` holds the true, noisy state after 15 steps."""
 
-import argparse
 import warnings
 
 import numpy as np
-from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, drive, median, on_all_cores, show
+from measuring import (
+    ADDED_SYSTEMS,
+    PAPER_SYSTEMS,
+    drive,
+    median,
+    on_all_cores,
+    parser_with_seeds,
+    seeds_of,
+    show,
+)
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
@@ -57,12 +65,10 @@ def one_run(name: str, seed: int) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser = parser_with_seeds(__doc__)
     parser.add_argument("--systems", nargs="+", default=[*PAPER_SYSTEMS, *ADDED_SYSTEMS, "maglev"])
     options, rows = parser.parse_args(), []
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    seeds = seeds_of(options)
     for name in options.systems:
         early, late, rmse = np.transpose(on_all_cores(one_run, [(name, seed) for seed in seeds]))
         row = {"system": name, f"after_{EARLY}_steps": early.mean(), "its_worst_seed": early.min()}

@@ -1,13 +1,12 @@
 """The cart-pole at a period of 50 ms, with pushes: under a deadline of 10 ms, and waiting."""
 
-import argparse
 import tempfile
 import time
 import warnings
 from collections import Counter
 
 import numpy as np
-from measuring import median, on_all_cores, show
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
 
 import local_torch as lt
 from local_torch.experiment.pacing import Clock
@@ -42,11 +41,9 @@ def one_run(strategy: str, deadline: float | None, seed: int) -> tuple[float, li
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser = parser_with_seeds(__doc__)
     options, rows = parser.parse_args(), []
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    seeds = seeds_of(options)
     for strategy in ["local", "lookahead"]:
         for deadline in [None, DEADLINE]:
             runs = on_all_cores(one_run, [(strategy, deadline, seed) for seed in seeds])

@@ -1,13 +1,12 @@
 """State limits: how often the true state is outside them, and what they cost in accuracy."""
 
-import argparse
 import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from measuring import median, on_all_cores, show
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
 from rigs import DisturbedTank, Runaway, SwitchedTank, Tank
 
 import local_torch as lt
@@ -90,13 +89,11 @@ def unstable_row(case: str, strategy: str, seeds: range) -> Row:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser = parser_with_seeds(__doc__)
     parser.add_argument("--cases", nargs="+", default=[*STABLE, *UNSTABLE])
     parser.add_argument("--strategies", nargs="+", default=["local", "lookahead"])
     options = parser.parse_args()
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    seeds = seeds_of(options)
     for title, known, row in [("Limits", STABLE, stable_row), ("Fallback", UNSTABLE, unstable_row)]:
         if cases := [case for case in options.cases if case in known]:
             show(title, [row(case, name, seeds) for case in cases for name in options.strategies])

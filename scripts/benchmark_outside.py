@@ -3,7 +3,6 @@
 Needs the extra `benchmarks`.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from measuring import median, on_all_cores, show
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
@@ -93,12 +92,10 @@ def one_run(name: str, strategy: str, seed: int) -> tuple[float, float, float, i
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser = parser_with_seeds(__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
     options, rows = parser.parse_args(), []
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    seeds = seeds_of(options)
     for name in options.cases:
         runs = on_all_cores(one_run, [(name, s, seed) for s in STRATEGIES for seed in seeds])
         figures = np.reshape(runs, (len(STRATEGIES), len(seeds), -1))

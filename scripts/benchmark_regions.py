@@ -1,11 +1,10 @@
 """A region that is a thin path through `surface`: given as points, and as the box around them."""
 
-import argparse
 import dataclasses
 import warnings
 
 import numpy as np
-from measuring import median, on_all_cores, show
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
@@ -35,11 +34,9 @@ def one_run(strategy: str, as_points: bool, seed: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser = parser_with_seeds(__doc__)
     options, rows = parser.parse_args(), []
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    seeds = seeds_of(options)
     for strategy in ["local", "lookahead"]:
         points, box = (
             np.transpose(on_all_cores(one_run, [(strategy, as_points, seed) for seed in seeds]))

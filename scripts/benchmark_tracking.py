@@ -1,6 +1,5 @@
 """`Track` after exploring, against the same controller on the true equations."""
 
-import argparse
 import dataclasses
 import functools
 import random
@@ -9,7 +8,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from measuring import median, on_all_cores, show
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
 
 import local_torch as lt
 from local_torch.numerics.threads import single_thread
@@ -153,10 +152,8 @@ def tclab_steps(seeds: range) -> None:
 BENCHMARKS = {"swing-up": swing_up, "steps": steps_needed, "tclab": tclab_steps}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_seeds(__doc__)
     parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
     for chosen in options.benchmarks:
-        BENCHMARKS[chosen](range(options.first_seed, options.first_seed + options.seeds))
+        BENCHMARKS[chosen](seeds_of(options))

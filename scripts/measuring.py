@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import argparse
 import os
 import platform
 import resource
@@ -33,6 +34,17 @@ def show(title: str, rows: list[Row]) -> None:
 
 def on_all_cores(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
     return Parallel(-1, batch_size=1)(delayed(function)(*case) for case in cases)
+
+
+def parser_with_seeds(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=0)
+    return parser
+
+
+def seeds_of(options: argparse.Namespace) -> range:
+    return range(options.first_seed, options.first_seed + options.seeds)
 
 
 def median(values: Iterable[float]) -> float:
