@@ -47,9 +47,11 @@ def _report(options: argparse.Namespace) -> int:
     from local_torch.cli.stored import model_code, named_code
     from local_torch.cli.sweeps.sweep import show_report
 
-    folder, given = options.folder, named_code(options.config_dir, options.prior)
+    folder = options.folder
     if options.config_dir is not None and (folder / files.CHECKPOINT).exists():
         given = model_code(folder, options.config_dir, options.prior)
+    else:
+        given = named_code(options.config_dir, options.prior)
     show_report(folder, options.error, given=given)
     return 0
 

@@ -19,7 +19,6 @@ class Prediction:
     means: Array  # (batch, steps + 1, states)
     inputs: Array  # (batch, steps, inputs)
     covariances: Array  # (batch, steps + 1, states, states)
-    slopes: Array  # as in `Linearised`
     allowances: Array  # like the means: for changes of the disturbances
     pushes: Array | None  # see `Outlook`
 
@@ -75,7 +74,7 @@ class Origin:
         linear, allowances, pushes = Linearised.along(*parts), np.zeros_like(means), None
         if self.outlook is not None:
             allowances, pushes = self.outlook.allowances(model.problem, linear.slopes)
-        return Prediction(means, inputs, linear.covariances, linear.slopes, allowances, pushes)
+        return Prediction(means, inputs, linear.covariances, allowances, pushes)
 
     def after(self, prediction: Prediction) -> "Origin":
         """At the end of the first path."""
