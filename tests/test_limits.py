@@ -47,6 +47,8 @@ def assert_close(predicted, sampled, tolerance):
     ("settings", "method"),
     [
         ({}, "linear"),
+        ({"kernel": "se_linear"}, "linear"),
+        ({"kernel": "se"}, "linear"),
         ({"max_points": 12}, "linear"),
         ({"problem": with_prior(Swing()), "learn_prior": True, "count": 8}, "linear"),
         ({"kernel": "se"}, "moments"),

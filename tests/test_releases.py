@@ -1,5 +1,6 @@
 """What earlier releases stored opens whole, predicts as it did, and continues."""
 
+import itertools
 import json
 import runpy
 import shutil
@@ -70,7 +71,10 @@ def test_an_interrupted_run_continues_from_python(stored):
 
 @pytest.mark.parametrize(
     ("stored", "how"),
-    [(FIRST, "resume"), (FIRST, "again with the subdir that was ignored"), (SECOND, "again")],
+    [
+        *itertools.product([FIRST, SECOND], ["resume", "again"]),
+        (FIRST, "again with the subdir that was ignored"),
+    ],
     indirect=["stored"],
 )
 def test_an_interrupted_sweep_continues(stored, command, how):

@@ -206,7 +206,7 @@ def statuses(folder):
 @pytest.mark.slow
 def test_failed_jobs_spoil_nothing(tmp_path, request, launcher, death):
     (tmp_path / "fragile.py").write_text(FRAGILE)
-    arguments = ["+system._target_=fragile.Fragile", "steps=8", "seed=range(5)", "plots=false"]
+    arguments = ["+system._target_=fragile.Fragile", "steps=8", "seed=range(6)", "plots=false"]
     arguments += [f"hydra/launcher={launcher}", "hydra.sweep.dir=s"]
     options = {"cwd": tmp_path, "code": 1}
     if launcher == "ray_local":
@@ -214,7 +214,7 @@ def test_failed_jobs_spoil_nothing(tmp_path, request, launcher, death):
         options["env"] = os.environ | {"RAY_TMPDIR": request.getfixturevalue("ray_folder")}
         options["prefix"] = OWN_NETWORK
     printed = cli("-m", *arguments, **options).stdout
-    expected = ["finished", "failed", "failed", "failed", "finished"]
+    expected = ["finished", "failed", "failed", "failed", "finished", "finished"]
     assert statuses(tmp_path / "s") == expected
     for seed, cause in [(1, "valve is stuck"), (2, "giving up"), (3, death)]:
         assert cause in (tmp_path / "s" / f"seed-{seed}" / "traceback.txt").read_text()
