@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from local_torch.logs.reader import read_log
     from local_torch.model.model import Model
     from local_torch.problem import Problem
-    from local_torch.regions import Box, Points
+    from local_torch.problem.regions import Box, Points
     from local_torch.strategies.aprbs import Aprbs
     from local_torch.strategies.base import Plan, Situation, Strategy
     from local_torch.strategies.lookahead import Lookahead
@@ -58,7 +58,7 @@ _HOMES = {
     "logs.reader": ["read_log"],
     "model.model": ["Model"],
     "problem": ["Problem"],
-    "regions": ["Box", "Points"],
+    "problem.regions": ["Box", "Points"],
     "strategies.track": ["Track"],
     "strategies.aprbs": ["Aprbs"],
     "strategies.base": ["Plan", "Situation", "Strategy"],

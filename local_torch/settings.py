@@ -9,7 +9,7 @@ from local_torch import registry
 from local_torch.checks import as_array, as_rows, between, flag, one_of, per_dimension, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
-from local_torch.regions import Points
+from local_torch.problem.regions import Points
 
 MAX_HORIZON = 100
 MAX_REFERENCE_POINTS = 2048
@@ -126,12 +126,12 @@ class Settings:
                 "method `fallback(x)`, or pass the law itself"
             )
         if self.noise_std is not None:
-            per_dimension("noise_std", self.noise_std, problem.state_dim)
+            per_dimension("noise_std", self.noise_std, problem.output_dim)
         if self.sensor_std != "auto":
-            per_dimension("sensor_std", self.sensor_std, problem.state_dim)
-        if problem.window.span and self.propagation == "moments":
+            per_dimension("sensor_std", self.sensor_std, problem.output_dim)
+        if problem.regressors.span and self.propagation == "moments":
             raise LocalTorchError("propagation=moments does not work with lags or a delay")
-        if problem.window.span and self.reference == "grid":
+        if problem.regressors.span and self.reference == "grid":
             raise LocalTorchError(
                 "reference=grid does not work with lags or a delay: most of it cannot occur"
             )
@@ -143,7 +143,7 @@ class Settings:
                 f"got {len(self.weights)}"
             )
         if not isinstance(self.reference, str):
-            points = as_rows("reference", self.reference, problem.window.width)
+            points = as_rows("reference", self.reference, problem.regressors.width)
             whole("the number of points in reference", len(points), 1, MAX_REFERENCE_POINTS)
         elif self.reference == "grid":
             corners = 2 ** int((problem.reachable_region.half_width > 0).sum())

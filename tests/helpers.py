@@ -41,7 +41,7 @@ def region_points(problem, count, seed=0, reach=1.0):
 
 
 def split(problem, points):
-    return points[..., : problem.state_dim], points[..., problem.state_dim :]
+    return points[..., : problem.output_dim], points[..., problem.output_dim :]
 
 
 def samples(plant, count, seed=0, reach=1.0):

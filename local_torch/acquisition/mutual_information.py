@@ -35,7 +35,7 @@ class MutualInformation(AcquisitionFunction):
         if not isinstance(model, Model):
             raise LocalTorchError(f"model must be an explorer's model, got {type(model).__name__}")
         super().__init__(model)  # type: ignore[arg-type]
-        self._width = model.problem.window.width
+        self._width = model.problem.regressors.width
         if reference is None or reference is model.reference:
             self._joint = model.joint
         else:

@@ -11,7 +11,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.descent import descend
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 
 CANDIDATES = 64
 _EVALUATIONS = 6

@@ -47,7 +47,7 @@ def named_code(config_dir: str | None, prior_name: str | None) -> dict[str, Any]
 
 def model_code(path: Path, config_dir: str | None, prior_name: str | None) -> dict[str, Any]:
     """The parts of a stored model that no file can hold. A run's plant is built for its prior."""
-    from local_torch.experiment.origins import Stored
+    from local_torch.experiment.stored import Stored
 
     given = named_code(config_dir, prior_name)
     missing = Stored.at(path).missing(given)
@@ -69,7 +69,7 @@ def model_code(path: Path, config_dir: str | None, prior_name: str | None) -> di
 
 def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> "Model":
     """Of a run, a fit, an ask/tell folder or a checkpoint file. Nothing is written."""
-    from local_torch.experiment.origins import Stored
+    from local_torch.experiment.stored import Stored
 
     return Stored.at(path).explorer(model_code(path, config_dir, prior_name)).model
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.forecasting.propagation import Gains
+from local_torch.dynamics.propagation import Gains
 from local_torch.model.model import Model
 
 _INPUT_WEIGHT = 0.3  # of an input at its limit, against an output at the region's edge
@@ -21,7 +21,7 @@ class Feedback:
     inputs: Array
 
     def push(self, model: Model, states: Array) -> Array:
-        return model.problem.window.difference(states, self.state) @ self.gain.T
+        return model.problem.regressors.difference(states, self.state) @ self.gain.T
 
     def gains(self, model: Model) -> Gains:
         jitter = sensor_jitter(model, self.gain)
@@ -30,17 +30,18 @@ class Feedback:
 
 def sensor_jitter(model: Model, gain: Array) -> Array:
     """The covariance of the inputs when `gain`, (..., inputs, states), acts on raw readings."""
-    scaled = gain[..., : model.problem.state_dim] * model.sensor_std
+    scaled = gain[..., : model.problem.output_dim] * model.sensor_std
     return scaled @ scaled.mT
 
 
 @np.errstate(all="ignore")
 def held_to(model: Model, means: Array, inputs: Array) -> tuple[Array, Array]:
     """The points of a plan and their gains, and then those of its calmest point, to stay at."""
-    window = model.problem.window
+    regressors = model.problem.regressors
     points = np.nan_to_num(np.c_[means[:-1], inputs], posinf=0, neginf=0)
     motion = (
-        window.difference(means[1:], means[:-1]) / model.posterior.features.scale[: window.size]
+        regressors.difference(means[1:], means[:-1])
+        / model.posterior.features.scale[: regressors.size]
     )
     calmest = np.nan_to_num(np.square(motion).sum(1), nan=np.inf).argmin()
     slopes = model.jacobian(points)
@@ -50,8 +51,8 @@ def held_to(model: Model, means: Array, inputs: Array) -> tuple[Array, Array]:
 
 def gains_along(model: Model, slopes: Array) -> Array:
     """With every output weighed in half widths of the region."""
-    problem, window = model.problem, model.problem.window
-    weights = window.padded(model.posterior.features.scale[: window.outputs] ** -2.0)
+    problem, regressors = model.problem, model.problem.regressors
+    weights = regressors.padded(model.posterior.features.scale[: regressors.outputs] ** -2.0)
     return riccati(slopes, weights, problem.inputs.half_width * problem.settable, _INPUT_WEIGHT)[0]
 
 

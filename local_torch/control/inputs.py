@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.control.disturbances import filled
 from local_torch.control.feedback import Feedback
+from local_torch.control.forecast import filled
 from local_torch.control.prediction import Origin
 from local_torch.control.rollout import mean_rollout
 from local_torch.problem import Problem
@@ -68,7 +68,7 @@ def sampled_inputs(problem: Problem, count: int, horizon: int, rng: np.random.Ge
     switches = rng.random(shape) < rng.uniform(0.05, 0.8, (count, 1, 1))
     last_switch = np.maximum.accumulate(switches * np.arange(horizon)[:, None], axis=1)
     held = np.take_along_axis(fractions, last_switch, axis=1)
-    region, inputs = problem.reachable_region, slice(problem.state_dim, None)
+    region, inputs = problem.reachable_region, slice(problem.output_dim, None)
     plans = problem.inputs.at(held)
     plans[::2] = region.low[inputs] + held[::2] * 2 * region.half_width[inputs]
     return plans
@@ -93,7 +93,7 @@ class PlanSpace:
         """The first `warm` of them begin with the inputs `rest`."""
         problem = self._problem
         plans = sampled_inputs(problem, count, self._horizon, rng)
-        plans[-1] = problem.reachable_region.centre[problem.state_dim :]
+        plans[-1] = problem.reachable_region.centre[problem.output_dim :]
         if rest is not None:
             plans[0] = rest[-1]
             plans[:warm, : len(rest)] = rest
@@ -115,18 +115,18 @@ class PlanSpace:
         return torch.where(torch.from_numpy(self._is_free), inputs, self._given)
 
 
-class SteadiedSpace(PlanSpace):
+class PrestabilisedSpace(PlanSpace):
     """A coordinate is what is added to a feedback. It can hold any point of the region."""
 
     def __init__(
         self, origin: Origin, horizon: int, feedback: Feedback, held: Array | None = None
     ) -> None:
         super().__init__(origin, horizon, held)
-        problem, window = self._problem, self._problem.window
-        box, quantities = problem.inputs, window.quantity[: window.size]
+        problem, regressors = self._problem, self._problem.regressors
+        box, quantities = problem.inputs, regressors.quantity[: regressors.size]
         self._feedback, self._has_gain = feedback, feedback.gain.any(1)
         self._centre = np.where(self._has_gain, feedback.inputs, box.centre)
-        offset = window.difference(feedback.state, problem.region.centre[quantities])
+        offset = regressors.difference(feedback.state, problem.region.centre[quantities])
         reach = np.abs(feedback.gain) @ (np.abs(offset) + problem.region.half_width[quantities])
         self._span = box.half_width + np.abs(self._centre - box.centre) + reach
 
@@ -149,7 +149,7 @@ class SteadiedSpace(PlanSpace):
 
     def inputs(self, coordinates: Array) -> Array:
         trajectory = self.trajectory(torch.from_numpy(coordinates)).numpy()
-        inputs = trajectory[:, :-1, self._problem.window.size :]
+        inputs = trajectory[:, :-1, self._problem.regressors.size :]
         return np.where(np.isnan(inputs), self._centre, inputs)
 
     def trajectory(self, coordinates: Tensor) -> Tensor:

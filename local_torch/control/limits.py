@@ -9,8 +9,8 @@ from local_torch.checks import Array
 from local_torch.control.prediction import Prediction
 from local_torch.model.model import Model
 from local_torch.numerics.analytic import Differentiated
-from local_torch.posterior.doubt import Stops
-from local_torch.regions import Box
+from local_torch.posterior.extrapolation import Stops
+from local_torch.problem.regions import Box
 
 # A penalty settles just outside its constraint, so it aims this far inside, in region scales.
 _CUSHION = 0.02
@@ -18,7 +18,7 @@ _PENALTY = 200.0
 
 
 @dataclass(frozen=True)
-class Assessment:
+class ConstraintCheck:
     """Of a batch of plans."""
 
     margins: Array  # (batch, horizon, states): the distance that the mean must keep
@@ -41,7 +41,7 @@ class ChanceConstraint:
         return self.model.posterior.features.scale[: len(self.limits)]
 
     @np.errstate(all="ignore")
-    def assess(self, prediction: Prediction) -> Assessment:
+    def check(self, prediction: Prediction) -> ConstraintCheck:
         later = np.s_[:, 1:, : len(self.limits)]
         means = self.model.problem.near_limits(prediction.means[later])
         std, allowances = np.sqrt(prediction.variances[later]), prediction.allowances[later]
@@ -55,7 +55,7 @@ class ChanceConstraint:
         shortfall = missing.sum(-1) @ (1 / np.arange(1, means.shape[1] + 1) ** 2)
         chances = ndtr((below + allowances) / std) + ndtr((above + allowances) / std)
         risk = np.minimum(chances.max((1, 2)), 1)
-        return Assessment(
+        return ConstraintCheck(
             np.nan_to_num(margins), np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(risk, nan=1)
         )
 

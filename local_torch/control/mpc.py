@@ -10,8 +10,8 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
-from local_torch.control.inputs import PlanSpace, SteadiedSpace
-from local_torch.control.limits import Assessment, ChanceConstraint, stop_penalty
+from local_torch.control.inputs import PlanSpace, PrestabilisedSpace
+from local_torch.control.limits import ChanceConstraint, ConstraintCheck, stop_penalty
 from local_torch.control.prediction import Origin
 from local_torch.control.rollout import mean_rollout
 from local_torch.errors import LocalTorchError
@@ -60,7 +60,7 @@ class _Search:
         self._space = (
             PlanSpace(mpc.origin, mpc.horizon, held)
             if mpc.feedback is None
-            else SteadiedSpace(mpc.origin, mpc.horizon, mpc.feedback, held)
+            else PrestabilisedSpace(mpc.origin, mpc.horizon, mpc.feedback, held)
         )
         self._constraint = None
         if self._problem.limits is not None:
@@ -124,23 +124,23 @@ class _Search:
             plans = np.r_[plans, problem.admissible_plans(rest._space.inputs(refined), previous)]
         return plans if self._mpc.settings.propagation == "linear" else np.r_[plans, rounded]
 
-    def _assess(self, constraint: ChanceConstraint, plans: Array, method: str) -> Assessment:
+    def _check(self, constraint: ChanceConstraint, plans: Array, method: str) -> ConstraintCheck:
         gains = None
         if (feedback := self._mpc.feedback) is not None:
             gains = feedback.gains(self._model)
-        return constraint.assess(self._origin.predict(plans, gains, method))
+        return constraint.check(self._origin.predict(plans, gains, method))
 
     def _margins(self, coordinates: Array) -> Array | None:
         if self._constraint is None:
             return None
-        return self._assess(self._constraint, self._space.inputs(coordinates), "linear").margins
+        return self._check(self._constraint, self._space.inputs(coordinates), "linear").margins
 
     def _objective(self, trajectory: Tensor, margins: Array | None) -> Tensor:
         costs = self._cost(trajectory[:, :-1])
         if self._constraint is not None and margins is not None:
             costs = costs + analytic(partial(self._constraint.penalty, margins), trajectory)
         posterior = self._model.posterior
-        if (stops := posterior.doubt.proven_stops) is not None:
+        if (stops := posterior.extrapolation.proven_stops) is not None:
             penalty = partial(stop_penalty, stops, posterior.features.scale)
             costs = costs + analytic(penalty, trajectory)
         return costs
@@ -162,13 +162,13 @@ class _Search:
         if (constraint := self._constraint) is None:
             best = np.nan_to_num(costs, nan=np.inf).argmin()
             return Solution(plans[best], float(costs[best]))
-        assessment = self._assess(constraint, plans, "linear")
+        check = self._check(constraint, plans, "linear")
         if method != "linear":
             # Moment matching is dear, so it judges only the plans that linearisation favours,
             # and the most cautious one in case it rejects them all.
-            favoured = np.lexsort((costs, assessment.shortfall))[: self._mpc.settings.starts]
-            shortlist = np.unique(np.r_[favoured, assessment.risk.argmin()])
+            favoured = np.lexsort((costs, check.shortfall))[: self._mpc.settings.starts]
+            shortlist = np.unique(np.r_[favoured, check.risk.argmin()])
             plans, costs = plans[shortlist], costs[shortlist]
-            assessment = self._assess(constraint, plans, method)
-        best = np.lexsort((costs, assessment.shortfall))[0]
-        return Solution(plans[best], float(costs[best]), float(assessment.risk[best]))
+            check = self._check(constraint, plans, method)
+        best = np.lexsort((costs, check.shortfall))[0]
+        return Solution(plans[best], float(costs[best]), float(check.risk[best]))

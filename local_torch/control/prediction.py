@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.disturbances import Outlook, from_step
-from local_torch.model.forecasting.propagation import Gains, Linearised, mean_paths
+from local_torch.control.forecast import Outlook, from_step
+from local_torch.dynamics.propagation import Gains, Linearised, mean_paths
 from local_torch.model.model import Model
 
 # From a step and the model's states there, (batch, states), to the inputs wanted.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.disturbances import from_step
 from local_torch.control.feedback import Feedback, riccati
+from local_torch.control.forecast import from_step
 from local_torch.control.prediction import Origin
-from local_torch.model.holding import Rest
+from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.model.model import Model
 from local_torch.numerics.analytic import Differentiated
 
@@ -30,32 +30,32 @@ class Regulation:
     reference: Array  # (horizon, outputs), NaN where free
     weights: Array  # (horizon, states + inputs)
     targets: Array  # likewise
-    rest: Rest  # at the last row of the reference
+    operating_point: OperatingPoint  # at the last row of the reference
     value: Array  # (states, states)
     feedback: Feedback
 
     @staticmethod
     def of(origin: Origin, reference: Array, weights: Array) -> "Regulation":
         model, steps = origin.model, len(reference)
-        problem, window = model.problem, model.problem.window
-        outputs, is_set = window.outputs, ~np.isnan(reference)
+        problem, regressors = model.problem, model.problem.regressors
+        outputs, is_set = regressors.outputs, ~np.isnan(reference)
         guess = np.r_[origin.state[:outputs], problem.reachable_region.centre[outputs:]]
         guess[:outputs][is_set[-1]] = reference[-1, is_set[-1]]
         if origin.forecast is not None:
             guess[outputs:][~problem.settable] = from_step(origin.forecast, steps - 1, 1)[0]
-        rest = Rest.near(model, guess, np.r_[~is_set[-1], problem.settable])
+        operating_point = OperatingPoint.near(model, guess, np.r_[~is_set[-1], problem.settable])
 
         reach = problem.inputs.half_width * problem.settable
-        each = np.zeros((steps, window.width))
+        each = np.zeros((steps, regressors.width))
         each[:, :outputs] = weights * is_set / model.fit.point_scale[:outputs] ** 2
-        each[:, window.size :] = _EFFORT / np.where(reach > 0, reach, np.inf) ** 2
-        targets = np.tile(rest.point, (steps, 1))
+        each[:, regressors.size :] = _EFFORT / np.where(reach > 0, reach, np.inf) ** 2
+        targets = np.tile(operating_point.point, (steps, 1))
         targets[:, :outputs][is_set] = reference[is_set]
-        slopes = np.tile(model.jacobian(rest.point[None]), (_STEPS_BEYOND, 1, 1))
-        gains, value = riccati(slopes, each[-1, : window.size], reach, _EFFORT)
-        state, inputs = np.split(rest.point, [window.size])
+        slopes = np.tile(model.jacobian(operating_point.point[None]), (_STEPS_BEYOND, 1, 1))
+        gains, value = riccati(slopes, each[-1, : regressors.size], reach, _EFFORT)
+        state, inputs = np.split(operating_point.point, [regressors.size])
         feedback = Feedback(gains[0] * (problem.levels.gaps == 0)[:, None], state, inputs)
-        return Regulation(model, reference, each, targets, rest, value, feedback)
+        return Regulation(model, reference, each, targets, operating_point, value, feedback)
 
     @property
     def is_steady(self) -> bool:
@@ -65,19 +65,19 @@ class Regulation:
         """Whether the LQR's input is possible here, and its value small enough to believe."""
         problem, feedback = self.model.problem, self.feedback
         wanted = feedback.inputs + feedback.push(self.model, state)
-        off = problem.window.difference(state, feedback.state)
+        off = problem.regressors.difference(state, feedback.state)
         is_possible = np.array_equal(wanted, problem.clipped(wanted, None))
         return is_possible and bool(off @ self.value @ off < _NEAR)
 
     def cost(self, points: Array) -> Differentiated:
         """A logarithm, so that it is as sharp near the setpoint as far from it."""
-        window = self.model.problem.window
-        errors = window.difference(points, self.targets)
-        weighted, last = errors * self.weights, errors[:, -1, : window.size]
+        regressors = self.model.problem.regressors
+        errors = regressors.difference(points, self.targets)
+        weighted, last = errors * self.weights, errors[:, -1, : regressors.size]
         total = np.vecdot(errors, weighted).sum(1) + _FLOOR
-        if stands_still(self.reference[-2:]) and not self.rest.is_refuted.any():
+        if stands_still(self.reference[-2:]) and not self.operating_point.is_refuted.any():
             beyond = last @ self.value
             ratio = 1 + np.maximum(np.vecdot(last, beyond), 0) / _LINEAR_UP_TO
             total += _LINEAR_UP_TO * np.log(ratio)
-            weighted[:, -1, : window.size] += beyond / ratio[:, None]
+            weighted[:, -1, : regressors.size] += beyond / ratio[:, None]
         return np.log(total), lambda: 2 * weighted / total[:, None, None]

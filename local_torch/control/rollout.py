@@ -57,7 +57,7 @@ class _Rollout(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        visited, states = ctx.points[:-1], ctx.model.problem.window.size
+        visited, states = ctx.points[:-1], ctx.model.problem.regressors.size
         jacobians = ctx.model.jacobian(visited.reshape(-1, visited.shape[-1]))
         jacobians = jacobians.reshape(*visited.shape[:2], states, -1)
         adjoint = gradient.numpy().swapaxes(0, 1).copy()

@@ -8,7 +8,7 @@ from local_torch import registry
 from local_torch.checks import between, one_of, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
-from local_torch.regions import Points
+from local_torch.problem.regions import Points
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS, Settings
 from local_torch.strategies.options import OPTIONS, TrackOptions
@@ -150,7 +150,7 @@ class Experiment:
             if isinstance(region := problem.get("region"), dict) and "points" in region:
                 problem = problem | {"region": _points(region, len(plant.problem.region))}
             problem = plant.problem.changed(problem)
-        sizes = [(p.state_dim, p.input_dim) for p in (problem, plant.problem)]
+        sizes = [(p.output_dim, p.input_dim) for p in (problem, plant.problem)]
         if sizes[0] != sizes[1]:
             raise LocalTorchError(
                 f"the problem has {sizes[0]} states and inputs, the plant {sizes[1]}"
@@ -189,7 +189,7 @@ class Experiment:
                 given.for_problem(problem)
             if strategy.name == "teleport" and self.track:
                 raise LocalTorchError("strategy=teleport leaves no plant for `track` to take over")
-            if strategy.name == "teleport" and problem.window.span:
+            if strategy.name == "teleport" and problem.regressors.span:
                 raise LocalTorchError("strategy=teleport does not work with lags or a delay")
             if strategy.name == "teleport" and not isinstance(plant, System):
                 raise LocalTorchError("strategy=teleport needs a simulated system, and no rig")

@@ -26,7 +26,7 @@ class Driver:
             raise LocalTorchError("the teleport strategy needs a simulated system")
         scale = point_scale(problem, np.empty((0, len(problem.region))))
         self.episode_ends: Counter[str] = Counter()  # by their reason
-        self._reach = _DIVERGED * scale[: problem.state_dim]
+        self._reach = _DIVERGED * scale[: problem.output_dim]
 
     def start(self, done: int) -> None:
         """Bring the plant to where it was after the explorer's last `done` transitions."""
@@ -53,7 +53,7 @@ class Driver:
             rng = np.random.default_rng([self._seed, step, *b"teleport"])
             region = self._problem.region
             point = self._problem.on_levels(region.at(rng.random(len(region))), region)
-            x, u = np.split(point, [self._problem.state_dim])
+            x, u = np.split(point, [self._problem.output_dim])
         else:
             measured = plant.disturbance() if self._problem.disturbances else None
             x, u = self._state, self._explorer.ask(self._state, measured)
@@ -79,7 +79,7 @@ class Driver:
         return restarted is not None
 
     def _measured(self, reading: Any) -> Array:
-        states = self._problem.state_dim
+        states = self._problem.output_dim
         try:
             state = as_vector("the plant's state", reading, states)
         except LocalTorchError as error:

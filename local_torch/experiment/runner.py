@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from local_torch.diagnostics.findings import Naming, findings, unexcited_directions
 from local_torch.errors import LocalTorchError, PlantError
 from local_torch.experiment import signals
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score
-from local_torch.experiment.origins import Stored
 from local_torch.experiment.pacing import Clock
 from local_torch.experiment.scoreboard import Scoreboard
 from local_torch.experiment.scoring import scorer_for
+from local_torch.experiment.stored import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
-from local_torch.model.trust.findings import Naming, findings, unseen_by
-from local_torch.problem import point_columns
+from local_torch.problem.problem import point_columns
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
 from local_torch.storage import files
@@ -232,7 +232,9 @@ class _Run:
         latest = [score.estimated_error for score in self._board.scores[-2:] if score.step]
         if wanted is None or len(latest) < 2 or max(latest) > wanted:
             return False
-        return not self._experiment.settings.robust or unseen_by(self._board.model) is None
+        return (
+            not self._experiment.settings.robust or unexcited_directions(self._board.model) is None
+        )
 
     def record_stop(self, store: RunFolder, error: BaseException) -> None:
         if self._ending is not None:
@@ -302,8 +304,10 @@ class _Run:
 
     def _write(self, store: RunFolder, result: Result) -> None:
         model, plans = self._explorer.model, self._explorer.plans
-        columns = point_columns(self._problem.state_dim, self._problem.input_dim)
-        store.write_plans(plans, point_columns(self._problem.window.size, self._problem.input_dim))
+        columns = point_columns(self._problem.output_dim, self._problem.input_dim)
+        store.write_plans(
+            plans, point_columns(self._problem.regressors.size, self._problem.input_dim)
+        )
         if self._scorer is not None:
             error = np.sqrt(np.mean(self._scorer.errors(model) ** 2, axis=1))
             rows = np.c_[self._scorer.points, error].tolist()

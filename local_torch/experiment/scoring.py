@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import LARGEST_MAGNITUDE, Array
+from local_torch.diagnostics.held_out import NORMAL_95
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import Features, point_scale
 from local_torch.model.model import Model
-from local_torch.model.trust.held_out import NORMAL_95
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
-from local_torch.regions import Box, Points
+from local_torch.problem.regions import Box, Points
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.rig import Rig
 
@@ -31,8 +31,8 @@ class Scorer:
     def of(cls, system: System, problem: Problem, seed: int = _SCORING_SEED) -> "Scorer":
         fractions = np.random.default_rng(seed).random((_SCORING_POINTS, len(problem.region)))
         points = problem.on_levels(problem.region.at(fractions), problem.region)
-        truth = np.asarray(system.dynamics(*np.split(points.copy(), [problem.state_dim], axis=1)))
-        if truth.shape != (len(points), problem.state_dim) or not np.isfinite(truth).all():
+        truth = np.asarray(system.dynamics(*np.split(points.copy(), [problem.output_dim], axis=1)))
+        if truth.shape != (len(points), problem.output_dim) or not np.isfinite(truth).all():
             raise LocalTorchError(
                 "dynamics must return finite next states of shape (rows, states) for batches of "
                 f"points in the region, got shape {truth.shape}"
@@ -66,13 +66,17 @@ class ForecastScorer(Scorer):
 
     @classmethod
     def of_rig(cls, rig: Rig, problem: Problem, seed: int = _SCORING_SEED) -> "ForecastScorer":
-        rng, window, outputs = np.random.default_rng(seed), problem.window, problem.state_dim
+        rng, regressors, outputs = (
+            np.random.default_rng(seed),
+            problem.regressors,
+            problem.output_dim,
+        )
         whole, runs = rig.system.problem, _TRIES * _SCORING_POINTS
         low, high = whole.region.low.copy(), whole.region.high.copy()
         low[rig.columns], high[rig.columns] = problem.region.low, problem.region.high
         # The same runs for any usual lags, so that the scores can be compared.
-        past, lead = max(window.span, _USUAL_PAST), rig.delays.max()
-        state = rng.uniform(low, high, (runs, len(low)))[:, : whole.state_dim]
+        past, lead = max(regressors.span, _USUAL_PAST), rig.delays.max()
+        state = rng.uniform(low, high, (runs, len(low)))[:, : whole.output_dim]
         if isinstance(problem.region, Points):
             state[:, rig.measured] = problem.region.at(rng.random((runs, 1)))[:, :outputs]
         shape = (lead + past + FORECAST_STEPS + 1, runs, problem.input_dim)
@@ -93,7 +97,7 @@ class ForecastScorer(Scorer):
         kept = np.array(rows)[:, np.argsort(excess, kind="stable")[:_SCORING_POINTS]]
         if not np.isfinite(kept).all():
             raise LocalTorchError("the system's dynamics do not stay finite over a forecast")
-        starts = kept[past - window.age, :, window.quantity].T[:, : window.size]
+        starts = kept[past - regressors.age, :, regressors.quantity].T[:, : regressors.size]
         return cls(kept[past], kept[past + 1 :, :, :outputs], starts, kept[past:-1, :, outputs:])
 
     @single_thread()
@@ -103,7 +107,7 @@ class ForecastScorer(Scorer):
         with np.errstate(all="ignore"):
             for inputs in self.inputs:
                 states.append(model.step(np.c_[states[-1], inputs]))
-            forecasts = np.array(states[1:])[..., : model.problem.state_dim]
+            forecasts = np.array(states[1:])[..., : model.problem.output_dim]
             misses = model.problem.difference(forecasts, self.truth)
         return np.nan_to_num(misses, nan=LARGEST_MAGNITUDE).clip(
             -LARGEST_MAGNITUDE, LARGEST_MAGNITUDE
@@ -125,6 +129,6 @@ def scorer_for(plant: Plant, problem: Problem, seed: int = _SCORING_SEED) -> Sco
     if not isinstance(plant, System | Rig):
         return None
     rig = plant if isinstance(plant, Rig) else Rig(plant)
-    if rig.shows_state and not problem.window.span:
+    if rig.shows_state and not problem.regressors.span:
         return Scorer.of(rig.system, problem, seed)
     return ForecastScorer.of_rig(rig, problem, seed)

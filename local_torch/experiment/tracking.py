@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.disturbances import from_step
+from local_torch.control.forecast import from_step
 from local_torch.explorer import Explorer
 from local_torch.storage.journal import UNASKED
 from local_torch.strategies.track import Track

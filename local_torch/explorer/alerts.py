@@ -6,10 +6,10 @@ from collections import deque
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.findings import Finding
 from local_torch.errors import DataWarning, RiskWarning
 from local_torch.explorer.planning.course import PlanRecord
 from local_torch.explorer.progress import Progress
-from local_torch.model.trust.findings import Finding
 from local_torch.problem import Problem
 
 # An input is disobeyed if it is off by this share of the region's half width, so often of late.
@@ -72,7 +72,7 @@ class Obedience:
         problem = self._problem
         if problem.limits is None or "disobeyed" in warned:
             return
-        reach = problem.reachable_region.half_width[problem.state_dim :]
+        reach = problem.reachable_region.half_width[problem.output_dim :]
         tolerance = _NOTICEABLE * np.where(reach > 0, reach, problem.inputs.half_width)
         self._differed.append((np.abs(applied - asked) > tolerance) & problem.settable)
         if len(inputs := np.flatnonzero(np.sum(self._differed, axis=0) >= _TOO_OFTEN)):

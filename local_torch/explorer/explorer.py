@@ -12,7 +12,8 @@ import numpy as np
 
 from local_torch import registry
 from local_torch.checks import Array, as_rows, as_vector, whole
-from local_torch.control.disturbances import checked_forecast
+from local_torch.control.forecast import checked_forecast
+from local_torch.diagnostics.findings import Finding, findings
 from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.explorer import saving
 from local_torch.explorer.alerts import Obedience, warn_of_new
@@ -22,10 +23,9 @@ from local_torch.explorer.planning.schedule import Schedule
 from local_torch.explorer.planning.timed import TimedSchedule
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.setup import Setup
-from local_torch.model.learning.data import Data
-from local_torch.model.learning.learner import Learner
+from local_torch.learning.data import Data
+from local_torch.learning.learner import Learner
 from local_torch.model.model import Model
-from local_torch.model.trust.findings import Finding, findings
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.checkpoint import write_checkpoint
@@ -85,7 +85,7 @@ class Explorer:
         parts = [
             f"strategy={registry.label(named(self._setup.strategy))}",
             f"seed={self._setup.seed}",
-            f"states={self.problem.state_dim}",
+            f"states={self.problem.output_dim}",
             f"inputs={self.problem.input_dim}",
             self.settings.gp_text,
             f"transitions={len(self._progress.history)}",
@@ -100,7 +100,7 @@ class Explorer:
         `disturbance` holds the present values of the problem's disturbances, or a forecast with a
         row per step from now on. The input comes back whole, with the present values filled in.
         """
-        state = as_vector("x", x, self.problem.state_dim)
+        state = as_vector("x", x, self.problem.output_dim)
         forecast, progress = checked_forecast(self.problem, disturbance), self._progress
         if self._planner.law is not None:
             self._planner.law.check_repeats(state)
@@ -119,9 +119,9 @@ class Explorer:
     def tell(self, x: Any, u: Any, x_next: Any) -> None:
         """Learn that the input `u`, as really applied, took the plant from `x` to `x_next`."""
         problem, progress = self.problem, self._progress
-        state = as_vector("x", x, problem.state_dim)
+        state = as_vector("x", x, problem.output_dim)
         applied = as_vector("u", u, problem.input_dim)
-        following = as_vector("x_next", x_next, problem.state_dim)
+        following = as_vector("x_next", x_next, problem.output_dim)
         asked_at, asked_for, source = progress.asked_at, progress.asked_for, "told"
         if asked_at is not None:
             record = PlanRecord(0, "") if progress.course is None else progress.course.record
@@ -142,9 +142,9 @@ class Explorer:
         `continues`, such as a log's, is False for each row that follows a break. Without it, a
         break shows only where `x` differs from the `x_next` before it.
         """
-        states = as_rows("x", x, self.problem.state_dim)
+        states = as_rows("x", x, self.problem.output_dim)
         inputs = as_rows("u", u, self.problem.input_dim)
-        following = as_rows("x_next", x_next, self.problem.state_dim)
+        following = as_rows("x_next", x_next, self.problem.output_dim)
         if not len(states) == len(inputs) == len(following):
             counts = f"{len(states)}, {len(inputs)} and {len(following)}"
             raise LocalTorchError(f"x, u and x_next must have as many rows, got {counts}")
@@ -197,7 +197,7 @@ class Explorer:
     def transitions(self) -> tuple[Array, Array, Array]:
         """Copies of all `x`, `u` and `x_next`, one row per transition."""
         entries = self._progress.history.entries()
-        x, u = np.split(entries.points.copy(), [self.problem.state_dim], axis=1)
+        x, u = np.split(entries.points.copy(), [self.problem.output_dim], axis=1)
         return x, u, entries.next_states.copy()
 
     @property
@@ -296,7 +296,7 @@ class Explorer:
         self._progress.asked_at = None
 
     def _warn_without_windows(self, new: Data) -> None:
-        known, span = self._progress.history.data, self.problem.window.span
+        known, span = self._progress.history.data, self.problem.regressors.span
         patience = _PATIENCE + 2 * span
         is_due = len(known) < patience <= len(known) + len(new) or len(new) > 1
         if is_due and not new.usable.any() and not known.usable.any():

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.kalman import MEMORY
 from local_torch.gp.features import point_scale
-from local_torch.model.forecasting.filtering import MEMORY
-from local_torch.model.learning.data import Data
+from local_torch.learning.data import Data
 from local_torch.problem import Problem
 from local_torch.storage.journal import LOADED, Entries
 
@@ -23,11 +23,11 @@ class History:
     """
 
     def __init__(self, problem: Problem, resets: Iterable[int] = ()) -> None:
-        self._problem, self._window = problem, problem.window
-        self._scale = point_scale(problem, np.empty((0, len(problem.region))))[: problem.state_dim]
-        per_output = np.empty((0, problem.state_dim))
+        self._problem, self._regressors = problem, problem.regressors
+        self._scale = point_scale(problem, np.empty((0, len(problem.region))))[: problem.output_dim]
+        per_output = np.empty((0, problem.output_dim))
         counts, flags = np.empty(0, dtype=int), np.empty(0, dtype=bool)
-        points = np.empty((0, self._window.width))
+        points = np.empty((0, self._regressors.width))
         self._room = Data(points, per_output, per_output, counts, counts, flags)
         self.sources: list[str] = []
         self.resets = set(resets)  # the steps that follow one
@@ -46,24 +46,26 @@ class History:
         return (np.abs(self._problem.difference(a, b)) <= tolerance).all(-1)
 
     def past(self, step: int, reading: Array) -> Array:
-        """The last rows of the stretch that `reading` continues at `step`: see `Window`."""
+        """The last rows of the stretch that `reading` continues at `step`: see `Regressors`."""
         data, rows = self.data, 0
         if step and step not in self.resets and self._same(reading, data.next_states[step - 1]):
-            rows = min(data.depths[step - 1] + 1, MEMORY + self._window.span)
-        return data.points[step - rows : step][:, self._window.newest]
+            rows = min(data.depths[step - 1] + 1, MEMORY + self._regressors.span)
+        return data.points[step - rows : step][:, self._regressors.newest]
 
     def as_data(self, entries: Entries, targets: Callable[[Array, Array], Array]) -> Data:
         """What `entries` would add. `targets` maps points and next states to the targets."""
-        known, readings = len(self), entries.points[:, : self._problem.state_dim]
+        known, readings = len(self), entries.points[:, : self._problem.output_dim]
         steps = known + np.arange(len(readings))
         past = self.past(known, readings[0])
         continues = np.r_[len(past) > 0, self._same(readings[1:], entries.next_states[:-1])]
         continues &= ~np.isin(steps, list(self.resets))
         begun = known - 1 - self.data.depths[-1] if len(past) else known
         depths = steps - np.maximum.accumulate(np.where(continues, begun, steps))
-        points = self._window.points(np.r_[past, entries.points], depths)
+        points = self._regressors.points(np.r_[past, entries.points], depths)
         wanted = targets(points, entries.next_states)
-        usable = (depths >= self._window.span) & [not s.endswith(LOADED) for s in entries.sources]
+        usable = (depths >= self._regressors.span) & [
+            not s.endswith(LOADED) for s in entries.sources
+        ]
         return Data(points, entries.next_states, wanted, steps, depths, usable)
 
     def append(self, sources: list[str], new: Data) -> None:
@@ -81,4 +83,4 @@ class History:
 
     def entries(self) -> Entries:
         data = self.data
-        return Entries(self.sources, data.points[:, self._window.newest], data.next_states)
+        return Entries(self.sources, data.points[:, self._regressors.newest], data.next_states)

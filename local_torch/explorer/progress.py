@@ -9,8 +9,8 @@ from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.history import History
 from local_torch.explorer.planning.course import Course, PlanRecord
-from local_torch.model.learning.fit import Fit
-from local_torch.model.learning.learner import Learner
+from local_torch.learning.fit import Fit
+from local_torch.learning.learner import Learner
 from local_torch.model.model import Model
 from local_torch.storage.journal import Entries
 

@@ -13,7 +13,7 @@ import torch
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.setup import Setup
-from local_torch.model.learning.learner import Learner
+from local_torch.learning.learner import Learner
 from local_torch.storage.checkpoint import read_checkpoint
 from local_torch.storage.files import CHECKPOINT, JOURNAL
 from local_torch.storage.journal import Entries, read_journal
@@ -48,7 +48,7 @@ def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any], planning
         raise LocalTorchError(f"{file} is damaged: {type(error).__name__}: {error}") from None
     entries, known = progress.history.entries(), len(progress.history)
     if file.name == CHECKPOINT and (journal := file.with_name(JOURNAL)).exists():
-        entries = read_journal(journal, problem.state_dim, problem.input_dim)
+        entries = read_journal(journal, problem.output_dim, problem.input_dim)
         shared = min(known, len(entries.points))
         if not np.array_equal(entries.points[:shared], progress.history.entries().points[:shared]):
             raise LocalTorchError(f"{journal} was edited, or belongs to another checkpoint")
@@ -66,7 +66,7 @@ def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any], planning
 
 def _replay(explorer: "Explorer", entries: Entries, known: int, planning: bool) -> None:
     problem = explorer.problem
-    x, u = np.split(entries.points, [problem.state_dim], axis=1)
+    x, u = np.split(entries.points, [problem.output_dim], axis=1)
     for source, group in itertools.groupby(range(known, len(x)), key=entries.sources.__getitem__):
         rows = list(group)
         if source == "log":

@@ -6,7 +6,7 @@ from typing import Any
 from local_torch import registry
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
-from local_torch.regions import Points
+from local_torch.problem.regions import Points
 from local_torch.settings import COMPONENTS, Settings
 from local_torch.strategies.naming import named
 

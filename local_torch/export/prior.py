@@ -12,7 +12,7 @@ PRIOR_AS_ARGUMENT = (
 
 def affine_prior(model: Model) -> tuple[Array, Array] | None:
     """(matrix, offset) if the prior is `matrix @ (x, u) + offset`, in the region and far beyond."""
-    states, width = model.problem.state_dim, model.problem.window.width
+    states, width = model.problem.output_dim, model.problem.regressors.width
     if model.prior.is_identity:
         return np.eye(states, width), np.zeros(states)
     scale, centre = model.posterior.features.scale, model.posterior.features.centre

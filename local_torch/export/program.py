@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from local_torch.dynamics.propagation import following, padded
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
-from local_torch.model.forecasting.propagation import following, padded
 from local_torch.model.model import Model
 from local_torch.storage.files import write_atomically
 
@@ -32,14 +32,14 @@ class _Predictor(torch.nn.Module):
         elif prior is None:
             prior = self._prior.of_tensor(points)
         mean, variance = self._posterior.predicted(points, prior)
-        window = self._posterior.features.problem.window
-        return following(window, points, mean), padded(window, variance.sqrt())
+        regressors = self._posterior.features.problem.regressors
+        return following(regressors, points, mean), padded(regressors, variance.sqrt())
 
 
 def export_torch(model: Model, path: Path) -> str:
     """Write the program, and return a sentence on how it includes the prior model."""
     points = torch.tensor(model.prior.probe_points)
-    x, u = (part.clone() for part in points.tensor_split([model.problem.window.size], dim=-1))
+    x, u = (part.clone() for part in points.tensor_split([model.problem.regressors.size], dim=-1))
     affine = affine_prior(model)
     predictor = _Predictor(model, affine)
     program, note = None, describe_affine(model)
@@ -53,7 +53,7 @@ def export_torch(model: Model, path: Path) -> str:
         )
     if isinstance(program, Exception | None) and affine is None:
         program, note = (
-            _traced(predictor, (x, u, x[:, : model.problem.state_dim].clone())),
+            _traced(predictor, (x, u, x[:, : model.problem.output_dim].clone())),
             PRIOR_AS_ARGUMENT,
         )
     if isinstance(program, Exception | None):

@@ -6,7 +6,7 @@ from typing import Any
 
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
-from local_torch.gp.features import Features, WindowFeatures
+from local_torch.gp.features import Features, NarxFeatures
 from local_torch.model.model import Model
 from local_torch.posterior.covariance import AnalyticCovariance, Stationary
 from local_torch.posterior.factors import FoldedFactor
@@ -24,22 +24,26 @@ def export_casadi(model: Model, path: Path) -> str:
         ) from None
     if model.posterior.spread is not None:
         raise LocalTorchError("the CasADi export cannot hold a prior from learn_prior; use torch")
-    window = model.problem.window
-    x = casadi.MX.sym("x", window.size)
+    regressors = model.problem.regressors
+    x = casadi.MX.sym("x", regressors.size)
     u = casadi.MX.sym("u", model.problem.input_dim)
     point, arguments = casadi.vertcat(x, u), {"x": x, "u": u}
     if (affine := affine_prior(model)) is not None:
         prior, note = casadi.DM(affine[0]) @ point + affine[1], describe_affine(model)
     else:
-        prior = arguments["prior"] = casadi.MX.sym("prior", model.problem.state_dim)
+        prior = arguments["prior"] = casadi.MX.sym("prior", model.problem.output_dim)
         note = PRIOR_AS_ARGUMENT
     features = _features(casadi, model.posterior.features, point)
-    moments = [_moments(casadi, model, state, features) for state in range(model.problem.state_dim)]
+    moments = [
+        _moments(casadi, model, state, features) for state in range(model.problem.output_dim)
+    ]
     residual, std = (casadi.vertcat(*parts) for parts in zip(*moments, strict=True))
-    if doubt := model.posterior.doubt:
-        std = casadi.sqrt(std**2 + doubt.variance(features.T, (prior + residual).T, casadi.DM).T)
-    mean = casadi.vertcat(prior + residual, *(point[index] for index in window.shifted))
-    std = casadi.vertcat(std, casadi.DM.zeros(len(window.shifted)))
+    if extrapolation := model.posterior.extrapolation:
+        std = casadi.sqrt(
+            std**2 + extrapolation.variance(features.T, (prior + residual).T, casadi.DM).T
+        )
+    mean = casadi.vertcat(prior + residual, *(point[index] for index in regressors.shifted))
+    std = casadi.vertcat(std, casadi.DM.zeros(len(regressors.shifted)))
     function = casadi.Function(
         "model", list(arguments.values()), [mean, std], list(arguments), ["mean", "std"]
     )
@@ -49,7 +53,7 @@ def export_casadi(model: Model, path: Path) -> str:
 
 
 def _features(casadi: Any, features: Features, point: Any) -> Any:
-    if isinstance(features, WindowFeatures):
+    if isinstance(features, NarxFeatures):
         past = casadi.vertsplit(casadi.DM(features.past_map.T) @ (point - features.centre))
         past = [
             casadi.atan2(casadi.sin(step), casadi.cos(step)) * gain if is_angle else step * gain

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.problem import Problem
-from local_torch.regions import Points
-from local_torch.window import wrap
+from local_torch.problem.regions import Points
+from local_torch.problem.regressors import wrap
 
 
 def point_scale(problem: Problem, points: Array) -> Array:
@@ -15,7 +15,7 @@ def point_scale(problem: Problem, points: Array) -> Array:
 
     A side of zero width borrows the input limits, or else the spread of the data.
     """
-    fallback = np.r_[np.zeros(problem.state_dim), problem.inputs.half_width]
+    fallback = np.r_[np.zeros(problem.output_dim), problem.inputs.half_width]
     if len(points):
         offsets = problem.difference(points, problem.region.centre)
         fallback = np.where(fallback > 0, fallback, np.sqrt(np.mean(offsets**2, axis=0)))
@@ -25,22 +25,22 @@ def point_scale(problem: Problem, points: Array) -> Array:
 
 def feature_scale(problem: Problem, points: Array) -> Array:
     """`point_scale` for the model's points, and under lags then that of each output's steps."""
-    window = problem.window
-    scale = point_scale(problem, points[:, window.acting])
-    if window.lags == 1:
+    regressors = problem.regressors
+    scale = point_scale(problem, points[:, regressors.acting])
+    if regressors.lags == 1:
         return scale
-    outputs = window.outputs
+    outputs = regressors.outputs
     if not len(points):
         return np.r_[scale, scale[:outputs] / 10]
     steps = problem.difference(points[:, :outputs], points[:, outputs : 2 * outputs])
-    closeness = 1 / (1 + Features(problem, scale).remoteness(points[:, window.acting]))
+    closeness = 1 / (1 + Features(problem, scale).remoteness(points[:, regressors.acting]))
     # As the half width of a uniform distribution.
     usual = np.sqrt(3 * np.average(steps**2, axis=0, weights=closeness))
     return np.r_[scale, np.maximum(usual, 1e-4 * scale[:outputs])]
 
 
 def features_of(problem: Problem, scale: Array) -> "Features":
-    return (WindowFeatures if problem.window.span else Features)(problem, scale)
+    return (NarxFeatures if problem.regressors.span else Features)(problem, scale)
 
 
 class Features:
@@ -108,23 +108,34 @@ class Features:
         return np.square(self.excess(points)).sum(-1)
 
 
-class WindowFeatures(Features):
+class NarxFeatures(Features):
     """Those of the reading and the acting inputs, then the readings' steps and the earlier inputs.
 
     Steps suit a kernel with a lengthscale per feature: successive readings are nearly the same.
     """
 
     def __init__(self, problem: Problem, scale: Array) -> None:
-        window, present = problem.window, len(problem.region)
-        self.problem, self.acting = problem, window.acting
+        regressors, present = problem.regressors, len(problem.region)
+        self.problem, self.acting = problem, regressors.acting
         self.present = Features(problem, scale[:present])
         self.angles = self.present.angles
-        self.scale, self.centre = scale[window.quantity], problem.region.centre[window.quantity]
-        columns, outputs, inputs = np.eye(window.width), window.outputs, window.earlier_inputs
-        steps = columns[:, : window.readings - outputs] - columns[:, outputs : window.readings]
+        self.scale, self.centre = (
+            scale[regressors.quantity],
+            problem.region.centre[regressors.quantity],
+        )
+        columns, outputs, inputs = (
+            np.eye(regressors.width),
+            regressors.outputs,
+            regressors.earlier_inputs,
+        )
+        steps = (
+            columns[:, : regressors.readings - outputs] - columns[:, outputs : regressors.readings]
+        )
         self.past_map = np.c_[steps, columns[:, inputs]]
-        self.past_gain = 1 / np.r_[np.tile(scale[present:], window.lags - 1), self.scale[inputs]]
-        self.past_angles = np.isin(range(len(self.past_gain)), window.angles)
+        self.past_gain = (
+            1 / np.r_[np.tile(scale[present:], regressors.lags - 1), self.scale[inputs]]
+        )
+        self.past_angles = np.isin(range(len(self.past_gain)), regressors.angles)
         self.past_angles[steps.shape[1] :] = False
         self.size = self.present.size + len(self.past_gain)
         self._spread = columns[self.acting]

@@ -16,12 +16,12 @@ from local_torch.problem import Problem
 def as_points(problem: Problem, x: Any, u: Any) -> Tensor:
     parts = []
     for name, value, size in [
-        ("x", x, problem.window.size),
+        ("x", x, problem.regressors.size),
         ("u", u, problem.input_dim),
     ]:
         part = torch.atleast_1d(as_tensor(name, value))
         if part.shape[-1] != size:
-            hint = "; see state_after" if name == "x" and problem.window.span else ""
+            hint = "; see state_after" if name == "x" and problem.regressors.span else ""
             raise LocalTorchError(
                 f"{name} must have shape (..., {size}), got {(*part.shape,)}{hint}"
             )

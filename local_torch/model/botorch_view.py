@@ -59,19 +59,23 @@ class BotorchView(BotorchModel):
         if output_indices is not None:
             subset = self.subset_output(output_indices)
             return subset.posterior(X, None, observation_noise, posterior_transform)
-        window, outputs = self._model.problem.window, self._outputs
-        if X.ndim < 2 or X.shape[-1] != window.width:
-            raise LocalTorchError(f"X must have shape (..., q, {window.width}), got {(*X.shape,)}")
-        mean, std = self._model.predict(*X.tensor_split([window.size], dim=-1))
-        readings, mean = mean[..., : window.outputs], mean[..., outputs]
+        regressors, outputs = self._model.problem.regressors, self._outputs
+        if X.ndim < 2 or X.shape[-1] != regressors.width:
+            raise LocalTorchError(
+                f"X must have shape (..., q, {regressors.width}), got {(*X.shape,)}"
+            )
+        mean, std = self._model.predict(*X.tensor_split([regressors.size], dim=-1))
+        readings, mean = mean[..., : regressors.outputs], mean[..., outputs]
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.double()
         else:
             noise = torch.tensor(self._model.posterior.noise[outputs] * observation_noise)
         apart = noise.expand(mean.shape)
-        if self._model.posterior.doubt:
-            doubt = self._model.posterior.doubted_of_tensor(X.double(), readings)
-            apart = apart + doubt[..., outputs]
+        if self._model.posterior.extrapolation:
+            extrapolation = self._model.posterior.extrapolation_variance_of_tensor(
+                X.double(), readings
+            )
+            apart = apart + extrapolation[..., outputs]
         covariance = self._covariance(X.double(), apart)
         distribution = (
             MultivariateNormal(mean[..., 0], covariance)

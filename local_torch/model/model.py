@@ -10,13 +10,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from local_torch.checks import Array, as_rows, as_vector, one_of
-from local_torch.errors import LocalTorchError
-from local_torch.model.arguments import as_points, as_tensor, holds_tracked
-from local_torch.model.botorch_view import BotorchView
-from local_torch.model.forecasting.branching import missed_variance
-from local_torch.model.forecasting.filtering import estimate
-from local_torch.model.forecasting.moments import MomentMatching
-from local_torch.model.forecasting.propagation import (
+from local_torch.diagnostics.baseline import state_space
+from local_torch.diagnostics.residuals import Change, Past, pattern
+from local_torch.diagnostics.verdict import Printed, Verdict
+from local_torch.dynamics.branching import missed_variance
+from local_torch.dynamics.moments import MomentMatching
+from local_torch.dynamics.operating_point import holding_input
+from local_torch.dynamics.prior import Prior
+from local_torch.dynamics.propagation import (
     Linearised,
     following,
     jacobian_of_tensor,
@@ -24,17 +25,16 @@ from local_torch.model.forecasting.propagation import (
     mean_paths,
     padded,
 )
-from local_torch.model.holding import holding_input
-from local_torch.model.learning.catching_up import CaughtUp
-from local_torch.model.learning.data import Data
-from local_torch.model.learning.fit import Fit
-from local_torch.model.learning.learner import Learner
-from local_torch.model.linear import state_space
-from local_torch.model.prior import Prior
-from local_torch.model.producible import producible_points
-from local_torch.model.reference import spread_over
-from local_torch.model.trust.assessment import Assessment, Printed
-from local_torch.model.trust.residuals import Change, Past, pattern
+from local_torch.dynamics.reachable import reachable_points
+from local_torch.dynamics.region_points import spread_over
+from local_torch.errors import LocalTorchError
+from local_torch.estimation.kalman import estimate
+from local_torch.learning.data import Data
+from local_torch.learning.fit import Fit
+from local_torch.learning.incremental import IncrementalPosterior
+from local_torch.learning.learner import Learner
+from local_torch.model.arguments import as_points, as_tensor, holds_tracked
+from local_torch.model.botorch_view import BotorchView
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.joint import JointCovariance
@@ -56,7 +56,7 @@ class Model:
 
     def __init__(self, learner: Learner, fit: Fit, data: Data) -> None:
         self._learner, self.fit, self.data = learner, fit, data
-        self.problem, self._window = learner.problem, learner.problem.window
+        self.problem, self._regressors = learner.problem, learner.problem.regressors
 
     def __len__(self) -> int:
         """The number of transitions learnt from."""
@@ -68,7 +68,7 @@ class Model:
     def __repr__(self) -> str:
         parts = [
             f"transitions={len(self)}",
-            f"states={self.problem.state_dim}",
+            f"states={self.problem.output_dim}",
             f"inputs={self.problem.input_dim}",
             self._learner.settings.gp_text,
             f"estimated_error={self.estimated_error:.3g}",
@@ -76,7 +76,7 @@ class Model:
         ]
         if self.sensor_std.any():
             parts.append(f"sensor_std=[{', '.join(f'{std:.3g}' for std in self.sensor_std)}]")
-        if self._window.span:
+        if self._regressors.span:
             parts.append(f"lags={self.problem.lags}, delay={self.problem.delay}")
         if self.prior_parameters:
             shown = (parameter_text(*item) for item in self.prior_report().items())
@@ -91,12 +91,12 @@ class Model:
         """
         points = as_points(self.problem, x, u)
         rows = points.reshape(-1, points.shape[-1])
-        priors = self.prior.of_tensor(points).reshape(-1, self.problem.state_dim)
+        priors = self.prior.of_tensor(points).reshape(-1, self.problem.output_dim)
         pairs = zip(rows.split(_PREDICTION_CHUNK), priors.split(_PREDICTION_CHUNK), strict=True)
         chunks = [self.posterior.predicted(*pair) for pair in pairs]
-        shape = (*points.shape[:-1], self.problem.state_dim)
+        shape = (*points.shape[:-1], self.problem.output_dim)
         mean, variance = (torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True))
-        return following(self._window, points, mean), padded(self._window, variance.sqrt())
+        return following(self._regressors, points, mean), padded(self._regressors, variance.sqrt())
 
     @single_thread()
     def state_after(self, readings: Any, inputs: Any) -> Array:
@@ -105,7 +105,7 @@ class Model:
         It begins with the present outputs. Where the sensors are noisy it is filtered, and gains
         from up to 40 readings more than the lags and the delay need.
         """
-        readings = as_rows("readings", readings, self.problem.state_dim)
+        readings = as_rows("readings", readings, self.problem.output_dim)
         if np.size(inputs) == 0:
             inputs = np.empty((0, self.problem.input_dim))
         inputs = as_rows("inputs", inputs, self.problem.input_dim)
@@ -113,10 +113,10 @@ class Model:
             raise LocalTorchError(
                 f"there must be one reading more than inputs, got {len(readings)} and {len(inputs)}"
             )
-        if len(inputs) < self._window.span:
+        if len(inputs) < self._regressors.span:
             raise LocalTorchError(
                 f"lags={self.problem.lags} and delay={self.problem.delay} need at least "
-                f"{self._window.span + 1} readings, got {len(readings)}"
+                f"{self._regressors.span + 1} readings, got {len(readings)}"
             )
         return estimate(self, np.c_[readings[:-1], inputs], readings[-1])[0]
 
@@ -129,7 +129,7 @@ class Model:
         else:
             jacobian = torch.tensor(outside_transforms(lambda z: self.jacobian(z.numpy()), rows))
         whole = jacobian.reshape(*points.shape[:-1], *jacobian.shape[1:])
-        return whole[..., : self._window.size], whole[..., self._window.size :]
+        return whole[..., : self._regressors.size], whole[..., self._regressors.size :]
 
     def rollout(self, x: Any, inputs: Any, method: str = "linear") -> tuple[Tensor, Tensor]:
         """The distribution of the state after each of `inputs`, (steps, inputs), from `x`.
@@ -137,7 +137,7 @@ class Model:
         Returns means (steps, states) and covariances (steps, states, states), which include the
         process noise and are differentiable. `method` is "linear", or "moments" for the SE kernel.
         """
-        states, width = self._window.size, self.problem.input_dim
+        states, width = self._regressors.size, self.problem.input_dim
         state, plan = as_tensor("x", x), as_tensor("inputs", inputs)
         # Stand-ins of the same shape, since a tracked tensor has no values to check.
         state = state.reshape(as_vector("x", np.zeros(state.shape), states).shape)
@@ -176,7 +176,7 @@ class Model:
 
     def summary(self) -> str:
         """Prints, and returns, a verdict on the model in words, with its errors and findings."""
-        print(text := Printed(Assessment.of(self).text()))
+        print(text := Printed(Verdict.of(self).text()))
         return text
 
     def to_botorch(self) -> BotorchView:
@@ -184,7 +184,7 @@ class Model:
 
         Its posterior is joint over the q points, and has the means and deviations of `predict`.
         """
-        return BotorchView(self, range(self.problem.state_dim))
+        return BotorchView(self, range(self.problem.output_dim))
 
     @cached_property
     @single_thread()
@@ -200,22 +200,22 @@ class Model:
         points = self._learner.reference
         if points is None:
             points = self.region_points(self._learner.settings.reference_points, seed=0)
-        if (stops := self.posterior.doubt.proven_stops) is None:
+        if (stops := self.posterior.extrapolation.proven_stops) is None:
             return points
         # Data from beyond a stop would only be set aside.
-        is_free = (stops.beyond(self.step(points)[:, : self.problem.state_dim]) < 0).all(1)
+        is_free = (stops.beyond(self.step(points)[:, : self.problem.output_dim]) < 0).all(1)
         return points[is_free] if is_free.any() else points
 
     def region_points(self, count: int, seed: int) -> Array:
-        if self._window.span:
-            return producible_points(self, count, seed)
+        if self._regressors.span:
+            return reachable_points(self, count, seed)
         return spread_over(self.problem, self.problem.region, count, seed)
 
     @property
     def sensor_std(self) -> Array:
         """The sensor noise per output, learnt or given; zeros while the sensors count as exact."""
         sensor = self.fit.sensor
-        return np.zeros(self.problem.state_dim) if sensor is None else np.sqrt(sensor)
+        return np.zeros(self.problem.output_dim) if sensor is None else np.sqrt(sensor)
 
     @property
     def noise_std(self) -> Array:
@@ -267,15 +267,15 @@ class Model:
 
     @property
     def posterior(self) -> Posterior:
-        return self._caught_up.posterior
+        return self._incremental.posterior
 
     @cached_property
     @single_thread()
-    def _caught_up(self) -> CaughtUp:
+    def _incremental(self) -> IncrementalPosterior:
         return outside_transforms(
-            lambda: CaughtUp.at_fit(self._learner, self.fit, self.prior, self.data).extended(
-                self.data
-            )
+            lambda: IncrementalPosterior.at_fit(
+                self._learner, self.fit, self.prior, self.data
+            ).extended(self.data)
         )
 
     @cached_property
@@ -308,11 +308,11 @@ class Model:
 
     def _twin(self) -> "Model":
         model = Model(self._learner, self.fit, self.data)
-        vars(model).update(vars(self), _caught_up=self._caught_up)
+        vars(model).update(vars(self), _incremental=self._incremental)
         return model
 
     def _with_stops_visited(self) -> Posterior:
-        if (stops := self.posterior.doubt.proven_stops) is None:
+        if (stops := self.posterior.extrapolation.proven_stops) is None:
             return self.posterior
         hit = stops.touched_by(self.data.next_states) & (self.data.steps >= self.fit.first)
         return self.posterior.visited(self.data.points[hit][-_MOST_VISITED:])
@@ -320,24 +320,24 @@ class Model:
     @cached_property
     def trusted(self) -> Data:
         """The data, with only the rows usable that the posterior holds."""
-        return replace(self.data, usable=self._caught_up.learnt)
+        return replace(self.data, usable=self._incremental.learnt)
 
     def variance(self, points: Array) -> Array:
         """Of `step`'s readings, (rows, outputs), without the process noise."""
         variance = self.posterior.variance(points)
-        if not self.posterior.doubt:
+        if not self.posterior.extrapolation:
             return variance
-        means = self.step(points)[:, : self.problem.state_dim]
-        return variance + self.posterior.doubted(points, means)
+        means = self.step(points)[:, : self.problem.output_dim]
+        return variance + self.posterior.extrapolation_variance(points, means)
 
     def step(self, points: Array) -> Array:
         """The mean next state on arrays: (rows, states + inputs) -> (rows, states)."""
-        return self._window.following(points, self.prior(points) + self.posterior.mean(points))
+        return self._regressors.following(points, self.prior(points) + self.posterior.mean(points))
 
     def jacobian(self, points: Array) -> Array:
         """Of `step`: (rows, states, states + inputs)."""
         slopes = self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
-        return self._window.following_slopes(slopes)
+        return self._regressors.following_slopes(slopes)
 
     def propagate(
         self, state: Array, plans: Array, method: str, covariance: Array | None = None
@@ -355,7 +355,7 @@ class Model:
 
     @cached_property
     def _moment_matching(self) -> MomentMatching:
-        if self._window.span:
+        if self._regressors.span:
             raise LocalTorchError(
                 'moment matching does not work with lags or a delay; use "linear"'
             )
@@ -379,7 +379,7 @@ class Model:
         while len(model) < len(data):
             last = model.fit
             model = model._extended(data[: learner.refits.scheduled(last)])
-            innovations, holding = model._caught_up.innovations, model._caught_up.holding
+            innovations, holding = model._incremental.innovations, model._incremental.holding
             if (due := learner.refits.due(last, innovations, holding)) is not None:
                 fit = learner.refit(last, data[:due], innovations[:, : due - last.count])
                 model = Model(learner, fit, data[:due])
@@ -395,5 +395,5 @@ class Model:
         model.prior = self.prior
         if "pattern" in vars(self):
             model.pattern = self.pattern
-        model._caught_up = self._caught_up.extended(data)
+        model._incremental = self._incremental.extended(data)
         return model

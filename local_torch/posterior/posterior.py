@@ -11,7 +11,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.gp.features import Features
 from local_torch.posterior.covariance import Block, Covariance
-from local_torch.posterior.doubt import Doubt
+from local_torch.posterior.extrapolation import Extrapolation
 from local_torch.posterior.factors import ExactFactor, FoldedFactor
 from local_torch.posterior.spread import ParameterSpread
 from local_torch.posterior.trend import Trend
@@ -33,7 +33,7 @@ class Posterior:
     trend: Trend | None = None  # the GPs' prior means, unless they are zero
     spread: ParameterSpread | None = None  # if the prior model is learnt
     typical_band: Array | None = None  # (states, 1 + lags): the sensors' noise on data to come
-    doubt: Doubt = field(default_factory=Doubt)
+    extrapolation: Extrapolation = field(default_factory=Extrapolation)
 
     @property
     def covariance(self) -> Covariance:
@@ -124,11 +124,11 @@ class Posterior:
         explained = whitened.reshape(shape) @ self.factor.shrink(whitened).reshape(shape).mT
         return self.covariance.matrix(features, features) - explained
 
-    def doubted(self, points: Array, means: Array) -> Array:
-        """What `doubt` adds to `variance`, given the whole model's mean next readings."""
-        if not self.doubt:
+    def extrapolation_variance(self, points: Array, means: Array) -> Array:
+        """What `extrapolation` adds to `variance`, given the whole model's mean next readings."""
+        if not self.extrapolation:
             return np.zeros_like(means)
-        return self.doubt.variance(self.features(points), means, np.asarray)
+        return self.extrapolation.variance(self.features(points), means, np.asarray)
 
     # The rest is in plain torch operations: differentiable to any order, and exportable.
 
@@ -136,10 +136,12 @@ class Posterior:
         """The next readings' mean and variance, doubt included, given the prior model's values."""
         residual, variance = self.moments_of_tensor(points)
         mean = prior + residual
-        return mean, variance + self.doubted_of_tensor(points, mean) if self.doubt else variance
+        return mean, variance + self.extrapolation_variance_of_tensor(
+            points, mean
+        ) if self.extrapolation else variance
 
-    def doubted_of_tensor(self, points: Tensor, means: Tensor) -> Tensor:
-        return self.doubt.variance(self.features.of_tensor(points), means, torch.tensor)
+    def extrapolation_variance_of_tensor(self, points: Tensor, means: Tensor) -> Tensor:
+        return self.extrapolation.variance(self.features.of_tensor(points), means, torch.tensor)
 
     def mean_of_tensor(self, points: Tensor) -> Tensor:
         return self._mean_and_cross(self.features.of_tensor(points))[0]

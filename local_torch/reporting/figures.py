@@ -115,7 +115,7 @@ def learning_curves(systems: dict[str, list[Group]], with_estimate: bool) -> Fig
 def _plane(run: StoredRun) -> tuple[Problem, list[int]]:
     """The two coordinates to draw: the last two states, or the only state and an input."""
     problem = Problem.from_dict(run.summary["problem"])
-    first = max(problem.state_dim - 2, 0)
+    first = max(problem.output_dim - 2, 0)
     return problem, [first, first + 1]
 
 
@@ -132,7 +132,9 @@ def visited_points(groups: list[Group]) -> Figure:
         run = group.ended[0]
         problem, plane = _plane(run)
         region = problem.region
-        points = read_journal(run.path / files.JOURNAL, problem.state_dim, problem.input_dim).points
+        points = read_journal(
+            run.path / files.JOURNAL, problem.output_dim, problem.input_dim
+        ).points
         shown = np.arange(0, len(points), 1 + len(points) // _MOST_POINTS)
         x, y = (region.centre + problem.difference(points[shown], region.centre))[:, plane].T
         corner, (width, height) = region.low[plane], 2 * region.half_width[plane]

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from local_torch.checks import Array
+from local_torch.diagnostics.held_out import NORMAL_95, HeldOut
+from local_torch.diagnostics.verdict import Verdict
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
 from local_torch.model.model import Model
-from local_torch.model.trust.assessment import Assessment
-from local_torch.model.trust.held_out import NORMAL_95, HeldOut
 from local_torch.problem import Problem
 from local_torch.reporting.figures import COLOURS, label_axis, legend_below, panels_of
 
@@ -51,20 +51,20 @@ def _plot(axes: Any, steps: Array, values: Array, cuts: Array, **style: Any) -> 
 def signals(explorer: Explorer, model: Model | None) -> Figure:
     problem, data = explorer.problem, explorer._progress.history.data
     figure, panels = _strips(problem.labels)
-    steps, rows = data.steps, _shown(problem, data.points[:, problem.window.newest])
+    steps, rows = data.steps, _shown(problem, data.points[:, problem.regressors.newest])
     breaks = np.flatnonzero(data.depths == 0)[1:]
     aside = steps[:0]
     if model is not None:
         aside = np.flatnonzero(
-            (data.depths >= problem.window.span)
+            (data.depths >= problem.regressors.span)
             & ~model.trusted.usable
             & (steps >= model.fit.first)
         )
-    by_law = np.flatnonzero(np.isin(explorer.sources, ["fallback", "feedback"]))
+    by_backup = np.flatnonzero(np.isin(explorer.sources, ["fallback", "feedback"]))
     trusted, tracked = np.setdiff1d(steps, aside), tracking_of(explorer)
     for column, (axes, values) in enumerate(zip(panels, rows.T, strict=True)):
         is_output, ends = (
-            column < problem.state_dim,
+            column < problem.output_dim,
             [problem.region.low[column], problem.region.high[column]],
         )
         axes.axhspan(*ends, **_REGION)
@@ -72,7 +72,7 @@ def signals(explorer: Explorer, model: Model | None) -> Figure:
         cuts = _cuts(problem, column, values, breaks if len(breaks) <= _MOST_MARKS else [])
         _plot(axes, steps, values, cuts, **style)
         box, place = (
-            (problem.limits, column) if is_output else (problem.inputs, column - problem.state_dim)
+            (problem.limits, column) if is_output else (problem.inputs, column - problem.output_dim)
         )
         for limit in [] if box is None else [box.low[place], box.high[place]]:
             if math.isfinite(limit):
@@ -89,8 +89,10 @@ def signals(explorer: Explorer, model: Model | None) -> Figure:
         if len(aside):
             at_edge = values[aside].clip(low - room, high + room)
             axes.plot(aside, at_edge, "x", color="black", ms=4, clip_on=False, label="set aside")
-        if len(by_law) and not is_output:
-            axes.plot(by_law, values[by_law], ".", color=_AMBER, ms=3, label="fallback or feedback")
+        if len(by_backup) and not is_output:
+            axes.plot(
+                by_backup, values[by_backup], ".", color=_AMBER, ms=3, label="fallback or feedback"
+            )
         if 0 < len(breaks) <= _MOST_MARKS:
             across = axes.get_xaxis_transform()
             axes.vlines(
@@ -102,7 +104,7 @@ def signals(explorer: Explorer, model: Model | None) -> Figure:
 @np.errstate(all="ignore")
 def forecasts(test: HeldOut) -> Figure:
     problem = test.model.problem
-    figure, panels = _strips(problem.labels[: problem.state_dim], 1.6)
+    figure, panels = _strips(problem.labels[: problem.output_dim], 1.6)
     styles = {"no change": ("0.6", 0.8), "linear": (_PINK, 0.8), "model": (_BLUE, 1.2)}
     shown = [_shown(problem, forecast.readings) for forecast in test.forecasts]
     for column, axes in enumerate(panels):
@@ -145,7 +147,7 @@ def stored_free_run(names: list[str], table: Array) -> Figure:
 
 def residuals(test: HeldOut) -> Figure:
     problem = test.model.problem
-    figure, panels = _strips(problem.labels[: problem.state_dim], 1.4)
+    figure, panels = _strips(problem.labels[: problem.output_dim], 1.4)
     for axes, misses, std in zip(panels, -test.misses["model"].T, test.std.T, strict=True):
         band = NORMAL_95 * std
         axes.fill_between(
@@ -162,11 +164,11 @@ def residuals(test: HeldOut) -> Figure:
     return legend_below(figure)
 
 
-def unsure(assessment: Assessment) -> Figure:
-    model, problem = assessment.model, assessment.model.problem
+def unsure(verdict: Verdict) -> Figure:
+    model, problem = verdict.model, verdict.model.problem
     figure, panels = panels_of(len(problem.region), 4, (2.1, 1.9))
-    points, shares = assessment.points[:, problem.window.acting], 100 * assessment.unsureness
-    visited = _shown(problem, model.trusted.learnt.points[-2000:, problem.window.acting])
+    points, shares = verdict.points[:, problem.regressors.acting], 100 * verdict.unsureness
+    visited = _shown(problem, model.trusted.learnt.points[-2000:, problem.regressors.acting])
     for column, (axes, name) in enumerate(zip(panels, problem.labels, strict=True)):
         axes.plot(
             _shown(problem, points)[:, column],

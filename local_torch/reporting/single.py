@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from local_torch import registry
+from local_torch.diagnostics.held_out import FORECAST_STEPS
+from local_torch.diagnostics.verdict import Verdict
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import RunFolder
-from local_torch.experiment.origins import Stored
+from local_torch.experiment.stored import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
-from local_torch.model.trust.assessment import Assessment
-from local_torch.model.trust.held_out import FORECAST_STEPS
 from local_torch.reporting import run_figures
 from local_torch.reporting.figures import Drawing
 from local_torch.reporting.tables import Row
@@ -39,24 +39,24 @@ class SingleReport:
             self._missing, names = stored.missing(given), self._summary.get("names")
             explorer = stored.data_only(names) if self._missing else stored.explorer(given, names)
         self._explorer: Explorer = explorer
-        self._assessment = None if self._missing else Assessment.of(explorer._latest_model())
+        self._verdict = None if self._missing else Verdict.of(explorer._latest_model())
 
     @property
     def findings(self) -> list[Row]:
         """The stored ones speak of a log's rows, where the run is a fit."""
-        if "findings" in self._summary or self._assessment is None:
+        if "findings" in self._summary or self._verdict is None:
             return [
                 {key: f[key] for key in ["kind", "message"]}
                 for f in self._summary.get("findings", [])
             ]
-        return [{"kind": f.kind, "message": f.message} for f in self._assessment.findings]
+        return [{"kind": f.kind, "message": f.message} for f in self._verdict.findings]
 
     def context(self) -> dict[str, Any]:
-        summary, assessment, is_fit = self._summary, self._assessment, "held_out" in self._summary
+        summary, verdict, is_fit = self._summary, self._verdict, "held_out" in self._summary
         of_fit = [summary["message"]] if is_fit and summary["message"] else []
         context = {"state": self._state(), "events": self._events(), "found": self.findings}
         context["free_runs"] = self._free_runs()
-        if assessment is None:
+        if verdict is None:
             parts = " and ".join(self._missing)
             doubt = (
                 f"Its {parts} is code of your own, which no file can hold. Pass --prior "
@@ -68,11 +68,11 @@ class SingleReport:
                 "is_sound": False,
             }
         return context | {
-            "headline": assessment.headline(len(of_fit)),
-            "is_sound": assessment.is_sound and not of_fit,
-            "doubts": assessment.doubts() + of_fit,
-            "errors": assessment.rows(),
-            "basis": assessment.basis(),
+            "headline": verdict.headline(len(of_fit)),
+            "is_sound": verdict.is_sound and not of_fit,
+            "doubts": verdict.doubts() + of_fit,
+            "errors": verdict.rows(),
+            "basis": verdict.basis(),
         }
 
     def _state(self) -> str:
@@ -118,14 +118,14 @@ class SingleReport:
                 key: "diverges" if (e := of["free_run"][i]) is None else e
                 for key, of in errors.items()
             }
-            for i, name in enumerate(problem.labels[: problem.state_dim] if errors else [])
+            for i, name in enumerate(problem.labels[: problem.output_dim] if errors else [])
         ]
 
     def drawings(self) -> Iterator[Drawing]:
-        explorer, assessment = self._explorer, self._assessment
+        explorer, verdict = self._explorer, self._verdict
         if not explorer.sources:
             return
-        draw = partial(run_figures.signals, explorer, assessment.model if assessment else None)
+        draw = partial(run_figures.signals, explorer, verdict.model if verdict else None)
         yield (
             "signals",
             "Outputs and inputs",
@@ -135,9 +135,9 @@ class SingleReport:
         if (self._root / files.PREDICTIONS).exists():
             caption = "Over the test, from its first rows on, by a model that has not seen it."
             yield "free_run", "The free run", caption, self._stored_free_run
-        if assessment is None:
+        if verdict is None:
             return
-        if (test := assessment.held_out) is not None:
+        if (test := verdict.held_out) is not None:
             caption = (
                 f"Forecasts of up to {FORECAST_STEPS} steps over the held-out "
                 "transitions. Each begins at a reading, and then gets only the inputs."
@@ -153,24 +153,22 @@ class SingleReport:
                 "look like noise, with about one in twenty outside the band."
             )
             yield "residuals", "Residuals", caption, partial(run_figures.residuals, test)
-        caption = (
-            f"Of the output that it knows least about at each point. {assessment.least_sure()}"
-        )
+        caption = f"Of the output that it knows least about at each point. {verdict.least_sure()}"
         yield (
             "unsure",
             "Where the model is still unsure",
             caption,
-            partial(run_figures.unsure, assessment),
+            partial(run_figures.unsure, verdict),
         )
 
     def _stored_free_run(self) -> Any:
         problem, path = self._explorer.problem, self._root / files.PREDICTIONS
         try:
             table = np.genfromtxt(path, delimiter=",", skip_header=1, ndmin=2, encoding="utf-8")
-            table = table.reshape(len(table), 1 + 3 * problem.state_dim)
+            table = table.reshape(len(table), 1 + 3 * problem.output_dim)
         except ValueError:
             raise LocalTorchError(f"{path} is damaged") from None
-        return run_figures.stored_free_run(problem.labels[: problem.state_dim], table)
+        return run_figures.stored_free_run(problem.labels[: problem.output_dim], table)
 
 
 def _built_in_prior(root: Path) -> dict[str, Any]:

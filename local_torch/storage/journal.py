@@ -8,7 +8,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.problem import point_columns
+from local_torch.problem.problem import point_columns
 from local_torch.storage.files import once_released, sync, table_text, write_atomically
 
 # Who chose an input: see docs/api.md.

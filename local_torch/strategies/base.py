@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.disturbances import Outlook
 from local_torch.control.feedback import Feedback
+from local_torch.control.forecast import Outlook
 from local_torch.control.mpc import Cost, Mpc, Solution
 from local_torch.control.prediction import Origin
 from local_torch.model.model import Model

@@ -10,9 +10,9 @@ from local_torch.acquisition.bound import information_loss_bound
 from local_torch.acquisition.mutual_information import MutualInformation
 from local_torch.acquisition.target import best_of, best_point
 from local_torch.checks import Array
-from local_torch.control.tracking import tracking_cost, tracking_weights
+from local_torch.control.target_cost import target_cost, target_weights
 from local_torch.model.model import Model
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Situation, Strategy
@@ -39,13 +39,13 @@ class Local(Strategy):
             if problem.levels:
                 target, information = best_of(acquisition, problem.on_levels(target[None], region))
         target_seconds = time.perf_counter() - started
-        weights = tracking_weights(settings.weights, acquisition, model, target)
+        weights = target_weights(settings.weights, acquisition, model, target)
         if problem.disturbances:
-            is_steered = np.r_[[True] * problem.state_dim, problem.settable][
-                problem.window.quantity
+            is_steered = np.r_[[True] * problem.output_dim, problem.settable][
+                problem.regressors.quantity
             ]
             weights = weights * np.outer(is_steered, is_steered)
-        solution = situation.solve(tracking_cost(model, target, weights, settings.tracking))
+        solution = situation.solve(target_cost(model, target, weights, settings.tracking))
         return Plan(solution.inputs, target, information, solution.risk, target_seconds)
 
     def review(
@@ -70,7 +70,7 @@ def _within_reach(situation: Situation) -> Box:
         region.low.copy(),
         region.high.copy(),
     )
-    columns = [problem.state_dim + index for index in problem.disturbances]
+    columns = [problem.output_dim + index for index in problem.disturbances]
     low[columns], high[columns] = coming.min(0), coming.max(0)
     return Box(low, high)
 

@@ -40,11 +40,11 @@ class Lookahead(LookaheadOptions, Strategy):
         joint = model.joint.along_trajectories()
         if self.objective == "variance":
             variance = joint.reference_variance.sum(-1) + _NEGLIGIBLE_GAIN * model.posterior.noise
-            worth = partial(variance_reduction, joint, 1 / (problem.state_dim * variance))
+            worth = partial(variance_reduction, joint, 1 / (problem.output_dim * variance))
         else:
             worth = partial(mutual_information, joint)
         # Angles come round again, and some corners can only be reached by a full turn.
-        pulled = tuple(index for index in range(problem.state_dim) if index not in problem.angles)
+        pulled = tuple(index for index in range(problem.output_dim) if index not in problem.angles)
 
         def cost(points: Array) -> Differentiated:
             gain, gain_gradient = worth(points)

@@ -69,7 +69,7 @@ class TrackOptions:
 
     def for_problem(self, problem: Problem) -> tuple[Array, Array]:
         """The reference, (steps, outputs) with NaN where it is free, and the weights per output."""
-        names, values = problem.labels[: problem.state_dim], np.array(self.setpoint, dtype=float)
+        names, values = problem.labels[: problem.output_dim], np.array(self.setpoint, dtype=float)
         chosen = [
             names.index(one_of("output", output, names))
             if isinstance(output, str)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.disturbances import from_step
+from local_torch.control.forecast import from_step
 from local_torch.control.regulation import Regulation, stands_still
 from local_torch.numerics.analytic import analytic
 from local_torch.problem import Problem
@@ -43,12 +43,12 @@ class Track(TrackOptions, Strategy):
         regulation = Regulation.of(situation.origin, coming, weights)
         cost = partial(analytic, regulation.cost)
         # Open loop, no plan that stays at an unstable setpoint would keep a limit for long.
-        open_loop = situation.length + situation.problem.window.span + _REACTION
+        open_loop = situation.length + situation.problem.regressors.span + _REACTION
         situation = replace(situation, corrected_from=open_loop)
         if regulation.is_near(situation.state):
-            steadied = replace(situation, feedback=regulation.feedback)
+            prestabilised = replace(situation, feedback=regulation.feedback)
             is_plain = situation.problem.limits is None and regulation.is_steady
-            solution = steadied.solve(cost, _POLISHING if is_plain else None)
+            solution = prestabilised.solve(cost, _POLISHING if is_plain else None)
         else:
             solution = situation.solve(cost)
         warning = _why_not_held(situation, regulation, reference)
@@ -62,8 +62,8 @@ def _why_not_held(situation: Situation, regulation: Regulation, reference: Array
         return f"the setpoint cannot be held: that of {name} lies outside the limits"
     if not regulation.is_steady:
         return None
-    if regulation.rest.is_refuted.any():
-        return f"the setpoint cannot be held: under the model, {regulation.rest.complaint(problem)}"
+    if regulation.operating_point.is_refuted.any():
+        return f"the setpoint cannot be held: under the model, {regulation.operating_point.complaint(problem)}"
     return _why_stuck(situation, reference)
 
 
@@ -77,7 +77,7 @@ def _why_stuck(situation: Situation, reference: Array) -> str | None:
     misses = np.nan_to_num(problem.difference(model.data.next_states[-count:], wanted))
     distances = np.abs(misses).reshape(_STRETCHES, _STEPS, -1).mean(1)
     noise = 3 * np.hypot(model.noise_std, model.sensor_std)
-    shares = np.maximum(distances - noise, 0) / model.fit.point_scale[: problem.state_dim]
+    shares = np.maximum(distances - noise, 0) / model.fit.point_scale[: problem.output_dim]
     overall, output = np.linalg.norm(shares, axis=1), shares[-1].argmax()
     if overall.min() < _FAR or overall[-1] < _NEARER * overall[:-1].min():
         return None

@@ -13,7 +13,7 @@ class Warmup(Strategy):
 
     def plan(self, situation: Situation) -> Plan:
         problem = situation.problem
-        region, inputs = problem.reachable_region, slice(problem.state_dim, None)
+        region, inputs = problem.reachable_region, slice(problem.output_dim, None)
         # A side of zero width would excite nothing.
         reach = region.half_width[inputs].clip(min=0.1 * problem.inputs.half_width)
         if problem.limits is not None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.problem import Problem
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 from local_torch.systems.plant import System, runge_kutta
 
 _POLE_MASS, _TOTAL_MASS, _HALF_LENGTH, _GRAVITY = 0.1, 1.1, 0.5, 9.81

@@ -11,7 +11,7 @@ import numpy as np
 from local_torch.checks import Array, between, one_of
 from local_torch.errors import LocalTorchError, PlantError
 from local_torch.problem import Problem
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 from local_torch.systems.plant import Plant
 
 _WHOLE = ("Integer", "Enumeration", "Boolean", "Int", "UInt")

@@ -4,7 +4,7 @@ import numpy as np
 
 from local_torch.checks import Array, whole
 from local_torch.problem import Problem
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 from local_torch.systems.plant import System, runge_kutta
 
 

@@ -76,7 +76,7 @@ class System(Plant):
         return self._state.copy()
 
     def _noise(self, std: Any) -> Array:
-        return np.asarray(std) * self._rng.standard_normal(self.problem.state_dim)
+        return np.asarray(std) * self._rng.standard_normal(self.problem.output_dim)
 
 
 def runge_kutta(rate: Callable[[Array, Array], Array], x: Array, u: Array, period: float) -> Array:

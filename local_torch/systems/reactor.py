@@ -4,7 +4,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.problem import Problem
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 from local_torch.systems.plant import System
 
 _PERIOD, _SUBSTEPS = 0.1, 20  # minutes

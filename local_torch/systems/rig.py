@@ -6,7 +6,7 @@ import numpy as np
 
 from local_torch.checks import Array, as_array, per_dimension, whole
 from local_torch.errors import LocalTorchError
-from local_torch.problem import Problem, checked_delay
+from local_torch.problem.problem import Problem, checked_delay
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import system as system_named
 
@@ -35,7 +35,7 @@ class Rig(Plant):
         system = system_named(system) if isinstance(system, str) else system
         if not isinstance(system, System):
             raise LocalTorchError(f"a rig needs a simulated system, got {type(system).__name__}")
-        whole_problem, states = system.problem, system.problem.state_dim
+        whole_problem, states = system.problem, system.problem.output_dim
         self.system, self.steps, self.repeatable = system, system.steps, system.repeatable
         self.measured = _measured(measured, states)
         self.columns = [*self.measured, *range(states, len(whole_problem.region))]
@@ -55,12 +55,14 @@ class Rig(Plant):
     @property
     def shows_state(self) -> bool:
         """Whether a reading and an input say all about the next step."""
-        return self.measured == list(range(self.system.problem.state_dim)) and not self.delays.any()
+        return (
+            self.measured == list(range(self.system.problem.output_dim)) and not self.delays.any()
+        )
 
     def start(self, seed: int) -> Array:
         self._rng = np.random.default_rng([seed, *b"sensors"])
         self._state = np.array(self.system.start(seed))
-        idle = self.problem.reachable_region.centre[self.problem.state_dim :]
+        idle = self.problem.reachable_region.centre[self.problem.output_dim :]
         self._inputs = np.tile(idle, (self.delays.max() + 1, 1))  # the newest first
         self.true_outputs = []
         return self._reading()
@@ -101,7 +103,7 @@ def _measured(given: Any, states: int) -> list[int]:
 
 
 def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any) -> Problem:
-    limits, hidden = problem.limits, np.setdiff1d(range(problem.state_dim), measured)
+    limits, hidden = problem.limits, np.setdiff1d(range(problem.output_dim), measured)
     if limits is not None:
         is_limited = np.isfinite(limits.low) | np.isfinite(limits.high)
         for index in hidden[is_limited[hidden]]:
@@ -110,11 +112,11 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
     return Problem(
         problem.region.columns(columns),
         problem.inputs,
-        problem.prior if measured == list(range(problem.state_dim)) else None,
+        problem.prior if measured == list(range(problem.output_dim)) else None,
         [place for place, index in enumerate(measured) if index in problem.angles],
         limits,
         problem.max_input_change,
-        lags=-(-problem.state_dim // len(measured)),
+        lags=-(-problem.output_dim // len(measured)),
         delay=checked_delay(delay, problem.input_dim),
         disturbances=problem.disturbances,
         levels=problem.levels,

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from local_torch.checks import Array, whole
 from local_torch.errors import LocalTorchError
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 
 
 class Actions:

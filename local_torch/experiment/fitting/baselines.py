@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from local_torch.diagnostics.baseline import Baseline
 from local_torch.logs.log import Log
-from local_torch.model.linear import Baseline
 from local_torch.problem import Problem
 
 
 def least_squares(problem: Problem, log: Log) -> Baseline:
-    whole = log.depths >= problem.window.span
-    points = problem.window.points(np.c_[log.x, log.u], log.depths)[whole]
+    whole = log.depths >= problem.regressors.span
+    points = problem.regressors.points(np.c_[log.x, log.u], log.depths)[whole]
     return Baseline.least_squares(problem, points, log.x_next[whole])
 
 

@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.dynamics.spreading import BLOCK
+from local_torch.estimation.kalman import estimate
 from local_torch.logs.log import Log
-from local_torch.model.forecasting.filtering import estimate
-from local_torch.model.forecasting.spreading import BLOCK
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem

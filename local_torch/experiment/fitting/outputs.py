@@ -11,6 +11,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from local_torch.checks import Array, between, flag, plain, whole
+from local_torch.diagnostics.findings import Finding
+from local_torch.diagnostics.held_out import NORMAL_95
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting import free_run
 from local_torch.experiment.fitting.baselines import baselines, better_baselines
@@ -26,12 +28,10 @@ from local_torch.experiment.fitting.vetting import (
 )
 from local_torch.experiment.folder import RunFolder
 from local_torch.explorer import Explorer
+from local_torch.learning.fit import ENDS_BADLY
 from local_torch.logs.log import Log, joined
 from local_torch.logs.sources import as_log
-from local_torch.model.learning.fit import ENDS_BADLY
 from local_torch.model.model import Model
-from local_torch.model.trust.findings import Finding
-from local_torch.model.trust.held_out import NORMAL_95
 from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.wording import ranges_text
@@ -174,7 +174,9 @@ def _checked(wishes: Wishes, training: Log, tested: Log) -> Wishes:
     settings.check_against(problem)
     if wishes.own_input is not None:
         flag("own_input", wishes.own_input)
-    needed = problem.window.span + 1 if wishes.start is None else whole("start", wishes.start, 1)
+    needed = (
+        problem.regressors.span + 1 if wishes.start is None else whole("start", wishes.start, 1)
+    )
     _check_length(tested, needed)
     plain_values = {"sensor_std": settings.sensor_std} if "sensor_std" in wishes.settings else {}
     return Wishes(
@@ -216,7 +218,7 @@ def _tested(
         free_run.deviations(model, tested, start),
     )
     values = np.stack(columns, axis=-1).reshape(len(shown.x), -1)
-    names = tested.names[: model.problem.state_dim]
+    names = tested.names[: model.problem.output_dim]
     header = [name + suffix for name in names for suffix in ["", "_predicted", "_std"]]
     table = pd.DataFrame(np.where(np.isfinite(values), values, np.nan), columns=header)
     table.insert(0, "row", shown.rows + 1, allow_duplicates=True)

@@ -20,7 +20,7 @@ from local_torch.experiment.fitting.free_run import misses
 from local_torch.experiment.fitting.vetting import Candidate, problem_around, with_readings_mended
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log
-from local_torch.problem import MAX_MODEL_STATE
+from local_torch.problem.problem import MAX_MODEL_STATE
 from local_torch.settings import Settings
 
 USUAL_START = 10
@@ -204,8 +204,8 @@ class Selection:
             return 0
         for delay in range(longest + 1):
             problem = problem_around(log, angles=self._wishes.angles, lags=lags, delay=delay)
-            points = problem.window.points(np.c_[log.x, log.u], log.depths)[scored]
-            following = least_squares(problem, log).step(points)[:, : problem.state_dim]
+            points = problem.regressors.points(np.c_[log.x, log.u], log.depths)[scored]
+            following = least_squares(problem, log).step(points)[:, : problem.output_dim]
             errors.append(self._relative(problem.difference(following, log.x_next[scored])))
         # The shortest that is as good as any, since a plant that ignores its inputs has no best.
         return int(np.argmax(np.array(errors) <= (1 + 2 / scored.sum()) * min(errors)))

@@ -47,21 +47,21 @@ def fit_log(
             taught(Candidate, problem, log[:split], settings),
             np.arange(len(log.x)) < split,
         )
-        seen, unseen = (
+        seen, unexcited = (
             log[part & is_good if (part & is_good).any() else part] for part in (is_seen, ~is_seen)
         )
         predictors: dict[str, Predictor] = {"model": trial.model, **baselines(problem, seen)}
-        held_out = {name: _errors(p, unseen) for name, p in predictors.items()}
+        held_out = {name: _errors(p, unexcited) for name, p in predictors.items()}
         free_runs = {name: errors["free_run"] for name, errors in held_out.items()}
         explorer.record_to(folder)
         summary: dict[str, Any] = {
             "status": "finished",
-            "message": " ".join(better_baselines(free_runs, log.names[: problem.state_dim])),
+            "message": " ".join(better_baselines(free_runs, log.names[: problem.output_dim])),
             "rmse": float(np.sqrt(np.mean(np.square(held_out["model"]["one_step"])))),
             "steps": 0,
             "seconds": time.perf_counter() - began,
             "logged_steps": len(log.x),
-            "held_out_steps": len(unseen.x),
+            "held_out_steps": len(unexcited.x),
             "held_out": held_out,
             "findings": as_dicts(findings_of(explorer, log), log),
             "period": log.period,

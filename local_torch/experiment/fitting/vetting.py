@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.findings import Finding, Naming, findings
 from local_torch.errors import DataWarning, FitWarning
 from local_torch.explorer import Explorer
+from local_torch.learning.fit import ENDS_BADLY, Cause
+from local_torch.learning.screening.signatures import absurd_values, spoilt_by
 from local_torch.logs.log import Log
-from local_torch.model.learning.fit import ENDS_BADLY, Cause
 from local_torch.model.model import Model
-from local_torch.model.trust.findings import Finding, Naming, findings
-from local_torch.model.trust.signs import absurd_values, spoilt_by
 from local_torch.problem import Problem
-from local_torch.regions import Box
+from local_torch.problem.regions import Box
 
 HOLDS_BAD_READING = (*ENDS_BADLY, Cause.SPOILT, Cause.THAWING)
 ANY_CAUSE = (*HOLDS_BAD_READING, Cause.STOP, Cause.STEP)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.fallback.law import Law
+from local_torch.control.backup import BackupController
 from local_torch.model.model import Model
 
 
@@ -66,11 +66,11 @@ class Course:
         if self.gains is None or self.path is None or applied < self.length:
             inputs = self.inputs[min(applied, len(self.inputs) - 1)]
             return np.broadcast_to(inputs, (*states.shape[:-1], len(inputs)))
-        step, window = min(applied, len(self.path) - 1), self.model.problem.window
-        state, inputs = np.split(self.path[step], [window.size])
-        return inputs + window.difference(states, state) @ self.gains[step].T
+        step, regressors = min(applied, len(self.path) - 1), self.model.problem.regressors
+        state, inputs = np.split(self.path[step], [regressors.size])
+        return inputs + regressors.difference(states, state) @ self.gains[step].T
 
-    def beside(self, law: Law, reading: Array, applied: int) -> Array:
+    def beside(self, law: BackupController, reading: Array, applied: int) -> Array:
         """With one."""
         if self.offsets is None or applied >= len(self.offsets):
             return law(reading)

@@ -7,17 +7,17 @@ import numpy as np
 from scipy.special import ndtri
 
 from local_torch.checks import Array, as_rows
-from local_torch.control.disturbances import Outlook, filled
-from local_torch.control.fallback.guard import Departure, Guard
-from local_torch.control.fallback.law import Law
+from local_torch.control.backup import BackupController
 from local_torch.control.feedback import held_to
+from local_torch.control.forecast import Outlook, filled
 from local_torch.control.prediction import Origin, Prediction
+from local_torch.control.safety_filter import Departure, Guard
+from local_torch.dynamics.propagation import mean_paths
 from local_torch.errors import LocalTorchError
+from local_torch.estimation.disturbance import Load
 from local_torch.explorer.planning.course import Course, PlanRecord
 from local_torch.explorer.planning.request import Request
-from local_torch.model.forecasting.load import Load
-from local_torch.model.forecasting.propagation import mean_paths
-from local_torch.model.learning.data import Data
+from local_torch.learning.data import Data
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
@@ -34,13 +34,17 @@ class Planner:
         self._problem, self._strategy = problem, strategy
         self._settings, self._seed = settings, seed
         strategy._check_against(problem)
-        self.law = Law(problem, settings.fallback) if callable(settings.fallback) else None
+        self.law = (
+            BackupController(problem, settings.fallback) if callable(settings.fallback) else None
+        )
         self.uses_model = strategy.uses_model or self.law is not None
         delay = max(problem.delays) if strategy.uses_model else 0
         self._horizon = settings.horizon or max(
             strategy.default_horizon + delay, settings.inputs_per_plan or 0
         )
-        self.warmup = settings.warmup + problem.window.span  # the first steps only fill the window
+        self.warmup = (
+            settings.warmup + problem.regressors.span
+        )  # the first steps only fill the window
         self._length = settings.inputs_per_plan or strategy.default_inputs_per_plan
 
     def plans_ahead(self, course: Course) -> bool:
@@ -157,7 +161,7 @@ class Planner:
         loaded = model if load is None else model.with_offset(load.offset)
         origin = request.origin(loaded, past, reading, longest, self.law)
         # While a window fills, each reading tells much that the plan could not know.
-        if not request.lead and len(past) < self._problem.window.span:
+        if not request.lead and len(past) < self._problem.regressors.span:
             longest = 1
         if self.law is None:
             course = self._planned(request, origin, longest)
@@ -216,7 +220,9 @@ class Planner:
             course = replace(course, path=path, gains=gains)
         return course
 
-    def _guarded(self, request: Request, origin: Origin, longest: int, law: Law) -> Course:
+    def _guarded(
+        self, request: Request, origin: Origin, longest: int, law: BackupController
+    ) -> Course:
         settings, model = self._settings, origin.model
         guard = Guard(law, origin, settings.safety, self._horizon)
         situation = self._situation(request, origin, self._horizon)
@@ -246,7 +252,7 @@ class Planner:
 
 
 def _with_tube(course: Course, prediction: Prediction, deviations: float) -> Course:
-    model, outputs = course.model, np.s_[0, :, : course.model.problem.state_dim]
+    model, outputs = course.model, np.s_[0, :, : course.model.problem.output_dim]
     variances = np.maximum(prediction.variances[outputs], model.posterior.noise)
     tolerance = deviations * np.sqrt(variances + model.sensor_std**2)
     expected = prediction.means[outputs]

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.disturbances import Outlook
-from local_torch.control.fallback.law import Law
+from local_torch.control.backup import BackupController
 from local_torch.control.feedback import sensor_jitter
+from local_torch.control.forecast import Outlook
 from local_torch.control.prediction import Origin
+from local_torch.estimation.disturbance import SPANS, Load
+from local_torch.estimation.gating import STRANGE, mended, strangeness
+from local_torch.estimation.kalman import estimate, windows
 from local_torch.explorer.planning.course import Course
-from local_torch.model.forecasting.filtering import estimate, windows
-from local_torch.model.forecasting.load import SPANS, Load
-from local_torch.model.learning.data import Data
+from local_torch.learning.data import Data
+from local_torch.learning.screening.signatures import ABSURD
 from local_torch.model.model import Model
-from local_torch.model.trust.mending import STRANGE, mended, strangeness
-from local_torch.model.trust.signs import ABSURD
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Request:
     def raw_state(self) -> Array:
         """The model's, from the readings as they are."""
         problem = self.model.problem
-        return windows(problem, self.past, self.state)[-1, : problem.window.size]
+        return windows(problem, self.past, self.state)[-1, : problem.regressors.size]
 
     def believed(self, model: Model) -> tuple[Array, Array]:
         """The past and the reading, without spikes."""
@@ -64,14 +64,19 @@ class Request:
         return mended(model, past, reading)
 
     def load(self, model: Model, past: Array, reading: Array) -> Load | None:
-        window, rows = model.problem.window, min(len(past) - model.problem.window.span, SPANS[-1])
+        regressors, rows = (
+            model.problem.regressors,
+            min(len(past) - model.problem.regressors.span, SPANS[-1]),
+        )
         if rows < SPANS[0]:
             return None
-        points = windows(model.problem, past[-(rows + window.span) :], reading)[window.span :]
-        return Load.of(model, points[:-1], points[1:, : window.outputs])
+        points = windows(model.problem, past[-(rows + regressors.span) :], reading)[
+            regressors.span :
+        ]
+        return Load.of(model, points[:-1], points[1:, : regressors.outputs])
 
     def origin(
-        self, model: Model, past: Array, reading: Array, length: int, law: Law | None
+        self, model: Model, past: Array, reading: Array, length: int, law: BackupController | None
     ) -> Origin:
         """Of a plan of which `length` inputs will be applied."""
         outlook = None

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.kalman import windows
 from local_torch.explorer.alerts import warn_of_risk, warn_once
 from local_torch.explorer.planning.background import Background
 from local_torch.explorer.planning.course import Course, PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
-from local_torch.model.forecasting.filtering import windows
 from local_torch.model.model import Model
 from local_torch.settings import Settings
 from local_torch.storage.journal import UNASKED
@@ -39,9 +39,9 @@ class Schedule:
         if law is not None:
             wanted = course.beside(law, state, applied)
         else:
-            if course.gains is not None and problem.window.span:
+            if course.gains is not None and problem.regressors.span:
                 past = history.past(len(history), state)
-                state = windows(problem, past, state)[-1, : problem.window.size]
+                state = windows(problem, past, state)[-1, : problem.regressors.size]
             wanted = course.wanted(state, applied)
         inputs = problem.admissible(wanted, self.progress.previous_input)
         if forecast is not None:
@@ -146,7 +146,7 @@ class Schedule:
             request = self._request(course.model, step, course.state, course.forecast, "scheduled")
             previous = None
             if course.offsets is not None and step:
-                previous = history.entries().points[step - 1, self._problem.state_dim :]
+                previous = history.entries().points[step - 1, self._problem.output_dim :]
             self._background.start(
                 replace(request, previous_input=previous, meanwhile=course, lead=course.length)
             )

@@ -1,1 +1,0 @@
-"""Exploring beside the controller that the user has."""

@@ -1,0 +1,117 @@
+"""Lets inputs depart from the fallback law only as far as the data and the limits allow.
+
+The model cannot judge inputs far beyond those that it has seen: it may not even know that they
+act. So a departure at most doubles the largest one in the data. Under limits it is also cut
+until the law can hold them from where it leaves the plant, and goes at most halfway from the
+furthest reading so far to a limit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.control.backup import BackupController
+from local_torch.control.limits import ChanceConstraint
+from local_torch.control.prediction import Origin
+from local_torch.problem import Problem
+
+# In half widths of the region's inputs: the first dither, and one that ends the warm-up.
+_FIRST, _ENOUGH = 0.02, 0.25
+_GROWTH = 2.0
+_LONGEST_DITHER = 40  # steps, on a plant that never allows enough
+_SHARES = np.array([1, 0.75, 0.5, 0.25, 0.1])
+_SHORTEST_RECOVERY = 20  # steps
+
+
+@dataclass(frozen=True)
+class Departure:
+    offsets: Array  # (steps, inputs): what is added to the law
+    share: float  # of what was wanted; 0 where the law takes over
+    risk: float | None = None
+
+
+def input_unit(problem: Problem) -> Array:
+    reach = problem.reachable_region.half_width[problem.output_dim :]
+    return np.where(reach > 0, reach, 0.1 * problem.inputs.half_width) * problem.settable
+
+
+@dataclass(frozen=True)
+class Guard:
+    law: BackupController
+    origin: Origin
+    safety: float
+    horizon: int
+
+    @cached_property
+    def _departures(self) -> Array:
+        return self.law.departures(self.origin.model)
+
+    @cached_property
+    def _reach(self) -> Array:
+        """The largest departure that may come next, per input."""
+        problem = self.origin.model.problem
+        grown = np.maximum(
+            _GROWTH * self._departures.max(0, initial=0), _FIRST * input_unit(problem)
+        )
+        return np.maximum(grown, problem.levels.gaps)
+
+    def is_warm(self, steps: int) -> bool:
+        """Whether the data hold so many steps of dither, and enough of it."""
+        unit = input_unit(self.origin.model.problem)
+        dithered = (self._departures > _FIRST * unit / 4).any(1).sum()
+        is_large = (self._departures.max(0, initial=0) >= _ENOUGH * unit).all()
+        return bool(dithered >= steps and (is_large or dithered >= _LONGEST_DITHER))
+
+    def dither(self, steps: int, rng: np.random.Generator) -> Departure:
+        """Both signs come in each, so that the plant is not walked away."""
+        problem = self.origin.model.problem
+        signs = np.tile((-1.0) ** np.arange(steps)[:, None], problem.input_dim)
+        signs = rng.permuted(signs, axis=0) * rng.choice([-1, 1], problem.input_dim)
+        size = np.minimum(self._reach, np.maximum(input_unit(problem), problem.levels.gaps))
+        if self.origin.model.fit.count:
+            return self.allowed(signs * size)
+        return Departure(signs * size * (problem.levels.gaps == 0), 1.0)
+
+    def plan(self, inputs: Array) -> Departure:
+        """These inputs as offsets from the law along their mean path, so that it steadies them."""
+        means, inputs = self.origin.paths(lambda step, _: inputs[None, step], len(inputs))
+        wanted = (inputs - self.law.on(means[:, :-1]))[0]
+        return self.allowed(np.nan_to_num(wanted) * self.origin.model.problem.settable)
+
+    def allowed(self, wanted: Array) -> Departure:
+        """The most of these offsets that is safe: all of them scaled, or only the first steps."""
+        problem, largest = self.origin.model.problem, np.abs(wanted).max(0)
+        most = np.divide(
+            self._reach, largest, out=np.ones(len(largest)), where=largest > self._reach
+        )
+        if problem.limits is None:
+            return Departure(most * wanted, float(most.min()))
+        kept = (
+            np.tri(len(wanted))[[len(wanted) // 2 - 1, 0]] if len(wanted) > 1 else np.empty((0, 1))
+        )
+        factors = np.r_[np.outer(_SHARES, np.ones(len(wanted))), kept]
+        factors = factors[np.argsort(-factors.mean(1), kind="stable")]
+        factors = np.r_[factors, np.zeros((1, len(wanted)))]
+        offsets = factors[..., None] * most * wanted
+        steps = len(wanted) + max(self.horizon, _SHORTEST_RECOVERY)
+        constraint = ChanceConstraint(self.origin.model, problem.limits, self.safety)
+        for tried in np.split(np.arange(len(offsets)), [1]):  # usually the first will do
+            prediction = self.law.predict(self.origin, offsets[tried], steps)
+            beyond = self._beyond_data(prediction.means) * factors[tried].any(1)[:, None, None]
+            allowances = prediction.allowances + problem.regressors.padded(beyond)
+            risks = constraint.check(replace(prediction, allowances=allowances)).risk
+            if len(safe := np.flatnonzero(risks <= 1 - self.safety)):
+                best = tried[safe[0]]
+                share = factors[best].mean() * most.min()
+                return Departure(offsets[best], float(share), float(risks[safe[0]]))
+        return Departure(offsets[-1], 0.0, float(risks[-1]))
+
+    def _beyond_data(self, means: Array) -> Array:
+        """How far the predicted readings lie outside the range of the trusted ones."""
+        problem, data = self.origin.model.problem, self.origin.model.trusted.learnt
+        outputs = np.s_[..., : problem.output_dim]
+        seen = np.r_[data.points[outputs], data.next_states, self.origin.state[None][outputs]]
+        seen, readings = problem.near_limits(seen), problem.near_limits(means[outputs])
+        return np.abs(readings - np.clip(readings, seen.min(0), seen.max(0)))

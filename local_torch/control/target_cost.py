@@ -1,0 +1,112 @@
+"""LocAL's quadratic tracking cost, and the choices of its weight matrix Q."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.checks import Array
+from local_torch.control.mpc import Cost
+from local_torch.model.model import Model
+from local_torch.numerics.analytic import Differentiated, analytic
+
+_DIFFERENCE_STEP = 1e-3  # in region scales
+# Getting to the target takes inputs far outside the region, so they must be cheap.
+_INPUT_WEIGHT = 0.03
+# Nearer to the target than a tenth of the region's half width is as good as on it.
+_NEAR_ENOUGH = 0.1
+
+
+def target_cost(model: Model, target: Array, weights: Array, tracking: str) -> Cost:
+    """The logarithm of a mean over the steps of `(z_t - target)' Q (z_t - target)`.
+
+    "sum" is the paper's arithmetic mean. "closest" is the harmonic mean, which is ruled by the
+    nearest steps: a plant cannot rest at most targets, but it can pass through them.
+    """
+    power = {"sum": 1, "closest": -1}[tracking]
+    floor = weights.diagonal() @ (_NEAR_ENOUGH * model.posterior.features.scale) ** 2
+
+    def cost(points: Array) -> Differentiated:
+        error = model.problem.regressors.difference(points, target)
+        weighted = error @ weights
+        distance = np.vecdot(error, weighted) + floor
+        terms = distance**power
+        total = terms.sum(1, keepdims=True)
+        share = terms / (distance * total)
+        return np.log(total[:, 0]) / power, lambda: 2 * weighted * share[..., None]
+
+    return partial(analytic, cost)
+
+
+def target_weights(
+    choice: Any, acquisition: Callable[[Tensor], Tensor], model: Model, target: Array
+) -> Array:
+    """Q for the setting `weights`."""
+    if choice == "region":
+        return region_weights(model)
+    if choice == "lengthscales":
+        return lengthscale_weights(model, target)
+    if choice == "curvature":
+        return curvature_weights(acquisition, model, target)
+    spread = np.eye(len(target))[model.problem.regressors.acting]
+    return spread.T @ np.array(choice) @ spread
+
+
+def region_weights(model: Model) -> Array:
+    """Every state counts the same, in units of the region, however little the model knows.
+
+    Under lags, so does the step from the reading before, in units of the usual step.
+    """
+    problem, regressors, scale = (
+        model.problem,
+        model.problem.regressors,
+        model.posterior.features.scale,
+    )
+    weights = np.zeros(regressors.width)
+    weights[regressors.acting] = np.where(regressors.acting < regressors.outputs, 1, _INPUT_WEIGHT)
+    matrix = np.diag(weights / scale**2)
+    if regressors.lags > 1:
+        now, before = np.eye(regressors.width)[: 2 * regressors.outputs].reshape(
+            2, regressors.outputs, -1
+        )
+        steps = (now - before) / model.fit.point_scale[len(problem.region) :, None]
+        matrix += steps.T @ steps
+    return matrix
+
+
+def lengthscale_weights(model: Model, target: Array) -> Array:
+    """The paper's `Q = sum_d sigma_d diag(l_d ** -2)`, with sigma_d in the user's units.
+
+    It is computed as the prior variance of each partial derivative at the target, over sigma_d.
+    For the SE kernel the two are the same, and this form needs no lengthscales.
+    """
+    posterior = model.posterior
+    steps = _DIFFERENCE_STEP * posterior.features.scale
+    shifts = np.diag(steps / 2)
+    pairs = posterior.features(target + np.stack([shifts, -shifts], axis=1))
+    kernel = posterior.covariance.matrix(pairs, pairs)
+    slope_variance = (kernel[..., 0, 0] + kernel[..., 1, 1] - 2 * kernel[..., 0, 1]) / steps**2
+    return np.diag((np.maximum(slope_variance, 0) / np.sqrt(kernel[..., 0, 0])).sum(0))
+
+
+def curvature_weights(
+    acquisition: Callable[[Tensor], Tensor], model: Model, target: Array
+) -> Array:
+    """Minus half the acquisition's Hessian at the target, projected to be positive semi-definite.
+
+    On the region's edge the acquisition may curve upwards in every direction. Nothing is then
+    left to steer by, and the region weights stand in.
+    """
+    scale = model.posterior.features.scale
+    shifts = np.diag(_DIFFERENCE_STEP * scale)
+    points = torch.tensor(target + np.concatenate([shifts, -shifts]), requires_grad=True)
+    gradients = torch.autograd.grad(acquisition(points.unsqueeze(1)).sum(), points)[0].numpy()
+    ahead, behind = np.split(gradients * scale, 2)
+    hessian = (ahead - behind) / (2 * _DIFFERENCE_STEP)
+    values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 4)
+    if values.max() <= 0:
+        return region_weights(model)
+    return (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(scale, scale)

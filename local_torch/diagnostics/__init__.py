@@ -1,0 +1,1 @@
+"""Findings and the verdict on a model. They read, and change nothing."""

@@ -1,0 +1,190 @@
+"""Tests of whether a fit's residuals are the noise that it takes them for.
+
+A pattern counts only if it is both far beyond chance and a good share of the residuals, since no
+model of a real plant is exact.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.training import FIT_ERRORS, Effort
+from local_torch.learning.data import Data
+from local_torch.learning.fit import Fit
+from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
+from local_torch.posterior.factors import ExactFactor
+from local_torch.posterior.posterior import Posterior
+from local_torch.problem import Problem
+
+if TYPE_CHECKING:
+    from local_torch.learning.learner import Learner
+
+_FEWEST_ROWS, _MOST_ROWS = 40, 400
+_LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
+_LEAST_NATS = 20.0
+_CLIP = 3.0  # in RMS residuals, so that a few rows cannot make a pattern
+_LONGEST_DELAY = 8
+_SPLITS = 24
+_SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth two fits
+_OFF = 3.0  # deviations, by which the old plant must miss the new one in the median
+_SETTLING = 10  # rows, in which the innovations show the model's youth
+
+
+@dataclass(frozen=True)
+class Past:
+    nats: float
+    share: float  # of an output's residual variance that it explains
+    output: int
+    later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
+    ignores_sensors: bool = False  # noisy readings look like this too
+
+
+@dataclass(frozen=True)
+class Change:
+    output: int
+    step: int
+
+
+def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
+    """Each mimics the other, but a hidden state passes for a change far more often."""
+    learnt = data.learnt
+    if len(learnt) < _FEWEST_ROWS:
+        return None
+    recent = spread = learnt[-_MOST_ROWS:]
+    of_recent = of_spread = _exact(learner, fit, recent).factor
+    if len(learnt) > _MOST_ROWS:
+        spread = learnt[np.linspace(0, len(learnt) - 1, _MOST_ROWS).astype(int)]
+        of_spread = _exact(learner, fit, spread).factor
+    targets = learner.residuals(learner.prior(fit.prior_values), recent)
+    past = _past(learner.problem, data, recent, targets, of_recent)
+    if past is not None and fit.support is not None and past.share < _LEAST_SHARE_OVER_BUDGET:
+        past = None  # the GPs were trained on other rows, and fit these less well
+    if (change := _likeliest_change(spread, of_spread)) is not None:
+        nats = _nats_for(change, learner, fit, data, spread, of_spread)
+        if nats > (_LEAST_NATS if past is None else 2 * past.nats):
+            return change
+    return past and replace(past, ignores_sensors=learner.settings.sensor_std == 0)
+
+
+def _exact(learner: "Learner", fit: Fit, rows: Data) -> Posterior:
+    return learner.conditioned(fit, learner.prior(fit.prior_values), rows, None)
+
+
+def _clipped(residuals: Array) -> Array:
+    reach = _CLIP * np.sqrt(np.mean(residuals**2, axis=0))
+    return np.clip(residuals, -reach, reach)
+
+
+def _left(regressors: Array, residuals: Array) -> Array:
+    """Per output, the sum of squares that least squares leaves."""
+    rest = residuals - regressors @ np.linalg.lstsq(regressors, residuals, rcond=1e-7)[0]
+    return np.square(rest).sum(0) + 1e-300
+
+
+def _strongest(found: list[Past]) -> Past | None:
+    return max(found, key=lambda past: past.share, default=None)
+
+
+def _past(
+    problem: Problem, data: Data, rows: Data, targets: Array, factor: ExactFactor
+) -> Past | None:
+    """The innovations are independent of all that came before, if the window holds the state.
+
+    Each regressor also comes whitened, as the GP would see it if it were part of its mean. A GP
+    may also have learnt the path by heart, so plain least squares competes with it as well.
+    """
+    regressors, outputs, lags = problem.regressors, problem.output_dim, problem.lags
+    table = data.points[:, regressors.newest]
+    inputs, delays = np.arange(outputs, table.shape[1]), np.array(problem.delays)
+
+    def both_ways(columns: Array) -> Array:
+        whitened = factor.whitener @ columns
+        both = np.concatenate([np.broadcast_to(columns, whitened.shape), whitened], axis=-1)
+        return both / np.maximum(np.abs(both).max(1, keepdims=True), 1e-300)
+
+    basis = np.c_[np.ones(len(rows)), factor.support]
+    known, found = both_ways(basis), []
+    exact = NEGLIGIBLE**2 * np.square(targets).sum(0) + 1e-300  # as good as no error at all
+    misses = np.median(np.abs(factor.weights / factor.whitener.diagonal(0, -2, -1)), axis=1)
+    is_exact = len(rows) * misses**2 < exact
+    for later in range(_LONGEST_DELAY + 1):
+        back = lags + max(later - 1, 0)
+        has_past = rows.linked >= back + delays.max()
+        steps = np.where(has_past, rows.steps, rows.steps[-1])
+        chosen = has_past & (np.arange(len(rows)) >= _SETTLING)
+        spare, count = chosen.sum() - known.shape[-1], 2 * len(inputs) + 2 * outputs * (not later)
+        if spare < max(_FEWEST_ROWS / 2, 3 * count):
+            continue
+        added = table[steps[:, None] - back - delays, inputs] - table[steps][:, inputs]
+        if not later:
+            step = problem.difference(table[steps - back], table[steps - back + 1])[:, :outputs]
+            added = np.c_[added, step]
+        added = added * has_past[:, None]
+        innovations = _clipped(factor.weights.T[chosen]).T
+        parts = zip(known[:, chosen], both_ways(added)[:, chosen], innovations, strict=True)
+        beside_gp = np.array([_left(np.c_[k, a], z) / _left(k, z) for k, a, z in parts])
+        plain, wanted = np.c_[basis, added][chosen], targets[chosen]
+        left = _left(plain / np.maximum(np.abs(plain).max(0), 1e-300), wanted)
+        of_gp = np.exp(-2 * np.log(factor.whitener.diagonal(0, -2, -1)[:, chosen]).mean(1))
+        of_gp = spare * of_gp * np.minimum(np.square(innovations).mean(1), 1) + 1e-300
+        alone = np.maximum(left, exact) / np.minimum(of_gp, _left(basis[chosen], wanted))
+        ratios = np.where(is_exact, 1, np.minimum(beside_gp, alone))
+        nats = -(spare * np.log(ratios.min()) + count * np.log(spare)) / 2
+        share = 1 - ratios.min() * spare / (spare - count)
+        if nats > _LEAST_NATS and share > _LEAST_SHARE:
+            found.append(Past(nats, share, int(ratios.argmin()), later))
+    # One more lag holds the nearest input too, so a delay is named if that alone does as well.
+    late = _strongest([past for past in found if past.later])
+    best = _strongest(found)
+    return late if late and best and late.share > 0.9 * best.share else best
+
+
+def _likeliest_change(rows: Data, factor: ExactFactor) -> Change | None:
+    """The step from which on an added affine term would make the data likeliest.
+
+    The residuals alone may show nothing, since a GP can learn both plants by heart.
+    """
+    basis = np.c_[np.ones(len(rows)), factor.support]
+    width, last = basis.shape[1], len(rows) - _SETTLING
+
+    def explained(split: int) -> Array:
+        whitened = factor.whitener[:, split:, split:] @ basis[split:]
+        pairs = zip(whitened, factor.weights[:, split:], strict=True)
+        return np.array([values @ values - _left(columns, values) for columns, values in pairs])
+
+    def best_of(splits: Array) -> int:
+        return int(min(splits, key=lambda split: -explained(split).max()))
+
+    first, gap = _FEWEST_ROWS // 2, len(rows) // _SPLITS + 1
+    split = best_of(np.r_[first:last:gap, last])
+    if explained(split).max() < width + _SUSPICION * np.sqrt(2 * width):
+        return None
+    split = best_of(np.arange(max(split - gap, first), min(split + gap, last) + 1))
+    return Change(int(explained(split).argmax()), int(rows.steps[split]))
+
+
+def _nats_for(
+    change: Change, learner: "Learner", fit: Fit, data: Data, rows: Data, whole: ExactFactor
+) -> float:
+    """By how much two models explain the rows better than one; 0 unless the two disagree."""
+    fresh = replace(fit, support=None, stretches=None, parameters=learner.initial_fit().parameters)
+    efforts, output = [Effort.RESTART] * len(fit.parameters), change.output
+    parts = [rows[rows.steps < change.step], rows[rows.steps >= change.step]]
+    try:
+        fits = [
+            learner.trained(fresh, replace(data, usable=np.isin(data.steps, part.steps)), efforts)
+            for part in parts
+        ]
+    except FIT_ERRORS:
+        return 0.0
+    posteriors = [_exact(learner, *pair) for pair in zip(fits, parts, strict=True)]
+    gain = sum(posterior.factor.evidence for posterior in posteriors) - whole.evidence
+    old, new = posteriors[0], parts[1]
+    misses = learner.residuals(learner.prior(fits[0].prior_values), new) - old.mean(new.points)
+    variance = old.variance(new.points) + old.noise_at(new.points).T
+    if (band := fits[0].band(new)) is not None:
+        variance = variance + band[..., 0].T
+    off = np.median(np.abs(misses / np.sqrt(variance))[:, output])
+    return float(gain[output]) if off > _OFF else 0.0

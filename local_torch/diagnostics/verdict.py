@@ -1,0 +1,141 @@
+"""A verdict on a model, from a test on its latest transitions."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.diagnostics.findings import Finding, findings
+from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
+from local_torch.numerics.threads import single_thread
+from local_torch.wording import as_text
+
+if TYPE_CHECKING:
+    from local_torch.model.model import Model
+
+_REGION_POINTS = 512
+_LEAST_COVERAGE, _LEAST_IN_FORECASTS = 0.75, 0.5  # the errors of a forecast go together
+_BEATEN = 1.25  # a baseline must win by more than chance
+_ROUGH = 0.2  # an error above this share of a step's usual change
+
+
+class Printed(str):
+    """Text that has been printed, and that a prompt need not show again."""
+
+    def __repr__(self) -> str:
+        return ""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    model: "Model"
+    held_out: HeldOut | None
+    findings: list[Finding]
+    points: Array  # of the region
+    std: Array  # (points, outputs): the model's, there
+
+    @staticmethod
+    @single_thread()
+    def of(model: "Model") -> "Verdict":
+        points = model.region_points(_REGION_POINTS, seed=1)
+        std = np.sqrt(model.variance(points))
+        return Verdict(model, HeldOut.of(model), findings(model), points, std)
+
+    @property
+    def estimates(self) -> Array:
+        return np.sqrt(np.mean(self.std**2, axis=0))
+
+    @property
+    def unsureness(self) -> Array:
+        """Per point: the largest deviation among the outputs, in half widths of the region."""
+        return (self.std / self.model.fit.point_scale[: self.std.shape[1]]).max(1)
+
+    @single_thread()
+    def doubts(self) -> list[str]:
+        """Each reason not to rely on it, besides the findings."""
+        model, test = self.model, self.held_out
+        if test is None:
+            return [f"A test takes at least {FEWEST_TESTABLE} trusted transitions."]
+        learnt, outputs, doubts = model.trusted.learnt, model.problem.output_dim, []
+        if (model.posterior.features.remoteness(learnt.points) < NEAR).sum() < FEWEST_NEAR:
+            doubts.append("Hardly any of its data lie in the region, so it can only guess there.")
+        changes = model.problem.difference(
+            model.step(self.points), self.points[:, : model.problem.regressors.size]
+        )
+        usual = np.sqrt(np.mean(changes[:, :outputs] ** 2, axis=0))
+        count, in_forecasts = test.is_near.sum(), test.forecast_coverage
+        for output, name in enumerate(model.problem.labels[:outputs]):
+            ours, share = test.rmse("model")[output], test.coverage[output]
+            if share < min(_LEAST_COVERAGE, 1 - 2.5 / count):
+                doubts.append(f"Its 95% bands hold only {share:.0%} of the held-out {name}.")
+            elif in_forecasts is not None and (share := in_forecasts[output]) < _LEAST_IN_FORECASTS:
+                doubts.append(f"Over several steps its bands hold only {share:.0%} of {name}.")
+            rival = min(test.baselines, key=lambda key: test.rmse(key)[output])
+            theirs = test.rmse(rival)[output]
+            if ours > _BEATEN * theirs + 1e-6 * model.fit.point_scale[output]:
+                doubts.append(
+                    f"On {name} the baseline '{rival}' wins: {theirs:.3g} against {ours:.3g}."
+                )
+            floor = max(np.hypot(model.noise_std, model.sensor_std)[output], _ROUGH * usual[output])
+            if (estimate := self.estimates[output]) > floor:
+                doubts.append(
+                    f"It is still rough on {name}: it expects an error of {estimate:.3g}, where a "
+                    f"step changes that by {usual[output]:.3g}. Explore further."
+                )
+        return doubts
+
+    @property
+    def is_sound(self) -> bool:
+        is_mended = all(finding.kind in ("outlier", "frozen") for finding in self.findings)
+        return is_mended and not self.doubts()
+
+    def headline(self, other_doubts: int = 0) -> str:
+        if self.held_out is None:
+            return "Too early to judge."
+        if other_doubts or not self.is_sound:
+            return "Do not rely on this model yet."
+        aside = ", with some data set aside" if self.findings else ""
+        return f"No fault was found with this model in its region{aside}."
+
+    def least_sure(self) -> str:
+        problem = self.model.problem
+        worst = self.points[self.unsureness.argmax(), problem.regressors.acting]
+        place = ", ".join(f"{n} = {v:.3g}" for n, v in zip(problem.labels, worst, strict=True))
+        ratio = self.unsureness.max() / max(np.median(self.unsureness), 1e-300)
+        return f"It is least sure near {place}, with {ratio:.2g} times its usual deviation."
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One per output, in its own units."""
+        model, columns = self.model, {"estimated_error": self.estimates}
+        columns |= {"process_noise": model.noise_std, "sensor_noise": model.sensor_std}
+        if (test := self.held_out) is not None:
+            columns |= {"held_out_error": test.rmse("model"), "in_95%_band": test.coverage}
+            columns |= {f"{name}_baseline": test.rmse(name) for name in test.baselines}
+        return [
+            {"output": name} | {key: float(values[output]) for key, values in columns.items()}
+            for output, name in enumerate(model.problem.labels[: model.problem.output_dim])
+        ]
+
+    def basis(self) -> str:
+        text = (
+            f"It has learnt from {len(self.model.trusted.learnt)} of {len(self.model)} transitions."
+        )
+        if (test := self.held_out) is None:
+            return text
+        return (
+            f"{text} The held-out error is that of one step, noise included, on "
+            f"{test.is_near.sum()} of the latest, predicted from the earlier ones with the same "
+            "hyperparameters."
+        )
+
+    def text(self) -> str:
+        rows = self.rows()
+        lines = [
+            self.headline(),
+            *self.doubts(),
+            *(f"{f.kind}: {f.message}" for f in self.findings),
+        ]
+        return "\n".join(
+            [*lines, "", as_text(rows, list(rows[0])), "", self.basis(), self.least_sure()]
+        )

@@ -1,0 +1,1 @@
+"""Prior plus posterior: step, Jacobian, variance and propagation, however they were learnt."""

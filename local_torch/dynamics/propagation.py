@@ -1,0 +1,156 @@
+"""Carries a Gaussian belief about the state along a sequence of inputs, by linearisation.
+
+The mean follows the mean model, at whose points the Jacobians and the model's errors are taken.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.checks import Array
+from local_torch.dynamics.prior import Prior
+from local_torch.dynamics.spreading import BLOCK, Errors, Spreading
+from local_torch.posterior.posterior import Posterior
+from local_torch.problem.regressors import Regressors
+
+# From a step and the state's covariance there: how the inputs answer the state, (batch, inputs,
+# states), and the covariance that they get from the sensors, (batch, inputs, inputs).
+Gains = Callable[[int, Array], tuple[Array, Array]]
+
+
+def mean_paths(prior: Prior, posterior: Posterior, state: Array, plans: Array) -> Array:
+    """(batch, steps, inputs) -> (batch, steps + 1, states)"""
+    regressors, means = posterior.features.problem.regressors, [np.tile(state, (len(plans), 1))]
+    with np.errstate(all="ignore"):
+        for inputs in plans.swapaxes(0, 1):
+            points = np.concatenate([means[-1], inputs], axis=-1)
+            means.append(regressors.following(points, prior(points) + posterior.mean(points)))
+    return np.stack(means, axis=1)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Along a batch of mean paths."""
+
+    covariances: Array  # (batch, steps + 1, states, states)
+    slopes: Array  # (batch, steps, states, states + inputs), with any feedback closed
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def along(
+        prior: Prior,
+        posterior: Posterior,
+        means: Array,
+        plans: Array,
+        start: Array | None,
+        gains: Gains | None = None,
+        jointly: bool = True,
+    ) -> "Linearised":
+        """Unless `jointly`, the errors of all steps count as independent."""
+        regressors, (batch, steps, _) = posterior.features.problem.regressors, plans.shape
+        states, points = regressors.size, np.concatenate([means[:, :-1], plans], axis=-1)
+        rows = points.reshape(batch * steps, regressors.width)
+        slopes = regressors.following_slopes(prior.jacobian(rows) + posterior.mean_jacobian(rows))
+        slopes = slopes.reshape(batch, steps, states, regressors.width)
+        covariances = np.zeros((batch, steps + 1, states, states))
+        covariances[:, 0] = 0 if start is None else start
+        spreading = Spreading(states, regressors.outputs, means)
+        for step in range(steps):
+            if step % BLOCK == 0:
+                ahead = slice(step, step + BLOCK)
+                errors = _errors(posterior, points[:, ahead], means[:, 1:][:, ahead])
+            by_state, by_input = slopes[:, step, :, :states], slopes[:, step, :, states:]
+            added = spreading.fresh(errors, step % BLOCK)
+            if gains is not None:
+                gain, jitter = gains(step, covariances[:, step])
+                by_state += by_input @ gain
+                added += by_input @ jitter @ by_input.mT
+            if jointly:
+                added += spreading.repeated(by_state, errors, step % BLOCK)
+            covariances[:, step + 1] = by_state @ covariances[:, step] @ by_state.mT + added
+        return Linearised(covariances, slopes)
+
+
+def _errors(posterior: Posterior, points: Array, following: Array) -> Errors:
+    outputs, (batch, steps, _) = len(posterior.noise), points.shape
+    covariance = posterior.covariance_within(points).swapaxes(0, 1)
+    diagonal = np.einsum("...ii->...i", covariance)
+    diagonal[...] = np.maximum(diagonal, 0) + posterior.noise[:, None]
+    if posterior.extrapolation:
+        readings = following[..., :outputs]
+        covariance += posterior.extrapolation.covariance(
+            posterior.features(points), readings, np.asarray
+        )
+    loadings = np.empty((batch, outputs, steps, 0))
+    if posterior.spread is not None:
+        by_row = posterior.spread.loadings(torch.tensor(np.concatenate(points))).detach().numpy()
+        loadings = by_row.reshape(outputs, batch, steps, -1).swapaxes(0, 1)
+    return Errors(covariance, loadings)
+
+
+def errors_of_tensors(posterior: Posterior, points: Tensor, following: Tensor) -> Errors:
+    """Along one trajectory, (steps, states + inputs), with the next states that it predicts."""
+    outputs, steps = len(posterior.noise), len(points)
+    covariance = posterior.covariance_of_tensor(points[None])[:, 0]
+    rounding = (-covariance.diagonal(0, -2, -1)).clamp_min(0)
+    covariance = covariance + (rounding + torch.tensor(posterior.noise)[:, None]).diag_embed()
+    if posterior.extrapolation:
+        features, readings = posterior.features.of_tensor(points), following[:, :outputs]
+        doubted = posterior.extrapolation.covariance(features[None], readings[None], torch.tensor)
+        covariance = covariance + doubted[0]
+    if posterior.spread is None:
+        return Errors(covariance, points.new_zeros(outputs, steps, 0))
+    return Errors(covariance, posterior.spread.loadings(points))
+
+
+def linearised_of_tensors(
+    prior: Prior, posterior: Posterior, state: Tensor, plan: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Means and covariances for one plan from an exact state, differentiable."""
+    visited, states = [state], len(state)
+    for inputs in plan:
+        point = torch.cat([visited[-1], inputs])[None]
+        visited.append(mean_step(prior, posterior, point)[0])
+    means = torch.stack(visited)
+    rows = torch.cat([means[:-1], plan], dim=-1)
+    spreading = Spreading(states, len(posterior.noise), state)
+    covariances = [state.new_zeros(states, states)]
+    for step, slope in enumerate(jacobian_of_tensor(prior, posterior, rows)[..., :states]):
+        if step % BLOCK == 0:
+            ahead = slice(step, step + BLOCK)
+            errors = errors_of_tensors(posterior, rows[ahead], means[1:][ahead])
+        added = spreading.fresh(errors, step % BLOCK)
+        added = added + spreading.repeated(slope, errors, step % BLOCK)
+        covariances.append(slope @ covariances[-1] @ slope.mT + added)
+    return means, torch.stack(covariances)
+
+
+def jacobian_of_tensor(prior: Prior, posterior: Posterior, rows: Tensor) -> Tensor:
+    """Of the mean model: (rows, states, states + inputs)."""
+
+    def summed(points: Tensor) -> Tensor:
+        return mean_step(prior, posterior, points).sum(0)
+
+    return torch.func.jacrev(summed)(rows).transpose(0, 1)
+
+
+def mean_step(prior: Prior, posterior: Posterior, points: Tensor) -> Tensor:
+    readings = prior.of_tensor(points) + posterior.mean_of_tensor(points)
+    return following(posterior.features.problem.regressors, points, readings)
+
+
+def following(regressors: Regressors, points: Tensor, readings: Tensor) -> Tensor:
+    """`Regressors.following` for tensors."""
+    return (
+        torch.cat([readings, points[..., regressors.shifted]], dim=-1)
+        if regressors.span
+        else readings
+    )
+
+
+def padded(regressors: Regressors, per_output: Tensor) -> Tensor:
+    """`Regressors.padded` for tensors."""
+    return torch.nn.functional.pad(per_output, (0, regressors.size - regressors.outputs))

@@ -1,0 +1,65 @@
+"""Under lags, the points that stand for the region: windows that the plant can produce there.
+
+A box over a window's columns would consist almost wholly of windows that cannot occur.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.dynamics.region_points import spread_over
+from local_torch.problem.regions import Points
+
+if TYPE_CHECKING:
+    from local_torch.model.model import Model
+
+_RUNS = 96
+_FAR = 3.0  # outside the region, in its half widths: such a run has diverged
+_STEPS = 12  # after each run has replaced the window that it began with
+
+
+def reachable_points(model: "Model", count: int, seed: int) -> Array:
+    """From runs of the mean model under the region's inputs: the windows that lie in the region.
+
+    Each run begins with a window that was seen, moved to a point of the region, and so with a
+    motion that the plant has shown. If too few stay inside, the nearest ones make up the number.
+    """
+    problem, regressors, features = (
+        model.problem,
+        model.problem.regressors,
+        model.posterior.features,
+    )
+    region, outputs, rng = problem.reachable_region, regressors.outputs, np.random.default_rng(seed)
+    places = spread_over(problem, region, max(_RUNS, count), seed)
+    points = places[:, regressors.quantity]
+    if len(seen := model.trusted.learnt.points):
+        weights = 1 / (1 + features.remoteness(seen))
+        seen = seen[rng.choice(len(seen), len(places), p=weights / weights.sum())]
+        motion = regressors.difference(seen, seen[:, regressors.quantity.clip(max=outputs - 1)])
+        # Half of them slower, since fast ones soon leave the region.
+        pace = np.minimum(rng.uniform(0, 2, (len(places), 1)), 1)
+        points[:, : regressors.readings] += pace * motion[:, : regressors.readings]
+    visited, inputs = [], places[:, outputs:]
+    switching = rng.uniform(0.1, 1, (len(places), 1))
+    with np.errstate(all="ignore"):
+        for _ in range(regressors.lags + _STEPS):
+            wanted = problem.on_levels(region.at(rng.random(places.shape)), region)[:, outputs:]
+            if isinstance(region, Points):  # the inputs that go with where it is
+                here = np.c_[points[:, :outputs], inputs]
+                here = region.centre + problem.difference(here, region.centre)
+                wanted = region.nearest(here, (*range(outputs),))[0][:, outputs:]
+            wanted = np.where(rng.random(inputs.shape) < switching, wanted, inputs)
+            inputs = problem.admissible(wanted, inputs)
+            visited.append(np.c_[points[:, : regressors.size], inputs])
+            points = model.step(visited[-1])
+        pool = rng.permutation(np.concatenate(visited[regressors.lags - 1 :]))
+        pool = np.r_[
+            pool, places[:, regressors.quantity]
+        ]  # at rest, in case every run has diverged
+        offsets = np.abs(regressors.difference(pool, region.centre[regressors.quantity]))
+        excess = ((offsets - region.half_width[regressors.quantity]) / features.scale).max(1)
+        if isinstance(region, Points):
+            excess = np.maximum(excess, np.sqrt(features.remoteness(pool)))
+    excess[-len(places) :] = _FAR
+    return pool[np.argsort(excess.clip(min=0), kind="stable")[:count]]

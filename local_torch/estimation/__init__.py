@@ -1,0 +1,1 @@
+"""From readings to a belief: the state, the disturbance and the health of each sensor."""

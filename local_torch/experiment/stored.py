@@ -1,0 +1,103 @@
+"""A stored run, fit or ask/tell folder, to read from or to start from."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from local_torch import registry
+from local_torch.errors import LocalTorchError
+from local_torch.explorer import Explorer, saving
+from local_torch.explorer.planning.course import PlanRecord
+from local_torch.explorer.setup import Setup, code_needed
+from local_torch.problem import Problem
+from local_torch.settings import Settings
+from local_torch.storage import files
+from local_torch.storage.checkpoint import read_checkpoint
+from local_torch.storage.journal import LOADED, Entries, read_journal
+from local_torch.strategies.random import Random
+
+_OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust")
+
+
+@dataclass(frozen=True)
+class Stored:
+    file: Path
+    content: dict[str, Any]
+
+    @staticmethod
+    def at(path: Path) -> "Stored":
+        file = path / files.CHECKPOINT if path.is_dir() else path
+        return Stored(file, read_checkpoint(file))
+
+    @property
+    def switched_at(self) -> int:
+        return self.content["progress"].get("switched_at", 0)
+
+    def adopted(self, problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+        """With its lags, delay and kind of model, wherever these are left at their defaults."""
+        setup = self.content["setup"]
+        theirs = Problem.from_dict(setup["problem"])
+        sizes = [(p.output_dim, p.input_dim) for p in (theirs, problem)]
+        if sizes[0] != sizes[1]:
+            raise LocalTorchError(
+                f"{self.file} has {sizes[0]} states and inputs, and the plant {sizes[1]}"
+            )
+        if not problem.regressors.span:
+            problem = replace(problem, lags=theirs.lags, delay=theirs.delay)
+        usual, stored = Settings(), setup["settings"]
+        taken = {n: stored[n] for n in _OF_THE_MODEL if getattr(settings, n) == getattr(usual, n)}
+        is_usual = (settings.kernel, settings.gp) == (usual.kernel, usual.gp)
+        if is_usual and stored["kernel"].get("name") in registry.names("kernel"):
+            taken["kernel"] = registry.Named.from_dict("kernel", stored["kernel"])
+        return problem, replace(settings, **taken)
+
+    def missing(self, given: dict[str, Any]) -> list[str]:
+        """The model's parts that are the user's own code, and not among those given."""
+        needed = code_needed(self.content["setup"]) & {"prior", "kernel", "gp"}
+        return sorted(part for part in needed if given.get(part) is None)
+
+    def explorer(self, given: dict[str, Any], names: Any = None) -> Explorer:
+        """To read from: nothing is planned, and nothing is written."""
+        stand_ins = {"strategy": Random(), "acquisition": "mutual_information", "fallback": False}
+        needed = code_needed(self.content["setup"])
+        parts = dict.fromkeys(["prior", "kernel", "gp"]) | given
+        parts |= {part: value if part in needed else None for part, value in stand_ins.items()}
+
+        def make(setup: Setup) -> Explorer:
+            problem = replace(setup.problem, names=setup.problem.names or names)
+            return Explorer(problem, setup.strategy, setup.seed, **vars(setup.settings))
+
+        return saving.load(make, self.file, parts, planning=False)
+
+    def data_only(self, names: Any = None) -> Explorer:
+        """With the transitions and the records, where the model cannot be had."""
+        setup, progress = self.content["setup"], self.content["progress"]
+        problem = Problem.from_dict({"names": names} | setup["problem"])
+        is_known = "strategy" not in code_needed(setup)
+        strategy = registry.Named.from_dict("strategy", setup["strategy"]) if is_known else Random()
+        explorer, entries = Explorer(problem, strategy), self._entries(problem)
+        explorer._progress.history.resets.update(progress.get("resets", []))
+        explorer._progress.records = [PlanRecord(**record) for record in progress["records"]]
+        explorer._progress.switched_at = self.switched_at
+        if entries.sources:
+            explorer._learn(entries)
+        return explorer
+
+    def tell(self, explorer: Explorer) -> None:
+        entries = self._entries(explorer.problem)
+        x, u = np.split(entries.points, [explorer.problem.output_dim], axis=1)
+        continues = ~np.isin(range(len(x)), self.content["progress"].get("resets", []))
+        kept = np.array([not source.endswith(LOADED) for source in entries.sources], dtype=bool)
+        continues &= np.roll(kept, 1)
+        explorer.tell_many(x[kept], u[kept], entries.next_states[kept], continues[kept])
+        explorer.reset()
+
+    def _entries(self, problem: Problem) -> Entries:
+        history, journal = self.content["progress"]["history"], self.file.with_name(files.JOURNAL)
+        entries = Entries(history["sources"], history["points"], history["next_states"])
+        if self.file.name != files.CHECKPOINT or not journal.exists():
+            return entries
+        journalled = read_journal(journal, problem.output_dim, problem.input_dim)
+        return max(entries, journalled, key=lambda found: len(found.sources))

@@ -1,0 +1,71 @@
+"""All that a refit decides."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.sensors import unit_bands
+from local_torch.learning.data import Data
+
+
+class Cause(IntEnum):
+    """Why a transition is set aside. The numbers are stored."""
+
+    NONE = 0
+    READING = 1  # it ends in a bad reading
+    SPOILT = 2  # it begins with one, or its window holds one
+    FROZEN = 3  # it ends in a frozen reading
+    THAWING = 4  # its window holds one
+    STOP = 5  # it hits a saturation or an end stop
+    STEP = 6  # the plant did go there, but unlike in any other step
+    LOAD = 7  # a load may have acted already, before tracking noticed it
+
+
+ENDS_BADLY = (Cause.READING, Cause.FROZEN)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """With the data, it determines the posterior."""
+
+    count: int  # transitions that it saw
+    point_scale: Array  # see `feature_scale`
+    target_scale: Array  # (outputs,)
+    parameters: Array  # (outputs, raw parameters of one GP)
+    support: Array | None = None  # indices of the points kept, once over budget
+    failures: int = 0
+    prior_values: Array | None = None  # the prior model's parameters, if they are learnt
+    sensor: Array | None = None  # (outputs,): the sensors' variances, unless they count as exact
+    slopes: Array | None = None  # (count, outputs, readings): see `unit_bands`
+    stretches: Array | None = None  # over budget: indices to train on instead of the support
+    causes: Array | None = None  # (count,): a `Cause` each, unless all data are taken on trust
+    stops: Array | None = None  # see `Stops`
+    first: int = 0  # under `memory`, the first transition that is learnt from
+
+    def trusted(self, data: Data) -> Data:
+        """The first `count` transitions, with those that are set aside or forgotten unusable."""
+        usable = data.usable & (data.steps >= self.first)
+        return replace(data, usable=usable if self.causes is None else usable & (self.causes == 0))
+
+    def kept(self, data: Data) -> Data:
+        """The transitions on which the GPs are trained."""
+        rows = self.support if self.stretches is None else self.stretches
+        return (data if rows is None else data[rows]).learnt
+
+    def band(self, data: Data, slopes: Array | None = None) -> Array | None:
+        """The sensors' share of the noise on `data`, by default with the fit's own slopes."""
+        if self.sensor is None or self.slopes is None:
+            return None
+        slopes = self.slopes[data.steps] if slopes is None else slopes
+        bands = unit_bands(slopes, data.linked)
+        return sum(map(np.multiply, self.sensor, bands), np.zeros(1))
+
+    def typical_band(self, data: Data) -> Array | None:
+        """(outputs, 1 + lags): what to expect along a plan, from the mean slopes on `data`."""
+        if self.sensor is None or self.slopes is None or not len(data):
+            return None
+        mean = self.slopes[data.steps].mean(0)
+        rows = np.arange(1 + mean.shape[1] // len(mean))
+        return np.tensordot(self.sensor, unit_bands(np.array([mean] * len(rows)), rows), 1)[:, -1]

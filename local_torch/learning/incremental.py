@@ -1,0 +1,137 @@
+"""Adds the transitions since the last fit to its posterior, without training.
+
+One that lies far off is held back, with those that share its reading, until a fit has judged it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.dynamics.prior import Prior
+from local_torch.learning.data import Data
+from local_torch.learning.fit import ENDS_BADLY, Fit
+from local_torch.learning.learner import Learner
+from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
+from local_torch.learning.screening.screening import FEWEST_SCREENED
+from local_torch.learning.screening.signatures import ABSURD
+from local_torch.posterior.extrapolation import Extrapolation, Stops, UnexcitedDirections
+from local_torch.posterior.posterior import Posterior
+
+FAR_OFF = 8.0  # deviations
+
+
+@dataclass(frozen=True)
+class IncrementalPosterior:
+    learner: Learner
+    fit: Fit
+    prior: Prior
+    posterior: Posterior
+    innovations: Array  # (states, transitions since the fit); 0 for one that was not looked at
+    slopes: Array | None  # under sensor noise, those of the last few transitions
+    learnt: Array  # per transition since the first
+    holding: Array  # per transition since the fit: how many more share a doubtful reading
+    hold: int  # the same, for the last transition
+
+    @staticmethod
+    def at_fit(learner: Learner, fit: Fit, prior: Prior, data: Data) -> "IncrementalPosterior":
+        seen, lags, hold = fit.trusted(data[: fit.count]), learner.problem.lags, 0
+        posterior = learner.posterior(fit, prior, seen)
+        if fit.causes is not None:
+            stops = None if fit.stops is None else Stops(fit.stops)
+            unexcited = UnexcitedDirections.of(posterior.features, seen.learnt.points)
+            posterior = replace(posterior, extrapolation=Extrapolation(stops, unexcited))
+            bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
+            hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
+        slopes = None if fit.slopes is None else fit.slopes[-lags:]
+        innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)
+        return IncrementalPosterior(
+            learner, fit, prior, posterior, innovations, slopes, seen.usable, holding, hold
+        )
+
+    @np.errstate(invalid="ignore")  # an absurd reading gives NaN, which counts as far off
+    def extended(self, data: Data) -> "IncrementalPosterior":
+        """To all of `data`, which begins with what is known."""
+        state = self._with_all(data) or self
+        while len(state.learnt) < len(data):
+            state = state._with_next(data)
+        return state
+
+    def _with_all(self, data: Data) -> "IncrementalPosterior | None":
+        """The same as row by row, and quicker; None if a row may have to be held back."""
+        new, posterior = data[len(self.learnt) :], self.posterior
+        if not len(new) or posterior.extrapolation or self.hold or self.slopes is not None:
+            return None
+        innovations = np.zeros((len(posterior.noise), len(new)))
+        if len(learnt := new.learnt):
+            residuals = self.learner.residuals(self.prior, learnt)
+            posterior = posterior.extended(learnt.points, residuals)
+            innovations[:, new.usable] = posterior.factor.innovations
+        if self.fit.causes is not None and not (np.abs(innovations) <= FAR_OFF).all():
+            return None
+        return self._advanced(posterior, innovations, new.usable, self.slopes, 0)
+
+    def _with_next(self, data: Data) -> "IncrementalPosterior":
+        row, lags = len(self.learnt), self.learner.problem.lags
+        one, posterior, slopes = data[row : row + 1], self.posterior, self.slopes
+        innovations, band = np.zeros((len(posterior.noise), 1)), None
+        if slopes is not None:
+            # Each transition's noise has the slopes of the model just before it.
+            slope = self.learner.sensor_noise.slopes(self.prior, posterior, one.points)
+            slopes = np.r_[slopes[-lags:], slope]
+        skipped = np.zeros(1, dtype=bool)
+        if self.hold and one.depths[0]:
+            is_frozen = (one.next_states == one.points[:, : len(innovations)]).any()
+            hold = lags if is_frozen else self.hold - 1
+            return self._advanced(posterior, innovations, skipped, slopes, hold)
+        stops = posterior.extrapolation.proven_stops
+        if not one.usable[0] or (stops is not None and stops.touched_by(one.next_states)[0]):
+            return self._advanced(posterior, innovations, skipped, slopes, 0)
+        if slopes is not None:
+            rows = slice(row + 1 - len(slopes), row + 1)
+            recent = replace(data[rows], usable=np.r_[self.learnt[rows], True])
+            band = self.fit.band(recent.learnt, slopes[recent.usable])
+        residuals = self.learner.residuals(self.prior, one)
+        longer = posterior.extended(one.points, residuals, None if band is None else band[:, -1:])
+        innovations = longer.factor.innovations
+        if self._is_far_off(one, residuals, innovations[:, 0]):
+            return self._advanced(posterior, innovations, skipped, slopes, lags)
+        if longer.extrapolation.unexcited is not None:
+            unexcited = UnexcitedDirections.of(
+                longer.features, data.points[: row + 1][np.r_[self.learnt, True]]
+            )
+            longer = replace(
+                longer, extrapolation=replace(longer.extrapolation, unexcited=unexcited)
+            )
+        return self._advanced(longer, innovations, ~skipped, slopes, 0)
+
+    def _is_far_off(self, one: Data, residuals: Array, innovations: Array) -> bool:
+        fit, posterior = self.fit, self.posterior
+        if fit.causes is None or (np.abs(innovations) <= FAR_OFF).all():
+            return False
+        miss = np.abs(residuals - posterior.mean(one.points))[0]
+        least = FAR_OFF * NEGLIGIBLE * fit.target_scale
+        if posterior.extrapolation:
+            extrapolation = posterior.extrapolation_variance(one.points, one.next_states)[0]
+            least = np.maximum(least, FAR_OFF * np.sqrt(extrapolation))
+        if fit.count < FEWEST_SCREENED:
+            least = ABSURD * fit.point_scale[: len(miss)]
+        return bool((~(np.abs(innovations) <= FAR_OFF) & ~(miss <= least)).any())
+
+    def _advanced(
+        self,
+        posterior: Posterior,
+        innovations: Array,
+        learnt: Array,
+        slopes: Array | None,
+        hold: int,
+    ) -> "IncrementalPosterior":
+        return replace(
+            self,
+            posterior=posterior,
+            innovations=np.c_[self.innovations, innovations],
+            slopes=slopes,
+            learnt=np.r_[self.learnt, learnt],
+            holding=np.r_[self.holding, np.full(len(learnt), hold)],
+            hold=hold,
+        )

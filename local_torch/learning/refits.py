@@ -1,0 +1,83 @@
+"""When the GPs are trained again, and how hard. It depends on the transitions alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.training import Effort
+from local_torch.learning.fit import Fit
+from local_torch.settings import Settings
+
+# Hyperparameters move with the share of the data that is new, so refits are spaced by ratio.
+_GROWTH = 1.2
+_SMALLEST_GAP = 3
+# Data that the last fit finds this many nats less likely than it should bring the next one forward.
+_SURPRISE = 15.0
+_LEAST_GROWTH = 1.03
+# With fewer points the priors decide, and there is no poor optimum worth leaving.
+_FIRST_RESTART = 16
+_ROOM = 0.1  # of `memory`
+
+
+@dataclass(frozen=True)
+class Refits:
+    """Fits on up to so many transitions of a format follow the rules that stored those."""
+
+    settings: Settings
+    format_1_transitions: int = 0
+    format_2_transitions: int = 0
+
+    def first(self, count: int, at_once: bool) -> int:
+        """Where a fit's data begin. Online it forgets early, to leave room until the next."""
+        memory = self.settings.memory
+        if memory is None:
+            return 0
+        return max(count - memory + (0 if at_once else math.ceil(_ROOM * memory)), 0)
+
+    def scheduled(self, fit: Fit) -> int:
+        """The number of transitions at which `fit` is replaced at the latest."""
+        last, memory = fit.count, self.settings.memory
+        if last == 0:
+            return min(self.settings.warmup, _SMALLEST_GAP - 1)
+        due = max(math.ceil(last * _GROWTH), last + _SMALLEST_GAP)
+        if memory is not None:
+            due = min(due, fit.first + memory + 1)
+        full = fit.first + self.settings.max_points
+        return due if last > full else min(due, full + 1)
+
+    def due(self, fit: Fit, innovations: Array, holding: Array) -> int | None:
+        """The same, if the transitions since, with these innovations (states, rows), reach it.
+
+        A fit that is early waits for the rows that tell a bad reading from a true one.
+        """
+        last = fit.count
+        counts = last + 1 + np.arange(innovations.shape[1])
+        grown = fit.first + (last - fit.first) * _LEAST_GROWTH
+        earliest = max(grown, last + _SMALLEST_GAP, self.format_1_transitions + 1)
+        early = _surprised(innovations).any(0) & (counts >= earliest) & (holding == 0)
+        reached = counts[early | (counts >= self.scheduled(fit))]
+        return int(reached[0]) if len(reached) else None
+
+    def efforts(
+        self, last: int, count: int, innovations: Array | None, states: int
+    ) -> list[Effort]:
+        """Per state. Without `innovations`, the data came all at once."""
+        doubled = count.bit_length() > last.bit_length()
+        if count <= self.format_1_transitions:
+            return [Effort(doubled)] * states
+        if innovations is None:
+            return [Effort.THOROUGH] * states
+        if count < _FIRST_RESTART:
+            return [Effort.WARM] * states
+        surprised = _surprised(innovations)[:, -1]
+        usual = Effort(doubled or self.first(count, at_once=False) > 0)
+        return [Effort.THOROUGH if flag else usual for flag in surprised]
+
+
+def _surprised(innovations: Array) -> Array:
+    """By each row, from a cumulative sum that good predictions cannot push below zero (CUSUM)."""
+    sums = np.cumsum(innovations**2 / 2 - 1, axis=1)
+    excess = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)
+    return np.logical_or.accumulate(excess > _SURPRISE, axis=1)

@@ -1,0 +1,1 @@
+"""Decides which transitions are learnt. Every spike in the data is dealt with here."""

@@ -1,0 +1,172 @@
+"""A refit that sets aside the transitions which would bend the model.
+
+Bad rows hide each other in a model that has learnt them. So whatever is suspect is left out, and
+judged by a model of the rest. What bears the signature of a fault stays out. Anything else may be
+a true surprise, and stays out only if a model that does learn it explains the data far worse.
+Where nothing stays out, the fit is the very one that `robust=False` makes.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.training import FIT_ERRORS
+from local_torch.learning.data import Data
+from local_torch.learning.fit import Cause, Fit
+from local_torch.learning.screening import signatures
+from local_torch.learning.screening.causes import ODD, Attribution, attribute
+from local_torch.learning.screening.leave_one_out import LeaveOneOut
+
+if TYPE_CHECKING:
+    from local_torch.learning.learner import Learner
+
+FEWEST_SCREENED = 12  # rows, below which a model cannot tell a fault from its own ignorance
+_SUSPECT = 5.0  # deviations
+_ROUNDS = 4
+_MOST_SUSPECTS, _MOST_UNPROVEN = 0.1, 0.1  # shares of the rows: added per round, and kept out
+_COST = 16.0  # nats, of explaining a row as a fault without a signature
+_PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
+_NEAR = 0.25  # a remoteness
+_HARM = 1.0  # nats per row of the region
+
+
+class Screening:
+    """`train` fits the usable rows of data; it is told whether it must search thoroughly."""
+
+    def __init__(
+        self, learner: "Learner", last: Fit, data: Data, train: Callable[[Data, bool], Fit]
+    ) -> None:
+        self._learner, self._problem, self._last, self._data = learner, learner.problem, last, data
+        self._train, self._fits, self._tests = train, dict[bytes, Fit](), dict[bytes, LeaveOneOut]()
+        self._before = np.zeros(len(data), dtype=np.int8)
+        if last.causes is not None:
+            self._before[: last.count] = last.causes
+        ending, holding = signatures.absurd(self._problem, data)
+        self._absurd = np.select([ending, holding], [Cause.READING, Cause.SPOILT]).astype(np.int8)
+
+    def fit(self, innovations: Array | None, searching: bool) -> Fit:
+        """With `searching`, it also looks for faults that have inflated the noise."""
+        data, absurd = self._data, self._absurd > 0
+        found = Attribution(self._absurd, np.zeros(len(data), dtype=bool), [])
+        if (data.usable & ~absurd).sum() > FEWEST_SCREENED:
+            stills = signatures.standstills(self._problem, data)
+            new = (data.steps >= self._last.count) | (self._before == Cause.STOP)
+            fixed = absurd | signatures.at_extremes(self._problem, data, data.usable & ~absurd, new)
+            for still in stills:
+                fixed |= self._spoilt(np.isin(data.steps, data.steps[still.rows]))
+            if (data.usable & ~fixed).sum() < FEWEST_SCREENED:
+                fixed, stills = absurd, []
+            suspects = self._suspects(fixed, innovations, searching)
+            if (suspects & ~absurd).any():
+                test = self._test(suspects)
+                found = attribute(
+                    self._problem, self._without(suspects), test, self._absurd, stills
+                )
+                if found.unproven.any() and self._may_be_true(found, test):
+                    found.causes[found.unproven] = Cause.NONE
+                    found.stops = [stop for stop in found.stops if stop[1]]
+                if len(data) > self._learner.refits.format_2_transitions:
+                    found.causes[self._harmful(found, test, suspects)] = Cause.STEP
+        # What a memory has let go of keeps its name.
+        causes = np.where(data.usable, found.causes, np.maximum(self._before, self._absurd))
+        stops = np.array([stop for stop, _ in found.stops]) if found.stops else None
+        return replace(self._fit(causes > 0), causes=causes, stops=stops)
+
+    def _suspects(self, fixed: Array, innovations: Array | None, searching: bool) -> Array:
+        data, last = self._data, self._last
+        suspects = fixed.copy()
+        if innovations is not None and last.count >= FEWEST_SCREENED:
+            surprising = np.r_[np.zeros(last.count), np.abs(innovations).max(0)] > _SUSPECT
+            doubted = self._spoilt(surprising | (self._before == Cause.READING))
+            doubted |= self._before > 0
+            if (doubted & ~fixed).any():
+                # The last hyperparameters clear most surprises, without the cost of training.
+                test = LeaveOneOut(self._learner, last, self._without(fixed | doubted))
+                suspects |= doubted & self._spoilt(test.scores.max(1) > ODD)
+        suspects, tried = self._if_bearable(suspects, fixed), np.zeros_like(fixed)
+        for _ in range(_ROUNDS - 1):
+            scores = self._test(suspects).scores
+            worst = np.where(data.usable & ~suspects, scores.max(1), 0)
+            if searching:
+                usual = 1.48 * np.median(scores[data.usable & ~suspects], axis=0)
+                relative = (scores / np.clip(usual, 0.02, 1)).max(1)
+                worst = np.where(tried | (worst == 0), worst, relative)
+            new = worst > max(_SUSPECT, np.quantile(worst[data.usable], 1 - _MOST_SUSPECTS))
+            widened = self._if_bearable(suspects | self._spoilt(new), suspects)
+            if np.array_equal(widened, suspects):
+                break
+            # The innocent among the earlier ones go back, since the judge needs them.
+            cleared = suspects & ~fixed & ~self._spoilt(scores.max(1) > ODD)
+            suspects, tried = widened & ~cleared, tried | widened
+        return suspects & data.usable
+
+    def _if_bearable(self, suspects: Array, otherwise: Array) -> Array:
+        left, usable = (self._data.usable & ~suspects).sum(), self._data.usable
+        return (
+            suspects if left >= max(FEWEST_SCREENED, (usable & ~otherwise).sum() / 2) else otherwise
+        )
+
+    def _may_be_true(self, found: Attribution, test: LeaveOneOut) -> bool:
+        """Whether the unproven rows are better learnt than set aside."""
+        usable = self._data.usable
+        odd = usable & found.unproven & (found.causes != Cause.SPOILT) & (test.scores.max(1) > ODD)
+        if not odd.any() or odd.sum() > max(_MOST_UNPROVEN * usable.sum(), 2):
+            return True
+        if usable.sum() < 2 * FEWEST_SCREENED:
+            return True
+        if (self._before[odd] > 0).all():
+            return False  # they have had their trial, and nothing new speaks for them
+        proven = (found.causes > 0) & ~found.unproven
+        try:
+            credulous = self._test(proven)
+        except FIT_ERRORS:
+            return False
+        test = self._test(found.causes > 0)
+        rows, outputs = np.flatnonzero(odd), test.scores[odd].argmax(1)
+        left = np.abs(credulous.misses[rows, outputs] / test.misses[rows, outputs])
+        if len(rows) > 1 and np.median(left) < _PREDICTABLE:
+            return True
+        broad = np.hypot(test.misses, test.std)
+        as_faults = -((test.misses / broad) ** 2 / 2 + np.log(broad)).sum(1) - _COST * odd
+        wary = np.where(found.unproven, as_faults, test.log_densities)
+        return bool((credulous.log_densities - wary)[usable & ~proven].sum() > 0)
+
+    def _harmful(self, found: Attribution, wary: LeaveOneOut, suspects: Array) -> Array:
+        """Odd rows outside the region that may well be true, but spoil the model inside it.
+
+        A soft end stop does that: it has no signature, and is too sharp for the discount.
+        """
+        remoteness, kept = wary.features.remoteness(self._data.points), found.causes == Cause.NONE
+        odd = suspects & kept & (remoteness > 0) & (wary.scores.max(1) > ODD)
+        inside = self._data.usable & kept & ~suspects & (remoteness < _NEAR)
+        if not odd.any() or inside.sum() < FEWEST_SCREENED or odd.sum() > _MOST_UNPROVEN * len(odd):
+            return odd & False
+        try:
+            gain = (wary.log_densities - self._test(~kept).log_densities)[inside]
+        except FIT_ERRORS:
+            return odd
+        return odd & (np.median(gain) > _HARM)
+
+    def _spoilt(self, ending: Array) -> Array:
+        return signatures.spoilt_by(ending, self._data, self._problem.lags)
+
+    def _without(self, rows: Array) -> Data:
+        return replace(self._data, usable=self._data.usable & ~rows)
+
+    def _fit(self, without: Array) -> Fit:
+        data = self._without(without)
+        if (key := data.usable.tobytes()) not in self._fits:
+            # The last hyperparameters are a poor start if they have learnt what is now left out.
+            seen = slice(self._last.count)
+            is_bent = (without & self._data.usable & (self._before == 0))[seen].any()
+            self._fits[key] = self._train(data, bool(is_bent))
+        return self._fits[key]
+
+    def _test(self, without: Array) -> LeaveOneOut:
+        data = self._without(without)
+        if (key := data.usable.tobytes()) not in self._tests:
+            self._tests[key] = LeaveOneOut(self._learner, self._fit(without), data)
+        return self._tests[key]

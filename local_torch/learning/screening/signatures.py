@@ -1,0 +1,105 @@
+"""What is suspect about transitions before any model is asked. Masks have one entry per row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.learning.data import Data
+from local_torch.problem import Problem
+
+# In ranges of the other values. Short of the second, it may be a true pulse on a quiet plant.
+ABSURD, _SENTINEL, _NEAR = 10.0, 100.0, 3.0
+_SHORTEST_FREEZE = 4
+_PILE = 0.02  # of an output's range
+
+
+def spoilt_by(ending: Array, data: Data, reach: int) -> Array:
+    """The rows marked in `ending`, and up to `reach` after each in its stretch."""
+    rows = np.arange(len(data))
+    since = rows - np.maximum.accumulate(np.where(ending, rows, -reach - 1))
+    return since <= np.minimum(reach, data.depths)
+
+
+def absurd_values(before: Array, after: Array, width: float) -> Array:
+    """Those far from all others, that a quantity jumps to or from and never moves on from."""
+    values = np.unique(np.r_[before, after])
+    middle = np.median(values)
+    reach = max(6 * np.median(np.abs(values - middle)), width)
+    found, moving = [], []
+    for one, other in [(before, after), (after, before)]:
+        is_far, is_near = (
+            np.abs(one - middle) > _SENTINEL * reach,
+            np.abs(other - middle) <= _NEAR * reach,
+        )
+        found.append(one[is_far & is_near])
+        moving.append(one[is_far & ~is_near & (one != other)])
+    return np.setdiff1d(np.concatenate(found), np.concatenate(moving))
+
+
+def absurd(problem: Problem, data: Data) -> tuple[Array, Array]:
+    """The rows that end in a sentinel or the like, and those whose window holds one."""
+    regressors, outputs = problem.regressors, problem.output_dim
+    widths = 2 * np.r_[problem.region.half_width[:outputs], problem.inputs.half_width]
+    ending, holding = np.zeros((2, len(data)), dtype=bool)
+    for quantity, column in enumerate(data.points[:, regressors.newest].T):
+        if quantity in problem.angles:
+            continue
+        after = data.next_states[:, quantity] if quantity < outputs else np.roll(column, -1)
+        values = absurd_values(column, after, widths[quantity])
+        ending |= np.isin(after, values) & (quantity < outputs)
+        holding |= np.isin(data.points[:, regressors.quantity == quantity], values).any(1)
+    return ending, holding
+
+
+@dataclass(frozen=True)
+class Standstill:
+    """Rows in which an output repeats its last reading exactly."""
+
+    output: int
+    rows: slice
+    is_unique: bool  # this sensor hardly ever repeats itself otherwise
+
+
+def standstills(problem: Problem, data: Data) -> list[Standstill]:
+    """Those that are unlike a plant at rest, a coarse sensor or static friction."""
+    outputs, found = problem.output_dim, []
+    changes = np.abs(problem.difference(data.next_states, data.points[:, :outputs]))
+    continues = np.r_[data.depths[1:] > 0, False]
+    for output, change in enumerate(changes.T):
+        repeats = change == 0
+        if repeats.all() or repeats.sum() < _SHORTEST_FREEZE:
+            continue
+        goes_on = repeats & continues & np.roll(repeats, -1)
+        starts = np.flatnonzero(repeats & ~np.roll(goes_on, 1))
+        ends = np.flatnonzero(repeats & ~goes_on) + 1
+        lengths = ends - starts
+        catching_up = change[ends % len(data)] * continues[ends - 1]
+        jumps = catching_up > 2 * np.quantile(change[~repeats], 0.9)
+        is_unique = lengths[lengths < _SHORTEST_FREEZE].sum() <= len(data) // 100
+        for index in np.flatnonzero(lengths >= _SHORTEST_FREEZE):
+            rows = slice(starts[index], ends[index])
+            is_habit = (~jumps & (lengths >= max(2, lengths[index] / 4))).sum() > 2
+            is_rest = not np.ptp(data.points[rows][:, problem.regressors.newest], axis=0).any()
+            if jumps[index] or not (is_habit or is_rest):
+                found.append(Standstill(output, rows, bool(is_unique and not is_rest)))
+    return found
+
+
+def at_extremes(problem: Problem, data: Data, among: Array, new: Array) -> Array:
+    """The rows that end where an output's highest or lowest readings coincide, or pile up.
+
+    A pile counts only if it holds `new` rows, and if the plant has run into it: a start is none.
+    """
+    found = np.zeros(len(data), dtype=bool)
+    for output in np.setdiff1d(range(problem.output_dim), problem.angles):
+        readings = data.next_states[:, output]
+        band = _PILE * np.ptp(readings[among])
+        for extreme in [readings[among].min(), readings[among].max()] if band else []:
+            distance = np.where(among, np.abs(readings - extreme), np.inf)
+            exact, first, further = distance == 0, distance <= band, distance <= 4 * band
+            if exact.sum() > 1:
+                found |= exact
+            elif first.sum() > 2 + (further & ~first).sum() and (first & new).any():
+                found |= first & (np.abs(data.points[first, output] - extreme) > 2 * band).any()
+    return found

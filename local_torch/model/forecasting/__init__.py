@@ -1,1 +1,0 @@
-"""From readings to a state, and from a state over several steps."""

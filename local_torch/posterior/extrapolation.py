@@ -1,0 +1,136 @@
+"""Variance that the GPs cannot know of: beyond a stop, and in directions that no data take.
+
+Its formulas serve arrays, tensors and CasADi alike.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.gp.features import Features, NarxFeatures
+
+STILL = 0.99  # see `UnexcitedDirections.shares`
+# States often move together for a while, however well the inputs are chosen.
+_FEWEST_ROWS, _FEWEST_IF_STATES_ARE_TIED = 10, 80
+LEAST_EXCITATION = 0.04  # the data reach no further than this, in half widths of the region
+
+
+@dataclass(frozen=True)
+class Stops:
+    """Levels that an output does not pass. The GPs learn the plant as if there were none."""
+
+    # A row per stop: output, side (1 above, -1 below), level, tolerance, proof, and effects.
+    table: Array
+
+    @staticmethod
+    def row(
+        output: int, side: int, level: float, tolerance: float, proven: bool, effects: Array
+    ) -> Array:
+        """`effects` are the errors of all the outputs per unit that the mean goes beyond."""
+        return np.r_[output, side, level, tolerance, proven, effects]
+
+    @property
+    def normals(self) -> Array:
+        """(outputs, stops): `readings @ normals - offsets` is how far beyond they lie."""
+        return np.eye(self.table.shape[1] - 5)[:, self.table[:, 0].astype(int)] * self.table[:, 1]
+
+    @property
+    def offsets(self) -> Array:
+        return self.table[:, 1] * self.table[:, 2]
+
+    @property
+    def effects(self) -> Array:
+        return self.table[:, 5:]
+
+    def beyond(self, readings: Array) -> Array:
+        return readings @ self.normals - self.offsets
+
+    def touched_by(self, readings: Array) -> Any:
+        return (np.abs(self.beyond(readings)) <= self.table[:, 3]).any(-1)
+
+
+@dataclass(frozen=True)
+class UnexcitedDirections:
+    """Along these directions, an output may change by its half width per half width."""
+
+    centre: Array  # (features,)
+    directions: Array  # (features, directions)
+    sizes: Array  # (outputs,)
+
+    @staticmethod
+    def of(features: Features, points: Array) -> "UnexcitedDirections | None":
+        problem = features.problem
+        outputs, present = problem.output_dim, len(problem.region)
+        if len(points) < max(_FEWEST_ROWS, 2 * features.size):
+            return None
+        values = features(points)
+        centre, columns = values.mean(0), np.eye(features.size)
+        offsets = values - centre
+        axes = columns[:, :present] @ np.linalg.eigh(np.cov(offsets[:, :present].T))[1]
+        directions = axes[:, np.abs(offsets @ axes).max(0) < LEAST_EXCITATION]
+        if isinstance(features, NarxFeatures) and not directions.size:
+            # A controller may also act on the readings' steps.
+            steps = features.present.size + np.arange(problem.regressors.readings - outputs)
+            readings, inputs = columns[:, np.r_[:outputs, steps]], columns[:, outputs:present]
+            axes = inputs - readings @ np.linalg.lstsq(offsets @ readings, offsets @ inputs)[0]
+            directions = axes[:, np.abs(offsets @ axes).max(0) < LEAST_EXCITATION]
+        unexcited = UnexcitedDirections(centre, directions, features.scale[:outputs])
+        shares = unexcited.shares[:present]
+        are_only_states_tied = shares.max() <= STILL and shares[outputs:].max() < 0.1
+        is_early = are_only_states_tied and len(points) < _FEWEST_IF_STATES_ARE_TIED
+        return unexcited if directions.size and not is_early else None
+
+    @property
+    def shares(self) -> Array:
+        """Per feature, from 0 to 1: how much of it lies in these directions."""
+        return np.square(np.linalg.qr(self.directions)[0]).sum(1)
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    stops: Stops | None = None
+    unexcited: UnexcitedDirections | None = None
+
+    @property
+    def proven_stops(self) -> Stops | None:
+        """Plans avoid only these. One hit may be a true bend, which only a return can show."""
+        if self.stops is None or not (is_proven := self.stops.table[:, 4] > 0).any():
+            return None
+        return Stops(self.stops.table[is_proven])
+
+    def __bool__(self) -> bool:
+        return self.stops is not None or self.unexcited is not None
+
+    def variance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
+        """(rows, features) and the mean next readings -> (rows, outputs).
+
+        `constant` turns a matrix into the kind of thing that the two are.
+        """
+        total = 0 * means
+        if (stops := self.stops) is not None:
+            beyond = means @ constant(stops.normals) - constant(stops.offsets[None])
+            total = total + (beyond * (beyond > 0)) ** 2 @ constant(stops.effects**2)
+        if (unexcited := self.unexcited) is not None:
+            along = (features - constant(unexcited.centre[None])) @ constant(unexcited.directions)
+            sizes = np.tile(unexcited.sizes**2, (unexcited.directions.shape[1], 1))
+            total = total + along**2 @ constant(sizes)
+        return total
+
+    def covariance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
+        """The same for sets, (batch, size, ...) -> (batch, outputs, size, size).
+
+        What a stop or an unseen direction does is unknown, but the same at every visit.
+        """
+        total = 0
+        if (stops := self.stops) is not None:
+            beyond = means @ constant(stops.normals) - constant(stops.offsets)
+            loadings = (beyond * (beyond > 0))[:, None] * constant(stops.effects.T[:, None])
+            total = total + loadings @ loadings.mT
+        if (unexcited := self.unexcited) is not None:
+            along = (features - constant(unexcited.centre)) @ constant(unexcited.directions)
+            loadings = along[:, None] * constant(unexcited.sizes[:, None, None])
+            total = total + loadings @ loadings.mT
+        return total

@@ -1,0 +1,287 @@
+"""What the user wants learnt, and what the plant allows. Validated once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array, as_array, per_dimension, plain, whole
+from local_torch.errors import LocalTorchError
+from local_torch.problem.levels import Levels
+from local_torch.problem.regions import Box, Points
+from local_torch.problem.regressors import Regressors, wrap
+
+MAX_STATES = 24
+MAX_INPUTS = 8
+MAX_MODEL_STATE = 64
+
+
+def point_columns(states: int, inputs: int) -> list[str]:
+    return [f"x{index}" for index in range(states)] + [f"u{index}" for index in range(inputs)]
+
+
+def checked_delay(delay: Any, inputs: int) -> int | tuple[int, ...]:
+    """One number if all the inputs have the same."""
+    per_dimension("delay", delay, inputs)
+    given = delay.tolist() if hasattr(delay, "tolist") else delay
+    steps = tuple(whole("delay", entry, 0) for entry in (given if np.ndim(given) else [given]))
+    return steps[0] if len(set(steps)) == 1 else steps
+
+
+def _indices(name: str, given: Any, kind: str, count: int) -> tuple[int, ...]:
+    if np.ndim(given) != 1:
+        raise LocalTorchError(f"{name} must be a list of {kind} indices, got {given!r}")
+    listed = given.tolist() if hasattr(given, "tolist") else given
+    return tuple(sorted({whole(f"an index in {name}", index, 0, count - 1) for index in listed}))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A plant `x' = prior(x, u) + g(x, u) + noise` whose `g` is to be learnt in a region.
+
+    Args:
+        region: where the model must be accurate, as a Box or as Points; states first, then inputs.
+        inputs: what the actuators can do.
+        prior: `f(x, u)` on batches of shape (rows, states) and (rows, inputs); default `x`.
+        angles: indices of the states with period 2 pi.
+        limits: a box over the states to stay within; sides may be infinite.
+        max_input_change: the largest change per step, for all inputs or for each.
+        lags: how many readings and inputs the model sees, the present ones included. More than
+            one makes up for states that are not measured; all else here speaks of those that are.
+        delay: how many steps late an input acts, for all inputs or for each.
+        disturbances: indices of the inputs that are measured and cannot be set.
+        levels: for inputs that take only some values, `{index: values}`.
+        names: of the states and then the inputs, for messages and plots.
+    """
+
+    region: Box
+    inputs: Box
+    prior: Callable[[Any, Any], Any] | None = None
+    angles: Sequence[int] = ()
+    limits: Box | None = None
+    max_input_change: Any = None
+    lags: int = 1
+    delay: Any = 0
+    disturbances: Sequence[int] = ()
+    levels: Any = None
+    names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        self._check_boxes()
+        if self.prior is not None and not callable(self.prior):
+            raise LocalTorchError(f"prior must be a function f(x, u), got {self.prior!r:.80}")
+        object.__setattr__(
+            self, "angles", _indices("angles", self.angles, "state", self.output_dim)
+        )
+        if isinstance(self.region, Points) and self.angles:
+            object.__setattr__(self, "region", self.region.on_one_turn(self.angles))
+        if self.names is not None:
+            if np.shape(self.names) != (len(self.region),):
+                raise LocalTorchError(
+                    f"names must list the {self.output_dim} states and then the {self.input_dim} "
+                    f"inputs, got {self.names!r:.80}"
+                )
+            object.__setattr__(self, "names", tuple(map(str, self.names)))
+        if self.limits is not None:
+            self._check_limits(self.limits)
+        if self.max_input_change is not None:
+            change = per_dimension("max_input_change", self.max_input_change, self.input_dim)
+            if (change <= 0).any():
+                raise LocalTorchError(f"max_input_change must be positive, got {change.tolist()}")
+            object.__setattr__(self, "max_input_change", change)
+        self._check_actuators()
+        object.__setattr__(self, "lags", whole("lags", self.lags, 1))
+        object.__setattr__(self, "delay", checked_delay(self.delay, self.input_dim))
+        size = self.lags * len(self.region) - self.input_dim + sum(self.delays)
+        if size > MAX_MODEL_STATE:
+            raise LocalTorchError(
+                f"lags={self.lags} and delay={self.delay} give the model a state of {size} "
+                f"readings and inputs, and {MAX_MODEL_STATE} is the most; sample more slowly"
+            )
+
+    def _check_boxes(self) -> None:
+        for name, box in [("region", self.region), ("inputs", self.inputs)]:
+            if not isinstance(box, Box) or (name == "inputs" and isinstance(box, Points)):
+                raise LocalTorchError(f"{name} must be a Box, got {box!r:.80}")
+            as_array(name, [box.low, box.high])
+        if self.output_dim < 1:
+            raise LocalTorchError(
+                f"region has {len(self.region)} dimensions and inputs has {self.input_dim}; "
+                "the region must list the states first, then the inputs"
+            )
+        whole("the number of states", self.output_dim, 1, MAX_STATES)
+        whole("the number of inputs", self.input_dim, 1, MAX_INPUTS)
+        low, high = self.region.low[self.output_dim :], self.region.high[self.output_dim :]
+        for index in np.flatnonzero((low > self.inputs.high) | (high < self.inputs.low)):
+            raise LocalTorchError(
+                f"the region misses the input limits: it asks for input {index} in "
+                f"[{low[index]:g}, {high[index]:g}], but inputs allows "
+                f"[{self.inputs.low[index]:g}, {self.inputs.high[index]:g}]"
+            )
+
+    def _check_actuators(self) -> None:
+        measured = _indices("disturbances", self.disturbances, "input", self.input_dim)
+        if len(measured) == self.input_dim:
+            raise LocalTorchError("every input is a disturbance; at least one must be left to set")
+        levels = Levels(self.levels, self.inputs.low, self.inputs.high)
+        for index in set(measured) & set(levels):
+            raise LocalTorchError(f"input {index} is a disturbance, so it cannot have levels")
+        inputs = slice(self.output_dim, None)
+        levels.check(self.region.low[inputs], self.region.high[inputs], self.max_input_change)
+        object.__setattr__(self, "disturbances", measured)
+        object.__setattr__(self, "levels", levels)
+
+    def _check_limits(self, limits: Box) -> None:
+        if (
+            not isinstance(limits, Box)
+            or isinstance(limits, Points)
+            or len(limits) != self.output_dim
+        ):
+            raise LocalTorchError(f"limits must be a Box over the {self.output_dim} states")
+        for index in np.flatnonzero(limits.low == limits.high):
+            raise LocalTorchError(f"limits leave no room for state {index}")
+        states = slice(self.output_dim)
+        distance = self.outside_limits(self.region.centre[states])
+        for index in np.flatnonzero(distance > self.region.half_width[states]):
+            raise LocalTorchError(f"the region lies wholly outside the limits of state {index}")
+
+    @property
+    def input_dim(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def output_dim(self) -> int:
+        return len(self.region) - len(self.inputs)
+
+    state_dim = output_dim  # a released name
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """One per input."""
+        return (self.delay,) * self.input_dim if isinstance(self.delay, int) else self.delay
+
+    @cached_property
+    def settable(self) -> Array:
+        """Per input, whether it is no disturbance."""
+        return ~np.isin(range(self.input_dim), self.disturbances)
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        return Regressors(self.output_dim, self.lags, self.delays, self.angles)
+
+    @property
+    def window(self) -> Regressors:
+        """A released name."""
+        return self.regressors
+
+    @cached_property
+    def reachable_region(self) -> Box:
+        """The region, cut to the input limits."""
+        free = np.full(self.output_dim, np.inf)
+        return self.region.clipped(np.r_[-free, self.inputs.low], np.r_[free, self.inputs.high])
+
+    @property
+    def is_known_by_examples(self) -> bool:
+        """Whether most of the box around the model's region is no part of it."""
+        return bool(self.regressors.span) or isinstance(self.region, Points)
+
+    @property
+    def labels(self) -> list[str]:
+        """`names`, or else x0, x1 and so on, then u0 and so on."""
+        return list(self.names or point_columns(self.output_dim, self.input_dim))
+
+    def on_levels(self, points: Array, box: Box) -> Array:
+        """Uniform points of a box that ends with the inputs, as the actuators can take them."""
+        first = len(box) - self.input_dim
+        if isinstance(box, Points):
+            inputs = self.levels.nearest(points[..., first:])
+        else:
+            inputs = self.levels.shared_out(points[..., first:], box.low[first:], box.high[first:])
+        return np.concatenate([points[..., :first], inputs], axis=-1)
+
+    def difference(self, a: Array, b: Array) -> Array:
+        """`a - b` for states or for (state, input) points, with angles the short way round."""
+        difference = a - b
+        for index in self.angles:
+            difference[..., index] = wrap(difference[..., index])
+        return difference
+
+    def near_limits(self, states: Array) -> Array:
+        """States with each angle on the turn that its limits describe.
+
+        Limits that span more than a turn, or are open, apply to the angle as reported.
+        """
+        states = states.copy()
+        if self.limits is not None:
+            for index in self.angles:
+                low, high = self.limits.low[index], self.limits.high[index]
+                if high - low <= 2 * np.pi:
+                    centre = (low + high) / 2
+                    states[..., index] = centre + wrap(states[..., index] - centre)
+        return states
+
+    def outside_limits(self, states: Array) -> Array:
+        """How far each state is beyond its limits; zero inside."""
+        if self.limits is None:
+            return np.zeros_like(states)
+        states = self.near_limits(states)
+        return np.maximum(np.maximum(self.limits.low - states, states - self.limits.high), 0)
+
+    def admissible(self, wanted: Array, previous: Array | None) -> Array:
+        """The nearest input within the limits and `max_input_change`, and on the levels."""
+        inputs = self.clipped(wanted, previous)
+        return (
+            self.levels.nearest(inputs, previous, self.max_input_change) if self.levels else inputs
+        )
+
+    def clipped(self, wanted: Array, previous: Array | None) -> Array:
+        """To the input limits and `max_input_change`. Disturbances stay as they are."""
+        inputs = wanted
+        if previous is not None and self.max_input_change is not None:
+            change = self.max_input_change
+            inputs = np.clip(inputs, previous - change, previous + change)
+            rounded_over = np.abs(inputs - previous) > change
+            inputs = np.where(rounded_over, np.nextafter(inputs, previous), inputs)
+        inputs = np.clip(inputs, self.inputs.low, self.inputs.high)
+        return np.where(self.settable, inputs, wanted) if self.disturbances else inputs
+
+    def admissible_plans(self, plans: Array, previous: Array | None) -> Array:
+        """`admissible` step by step, for (..., steps, inputs)."""
+        plans = np.array(plans)
+        for step in range(plans.shape[-2]):
+            plans[..., step, :] = previous = self.admissible(plans[..., step, :], previous)
+        return plans
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the prior, as plain values."""
+        change = self.max_input_change
+        # Left out where unused, so that a problem equals its record in an earlier format.
+        regressors = {"lags": self.lags, "delay": plain(self.delay)} if self.regressors.span else {}
+        later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
+        later["names"] = list(self.names or [])
+        return {
+            "region": self.region.to_dict(),
+            "inputs": self.inputs.to_dict(),
+            "angles": list(self.angles),
+            "limits": None if self.limits is None else self.limits.to_dict(),
+            "max_input_change": None if change is None else change.tolist(),
+            **regressors,
+            **{key: value for key, value in later.items() if value},
+        }
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any], prior: Any = None) -> "Problem":
+        boxes = {
+            name: Box.of(name, values[name])
+            for name in ["region", "inputs", "limits"]
+            if values[name] is not None
+        }
+        return cls(**{**values, **boxes}, prior=prior)
+
+    def changed(self, values: dict[str, Any]) -> "Problem":
+        """By plain values, as a config has them."""
+        boxes = {n: Box.of(n, values[n]) for n in ["region", "inputs", "limits"] if n in values}
+        changes: dict[str, Any] = values | boxes
+        return replace(self, **changes)

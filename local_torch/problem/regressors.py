@@ -1,0 +1,92 @@
+"""The model's state under lags and delays: which readings and inputs it holds, and where.
+
+The state lists the readings, newest first, and then the earlier inputs, newest first. A point is
+a state followed by the present input. With one lag and no delay, the state is the reading.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+
+
+def wrap(angle: Any) -> Any:
+    """Angles (an array or a tensor) brought into [-pi, pi)."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+class Regressors:
+    """A row is a reading followed by the input applied from then on, as the region has them.
+
+    Attributes:
+        span: how many earlier rows a whole window takes.
+        size, width: of a state, and of a point.
+        quantity, age: per column of a point, its column in a row and how many steps back it is.
+        newest: the columns of a point that hold its own row.
+        acting: those that hold the present reading and the inputs that act now.
+        shifted: those that make up the next state behind its reading.
+    """
+
+    def __init__(self, outputs: int, lags: int, delays: Sequence[int], angles: Sequence[int]):
+        self.outputs, self.lags, self.span = outputs, lags, lags - 1 + max(delays)
+        self._delays = dict(enumerate(delays, start=outputs))
+        columns = [(output, age) for age in range(lags) for output in range(outputs)]
+        columns += [
+            (quantity, age)
+            for age in [*range(1, self.span + 1), 0]
+            for quantity, delay in self._delays.items()
+            if age < lags + delay
+        ]
+        self._place = place = {column: index for index, column in enumerate(columns)}
+        self.width, self.size = len(columns), len(columns) - len(delays)
+        self.quantity, self.age = np.transpose(columns)
+        self.newest = np.flatnonzero(self.age == 0)
+        self.acting = np.array([*range(outputs), *(place[item] for item in self._delays.items())])
+        self.shifted = [place[quantity, age - 1] for quantity, age in columns[outputs : self.size]]
+        self.angles = [index for index, column in enumerate(columns) if column[0] in angles]
+
+    @property
+    def readings(self) -> int:
+        """How many columns, at the front of a state, hold readings."""
+        return self.lags * self.outputs
+
+    @property
+    def earlier_inputs(self) -> list[int]:
+        """The columns of the inputs that acted between the readings."""
+        ages = range(1, self.lags)
+        return [self._place[q, delay + age] for age in ages for q, delay in self._delays.items()]
+
+    def points(self, rows: Array, depths: Array) -> Array:
+        """Of the last `len(depths)` rows, each of which has `depths` rows of its stretch before it.
+
+        Where a window reaches further back, the stretch's first row stands in.
+        """
+        own = np.arange(len(rows) - len(depths), len(rows))
+        return rows[own[:, None] - np.minimum(self.age, depths[:, None]), self.quantity]
+
+    def following(self, points: Array, readings: Array) -> Array:
+        """The next states, given their readings."""
+        if not self.span:
+            return readings
+        return np.concatenate([readings, points[..., self.shifted]], axis=-1)
+
+    def following_slopes(self, slopes: Array) -> Array:
+        """The next states' Jacobians, given those of their readings, (..., outputs, width)."""
+        if not self.span:
+            return slopes
+        shift = np.eye(self.width)[self.shifted]
+        return np.concatenate([slopes, np.tile(shift, (*slopes.shape[:-2], 1, 1))], axis=-2)
+
+    def padded(self, per_output: Array) -> Array:
+        """With zeros for the rest of a state."""
+        rest = np.zeros((*per_output.shape[:-1], self.size - self.outputs))
+        return np.concatenate([per_output, rest], axis=-1)
+
+    def difference(self, a: Array, b: Array) -> Array:
+        """`a - b` for states or for points, with angles the short way round."""
+        difference = a - b
+        for index in self.angles:
+            difference[..., index] = wrap(difference[..., index])
+        return difference

@@ -1,0 +1,103 @@
+"""State limits: how often the true state is outside them, and what they cost in accuracy."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from rigs import DisturbedTank, Runaway, SwitchedTank, Tank
+
+import local_torch as lt
+from local_torch.reporting.tables import Row
+
+SLOW = lt.Box([-np.inf, -6], [np.inf, 6])
+
+
+def pendulum(**rig: Any) -> lt.Plant:
+    system = lt.system("pendulum")
+    system.problem = dataclasses.replace(system.problem, limits=SLOW)
+    return lt.Rig(system, **rig)
+
+
+STABLE: dict[str, Callable[[], lt.Plant]] = {
+    "pendulum": pendulum,
+    "disturbance": lambda: lt.Rig(DisturbedTank()),
+    "on/off": lambda: lt.Rig(SwitchedTank()),
+    "dead time": lambda: lt.Rig(Tank(), delay=1),
+    "noisy sensors": lambda: pendulum(sensor_noise=0.03),
+}
+UNSTABLE: dict[str, Callable[[], lt.Plant]] = {
+    "maglev": lambda: lt.system("maglev"),
+    "runaway": Runaway,
+}
+
+
+def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any, ...]:
+    """A stable plant is guarded by its limits, and an unstable one by its law as well."""
+    plant = (STABLE | UNSTABLE)[case]()
+    problem = plant.problem
+    if case in STABLE and not is_guarded:
+        problem = dataclasses.replace(problem, limits=None)
+    settings = {"score_every": plant.steps, "fallback": "auto" if is_guarded else False}
+    with warnings.catch_warnings(action="ignore"):
+        result = lt.run(plant, strategy, seed=seed, problem=problem, **settings)
+    visited = np.array(getattr(plant, "true_outputs", result.explorer.transitions[2]))
+    outside = int(plant.problem.outside_limits(visited).any(1).sum())
+    risky = sum(not plan.safe for plan in result.explorer.plans)
+    return result.rmse, outside, result.steps, risky, result.explorer.sources.count("fallback")
+
+
+def measured(case: str, strategy: str, is_guarded: bool, seeds: range) -> Row:
+    runs = on_all_cores(one_run, [(case, strategy, is_guarded, seed) for seed in seeds])
+    rmse, outside, steps, risky, by_backup = zip(*runs, strict=True)
+    return {
+        "outside": f"{sum(outside)} of {sum(steps)}",
+        "crossed": f"{np.count_nonzero(outside)} of {len(seeds)}",
+        "risky": sum(risky),
+        "by_law": sum(by_backup),
+        "RMSE": median(rmse),
+    }
+
+
+def stable_row(case: str, strategy: str, seeds: range) -> Row:
+    limited, free = (measured(case, strategy, is_guarded, seeds) for is_guarded in [True, False])
+    return {
+        "case": case,
+        "strategy": strategy,
+        "steps_outside": limited["outside"],
+        "without_limits": free["outside"],
+        "risky_plans": limited["risky"],
+        "median_RMSE": limited["RMSE"],
+        "over_that_without": limited["RMSE"] / free["RMSE"],
+    }
+
+
+def unstable_row(case: str, strategy: str, seeds: range) -> Row:
+    held, alone = (measured(case, strategy, is_guarded, seeds) for is_guarded in [True, False])
+    return {
+        "case": case,
+        "strategy": strategy,
+        "runs_that_cross": held["crossed"],
+        "without_the_law": alone["crossed"],
+        "steps_by_the_law_alone": held["by_law"],
+        "risky_plans": held["risky"],
+        "median_RMSE": held["RMSE"],
+        "over_teleport": held["RMSE"] / measured(case, "teleport", False, seeds)["RMSE"],
+    }
+
+
+def main() -> None:
+    parser = parser_with_seeds(__doc__)
+    parser.add_argument("--cases", nargs="+", default=[*STABLE, *UNSTABLE])
+    parser.add_argument("--strategies", nargs="+", default=["local", "lookahead"])
+    options = parser.parse_args()
+    seeds = seeds_of(options)
+    for title, known, row in [("Limits", STABLE, stable_row), ("Fallback", UNSTABLE, unstable_row)]:
+        if cases := [case for case in options.cases if case in known]:
+            show(title, [row(case, name, seeds) for case in cases for name in options.strategies])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""Plants that we did not write, run in their own episodes and scored by setting their state.
+
+Needs the extra `benchmarks`.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+
+import local_torch as lt
+from local_torch.experiment.scoring import Scorer
+
+STRATEGIES = ["lookahead", "local", "entropy", "random", "aprbs"]
+STEPS, SCORED = 150, 300
+
+
+def set_classic(env: Any, x: np.ndarray) -> None:
+    env.state = x.copy()
+
+
+def set_joints(env: Any, x: np.ndarray) -> None:
+    positions, speeds = env.data.qpos.copy(), env.data.qvel.copy()
+    positions[: len(x) // 2], speeds[: len(x) // 2] = np.split(x, 2)
+    env.set_state(positions, speeds)
+
+
+def set_currents(env: Any, x: np.ndarray) -> None:
+    system = env.physical_system.unwrapped
+    speed, *_, angle = system._ode_solver.y
+    system._ode_solver.set_initial_value(np.r_[speed, x * system.limits[5:7], angle], system._t)
+
+
+def motor() -> gymnasium.Env:
+    """At a constant speed, with its voltages in rotor coordinates. It trips on overcurrent."""
+    import gym_electric_motor as gem
+    from gym_electric_motor.physical_system_wrappers import DqToAbcActionProcessor
+
+    wrappers = [DqToAbcActionProcessor.make("PMSM")]
+    return gem.make("Cont-CC-PMSM-v0", visualization=(), physical_system_wrappers=wrappers)
+
+
+@dataclass(frozen=True)
+class Case:
+    env: Any
+    set_state: Callable[[Any, np.ndarray], None]
+    high: list[float]
+    observations: Any = None
+    low: list[float] | None = None
+
+    def plant(self) -> Any:
+        region = lt.Box(self.low or np.negative(self.high), self.high)
+        env = self.env() if callable(self.env) else self.env
+        return lt.system("gymnasium", id=env, region=region, observations=self.observations)
+
+    def scorer(self, seed: int) -> Scorer:
+        plant, truth = self.plant(), []
+        region = plant.problem.region
+        points = region.at(np.random.default_rng([seed, *b"score"]).random((SCORED, len(region))))
+        for x, u in zip(*np.split(points, [plant.problem.output_dim], axis=1), strict=True):
+            plant.start(0)
+            self.set_state(plant._env.unwrapped, x)
+            truth.append(plant.step(u))
+        return Scorer(points, np.array(truth))
+
+
+CASES = {
+    "Pendulum": Case("Pendulum-v1", set_classic, [np.pi, 6, 2], [[0, 1], 2]),
+    "MountainCar": Case("MountainCarContinuous-v0", set_classic, [0, 0.04, 1], low=[-1, -0.04, -1]),
+    "InvertedPendulum": Case("InvertedPendulum-v5", set_joints, [0.5, 0.15, 1, 1.5, 1]),
+    "InvertedDoublePendulum": Case(
+        "InvertedDoublePendulum-v5",
+        set_joints,
+        [0.5, 0.2, 0.2, 1, 2, 2, 0.3],
+        [0, [3, 1], [4, 2], 5, 6, 7],
+    ),
+    "Reacher": Case("Reacher-v5", set_joints, [np.pi, 2, 8, 8, 0.5, 0.5], [[0, 2], [1, 3], 6, 7]),
+    "PMSM": Case(motor, set_currents, [0.4, 0.4, 0.5, 0.5], [5, 6]),
+}
+
+
+def one_run(name: str, strategy: str, seed: int) -> tuple[float, float, float, int]:
+    with warnings.catch_warnings(action="ignore"):
+        result = lt.run(CASES[name].plant(), strategy, seed=seed, steps=STEPS, score_every=STEPS)
+        scorer, model = CASES[name].scorer(seed), result.explorer.model
+    rmse = scorer.rmse(model)
+    return rmse, result.estimated_error / rmse, scorer.coverage(model), result.episode_ends
+
+
+def main() -> None:
+    parser = parser_with_seeds(__doc__)
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+    options, rows = parser.parse_args(), []
+    seeds = seeds_of(options)
+    for name in options.cases:
+        runs = on_all_cores(one_run, [(name, s, seed) for s in STRATEGIES for seed in seeds])
+        figures = np.reshape(runs, (len(STRATEGIES), len(seeds), -1))
+        errors = np.median(figures[..., 0], axis=1)
+        _, estimates, coverage, ends = figures[0].T
+        row = {"plant": name, **dict(zip(STRATEGIES, errors.tolist(), strict=True))}
+        row |= {"lookahead/best": errors[0] / errors.min(), "estimate/RMSE": median(estimates)}
+        row["its_range"] = f"{estimates.min():.2g} to {estimates.max():.2g}"
+        rows.append(row | {"coverage": median(coverage), "episode_ends": median(ends)})
+    show(f"Median RMSE after {STEPS} steps, {len(seeds)} seeds", rows)
+
+
+if __name__ == "__main__":
+    main()

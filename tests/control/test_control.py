@@ -1,0 +1,106 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from helpers import drive, trained
+from own_parts import product
+from scipy.optimize import lsq_linear
+
+import local_torch as lt
+from local_torch.control.rollout import mean_rollout
+from local_torch.control.target_cost import curvature_weights, lengthscale_weights, target_cost
+from local_torch.settings import Settings
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [("cartpole", "se_linear"), ("surface", "matern52"), ("pendulum", product)],
+)
+def test_the_fast_rollout_equals_autograd_through_predict(name, kernel):
+    model = trained(name, kernel=kernel).model
+    problem, rng = model.problem, np.random.default_rng(0)
+    start = problem.region.centre[: problem.output_dim] + 0.1
+    inputs = torch.tensor(rng.uniform(-1, 1, (3, 5, problem.input_dim)), requires_grad=True)
+    rows, x = [], torch.tensor(start).expand(3, -1)
+    for u in [*inputs.unbind(1), inputs[:, -1]]:
+        rows.append(torch.cat([x, u], dim=-1))
+        x = model.predict(x, u)[0]
+    plain, fast = torch.stack(rows, dim=1), mean_rollout(model, start, inputs)
+    torch.testing.assert_close(fast, plain)
+    weights = torch.tensor(rng.normal(size=plain.shape))
+    gradients = [torch.autograd.grad((t * weights).sum(), inputs) for t in (fast, plain)]
+    torch.testing.assert_close(*gradients, rtol=1e-6, atol=1e-7)
+
+
+def test_the_mpc_solves_a_bounded_linear_quadratic_problem():
+    problem = lt.Problem(lt.Box([-5, -1], [5, 1]), lt.Box([-1], [1]), prior=lambda x, u: x + u)
+    model, rng = lt.Explorer(problem).model, np.random.default_rng(0)
+    situation = lt.Situation(problem, Settings(), model, np.zeros(1), 6, rng)
+    solution = situation.solve(target_cost(model, np.array([2.5, 0]), np.diag([1.0, 0.25]), "sum"))
+    stacked = np.r_[np.tril(np.ones((6, 6)), -1), 0.5 * np.eye(6)]
+    exact = lsq_linear(stacked, np.r_[np.full(6, 2.5), np.zeros(6)], bounds=(-1, 1)).x
+    np.testing.assert_allclose(solution.inputs[:, 0], exact, atol=2e-3)
+
+
+@pytest.mark.parametrize("tracking", ["sum", "closest"])
+def test_the_tracking_costs_gradient(tracking):
+    cost = target_cost(trained().model, np.array([2.0, 1, 0]), np.eye(3) + 0.3, tracking)
+    points = torch.tensor(np.random.default_rng(0).normal(0, 3, (2, 4, 3)), requires_grad=True)
+    assert torch.autograd.gradcheck(cost, points)
+
+
+def test_lengthscale_weights_are_the_papers_q():
+    model = trained("surface", kernel="se").model
+    expected = sum(
+        scale
+        * kernel.outputscale.sqrt().item()
+        / (kernel.base_kernel.lengthscale.detach().numpy()[0] * model.problem.region.half_width)
+        ** 2
+        for kernel, scale in zip(
+            [gp.covar_module for gp in model.gps], model.target_scale, strict=True
+        )
+    )
+    np.testing.assert_allclose(
+        lengthscale_weights(model, np.zeros(4)), np.diag(expected), rtol=1e-3
+    )
+
+
+def test_curvature_weights_are_the_projected_hessian():
+    problem = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]))
+    saddle = torch.tensor([[1.0, 2.0], [2.0, 1.0]], dtype=torch.float64)  # eigenvalues 3 and -1
+    weights = curvature_weights(
+        lambda z: -(z @ saddle * z).sum((1, 2)), lt.Explorer(problem).model, np.zeros(2)
+    )
+    np.testing.assert_allclose(weights, np.full((2, 2), 1.5), atol=1e-9)
+
+
+@pytest.mark.parametrize("weights", ["region", "lengthscales", "curvature", [1, 0.01]])
+def test_every_choice_of_q_learns_the_region(weights):
+    assert lt.run("toy", steps=80, weights=weights).rmse < 0.15  # the prior alone: 1.67
+
+
+@pytest.mark.parametrize("strategy", ["local", "lookahead", "entropy", "random", "aprbs"])
+def test_no_strategy_exceeds_the_input_limits_or_their_rate(strategy):
+    plant = lt.system("surface")
+    problem = dataclasses.replace(plant.problem, max_input_change=[0.3, 2.0])
+    explorer = lt.Explorer(problem, strategy, background=strategy == "local")
+    with explorer:
+        _, inputs = drive(explorer, plant, plant.start(0), 25)
+    changes = np.abs(np.diff(inputs, axis=0)).max(0)
+    assert (changes <= [0.3, 2.0]).all() and (changes > [0.25, 1.0]).all()
+    assert np.abs(inputs).max() <= 5
+
+
+def test_the_rate_counts_from_the_input_really_applied():
+    problem = dataclasses.replace(lt.system("toy").problem, max_input_change=0.5)
+    explorer = lt.Explorer(problem, "random")
+    applied = -4 * np.sign(explorer.ask([0.0]))
+    explorer.tell([0.0], applied, [0.1])
+    assert abs(explorer.ask([0.1]) - applied) <= 0.5
+
+
+def test_aprbs_holds_its_levels():
+    plant = lt.system("pendulum")
+    _, inputs = drive(lt.Explorer(plant.problem, lt.Aprbs(3, 5)), plant, plant.start(0), 150)
+    assert set(np.diff(np.flatnonzero(np.diff(inputs[:, 0])))) == {3, 4, 5}

@@ -1,0 +1,145 @@
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from bands import coverage, true_runs
+from helpers import drive, trained
+from own_parts import Swing, with_prior
+
+import local_torch as lt
+
+SLOW = lt.Box([-np.inf, -6], [np.inf, 6])
+LIMITED = dataclasses.replace(lt.system("pendulum").problem, limits=SLOW)
+
+
+def monte_carlo(model, states, inputs, rng):
+    """Draws the model's error afresh at each step, which is right for a single one."""
+    for u in inputs:
+        points = np.c_[states, np.tile(u, (len(states), 1))]
+        variance = model.posterior.variance(points) + model.noise_std**2
+        states = model.step(points) + np.sqrt(variance) * rng.standard_normal(states.shape)
+    return states.mean(0), np.atleast_2d(np.cov(states.T))
+
+
+def with_repeating_errors(model, start, inputs, rng, count=20_000):
+    """Draws the errors at all the visited points together, from the BoTorch posterior."""
+    path = np.r_[[start], model.rollout(start, inputs)[0][:-1]]
+    posterior = model.to_botorch().posterior(torch.tensor(np.c_[path, inputs]))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        errors = (posterior.rsample(torch.Size([count])) - posterior.mean).detach().numpy()
+    errors += model.noise_std * rng.standard_normal(errors.shape)
+    states = np.tile(start, (count, 1))
+    for u, error in zip(inputs, errors.swapaxes(0, 1), strict=True):
+        states = model.step(np.c_[states, np.tile(u, (count, 1))]) + error
+    return states.mean(0), np.cov(states.T)
+
+
+def assert_close(predicted, sampled, tolerance):
+    std = np.sqrt(sampled[1].diagonal())
+    assert np.abs((predicted[0] - sampled[0]) / std).max() < tolerance
+    assert np.abs((predicted[1] - sampled[1]) / np.outer(std, std)).max() < tolerance
+
+
+@pytest.mark.parametrize(
+    ("settings", "method"),
+    [
+        ({}, "linear"),
+        ({"kernel": "se_linear"}, "linear"),
+        ({"kernel": "se"}, "linear"),
+        ({"max_points": 12}, "linear"),
+        ({"problem": with_prior(Swing()), "learn_prior": True, "count": 8}, "linear"),
+        ({"kernel": "se"}, "moments"),
+    ],
+)
+def test_multi_step_prediction_matches_monte_carlo(settings, method):
+    model, inputs = trained(**{"count": 20} | settings).model, np.linspace(-2, 2, 8)[:, None]
+    means, covariances = model.rollout([2.8, 1.0], inputs, method)
+    predicted, rng = (means[-1].numpy(), covariances[-1].numpy()), np.random.default_rng(0)
+    assert_close(predicted, with_repeating_errors(model, [2.8, 1.0], inputs, rng), 0.05)
+    with pytest.raises(AssertionError):
+        assert_close(predicted, monte_carlo(model, np.tile([2.8, 1], (5000, 1)), inputs, rng), 0.1)
+
+
+def test_a_band_widens_where_trajectories_part_ways():
+    """From the top of a double well, the linearised band grows and then collapses in one well."""
+    problem = lt.Problem(
+        lt.Box([-2, -1], [2, 1]), lt.Box([-1], [1]), prior=lambda x, u: (3 * x).tanh() + 0 * u
+    )
+    explorer, rng = lt.Explorer(problem, noise_std=0.02), np.random.default_rng(0)
+    x, u = rng.uniform(-1.5, 1.5, (2, 40, 1))
+    explorer.tell_many(x, u, np.tanh(3 * x) + 0.02 * rng.standard_normal(x.shape))
+    means, covariances = explorer.model.rollout([0.003], np.zeros((15, 1)))
+    states = np.full(5000, 0.003)
+    for _ in range(15):
+        states = np.tanh(3 * states) + 0.02 * rng.standard_normal(states.shape)
+    spread = np.mean((states - means[-1].item()) ** 2)
+    assert covariances[-1].item() == pytest.approx(spread, rel=0.25) and spread > 1
+
+
+@pytest.mark.parametrize("name", ["pendulum", "vanderpol"])
+def test_the_bands_of_a_young_model_cover(name):
+    plant = lt.system(name)
+    assert coverage(trained(name, 60).model, *true_runs(plant, 0)) > 0.88
+
+
+@pytest.mark.parametrize("settings", [{}, {"max_points": 40}])
+def test_moment_matching_is_exact_where_linearisation_is_not(settings):
+    model = trained("surface", count=70, kernel="se", **settings).model
+    start, covariance = np.array([0.1, -0.2]), np.array([[0.05, 0.02], [0.02, 0.08]])
+    rng, inputs = np.random.default_rng(0), np.array([[0.5, -0.5]])
+    sampled = monte_carlo(model, rng.multivariate_normal(start, covariance, 100_000), inputs, rng)
+
+    def predicted(method):
+        return [part[0, 1] for part in model.propagate(start, inputs[None], method, covariance)]
+
+    assert_close(predicted("moments"), sampled, 0.015)
+    with pytest.raises(AssertionError):
+        assert_close(predicted("linear"), sampled, 0.1)
+
+
+def test_moment_matching_follows_a_wide_angle():
+    model, rng = trained(kernel="se", count=80, reach=2).model, np.random.default_rng(0)
+    start, covariance, inputs = np.array([2.0, 0.0]), np.diag([0.25, 0.01]), np.zeros((1, 1))
+    sampled = monte_carlo(model, rng.multivariate_normal(start, covariance, 100_000), inputs, rng)
+    means, covariances = model.propagate(start, inputs[None], "moments", covariance)
+    assert_close((means[0, 1], covariances[0, 1]), sampled, 0.05)
+
+
+def test_moment_matching_refuses_other_kernels():
+    with pytest.raises(lt.LocalTorchError, match='kernel="se"'):
+        trained().model.rollout([3, 0], [[0]], "moments")
+
+
+@pytest.mark.parametrize(
+    ("strategy", "settings"),
+    [("local", {}), ("lookahead", {}), ("lookahead", {"kernel": "se", "propagation": "moments"})],
+)
+def test_plans_keep_a_limit_that_would_otherwise_be_broken(strategy, settings):
+    tight = dataclasses.replace(LIMITED, limits=lt.Box([-np.inf, -3], [np.inf, 3]))
+    with warnings.catch_warnings(action="ignore", category=lt.RiskWarning):
+        limited = lt.run("pendulum", strategy, steps=60, problem=tight, **settings)
+    free = lt.run("pendulum", strategy, steps=60)
+    assert np.abs(free.explorer.transitions[2][:, 1]).max() > 4
+    assert limited.steps_outside_limits == 0
+    assert limited.rmse < limited.scores[0].rmse / 3  # and not by standing still
+
+
+def test_the_reported_risk_is_the_chance_of_being_outside():
+    explorer = trained(problem=LIMITED, horizon=1)
+    with pytest.warns(lt.RiskWarning, match="least risky"):
+        u = explorer.ask([np.pi, 6.45])
+    mean, std = explorer.model.predict([np.pi, 6.45], u)
+    spread = np.hypot(std[1].item(), explorer.model.noise_std[1])
+    speeds = np.random.default_rng(0).normal(mean[1].item(), spread, 100_000)
+    assert u[0] == pytest.approx(-10) and not explorer.plans[-1].safe
+    assert explorer.plans[-1].risk == pytest.approx((speeds > 6).mean(), abs=0.01)
+
+
+def test_warm_up_is_gentle_under_limits():
+    plant = lt.system("pendulum")
+    _, free = drive(lt.Explorer(plant.problem), plant, plant.start(0), 5)
+    _, gentle = drive(lt.Explorer(LIMITED), plant, plant.start(0), 5)
+    assert 0 < np.abs(gentle).max() <= 0.3 * np.abs(free).max()

@@ -1,0 +1,203 @@
+"""`ask` under a deadline, and runs that keep a period. Gates decide who is late, not the clock."""
+
+import copy
+import dataclasses
+import json
+import threading
+
+import numpy as np
+import pytest
+from helpers import drive, samples
+from rigs import DisturbedTank, Runaway
+from scipy.linalg import solve_discrete_are
+
+import local_torch as lt
+from local_torch.control.feedback import gains_along
+from local_torch.experiment import pacing
+from local_torch.learning.learner import Learner
+from local_torch.storage import recorder
+
+AMPLE = 60.0
+
+
+class Gated(lt.Strategy):
+    """Holds the plant still, and plans only while its gate is open."""
+
+    def __init__(self):
+        self.gate = threading.Event()
+        self.gate.set()
+
+    def plan(self, situation):
+        assert self.gate.wait(10)
+        target = situation.problem.region.centre[: situation.problem.output_dim]
+        width = len(target)
+        return lt.Plan(
+            situation.solve(
+                lambda z: (z[..., :width] - z.new_tensor(target)).square().sum((1, 2)).log()
+            ).inputs
+        )
+
+
+def informed(plant, strategy, **settings):
+    explorer = lt.Explorer(plant.problem, strategy, deadline=AMPLE, **settings)
+    explorer.tell_many(*samples(plant, 60))
+    return explorer
+
+
+def hurry(explorer):
+    explorer.strategy.gate.clear()
+    explorer._schedule._patience = 0.001
+
+
+def relax(explorer):
+    explorer.strategy.gate.set()
+    explorer._schedule._patience = AMPLE
+
+
+def plans_again(explorer, plant, x):
+    """The plan under way may be one for a much later step, since this plant is so fast."""
+    relax(explorer)
+    for _ in range(110):
+        x, _ = drive(explorer, plant, x, 1)
+        if explorer.sources[-1] == "asked":
+            return True
+    return False
+
+
+def test_with_ample_time_it_is_the_run_that_waits():
+    waiting, timed = (lt.run("pendulum", steps=25, deadline=d) for d in (None, AMPLE))
+    np.testing.assert_array_equal(*(r.explorer.transitions[1] for r in (waiting, timed)))
+    assert [p.obtained for p in waiting.explorer.plans] == [
+        p.obtained for p in timed.explorer.plans
+    ]
+    assert waiting.rmse == timed.rmse
+
+
+def test_neither_ask_nor_tell_fits(monkeypatch, tmp_path):
+    threads, refit = set(), Learner.refit
+    monkeypatch.setattr(recorder, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(
+        Learner, "refit", lambda *a: threads.add(threading.current_thread()) or refit(*a)
+    )
+    plant = lt.system("pendulum")
+    with lt.Explorer(plant.problem, deadline=AMPLE, folder=tmp_path) as explorer:
+        drive(explorer, plant, plant.start(0), 20)
+        assert threads and threading.current_thread() not in threads
+
+
+def test_feedback_holds_a_pushed_pendulum_up_while_the_plan_is_late():
+    plant = lt.system("pendulum")
+    plant.start_mean, plant.start_std = np.array([np.pi, 0]), 0.0
+    with informed(plant, Gated()) as explorer:
+        x, _ = drive(explorer, plant, plant.start(0), 2)
+        hurry(explorer)
+        plant._state = x = x + np.array([0, 1.0])
+        x, _ = drive(explorer, plant, x, 30)
+        assert explorer.sources[-30:] == ["feedback"] * 30 and abs(x[0] - np.pi) < 0.15
+        assert explorer.plans[-1].late and explorer.plans[-1].reason == "surprise"
+        assert plans_again(explorer, plant, x)
+
+
+def test_the_law_stands_in_while_the_plan_is_late():
+    plant = Runaway()
+    with informed(plant, Gated(), fallback=plant.fallback) as explorer:
+        x, _ = drive(explorer, plant, plant.start(0), 2)
+        hurry(explorer)
+        x, _ = drive(explorer, plant, x, 12)
+        states, u, _ = explorer.transitions
+        assert explorer.sources[-10:] == ["fallback"] * 10 and (u[-10:] == -states[-10:]).all()
+        assert plans_again(explorer, plant, x)
+
+
+def test_unchecked_steps_under_limits_are_warned_of():
+    plant = Runaway()
+    with informed(plant, Gated(), horizon=4) as explorer:
+        x, _ = drive(explorer, plant, plant.start(0), 1)
+        hurry(explorer)
+        with pytest.warns(lt.RiskWarning, match="not checked against the limits"):
+            drive(explorer, plant, x, 6)
+        relax(explorer)
+
+
+def test_the_gains_are_the_lqr_gains():
+    a, b = np.array([[1.1, 0.1], [0.0, 1.0]]), np.array([[0.0], [0.1]])
+    model = lt.Explorer(lt.Problem(lt.Box([-1] * 3, [1] * 3), lt.Box([-1], [1]))).model
+    value = solve_discrete_are(a, b, np.eye(2), 0.3)
+    exact = -np.linalg.solve(0.3 + b.T @ value @ b, b.T @ value @ a)
+    np.testing.assert_allclose(gains_along(model, np.tile(np.c_[a, b], (200, 1, 1)))[0], exact)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("law", [None, lambda x: 0.6 + (0.6 - x)])
+def test_a_hurried_run_with_everything_resumes_with_every_transition(tmp_path, law):
+    plant = lt.Rig(DisturbedTank(), delay=[1, 0])
+    problem = dataclasses.replace(plant.problem, levels={0: [0, 0.5, 1]})
+    explorer = lt.Explorer(problem, deadline=0.01, fallback=law, folder=tmp_path)
+    x = plant.start(0)
+    for _ in range(60):
+        u = explorer.ask(x, plant.disturbance())
+        assert u[0] in (0, 0.5, 1)
+        explorer.tell(x, u, x := plant.step(u))
+    explorer._schedule.close()
+    with lt.Explorer.load(tmp_path, fallback=law) as resumed, copy.deepcopy(explorer) as twin:
+        for other in (resumed, twin):
+            assert other.sources == explorer.sources
+            np.testing.assert_array_equal(
+                np.hstack(other.transitions), np.hstack(explorer.transitions)
+            )
+            assert other.ask(x, 0.0).shape == (2,)
+
+
+class Failing(lt.Strategy):
+    def plan(self, situation):
+        raise RuntimeError("no licence")
+
+
+def test_without_a_law_a_failure_is_raised_by_ask():
+    plant = lt.system("pendulum")
+    with informed(plant, Failing()) as explorer, pytest.raises(RuntimeError, match="no licence"):
+        explorer.ask(plant.start(0))
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time that passes only in `sleep`."""
+
+    class Time:
+        now = 0.0
+
+        def monotonic(self):
+            return self.now
+
+        def sleep(self, seconds):
+            self.now += seconds
+
+    monkeypatch.setattr(pacing, "time", fake := Time())
+    return fake
+
+
+@pytest.mark.parametrize("waits_itself", [False, True])
+def test_a_period_paces_the_steps_and_counts_overruns(clock, waits_itself):
+    class Slow(Runaway):
+        def step(self, u):
+            clock.sleep(2.5 if len(times) == 3 else 0.25)
+            if waits_itself:
+                self.wait_for_tick()
+                times.append(clock.now)
+            else:
+                times.append(clock.now - (2.5 if len(times) == 3 else 0.25))
+            return super().step(u)
+
+    times = []
+    assert lt.run(Slow(), steps=7, period=1.0).overruns == 1
+    assert sorted(np.diff(times)) == [1, 1, 1, 1, 1, 2.5]
+
+
+def test_the_command_line_says_what_depends_on_timing(command, tmp_path):
+    printed = command(
+        "system=toy", "steps=12", "period=1e-6", "deadline=1e-7", "plots=false", "hydra.run.dir=a"
+    )
+    assert "11 steps overran the period" in printed and "will not repeat exactly" in printed
+    assert json.loads((tmp_path / "a" / "summary.json").read_text())["overruns"] == 11
+    assert "shorter than the period" in command("period=0.1", "deadline=0.1", code=2)
+    assert "deadline must be a number above 0" in command("deadline=0", code=2)
