@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from local_torch.acquisition.mutual_information import MutualInformation
+    from local_torch.control.mpc import Situation
     from local_torch.errors import DataWarning, FitWarning, LocalTorchError, RiskWarning
     from local_torch.experiment.api import run
     from local_torch.experiment.fitting.outputs import fit
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from local_torch.problem import Problem
     from local_torch.problem.regions import Box, Points
     from local_torch.strategies.aprbs import Aprbs
-    from local_torch.strategies.base import Plan, Situation, Strategy
+    from local_torch.strategies.base import Plan, Strategy
     from local_torch.strategies.lookahead import Lookahead
     from local_torch.strategies.track import Track
     from local_torch.systems.plant import Plant, System
@@ -61,7 +62,8 @@ _HOMES = {
     "problem.regions": ["Box", "Points"],
     "strategies.track": ["Track"],
     "strategies.aprbs": ["Aprbs"],
-    "strategies.base": ["Plan", "Situation", "Strategy"],
+    "strategies.base": ["Plan", "Strategy"],
+    "control.mpc": ["Situation"],
     "strategies.lookahead": ["Lookahead"],
     "systems.plant": ["Plant", "System"],
     "systems.registered": ["system"],

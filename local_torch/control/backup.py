@@ -7,9 +7,10 @@ import numpy as np
 
 from local_torch.checks import Array, as_array
 from local_torch.control.feedback import Feedback, sensor_jitter
-from local_torch.control.prediction import Origin, Prediction
+from local_torch.control.prediction import Prediction, Predictor
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.errors import LocalTorchError
-from local_torch.model.model import Model
+from local_torch.learning.data import Data
 from local_torch.problem import Problem
 
 _RECENT = 200  # transitions that say how far the plant has been driven from the law
@@ -67,35 +68,37 @@ class BackupController:
         above, below = problem.admissible(self.on(around) + offsets[:, None], None)
         return problem.regressors.padded(((above - below) / (2 * widths[..., None])).mT)
 
-    def linearised(self, model: Model, state: Array) -> Feedback:
+    def linearised(self, dynamics: Dynamics, seen: Data, state: Array) -> Feedback:
         """Where it has held the plant. Inputs with levels are left to the plan."""
         problem = self._problem
-        visited = np.r_[model.trusted.learnt.points[-_RECENT:, : len(state)], state[None]]
+        visited = np.r_[seen.points[-_RECENT:, : len(state)], state[None]]
         usual = state + np.median(problem.regressors.difference(visited, state), axis=0)
-        widths = _USUAL * model.posterior.features.scale[None, : problem.output_dim]
+        widths = _USUAL * dynamics.posterior.features.scale[None, : problem.output_dim]
         gain = self.secants(usual[None], widths, np.zeros((1, problem.input_dim)))[0]
         gain = np.nan_to_num(gain) * (problem.levels.gaps == 0)[:, None]
         inputs = self.on(usual)
         return Feedback(gain, usual, np.where(np.isnan(inputs), problem.inputs.centre, inputs))
 
-    def departures(self, model: Model) -> Array:
+    def departures(self, seen: Data) -> Array:
         """How far the recent inputs were from the law's, (transitions, inputs)."""
         problem = self._problem
-        rows = model.trusted.learnt.points[-_RECENT:, problem.regressors.newest]
+        rows = seen.points[-_RECENT:, problem.regressors.newest]
         departures = np.abs(rows[:, problem.output_dim :] - self.on(rows))
         return np.nan_to_num(departures) * problem.settable
 
-    def predict(self, origin: Origin, offsets: Array, steps: int) -> Prediction:
+    def predict(self, predictor: Predictor, offsets: Array, steps: int) -> Prediction:
         """Under `law + offsets`, (batch, some steps, inputs), and then under the law alone."""
-        model, outputs = origin.model, self._problem.output_dim
+        dynamics, outputs = predictor.dynamics, self._problem.output_dim
         offsets = np.pad(offsets, [(0, 0), (0, max(steps - offsets.shape[1], 0)), (0, 0)])
-        means, inputs = origin.paths(lambda t, x: self.on(x) + offsets[:, t], steps, len(offsets))
-        narrowest = _NARROWEST * model.posterior.features.scale[:outputs]
+        means, inputs = predictor.paths(
+            lambda t, x: self.on(x) + offsets[:, t], steps, len(offsets)
+        )
+        narrowest = _NARROWEST * dynamics.posterior.features.scale[:outputs]
 
         def gains(step: int, covariance: Array) -> tuple[Array, Array]:
-            variance = np.einsum("bii->bi", covariance)[:, :outputs] + model.sensor_std**2
+            variance = np.einsum("bii->bi", covariance)[:, :outputs] + dynamics.sensor_std**2
             widths = np.fmax(_WIDTH * np.sqrt(variance), narrowest)
             gain = self.secants(means[:, step], widths, offsets[:, step])
-            return gain, sensor_jitter(model, gain)
+            return gain, sensor_jitter(dynamics, gain)
 
-        return origin.along(means, inputs, gains)
+        return predictor.along(means, inputs, gains)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import Gains
-from local_torch.model.model import Model
 
 _INPUT_WEIGHT = 0.3  # of an input at its limit, against an output at the region's edge
 _SETTLING = 30  # steps, after which the gain is as good as the stationary one
@@ -20,39 +20,39 @@ class Feedback:
     state: Array
     inputs: Array
 
-    def push(self, model: Model, states: Array) -> Array:
-        return model.problem.regressors.difference(states, self.state) @ self.gain.T
+    def push(self, dynamics: Dynamics, states: Array) -> Array:
+        return dynamics.problem.regressors.difference(states, self.state) @ self.gain.T
 
-    def gains(self, model: Model) -> Gains:
-        jitter = sensor_jitter(model, self.gain)
+    def gains(self, dynamics: Dynamics) -> Gains:
+        jitter = sensor_jitter(dynamics, self.gain)
         return lambda *_: (self.gain, jitter)
 
 
-def sensor_jitter(model: Model, gain: Array) -> Array:
+def sensor_jitter(dynamics: Dynamics, gain: Array) -> Array:
     """The covariance of the inputs when `gain`, (..., inputs, states), acts on raw readings."""
-    scaled = gain[..., : model.problem.output_dim] * model.sensor_std
+    scaled = gain[..., : dynamics.problem.output_dim] * dynamics.sensor_std
     return scaled @ scaled.mT
 
 
 @np.errstate(all="ignore")
-def held_to(model: Model, means: Array, inputs: Array) -> tuple[Array, Array]:
+def held_to(dynamics: Dynamics, means: Array, inputs: Array) -> tuple[Array, Array]:
     """The points of a plan and their gains, and then those of its calmest point, to stay at."""
-    regressors = model.problem.regressors
+    regressors = dynamics.problem.regressors
     points = np.nan_to_num(np.c_[means[:-1], inputs], posinf=0, neginf=0)
     motion = (
         regressors.difference(means[1:], means[:-1])
-        / model.posterior.features.scale[: regressors.size]
+        / dynamics.posterior.features.scale[: regressors.size]
     )
     calmest = np.nan_to_num(np.square(motion).sum(1), nan=np.inf).argmin()
-    slopes = model.jacobian(points)
-    gains = gains_along(model, np.r_[slopes, np.tile(slopes[calmest], (_SETTLING, 1, 1))])
+    slopes = dynamics.jacobian(points)
+    gains = gains_along(dynamics, np.r_[slopes, np.tile(slopes[calmest], (_SETTLING, 1, 1))])
     return np.r_[points, points[calmest][None]], gains[: len(points) + 1]
 
 
-def gains_along(model: Model, slopes: Array) -> Array:
+def gains_along(dynamics: Dynamics, slopes: Array) -> Array:
     """With every output weighed in half widths of the region."""
-    problem, regressors = model.problem, model.problem.regressors
-    weights = regressors.padded(model.posterior.features.scale[: regressors.outputs] ** -2.0)
+    problem, regressors = dynamics.problem, dynamics.problem.regressors
+    weights = regressors.padded(dynamics.posterior.features.scale[: regressors.outputs] ** -2.0)
     return riccati(slopes, weights, problem.inputs.half_width * problem.settable, _INPUT_WEIGHT)[0]
 
 

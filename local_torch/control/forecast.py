@@ -62,7 +62,7 @@ class Outlook:
     @staticmethod
     def of(model: Model, forecast: Array, steps: int) -> "Outlook":
         """With the largest change that the trusted data show over each number of steps."""
-        problem, data = model.problem, model.trusted
+        problem, data = model.problem, model.learnt.trusted
         columns = list(problem.disturbances)
         values = data.points[:, problem.regressors.newest[problem.output_dim :][columns]]
         changes = np.tile(2 * problem.inputs.half_width[columns], (steps, 1))

@@ -7,7 +7,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
 from local_torch.control.forecast import filled
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import mean_rollout
 from local_torch.problem import Problem
 
@@ -81,13 +81,13 @@ class PlanSpace:
         held: a plan whose inputs with levels are kept; without it they are free and continuous.
     """
 
-    def __init__(self, origin: Origin, horizon: int, held: Array | None = None) -> None:
-        self._origin, self._horizon = origin, horizon
-        self._problem = problem = origin.model.problem
-        self._cube = InputCube(problem, origin.previous_input)
+    def __init__(self, predictor: Predictor, horizon: int, held: Array | None = None) -> None:
+        self._predictor, self._horizon = predictor, horizon
+        self._problem = problem = predictor.dynamics.problem
+        self._cube = InputCube(problem, predictor.previous_input)
         self._is_free = problem.settable & ((problem.levels.gaps == 0) | (held is None))
         given = np.zeros((horizon, problem.input_dim)) if held is None else held
-        self._given = torch.tensor(filled(problem, given, origin.forecast))
+        self._given = torch.tensor(filled(problem, given, predictor.forecast))
 
     def sampled(self, count: int, rng: np.random.Generator, rest: Array | None, warm: int) -> Array:
         """The first `warm` of them begin with the inputs `rest`."""
@@ -107,7 +107,7 @@ class PlanSpace:
 
     def trajectory(self, coordinates: Tensor) -> Tensor:
         inputs = self._with_given(self._cube.decode(coordinates))
-        return mean_rollout(self._origin.model, self._origin.state, inputs)
+        return mean_rollout(self._predictor.dynamics, self._predictor.state, inputs)
 
     def _with_given(self, inputs: Tensor) -> Tensor:
         if self._is_free.all():
@@ -119,9 +119,9 @@ class PrestabilisedSpace(PlanSpace):
     """A coordinate is what is added to a feedback. It can hold any point of the region."""
 
     def __init__(
-        self, origin: Origin, horizon: int, feedback: Feedback, held: Array | None = None
+        self, predictor: Predictor, horizon: int, feedback: Feedback, held: Array | None = None
     ) -> None:
-        super().__init__(origin, horizon, held)
+        super().__init__(predictor, horizon, held)
         problem, regressors = self._problem, self._problem.regressors
         box, quantities = problem.inputs, regressors.quantity[: regressors.size]
         self._feedback, self._has_gain = feedback, feedback.gain.any(1)
@@ -142,9 +142,9 @@ class PrestabilisedSpace(PlanSpace):
         return coordinates
 
     def encode(self, plans: Array) -> Array:
-        origin = self._origin
-        means, inputs = origin.paths(lambda step, _: plans[:, step], plans.shape[1], len(plans))
-        added = inputs - self._feedback.push(origin.model, means[:, :-1])
+        predictor = self._predictor
+        means, inputs = predictor.paths(lambda step, _: plans[:, step], plans.shape[1], len(plans))
+        added = inputs - self._feedback.push(predictor.dynamics, means[:, :-1])
         return np.nan_to_num(_ratio(added - self._centre, self._span))
 
     def inputs(self, coordinates: Array) -> Array:
@@ -153,10 +153,10 @@ class PrestabilisedSpace(PlanSpace):
         return np.where(np.isnan(inputs), self._centre, inputs)
 
     def trajectory(self, coordinates: Tensor) -> Tensor:
-        origin = self._origin
+        predictor = self._predictor
         added = self._with_given(
             torch.tensor(self._centre) + coordinates * torch.tensor(self._span)
         )
         return mean_rollout(
-            origin.model, origin.state, added, self._feedback, origin.previous_input
+            predictor.dynamics, predictor.state, added, self._feedback, predictor.previous_input
         )

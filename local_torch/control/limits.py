@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from local_torch.checks import Array
 from local_torch.control.prediction import Prediction
-from local_torch.model.model import Model
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.numerics.analytic import Differentiated
 from local_torch.posterior.extrapolation import Stops
 from local_torch.problem.regions import Box
@@ -30,7 +30,7 @@ class ConstraintCheck:
 class ChanceConstraint:
     """Each state stays inside `limits` at each step with at least `probability`."""
 
-    model: Model
+    dynamics: Dynamics
     limits: Box
     probability: float
     # From this step on the uncertainty counts as no larger, since new plans will correct for it.
@@ -38,12 +38,12 @@ class ChanceConstraint:
 
     @property
     def _scale(self) -> Array:
-        return self.model.posterior.features.scale[: len(self.limits)]
+        return self.dynamics.posterior.features.scale[: len(self.limits)]
 
     @np.errstate(all="ignore")
     def check(self, prediction: Prediction) -> ConstraintCheck:
         later = np.s_[:, 1:, : len(self.limits)]
-        means = self.model.problem.near_limits(prediction.means[later])
+        means = self.dynamics.problem.near_limits(prediction.means[later])
         std, allowances = np.sqrt(prediction.variances[later]), prediction.allowances[later]
         if (first := self.corrected_from) is not None:
             std[:, first:] = np.minimum(std[:, first:], std[:, :first].max(1, keepdims=True))
@@ -62,7 +62,7 @@ class ChanceConstraint:
     def penalty(self, margins: Array, trajectory: Array) -> Differentiated:
         """For rollouts whose margins are held fixed while their inputs move."""
         low, high, width = self.limits.low, self.limits.high, len(self.limits)
-        states = self.model.problem.near_limits(trajectory[:, 1:, :width])
+        states = self.dynamics.problem.near_limits(trajectory[:, 1:, :width])
         kept = np.minimum(margins + _CUSHION * self._scale, (high - low) / 2)
         excess = (states - np.minimum(np.maximum(states, low + kept), high - kept)) / self._scale
         gradient = np.zeros_like(trajectory)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -10,13 +10,16 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
+from local_torch.control.forecast import Outlook
 from local_torch.control.inputs import PlanSpace, PrestabilisedSpace
 from local_torch.control.limits import ChanceConstraint, ConstraintCheck, stop_penalty
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import mean_rollout
 from local_torch.errors import LocalTorchError
+from local_torch.model.model import Model
 from local_torch.numerics.analytic import analytic
 from local_torch.numerics.descent import descend
+from local_torch.problem import Problem
 from local_torch.settings import Settings
 
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order
@@ -36,36 +39,58 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Mpc:
-    """One planning problem."""
+class Situation:
+    """All that a strategy may look at to make one plan."""
 
-    origin: Origin
+    problem: Problem
     settings: Settings
+    model: Model
+    state: Array  # the model's; filtered, if the sensors are noisy
     horizon: int
-    rng: np.random.Generator
+    rng: np.random.Generator  # the only source of randomness, so that runs repeat and resume
+    previous_input: Array | None = None
     warm_start: Array | None = None  # the unused rest of the last plan
-    feedback: Feedback | None = None  # that will steady the plan
+    covariance: Array | None = None  # of the state, unless it is known exactly
+    outlook: Outlook | None = None  # for the disturbances, if the problem has any
+    feedback: Feedback | None = None  # the fallback, linearised
+    step: int = 0  # how many inputs this strategy has been asked for before the plan begins
+    length: int = 1  # how many of the plan's inputs are applied, at most
     corrected_from: int | None = None  # see `ChanceConstraint`
 
+    @cached_property
+    def predictor(self) -> Predictor:
+        parts = self.state, self.covariance, self.previous_input, self.outlook
+        return Predictor(self.model.dynamics, *parts)
+
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
-        """Screen sampled plans, refine the best by autograd, and return the best safe one."""
+        """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,).
+
+        It screens sampled plans, refines the best by autograd, and returns the best safe one.
+        """
         with np.errstate(all="ignore"):
             return _Search(self, cost).run(evaluations or _EVALUATIONS)
 
 
 class _Search:
-    def __init__(self, mpc: Mpc, cost: Cost, held: Array | None = None) -> None:
-        self._mpc, self._cost, self._origin = mpc, cost, mpc.origin
-        self._model, self._problem = mpc.origin.model, mpc.origin.model.problem
+    def __init__(self, situation: Situation, cost: Cost, held: Array | None = None) -> None:
+        self._situation, self._cost, self._predictor = situation, cost, situation.predictor
+        self._dynamics, self._problem = (
+            situation.predictor.dynamics,
+            situation.predictor.dynamics.problem,
+        )
         self._space = (
-            PlanSpace(mpc.origin, mpc.horizon, held)
-            if mpc.feedback is None
-            else PrestabilisedSpace(mpc.origin, mpc.horizon, mpc.feedback, held)
+            PlanSpace(situation.predictor, situation.horizon, held)
+            if situation.feedback is None
+            else PrestabilisedSpace(
+                situation.predictor, situation.horizon, situation.feedback, held
+            )
         )
         self._constraint = None
         if self._problem.limits is not None:
-            limits, safety = self._problem.limits, mpc.settings.safety
-            self._constraint = ChanceConstraint(self._model, limits, safety, mpc.corrected_from)
+            limits, safety = self._problem.limits, situation.settings.safety
+            self._constraint = ChanceConstraint(
+                self._dynamics, limits, safety, situation.corrected_from
+            )
 
     def run(self, evaluations: int) -> Solution:
         candidates, warm = self._candidates()
@@ -75,11 +100,11 @@ class _Search:
         ranking = np.argsort(np.nan_to_num(screened.numpy(), nan=np.inf), kind="stable")
         # The best continuation of the last plan always gets a start: it was refined before.
         first = ranking[ranking < warm][:1]
-        starts = np.r_[first, ranking[~np.isin(ranking, first)]][: self._mpc.settings.starts]
+        starts = np.r_[first, ranking[~np.isin(ranking, first)]][: self._situation.settings.starts]
         refined, costs = self._refine(candidates[starts], evaluations)
         if not np.isfinite(costs).any():
             raise LocalTorchError(
-                f"no plan from x = {self._origin.state.tolist()} has a finite cost: "
+                f"no plan from x = {self._predictor.state.tolist()} has a finite cost: "
                 "the prior model returns NaN or overflows there"
             )
         if self._constraint is None and not self._problem.levels:
@@ -90,19 +115,19 @@ class _Search:
         plans = self._space.inputs(np.concatenate([refined, candidates]))
         if self._problem.levels:
             plans = self._on_levels(plans, evaluations // 2)
-        return self._best(plans, self._mpc.settings.propagation)
+        return self._best(plans, self._situation.settings.propagation)
 
     def _candidates(self) -> tuple[Array, int]:
         """Sampled plans, and how many of them, at the front, continue the last plan."""
-        mpc, rest, warm = self._mpc, None, 0
-        count = max(_SAMPLES, 2 * mpc.settings.starts)
-        if mpc.warm_start is not None and len(mpc.warm_start):
-            warm, rest = count // 4, mpc.warm_start[: mpc.horizon]
-        return self._space.sampled(count, mpc.rng, rest, warm), warm
+        situation, rest, warm = self._situation, None, 0
+        count = max(_SAMPLES, 2 * situation.settings.starts)
+        if situation.warm_start is not None and len(situation.warm_start):
+            warm, rest = count // 4, situation.warm_start[: situation.horizon]
+        return self._space.sampled(count, situation.rng, rest, warm), warm
 
     def _on_levels(self, relaxed: Array, evaluations: int) -> Array:
         """Round them, switch single steps of the best, and fit its continuous inputs to that."""
-        problem, previous = self._problem, self._origin.previous_input
+        problem, previous = self._problem, self._predictor.previous_input
         levels, is_stepped = problem.levels, problem.levels.gaps > 0
         ends = [
             np.where(is_stepped, end, relaxed[0])
@@ -119,16 +144,16 @@ class _Search:
                 break
         plans = best[None]
         if (problem.settable & ~is_stepped).any():
-            rest = _Search(self._mpc, self._cost, held=best)
+            rest = _Search(self._situation, self._cost, held=best)
             refined = rest._refine(rest._space.encode(plans), evaluations)[0]
             plans = np.r_[plans, problem.admissible_plans(rest._space.inputs(refined), previous)]
-        return plans if self._mpc.settings.propagation == "linear" else np.r_[plans, rounded]
+        return plans if self._situation.settings.propagation == "linear" else np.r_[plans, rounded]
 
     def _check(self, constraint: ChanceConstraint, plans: Array, method: str) -> ConstraintCheck:
         gains = None
-        if (feedback := self._mpc.feedback) is not None:
-            gains = feedback.gains(self._model)
-        return constraint.check(self._origin.predict(plans, gains, method))
+        if (feedback := self._situation.feedback) is not None:
+            gains = feedback.gains(self._dynamics)
+        return constraint.check(self._predictor.predict(plans, gains, method))
 
     def _margins(self, coordinates: Array) -> Array | None:
         if self._constraint is None:
@@ -139,7 +164,7 @@ class _Search:
         costs = self._cost(trajectory[:, :-1])
         if self._constraint is not None and margins is not None:
             costs = costs + analytic(partial(self._constraint.penalty, margins), trajectory)
-        posterior = self._model.posterior
+        posterior = self._dynamics.posterior
         if (stops := posterior.extrapolation.proven_stops) is not None:
             penalty = partial(stop_penalty, stops, posterior.features.scale)
             costs = costs + analytic(penalty, trajectory)
@@ -157,7 +182,9 @@ class _Search:
     def _best(self, plans: Array, method: str = "linear") -> Solution:
         """The cheapest safe plan, or else the least risky."""
         with torch.no_grad():
-            trajectories = mean_rollout(self._model, self._origin.state, torch.from_numpy(plans))
+            trajectories = mean_rollout(
+                self._dynamics, self._predictor.state, torch.from_numpy(plans)
+            )
             costs = self._objective(trajectories, None).numpy()
         if (constraint := self._constraint) is None:
             best = np.nan_to_num(costs, nan=np.inf).argmin()
@@ -166,7 +193,7 @@ class _Search:
         if method != "linear":
             # Moment matching is dear, so it judges only the plans that linearisation favours,
             # and the most cautious one in case it rejects them all.
-            favoured = np.lexsort((costs, check.shortfall))[: self._mpc.settings.starts]
+            favoured = np.lexsort((costs, check.shortfall))[: self._situation.settings.starts]
             shortlist = np.unique(np.r_[favoured, check.risk.argmin()])
             plans, costs = plans[shortlist], costs[shortlist]
             check = self._check(constraint, plans, method)

@@ -7,8 +7,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.forecast import Outlook, from_step
-from local_torch.dynamics.propagation import Gains, Linearised, mean_paths
-from local_torch.model.model import Model
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.propagation import Gains, Linearised
 
 # From a step and the model's states there, (batch, states), to the inputs wanted.
 Policy = Callable[[int, Array], Array]
@@ -28,10 +28,10 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Origin:
-    """Where plans begin."""
+class Predictor:
+    """Predicts from a belief about the state, with the inputs as they will really act."""
 
-    model: Model
+    dynamics: Dynamics
     state: Array
     covariance: Array | None = None  # of the state, unless it is known exactly
     previous_input: Array | None = None
@@ -45,38 +45,38 @@ class Origin:
     def predict(
         self, plans: Array, gains: Gains | None = None, method: str = "linear", jointly: bool = True
     ) -> Prediction:
-        means = mean_paths(self.model.prior, self.model.posterior, self.state, plans)
+        means = self.dynamics.mean_paths(self.state, plans)
         prediction = self.along(means, plans, gains, jointly)
         if method == "linear":
             return prediction
-        means, covariances = self.model.propagate(self.state, plans, method, self.covariance)
+        means, covariances = self.dynamics.propagate(self.state, plans, method, self.covariance)
         return replace(prediction, means=means, covariances=covariances)
 
     @np.errstate(all="ignore")
     def paths(self, policy: Policy, steps: int, batch: int = 1) -> tuple[Array, Array]:
         """The means and the admissible inputs in closed loop."""
-        problem, previous = self.model.problem, self.previous_input
+        problem, previous = self.dynamics.problem, self.previous_input
         means, inputs = [np.tile(self.state, (batch, 1))], []
         for step in range(steps):
             previous = problem.admissible(policy(step, means[-1]), previous)
             if self.forecast is not None:
                 previous[:, list(problem.disturbances)] = from_step(self.forecast, step, 1)
             inputs.append(previous)
-            means.append(self.model.step(np.concatenate([means[-1], previous], axis=-1)))
+            means.append(self.dynamics.step(np.concatenate([means[-1], previous], axis=-1)))
         return np.stack(means, axis=1), np.stack(inputs, axis=1)
 
     @np.errstate(all="ignore")
     def along(
         self, means: Array, inputs: Array, gains: Gains | None = None, jointly: bool = True
     ) -> Prediction:
-        model = self.model
-        parts = model.prior, model.posterior, means, inputs, self.covariance, gains, jointly
+        dynamics = self.dynamics
+        parts = dynamics.prior, dynamics.posterior, means, inputs, self.covariance, gains, jointly
         linear, allowances, pushes = Linearised.along(*parts), np.zeros_like(means), None
         if self.outlook is not None:
-            allowances, pushes = self.outlook.allowances(model.problem, linear.slopes)
+            allowances, pushes = self.outlook.allowances(dynamics.problem, linear.slopes)
         return Prediction(means, inputs, linear.covariances, allowances, pushes)
 
-    def after(self, prediction: Prediction) -> "Origin":
+    def after(self, prediction: Prediction) -> "Predictor":
         """At the end of the first path."""
         outlook, steps = self.outlook, prediction.inputs.shape[1]
         if outlook is not None and prediction.pushes is not None:
@@ -84,4 +84,4 @@ class Origin:
         ends = (p[0, -1] for p in (prediction.means, prediction.covariances, prediction.inputs))
         state, covariance, last_input = ends
         visited = np.c_[prediction.means[0, :-1], prediction.inputs[0]]
-        return Origin(self.model, state, covariance, last_input, outlook, visited)
+        return Predictor(self.dynamics, state, covariance, last_input, outlook, visited)

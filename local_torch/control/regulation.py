@@ -7,9 +7,9 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback, riccati
 from local_torch.control.forecast import from_step
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.operating_point import OperatingPoint
-from local_torch.model.model import Model
 from local_torch.numerics.analytic import Differentiated
 
 # Of an input that is half its range from the holding one, against an output half the region off.
@@ -26,7 +26,7 @@ def stands_still(reference: Array) -> bool:
 
 @dataclass(frozen=True)
 class Regulation:
-    model: Model
+    dynamics: Dynamics
     reference: Array  # (horizon, outputs), NaN where free
     weights: Array  # (horizon, states + inputs)
     targets: Array  # likewise
@@ -35,27 +35,27 @@ class Regulation:
     feedback: Feedback
 
     @staticmethod
-    def of(origin: Origin, reference: Array, weights: Array) -> "Regulation":
-        model, steps = origin.model, len(reference)
-        problem, regressors = model.problem, model.problem.regressors
+    def of(predictor: Predictor, reference: Array, weights: Array) -> "Regulation":
+        dynamics, steps = predictor.dynamics, len(reference)
+        problem, regressors = dynamics.problem, dynamics.problem.regressors
         outputs, is_set = regressors.outputs, ~np.isnan(reference)
-        guess = np.r_[origin.state[:outputs], problem.reachable_region.centre[outputs:]]
+        guess = np.r_[predictor.state[:outputs], problem.reachable_region.centre[outputs:]]
         guess[:outputs][is_set[-1]] = reference[-1, is_set[-1]]
-        if origin.forecast is not None:
-            guess[outputs:][~problem.settable] = from_step(origin.forecast, steps - 1, 1)[0]
-        operating_point = OperatingPoint.near(model, guess, np.r_[~is_set[-1], problem.settable])
+        if predictor.forecast is not None:
+            guess[outputs:][~problem.settable] = from_step(predictor.forecast, steps - 1, 1)[0]
+        operating_point = OperatingPoint.near(dynamics, guess, np.r_[~is_set[-1], problem.settable])
 
         reach = problem.inputs.half_width * problem.settable
         each = np.zeros((steps, regressors.width))
-        each[:, :outputs] = weights * is_set / model.fit.point_scale[:outputs] ** 2
+        each[:, :outputs] = weights * is_set / dynamics.scale[:outputs] ** 2
         each[:, regressors.size :] = _EFFORT / np.where(reach > 0, reach, np.inf) ** 2
         targets = np.tile(operating_point.point, (steps, 1))
         targets[:, :outputs][is_set] = reference[is_set]
-        slopes = np.tile(model.jacobian(operating_point.point[None]), (_STEPS_BEYOND, 1, 1))
+        slopes = np.tile(dynamics.jacobian(operating_point.point[None]), (_STEPS_BEYOND, 1, 1))
         gains, value = riccati(slopes, each[-1, : regressors.size], reach, _EFFORT)
         state, inputs = np.split(operating_point.point, [regressors.size])
         feedback = Feedback(gains[0] * (problem.levels.gaps == 0)[:, None], state, inputs)
-        return Regulation(model, reference, each, targets, operating_point, value, feedback)
+        return Regulation(dynamics, reference, each, targets, operating_point, value, feedback)
 
     @property
     def is_steady(self) -> bool:
@@ -63,15 +63,15 @@ class Regulation:
 
     def is_near(self, state: Array) -> bool:
         """Whether the LQR's input is possible here, and its value small enough to believe."""
-        problem, feedback = self.model.problem, self.feedback
-        wanted = feedback.inputs + feedback.push(self.model, state)
+        problem, feedback = self.dynamics.problem, self.feedback
+        wanted = feedback.inputs + feedback.push(self.dynamics, state)
         off = problem.regressors.difference(state, feedback.state)
         is_possible = np.array_equal(wanted, problem.clipped(wanted, None))
         return is_possible and bool(off @ self.value @ off < _NEAR)
 
     def cost(self, points: Array) -> Differentiated:
         """A logarithm, so that it is as sharp near the setpoint as far from it."""
-        regressors = self.model.problem.regressors
+        regressors = self.dynamics.problem.regressors
         errors = regressors.difference(points, self.targets)
         weighted, last = errors * self.weights, errors[:, -1, : regressors.size]
         total = np.vecdot(errors, weighted).sum(1) + _FLOOR

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
-from local_torch.model.model import Model
+from local_torch.dynamics.dynamics import Dynamics
 
 
 def mean_rollout(
-    model: Model,
+    dynamics: Dynamics,
     state: Array,
     inputs: Tensor,
     feedback: Feedback | None = None,
@@ -25,7 +25,7 @@ def mean_rollout(
 
     The gain of a `feedback` adds to the inputs, and the sum is clipped, counting from `previous`.
     """
-    return _Rollout.apply(inputs, model, state, feedback, previous)
+    return _Rollout.apply(inputs, dynamics, state, feedback, previous)
 
 
 class _Rollout(torch.autograd.Function):
@@ -33,7 +33,7 @@ class _Rollout(torch.autograd.Function):
     def forward(
         ctx: Any,
         inputs: Tensor,
-        model: Model,
+        dynamics: Dynamics,
         state: Array,
         feedback: Feedback | None,
         previous: Array | None,
@@ -46,19 +46,21 @@ class _Rollout(torch.autograd.Function):
         ctx.feedback, ctx.unclipped = feedback, []
         for step in range(horizon):
             if feedback is not None:
-                wanted = points[step, :, states:] + feedback.push(model, points[step, :, :states])
-                points[step, :, states:] = previous = model.problem.clipped(wanted, previous)
+                wanted = points[step, :, states:] + feedback.push(
+                    dynamics, points[step, :, :states]
+                )
+                points[step, :, states:] = previous = dynamics.problem.clipped(wanted, previous)
                 ctx.unclipped.append(previous == wanted)
-            points[step + 1, :, :states] = model.step(points[step])
+            points[step + 1, :, :states] = dynamics.step(points[step])
         points[-1, :, states:] = points[-2, :, states:]
-        ctx.model, ctx.points = model, points
+        ctx.dynamics, ctx.points = dynamics, points
         return torch.from_numpy(points.swapaxes(0, 1).copy())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        visited, states = ctx.points[:-1], ctx.model.problem.regressors.size
-        jacobians = ctx.model.jacobian(visited.reshape(-1, visited.shape[-1]))
+        visited, states = ctx.points[:-1], ctx.dynamics.problem.regressors.size
+        jacobians = ctx.dynamics.jacobian(visited.reshape(-1, visited.shape[-1]))
         jacobians = jacobians.reshape(*visited.shape[:2], states, -1)
         adjoint = gradient.numpy().swapaxes(0, 1).copy()
         adjoint[-2, :, states:] += adjoint[-1, :, states:]

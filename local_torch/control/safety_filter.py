@@ -14,7 +14,8 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.backup import BackupController
 from local_torch.control.limits import ChanceConstraint
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
+from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
 
 # In half widths of the region's inputs: the first dither, and one that ends the warm-up.
@@ -40,18 +41,19 @@ def input_unit(problem: Problem) -> Array:
 @dataclass(frozen=True)
 class Guard:
     law: BackupController
-    origin: Origin
+    predictor: Predictor
+    learnt: Learnt
     safety: float
     horizon: int
 
     @cached_property
     def _departures(self) -> Array:
-        return self.law.departures(self.origin.model)
+        return self.law.departures(self.learnt.trusted.used)
 
     @cached_property
     def _reach(self) -> Array:
         """The largest departure that may come next, per input."""
-        problem = self.origin.model.problem
+        problem = self.predictor.dynamics.problem
         grown = np.maximum(
             _GROWTH * self._departures.max(0, initial=0), _FIRST * input_unit(problem)
         )
@@ -59,30 +61,30 @@ class Guard:
 
     def is_warm(self, steps: int) -> bool:
         """Whether the data hold so many steps of dither, and enough of it."""
-        unit = input_unit(self.origin.model.problem)
+        unit = input_unit(self.predictor.dynamics.problem)
         dithered = (self._departures > _FIRST * unit / 4).any(1).sum()
         is_large = (self._departures.max(0, initial=0) >= _ENOUGH * unit).all()
         return bool(dithered >= steps and (is_large or dithered >= _LONGEST_DITHER))
 
     def dither(self, steps: int, rng: np.random.Generator) -> Departure:
         """Both signs come in each, so that the plant is not walked away."""
-        problem = self.origin.model.problem
+        problem = self.predictor.dynamics.problem
         signs = np.tile((-1.0) ** np.arange(steps)[:, None], problem.input_dim)
         signs = rng.permuted(signs, axis=0) * rng.choice([-1, 1], problem.input_dim)
         size = np.minimum(self._reach, np.maximum(input_unit(problem), problem.levels.gaps))
-        if self.origin.model.fit.count:
+        if self.learnt.fit.count:
             return self.allowed(signs * size)
         return Departure(signs * size * (problem.levels.gaps == 0), 1.0)
 
     def plan(self, inputs: Array) -> Departure:
         """These inputs as offsets from the law along their mean path, so that it steadies them."""
-        means, inputs = self.origin.paths(lambda step, _: inputs[None, step], len(inputs))
+        means, inputs = self.predictor.paths(lambda step, _: inputs[None, step], len(inputs))
         wanted = (inputs - self.law.on(means[:, :-1]))[0]
-        return self.allowed(np.nan_to_num(wanted) * self.origin.model.problem.settable)
+        return self.allowed(np.nan_to_num(wanted) * self.predictor.dynamics.problem.settable)
 
     def allowed(self, wanted: Array) -> Departure:
         """The most of these offsets that is safe: all of them scaled, or only the first steps."""
-        problem, largest = self.origin.model.problem, np.abs(wanted).max(0)
+        problem, largest = self.predictor.dynamics.problem, np.abs(wanted).max(0)
         most = np.divide(
             self._reach, largest, out=np.ones(len(largest)), where=largest > self._reach
         )
@@ -96,9 +98,9 @@ class Guard:
         factors = np.r_[factors, np.zeros((1, len(wanted)))]
         offsets = factors[..., None] * most * wanted
         steps = len(wanted) + max(self.horizon, _SHORTEST_RECOVERY)
-        constraint = ChanceConstraint(self.origin.model, problem.limits, self.safety)
+        constraint = ChanceConstraint(self.predictor.dynamics, problem.limits, self.safety)
         for tried in np.split(np.arange(len(offsets)), [1]):  # usually the first will do
-            prediction = self.law.predict(self.origin, offsets[tried], steps)
+            prediction = self.law.predict(self.predictor, offsets[tried], steps)
             beyond = self._beyond_data(prediction.means) * factors[tried].any(1)[:, None, None]
             allowances = prediction.allowances + problem.regressors.padded(beyond)
             risks = constraint.check(replace(prediction, allowances=allowances)).risk
@@ -110,8 +112,8 @@ class Guard:
 
     def _beyond_data(self, means: Array) -> Array:
         """How far the predicted readings lie outside the range of the trusted ones."""
-        problem, data = self.origin.model.problem, self.origin.model.trusted.learnt
+        problem, data = self.predictor.dynamics.problem, self.learnt.trusted.used
         outputs = np.s_[..., : problem.output_dim]
-        seen = np.r_[data.points[outputs], data.next_states, self.origin.state[None][outputs]]
+        seen = np.r_[data.points[outputs], data.next_states, self.predictor.state[None][outputs]]
         seen, readings = problem.near_limits(seen), problem.near_limits(means[outputs])
         return np.abs(readings - np.clip(readings, seen.min(0), seen.max(0)))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.mpc import Cost
-from local_torch.model.model import Model
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.numerics.analytic import Differentiated, analytic
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
@@ -20,17 +20,17 @@ _INPUT_WEIGHT = 0.03
 _NEAR_ENOUGH = 0.1
 
 
-def target_cost(model: Model, target: Array, weights: Array, tracking: str) -> Cost:
+def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str) -> Cost:
     """The logarithm of a mean over the steps of `(z_t - target)' Q (z_t - target)`.
 
     "sum" is the paper's arithmetic mean. "closest" is the harmonic mean, which is ruled by the
     nearest steps: a plant cannot rest at most targets, but it can pass through them.
     """
     power = {"sum": 1, "closest": -1}[tracking]
-    floor = weights.diagonal() @ (_NEAR_ENOUGH * model.posterior.features.scale) ** 2
+    floor = weights.diagonal() @ (_NEAR_ENOUGH * dynamics.posterior.features.scale) ** 2
 
     def cost(points: Array) -> Differentiated:
-        error = model.problem.regressors.difference(points, target)
+        error = dynamics.problem.regressors.difference(points, target)
         weighted = error @ weights
         distance = np.vecdot(error, weighted) + floor
         terms = distance**power
@@ -42,28 +42,28 @@ def target_cost(model: Model, target: Array, weights: Array, tracking: str) -> C
 
 
 def target_weights(
-    choice: Any, acquisition: Callable[[Tensor], Tensor], model: Model, target: Array
+    choice: Any, acquisition: Callable[[Tensor], Tensor], dynamics: Dynamics, target: Array
 ) -> Array:
     """Q for the setting `weights`."""
     if choice == "region":
-        return region_weights(model)
+        return region_weights(dynamics)
     if choice == "lengthscales":
-        return lengthscale_weights(model, target)
+        return lengthscale_weights(dynamics, target)
     if choice == "curvature":
-        return curvature_weights(acquisition, model, target)
-    spread = np.eye(len(target))[model.problem.regressors.acting]
+        return curvature_weights(acquisition, dynamics, target)
+    spread = np.eye(len(target))[dynamics.problem.regressors.acting]
     return spread.T @ np.array(choice) @ spread
 
 
-def region_weights(model: Model) -> Array:
+def region_weights(dynamics: Dynamics) -> Array:
     """Every state counts the same, in units of the region, however little the model knows.
 
     Under lags, so does the step from the reading before, in units of the usual step.
     """
     problem, regressors, scale = (
-        model.problem,
-        model.problem.regressors,
-        model.posterior.features.scale,
+        dynamics.problem,
+        dynamics.problem.regressors,
+        dynamics.posterior.features.scale,
     )
     weights = np.zeros(regressors.width)
     weights[regressors.acting] = np.where(regressors.acting < regressors.outputs, 1, _INPUT_WEIGHT)
@@ -72,18 +72,18 @@ def region_weights(model: Model) -> Array:
         now, before = np.eye(regressors.width)[: 2 * regressors.outputs].reshape(
             2, regressors.outputs, -1
         )
-        steps = (now - before) / model.fit.point_scale[len(problem.region) :, None]
+        steps = (now - before) / dynamics.scale[len(problem.region) :, None]
         matrix += steps.T @ steps
     return matrix
 
 
-def lengthscale_weights(model: Model, target: Array) -> Array:
+def lengthscale_weights(dynamics: Dynamics, target: Array) -> Array:
     """The paper's `Q = sum_d sigma_d diag(l_d ** -2)`, with sigma_d in the user's units.
 
     It is computed as the prior variance of each partial derivative at the target, over sigma_d.
     For the SE kernel the two are the same, and this form needs no lengthscales.
     """
-    posterior = model.posterior
+    posterior = dynamics.posterior
     steps = _DIFFERENCE_STEP * posterior.features.scale
     shifts = np.diag(steps / 2)
     pairs = posterior.features(target + np.stack([shifts, -shifts], axis=1))
@@ -93,14 +93,14 @@ def lengthscale_weights(model: Model, target: Array) -> Array:
 
 
 def curvature_weights(
-    acquisition: Callable[[Tensor], Tensor], model: Model, target: Array
+    acquisition: Callable[[Tensor], Tensor], dynamics: Dynamics, target: Array
 ) -> Array:
     """Minus half the acquisition's Hessian at the target, projected to be positive semi-definite.
 
     On the region's edge the acquisition may curve upwards in every direction. Nothing is then
     left to steer by, and the region weights stand in.
     """
-    scale = model.posterior.features.scale
+    scale = dynamics.posterior.features.scale
     shifts = np.diag(_DIFFERENCE_STEP * scale)
     points = torch.tensor(target + np.concatenate([shifts, -shifts]), requires_grad=True)
     gradients = torch.autograd.grad(acquisition(points.unsqueeze(1)).sum(), points)[0].numpy()
@@ -108,5 +108,5 @@ def curvature_weights(
     hessian = (ahead - behind) / (2 * _DIFFERENCE_STEP)
     values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 4)
     if values.max() <= 0:
-        return region_weights(model)
+        return region_weights(dynamics)
     return (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(scale, scale)

@@ -1,40 +1,13 @@
-"""Linear models: the learnt one's tangent for python-control, and baselines to beat."""
+"""The linear models that a learnt one must beat."""
 
-import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from local_torch.checks import Array, as_array, as_vector, between
-from local_torch.errors import LocalTorchError
+from local_torch.checks import Array
 from local_torch.estimation.kalman import windows
-from local_torch.problem.problem import Problem, point_columns
+from local_torch.problem.problem import Problem
 from local_torch.problem.regressors import wrap
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
-
-
-def state_space(model: "Model", x: Any, u: Any, dt: float) -> Any:
-    try:
-        import control
-    except ImportError:
-        raise LocalTorchError(
-            "to_control needs the extra: pip install '.[control]' in the checkout"
-        ) from None
-    problem, regressors, period = model.problem, model.problem.regressors, between("dt", dt, 0)
-    inputs = as_vector("u", u, problem.input_dim)
-    if as_array("x", x).size == problem.output_dim:
-        x = np.r_[as_vector("x", x, problem.output_dim), inputs][
-            regressors.quantity[: regressors.size]
-        ]
-    a, b = (part.numpy() for part in model.linearize(as_vector("x", x, regressors.size), inputs))
-    names = [re.sub(r"\W+", "_", name).strip("_") for name in problem.labels]
-    if len(set(names) - {""}) < len(names):
-        names = point_columns(problem.output_dim, problem.input_dim)
-    signals = {"outputs": names[: regressors.outputs], "inputs": names[regressors.outputs :]}
-    return control.ss(a, b, np.eye(regressors.outputs, regressors.size), 0, period, **signals)
 
 
 @dataclass(frozen=True)

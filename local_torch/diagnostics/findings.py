@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.residuals import Change
+from local_torch.diagnostics.residuals import Change, pattern_in
 from local_torch.learning.fit import Cause
+from local_torch.learning.learnt import Learnt
 from local_torch.posterior.extrapolation import LEAST_EXCITATION, STILL, UnexcitedDirections
 from local_torch.problem.regions import Points
 from local_torch.wording import ranges_text
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
 
 _FEWEST_LOADED = 10
 _FEWEST_UNEXCITED = 20  # rows, before which an explorer has hardly begun
@@ -54,7 +52,7 @@ class Naming:
         return f"{'after' if ending else 'in'} step{several} {ranges_text(steps)}"
 
 
-def findings(model: "Model", naming: Naming | None = None, always: bool = False) -> list[Finding]:
+def findings(model: Learnt, naming: Naming | None = None, always: bool = False) -> list[Finding]:
     """None for a model that takes its data on trust, unless `always`."""
     if model.fit.causes is None and not always:
         return []
@@ -64,7 +62,7 @@ def findings(model: "Model", naming: Naming | None = None, always: bool = False)
     return [finding for finding in found if finding is not None]
 
 
-def _set_aside(model: "Model", naming: Naming) -> list[Finding]:
+def _set_aside(model: Learnt, naming: Naming) -> list[Finding]:
     causes, data, found = model.fit.causes, model.data, []
     if causes is None:
         return []
@@ -104,14 +102,14 @@ def _set_aside(model: "Model", naming: Naming) -> list[Finding]:
     return found
 
 
-def unexcited_directions(model: "Model") -> UnexcitedDirections | None:
+def unexcited_directions(model: Learnt) -> UnexcitedDirections | None:
     """None also if the region, by a flat side or its examples, does not ask for them."""
     problem, unexcited = (
         model.problem,
-        UnexcitedDirections.of(model.posterior.features, model.trusted.learnt.points),
+        UnexcitedDirections.of(model.dynamics.posterior.features, model.trusted.used.points),
     )
     if unexcited and isinstance(problem.region, Points):
-        offsets = model.posterior.features(model.reference) - unexcited.centre
+        offsets = model.dynamics.posterior.features(model.reference) - unexcited.centre
         if np.abs(offsets @ unexcited.directions).max() < 2 * LEAST_EXCITATION:
             return None
     # An input whose very limits have no width is that of a log in which it never moved.
@@ -124,8 +122,8 @@ def unexcited_directions(model: "Model") -> UnexcitedDirections | None:
     )
 
 
-def _unexcited(model: "Model", naming: Naming) -> Finding | None:
-    steps = model.trusted.learnt.steps
+def _unexcited(model: Learnt, naming: Naming) -> Finding | None:
+    steps = model.trusted.used.steps
     if len(steps) < _FEWEST_UNEXCITED or (unexcited := unexcited_directions(model)) is None:
         return None
     outputs, present = model.problem.output_dim, len(model.problem.region)
@@ -150,7 +148,7 @@ def _unexcited(model: "Model", naming: Naming) -> Finding | None:
     return Finding("unexcited", steps.tolist(), message)
 
 
-def _loaded(model: "Model", naming: Naming) -> Finding | None:
+def _loaded(model: Learnt, naming: Naming) -> Finding | None:
     steps = np.flatnonzero(model.data.loaded(model.problem.regressors.span))
     if len(steps) < _FEWEST_LOADED:
         return None
@@ -162,8 +160,8 @@ def _loaded(model: "Model", naming: Naming) -> Finding | None:
     return Finding("drift", steps.tolist(), message)
 
 
-def _pattern(model: "Model", naming: Naming) -> Finding | None:
-    found, problem, count = model.pattern, model.problem, len(model)
+def _pattern(model: Learnt, naming: Naming) -> Finding | None:
+    found, problem, count = pattern_in(model), model.problem, len(model)
     if found is None:
         return None
     name = naming.names[found.output]

@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.baseline import Baseline
 from local_torch.estimation.kalman import MEMORY, estimate
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
+from local_torch.learning.learnt import Learnt
 
 NORMAL_95 = 1.959964
 FORECAST_STEPS = 15
@@ -31,7 +29,7 @@ class Forecast:
 
     @staticmethod
     @np.errstate(all="ignore")
-    def over(steps: Array, model: "Model", baselines: dict[str, Baseline]) -> "Forecast":
+    def over(steps: Array, model: Learnt, baselines: dict[str, Baseline]) -> "Forecast":
         problem, data, outputs, first = (
             model.problem,
             model.data,
@@ -44,8 +42,8 @@ class Forecast:
             for part in (slice(earliest, first), steps)
         )
         readings, inputs = np.r_[rows[:1, :outputs], data.next_states[steps]], rows[:, outputs:]
-        state, covariance = estimate(model, past, readings[0])
-        means, covariances = model.propagate(state, inputs[None], "linear", covariance)
+        state, covariance = estimate(model.dynamics, past, readings[0])
+        means, covariances = model.dynamics.propagate(state, inputs[None], "linear", covariance)
         runs = {name: [state] for name in baselines}
         for u in inputs:
             for name, run in runs.items():
@@ -54,7 +52,7 @@ class Forecast:
         for name, states in (runs | {"model": list(means[0])}).items():
             misses[name] = miss = problem.difference(np.array(states)[:, :outputs], readings)
             miss[:, problem.angles] = np.unwrap(miss[:, problem.angles], axis=0)
-        variance = np.einsum("tii->ti", covariances[0])[:, :outputs] + model.sensor_std**2
+        variance = np.einsum("tii->ti", covariances[0])[:, :outputs] + model.dynamics.sensor_std**2
         return Forecast(steps, readings, misses, np.sqrt(variance))
 
 
@@ -62,7 +60,7 @@ class Forecast:
 class HeldOut:
     """The last quarter of the trusted transitions, predicted from the rest one step ahead."""
 
-    model: "Model"  # without them, but with the same hyperparameters
+    model: Learnt  # without them, but with the same hyperparameters
     baselines: dict[str, Baseline]
     steps: Array
     is_near: Array  # to the region; all, if too few are
@@ -70,28 +68,31 @@ class HeldOut:
     std: Array  # that the model expects of its misses
 
     @staticmethod
-    def of(model: "Model") -> "HeldOut | None":
-        problem, learnt = model.problem, model.trusted.learnt
-        if len(learnt) < FEWEST_TESTABLE:
+    def of(model: Learnt) -> "HeldOut | None":
+        problem, used = model.problem, model.trusted.used
+        if len(used) < FEWEST_TESTABLE:
             return None
-        count = min(int(_SHARE * len(learnt)), _MOST_TESTED)
-        seen, tested, outputs = learnt[:-count], learnt[-count:], problem.output_dim
+        count = min(int(_SHARE * len(used)), _MOST_TESTED)
+        seen, tested, outputs = used[:-count], used[-count:], problem.output_dim
         blind = model.without(model.data.steps >= tested.steps[0])
-        near = blind.posterior.features.remoteness
+        near = blind.dynamics.posterior.features.remoteness
         local = seen[near(seen.points) < NEAR]
         seen = local if len(local) > 3 * problem.regressors.width else seen
         baselines = {
             "no change": Baseline.no_change(problem),
             "linear": Baseline.least_squares(problem, seen.points, seen.next_states, turns=True),
         }
-        predictors: dict[str, Any] = {"model": blind, **baselines}
+        predictors: dict[str, Any] = {"model": blind.dynamics, **baselines}
         misses = {
             name: problem.difference(p.step(tested.points)[:, :outputs], tested.next_states)
             for name, p in predictors.items()
         }
-        slopes = blind.jacobian(tested.points)[:, :outputs, : problem.regressors.readings]
-        sensor = blind.sensor_std**2
-        variance = blind.variance(tested.points) + blind.posterior.noise_at(tested.points).T
+        slopes = blind.dynamics.jacobian(tested.points)[:, :outputs, : problem.regressors.readings]
+        sensor = blind.dynamics.sensor_std**2
+        variance = (
+            blind.dynamics.variance(tested.points)
+            + blind.dynamics.posterior.noise_at(tested.points).T
+        )
         variance += sensor + slopes**2 @ np.tile(sensor, problem.lags)
         is_near = near(tested.points) < NEAR
         is_near |= is_near.sum() < FEWEST_NEAR

@@ -5,7 +5,8 @@ model of a real plant is exact.
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from local_torch.checks import Array
 from local_torch.gp.training import FIT_ERRORS, Effort
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
+from local_torch.learning.fitter import Fitter
+from local_torch.learning.learnt import Learnt
 from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
+from local_torch.numerics.threads import single_thread, with_gradients
+from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem import Problem
-
-if TYPE_CHECKING:
-    from local_torch.learning.learner import Learner
 
 _FEWEST_ROWS, _MOST_ROWS = 40, 400
 _LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
@@ -47,29 +49,42 @@ class Change:
     step: int
 
 
-def pattern(learner: "Learner", fit: Fit, data: Data) -> Past | Change | None:
+_PATTERNS: WeakKeyDictionary[Fit, Past | Change | None] = WeakKeyDictionary()
+
+
+@single_thread()
+@with_gradients()
+def pattern_in(learnt: Learnt) -> Past | Change | None:
+    """In the residuals of the last fit. The test may train GPs, so it is made once per fit."""
+    if (fit := learnt.fit) not in _PATTERNS:
+        seen = fit.trusted(learnt.data[: fit.count])
+        _PATTERNS[fit] = outside_transforms(partial(_pattern, learnt.learner.fitter, fit, seen))
+    return _PATTERNS[fit]
+
+
+def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
     """Each mimics the other, but a hidden state passes for a change far more often."""
-    learnt = data.learnt
-    if len(learnt) < _FEWEST_ROWS:
+    used = data.used
+    if len(used) < _FEWEST_ROWS:
         return None
-    recent = spread = learnt[-_MOST_ROWS:]
-    of_recent = of_spread = _exact(learner, fit, recent).factor
-    if len(learnt) > _MOST_ROWS:
-        spread = learnt[np.linspace(0, len(learnt) - 1, _MOST_ROWS).astype(int)]
-        of_spread = _exact(learner, fit, spread).factor
-    targets = learner.residuals(learner.prior(fit.prior_values), recent)
-    past = _past(learner.problem, data, recent, targets, of_recent)
+    recent = spread = used[-_MOST_ROWS:]
+    of_recent = of_spread = _exact(fitter, fit, recent).factor
+    if len(used) > _MOST_ROWS:
+        spread = used[np.linspace(0, len(used) - 1, _MOST_ROWS).astype(int)]
+        of_spread = _exact(fitter, fit, spread).factor
+    targets = fitter.residuals(fitter.prior(fit.prior_values), recent)
+    past = _past(fitter.problem, data, recent, targets, of_recent)
     if past is not None and fit.support is not None and past.share < _LEAST_SHARE_OVER_BUDGET:
         past = None  # the GPs were trained on other rows, and fit these less well
     if (change := _likeliest_change(spread, of_spread)) is not None:
-        nats = _nats_for(change, learner, fit, data, spread, of_spread)
+        nats = _nats_for(change, fitter, fit, data, spread, of_spread)
         if nats > (_LEAST_NATS if past is None else 2 * past.nats):
             return change
-    return past and replace(past, ignores_sensors=learner.settings.sensor_std == 0)
+    return past and replace(past, ignores_sensors=fitter.settings.sensor_std == 0)
 
 
-def _exact(learner: "Learner", fit: Fit, rows: Data) -> Posterior:
-    return learner.conditioned(fit, learner.prior(fit.prior_values), rows, None)
+def _exact(fitter: Fitter, fit: Fit, rows: Data) -> Posterior:
+    return fitter.conditioned(fit, fitter.prior(fit.prior_values), rows, None)
 
 
 def _clipped(residuals: Array) -> Array:
@@ -166,23 +181,23 @@ def _likeliest_change(rows: Data, factor: ExactFactor) -> Change | None:
 
 
 def _nats_for(
-    change: Change, learner: "Learner", fit: Fit, data: Data, rows: Data, whole: ExactFactor
+    change: Change, fitter: Fitter, fit: Fit, data: Data, rows: Data, whole: ExactFactor
 ) -> float:
     """By how much two models explain the rows better than one; 0 unless the two disagree."""
-    fresh = replace(fit, support=None, stretches=None, parameters=learner.initial_fit().parameters)
+    fresh = replace(fit, support=None, stretches=None, parameters=fitter.initial_fit().parameters)
     efforts, output = [Effort.RESTART] * len(fit.parameters), change.output
     parts = [rows[rows.steps < change.step], rows[rows.steps >= change.step]]
     try:
         fits = [
-            learner.trained(fresh, replace(data, usable=np.isin(data.steps, part.steps)), efforts)
+            fitter.trained(fresh, replace(data, usable=np.isin(data.steps, part.steps)), efforts)
             for part in parts
         ]
     except FIT_ERRORS:
         return 0.0
-    posteriors = [_exact(learner, *pair) for pair in zip(fits, parts, strict=True)]
+    posteriors = [_exact(fitter, *pair) for pair in zip(fits, parts, strict=True)]
     gain = sum(posterior.factor.evidence for posterior in posteriors) - whole.evidence
     old, new = posteriors[0], parts[1]
-    misses = learner.residuals(learner.prior(fits[0].prior_values), new) - old.mean(new.points)
+    misses = fitter.residuals(fitter.prior(fits[0].prior_values), new) - old.mean(new.points)
     variance = old.variance(new.points) + old.noise_at(new.points).T
     if (band := fits[0].band(new)) is not None:
         variance = variance + band[..., 0].T

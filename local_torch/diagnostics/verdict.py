@@ -1,18 +1,16 @@
 """A verdict on a model, from a test on its latest transitions."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.findings import Finding, findings
 from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
+from local_torch.learning.learnt import Learnt
 from local_torch.numerics.threads import single_thread
 from local_torch.wording import as_text
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
 
 _REGION_POINTS = 512
 _LEAST_COVERAGE, _LEAST_IN_FORECASTS = 0.75, 0.5  # the errors of a forecast go together
@@ -29,7 +27,7 @@ class Printed(str):
 
 @dataclass(frozen=True)
 class Verdict:
-    model: "Model"
+    model: Learnt
     held_out: HeldOut | None
     findings: list[Finding]
     points: Array  # of the region
@@ -37,9 +35,9 @@ class Verdict:
 
     @staticmethod
     @single_thread()
-    def of(model: "Model") -> "Verdict":
+    def of(model: Learnt) -> "Verdict":
         points = model.region_points(_REGION_POINTS, seed=1)
-        std = np.sqrt(model.variance(points))
+        std = np.sqrt(model.dynamics.variance(points))
         return Verdict(model, HeldOut.of(model), findings(model), points, std)
 
     @property
@@ -57,11 +55,11 @@ class Verdict:
         model, test = self.model, self.held_out
         if test is None:
             return [f"A test takes at least {FEWEST_TESTABLE} trusted transitions."]
-        learnt, outputs, doubts = model.trusted.learnt, model.problem.output_dim, []
-        if (model.posterior.features.remoteness(learnt.points) < NEAR).sum() < FEWEST_NEAR:
+        used, outputs, doubts = model.trusted.used, model.problem.output_dim, []
+        if (model.dynamics.posterior.features.remoteness(used.points) < NEAR).sum() < FEWEST_NEAR:
             doubts.append("Hardly any of its data lie in the region, so it can only guess there.")
         changes = model.problem.difference(
-            model.step(self.points), self.points[:, : model.problem.regressors.size]
+            model.dynamics.step(self.points), self.points[:, : model.problem.regressors.size]
         )
         usual = np.sqrt(np.mean(changes[:, :outputs] ** 2, axis=0))
         count, in_forecasts = test.is_near.sum(), test.forecast_coverage
@@ -77,7 +75,10 @@ class Verdict:
                 doubts.append(
                     f"On {name} the baseline '{rival}' wins: {theirs:.3g} against {ours:.3g}."
                 )
-            floor = max(np.hypot(model.noise_std, model.sensor_std)[output], _ROUGH * usual[output])
+            floor = max(
+                np.hypot(model.dynamics.noise_std, model.dynamics.sensor_std)[output],
+                _ROUGH * usual[output],
+            )
             if (estimate := self.estimates[output]) > floor:
                 doubts.append(
                     f"It is still rough on {name}: it expects an error of {estimate:.3g}, where a "
@@ -108,7 +109,10 @@ class Verdict:
     def rows(self) -> list[dict[str, Any]]:
         """One per output, in its own units."""
         model, columns = self.model, {"estimated_error": self.estimates}
-        columns |= {"process_noise": model.noise_std, "sensor_noise": model.sensor_std}
+        columns |= {
+            "process_noise": model.dynamics.noise_std,
+            "sensor_noise": model.dynamics.sensor_std,
+        }
         if (test := self.held_out) is not None:
             columns |= {"held_out_error": test.rmse("model"), "in_95%_band": test.coverage}
             columns |= {f"{name}_baseline": test.rmse(name) for name in test.baselines}
@@ -119,7 +123,7 @@ class Verdict:
 
     def basis(self) -> str:
         text = (
-            f"It has learnt from {len(self.model.trusted.learnt)} of {len(self.model)} transitions."
+            f"It has learnt from {len(self.model.trusted.used)} of {len(self.model)} transitions."
         )
         if (test := self.held_out) is None:
             return text

@@ -1,17 +1,15 @@
 """Operating points at which the model is at rest."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from local_torch.checks import Array, as_vector
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
 
 _PULL = 1e-4  # towards the guess, which picks among operating points that hold equally well
 _DEVIATIONS = 8.0
@@ -26,14 +24,14 @@ class OperatingPoint:
     is_refuted: Array  # (outputs,): whether that is beyond the model's doubt
 
     @staticmethod
-    def near(model: "Model", guess: Array, is_free: Array) -> "OperatingPoint":
+    def near(dynamics: Dynamics, guess: Array, is_free: Array) -> "OperatingPoint":
         """`guess` is a reading and an input, of which the entries `is_free` may change."""
         problem, regressors, outputs = (
-            model.problem,
-            model.problem.regressors,
-            model.problem.output_dim,
+            dynamics.problem,
+            dynamics.problem.regressors,
+            dynamics.problem.output_dim,
         )
-        scale = model.fit.point_scale[: len(guess)]
+        scale = dynamics.scale[: len(guess)]
         low = np.r_[np.full(outputs, -np.inf), problem.inputs.low]
         high = np.r_[np.full(outputs, np.inf), problem.inputs.high]
         guess = np.where(is_free, np.clip(guess, low, high), guess)
@@ -46,13 +44,13 @@ class OperatingPoint:
 
         def drift(changes: Array) -> Array:
             at = point(changes)
-            return problem.difference(model.step(at)[0, :outputs], at[0, :outputs])
+            return problem.difference(dynamics.step(at)[0, :outputs], at[0, :outputs])
 
         def misses(changes: Array) -> Array:
             return np.r_[drift(changes) / scale[:outputs], _PULL * changes]
 
         def slopes(changes: Array) -> Array:
-            own = model.jacobian(point(changes))[0, :outputs] @ spread - moves[:outputs]
+            own = dynamics.jacobian(point(changes))[0, :outputs] @ spread - moves[:outputs]
             return np.r_[own / scale[:outputs, None], _PULL * np.eye(len(changes))]
 
         found = np.zeros(is_free.sum())
@@ -61,7 +59,7 @@ class OperatingPoint:
                 bounds = [((end - guess) / scale)[is_free] for end in (low, high)]
                 options = {"method": "dogbox", "max_nfev": _EVALUATIONS, "gtol": 1e-12}
                 found = least_squares(misses, found, slopes, bounds, **options).x
-            std = np.sqrt(model.variance(point(found))[0] + model.noise_std**2 / _DEVIATIONS)
+            std = np.sqrt(dynamics.variance(point(found))[0] + dynamics.noise_std**2 / _DEVIATIONS)
             left = drift(found)
         is_refuted = ~(np.abs(left) <= np.maximum(_DEVIATIONS * std, _NEGLIGIBLE * scale[:outputs]))
         return OperatingPoint(point(found)[0], left, is_refuted)
@@ -71,8 +69,8 @@ class OperatingPoint:
         return f"at best, {problem.labels[output]} moves by {self.drift[output]:.3g} per step"
 
 
-def holding_input(model: "Model", x: Any, disturbance: Any) -> Array:
-    problem = model.problem
+def holding_input(dynamics: Dynamics, x: Any, disturbance: Any) -> Array:
+    problem = dynamics.problem
     guess = np.r_[
         as_vector("x", x, problem.output_dim), problem.region.centre[problem.output_dim :]
     ]
@@ -82,7 +80,7 @@ def holding_input(model: "Model", x: Any, disturbance: Any) -> Array:
         guess[measured] = as_vector("disturbance", disturbance, len(measured))
     elif problem.disturbances:
         raise LocalTorchError("the input that holds x depends on the disturbances; give them too")
-    operating_point = OperatingPoint.near(model, guess, is_free)
+    operating_point = OperatingPoint.near(dynamics, guess, is_free)
     if operating_point.is_refuted.any():
         raise LocalTorchError(
             f"no input within the limits holds x: {operating_point.complaint(problem)}"

@@ -3,37 +3,33 @@
 A box over a window's columns would consist almost wholly of windows that cannot occur.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.region_points import spread_over
 from local_torch.problem.regions import Points
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
 
 _RUNS = 96
 _FAR = 3.0  # outside the region, in its half widths: such a run has diverged
 _STEPS = 12  # after each run has replaced the window that it began with
 
 
-def reachable_points(model: "Model", count: int, seed: int) -> Array:
+def reachable_points(dynamics: Dynamics, seen: Array, count: int, seed: int) -> Array:
     """From runs of the mean model under the region's inputs: the windows that lie in the region.
 
     Each run begins with a window that was seen, moved to a point of the region, and so with a
     motion that the plant has shown. If too few stay inside, the nearest ones make up the number.
     """
     problem, regressors, features = (
-        model.problem,
-        model.problem.regressors,
-        model.posterior.features,
+        dynamics.problem,
+        dynamics.problem.regressors,
+        dynamics.posterior.features,
     )
     region, outputs, rng = problem.reachable_region, regressors.outputs, np.random.default_rng(seed)
     places = spread_over(problem, region, max(_RUNS, count), seed)
     points = places[:, regressors.quantity]
-    if len(seen := model.trusted.learnt.points):
+    if len(seen):
         weights = 1 / (1 + features.remoteness(seen))
         seen = seen[rng.choice(len(seen), len(places), p=weights / weights.sum())]
         motion = regressors.difference(seen, seen[:, regressors.quantity.clip(max=outputs - 1)])
@@ -52,7 +48,7 @@ def reachable_points(model: "Model", count: int, seed: int) -> Array:
             wanted = np.where(rng.random(inputs.shape) < switching, wanted, inputs)
             inputs = problem.admissible(wanted, inputs)
             visited.append(np.c_[points[:, : regressors.size], inputs])
-            points = model.step(visited[-1])
+            points = dynamics.step(visited[-1])
         pool = rng.permutation(np.concatenate(visited[regressors.lags - 1 :]))
         pool = np.r_[
             pool, places[:, regressors.quantity]

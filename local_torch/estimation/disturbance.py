@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.model import Model
+from local_torch.dynamics.dynamics import Dynamics
 
 # The mean is over the longest of these spans of steps that agrees with the shorter ones.
 SPANS = (3, 6, 16)
@@ -21,10 +21,10 @@ class Load:
 
     @staticmethod
     @np.errstate(all="ignore")
-    def of(model: Model, points: Array, readings: Array) -> "Load":
+    def of(dynamics: Dynamics, points: Array, readings: Array) -> "Load":
         """From the latest transitions, of which there are at least `SPANS[0]`."""
-        problem, process, sensor = model.problem, model.noise_std**2, model.sensor_std**2
-        misses = problem.difference(readings, model.step(points)[:, : problem.output_dim])
+        problem, process, sensor = dynamics.problem, dynamics.noise_std**2, dynamics.sensor_std**2
+        misses = problem.difference(readings, dynamics.step(points)[:, : problem.output_dim])
         misses, single = np.nan_to_num(misses, posinf=0, neginf=0), np.sqrt(process + 2 * sensor)
         # A median first, so that a push is no load.
         offset, std = np.median(misses[-SPANS[0] :], axis=0), 0.7 * single
@@ -39,7 +39,7 @@ class Load:
             offset, std = np.where(agrees, mean, offset), np.where(agrees, spread, std)
             low = np.maximum(low, mean - _DEVIATIONS * spread)
             high = np.minimum(high, mean + _DEVIATIONS * spread)
-        extrapolation = model.variance(points[-SPANS[0] :]).mean(0)
+        extrapolation = dynamics.variance(points[-SPANS[0] :]).mean(0)
         is_certain = np.abs(offset) > _DEVIATIONS * np.sqrt(std**2 + extrapolation)
         is_known = is_certain & (extrapolation < _KNOWN * single**2)
         return Load(offset, bool(is_certain.any()), bool(is_known.any()))

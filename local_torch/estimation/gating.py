@@ -4,36 +4,32 @@ A reading is doubted if it misses the prediction by far more than the model allo
 than that output has ever moved in a step. If the next reading bears it out, it was a true push.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.kalman import windows
+from local_torch.learning.learnt import Learnt
 from local_torch.learning.screening.screening import FEWEST_SCREENED
 from local_torch.learning.screening.signatures import ABSURD
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
 
 _INCREDIBLE = 15.0  # deviations
 STRANGE = 0.5  # see `strangeness`
 LONGEST_DOUBT = 5  # steps without a believable reading, if it is the same value in all of them
 
 
-def strangeness(model: "Model", reading: Array) -> float:
+def strangeness(model: Learnt, reading: Array) -> float:
     """How far outside the region and all trusted readings this one lies, in their widths."""
     problem, outputs = model.problem, model.problem.output_dim
     centre = problem.region.centre[:outputs]
     half = model.fit.point_scale[:outputs]
-    known = np.r_[problem.difference(model.trusted.learnt.next_states, centre), [-half, half]]
+    known = np.r_[problem.difference(model.trusted.used.next_states, centre), [-half, half]]
     low, high, offset = known.min(0), known.max(0), problem.difference(reading, centre)
     return float((np.maximum(low - offset, offset - high) / (high - low)).max())
 
 
-def mended(model: "Model", past: Array, reading: Array) -> tuple[Array, Array]:
+def mended(model: Learnt, past: Array, reading: Array) -> tuple[Array, Array]:
     """`past` and `reading`, as `estimate` takes them."""
-    problem, outputs, learnt = model.problem, model.problem.output_dim, model.trusted.learnt
+    problem, outputs, learnt = model.problem, model.problem.output_dim, model.trusted.used
     largest = ABSURD * model.fit.point_scale[:outputs]
     if len(learnt) >= FEWEST_SCREENED:
         changes = problem.difference(learnt.next_states, learnt.points[:, :outputs])
@@ -45,12 +41,14 @@ def mended(model: "Model", past: Array, reading: Array) -> tuple[Array, Array]:
         """For each reading but the first: on which outputs, and what was expected."""
         points = windows(problem, np.c_[readings[:-1], past[:, outputs:]], readings[-1])[:-1]
         with np.errstate(all="ignore"):
-            expected = model.step(points)[:, :outputs]
+            expected = model.dynamics.step(points)[:, :outputs]
             misses = np.abs(problem.difference(readings[1:], expected))
             odd = misses > largest
             if odd.any():
-                noise = model.posterior.noise_at(points).T + 2 * model.sensor_std**2
-                odd &= misses > _INCREDIBLE * np.sqrt(model.variance(points) + noise)
+                noise = (
+                    model.dynamics.posterior.noise_at(points).T + 2 * model.dynamics.sensor_std**2
+                )
+                odd &= misses > _INCREDIBLE * np.sqrt(model.dynamics.variance(points) + noise)
         return odd, expected
 
     if not len(past):
@@ -73,7 +71,7 @@ def mended(model: "Model", past: Array, reading: Array) -> tuple[Array, Array]:
     return np.c_[readings[:-1], past[:, outputs:]], readings[-1]
 
 
-def _has_footing(model: "Model", odd: Array, readings: Array, row: int) -> bool:
+def _has_footing(model: Learnt, odd: Array, readings: Array, row: int) -> bool:
     """Whether the fault must lie in this reading, and not in those that it is predicted from."""
     if row > model.problem.regressors.span + 1 and not odd[row - 2].any():
         return True

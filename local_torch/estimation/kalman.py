@@ -4,15 +4,11 @@ It is linearised at the readings, as the noise model is, and runs over the recen
 it keeps nothing between calls, and a resumed run estimates what an uninterrupted one does.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.problem import Problem
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
 
 MEMORY = 40  # steps, beyond the window's own
 # A reading this many deviations off was no noise: the plant was pushed, or the model is wrong.
@@ -27,18 +23,18 @@ def windows(problem: Problem, past: Array, reading: Array) -> Array:
     return problem.regressors.points(rows, np.arange(len(rows)))
 
 
-def estimate(model: "Model", past: Array, reading: Array) -> tuple[Array, Array | None]:
+def estimate(dynamics: Dynamics, past: Array, reading: Array) -> tuple[Array, Array | None]:
     """The state at `reading`, and its covariance unless it is exact.
 
     `past` holds the rows, of reading and input, that led to it without a break.
     """
-    regressors, posterior = model.problem.regressors, model.posterior
+    regressors, posterior = dynamics.problem.regressors, dynamics.posterior
     size, outputs = regressors.size, regressors.outputs
-    points = windows(model.problem, past[-(MEMORY + regressors.span) :], reading)
-    sensor = model.sensor_std**2
-    raw = np.diag(np.r_[sensor, np.zeros(model.problem.input_dim)][regressors.quantity[:size]])
+    points = windows(dynamics.problem, past[-(MEMORY + regressors.span) :], reading)
+    sensor = dynamics.sensor_std**2
+    raw = np.diag(np.r_[sensor, np.zeros(dynamics.problem.input_dim)][regressors.quantity[:size]])
     if len(past) < regressors.span:
-        return points[-1, :size], raw + _unseen(model, len(past))
+        return points[-1, :size], raw + _unseen(dynamics, len(past))
     if not sensor.any():
         return points[-1, :size], None
 
@@ -46,9 +42,11 @@ def estimate(model: "Model", past: Array, reading: Array) -> tuple[Array, Array 
     offset, covariance = np.zeros(size), raw  # of the true state from the one that was read
     if len(points) > 1:
         with np.errstate(all="ignore"):
-            drifts = regressors.difference(model.step(points[:-1]), points[1:, :size])
-            slopes = model.jacobian(points[:-1])[..., :size]
-        fresh = regressors.padded(model.variance(points[:-1]) + posterior.noise_at(points[:-1]).T)
+            drifts = regressors.difference(dynamics.step(points[:-1]), points[1:, :size])
+            slopes = dynamics.jacobian(points[:-1])[..., :size]
+        fresh = regressors.padded(
+            dynamics.variance(points[:-1]) + posterior.noise_at(points[:-1]).T
+        )
         for drift, slope, added in zip(drifts, slopes, fresh, strict=True):
             offset = drift + slope @ offset
             covariance = slope @ covariance @ slope.T + np.diag(added)
@@ -62,19 +60,19 @@ def estimate(model: "Model", past: Array, reading: Array) -> tuple[Array, Array 
     return points[-1, :size] + offset, (covariance + covariance.T) / 2
 
 
-def _unseen(model: "Model", steps: int) -> Array:
+def _unseen(dynamics: Dynamics, steps: int) -> Array:
     """The covariance of what came before a stretch of so many steps, too few for a window.
 
     Earlier readings lie off by a usual step each, all in one direction; inputs lie anywhere.
     """
-    problem, regressors = model.problem, model.problem.regressors
+    problem, regressors = dynamics.problem, dynamics.problem.regressors
     quantity, beyond = (
         regressors.quantity[: regressors.size],
         regressors.age[: regressors.size] - steps,
     )
     usual_step = np.zeros(len(problem.region))
     if regressors.lags > 1:
-        usual_step[: regressors.outputs] = model.fit.point_scale[len(problem.region) :]
+        usual_step[: regressors.outputs] = dynamics.scale[len(problem.region) :]
     trend = usual_step[quantity] * np.maximum(beyond, 0)
     reach = np.r_[np.zeros(regressors.outputs), problem.inputs.half_width][quantity] * (beyond > 0)
     return (np.outer(trend, trend) * (quantity == quantity[:, None]) + np.diag(reach**2)) / 3

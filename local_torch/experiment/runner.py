@@ -233,7 +233,8 @@ class _Run:
         if wanted is None or len(latest) < 2 or max(latest) > wanted:
             return False
         return (
-            not self._experiment.settings.robust or unexcited_directions(self._board.model) is None
+            not self._experiment.settings.robust
+            or unexcited_directions(self._board.model.learnt) is None
         )
 
     def record_stop(self, store: RunFolder, error: BaseException) -> None:
@@ -324,7 +325,9 @@ class _Run:
             "sources": dict(Counter(self._explorer.sources)),
             "depends_on_timing": self._settings.deadline is not None,
         }
-        figures["findings"] = [f.to_dict() for f in findings(model, Naming(self._problem.labels))]
+        figures["findings"] = [
+            f.to_dict() for f in findings(model.learnt, Naming(self._problem.labels))
+        ]
         if (tracked := tracking_of(self._explorer)) is not None:
             figures["tracking_error"] = tracked.final_errors()
         if model.sensor_std.any():

@@ -33,7 +33,7 @@ class Stored:
 
     @property
     def switched_at(self) -> int:
-        return self.content["progress"].get("switched_at", 0)
+        return self.content["progress"]["switched_at"]
 
     def adopted(self, problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
         """With its lags, delay and kind of model, wherever these are left at their defaults."""
@@ -78,7 +78,7 @@ class Stored:
         is_known = "strategy" not in code_needed(setup)
         strategy = registry.Named.from_dict("strategy", setup["strategy"]) if is_known else Random()
         explorer, entries = Explorer(problem, strategy), self._entries(problem)
-        explorer._progress.history.resets.update(progress.get("resets", []))
+        explorer._progress.history.resets.update(progress["resets"])
         explorer._progress.records = [PlanRecord(**record) for record in progress["records"]]
         explorer._progress.switched_at = self.switched_at
         if entries.sources:
@@ -88,7 +88,7 @@ class Stored:
     def tell(self, explorer: Explorer) -> None:
         entries = self._entries(explorer.problem)
         x, u = np.split(entries.points, [explorer.problem.output_dim], axis=1)
-        continues = ~np.isin(range(len(x)), self.content["progress"].get("resets", []))
+        continues = ~np.isin(range(len(x)), self.content["progress"]["resets"])
         kept = np.array([not source.endswith(LOADED) for source in entries.sources], dtype=bool)
         continues &= np.roll(kept, 1)
         explorer.tell_many(x[kept], u[kept], entries.next_states[kept], continues[kept])

@@ -154,7 +154,9 @@ class Explorer:
             before, history = self._latest_model(), self._progress.history
             entries = Entries(["log"] * len(states), np.hstack([states, inputs]), following)
             if len(breaks):
-                history.as_data(entries, self._learner.targets)  # refuse before anything changes
+                history.as_data(
+                    entries, self._learner.fitter.targets
+                )  # refuse before anything changes
                 history.resets.update((len(history) + breaks).tolist())
                 self._checkpoint()  # the journal does not hold them
             self._learn(entries)
@@ -191,7 +193,7 @@ class Explorer:
     @property
     def findings(self) -> list[Finding]:
         """What is wrong with the data, as far as the model's last fit can tell."""
-        return findings(self.model)
+        return findings(self.model.learnt)
 
     @property
     def transitions(self) -> tuple[Array, Array, Array]:
@@ -278,7 +280,7 @@ class Explorer:
     def _warn_of(self, model: Model) -> None:
         if model.fit.count != self._examined:
             self._examined = model.fit.count
-            warn_of_new(findings(model), self._progress.warned)
+            warn_of_new(findings(model.learnt), self._progress.warned)
 
     def _record(self, source: str, x: Array, u: Array, x_next: Array) -> None:
         self._learn(Entries([source], np.r_[x, u][None], x_next[None]))
@@ -286,7 +288,7 @@ class Explorer:
 
     def _learn(self, entries: Entries) -> None:
         history = self._progress.history
-        data = history.as_data(entries, self._learner.targets)
+        data = history.as_data(entries, self._learner.fitter.targets)
         self._warn_without_windows(data)
         if self._recorder is not None:
             self._recorder.journal.append(entries)

@@ -11,6 +11,7 @@ from local_torch.explorer.history import History
 from local_torch.explorer.planning.course import Course, PlanRecord
 from local_torch.learning.fit import Fit
 from local_torch.learning.learner import Learner
+from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
 from local_torch.storage.journal import Entries
 
@@ -30,7 +31,7 @@ class Progress:
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
         history = History(learner.problem)
-        return cls(history, Model(learner, learner.initial_fit(), history.data))
+        return cls(history, Model(Learnt(learner, learner.fitter.initial_fit(), history.data)))
 
     def snapshot(self) -> "Progress":
         """To store from another thread."""
@@ -54,7 +55,7 @@ class Progress:
             "asked_at": self.asked_at,
             "warned": sorted(self.warned),
             "switched_at": self.switched_at,
-            "signature": self.model.signature,
+            "signature": self.model.learnt.learner.fitter.signature(self.model.fit),
         }
 
     @classmethod
@@ -63,17 +64,17 @@ class Progress:
             LocalTorchError(f"the {part} given is not the one that the explorer learnt with")
             for part in ["prior", learner.settings.own_gp_part or "kernel"]
         )
-        history = History(learner.problem, stored.get("resets", []))
+        history = History(learner.problem, stored["resets"])
         targets = stored["history"].pop("targets")
         entries = Entries(**stored["history"])
         if len(targets):
-            data = history.as_data(entries, learner.targets)
+            data = history.as_data(entries, learner.fitter.targets)
             if not np.allclose(
                 data.targets, targets, rtol=0, atol=1e-6 * np.abs(targets).max(0) + 1e-12
             ):
                 raise other_prior
             history.append(entries.sources, replace(data, targets=targets))
-        initial = learner.initial_fit()
+        initial = learner.fitter.initial_fit()
 
         def model(values: dict[str, Any]) -> Model:
             fit, known = Fit(**values["fit"]), slice(values["count"])
@@ -81,7 +82,7 @@ class Progress:
                 raise other_gp
             if np.asarray(fit.prior_values).shape != np.asarray(initial.prior_values).shape:
                 raise other_prior
-            return Model(learner, fit, history.data[known])
+            return Model(Learnt(learner, fit, history.data[known]))
 
         course = stored["course"]
         if course is not None:
@@ -94,11 +95,13 @@ class Progress:
         latest = model(stored["model"])
         if (signature := stored.get("signature")) is not None:
             tolerance = 1e-9 * np.abs(signature).max()
-            if not np.allclose(latest.signature, signature, rtol=1e-6, atol=tolerance):
+            if not np.allclose(
+                learner.fitter.signature(latest.fit), signature, rtol=1e-6, atol=tolerance
+            ):
                 raise other_gp
         pending = stored["previous_input"], stored["asked_at"]
-        warned = set(stored.get("warned", []))
-        return cls(history, latest, course, records, *pending, warned, stored.get("switched_at", 0))
+        warned = set(stored["warned"])
+        return cls(history, latest, course, records, *pending, warned, stored["switched_at"])
 
 
 def _model_dict(model: Model) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import copy
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,6 +15,7 @@ from local_torch.explorer.setup import Setup
 from local_torch.learning.learner import Learner
 from local_torch.storage.checkpoint import read_checkpoint
 from local_torch.storage.files import CHECKPOINT, JOURNAL
+from local_torch.storage.formats import Rules
 from local_torch.storage.journal import Entries, read_journal
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ E = TypeVar("E", bound="Explorer")
 
 
 def as_checkpoint(setup: Setup, learner: Learner, progress: Progress) -> dict[str, Any]:
-    physics = learner.physics
+    physics = learner.fitter.physics
     return {
         "setup": setup.to_dict(),
         "progress": progress.to_dict(),
@@ -53,10 +53,7 @@ def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any], planning
         if not np.array_equal(entries.points[:shared], progress.history.entries().points[:shared]):
             raise LocalTorchError(f"{journal} was edited, or belongs to another checkpoint")
     count = max(known, len(entries.points))
-    if stored["format"] == 1:
-        learner.refits = replace(learner.refits, format_1_transitions=count)
-    if stored["format"] == 2:
-        learner.refits = replace(learner.refits, format_2_transitions=count)
+    learner.fitter.rules = Rules(stored["format"], count)
     if not planning and progress.course is not None:
         progress.records, progress.course = [*progress.records, progress.course.record], None
     explorer._schedule.resume(progress)

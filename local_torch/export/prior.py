@@ -3,23 +3,23 @@
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.model.model import Model
+from local_torch.dynamics.dynamics import Dynamics
 
 PRIOR_AS_ARGUMENT = (
     "The prior model cannot be included: pass its value f(x, u) as a third argument, `prior`."
 )
 
 
-def affine_prior(model: Model) -> tuple[Array, Array] | None:
+def affine_prior(dynamics: Dynamics) -> tuple[Array, Array] | None:
     """(matrix, offset) if the prior is `matrix @ (x, u) + offset`, in the region and far beyond."""
-    states, width = model.problem.output_dim, model.problem.regressors.width
-    if model.prior.is_identity:
+    states, width = dynamics.problem.output_dim, dynamics.problem.regressors.width
+    if dynamics.prior.is_identity:
         return np.eye(states, width), np.zeros(states)
-    scale, centre = model.posterior.features.scale, model.posterior.features.centre
+    scale, centre = dynamics.posterior.features.scale, dynamics.posterior.features.centre
     rng = np.random.default_rng(0)
     offsets = np.concatenate([reach * rng.uniform(-1, 1, (200, width)) for reach in (1, 10, 100)])
     with np.errstate(all="ignore"):
-        values = model.prior(centre + offsets * scale)
+        values = dynamics.prior(centre + offsets * scale)
     if not np.isfinite(values).all():
         return None
     basis = np.c_[offsets, np.ones(len(offsets))]
@@ -30,7 +30,7 @@ def affine_prior(model: Model) -> tuple[Array, Array] | None:
     return matrix, weights[-1] - matrix @ centre
 
 
-def describe_affine(model: Model) -> str:
-    if model.prior.is_identity:
+def describe_affine(dynamics: Dynamics) -> str:
+    if dynamics.prior.is_identity:
         return "The default prior model, f(x, u) = x, is included."
     return "The prior model is affine, and is included as a matrix and an offset."

@@ -17,12 +17,12 @@ from local_torch.storage.files import write_atomically
 class _Predictor(torch.nn.Module):
     def __init__(self, model: Model, affine: tuple[np.ndarray, np.ndarray] | None) -> None:
         super().__init__()
-        self._posterior, self._prior, self._affine = model.posterior, model.prior, affine
+        self._posterior, self._prior, self._affine = model.posterior, model.dynamics.prior, affine
         # Torch 2.6 traces only the modules that are registered.
         parts = [model.posterior.covariance, model.posterior.trend]
         called = [gp.module for part in parts for gp in getattr(part, "gps", [])]
-        if affine is None and isinstance(model.prior.function, torch.nn.Module):
-            called.append(model.prior.function)
+        if affine is None and isinstance(model.dynamics.prior.function, torch.nn.Module):
+            called.append(model.dynamics.prior.function)
         self._called = torch.nn.ModuleList(called)
 
     def forward(self, x: Tensor, u: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -38,14 +38,14 @@ class _Predictor(torch.nn.Module):
 
 def export_torch(model: Model, path: Path) -> str:
     """Write the program, and return a sentence on how it includes the prior model."""
-    points = torch.tensor(model.prior.probe_points)
+    points = torch.tensor(model.dynamics.prior.probe_points)
     x, u = (part.clone() for part in points.tensor_split([model.problem.regressors.size], dim=-1))
-    affine = affine_prior(model)
+    affine = affine_prior(model.dynamics)
     predictor = _Predictor(model, affine)
-    program, note = None, describe_affine(model)
+    program, note = None, describe_affine(model.dynamics)
     if affine is None:
         note = "The prior model is traced into the program."
-    if model.prior.has_autograd or (affine is not None and model.posterior.spread is None):
+    if model.dynamics.prior.has_autograd or (affine is not None and model.posterior.spread is None):
         program = _traced(predictor, (x, u))
     if isinstance(program, Exception | None) and model.posterior.spread is not None:
         raise LocalTorchError(

@@ -28,8 +28,8 @@ def export_casadi(model: Model, path: Path) -> str:
     x = casadi.MX.sym("x", regressors.size)
     u = casadi.MX.sym("u", model.problem.input_dim)
     point, arguments = casadi.vertcat(x, u), {"x": x, "u": u}
-    if (affine := affine_prior(model)) is not None:
-        prior, note = casadi.DM(affine[0]) @ point + affine[1], describe_affine(model)
+    if (affine := affine_prior(model.dynamics)) is not None:
+        prior, note = casadi.DM(affine[0]) @ point + affine[1], describe_affine(model.dynamics)
     else:
         prior = arguments["prior"] = casadi.MX.sym("prior", model.problem.output_dim)
         note = PRIOR_AS_ARGUMENT

@@ -14,6 +14,8 @@ import numpy as np
 
 from local_torch.checks import Array
 
+_FEWEST_LEVELS, _OFF_GRID = 6, 0.1
+
 
 def unit_bands(slopes: Array, depths: Array) -> Array:
     """The band that each sensor, at a variance of 1, gives each output's targets.
@@ -45,3 +47,16 @@ def banded_matrix(band: Array) -> Array:
         later = rows[back:]
         matrix[..., later, later - back] = matrix[..., later - back, later] = band[..., back:, back]
     return matrix
+
+
+def quantum(readings: Array) -> float:
+    """The step of the grid that these readings keep returning to, or 0 if there is none."""
+    gaps = np.diff(np.unique(readings))
+    gaps = gaps[gaps > 1e-9 * np.ptp(readings)]
+    if not _FEWEST_LEVELS <= len(gaps) + 1 <= 0.8 * len(readings):
+        return 0.0
+    # A logger may have rounded the levels themselves, and may skip some.
+    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    near = gaps[gaps < 4.5 * step] / step
+    on_grid = np.abs(near - near.round()).max() < _OFF_GRID and len(near) > len(gaps) / 2
+    return step if on_grid else 0.0

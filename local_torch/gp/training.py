@@ -33,17 +33,19 @@ class Effort(IntEnum):
 class Trainer:
     """One state's ExactGP, trained again and again as its data grow.
 
-    With `format_1` it searches as release 0.1 did, so that what that stored predicts as it did.
+    With `plain_search` it searches the raw values, from fewer starts: see `Method`.
     With `sensors` it also finds the variance of the state's sensor.
     """
 
     @with_gradients()
-    def __init__(self, blueprint: Blueprint, format_1: bool = False, sensors: bool = False) -> None:
-        self.gp, self._format_1 = blueprint.make(), format_1
+    def __init__(
+        self, blueprint: Blueprint, plain_search: bool = False, sensors: bool = False
+    ) -> None:
+        self.gp, self._plain_search = blueprint.make(), plain_search
         self.gp.likelihood.raw_sensor.requires_grad_(sensors)
         prepare_for_training(self.gp)
         self._evidence = ExactMarginalLogLikelihood(self.gp.likelihood, self.gp)
-        self._space = hyperparameters.SearchSpace(self.gp, raw_only=format_1)
+        self._space = hyperparameters.SearchSpace(self.gp, raw_only=plain_search)
         self._raw = hyperparameters.write(self.gp, hyperparameters.read(self.gp))
 
     def _bounds(self, noise: float | None) -> tuple[Array, Array]:
@@ -85,14 +87,14 @@ class Trainer:
         """
         observed.load_into(self.gp)
         space, count = self._space, len(observed.targets)
-        bounds, first_rules = self._bounds(noise), self._format_1
+        bounds, is_plain = self._bounds(noise), self._plain_search
         start = self._raw.copy()  # which holds the sensor's value now
         start[~space.is_sensor] = last
         for bound, limit in zip(bounds, sensor_limits, strict=True):
             if 0 < limit < np.inf or limit == sensor_limits[1] == 0:
                 bound[space.is_sensor] = np.log(max(limit, 1e-30))
         np.maximum(*bounds, out=bounds[1])
-        if first_rules:
+        if is_plain:
             search = Search(self._loss, *bounds, tolerance=0.1, damping=max(count / 10, 5.0))
         else:
             # Each point tells about the noise, some about a lengthscale, and few about the rest.
@@ -103,7 +105,7 @@ class Trainer:
         if effort >= Effort.RESTART:
             # From long lengthscales, fine structure looks like noise for ever.
             short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
-            search.descend(short, until_known=not first_rules)
+            search.descend(short, until_known=not is_plain)
         if effort >= Effort.THOROUGH:
             # And from short ones, what is odd about a few points far out bends the whole fit.
             smooth = np.where(space.is_discount & observed.outside.any(), space.high, space.first)

@@ -28,7 +28,7 @@ class Data:
         return Data(*(column[rows] for column in vars(self).values()))
 
     @property
-    def learnt(self) -> "Data":
+    def used(self) -> "Data":
         return self if self.usable.all() else self[self.usable]
 
     def loaded(self, span: int) -> Array:

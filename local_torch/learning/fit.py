@@ -26,7 +26,7 @@ class Cause(IntEnum):
 ENDS_BADLY = (Cause.READING, Cause.FROZEN)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
     """With the data, it determines the posterior."""
 
@@ -52,7 +52,7 @@ class Fit:
     def kept(self, data: Data) -> Data:
         """The transitions on which the GPs are trained."""
         rows = self.support if self.stretches is None else self.stretches
-        return (data if rows is None else data[rows]).learnt
+        return (data if rows is None else data[rows]).used
 
     def band(self, data: Data, slopes: Array | None = None) -> Array | None:
         """The sensors' share of the noise on `data`, by default with the fit's own slopes."""

@@ -11,7 +11,7 @@ from local_torch.checks import Array
 from local_torch.dynamics.prior import Prior
 from local_torch.learning.data import Data
 from local_torch.learning.fit import ENDS_BADLY, Fit
-from local_torch.learning.learner import Learner
+from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.learning.screening.screening import FEWEST_SCREENED
 from local_torch.learning.screening.signatures import ABSURD
@@ -23,61 +23,62 @@ FAR_OFF = 8.0  # deviations
 
 @dataclass(frozen=True)
 class IncrementalPosterior:
-    learner: Learner
+    fitter: Fitter
     fit: Fit
     prior: Prior
     posterior: Posterior
     innovations: Array  # (states, transitions since the fit); 0 for one that was not looked at
     slopes: Array | None  # under sensor noise, those of the last few transitions
-    learnt: Array  # per transition since the first
+    used: Array  # per transition since the first
     holding: Array  # per transition since the fit: how many more share a doubtful reading
     hold: int  # the same, for the last transition
 
     @staticmethod
-    def at_fit(learner: Learner, fit: Fit, prior: Prior, data: Data) -> "IncrementalPosterior":
-        seen, lags, hold = fit.trusted(data[: fit.count]), learner.problem.lags, 0
-        posterior = learner.posterior(fit, prior, seen)
+    def at_fit(fitter: Fitter, fit: Fit, data: Data) -> "IncrementalPosterior":
+        prior = fitter.prior(fit.prior_values)
+        seen, lags, hold = fit.trusted(data[: fit.count]), fitter.problem.lags, 0
+        posterior = fitter.posterior(fit, prior, seen)
         if fit.causes is not None:
             stops = None if fit.stops is None else Stops(fit.stops)
-            unexcited = UnexcitedDirections.of(posterior.features, seen.learnt.points)
+            unexcited = UnexcitedDirections.of(posterior.features, seen.used.points)
             posterior = replace(posterior, extrapolation=Extrapolation(stops, unexcited))
             bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
             hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
         slopes = None if fit.slopes is None else fit.slopes[-lags:]
         innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)
         return IncrementalPosterior(
-            learner, fit, prior, posterior, innovations, slopes, seen.usable, holding, hold
+            fitter, fit, prior, posterior, innovations, slopes, seen.usable, holding, hold
         )
 
     @np.errstate(invalid="ignore")  # an absurd reading gives NaN, which counts as far off
     def extended(self, data: Data) -> "IncrementalPosterior":
         """To all of `data`, which begins with what is known."""
         state = self._with_all(data) or self
-        while len(state.learnt) < len(data):
+        while len(state.used) < len(data):
             state = state._with_next(data)
         return state
 
     def _with_all(self, data: Data) -> "IncrementalPosterior | None":
         """The same as row by row, and quicker; None if a row may have to be held back."""
-        new, posterior = data[len(self.learnt) :], self.posterior
+        new, posterior = data[len(self.used) :], self.posterior
         if not len(new) or posterior.extrapolation or self.hold or self.slopes is not None:
             return None
         innovations = np.zeros((len(posterior.noise), len(new)))
-        if len(learnt := new.learnt):
-            residuals = self.learner.residuals(self.prior, learnt)
-            posterior = posterior.extended(learnt.points, residuals)
+        if len(used := new.used):
+            residuals = self.fitter.residuals(self.prior, used)
+            posterior = posterior.extended(used.points, residuals)
             innovations[:, new.usable] = posterior.factor.innovations
         if self.fit.causes is not None and not (np.abs(innovations) <= FAR_OFF).all():
             return None
         return self._advanced(posterior, innovations, new.usable, self.slopes, 0)
 
     def _with_next(self, data: Data) -> "IncrementalPosterior":
-        row, lags = len(self.learnt), self.learner.problem.lags
+        row, lags = len(self.used), self.fitter.problem.lags
         one, posterior, slopes = data[row : row + 1], self.posterior, self.slopes
         innovations, band = np.zeros((len(posterior.noise), 1)), None
         if slopes is not None:
             # Each transition's noise has the slopes of the model just before it.
-            slope = self.learner.sensor_noise.slopes(self.prior, posterior, one.points)
+            slope = self.fitter.slopes(self.prior, posterior, one.points)
             slopes = np.r_[slopes[-lags:], slope]
         skipped = np.zeros(1, dtype=bool)
         if self.hold and one.depths[0]:
@@ -89,16 +90,16 @@ class IncrementalPosterior:
             return self._advanced(posterior, innovations, skipped, slopes, 0)
         if slopes is not None:
             rows = slice(row + 1 - len(slopes), row + 1)
-            recent = replace(data[rows], usable=np.r_[self.learnt[rows], True])
-            band = self.fit.band(recent.learnt, slopes[recent.usable])
-        residuals = self.learner.residuals(self.prior, one)
+            recent = replace(data[rows], usable=np.r_[self.used[rows], True])
+            band = self.fit.band(recent.used, slopes[recent.usable])
+        residuals = self.fitter.residuals(self.prior, one)
         longer = posterior.extended(one.points, residuals, None if band is None else band[:, -1:])
         innovations = longer.factor.innovations
         if self._is_far_off(one, residuals, innovations[:, 0]):
             return self._advanced(posterior, innovations, skipped, slopes, lags)
         if longer.extrapolation.unexcited is not None:
             unexcited = UnexcitedDirections.of(
-                longer.features, data.points[: row + 1][np.r_[self.learnt, True]]
+                longer.features, data.points[: row + 1][np.r_[self.used, True]]
             )
             longer = replace(
                 longer, extrapolation=replace(longer.extrapolation, unexcited=unexcited)
@@ -122,7 +123,7 @@ class IncrementalPosterior:
         self,
         posterior: Posterior,
         innovations: Array,
-        learnt: Array,
+        used: Array,
         slopes: Array | None,
         hold: int,
     ) -> "IncrementalPosterior":
@@ -131,7 +132,7 @@ class IncrementalPosterior:
             posterior=posterior,
             innovations=np.c_[self.innovations, innovations],
             slopes=slopes,
-            learnt=np.r_[self.learnt, learnt],
-            holding=np.r_[self.holding, np.full(len(learnt), hold)],
+            used=np.r_[self.used, used],
+            holding=np.r_[self.holding, np.full(len(used), hold)],
             hold=hold,
         )

@@ -9,6 +9,7 @@ from local_torch.checks import Array
 from local_torch.gp.training import Effort
 from local_torch.learning.fit import Fit
 from local_torch.settings import Settings
+from local_torch.storage.formats import Rules
 
 # Hyperparameters move with the share of the data that is new, so refits are spaced by ratio.
 _GROWTH = 1.2
@@ -23,11 +24,7 @@ _ROOM = 0.1  # of `memory`
 
 @dataclass(frozen=True)
 class Refits:
-    """Fits on up to so many transitions of a format follow the rules that stored those."""
-
     settings: Settings
-    format_1_transitions: int = 0
-    format_2_transitions: int = 0
 
     def first(self, count: int, at_once: bool) -> int:
         """Where a fit's data begin. Online it forgets early, to leave room until the next."""
@@ -47,7 +44,7 @@ class Refits:
         full = fit.first + self.settings.max_points
         return due if last > full else min(due, full + 1)
 
-    def due(self, fit: Fit, innovations: Array, holding: Array) -> int | None:
+    def due(self, fit: Fit, innovations: Array, holding: Array, rules: Rules) -> int | None:
         """The same, if the transitions since, with these innovations (states, rows), reach it.
 
         A fit that is early waits for the rows that tell a bad reading from a true one.
@@ -55,17 +52,18 @@ class Refits:
         last = fit.count
         counts = last + 1 + np.arange(innovations.shape[1])
         grown = fit.first + (last - fit.first) * _LEAST_GROWTH
-        earliest = max(grown, last + _SMALLEST_GAP, self.format_1_transitions + 1)
+        earliest = max(grown, last + _SMALLEST_GAP)
         early = _surprised(innovations).any(0) & (counts >= earliest) & (holding == 0)
+        early &= counts > rules.transitions * rules.at(0).plain_search
         reached = counts[early | (counts >= self.scheduled(fit))]
         return int(reached[0]) if len(reached) else None
 
     def efforts(
-        self, last: int, count: int, innovations: Array | None, states: int
+        self, last: int, count: int, innovations: Array | None, states: int, rules: Rules
     ) -> list[Effort]:
         """Per state. Without `innovations`, the data came all at once."""
         doubled = count.bit_length() > last.bit_length()
-        if count <= self.format_1_transitions:
+        if rules.at(count).plain_search:
             return [Effort(doubled)] * states
         if innovations is None:
             return [Effort.THOROUGH] * states

@@ -6,20 +6,16 @@ run with exact sensors is the same as one under `sensor_std=0`.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from local_torch.checks import Array, per_dimension
-from local_torch.dynamics.prior import Prior
+from local_torch.checks import Array
 from local_torch.gp.sensors import unit_bands
 from local_torch.gp.training import Effort
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
+from local_torch.learning.fitter import Fitter
 from local_torch.posterior.posterior import Posterior
-
-if TYPE_CHECKING:
-    from local_torch.learning.learner import Learner
 
 _FEWEST_LINKS = 10
 _SHARE, _SUSPICION = 0.7, 2.5  # a gain, in nats, from which a trial is worth its time
@@ -27,39 +23,21 @@ _PROOF = 5.0  # nats that the shared noise must explain
 _ROUNDS, _SETTLED = 5, 1.0  # at most; and the gain, in nats, below which a round is the last
 _STRETCHES = 5
 _CHUNK = 2048
-_FEWEST_LEVELS, _OFF_GRID = 6, 0.1
 
 
 class SensorNoise:
-    def __init__(self, learner: "Learner") -> None:
-        self._learner, self._regressors = learner, learner.problem.regressors
-        std = learner.settings.sensor_std
-        self._known = None
-        if std != "auto":
-            self._known = per_dimension("sensor_std", std, self._regressors.outputs) ** 2
-
-    def initial(self, fit: Fit) -> Fit:
-        if self._known is None or not self._known.any():
-            return fit
-        slopes = np.empty((0, self._regressors.outputs, self._regressors.readings))
-        return replace(fit, sensor=self._known, slopes=slopes)
-
-    def limits(self, data: Data) -> tuple[Array, Array]:
-        """The least and the most that each sensor's variance may be."""
-        if self._known is not None:
-            return self._known, self._known
-        rounding = np.array([quantum(column) for column in data.next_states.T]) ** 2 / 12
-        return rounding, np.full_like(rounding, np.inf)
+    def __init__(self, fitter: Fitter) -> None:
+        self._fitter, self._known = fitter, fitter.known_sensor
 
     def trained(self, last: Fit, fit: Fit, data: Data, efforts: list[Effort], at_once: bool) -> Fit:
         """`fit` has the new count, scale and support, and all else as `last` has it."""
         if last.sensor is not None and not at_once and last.count:
             return self._rounds(self.continued(last, fit, data), data, efforts, 1)[0]
         white = replace(fit, sensor=None, slopes=None, stretches=None)
-        white = self._learner.trained(white, data, efforts)
+        white = self._fitter.trained(white, data, efforts)
         if self._known is not None and not self._known.any():
             return white
-        is_certain = self._known is not None or self.limits(data)[0].any()
+        is_certain = self._known is not None or self._fitter.sensor_limits(data)[0].any()
         plain = replace(white, stretches=self._stretches(fit, data))
         kept = plain.kept(data)
         if not is_certain and (kept.linked > 0).sum() < _FEWEST_LINKS:
@@ -67,7 +45,9 @@ class SensorNoise:
         guide = self._exact(plain, kept)
         # A long window hides shared noise from the quick look, and so does a GP that traces the
         # noise, as it must if the process noise is given.
-        may_hide = self._regressors.lags > 1 or self._learner.settings.noise_std is not None
+        may_hide = (
+            self._fitter.problem.regressors.lags > 1 or self._fitter.settings.noise_std is not None
+        )
         is_due = at_once or (may_hide and max(efforts) > Effort.WARM)
         if not (is_certain or is_due or self._looks_shared(plain, kept, guide)):
             return white
@@ -79,15 +59,15 @@ class SensorNoise:
 
     def continued(self, last: Fit, fit: Fit, data: Data) -> Fit:
         """`fit`, with the slopes that the model of `last` has on all of `data`."""
-        prior = self._learner.prior(last.prior_values)
-        return self._guided(fit, data, self._learner.posterior(last, prior, data))
+        prior = self._fitter.prior(last.prior_values)
+        return self._guided(fit, data, self._fitter.posterior(last, prior, data))
 
     def _trial(self, white: Fit, data: Data, guide: Posterior, afresh: bool) -> tuple[Fit, float]:
-        warm, (least, most) = [Effort.WARM] * len(guide.noise), self.limits(data)
+        warm, (least, most) = [Effort.WARM] * len(guide.noise), self._fitter.sensor_limits(data)
         sensor = np.clip(guide.noise / 3, least, most)
         starts = [self._guided(replace(white, sensor=sensor), data, guide)]
         if afresh:
-            parameters = self._learner.initial_fit().parameters
+            parameters = self._fitter.initial_fit().parameters
             sensor = np.clip(white.target_scale**2 / 10, least, most)
             fresh = replace(white, parameters=parameters, sensor=sensor)
             starts.append(self._guided(fresh, data, None))
@@ -102,7 +82,7 @@ class SensorNoise:
     ) -> tuple[Fit, float]:
         """The last fit, and the log likelihood of the data that it was trained on."""
         for _ in range(most):
-            fit = self._learner.trained(fit, data, efforts)
+            fit = self._fitter.trained(fit, data, efforts)
             fit = self.continued(fit, fit, data)
             before, evidence = evidence, _evidence(self._exact(fit, fit.kept(data)))
             if evidence < before + _SETTLED:
@@ -112,26 +92,19 @@ class SensorNoise:
     def _guided(self, fit: Fit, data: Data, guide: Posterior | None) -> Fit:
         """With the slopes that `guide` has, or else the prior model alone."""
         chunks = np.array_split(data.points, 1 + len(data) // _CHUNK)
-        prior = self._learner.prior(fit.prior_values)
-        slopes = np.concatenate([self.slopes(prior, guide, points) for points in chunks])
+        prior = self._fitter.prior(fit.prior_values)
+        slopes = np.concatenate([self._fitter.slopes(prior, guide, points) for points in chunks])
         return replace(fit, slopes=slopes, stretches=self._stretches(fit, data))
 
-    def slopes(self, prior: Prior, posterior: Posterior | None, points: Array) -> Array:
-        slopes = prior.jacobian(points)
-        slopes = np.broadcast_to(slopes, (len(points), *slopes.shape[-2:]))
-        if posterior is not None:
-            slopes = slopes + posterior.mean_jacobian(points)
-        return np.nan_to_num(slopes[..., : self._regressors.readings], posinf=0, neginf=0)
-
     def _exact(self, fit: Fit, kept: Data) -> Posterior:
-        return self._learner.conditioned(fit, self._learner.prior(fit.prior_values), kept, None)
+        return self._fitter.conditioned(fit, self._fitter.prior(fit.prior_values), kept, None)
 
     def _looks_shared(self, fit: Fit, kept: Data, white: Posterior) -> bool:
         """Whether the data become likelier if, untrained, the sensors take over the white noise."""
-        slopes = self.slopes(self._learner.prior(fit.prior_values), white, kept.points)
+        slopes = self._fitter.slopes(self._fitter.prior(fit.prior_values), white, kept.points)
         own = np.einsum("ddtj->dtj", unit_bands(slopes, kept.linked))
         band = own * (_SHARE * white.noise / own[..., 0].mean(1))[:, None, None]
-        targets = self._learner.residuals(self._learner.prior(fit.prior_values), kept)
+        targets = self._fitter.residuals(self._fitter.prior(fit.prior_values), kept)
         rest = replace(white, noise=(1 - _SHARE) * white.noise)
         shared = rest.conditioned_on(kept.points, targets, None, band)
         return bool(
@@ -150,16 +123,3 @@ class SensorNoise:
 
 def _evidence(posterior: Posterior) -> float:
     return float(posterior.factor.evidence.sum())
-
-
-def quantum(readings: Array) -> float:
-    """The step of the grid that these readings keep returning to, or 0 if there is none."""
-    gaps = np.diff(np.unique(readings))
-    gaps = gaps[gaps > 1e-9 * np.ptp(readings)]
-    if not _FEWEST_LEVELS <= len(gaps) + 1 <= 0.8 * len(readings):
-        return 0.0
-    # A logger may have rounded the levels themselves, and may skip some.
-    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
-    near = gaps[gaps < 4.5 * step] / step
-    on_grid = np.abs(near - near.round()).max() < _OFF_GRID and len(near) > len(gaps) / 2
-    return step if on_grid else 0.0

@@ -1,7 +1,7 @@
 """The learnt model as a BoTorch model, for BoTorch's acquisitions and samplers."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -12,10 +12,10 @@ from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperat
 from torch import Tensor
 
 from local_torch.checks import whole
+from local_torch.dynamics import tensors
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.errors import LocalTorchError
-
-if TYPE_CHECKING:
-    from local_torch.model.model import Model
+from local_torch.model.arguments import as_tensor
 
 # The rounding error of a posterior covariance, as a share of the prior variance. Adding it keeps
 # close points apart, where GPyTorch would add a jitter that takes no account of the units.
@@ -29,9 +29,9 @@ class BotorchView(BotorchModel):
         outputs: the states that it predicts.
     """
 
-    def __init__(self, model: "Model", outputs: Sequence[int]) -> None:
+    def __init__(self, dynamics: Dynamics, outputs: Sequence[int]) -> None:
         super().__init__()
-        self._model, self._outputs = model, list(outputs)
+        self._dynamics, self._outputs = dynamics, list(outputs)
 
     @property
     def num_outputs(self) -> int:
@@ -43,7 +43,7 @@ class BotorchView(BotorchModel):
 
     def subset_output(self, idcs: list[int]) -> "BotorchView":
         indices = [whole("an output index", i, 0, self.num_outputs - 1) for i in idcs]
-        return BotorchView(self._model, [self._outputs[index] for index in indices])
+        return BotorchView(self._dynamics, [self._outputs[index] for index in indices])
 
     def posterior(
         self,
@@ -59,20 +59,20 @@ class BotorchView(BotorchModel):
         if output_indices is not None:
             subset = self.subset_output(output_indices)
             return subset.posterior(X, None, observation_noise, posterior_transform)
-        regressors, outputs = self._model.problem.regressors, self._outputs
+        regressors, outputs = self._dynamics.problem.regressors, self._outputs
         if X.ndim < 2 or X.shape[-1] != regressors.width:
             raise LocalTorchError(
                 f"X must have shape (..., q, {regressors.width}), got {(*X.shape,)}"
             )
-        mean, std = self._model.predict(*X.tensor_split([regressors.size], dim=-1))
+        mean, std = tensors.predict(self._dynamics, as_tensor("X", X))
         readings, mean = mean[..., : regressors.outputs], mean[..., outputs]
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.double()
         else:
-            noise = torch.tensor(self._model.posterior.noise[outputs] * observation_noise)
+            noise = torch.tensor(self._dynamics.posterior.noise[outputs] * observation_noise)
         apart = noise.expand(mean.shape)
-        if self._model.posterior.extrapolation:
-            extrapolation = self._model.posterior.extrapolation_variance_of_tensor(
+        if self._dynamics.posterior.extrapolation:
+            extrapolation = self._dynamics.posterior.extrapolation_variance_of_tensor(
                 X.double(), readings
             )
             apart = apart + extrapolation[..., outputs]
@@ -87,7 +87,7 @@ class BotorchView(BotorchModel):
 
     def _covariance(self, points: Tensor, noise: Tensor) -> Any:
         """Over the outputs, and within each over the q points."""
-        posterior, outputs = self._model.posterior, self._outputs
+        posterior, outputs = self._dynamics.posterior, self._outputs
         batch, sets = points.shape[:-2], points.reshape(-1, *points.shape[-2:])
 
         def by_set(per_state: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from local_torch.diagnostics.held_out import NORMAL_95, HeldOut
 from local_torch.diagnostics.verdict import Verdict
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
-from local_torch.model.model import Model
+from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
 from local_torch.reporting.figures import COLOURS, label_axis, legend_below, panels_of
 
@@ -48,7 +48,7 @@ def _plot(axes: Any, steps: Array, values: Array, cuts: Array, **style: Any) -> 
     axes.plot(*(np.insert(v.astype(float), cuts, np.nan) for v in (steps, values)), **style)
 
 
-def signals(explorer: Explorer, model: Model | None) -> Figure:
+def signals(explorer: Explorer, model: Learnt | None) -> Figure:
     problem, data = explorer.problem, explorer._progress.history.data
     figure, panels = _strips(problem.labels)
     steps, rows = data.steps, _shown(problem, data.points[:, problem.regressors.newest])
@@ -168,7 +168,7 @@ def unsure(verdict: Verdict) -> Figure:
     model, problem = verdict.model, verdict.model.problem
     figure, panels = panels_of(len(problem.region), 4, (2.1, 1.9))
     points, shares = verdict.points[:, problem.regressors.acting], 100 * verdict.unsureness
-    visited = _shown(problem, model.trusted.learnt.points[-2000:, problem.regressors.acting])
+    visited = _shown(problem, model.trusted.used.points[-2000:, problem.regressors.acting])
     for column, (axes, name) in enumerate(zip(panels, problem.labels, strict=True)):
         axes.plot(
             _shown(problem, points)[:, column],

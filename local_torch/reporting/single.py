@@ -39,7 +39,7 @@ class SingleReport:
             self._missing, names = stored.missing(given), self._summary.get("names")
             explorer = stored.data_only(names) if self._missing else stored.explorer(given, names)
         self._explorer: Explorer = explorer
-        self._verdict = None if self._missing else Verdict.of(explorer._latest_model())
+        self._verdict = None if self._missing else Verdict.of(explorer._latest_model().learnt)
 
     @property
     def findings(self) -> list[Row]:

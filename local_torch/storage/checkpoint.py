@@ -2,7 +2,6 @@
 
 import io
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,8 @@ import numpy as np
 import torch
 
 from local_torch.errors import LocalTorchError
-from local_torch.storage.files import (
-    FORMAT,
-    check_format,
-    with_settings_of_format_2,
-    write_atomically,
-)
+from local_torch.storage.files import check_format, write_atomically
+from local_torch.storage.formats import FORMAT, upgraded_checkpoint
 
 _KIND = "local_torch explorer"
 
@@ -62,9 +57,4 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("kind") != _KIND:
         raise foreign
     stored = _convert(check_format(path, content), torch.Tensor, lambda value: value.numpy().copy())
-    if content["format"] == 1:
-        with suppress(
-            KeyError, TypeError, AttributeError
-        ):  # damage is named by whoever reads the parts
-            stored["setup"]["settings"] = with_settings_of_format_2(stored["setup"]["settings"])
-    return stored | {"format": content["format"]}
+    return upgraded_checkpoint(stored, content["format"])

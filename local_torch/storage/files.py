@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 import yaml
 
 from local_torch.errors import FileHeldError, LocalTorchError
+from local_torch.storage.formats import FORMAT, upgraded_config
 
-FORMAT = 3
 T = TypeVar("T")
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)  # seconds
 
@@ -92,28 +92,6 @@ def check_format(path: Path, content: Any) -> dict[str, Any]:
     return {key: value for key, value in content.items() if key != "format"}
 
 
-def _has_papers_marks(settings: dict[str, Any]) -> bool:
-    marks = [settings.get(key) for key in ["tracking", "discount_outside", "max_points"]]
-    return settings.get("label") == "paper" or marks == ["sum", False, 4096]
-
-
-def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
-    """As a run of format 1 goes on. What it had learnt until then stays as it was: see `Refits`."""
-    is_paper = _has_papers_marks(settings)
-    added = {"sensor_std": 0.0 if is_paper else "auto", "robust": not is_paper, "memory": None}
-    return settings | {"gp": {"name": "default"}, "learn_prior": False} | added
-
-
-def _upgraded(config: dict[str, Any], version: int) -> dict[str, Any]:
-    """An earlier release's config, as the command that made it gives it today."""
-    if version < 2:
-        config = with_settings_of_format_2(config)
-    # `+experiment=paper` sets a label, which a call from Python cannot.
-    if version < 3 and _has_papers_marks(config) and config.get("label") is not None:
-        config = config | {"fallback": False}
-    return config
-
-
 def write_document(path: Path, content: dict[str, Any]) -> None:
     """As YAML or JSON, by the suffix."""
     versioned = {"format": FORMAT, **content}
@@ -146,9 +124,11 @@ def read_document(path: Path) -> dict[str, Any]:
         raise LocalTorchError(f"{path} is truncated or damaged: {cause}") from None
     document = check_format(path, content)
     if path.name == CONFIG:
-        return _upgraded(document, content["format"])
+        return upgraded_config(document, content["format"])
     if path.name == SWEEP and "jobs" in document and content["format"] < FORMAT:
-        document["jobs"] = {n: _upgraded(j, content["format"]) for n, j in document["jobs"].items()}
+        document["jobs"] = {
+            n: upgraded_config(j, content["format"]) for n, j in document["jobs"].items()
+        }
     return document
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.control.mpc import Situation
+from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.options import AprbsOptions
 
 

@@ -3,9 +3,10 @@
 from functools import partial
 
 from local_torch.acquisition.information import predictive_entropy
+from local_torch.control.mpc import Situation
 from local_torch.numerics.analytic import analytic
 from local_torch.posterior.joint import JointCovariance
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.local import Local
 
 

@@ -10,12 +10,13 @@ from local_torch.acquisition.bound import information_loss_bound
 from local_torch.acquisition.mutual_information import MutualInformation
 from local_torch.acquisition.target import best_of, best_point
 from local_torch.checks import Array
+from local_torch.control.mpc import Situation
 from local_torch.control.target_cost import target_cost, target_weights
 from local_torch.model.model import Model
 from local_torch.problem.regions import Box
 from local_torch.registry import Named
 from local_torch.settings import Settings
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.base import Plan, Strategy
 
 _EXAMPLES = 128  # the candidates for the target, under lags or in a region of points
 
@@ -31,7 +32,9 @@ class Local(Strategy):
         problem, model, settings = situation.problem, situation.model, situation.settings
         acquisition = _acquisition(model, settings)
         if problem.is_known_by_examples:
-            examples = model.region_points(_EXAMPLES, seed=int(situation.rng.integers(2, 2**31)))
+            examples = model.learnt.region_points(
+                _EXAMPLES, seed=int(situation.rng.integers(2, 2**31))
+            )
             target, information = best_of(acquisition, examples)
         else:
             region = _within_reach(situation)
@@ -39,13 +42,13 @@ class Local(Strategy):
             if problem.levels:
                 target, information = best_of(acquisition, problem.on_levels(target[None], region))
         target_seconds = time.perf_counter() - started
-        weights = target_weights(settings.weights, acquisition, model, target)
+        weights = target_weights(settings.weights, acquisition, model.dynamics, target)
         if problem.disturbances:
             is_steered = np.r_[[True] * problem.output_dim, problem.settable][
                 problem.regressors.quantity
             ]
             weights = weights * np.outer(is_steered, is_steered)
-        solution = situation.solve(target_cost(model, target, weights, settings.tracking))
+        solution = situation.solve(target_cost(model.dynamics, target, weights, settings.tracking))
         return Plan(solution.inputs, target, information, solution.risk, target_seconds)
 
     def review(

@@ -7,9 +7,10 @@ import numpy as np
 
 from local_torch.acquisition.information import mutual_information, variance_reduction
 from local_torch.checks import Array
+from local_torch.control.mpc import Situation
 from local_torch.model.model import Model
 from local_torch.numerics.analytic import Differentiated, analytic
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.options import LookaheadOptions
 
 _PULL = 0.1

@@ -1,6 +1,7 @@
 """White noise within the input limits."""
 
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.control.mpc import Situation
+from local_torch.strategies.base import Plan, Strategy
 
 
 class Random(Strategy):

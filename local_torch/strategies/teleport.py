@@ -1,7 +1,8 @@
 """The reference line for simulations: samples anywhere in the region, with no driving."""
 
+from local_torch.control.mpc import Situation
 from local_torch.errors import LocalTorchError
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.base import Plan, Strategy
 
 
 class Teleport(Strategy):

@@ -7,10 +7,11 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.forecast import from_step
+from local_torch.control.mpc import Situation
 from local_torch.control.regulation import Regulation, stands_still
 from local_torch.numerics.analytic import analytic
 from local_torch.problem import Problem
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.options import TrackOptions
 
 _POLISHING = 4  # evaluations, for a plan that begins as the LQR's
@@ -40,7 +41,7 @@ class Track(TrackOptions, Strategy):
     def plan(self, situation: Situation) -> Plan:
         reference, weights = self.for_problem(situation.problem)
         coming = from_step(reference, situation.step, situation.horizon)
-        regulation = Regulation.of(situation.origin, coming, weights)
+        regulation = Regulation.of(situation.predictor, coming, weights)
         cost = partial(analytic, regulation.cost)
         # Open loop, no plan that stays at an unstable setpoint would keep a limit for long.
         open_loop = situation.length + situation.problem.regressors.span + _REACTION
@@ -63,7 +64,8 @@ def _why_not_held(situation: Situation, regulation: Regulation, reference: Array
     if not regulation.is_steady:
         return None
     if regulation.operating_point.is_refuted.any():
-        return f"the setpoint cannot be held: under the model, {regulation.operating_point.complaint(problem)}"
+        complaint = regulation.operating_point.complaint(problem)
+        return f"the setpoint cannot be held: under the model, {complaint}"
     return _why_stuck(situation, reference)
 
 

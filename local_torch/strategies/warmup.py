@@ -1,6 +1,7 @@
 """The first few inputs, before there is a model to plan with."""
 
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.control.mpc import Situation
+from local_torch.strategies.base import Plan, Strategy
 
 # The share of the region's input range that is used while the state has limits.
 _GENTLE = 0.25

@@ -9,7 +9,7 @@ from rigs import DisturbedTank, SwitchedTank, Tank
 
 import local_torch as lt
 from local_torch.control.forecast import Outlook
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore:no plan keeps")
 MIXED = dataclasses.replace(lt.system("masses").problem, levels={0: [-4, -1, 0, 4]})
@@ -49,7 +49,7 @@ def test_levels_keep_the_largest_change():
 
 def test_the_region_is_judged_on_the_levels_alone():
     model = lt.Explorer(MIXED).model
-    for points in [model.reference, model.region_points(128, 1)]:
+    for points in [model.reference, model.learnt.region_points(128, 1)]:
         assert np.unique(points[:, 4], return_counts=True)[1] == pytest.approx([32] * 4, abs=1)
 
 
@@ -71,7 +71,9 @@ def test_the_allowance_is_what_the_largest_change_seen_can_do():
     explorer.tell_many(x[:-1], u, x[1:])
     outlook = Outlook.of(explorer.model, np.array([[0.2]]), 3)
     np.testing.assert_allclose(outlook.changes[:, 0], [0, 0.2, 0.3])
-    prediction = Origin(explorer.model, x[-1], outlook=outlook).predict(np.zeros((1, 5, 2)))
+    prediction = Predictor(explorer.model.dynamics, x[-1], outlook=outlook).predict(
+        np.zeros((1, 5, 2))
+    )
     np.testing.assert_allclose(
         prediction.allowances[0, :, 0], [0, 0, 0.4, 0.8, 0.8, 0.8], atol=1e-6
     )

@@ -26,7 +26,7 @@ def test_the_fast_rollout_equals_autograd_through_predict(name, kernel):
     for u in [*inputs.unbind(1), inputs[:, -1]]:
         rows.append(torch.cat([x, u], dim=-1))
         x = model.predict(x, u)[0]
-    plain, fast = torch.stack(rows, dim=1), mean_rollout(model, start, inputs)
+    plain, fast = torch.stack(rows, dim=1), mean_rollout(model.dynamics, start, inputs)
     torch.testing.assert_close(fast, plain)
     weights = torch.tensor(rng.normal(size=plain.shape))
     gradients = [torch.autograd.grad((t * weights).sum(), inputs) for t in (fast, plain)]
@@ -37,7 +37,9 @@ def test_the_mpc_solves_a_bounded_linear_quadratic_problem():
     problem = lt.Problem(lt.Box([-5, -1], [5, 1]), lt.Box([-1], [1]), prior=lambda x, u: x + u)
     model, rng = lt.Explorer(problem).model, np.random.default_rng(0)
     situation = lt.Situation(problem, Settings(), model, np.zeros(1), 6, rng)
-    solution = situation.solve(target_cost(model, np.array([2.5, 0]), np.diag([1.0, 0.25]), "sum"))
+    solution = situation.solve(
+        target_cost(model.dynamics, np.array([2.5, 0]), np.diag([1.0, 0.25]), "sum")
+    )
     stacked = np.r_[np.tril(np.ones((6, 6)), -1), 0.5 * np.eye(6)]
     exact = lsq_linear(stacked, np.r_[np.full(6, 2.5), np.zeros(6)], bounds=(-1, 1)).x
     np.testing.assert_allclose(solution.inputs[:, 0], exact, atol=2e-3)
@@ -62,7 +64,7 @@ def test_lengthscale_weights_are_the_papers_q():
         )
     )
     np.testing.assert_allclose(
-        lengthscale_weights(model, np.zeros(4)), np.diag(expected), rtol=1e-3
+        lengthscale_weights(model.dynamics, np.zeros(4)), np.diag(expected), rtol=1e-3
     )
 
 

@@ -12,7 +12,7 @@ from rigs import DisturbedTank, Runaway, SwitchedTank
 import local_torch as lt
 from local_torch.control.backup import BackupController
 from local_torch.control.feedback import Feedback
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import mean_rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fallback has taken over")
@@ -93,8 +93,10 @@ def test_the_closed_loop_band_matches_a_linear_plants():
     explorer, _, _ = explored(0, noise_std=0.01)
     x, u = np.random.default_rng(0).uniform(-1, 1, (2, 200, 1))
     explorer.tell_many(x, u, 1.5 * x + u)
-    origin = Origin(explorer.model, np.array([0.2]))
-    prediction = BackupController(Runaway.problem, LAW).predict(origin, np.full((1, 1, 1), 0.3), 12)
+    predictor = Predictor(explorer.model.dynamics, np.array([0.2]))
+    prediction = BackupController(Runaway.problem, LAW).predict(
+        predictor, np.full((1, 1, 1), 0.3), 12
+    )
     np.testing.assert_allclose(prediction.means[0, 1:, 0], 0.4 * 0.5 ** np.arange(12), atol=1e-3)
     assert prediction.variances[0, -1, 0] == pytest.approx(0.01**2 / (1 - 0.5**2), rel=0.1)
 
@@ -105,7 +107,7 @@ def test_the_rollout_under_feedback_has_the_right_gradient():
     added, weights = rng.uniform(-9, 9, (2, 6, 1)), torch.tensor(rng.normal(size=(2, 7, 3)))
 
     def rolled(inputs):
-        return mean_rollout(model, np.array([2.9, 0.2]), inputs, feedback)
+        return mean_rollout(model.dynamics, np.array([2.9, 0.2]), inputs, feedback)
 
     tracked = torch.tensor(added, requires_grad=True)
     assert (rolled(tracked)[..., 2].abs() == 10).any()

@@ -93,7 +93,9 @@ def test_moment_matching_is_exact_where_linearisation_is_not(settings):
     sampled = monte_carlo(model, rng.multivariate_normal(start, covariance, 100_000), inputs, rng)
 
     def predicted(method):
-        return [part[0, 1] for part in model.propagate(start, inputs[None], method, covariance)]
+        return [
+            part[0, 1] for part in model.dynamics.propagate(start, inputs[None], method, covariance)
+        ]
 
     assert_close(predicted("moments"), sampled, 0.015)
     with pytest.raises(AssertionError):
@@ -104,7 +106,7 @@ def test_moment_matching_follows_a_wide_angle():
     model, rng = trained(kernel="se", count=80, reach=2).model, np.random.default_rng(0)
     start, covariance, inputs = np.array([2.0, 0.0]), np.diag([0.25, 0.01]), np.zeros((1, 1))
     sampled = monte_carlo(model, rng.multivariate_normal(start, covariance, 100_000), inputs, rng)
-    means, covariances = model.propagate(start, inputs[None], "moments", covariance)
+    means, covariances = model.dynamics.propagate(start, inputs[None], "moments", covariance)
     assert_close((means[0, 1], covariances[0, 1]), sampled, 0.05)
 
 

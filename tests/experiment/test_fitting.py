@@ -66,7 +66,7 @@ def test_arrays_and_several_experiments():
     fixed["test"] = fixed["test"].to_numpy()
     by_position = lt.fit([table.to_numpy() for table in tables], [1], [2], **fixed)
     assert named.errors == by_position.errors
-    assert len(named.model) == 176 and len(named.model.data.learnt) == 172
+    assert len(named.model) == 176 and len(named.model.data.used) == 172
 
 
 def test_the_linear_baseline_is_least_squares_on_the_same_window():

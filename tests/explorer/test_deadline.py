@@ -124,7 +124,9 @@ def test_the_gains_are_the_lqr_gains():
     model = lt.Explorer(lt.Problem(lt.Box([-1] * 3, [1] * 3), lt.Box([-1], [1]))).model
     value = solve_discrete_are(a, b, np.eye(2), 0.3)
     exact = -np.linalg.solve(0.3 + b.T @ value @ b, b.T @ value @ a)
-    np.testing.assert_allclose(gains_along(model, np.tile(np.c_[a, b], (200, 1, 1)))[0], exact)
+    np.testing.assert_allclose(
+        gains_along(model.dynamics, np.tile(np.c_[a, b], (200, 1, 1)))[0], exact
+    )
 
 
 @pytest.mark.filterwarnings("ignore")

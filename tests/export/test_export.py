@@ -32,7 +32,7 @@ def model_with(prior=None, **settings):
 def arguments_for(model, note, rows):
     points = region_points(model.problem, rows, seed=6, reach=2)
     x, u = split(model.problem, points)
-    return [x, u, model.prior(points)] if "third argument" in note else [x, u]
+    return [x, u, model.dynamics.prior(points)] if "third argument" in note else [x, u]
 
 
 @pytest.mark.parametrize(

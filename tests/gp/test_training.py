@@ -49,7 +49,7 @@ def test_a_default_run_trains_each_gp_on_gpytorchs_marginal_likelihood(monkeypat
 @pytest.mark.parametrize("kernel", ["se", "matern52_linear", "rq_linear", stock_sum])
 def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
     model = trained(kernel=kernel, reach=2).model
-    trainer, gp = model._learner._trainer(1, False, False), model.gps[1]
+    trainer, gp = model.learnt.learner.fitter._trainer(1, False, False), model.gps[1]
     space = trainer._space
     point = space.first + np.random.default_rng(0).normal(0, 0.5, len(space.first))
     value, gradient = trainer._loss(point)

@@ -71,7 +71,7 @@ def test_no_window_spans_a_reset_or_a_gap(tmp_path):
     x = np.arange(12.0, 18)
     explorer.tell_many(x, -x, x + 1, continues=x != 14)
     for each in [explorer, lt.Explorer.load(tmp_path / "rig")]:
-        points = each.model.data.learnt.points
+        points = each.model.data.used.points
         assert points[:, 0].tolist() == [3, 7, 8, 11, 12, 13, 16, 17]
         np.testing.assert_array_equal(points[:, :3], points[:, :1] - [0, 1, 2])
         np.testing.assert_array_equal(points[:, 3:], [1, 2, 0] - points[:, :1])
@@ -156,7 +156,7 @@ def test_both_exports_match_predict(tmp_path, prior):
     expected = model.predict(x, u)
 
     def arguments(note):
-        return [x, u, model.prior(points)] if "third argument" in note else [x, u]
+        return [x, u, model.dynamics.prior(points)] if "third argument" in note else [x, u]
 
     note = export_torch(model, tmp_path / "model.pt2")
     program = torch.export.load(tmp_path / "model.pt2").module()

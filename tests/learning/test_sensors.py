@@ -12,8 +12,7 @@ from local_torch.acquisition.information import variance_reduction
 from local_torch.estimation.kalman import estimate
 from local_torch.experiment.scoring import scorer_for
 from local_torch.gp.evaluation import exact_solves
-from local_torch.gp.sensors import banded_matrix, unit_bands
-from local_torch.learning.sensor_noise import quantum
+from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
 
 SLOW = lt.Problem(lt.Box([0, 0], [1, 1]), lt.Box([0], [1]))
 
@@ -66,7 +65,7 @@ def test_the_cached_posterior_is_gpytorchs_under_sensor_noise(lags):
     fresh = lt.Explorer(dataclasses.replace(rig.problem, lags=lags), sensor_std=rig.sensor_std)
     fresh.tell_many(*explorer.transitions, continues=np.arange(50) != 20)
     model = fresh.model
-    points = model.region_points(9, seed=3)
+    points = model.learnt.region_points(9, seed=3)
     features = torch.tensor(model.posterior.features(points))
     for state, (gp, scale) in enumerate(zip(model.gps, model.target_scale, strict=True)):
         with torch.no_grad(), exact_solves():
@@ -181,13 +180,15 @@ def test_learnt_equations_are_not_biased_by_the_noise():
 def test_the_filtered_state_is_better_than_the_reading_and_knows_how_much():
     model = learnt(*slow_log()[:2]).model
     y, u, x = slow_log(seed=1)
-    beliefs = [estimate(model, np.c_[y[:t], u[:t]], y[t : t + 1]) for t in range(40, 480, 8)]
+    beliefs = [
+        estimate(model.dynamics, np.c_[y[:t], u[:t]], y[t : t + 1]) for t in range(40, 480, 8)
+    ]
     misses = np.array([state[0] for state, _ in beliefs]) - x[40:480:8]
     rmse, std = np.sqrt(np.mean(misses**2)), np.sqrt(np.mean([c for _, c in beliefs]))
     assert rmse < 0.02 / 3 and 0.5 < std / rmse < 2
     assert model.state_after(y[:41], u[:40]) == beliefs[0][0]
     # After a push, the past says nothing.
-    state, covariance = estimate(model, np.c_[y[:50], u[:50]], y[50:51] + 0.3)
+    state, covariance = estimate(model.dynamics, np.c_[y[:50], u[:50]], y[50:51] + 0.3)
     assert state == y[50] + 0.3 and covariance[0] == pytest.approx(model.sensor_std**2)
 
 

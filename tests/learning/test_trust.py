@@ -210,10 +210,13 @@ def test_static_friction_and_coarse_sensors_are_not_frozen():
 def test_leaving_one_out_in_closed_form_equals_doing_so():
     explorer = learnt(*tank_log(40), sensor_std=0)
     model = explorer.model
-    test, point = LeaveOneOut(explorer._learner, model.fit, model.data), model.data.points[7:8]
-    others = model.without(np.arange(40) == 7)
+    test, point = (
+        LeaveOneOut(explorer._learner.fitter, model.fit, model.data),
+        model.data.points[7:8],
+    )
+    others = lt.Model(model.learnt.without(np.arange(40) == 7))
     assert test.misses[7] == pytest.approx(model.data.next_states[7] - others.step(point)[0])
-    variance = others.variance(point)[0] + others.posterior.noise_at(point)[:, 0]
+    variance = others.dynamics.variance(point)[0] + others.posterior.noise_at(point)[:, 0]
     assert test.std[7] == pytest.approx(np.sqrt(variance), rel=0.01)
 
 
@@ -387,7 +390,7 @@ def test_a_memory_never_holds_older_steps_and_exploring_fills_its_gaps():
     x = plant.start(0)
     for step in range(1, 91):
         x, _ = drive(explorer, plant, x, 1)
-        kept = explorer.model.trusted.learnt.steps
+        kept = explorer.model.learnt.trusted.used.steps
         assert kept[0] >= step - 30 and len(kept) >= min(step, 25)
     assert error(explorer) < 0.002
 

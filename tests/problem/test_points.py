@@ -26,7 +26,9 @@ def test_targets_the_score_and_the_estimate_follow_the_points():
     model = result.explorer.model
     assert are_examples([plan.target for plan in result.explorer.plans if plan.target])
     assert are_examples(model.reference) and are_examples(Scorer.of(SURFACE, ALONG).points)
-    assert model.estimated_error == pytest.approx(np.sqrt(model.variance(ROWS).mean()), rel=0.05)
+    assert model.estimated_error == pytest.approx(
+        np.sqrt(model.dynamics.variance(ROWS).mean()), rel=0.05
+    )
     assert are_examples(
         np.hstack(lt.run(SURFACE, "teleport", steps=5, problem=ALONG).explorer.transitions[:2])
     )

@@ -30,7 +30,7 @@ def test_a_good_model_passes_and_its_table_is_true(capsys):
     text = model.summary()
     assert capsys.readouterr().out == text + "\n" and text.startswith("No fault")
     x, u, x_next = (part[90:] for part in samples(plant, 120))
-    rows = Verdict.of(model).rows()
+    rows = Verdict.of(model.learnt).rows()
     no_change = np.sqrt(np.mean((x_next - x) ** 2, axis=0))
     np.testing.assert_allclose([row["no change_baseline"] for row in rows], no_change)
     in_sample = np.sqrt(np.mean((model.predict(x, u)[0].numpy() - x_next) ** 2, axis=0))
@@ -78,7 +78,7 @@ def test_an_ask_tell_folder_in_use_gets_its_page_and_is_left_alone(command, tmp_
 
 def test_the_forecasts_are_those_of_a_model_that_has_not_seen_them():
     model = lt.run(Tank(), "aprbs", steps=60).explorer.model
-    test = Verdict.of(model).held_out
+    test = Verdict.of(model.learnt).held_out
     lines = {line.get_label(): line for line in run_figures.forecasts(test).axes[0].lines}
     x, u = np.split(model.data.points[45:], 2, axis=1)
     assert len(test.model.posterior.factor.support) == 45

@@ -11,7 +11,8 @@ import yaml
 from helpers import ROOT
 
 import local_torch as lt
-from local_torch.storage.files import read_document, with_settings_of_format_2
+from local_torch.storage.files import read_document
+from local_torch.storage.formats import with_settings_of_format_2
 
 FIRST, SECOND = (ROOT / "tests" / "data" / f"release_0.{minor}.0" for minor in (1, 2))
 MADE_WITH = {folder: runpy.run_path(str(folder / "make.py")) for folder in (FIRST, SECOND)}

@@ -12,7 +12,7 @@ from rigs import DisturbedTank, Runaway, SwitchedTank, Tank
 from scipy.linalg import solve_discrete_are
 
 import local_torch as lt
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
 from local_torch.control.regulation import Regulation
 from local_torch.systems.toy import Toy
 
@@ -64,8 +64,8 @@ def test_on_a_linear_plant_it_is_the_lqr():
 
 
 def test_the_costs_gradient():
-    origin = Origin(trained().model, np.array([2.0, 0]))
-    regulation = Regulation.of(origin, np.tile([np.pi, np.nan], (4, 1)), np.array([1.0, 0]))
+    predictor = Predictor(trained().model.dynamics, np.array([2.0, 0]))
+    regulation = Regulation.of(predictor, np.tile([np.pi, np.nan], (4, 1)), np.array([1.0, 0]))
     points = np.random.default_rng(0).uniform(1, 3, (2, 4, 3))
     exact = central_differences(lambda z: regulation.cost(z)[0].sum(), points)
     np.testing.assert_allclose(regulation.cost(points)[1](), exact, rtol=1e-5, atol=1e-8)

@@ -57,10 +57,10 @@ def deviations(model: Model, log: Log, start: int) -> Array:
     outputs, variances = log.x.shape[1], []
     for stretch in _stretches(log, start):
         past = np.c_[stretch.x, stretch.u][: start - 1]
-        state, covariance = estimate(model, past, stretch.x[start - 1])
+        state, covariance = estimate(model.dynamics, past, stretch.x[start - 1])
         inputs = stretch.u[start - 1 :]
         for chunk in np.split(inputs, range(BLOCK, len(inputs), BLOCK)):
-            means, covariances = model.propagate(state, chunk[None], "linear", covariance)
+            means, covariances = model.dynamics.propagate(state, chunk[None], "linear", covariance)
             state, covariance = means[0, -1], covariances[0, -1]
             variances.append(np.einsum("tii->ti", covariances[0, 1:])[:, :outputs])
     with np.errstate(all="ignore"):

@@ -20,6 +20,7 @@ from local_torch.experiment.fitting.free_run import misses
 from local_torch.experiment.fitting.vetting import Candidate, problem_around, with_readings_mended
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log
+from local_torch.model.model import Model
 from local_torch.problem.problem import MAX_MODEL_STATE
 from local_torch.settings import Settings
 
@@ -228,7 +229,7 @@ class Selection:
             else [[fold] for fold in self._folds]
         )
         for folds in groups:
-            model = explorer.model.without(np.isin(learnt, np.concatenate(folds)))
+            model = Model(explorer.model.learnt.without(np.isin(learnt, np.concatenate(folds))))
             for fold in folds:
                 lead_in = 0 if self._is_long else self._start - 1
                 rows = np.arange(fold[0] - lead_in, fold[-1] + 1)

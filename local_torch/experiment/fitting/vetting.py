@@ -97,7 +97,7 @@ def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
 
 def findings_of(explorer: Explorer, log: Log, always: bool = False) -> list[Finding]:
     """In terms of the log's names and rows, and each with a warning."""
-    found = findings(explorer.model, Naming(log.names, log.rows), always)
+    found = findings(explorer.model.learnt, Naming(log.names, log.rows), always)
     for finding in found:
         warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=3)
     return found

@@ -10,9 +10,10 @@ from local_torch.checks import Array, as_rows
 from local_torch.control.backup import BackupController
 from local_torch.control.feedback import held_to
 from local_torch.control.forecast import Outlook, filled
-from local_torch.control.prediction import Origin, Prediction
+from local_torch.control.mpc import Situation
+from local_torch.control.prediction import Prediction, Predictor
 from local_torch.control.safety_filter import Departure, Guard
-from local_torch.dynamics.propagation import mean_paths
+from local_torch.diagnostics.residuals import pattern_in
 from local_torch.errors import LocalTorchError
 from local_torch.estimation.disturbance import Load
 from local_torch.explorer.planning.course import Course, PlanRecord
@@ -22,7 +23,7 @@ from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
-from local_torch.strategies.base import Plan, Situation, Strategy
+from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.warmup import Warmup
 
 _DITHER_STEPS = 4
@@ -89,9 +90,9 @@ class Planner:
     def prepared(self, model: Model, data: Data) -> Model:
         """For all of the data, with all that `ask` reads of it computed in this thread."""
         model = model.updated(data) if len(model) < len(data) else model
-        model.trusted  # noqa: B018
+        model.learnt.trusted  # noqa: B018
         if self._settings.robust and model.fit.count:
-            model.pattern  # noqa: B018
+            pattern_in(model.learnt)
         return model
 
     @single_thread()
@@ -104,36 +105,41 @@ class Planner:
         )
         return replace(course.record, obtained=obtained, bound=bound)
 
-    def _situation(self, request: Request, origin: Origin, horizon: int) -> Situation:
-        model, on_the_way = origin.model, origin.on_the_way
+    def _situation(self, request: Request, predictor: Predictor, horizon: int) -> Situation:
         return Situation(
             self._problem,
             self._settings,
-            model if on_the_way is None else model.about_to_visit(on_the_way),
-            origin.state,
+            request.model
+            if predictor.on_the_way is None
+            else request.model.about_to_visit(predictor.on_the_way),
+            predictor.state,
             horizon,
             np.random.default_rng([self._seed, len(request.data), *b"plan"]),
-            origin.previous_input,
+            predictor.previous_input,
             request.warm_start,
-            origin.covariance,
-            origin.outlook,
+            predictor.covariance,
+            predictor.outlook,
             step=request.asked + request.lead,
         )
 
-    def _admissible(self, plan: Plan, origin: Origin) -> Array:
+    def _admissible(self, plan: Plan, predictor: Predictor) -> Array:
         problem = self._problem
         if not isinstance(plan, Plan):
             raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
         inputs = as_rows("the strategy's inputs", plan.inputs, problem.input_dim)
         if not len(inputs):
             raise LocalTorchError("the strategy returned a plan without inputs")
-        inputs = problem.admissible_plans(inputs, origin.previous_input)
-        return filled(problem, inputs, origin.forecast)
+        inputs = problem.admissible_plans(inputs, predictor.previous_input)
+        return filled(problem, inputs, predictor.forecast)
 
     def _without_model(self, strategy: Strategy, request: Request, horizon: int) -> Course:
         outlook = None if request.forecast is None else Outlook.trusting(request.forecast)
-        origin = Origin(request.model, request.raw_state, None, request.previous_input, outlook)
-        inputs = self._admissible(strategy.plan(self._situation(request, origin, horizon)), origin)
+        predictor = Predictor(
+            request.model.dynamics, request.raw_state, None, request.previous_input, outlook
+        )
+        inputs = self._admissible(
+            strategy.plan(self._situation(request, predictor, horizon)), predictor
+        )
         record = PlanRecord(request.step, request.reason)
         return Course(record, request.model, request.state, inputs, len(inputs))
 
@@ -158,15 +164,16 @@ class Planner:
             # Or plans that are checked against the limits would take turns with what stands in.
             longest = max(longest, min(request.lead, self._horizon))
         load = request.load(model, past, reading) if self._strategy.allows_for_loads else None
-        loaded = model if load is None else model.with_offset(load.offset)
-        origin = request.origin(loaded, past, reading, longest, self.law)
+        loaded = model if load is None else Model(model.learnt, load.offset)
+        request = replace(request, model=loaded)
+        predictor = request.predictor(loaded, past, reading, longest, self.law)
         # While a window fills, each reading tells much that the plan could not know.
         if not request.lead and len(past) < self._problem.regressors.span:
             longest = 1
         if self.law is None:
-            course = self._planned(request, origin, longest)
+            course = self._planned(request, predictor, longest)
         else:
-            course = self._guarded(request, origin, longest, self.law)
+            course = self._guarded(request, predictor, longest, self.law)
         record = replace(
             course.record,
             safe=course.record.risk is None or bool(course.record.risk <= 1 - settings.safety),
@@ -176,7 +183,9 @@ class Planner:
             loaded=load is not None and self._would_bend_model(load, request.meanwhile),
         )
         is_watched = settings.replan_threshold is not None or self._problem.limits is not None
-        changes = origin.outlook.changes if origin.outlook is not None and is_watched else None
+        changes = (
+            predictor.outlook.changes if predictor.outlook is not None and is_watched else None
+        )
         return replace(course, record=record, model=model, changes=changes)
 
     def _would_bend_model(self, load: Load, last: Course | None) -> bool:
@@ -188,10 +197,10 @@ class Planner:
         )
 
     def _proposed(
-        self, request: Request, origin: Origin, situation: Situation, longest: int
+        self, request: Request, predictor: Predictor, situation: Situation, longest: int
     ) -> Course:
         plan = self._strategy.plan(replace(situation, length=longest))
-        inputs = self._admissible(plan, origin)
+        inputs = self._admissible(plan, predictor)
         record = PlanRecord(
             request.step,
             request.reason,
@@ -202,34 +211,38 @@ class Planner:
             warning=plan.warning,
         )
         length = min(longest, len(inputs))
-        return Course(record, origin.model, request.state, inputs, length)
+        return Course(record, request.model, request.state, inputs, length)
 
-    def _planned(self, request: Request, origin: Origin, longest: int) -> Course:
+    def _planned(self, request: Request, predictor: Predictor, longest: int) -> Course:
         course = self._proposed(
-            request, origin, self._situation(request, origin, self._horizon), longest
+            request, predictor, self._situation(request, predictor, self._horizon), longest
         )
         if (threshold := self._settings.replan_threshold) is not None:
             # An error that repeats is worth a new plan, so here each counts as independent.
-            prediction = origin.predict(course.inputs[None, : course.length], jointly=False)
+            prediction = predictor.predict(course.inputs[None, : course.length], jointly=False)
             course = _with_tube(course, prediction, threshold)
         if self._settings.deadline is not None:
-            means = mean_paths(
-                origin.model.prior, origin.model.posterior, origin.state, course.inputs[None]
+            means = predictor.dynamics.mean_paths(
+                predictor.state,
+                course.inputs[None],
             )
-            path, gains = held_to(origin.model, means[0], course.inputs)
+            path, gains = held_to(predictor.dynamics, means[0], course.inputs)
             course = replace(course, path=path, gains=gains)
         return course
 
     def _guarded(
-        self, request: Request, origin: Origin, longest: int, law: BackupController
+        self, request: Request, predictor: Predictor, longest: int, law: BackupController
     ) -> Course:
-        settings, model = self._settings, origin.model
-        guard = Guard(law, origin, settings.safety, self._horizon)
-        situation = self._situation(request, origin, self._horizon)
+        settings, model = self._settings, request.model
+        guard = Guard(law, predictor, model.learnt, settings.safety, self._horizon)
+        situation = self._situation(request, predictor, self._horizon)
         departure: Departure
         if request.is_warm or guard.is_warm(settings.warmup):
-            situation = replace(situation, feedback=law.linearised(model, origin.state))
-            course = self._proposed(request, origin, situation, longest)
+            situation = replace(
+                situation,
+                feedback=law.linearised(model.dynamics, model.learnt.trusted.used, predictor.state),
+            )
+            course = self._proposed(request, predictor, situation, longest)
             departure = guard.plan(course.inputs[: course.length])
         else:
             departure = guard.dither(min(longest, _DITHER_STEPS), situation.rng)
@@ -239,7 +252,7 @@ class Planner:
         record = replace(course.record, risk=departure.risk, share=departure.share)
         if not departure.share:
             record = replace(record, source="fallback")
-        prediction = law.predict(origin, offsets[None], len(offsets))
+        prediction = law.predict(predictor, offsets[None], len(offsets))
         inputs = np.r_[np.nan_to_num(prediction.inputs[0]), course.inputs[len(offsets) :]]
         course = replace(course, record=record, inputs=inputs, length=len(offsets), offsets=offsets)
         threshold = settings.replan_threshold

@@ -8,7 +8,7 @@ from local_torch.checks import Array
 from local_torch.control.backup import BackupController
 from local_torch.control.feedback import sensor_jitter
 from local_torch.control.forecast import Outlook
-from local_torch.control.prediction import Origin
+from local_torch.control.prediction import Predictor
 from local_torch.estimation.disturbance import SPANS, Load
 from local_torch.estimation.gating import STRANGE, mended, strangeness
 from local_torch.estimation.kalman import estimate, windows
@@ -57,11 +57,14 @@ class Request:
         past, reading = self.past, self.state
         if self.before_gap is not None:
             earlier, last, goes_on = self.before_gap
-            is_strange = strangeness(model, reading) > (STRANGE if goes_on else ABSURD)
+            is_strange = strangeness(model.learnt, reading) > (STRANGE if goes_on else ABSURD)
             # A state that the prior model cannot take is refused, here as in `tell`.
-            if is_strange and np.isfinite(model.prior(windows(model.problem, past, reading))).all():
+            if (
+                is_strange
+                and np.isfinite(model.dynamics.prior(windows(model.problem, past, reading))).all()
+            ):
                 past, reading = earlier, last
-        return mended(model, past, reading)
+        return mended(model.learnt, past, reading)
 
     def load(self, model: Model, past: Array, reading: Array) -> Load | None:
         regressors, rows = (
@@ -73,27 +76,33 @@ class Request:
         points = windows(model.problem, past[-(rows + regressors.span) :], reading)[
             regressors.span :
         ]
-        return Load.of(model, points[:-1], points[1:, : regressors.outputs])
+        return Load.of(model.dynamics, points[:-1], points[1:, : regressors.outputs])
 
-    def origin(
+    def predictor(
         self, model: Model, past: Array, reading: Array, length: int, law: BackupController | None
-    ) -> Origin:
+    ) -> Predictor:
         """Of a plan of which `length` inputs will be applied."""
         outlook = None
         if self.forecast is not None:
             outlook = Outlook.of(model, self.forecast, self.lead + length)
-        origin = Origin(model, *estimate(model, past, reading), self.previous_input, outlook)
+        predictor = Predictor(
+            model.dynamics, *estimate(model.dynamics, past, reading), self.previous_input, outlook
+        )
         if (course := self.meanwhile) is None or not self.lead:
-            return origin
+            return predictor
         applied = len(self.data) - course.record.step
         if law is not None and course.offsets is not None:
-            return origin.after(law.predict(origin, course.offsets[None, applied:], self.lead))
+            return predictor.after(
+                law.predict(predictor, course.offsets[None, applied:], self.lead)
+            )
 
         def gains(step: int, _: Array) -> tuple[Array, Array]:
-            gain = np.zeros((model.problem.input_dim, len(origin.state)))
+            gain = np.zeros((model.problem.input_dim, len(predictor.state)))
             if course.gains is not None and applied + step >= course.length:
                 gain = course.gains[min(applied + step, len(course.gains) - 1)]
-            return gain, sensor_jitter(model, gain)
+            return gain, sensor_jitter(model.dynamics, gain)
 
-        paths = origin.paths(lambda step, states: course.wanted(states, applied + step), self.lead)
-        return origin.after(origin.along(*paths, gains))
+        paths = predictor.paths(
+            lambda step, states: course.wanted(states, applied + step), self.lead
+        )
+        return predictor.after(predictor.along(*paths, gains))

@@ -32,7 +32,7 @@ class Attribution:
 def attribute(
     problem: Problem, data: Data, test: LeaveOneOut, known: Array, stills: list[Standstill]
 ) -> Attribution:
-    """`test` has learnt only `data.learnt`, and `known` holds the causes that need no model."""
+    """`test` has learnt only `data.used`, and `known` holds the causes that need no model."""
     found = Attribution(known.copy(), np.zeros(len(data), dtype=bool), [])
     is_odd = (test.scores > ODD) & (~data.usable & (data.depths >= problem.regressors.span))[
         :, None

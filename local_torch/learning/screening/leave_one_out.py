@@ -1,17 +1,14 @@
 """How well a fit predicts each transition without having seen it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
+from local_torch.learning.fitter import Fitter
 from local_torch.posterior.extrapolation import Extrapolation, UnexcitedDirections
-
-if TYPE_CHECKING:
-    from local_torch.learning.learner import Learner
 
 # Of an output's usual change. A smaller miss is no fault, however exact the rest.
 NEGLIGIBLE = 2e-3
@@ -28,19 +25,19 @@ class LeaveOneOut:
         noise: (outputs,): the deviation of a reading from the true next state's mean.
     """
 
-    def __init__(self, learner: "Learner", fit: Fit, data: Data) -> None:
-        self._learner, self.fit, self._data = learner, fit, data
-        self._prior, kept = learner.prior(fit.prior_values), fit.kept(data)
-        kept = kept[-learner.settings.max_points :]
-        before = learner.before_data(fit)
+    def __init__(self, fitter: Fitter, fit: Fit, data: Data) -> None:
+        self._fitter, self.fit, self._data = fitter, fit, data
+        self._prior, kept = fitter.prior(fit.prior_values), fit.kept(data)
+        kept = kept[-fitter.settings.max_points :]
+        before = fitter.before_data(fit)
         self.features = before.features
-        band = fit.typical_band(data[: fit.count].learnt)
+        band = fit.typical_band(data[: fit.count].used)
         self._shared = np.zeros_like(before.noise) if band is None else band[:, 0]
         before = replace(before, noise=before.noise + self._shared)
-        residuals = learner.residuals(self._prior, data)
+        residuals = fitter.residuals(self._prior, data)
         self._posterior = before.conditioned_on(kept.points, residuals[kept.steps], None)
         self._extrapolation = Extrapolation(
-            unexcited=UnexcitedDirections.of(before.features, data.learnt.points)
+            unexcited=UnexcitedDirections.of(before.features, data.used.points)
         )
         self.noise = np.hypot(np.sqrt(before.noise), NEGLIGIBLE * fit.target_scale)
 
@@ -54,7 +51,7 @@ class LeaveOneOut:
         variance[kept.steps] = 1 / precision
         if fit.sensor is not None:
             for rows in np.array_split(data.steps, 1 + len(data) // _CHUNK):
-                shared = self._carried(data.points[rows], np.tile(fit.sensor, learner.problem.lags))
+                shared = self._carried(data.points[rows], np.tile(fit.sensor, fitter.problem.lags))
                 variance[rows] += np.maximum(shared + fit.sensor - self._shared, 0)
         self.std = np.hypot(np.sqrt(variance), NEGLIGIBLE * fit.target_scale)
         self.scores = np.abs(self.misses) / self.std
@@ -69,7 +66,7 @@ class LeaveOneOut:
 
     def _carried(self, points: Array, variances: Array) -> Array:
         """What these variances of the first readings in the points add to the next ones."""
-        slopes = self._learner.sensor_noise.slopes(self._prior, self._posterior, points)
+        slopes = self._fitter.slopes(self._prior, self._posterior, points)
         return np.matvec(slopes[..., : variances.shape[-1]] ** 2, variances)
 
     @property
@@ -82,7 +79,7 @@ class LeaveOneOut:
 
         "returns" if the plant went on as if from the prediction, "follows" if from the reading.
         """
-        data, problem = self._data, self._learner.problem
+        data, problem = self._data, self._fitter.problem
         if row + 1 == len(data) or not data.depths[row + 1]:
             return "unknown"
         raw = data.points[row + 1]

@@ -8,7 +8,6 @@ Where nothing stays out, the fit is the very one that `robust=False` makes.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,12 +15,10 @@ from local_torch.checks import Array
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
+from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening import signatures
 from local_torch.learning.screening.causes import ODD, Attribution, attribute
 from local_torch.learning.screening.leave_one_out import LeaveOneOut
-
-if TYPE_CHECKING:
-    from local_torch.learning.learner import Learner
 
 FEWEST_SCREENED = 12  # rows, below which a model cannot tell a fault from its own ignorance
 _SUSPECT = 5.0  # deviations
@@ -37,9 +34,9 @@ class Screening:
     """`train` fits the usable rows of data; it is told whether it must search thoroughly."""
 
     def __init__(
-        self, learner: "Learner", last: Fit, data: Data, train: Callable[[Data, bool], Fit]
+        self, fitter: Fitter, last: Fit, data: Data, train: Callable[[Data, bool], Fit]
     ) -> None:
-        self._learner, self._problem, self._last, self._data = learner, learner.problem, last, data
+        self._fitter, self._problem, self._last, self._data = fitter, fitter.problem, last, data
         self._train, self._fits, self._tests = train, dict[bytes, Fit](), dict[bytes, LeaveOneOut]()
         self._before = np.zeros(len(data), dtype=np.int8)
         if last.causes is not None:
@@ -68,7 +65,7 @@ class Screening:
                 if found.unproven.any() and self._may_be_true(found, test):
                     found.causes[found.unproven] = Cause.NONE
                     found.stops = [stop for stop in found.stops if stop[1]]
-                if len(data) > self._learner.refits.format_2_transitions:
+                if self._fitter.rules.at(len(data)).soft_stops:
                     found.causes[self._harmful(found, test, suspects)] = Cause.STEP
         # What a memory has let go of keeps its name.
         causes = np.where(data.usable, found.causes, np.maximum(self._before, self._absurd))
@@ -84,7 +81,7 @@ class Screening:
             doubted |= self._before > 0
             if (doubted & ~fixed).any():
                 # The last hyperparameters clear most surprises, without the cost of training.
-                test = LeaveOneOut(self._learner, last, self._without(fixed | doubted))
+                test = LeaveOneOut(self._fitter, last, self._without(fixed | doubted))
                 suspects |= doubted & self._spoilt(test.scores.max(1) > ODD)
         suspects, tried = self._if_bearable(suspects, fixed), np.zeros_like(fixed)
         for _ in range(_ROUNDS - 1):
@@ -168,5 +165,5 @@ class Screening:
     def _test(self, without: Array) -> LeaveOneOut:
         data = self._without(without)
         if (key := data.usable.tobytes()) not in self._tests:
-            self._tests[key] = LeaveOneOut(self._learner, self._fit(without), data)
+            self._tests[key] = LeaveOneOut(self._fitter, self._fit(without), data)
         return self._tests[key]

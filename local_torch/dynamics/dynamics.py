@@ -1,0 +1,85 @@
+"""The plant as the model has it: `y' = f(z) + g(z) + w`, with the prior f and the GPs' g.
+
+A point `z`, of shape (..., width), is the model's state followed by the input: see `Regressors`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from local_torch.checks import Array, one_of
+from local_torch.dynamics.moments import MomentMatching
+from local_torch.dynamics.prior import Prior
+from local_torch.dynamics.propagation import Linearised, mean_paths
+from local_torch.errors import LocalTorchError
+from local_torch.posterior.posterior import Posterior
+from local_torch.problem import Problem
+
+METHODS = ("linear", "moments")
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    prior: Prior
+    posterior: Posterior
+    sensor_std: Array  # (outputs,): zeros while the sensors count as exact
+    scale: Array  # see `feature_scale`
+
+    @property
+    def problem(self) -> Problem:
+        return self.posterior.features.problem
+
+    @property
+    def noise_std(self) -> Array:
+        """(outputs,): of the process noise w."""
+        return np.sqrt(self.posterior.noise)
+
+    def plus(self, disturbance: Array | None) -> "Dynamics":
+        """With this constant, (outputs,), added to every next reading."""
+        return self if disturbance is None else replace(self, prior=self.prior.plus(disturbance))
+
+    def step(self, points: Array) -> Array:
+        """The mean next state: (rows, width) -> (rows, states)."""
+        outputs = self.prior(points) + self.posterior.mean(points)
+        return self.problem.regressors.following(points, outputs)
+
+    def jacobian(self, points: Array) -> Array:
+        """Of `step`: (rows, width) -> (rows, states, width)."""
+        slopes = self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
+        return self.problem.regressors.following_slopes(slopes)
+
+    def variance(self, points: Array) -> Array:
+        """Of `f + g`, without w: (rows, width) -> (rows, outputs)."""
+        variance = self.posterior.variance(points)
+        if not self.posterior.extrapolation:
+            return variance
+        means = self.step(points)[:, : self.problem.output_dim]
+        return variance + self.posterior.extrapolation_variance(points, means)
+
+    def mean_paths(self, state: Array, plans: Array) -> Array:
+        """`step`, repeated: (batch, steps, inputs) -> (batch, steps + 1, states)."""
+        return mean_paths(self.prior, self.posterior, state, plans)
+
+    def propagate(
+        self, state: Array, plans: Array, method: str, covariance: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The means of `mean_paths`, and their covariances, (batch, steps + 1, states, states)."""
+        if one_of("propagation method", method, METHODS) == "linear":
+            means = self.mean_paths(state, plans)
+            along = Linearised.along(self.prior, self.posterior, means, plans, covariance)
+            return means, along.covariances
+        start = np.zeros((len(state), len(state))) if covariance is None else covariance
+        with torch.no_grad():
+            beliefs = [self.moment_matching(*map(torch.tensor, (state, p, start))) for p in plans]
+        means, covariances = (torch.stack(parts).numpy() for parts in zip(*beliefs, strict=True))
+        return means, covariances
+
+    @cached_property
+    def moment_matching(self) -> MomentMatching:
+        if self.problem.regressors.span:
+            raise LocalTorchError(
+                'moment matching does not work with lags or a delay; use "linear"'
+            )
+        return MomentMatching(self.prior, self.posterior)

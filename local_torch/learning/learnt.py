@@ -1,0 +1,95 @@
+"""What a set of transitions has taught: the fit, the rows that count, and the dynamics."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.reachable import reachable_points
+from local_torch.dynamics.region_points import spread_over
+from local_torch.learning.data import Data
+from local_torch.learning.fit import Fit
+from local_torch.learning.incremental import IncrementalPosterior
+from local_torch.learning.learner import Learner
+from local_torch.numerics.threads import single_thread, with_gradients
+from local_torch.numerics.transforms import outside_transforms
+
+
+class Learnt:
+    """It never changes, and depends on the transitions alone, not on when anyone looked at it."""
+
+    def __init__(self, learner: Learner, fit: Fit, data: Data) -> None:
+        self.learner, self.fit, self.data, self.problem = learner, fit, data, learner.problem
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Learnt, (self.learner, self.fit, self.data)  # the rest is cached
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        sensor, incremental = self.fit.sensor, self._incremental
+        std = np.zeros(self.problem.output_dim) if sensor is None else np.sqrt(sensor)
+        return Dynamics(incremental.prior, incremental.posterior, std, self.fit.point_scale)
+
+    @cached_property
+    def trusted(self) -> Data:
+        """The data, with only the rows usable that the posterior holds."""
+        return replace(self.data, usable=self._incremental.used)
+
+    @cached_property
+    def reference(self) -> Array:
+        """The points that stand for the region in an acquisition."""
+        points = self.learner.reference
+        if points is None:
+            points = self.region_points(self.learner.settings.reference_points, seed=0)
+        if (stops := self.dynamics.posterior.extrapolation.proven_stops) is None:
+            return points
+        # Data from beyond a stop would only be set aside.
+        outputs = self.dynamics.step(points)[:, : self.problem.output_dim]
+        is_free = (stops.beyond(outputs) < 0).all(1)
+        return points[is_free] if is_free.any() else points
+
+    def region_points(self, count: int, seed: int) -> Array:
+        if self.problem.regressors.span:
+            return reachable_points(self.dynamics, self.trusted.used.points, count, seed)
+        return spread_over(self.problem, self.problem.region, count, seed)
+
+    def updated(self, data: Data, *, refit_once: bool = False) -> "Learnt":
+        """For longer data that begin with these.
+
+        Every refit that fell due on the way is made; `refit_once` makes one, on all the data.
+        """
+        if len(data) == len(self):
+            return self
+        return outside_transforms(partial(self._updated, data, refit_once))
+
+    def without(self, rows: Array) -> "Learnt":
+        """With the same hyperparameters, but blind to the transitions where `rows` is True."""
+        return Learnt(self.learner, self.fit, replace(self.data, usable=self.data.usable & ~rows))
+
+    @cached_property
+    @single_thread()
+    def _incremental(self) -> IncrementalPosterior:
+        parts = self.learner.fitter, self.fit, self.data
+        return outside_transforms(lambda: IncrementalPosterior.at_fit(*parts).extended(self.data))
+
+    @single_thread()
+    @with_gradients()
+    def _updated(self, data: Data, refit_once: bool) -> "Learnt":
+        learner, learnt = self.learner, self
+        if refit_once:
+            learnt = Learnt(learner, learner.refit(self.fit, data), data)
+        while len(learnt) < len(data):
+            last, known = learnt.fit, learnt._incremental
+            learnt = Learnt(learner, last, data[: learner.refits.scheduled(last)])
+            learnt._incremental = since = known.extended(learnt.data)
+            due = learner.refits.due(last, since.innovations, since.holding, learner.fitter.rules)
+            if due is not None:
+                fit = learner.refit(last, data[:due], since.innovations[:, : due - last.count])
+                learnt = Learnt(learner, fit, data[:due])
+        return learnt

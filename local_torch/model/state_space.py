@@ -1,0 +1,37 @@
+"""The model's linearisation as a python-control system."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import as_array, as_vector, between
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.errors import LocalTorchError
+from local_torch.problem.problem import point_columns
+
+
+def state_space(dynamics: Dynamics, x: Any, u: Any, dt: float) -> Any:
+    try:
+        import control
+    except ImportError:
+        raise LocalTorchError(
+            "to_control needs the extra: pip install '.[control]' in the checkout"
+        ) from None
+    problem, regressors, period = (
+        dynamics.problem,
+        dynamics.problem.regressors,
+        between("dt", dt, 0),
+    )
+    inputs = as_vector("u", u, problem.input_dim)
+    if as_array("x", x).size == problem.output_dim:
+        x = np.r_[as_vector("x", x, problem.output_dim), inputs][
+            regressors.quantity[: regressors.size]
+        ]
+    point = np.r_[as_vector("x", x, regressors.size), inputs]
+    a, b = np.split(dynamics.jacobian(point[None])[0], [regressors.size], axis=1)
+    names = [re.sub(r"\W+", "_", name).strip("_") for name in problem.labels]
+    if len(set(names) - {""}) < len(names):
+        names = point_columns(problem.output_dim, problem.input_dim)
+    signals = {"outputs": names[: regressors.outputs], "inputs": names[regressors.outputs :]}
+    return control.ss(a, b, np.eye(regressors.outputs, regressors.size), 0, period, **signals)

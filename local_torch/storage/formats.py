@@ -1,0 +1,68 @@
+"""All that files of earlier formats need: upgrades, and the rules that they were learnt by."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+FORMAT = 3
+
+
+@dataclass(frozen=True)
+class Method:
+    """The parts of learning that have changed between formats."""
+
+    plain_search: bool = False  # over raw values, from fewer starts, and never before it is due
+    sensor_noise: bool = True
+    screening: bool = True
+    soft_stops: bool = True  # rows outside the region are set aside if they spoil the inside
+
+
+_TODAY = Method()
+_EARLIER = {1: Method(True, False, False, False), 2: Method(soft_stops=False)}
+
+
+@dataclass(frozen=True)
+class Rules:
+    """A fit on the `transitions` that were stored in `format` is made as it would have been then.
+
+    So a stored model predicts as it did, also where a refit was still due.
+    """
+
+    format: int = FORMAT
+    transitions: int = 0
+
+    def at(self, count: int) -> Method:
+        return _EARLIER.get(self.format, _TODAY) if count <= self.transitions else _TODAY
+
+
+def _has_papers_marks(settings: dict[str, Any]) -> bool:
+    marks = [settings.get(key) for key in ["tracking", "discount_outside", "max_points"]]
+    return settings.get("label") == "paper" or marks == ["sum", False, 4096]
+
+
+def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
+    """As a run of format 1 goes on. What it had learnt until then stays as it was: see `Rules`."""
+    is_paper = _has_papers_marks(settings)
+    added = {"sensor_std": 0.0 if is_paper else "auto", "robust": not is_paper, "memory": None}
+    return settings | {"gp": {"name": "default"}, "learn_prior": False} | added
+
+
+def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
+    """An earlier release's config, as the command that made it gives it today."""
+    if version < 2:
+        config = with_settings_of_format_2(config)
+    # `+experiment=paper` sets a label, which a call from Python cannot.
+    if version < 3 and _has_papers_marks(config) and config.get("label") is not None:
+        config = config | {"fallback": False}
+    return config
+
+
+def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
+    with suppress(
+        KeyError, TypeError, AttributeError
+    ):  # damage is named by whoever reads the parts
+        if version < 2:
+            stored["setup"]["settings"] = with_settings_of_format_2(stored["setup"]["settings"])
+        if version < 3:
+            stored["progress"] = {"resets": [], "warned": [], "switched_at": 0} | stored["progress"]
+    return stored | {"format": version}
