@@ -54,6 +54,7 @@ problem:  # null keeps the system's own
   disturbances: null
   levels: null
   names: null
+  safe_input: null
 
 track:  # after exploring, hold a setpoint
   setpoint: null

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from local_torch.systems.registered import system
     from local_torch.systems.rig import Rig
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Aprbs",
     "Box",

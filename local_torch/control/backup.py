@@ -1,51 +1,123 @@
-"""The controller that the user already has, `u = law(x)`, and inputs as offsets from it."""
+"""Controllers to fall back on, and predictions under them with an offset added."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array, as_array
-from local_torch.control.feedback import Feedback, sensor_jitter
+from local_torch.control.feedback import Feedback, sensor_jitter, stationary_gain
+from local_torch.control.forecast import filled
 from local_torch.control.prediction import Prediction, Predictor
 from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.errors import LocalTorchError
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
 
-_RECENT = 200  # transitions that say how far the plant has been driven from the law
+_RECENT = 200  # transitions that say how far the plant has been driven from the backup
+_CHECKED_CALLS = 30  # that are made twice, to see that the answer depends on x alone
 _WIDTH = 3.0  # of a secant, in deviations of the state
 _NARROWEST, _USUAL = 1e-4, 0.1  # of a secant, in half widths of the region
 
 
-class BackupController:
+class Controller(ABC):
+    """State feedback."""
+
+    @abstractmethod
+    def on(self, states: Array) -> Array:
+        """Admissible inputs for predicted states: (..., states) -> (..., inputs)."""
+
+    @abstractmethod
+    def secants(self, states: Array, widths: Array, offsets: Array) -> Array:
+        """The gains of `on + offsets` over `widths` around `states`: (batch, inputs, states)."""
+
+    def predict(
+        self, predictor: Predictor, offsets: Array, steps: int, sensed: Array | None = None
+    ) -> Prediction:
+        """Under `on + offsets`, (batch, some steps, inputs), and then under the controller alone.
+
+        The controller answers only the deviations of the outputs that are `sensed`, (outputs,).
+        """
+        dynamics, regressors = predictor.dynamics, predictor.dynamics.problem.regressors
+        offsets = np.pad(offsets, [(0, 0), (0, max(steps - offsets.shape[1], 0)), (0, 0)])
+        means, inputs = predictor.paths(
+            lambda t, x: self.on(x) + offsets[:, t], steps, len(offsets)
+        )
+        narrowest = _NARROWEST * dynamics.posterior.features.scale[: regressors.outputs]
+        is_seen = np.ones(regressors.size)
+        if sensed is not None:
+            is_seen[: regressors.readings] = np.tile(sensed, regressors.lags)
+
+        def gains(step: int, covariance: Array) -> tuple[Array, Array]:
+            variance = np.einsum("bii->bi", covariance)[:, : regressors.outputs]
+            widths = np.fmax(_WIDTH * np.sqrt(variance + dynamics.sensor_std**2), narrowest)
+            gain = self.secants(means[:, step], widths, offsets[:, step]) * is_seen
+            return gain, sensor_jitter(dynamics, gain)
+
+        return predictor.along(means, inputs, gains)
+
+
+@dataclass(frozen=True)
+class Lqr(Controller):
+    """Holds an operating point of the model, where the user has given no controller."""
+
+    problem: Problem
+    feedback: Feedback
+
+    @staticmethod
+    def at(dynamics: Dynamics, outputs: Array, forecast: Array | None) -> "Lqr":
+        """At these outputs if an input holds them, or else at the nearest that one does."""
+        problem = dynamics.problem
+        guess = np.r_[
+            outputs,
+            filled(problem, problem.reachable_region.centre[None, len(outputs) :], forecast)[0],
+        ]
+        for are_free in [False, True]:
+            is_free = np.r_[np.full(len(outputs), are_free), problem.settable]
+            if not (found := OperatingPoint.near(dynamics, guess, is_free)).is_refuted.any():
+                break
+        state, inputs = np.split(found.point, [problem.regressors.size])
+        return Lqr(problem, Feedback(stationary_gain(dynamics, found.point), state, inputs))
+
+    def on(self, states: Array) -> Array:
+        feedback = self.feedback
+        push = self.problem.regressors.difference(states, feedback.state) @ feedback.gain.T
+        return self.problem.admissible(feedback.inputs + push, None)
+
+    def secants(self, states: Array, widths: Array, offsets: Array) -> Array:
+        return self.feedback.gain[None]
+
+
+class BackupController(Controller):
+    """The one that the user already has, `u = function(y)`: the setting `fallback`."""
+
     def __init__(self, problem: Problem, function: Callable[[Array], Any]) -> None:
-        self._problem, self._function = problem, function
+        self._problem, self._function, self._calls = problem, function, 0
 
     def __call__(self, reading: Array) -> Array:
         """Within the input limits and on the levels. What it says of a disturbance is ignored."""
-        value = as_array("the fallback's input", self._function(reading.copy()))
-        return self._problem.admissible(self._whole(value), None)
-
-    def check_repeats(self, reading: Array) -> None:
-        if not np.array_equal(self(reading), self(reading)):
+        inputs = self._answer(reading)
+        self._calls += 1
+        if self._calls <= _CHECKED_CALLS and not np.array_equal(inputs, self._answer(reading)):
+            self._calls = 0
             raise LocalTorchError(
                 "the fallback gave two inputs for the same x; it is also asked about predicted "
                 "states, so it must be a function of x alone, without an integrator or noise"
             )
-
-    def _whole(self, value: Any) -> Array:
-        problem, given = self._problem, np.atleast_1d(value)
-        if given.shape not in [(problem.input_dim,), (problem.settable.sum(),)]:
-            raise LocalTorchError(
-                f"the fallback must return u of shape ({problem.input_dim},), got {given.shape}"
-            )
-        inputs = problem.inputs.centre
-        inputs[problem.settable] = given[problem.settable] if len(given) == len(inputs) else given
         return inputs
 
+    def _answer(self, reading: Array) -> Array:
+        value = as_array("the fallback's input", self._function(reading.copy()))
+        return self._problem.admissible(self._whole(value), None)
+
+    def _whole(self, value: Any) -> Array:
+        return self._problem.whole_input("the fallback must return", value)
+
     def on(self, states: Array) -> Array:
-        """For predicted states, (..., states). NaN where the law has no answer."""
+        """For predicted states, (..., states). NaN where the backup has no answer."""
         problem = self._problem
         readings = states[..., : problem.output_dim].reshape(-1, problem.output_dim).copy()
         inputs = np.full((len(readings), problem.input_dim), np.nan)
@@ -58,7 +130,7 @@ class BackupController:
         return inputs.reshape(*states.shape[:-1], problem.input_dim)
 
     def secants(self, states: Array, widths: Array, offsets: Array) -> Array:
-        """Of `law + offsets` as the actuators apply it, (batch, inputs, states).
+        """Of `on + offsets` as the actuators apply it, (batch, inputs, states).
 
         Unlike a derivative, a secant sees that an input saturates or switches nearby.
         """
@@ -80,25 +152,8 @@ class BackupController:
         return Feedback(gain, usual, np.where(np.isnan(inputs), problem.inputs.centre, inputs))
 
     def departures(self, seen: Data) -> Array:
-        """How far the recent inputs were from the law's, (transitions, inputs)."""
+        """How far the recent inputs were from the backup's, (transitions, inputs)."""
         problem = self._problem
         rows = seen.points[-_RECENT:, problem.regressors.newest]
         departures = np.abs(rows[:, problem.output_dim :] - self.on(rows))
         return np.nan_to_num(departures) * problem.settable
-
-    def predict(self, predictor: Predictor, offsets: Array, steps: int) -> Prediction:
-        """Under `law + offsets`, (batch, some steps, inputs), and then under the law alone."""
-        dynamics, outputs = predictor.dynamics, self._problem.output_dim
-        offsets = np.pad(offsets, [(0, 0), (0, max(steps - offsets.shape[1], 0)), (0, 0)])
-        means, inputs = predictor.paths(
-            lambda t, x: self.on(x) + offsets[:, t], steps, len(offsets)
-        )
-        narrowest = _NARROWEST * dynamics.posterior.features.scale[:outputs]
-
-        def gains(step: int, covariance: Array) -> tuple[Array, Array]:
-            variance = np.einsum("bii->bi", covariance)[:, :outputs] + dynamics.sensor_std**2
-            widths = np.fmax(_WIDTH * np.sqrt(variance), narrowest)
-            gain = self.secants(means[:, step], widths, offsets[:, step])
-            return gain, sensor_jitter(dynamics, gain)
-
-        return predictor.along(means, inputs, gains)

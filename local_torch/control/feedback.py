@@ -49,6 +49,11 @@ def held_to(dynamics: Dynamics, means: Array, inputs: Array) -> tuple[Array, Arr
     return np.r_[points, points[calmest][None]], gains[: len(points) + 1]
 
 
+def stationary_gain(dynamics: Dynamics, point: Array) -> Array:
+    """Of the LQR at an operating point: (inputs, states)."""
+    return gains_along(dynamics, np.tile(dynamics.jacobian(point[None]), (_SETTLING, 1, 1)))[0]
+
+
 def gains_along(dynamics: Dynamics, slopes: Array) -> Array:
     """With every output weighed in half widths of the region."""
     problem, regressors = dynamics.problem, dynamics.problem.regressors

@@ -7,8 +7,10 @@ import numpy as np
 
 from local_torch.checks import Array, as_array
 from local_torch.errors import LocalTorchError
-from local_torch.model.model import Model
+from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
+
+_RECENT = 5000  # transitions that say how fast a disturbance can change
 
 
 def checked_forecast(problem: Problem, disturbance: Any) -> Array | None:
@@ -60,9 +62,9 @@ class Outlook:
         return Outlook(forecast, forecast[:0])
 
     @staticmethod
-    def of(model: Model, forecast: Array, steps: int) -> "Outlook":
+    def of(learnt: Learnt, forecast: Array, steps: int) -> "Outlook":
         """With the largest change that the trusted data show over each number of steps."""
-        problem, data = model.problem, model.learnt.trusted
+        problem, data = learnt.problem, learnt.trusted[-_RECENT:]
         columns = list(problem.disturbances)
         values = data.points[:, problem.regressors.newest[problem.output_dim :][columns]]
         changes = np.tile(2 * problem.inputs.half_width[columns], (steps, 1))

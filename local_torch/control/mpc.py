@@ -12,9 +12,9 @@ from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
 from local_torch.control.forecast import Outlook
 from local_torch.control.inputs import PlanSpace, PrestabilisedSpace
-from local_torch.control.limits import ChanceConstraint, ConstraintCheck, stop_penalty
 from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import mean_rollout
+from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck, stop_penalty
 from local_torch.errors import LocalTorchError
 from local_torch.model.model import Model
 from local_torch.numerics.analytic import analytic

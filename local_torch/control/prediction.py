@@ -11,7 +11,7 @@ from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import Gains, Linearised
 
 # From a step and the model's states there, (batch, states), to the inputs wanted.
-Policy = Callable[[int, Array], Array]
+InputRule = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,12 @@ class Predictor:
         return replace(prediction, means=means, covariances=covariances)
 
     @np.errstate(all="ignore")
-    def paths(self, policy: Policy, steps: int, batch: int = 1) -> tuple[Array, Array]:
+    def paths(self, rule: InputRule, steps: int, batch: int = 1) -> tuple[Array, Array]:
         """The means and the admissible inputs in closed loop."""
         problem, previous = self.dynamics.problem, self.previous_input
         means, inputs = [np.tile(self.state, (batch, 1))], []
         for step in range(steps):
-            previous = problem.admissible(policy(step, means[-1]), previous)
+            previous = problem.admissible(rule(step, means[-1]), previous)
             if self.forecast is not None:
                 previous[:, list(problem.disturbances)] = from_step(self.forecast, step, 1)
             inputs.append(previous)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.kalman import windows
 from local_torch.problem.problem import Problem
 from local_torch.problem.regressors import wrap
 
@@ -41,8 +40,7 @@ class Baseline:
         return cls(problem, slopes, changes.mean(0) - centre @ slopes, turns)
 
     def state_after(self, readings: Array, inputs: Array) -> Array:
-        points = windows(self.problem, np.c_[readings[:-1], inputs], readings[-1])
-        return points[-1, : self.problem.regressors.size]
+        return self.problem.regressors.state_after(np.c_[readings[:-1], inputs], readings[-1])
 
     def step(self, points: Array) -> Array:
         seen = _on_turn(self.problem, points) if self.turns else points

@@ -8,9 +8,13 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.residuals import Change, pattern_in
-from local_torch.learning.fit import Cause
+from local_torch.estimation.health import Health
+from local_torch.learning.data import Data
+from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.learnt import Learnt
+from local_torch.learning.screening.sensor_faults import false_readings, sensor_faults
 from local_torch.posterior.extrapolation import LEAST_EXCITATION, STILL, UnexcitedDirections
+from local_torch.problem import Problem
 from local_torch.problem.regions import Points
 from local_torch.wording import ranges_text
 
@@ -52,62 +56,100 @@ class Naming:
         return f"{'after' if ending else 'in'} step{several} {ranges_text(steps)}"
 
 
-def findings(model: Learnt, naming: Naming | None = None, always: bool = False) -> list[Finding]:
-    """None for a model that takes its data on trust, unless `always`."""
-    if model.fit.causes is None and not always:
-        return []
-    naming = naming or Naming(model.problem.labels)
-    found = [*_set_aside(model, naming), _unexcited(model, naming)]
+def findings(model: Learnt, naming: Naming | None = None) -> list[Finding]:
+    """None for a model that takes its data on trust."""
+    if model.fit.causes is None:
+        return of_sensors(model.problem, model.data, naming)
+    return examined(model, naming or Naming(model.problem.labels))
+
+
+def examined(model: Learnt, naming: Naming) -> list[Finding]:
+    found = [*of_sensors(model.problem, model.data, naming, model.fit), _unexcited(model, naming)]
     found.append(_loaded(model, naming) or _pattern(model, naming))
     return [finding for finding in found if finding is not None]
 
 
-def _set_aside(model: Learnt, naming: Naming) -> list[Finding]:
-    causes, data, found = model.fit.causes, model.data, []
-    if causes is None:
-        return []
+def of_sensors(
+    problem: Problem, data: Data, naming: Naming | None = None, fit: Fit | None = None
+) -> list[Finding]:
+    """What the estimator has found up to the last step, and what a fit has set aside."""
+    naming, causes = naming or Naming(problem.labels), sensor_faults(data, problem.lags)
+    if fit is not None and fit.causes is not None:
+        # A fit that was made while a sensor was stuck has not seen the plant move on since.
+        stale = sensor_faults(data[: fit.count], problem.lags) > 0
+        causes[: fit.count] = np.where(causes[: fit.count] | stale, causes[: fit.count], fit.causes)
+    stops = [] if fit is None or fit.stops is None else [(int(s[0]), s[2]) for s in fit.stops]
+    found = (
+        _outliers(data, causes, naming),
+        _stopped(data, causes, stops, naming),
+        _frozen(data, causes, naming),
+    )
+    return [finding for finding in found if finding is not None]
 
-    def steps(*wanted: Cause) -> Array:
-        return np.flatnonzero(np.isin(causes, wanted))
 
-    if len(bad := steps(Cause.READING, Cause.SPOILT, Cause.STEP)):
-        readings, odd = steps(Cause.READING), steps(Cause.STEP)
-        # An absurd input, or an absurd first reading, spoils steps without ending any.
-        odd = np.union1d(odd, bad[(causes[bad] == Cause.SPOILT) & ~np.isin(bad - 1, bad)])
-        parts = [f"the readings {naming.of_steps(readings, True)}"] * bool(len(readings))
-        parts += [f"what happened {naming.of_steps(odd)}"] * bool(len(odd))
-        message = (
-            f"The other data contradict {' and '.join(parts)}, so {len(bad)} transition(s) are "
-            "set aside; check the sensor or the log there, or set robust=False if they are true."
+def _outliers(data: Data, causes: Array, naming: Naming) -> Finding | None:
+    if not len(bad := np.flatnonzero(np.isin(causes, [Cause.READING, Cause.SPOILT, Cause.STEP]))):
+        return None
+    readings, odd = (np.flatnonzero(causes == cause) for cause in (Cause.READING, Cause.STEP))
+    # An absurd input, or an absurd first reading, spoils steps without ending any.
+    odd = np.union1d(odd, bad[(causes[bad] == Cause.SPOILT) & ~np.isin(bad - 1, bad)])
+    parts = [f"the readings {naming.of_steps(readings, True)}"] * bool(len(readings))
+    parts += [f"what happened {naming.of_steps(odd)}"] * bool(len(odd))
+    sensors = naming.of_quantities(np.flatnonzero(data.health[bad].any(0)))
+    message = (
+        f"The other data contradict {' and '.join(parts)}, so {len(bad)} transition(s) are set "
+        f"aside; check the sensor {f'of {sensors}' if sensors else 'or the log'} there, or set "
+        "robust=False if they are true."
+    )
+    return Finding("outlier", bad.tolist(), message, False)
+
+
+def _stopped(
+    data: Data, causes: Array, stops: list[tuple[int, float]], naming: Naming
+) -> Finding | None:
+    rows = causes == Cause.STOP
+    for output in np.flatnonzero((data.health[-1:] == Health.STOP).any(0)):
+        level = data.next_states[-1, output]
+        rows, stops = rows | (data.next_states[:, output] == level), [*stops, (int(output), level)]
+    if not len(stopped := np.flatnonzero(rows)):
+        return None
+    levels = " and ".join(dict.fromkeys(f"{naming.names[i]} = {level:.4g}" for i, level in stops))
+    message = (
+        f"The plant hits a saturation or an end stop{f' at {levels}' if levels else ''} "
+        f"{naming.of_steps(stopped)}, or the sensor's range ends there; these transitions are set "
+        "aside and the model does not hold beyond it, so keep the region and the limits clear "
+        "of it."
+    )
+    return Finding("outlier", stopped.tolist(), message)
+
+
+def _frozen(data: Data, causes: Array, naming: Naming) -> Finding | None:
+    if not len(frozen := np.flatnonzero(causes == Cause.FROZEN)):
+        return None
+    is_false = false_readings(data)[frozen]
+    others = data[frozen[~is_false.any(1)]]
+    repeats = (others.next_states == others.points[:, : is_false.shape[1]]).sum(0)
+    names = naming.of_quantities(
+        np.flatnonzero(is_false.any(0) | (2 * repeats >= max(repeats.max(), 1)))
+    )
+    message = (
+        f"The reading of {names} is frozen {naming.of_steps(frozen, True)}, and these "
+        "transitions are set aside; check the sensor, its range and its connection."
+    )
+    if Health.STUCK in data.health[-1]:
+        message += (
+            " The plant may also be stuck there, so any limits are kept under both explanations."
         )
-        found.append(Finding("outlier", bad.tolist(), message, False))
-    if len(stopped := steps(Cause.STOP)):
-        table: Any = [] if model.fit.stops is None else model.fit.stops
-        levels = " and ".join(f"{naming.names[int(stop[0])]} = {stop[2]:.4g}" for stop in table)
-        message = (
-            f"The plant hits a saturation or an end stop{f' at {levels}' if levels else ''} "
-            f"{naming.of_steps(stopped)}; these transitions are set aside and the model does not "
-            "hold beyond it, so keep the region and the limits clear of it."
-        )
-        found.append(Finding("outlier", stopped.tolist(), message))
-    if len(frozen := steps(Cause.FROZEN)):
-        stuck = data.next_states[frozen] == data.points[frozen, : model.problem.output_dim]
-        repeats = stuck.sum(0)
-        names = naming.of_quantities(np.flatnonzero(2 * repeats >= repeats.max()))
-        message = (
-            f"The reading of {names} is frozen {naming.of_steps(frozen, True)}, and these "
-            "transitions are set aside; check the sensor and its connection."
-        )
-        found.append(Finding("frozen", steps(Cause.FROZEN, Cause.THAWING).tolist(), message, False))
-    return found
+    steps = np.flatnonzero(np.isin(causes, [Cause.FROZEN, Cause.THAWING]))
+    return Finding("frozen", steps.tolist(), message, False)
 
 
 def unexcited_directions(model: Learnt) -> UnexcitedDirections | None:
     """None also if the region, by a flat side or its examples, does not ask for them."""
-    problem, unexcited = (
-        model.problem,
-        UnexcitedDirections.of(model.dynamics.posterior.features, model.trusted.used.points),
-    )
+    problem, posterior = model.problem, model.dynamics.posterior
+    unexcited = posterior.extrapolation.unexcited
+    if model.fit.causes is None:  # such a posterior does not look for them
+        unexcited = UnexcitedDirections.of(posterior.features, model.trusted.used.points)
     if unexcited and isinstance(problem.region, Points):
         offsets = model.dynamics.posterior.features(model.reference) - unexcited.centre
         if np.abs(offsets @ unexcited.directions).max() < 2 * LEAST_EXCITATION:
@@ -149,7 +191,7 @@ def _unexcited(model: Learnt, naming: Naming) -> Finding | None:
 
 
 def _loaded(model: Learnt, naming: Naming) -> Finding | None:
-    steps = np.flatnonzero(model.data.loaded(model.problem.regressors.span))
+    steps = np.flatnonzero(model.data.loaded & ~false_readings(model.data).any(1))
     if len(steps) < _FEWEST_LOADED:
         return None
     message = (

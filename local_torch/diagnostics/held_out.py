@@ -8,7 +8,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.baseline import Baseline
-from local_torch.estimation.kalman import MEMORY, estimate
+from local_torch.estimation.kalman import MEMORY, filtered
 from local_torch.learning.learnt import Learnt
 
 NORMAL_95 = 1.959964
@@ -42,7 +42,8 @@ class Forecast:
             for part in (slice(earliest, first), steps)
         )
         readings, inputs = np.r_[rows[:1, :outputs], data.next_states[steps]], rows[:, outputs:]
-        state, covariance = estimate(model.dynamics, past, readings[0])
+        start = filtered(model.dynamics, past, readings[0])
+        state, covariance = start.state, start.covariance
         means, covariances = model.dynamics.propagate(state, inputs[None], "linear", covariance)
         runs = {name: [state] for name in baselines}
         for u in inputs:

@@ -1,67 +1,169 @@
-"""What the readings so far say about the model's state: a Kalman filter on the learnt model.
+"""An extended Kalman filter on the learnt `x' = F(x, u) + d + e + w`, read as `y = H x + v`.
 
-It is linearised at the readings, as the noise model is, and runs over the recent past alone. So
-it keeps nothing between calls, and a resumed run estimates what an uninterrupted one does.
+d is the disturbance, e the model's own error, and w and v the process and the sensor noise. The
+filter is linearised at the readings, as the noise model of the GPs is. Where a reading is not used,
+the estimate stands in for it.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.problem import Problem
+from local_torch.estimation.disturbance import Disturbance
+from local_torch.estimation.thresholds import GATE
 
-MEMORY = 40  # steps, beyond the window's own
-# A reading this many deviations off was no noise: the plant was pushed, or the model is wrong.
-_PUSH = 4.5
-
-
-def windows(problem: Problem, past: Array, reading: Array) -> Array:
-    """A point for each row of `past`, and one for `reading`, whose input is made up."""
-    outputs = problem.output_dim
-    held = past[-1, outputs:] if len(past) else problem.reachable_region.centre[outputs:]
-    rows = np.r_[past, np.r_[reading, held][None]]
-    return problem.regressors.points(rows, np.arange(len(rows)))
+MEMORY = 40  # steps beyond the regressors' own, after which the filter has forgotten its start
+_LOST = 1e3  # a deviation in half widths of the region, at which an estimate says nothing
 
 
-def estimate(dynamics: Dynamics, past: Array, reading: Array) -> tuple[Array, Array | None]:
-    """The state at `reading`, and its covariance unless it is exact.
+@dataclass(frozen=True)
+class Estimate:
+    """A Gaussian belief about the model's state."""
 
-    `past` holds the rows, of reading and input, that led to it without a break.
+    as_read: Array  # (states,): the regressors, from the readings that were used
+    state: Array  # (states,): the mean
+    covariance: Array  # (states, states)
+    error_effect: Array  # (states, outputs): G, see `predict`
+    depth: int = 0  # steps since the start or a gap
+    coasted: int = 0  # steps since every reading was used
+    disturbance: Disturbance | None = None
+
+    @property
+    def reading(self) -> Array:
+        """(outputs,): the newest one, with the estimate for a sensor that was not used."""
+        return self.as_read[: self.error_effect.shape[1]]
+
+    @property
+    def offset(self) -> Array | None:
+        return None if self.disturbance is None else self.disturbance.offset
+
+
+def start(dynamics: Dynamics, reading: Array) -> Estimate:
+    """At a reading with no past."""
+    regressors, problem = dynamics.problem.regressors, dynamics.problem
+    row = np.r_[reading, problem.reachable_region.centre[regressors.outputs :]]
+    return _as_read(dynamics, row[regressors.quantity[: regressors.size]], 0, None)
+
+
+@np.errstate(all="ignore")
+def predict(dynamics: Dynamics, estimate: Estimate, inputs: Array) -> Estimate:
+    """One step on. With r the regressors as read and A the Jacobian of F there:
+
+        x' = F(r, u) + d + A (x - r)
+        P' = A P A' + L L' + cov(w) + A G L' + L G' A'        G' = A G + L
+
+    L, (states, outputs), holds the deviations of `d + e`. These errors repeat from step to step,
+    and G is what they have done to the state since it was last read.
     """
-    regressors, posterior = dynamics.problem.regressors, dynamics.posterior
-    size, outputs = regressors.size, regressors.outputs
-    points = windows(dynamics.problem, past[-(MEMORY + regressors.span) :], reading)
-    sensor = dynamics.sensor_std**2
-    raw = np.diag(np.r_[sensor, np.zeros(dynamics.problem.input_dim)][regressors.quantity[:size]])
-    if len(past) < regressors.span:
-        return points[-1, :size], raw + _unseen(dynamics, len(past))
-    if not sensor.any():
-        return points[-1, :size], None
-
-    points = points[regressors.span :]
-    offset, covariance = np.zeros(size), raw  # of the true state from the one that was read
-    if len(points) > 1:
-        with np.errstate(all="ignore"):
-            drifts = regressors.difference(dynamics.step(points[:-1]), points[1:, :size])
-            slopes = dynamics.jacobian(points[:-1])[..., :size]
-        fresh = regressors.padded(
-            dynamics.variance(points[:-1]) + posterior.noise_at(points[:-1]).T
+    regressors, as_read, state = dynamics.problem.regressors, estimate.as_read, estimate.state
+    outputs, size = regressors.outputs, regressors.size
+    if not estimate.depth and regressors.span:  # the first input stands in for those before it
+        earlier = inputs[regressors.quantity[regressors.readings : size] - outputs]
+        as_read, state = (np.r_[part[: regressors.readings], earlier] for part in (as_read, state))
+    point = np.concatenate([as_read, inputs])[None]
+    following, errors = dynamics.step(point)[0], dynamics.variance(point)[0]
+    if (disturbance := estimate.disturbance) is not None:
+        following[:outputs] += disturbance.offset
+        errors = errors + disturbance.std**2
+    effect = np.eye(size, outputs) * np.sqrt(errors)
+    mean, covariance, before = following, np.zeros((size, size)), estimate.covariance
+    if not before.any():  # the sensors may have turned out noisy since
+        before = _sensor_covariance(dynamics)
+    if before.any():
+        slope = dynamics.jacobian(point)[0, :, :size]
+        mean, carried = (
+            following + slope @ regressors.difference(state, as_read),
+            slope @ estimate.error_effect,
         )
-        for drift, slope, added in zip(drifts, slopes, fresh, strict=True):
-            offset = drift + slope @ offset
-            covariance = slope @ covariance @ slope.T + np.diag(added)
-            spread = covariance[:outputs, :outputs] + np.diag(sensor)
-            if (offset[:outputs] ** 2 <= _PUSH**2 * spread.diagonal()).all():
-                gain = np.linalg.solve(spread, covariance[:outputs]).T
-                offset = offset - gain @ offset[:outputs]
-                covariance = covariance - gain @ covariance[:outputs]
-            else:
-                offset, covariance = np.zeros(size), raw
-    return points[-1, :size] + offset, (covariance + covariance.T) / 2
+        covariance = slope @ before @ slope.T + carried @ effect.T + effect @ carried.T
+        effect = effect + carried
+    covariance[range(outputs), range(outputs)] += errors + dynamics.posterior.noise_at(point)[:, 0]
+    most = (_LOST * dynamics.posterior.features.scale[:size]) ** 2
+    if not (np.isfinite(mean).all() and (covariance.diagonal() <= most).all()):
+        following = mean = regressors.following(point, as_read[None, :outputs])[0]
+        covariance, effect = np.diag(most * (np.arange(size) < outputs)), np.zeros((size, outputs))
+    return Estimate(
+        following, mean, covariance, effect, estimate.depth + 1, estimate.coasted, disturbance
+    )
 
 
-def _unseen(dynamics: Dynamics, steps: int) -> Array:
-    """The covariance of what came before a stretch of so many steps, too few for a window.
+def innovation(dynamics: Dynamics, predicted: Estimate, reading: Array) -> tuple[Array, Array]:
+    """`y - H x`, and its deviations, from `S = H P H' + cov(v)`; both (outputs,)."""
+    outputs = len(reading)
+    variance = predicted.covariance.diagonal()[:outputs] + dynamics.sensor_std**2
+    return dynamics.problem.difference(reading, predicted.state[:outputs]), np.sqrt(variance)
+
+
+def update(dynamics: Dynamics, predicted: Estimate, reading: Array, used: Array) -> Estimate:
+    """With the readings where `used`, (outputs,), is True. For the gain `K = P H' inverse(S)`:
+
+        x += K (y - H x)        P -= K H P        G -= K H G
+
+    A reading beyond the gate was no noise: the plant was pushed, or the model is wrong. The filter
+    then starts again from the readings or, where it lacks some, widens P until they fit.
+    """
+    regressors, rows = dynamics.problem.regressors, np.flatnonzero(used)
+    misses, std = innovation(dynamics, predicted, reading)
+    excess = np.abs(misses / std)[rows].max(initial=0) / GATE
+    as_read = predicted.as_read.copy()
+    as_read[rows] = reading[rows]
+    has_all = used.all() and not predicted.coasted
+    if has_all and (
+        excess > 1 or predicted.depth <= regressors.span or not dynamics.sensor_std.any()
+    ):
+        return _as_read(dynamics, as_read, predicted.depth, predicted.disturbance)
+
+    widening = max(excess, 1)
+    covariance, effect = predicted.covariance * widening**2, predicted.error_effect * widening
+    spread = covariance[np.ix_(rows, rows)] + np.diag(dynamics.sensor_std[rows] ** 2)
+    gain = np.linalg.solve(spread, covariance[rows]).T
+    state = predicted.state + gain @ misses[rows]
+    covariance, effect = covariance - gain @ covariance[rows], effect - gain @ effect[rows]
+    if not has_all:
+        as_read = state.copy()
+        as_read[rows] = reading[rows]
+    return replace(
+        predicted,
+        as_read=as_read,
+        state=as_read + regressors.difference(state, as_read),  # angles on the reading's turn
+        covariance=(covariance + covariance.T) / 2,
+        error_effect=effect * (not used.all()),
+        coasted=0 if used.all() else predicted.coasted + 1,
+    )
+
+
+def filtered(dynamics: Dynamics, past: Array, reading: Array) -> Estimate:
+    """Trusting every reading. `past`, (rows, outputs + inputs), led to it without a break."""
+    outputs, span = len(reading), dynamics.problem.regressors.span
+    past = past[max(len(past) - span - MEMORY * dynamics.sensor_std.any(), 0) :]
+    readings, everything = np.r_[past[:, :outputs], reading[None]], np.ones(outputs, dtype=bool)
+    estimate = start(dynamics, readings[0])
+    for inputs, following in zip(past[:, outputs:], readings[1:], strict=True):
+        estimate = update(dynamics, predict(dynamics, estimate, inputs), following, everything)
+    return estimate
+
+
+def _as_read(
+    dynamics: Dynamics, as_read: Array, depth: int, disturbance: Disturbance | None
+) -> Estimate:
+    regressors, covariance = dynamics.problem.regressors, _sensor_covariance(dynamics)
+    if depth < regressors.span:
+        covariance = covariance + _before_start(dynamics, depth)
+    no_effect = np.zeros((regressors.size, regressors.outputs))
+    return Estimate(as_read, as_read, covariance, no_effect, depth, 0, disturbance)
+
+
+def _sensor_covariance(dynamics: Dynamics) -> Array:
+    regressors = dynamics.problem.regressors
+    variances = np.zeros(regressors.size)
+    variances[: regressors.readings] = np.tile(dynamics.sensor_std**2, regressors.lags)
+    return np.diag(variances)
+
+
+def _before_start(dynamics: Dynamics, steps: int) -> Array:
+    """The covariance of what came before a stretch of so many steps, too few for the lags.
 
     Earlier readings lie off by a usual step each, all in one direction; inputs lie anywhere.
     """

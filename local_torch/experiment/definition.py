@@ -31,6 +31,7 @@ _PROBLEM_KEYS = (
     "disturbances",
     "levels",
     "names",
+    "safe_input",
 )
 _RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
 _LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet")

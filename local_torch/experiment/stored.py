@@ -9,13 +9,15 @@ import numpy as np
 from local_torch import registry
 from local_torch.errors import LocalTorchError
 from local_torch.explorer import Explorer, saving
-from local_torch.explorer.planning.course import PlanRecord
-from local_torch.explorer.setup import Setup, code_needed
+from local_torch.explorer.history import History
+from local_torch.explorer.planning.active import PlanRecord
+from local_torch.explorer.setup import code_needed
+from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.storage.checkpoint import read_checkpoint
-from local_torch.storage.journal import LOADED, Entries, read_journal
+from local_torch.storage.journal import Entries
 from local_torch.strategies.random import Random
 
 _OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust")
@@ -65,11 +67,9 @@ class Stored:
         parts = dict.fromkeys(["prior", "kernel", "gp"]) | given
         parts |= {part: value if part in needed else None for part, value in stand_ins.items()}
 
-        def make(setup: Setup) -> Explorer:
-            problem = replace(setup.problem, names=setup.problem.names or names)
-            return Explorer(problem, setup.strategy, setup.seed, **vars(setup.settings))
-
-        return saving.load(make, self.file, parts, planning=False)
+        setup = self.content["setup"]
+        named = setup | {"problem": {"names": names} | setup["problem"]}
+        return Explorer._restored(self.file, self.content | {"setup": named}, parts, planning=False)
 
     def data_only(self, names: Any = None) -> Explorer:
         """With the transitions and the records, where the model cannot be had."""
@@ -89,15 +89,15 @@ class Stored:
         entries = self._entries(explorer.problem)
         x, u = np.split(entries.points, [explorer.problem.output_dim], axis=1)
         continues = ~np.isin(range(len(x)), self.content["progress"]["resets"])
-        kept = np.array([not source.endswith(LOADED) for source in entries.sources], dtype=bool)
+        data = (
+            History(explorer.problem).as_data(entries, lambda _, readings: readings)
+            if len(x)
+            else None
+        )
+        kept = ~entries.loaded & (data is None or sensor_faults(data, lags=1) == 0)
         continues &= np.roll(kept, 1)
         explorer.tell_many(x[kept], u[kept], entries.next_states[kept], continues[kept])
         explorer.reset()
 
     def _entries(self, problem: Problem) -> Entries:
-        history, journal = self.content["progress"]["history"], self.file.with_name(files.JOURNAL)
-        entries = Entries(history["sources"], history["points"], history["next_states"])
-        if self.file.name != files.CHECKPOINT or not journal.exists():
-            return entries
-        journalled = read_journal(journal, problem.output_dim, problem.input_dim)
-        return max(entries, journalled, key=lambda found: len(found.sources))
+        return saving.all_entries(self.file, self.content, problem)

@@ -8,7 +8,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.diagnostics.findings import Finding
 from local_torch.errors import DataWarning, RiskWarning
-from local_torch.explorer.planning.course import PlanRecord
+from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.progress import Progress
 from local_torch.problem import Problem
 
@@ -16,7 +16,7 @@ from local_torch.problem import Problem
 _NOTICEABLE, _TOO_OFTEN, _RECENT = 0.02, 3, 10
 
 
-def _marks(finding: Finding) -> set[str]:
+def marks_of(finding: Finding) -> set[str]:
     """What makes it new. Each bad stretch of readings is; a stop that is hit again is not."""
     if finding.is_lasting:
         return {finding.kind}
@@ -26,7 +26,7 @@ def _marks(finding: Finding) -> set[str]:
 
 def warn_of_new(findings: list[Finding], warned: set[str]) -> None:
     for finding in findings:
-        if new := _marks(finding) - warned:
+        if new := marks_of(finding) - warned:
             warned |= new
             warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=4)
 

@@ -1,5 +1,6 @@
 """Ask and tell: what the user calls."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Callable
@@ -13,24 +14,29 @@ import numpy as np
 from local_torch import registry
 from local_torch.checks import Array, as_rows, as_vector, whole
 from local_torch.control.forecast import checked_forecast
-from local_torch.diagnostics.findings import Finding, findings
+from local_torch.diagnostics.findings import Finding, findings, of_sensors
 from local_torch.errors import FitWarning, LocalTorchError
+from local_torch.estimation.belief import Belief
+from local_torch.estimation.health import Health
 from local_torch.explorer import saving
 from local_torch.explorer.alerts import Obedience, warn_of_new
-from local_torch.explorer.planning.course import PlanRecord
+from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.schedule import Schedule
 from local_torch.explorer.planning.timed import TimedSchedule
-from local_torch.explorer.progress import Progress
+from local_torch.explorer.progress import Asked, Progress
 from local_torch.explorer.setup import Setup
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
 from local_torch.model.model import Model
+from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
 from local_torch.settings import Settings
-from local_torch.storage.checkpoint import write_checkpoint
+from local_torch.storage.checkpoint import read_checkpoint, write_checkpoint
+from local_torch.storage.claim import Claim
 from local_torch.storage.files import CHECKPOINT
-from local_torch.storage.journal import LOADED, UNASKED, Entries
+from local_torch.storage.formats import Rules
+from local_torch.storage.journal import UNASKED, Entries
 from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import as_strategy, named
 
@@ -69,6 +75,7 @@ class Explorer:
         self._schedule = schedule(self._planner, self.settings, Progress.initial(self._learner))
         self._obedience = Obedience(problem)
         self._recorder: Recorder | None = None
+        self._examines = True  # False for one that is only tried, and need not warn of findings
         self._examined = 0  # the size of the last fit whose findings were warned of
         if folder is not None:
             self.record_to(folder)
@@ -89,7 +96,7 @@ class Explorer:
             f"inputs={self.problem.input_dim}",
             self.settings.gp_text,
             f"transitions={len(self._progress.history)}",
-            f"plans={len(self._progress.records) + (self._progress.course is not None)}",
+            f"plans={len(self._progress.records) + (self._progress.active is not None)}",
             *([] if self._recorder is None else [f"folder={str(self._recorder.folder)!r}"]),
         ]
         return f"Explorer({', '.join(parts)})"
@@ -100,41 +107,48 @@ class Explorer:
         `disturbance` holds the present values of the problem's disturbances, or a forecast with a
         row per step from now on. The input comes back whole, with the present values filled in.
         """
-        state = as_vector("x", x, self.problem.output_dim)
+        reading = as_vector("x", x, self.problem.output_dim)
         forecast, progress = checked_forecast(self.problem, disturbance), self._progress
-        if self._planner.law is not None:
-            self._planner.law.check_repeats(state)
-        before, asked_before = progress.course, progress.asked_at
-        course = self._schedule.course_from(state, forecast)
-        inputs = self._schedule.input_of(course, state, forecast)
-        progress.asked_at, progress.asked_for = state, inputs.copy()
-        if course is before:
-            return inputs
-        if asked_before is not None or (forecast is not None and len(forecast) > 1):
-            self._checkpoint_for_replay()  # the journal holds no second plan, and no forecast
-        if course.record.reason != "warmup" and course.length and self._planner.uses_model:
-            self._warn_of(course.model)
-        return inputs
+        before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
+        inputs, source = self._schedule.next_input(belief, forecast)
+        progress.belief, active = belief, progress.active
+        progress.asked = Asked(reading, inputs.copy(), source, self._planner.is_under_load(belief))
+        is_new = active is not None and (before is None or active.policy is not before.policy)
+        is_again = asked_before is not None and (is_new or (asked_before.reading != reading).any())
+        if is_again or (is_new and forecast is not None and len(forecast) > 1):
+            self._checkpoint_for_replay()  # the journal holds no second `ask`, and no forecast
+        self._warn_of_sensors()
+        if (
+            is_new
+            and active
+            and active.record.reason != "warmup"
+            and active.length
+            and self._planner.uses_model
+        ):
+            self._warn_of(active.model)
+        return inputs.copy()
 
     def tell(self, x: Any, u: Any, x_next: Any) -> None:
         """Learn that the input `u`, as really applied, took the plant from `x` to `x_next`."""
         problem, progress = self.problem, self._progress
-        state = as_vector("x", x, problem.output_dim)
+        reading = as_vector("x", x, problem.output_dim)
         applied = as_vector("u", u, problem.input_dim)
         following = as_vector("x_next", x_next, problem.output_dim)
-        asked_at, asked_for, source = progress.asked_at, progress.asked_for, "told"
-        if asked_at is not None:
-            record = PlanRecord(0, "") if progress.course is None else progress.course.record
-            source = record.source + LOADED * record.loaded
-        self._record(source, state, applied, following)
-        if asked_at is not None:
-            has_moved = asked_for is None or (applied != asked_for)[~problem.settable].any()
-            if not np.array_equal(asked_at, state) or (problem.disturbances and has_moved):
+        entry, asked = (
+            Entries.plain("told", np.r_[reading, applied][None], following[None]),
+            progress.asked,
+        )
+        if asked is not None:
+            entry = replace(entry, sources=[asked.source], loaded=np.array([asked.loaded]))
+        self._record(entry, is_judged=False)
+        if asked is not None:
+            has_moved = asked.inputs is None or (applied != asked.inputs)[~problem.settable].any()
+            if (asked.reading != reading).any() or (problem.disturbances and has_moved):
                 self._checkpoint_for_replay()  # the journal does not hold what was asked about
         if self._recorder is not None and self._recorder.is_due:
             self._recorder.checkpoint_in_passing(self._snapshot(), self.settings.deadline is None)
-        if asked_at is not None and asked_for is not None:
-            self._obedience.note(asked_for, applied, progress.warned)
+        if asked is not None and asked.inputs is not None:
+            self._obedience.note(asked.inputs, applied, progress.warned)
 
     def tell_many(self, x: Any, u: Any, x_next: Any, continues: Any = None) -> None:
         """Learn from recorded transitions, one per row, with a single fit.
@@ -152,7 +166,7 @@ class Explorer:
         breaks = np.flatnonzero(as_vector("continues", linked, len(states)) == 0)
         if len(states):
             before, history = self._latest_model(), self._progress.history
-            entries = Entries(["log"] * len(states), np.hstack([states, inputs]), following)
+            entries = Entries.plain("log", np.hstack([states, inputs]), following)
             if len(breaks):
                 history.as_data(
                     entries, self._learner.fitter.targets
@@ -161,6 +175,7 @@ class Explorer:
                 self._checkpoint()  # the journal does not hold them
             self._learn(entries)
             self._progress.model = before.updated(history.data, refit_once=True)
+            self._progress.known, self._progress.belief = self._progress.model, None
             try:
                 self._warn_of(self._progress.model)
             finally:
@@ -174,13 +189,15 @@ class Explorer:
         self.strategy, self._planner = chosen, planner
         self._setup = replace(self._setup, strategy=strategy)
         progress.warned.discard(f"strategy {len(progress.history)}")
-        progress.switched_at, progress.asked_at = len(progress.history), None
+        progress.switched_at, progress.asked = len(progress.history), None
         self._checkpoint()
 
     def reset(self) -> None:
         """Say that the plant was reset. The plan and the recent past go; what was learnt stays."""
         self._schedule.interrupt()
-        self._progress.asked_at = None
+        self._progress.asked = None
+        if self._progress.belief is not None:
+            self._progress.belief = replace(self._progress.belief, was_reset=True)
         self._progress.history.resets.add(len(self._progress.history))
         self._checkpoint()
 
@@ -205,7 +222,7 @@ class Explorer:
     @property
     def sources(self) -> list[str]:
         """Who chose the input of each transition: see docs/api.md."""
-        return [source.removesuffix(LOADED) for source in self._progress.history.sources]
+        return self._progress.history.sources.copy()
 
     @property
     def plans(self) -> list[PlanRecord]:
@@ -215,7 +232,9 @@ class Explorer:
     def record_to(self, folder: PathLike) -> None:
         """From now on, put each transition on disk before `tell` returns."""
         refuse_existing(Path(folder))
-        self._recorder = Recorder(Path(folder), self._to_dict(), self._progress.history.entries())
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        entries = self._progress.history.entries()
+        self._recorder = Recorder(Claim.insisting(Path(folder)), self._to_dict(), entries)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint atomically."""
@@ -236,19 +255,61 @@ class Explorer:
     ) -> Self:
         """Continue from a checkpoint file, or from a folder, which is then recorded to again.
 
+        Of a folder that something else is recording to, it gives a copy that records nothing.
+
         Files hold no code, so pass again whichever of the other arguments were your own.
         """
         path = Path(path)
         given = {"prior": prior, "strategy": strategy, "kernel": kernel, "gp": gp}
-        explorer = saving.load(
-            lambda setup: cls(setup.problem, setup.strategy, setup.seed, **vars(setup.settings)),
-            path / CHECKPOINT if path.is_dir() else path,
-            given | {"acquisition": acquisition, "fallback": fallback},
-        )
-        if path.is_dir():
+        given |= {"acquisition": acquisition, "fallback": fallback}
+        file = path / CHECKPOINT if path.is_dir() else path
+        # Claimed before it is read, or a recorder that is about to end could add rows in between.
+        claim = Claim.of(path) if path.is_dir() and file.exists() else None
+        explorer = cls._restored(file, read_checkpoint(file), given)
+        if claim is not None:
             entries = explorer._progress.history.entries()
-            explorer._recorder = Recorder(path, explorer._settled(), entries)
+            explorer._recorder = Recorder(claim, explorer._settled(), entries)
+        elif path.is_dir():
+            warnings.warn(
+                f"something else is recording to {path}, and goes on doing so; this explorer is a "
+                "copy of it as it was just now, and records nothing",
+                stacklevel=2,
+            )
         return explorer
+
+    @classmethod
+    def _restored(
+        cls, file: Path, stored: dict[str, Any], given: dict[str, Any], planning: bool = True
+    ) -> Self:
+        """The model does not depend on how its data were chosen, so it needs no `planning`."""
+        with saving.naming_damage(file):
+            setup = saving.setup_of(stored, given)
+            explorer = cls(setup.problem, setup.strategy, setup.seed, **vars(setup.settings))
+            entries = saving.all_entries(file, stored, setup.problem)
+            explorer._learner.fitter.rules = Rules(stored["format"], len(entries.sources))
+            progress = Progress.from_dict(stored["progress"], explorer._learner, explorer._planner)
+        if not planning:
+            progress.records += [] if progress.active is None else [progress.active.record]
+            progress.active = progress.belief = None
+        explorer._schedule.resume(progress)
+        explorer._replay(entries, planning and explorer.settings.deadline is None)
+        return explorer
+
+    def _replay(self, entries: Entries, planning: bool) -> None:
+        """The calls that the journal holds beyond the checkpoint."""
+        problem, known = self.problem, len(self._progress.history)
+        x, u = np.split(entries.points, [problem.output_dim], axis=1)
+        for source, group in itertools.groupby(range(known, len(x)), entries.sources.__getitem__):
+            rows = list(group)
+            if source == "log":
+                self.tell_many(x[rows], u[rows], entries.next_states[rows])
+                continue
+            for row in rows:
+                if not planning:
+                    self._schedule.interrupt()
+                elif source != "told":
+                    self.ask(x[row], u[row, ~problem.settable] if problem.disturbances else None)
+                self._record(entries[row : row + 1], is_judged=True)
 
     def close(self) -> None:
         """Stop the background worker, and bring the folder's checkpoint up to date."""
@@ -261,8 +322,8 @@ class Explorer:
         # An interrupt may have come in the middle of an update; the journal is whole anyway.
         if error_type is None:
             self._last_checkpoint()
-        elif self._recorder is not None:
-            self._recorder.settle()
+        if self._recorder is not None:
+            self._recorder.release()
         self._schedule.close()
 
     def _latest_model(self) -> Model:
@@ -278,24 +339,51 @@ class Explorer:
         return lambda last: max(model, last or model, key=len).updated(data)
 
     def _warn_of(self, model: Model) -> None:
-        if model.fit.count != self._examined:
+        if self._examines and model.fit.count != self._examined:
             self._examined = model.fit.count
             warn_of_new(findings(model.learnt), self._progress.warned)
 
-    def _record(self, source: str, x: Array, u: Array, x_next: Array) -> None:
-        self._learn(Entries([source], np.r_[x, u][None], x_next[None]))
-        self._progress.previous_input = u
+    def _warn_of_sensors(self) -> None:
+        """As soon as the estimator has named one."""
+        data = self._progress.history.data
+        latest = np.r_[np.zeros((2, self.problem.output_dim)), data.health[-2:]][-2:]
+        if ((latest[1] >= Health.STOP) & (latest[1] != latest[0])).any():
+            warn_of_new(of_sensors(self.problem, data), self._progress.warned)
+
+    @single_thread()
+    def _belief_at(self, reading: Array) -> Belief:
+        progress, estimator = self._progress, self._planner.estimator
+        if progress.belief is not None:
+            return estimator.at(progress.known.learnt, progress.belief, reading)
+        progress.known = self._schedule.model_to_start_with()
+        return progress.belief_at(estimator, len(progress.history), reading)
+
+    def _record(self, entry: Entries, is_judged: bool) -> None:
+        """One transition. Unless it `is_judged` already, the estimator says how its reading is."""
+        progress, belief = self._progress, self._progress.belief
+        reading, inputs = np.split(entry.points[0], [self.problem.output_dim])
+        # The model of the last plan grows stale over told steps, but a fault must not be forgotten.
+        if belief is not None and (entry.sources[0] not in UNASKED or belief.is_suspect):
+            estimator, known = self._planner.estimator, progress.known.learnt
+            with single_thread():
+                predicted = estimator.predict(known, estimator.at(known, belief, reading), inputs)
+                belief = estimator.update(known, predicted, entry.next_states[0])
+            entry = entry if is_judged else replace(entry, health=belief.health[None])
+        else:
+            belief = None
+        self._learn(entry)
+        progress.previous_input, progress.belief = inputs, belief
 
     def _learn(self, entries: Entries) -> None:
         history = self._progress.history
         data = history.as_data(entries, self._learner.fitter.targets)
         self._warn_without_windows(data)
         if self._recorder is not None:
-            self._recorder.journal.append(entries)
+            self._recorder.append(entries)
         if entries.sources[0] in UNASKED:
             self._schedule.interrupt()
         history.append(entries.sources, data)
-        self._progress.asked_at = None
+        self._progress.asked = None
 
     def _warn_without_windows(self, new: Data) -> None:
         known, span = self._progress.history.data, self.problem.regressors.span

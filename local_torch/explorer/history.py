@@ -8,12 +8,9 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.kalman import MEMORY
-from local_torch.gp.features import point_scale
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
-from local_torch.storage.journal import LOADED, Entries
-
-_ROUNDING = 2e-7  # a reading may have gone through float32 on its way back
+from local_torch.storage.journal import UNASKED, Entries
 
 
 class History:
@@ -24,11 +21,13 @@ class History:
 
     def __init__(self, problem: Problem, resets: Iterable[int] = ()) -> None:
         self._problem, self._regressors = problem, problem.regressors
-        self._scale = point_scale(problem, np.empty((0, len(problem.region))))[: problem.output_dim]
         per_output = np.empty((0, problem.output_dim))
         counts, flags = np.empty(0, dtype=int), np.empty(0, dtype=bool)
         points = np.empty((0, self._regressors.width))
-        self._room = Data(points, per_output, per_output, counts, counts, flags)
+        health = per_output.astype(np.int8)
+        self._room = Data(points, per_output, per_output, counts, counts, flags, flags, health)
+        self._asked = [0]  # before each step
+        self.first_planned: int | None = None  # the first step that followed a plan
         self.sources: list[str] = []
         self.resets = set(resets)  # the steps that follow one
 
@@ -42,13 +41,13 @@ class History:
         return frozen
 
     def _same(self, a: Array, b: Array) -> Any:
-        tolerance = _ROUNDING * np.abs(a) + 1e-12 * self._scale
-        return (np.abs(self._problem.difference(a, b)) <= tolerance).all(-1)
+        return self._problem.same_readings(a, b).all(-1)
 
-    def past(self, step: int, reading: Array) -> Array:
+    def past(self, step: int, reading: Array, ignoring_reset: bool = False) -> Array:
         """The last rows of the stretch that `reading` continues at `step`: see `Regressors`."""
         data, rows = self.data, 0
-        if step and step not in self.resets and self._same(reading, data.next_states[step - 1]):
+        is_cut = step in self.resets and not ignoring_reset
+        if step and not is_cut and self._same(reading, data.next_states[step - 1]):
             rows = min(data.depths[step - 1] + 1, MEMORY + self._regressors.span)
         return data.points[step - rows : step][:, self._regressors.newest]
 
@@ -63,10 +62,9 @@ class History:
         depths = steps - np.maximum.accumulate(np.where(continues, begun, steps))
         points = self._regressors.points(np.r_[past, entries.points], depths)
         wanted = targets(points, entries.next_states)
-        usable = (depths >= self._regressors.span) & [
-            not s.endswith(LOADED) for s in entries.sources
-        ]
-        return Data(points, entries.next_states, wanted, steps, depths, usable)
+        usable = (depths >= self._regressors.span) & ~entries.loaded
+        columns = steps, depths, usable, entries.loaded, entries.health
+        return Data(points, entries.next_states, wanted, *columns)
 
     def append(self, sources: list[str], new: Data) -> None:
         start, end = len(self), len(self) + len(new)
@@ -75,7 +73,14 @@ class History:
             self._room = Data(*(np.resize(c, (2 * end, *c.shape[1:])) for c in columns))
         for column, values in zip(vars(self._room).values(), vars(new).values(), strict=True):
             column[start:end] = values
+        if self.first_planned is None and "asked" in sources:
+            self.first_planned = start + sources.index("asked")
+        for source in sources:
+            self._asked.append(self._asked[-1] + (source not in UNASKED))
         self.sources += sources
+
+    def asked_before(self, step: int) -> int:
+        return self._asked[step]
 
     @property
     def data(self) -> Data:
@@ -83,4 +88,10 @@ class History:
 
     def entries(self) -> Entries:
         data = self.data
-        return Entries(self.sources, data.points[:, self._regressors.newest], data.next_states)
+        return Entries(
+            self.sources,
+            data.points[:, self._regressors.newest],
+            data.next_states,
+            data.loaded,
+            data.health,
+        )

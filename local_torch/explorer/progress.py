@@ -6,32 +6,49 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.control.policies import BackupOffset, policy_from
 from local_torch.errors import LocalTorchError
+from local_torch.estimation.belief import Belief
+from local_torch.estimation.estimator import Estimator
 from local_torch.explorer.history import History
-from local_torch.explorer.planning.course import Course, PlanRecord
+from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
+from local_torch.explorer.planning.planner import Planner
 from local_torch.learning.fit import Fit
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
+from local_torch.numerics.threads import single_thread
 from local_torch.storage.journal import Entries
+
+
+@dataclass(frozen=True)
+class Asked:
+    """An `ask` that awaits its `tell`."""
+
+    reading: Array
+    inputs: Array | None
+    source: str
+    loaded: bool
 
 
 @dataclass
 class Progress:
     history: History
     model: Model  # the latest one built; it may be behind the history
-    course: Course | None = None
+    known: Model  # the one that the estimator uses: that of the last plan, whoever has looked since
+    belief: Belief | None = None  # None after transitions that the estimator did not follow
+    active: ActivePlan | None = None
     records: list[PlanRecord] = field(default_factory=list)  # of the plans that have ended
     previous_input: Array | None = None
-    asked_at: Array | None = None  # the state of an `ask` that awaits its `tell`
+    asked: Asked | None = None
     warned: set[str] = field(default_factory=set)  # see `warn_of_new`
     switched_at: int = 0  # the transitions before the strategy was handed the plant
-    asked_for: Array | None = None  # the answer to that `ask`
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
         history = History(learner.problem)
-        return cls(history, Model(Learnt(learner, learner.fitter.initial_fit(), history.data)))
+        model = Model(Learnt(learner, learner.fitter.initial_fit(), history.data))
+        return cls(history, model, model)
 
     def snapshot(self) -> "Progress":
         """To store from another thread."""
@@ -39,34 +56,31 @@ class Progress:
         return replace(self, history=history, records=records, warned=self.warned.copy())
 
     def to_dict(self) -> dict[str, Any]:
-        course = None
-        if self.course is not None:
-            course = vars(self.course) | {
-                "record": vars(self.course.record),
-                "model": _model_dict(self.course.model),
-            }
+        active = self.active and self.active.to_dict() | {"model": _model_dict(self.active.model)}
         return {
             "history": vars(self.history.entries()) | {"targets": self.history.data.targets},
             "resets": sorted(self.history.resets),
             "model": _model_dict(self.model),
-            "course": course,
+            "known": _model_dict(self.known),
+            "belief": self.belief and self.belief.to_dict(),
+            "active": active,
             "records": [vars(record) for record in self.records],
             "previous_input": self.previous_input,
-            "asked_at": self.asked_at,
+            "asked": self.asked and vars(self.asked),
             "warned": sorted(self.warned),
             "switched_at": self.switched_at,
             "signature": self.model.learnt.learner.fitter.signature(self.model.fit),
         }
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any], learner: Learner) -> "Progress":
+    def from_dict(cls, stored: dict[str, Any], learner: Learner, planner: Planner) -> "Progress":
         other_prior, other_gp = (
             LocalTorchError(f"the {part} given is not the one that the explorer learnt with")
             for part in ["prior", learner.settings.own_gp_part or "kernel"]
         )
         history = History(learner.problem, stored["resets"])
-        targets = stored["history"].pop("targets")
-        entries = Entries(**stored["history"])
+        columns = dict(stored["history"])
+        targets, entries = columns.pop("targets"), Entries(**columns)
         if len(targets):
             data = history.as_data(entries, learner.fitter.targets)
             if not np.allclose(
@@ -84,14 +98,6 @@ class Progress:
                 raise other_prior
             return Model(Learnt(learner, fit, history.data[known]))
 
-        course = stored["course"]
-        if course is not None:
-            course = replace(
-                Course(**course),
-                record=PlanRecord(**course["record"]),
-                model=model(course["model"]),
-            )
-        records = [PlanRecord(**record) for record in stored["records"]]
         latest = model(stored["model"])
         if (signature := stored.get("signature")) is not None:
             tolerance = 1e-9 * np.abs(signature).max()
@@ -99,9 +105,46 @@ class Progress:
                 learner.fitter.signature(latest.fit), signature, rtol=1e-6, atol=tolerance
             ):
                 raise other_gp
-        pending = stored["previous_input"], stored["asked_at"]
-        warned = set(stored["warned"])
-        return cls(history, latest, course, records, *pending, warned, stored["switched_at"])
+        progress = cls(
+            history,
+            latest,
+            model(stored["known"]),
+            stored["belief"] and Belief.from_dict(stored["belief"]),
+            None,
+            [PlanRecord(**record) for record in stored["records"]],
+            stored["previous_input"],
+            stored["asked"] and Asked(**stored["asked"]),
+            set(stored["warned"]),
+            stored["switched_at"],
+        )
+        if (active := stored["active"]) is None:
+            return progress
+        record, backup = PlanRecord(**active["record"]), planner.safety.backup
+        policy = policy_from(active["policy"], learner.problem, backup)
+        if policy is None or (backup and active["length"] and not isinstance(policy, BackupOffset)):
+            progress.records.append(record)  # it was made with another fallback
+            return progress
+        if active["belief"] is None:
+            belief = progress.belief_at(planner.estimator, record.step, stored["began_at"])
+        else:
+            belief = Belief.from_dict(active["belief"])
+        tube = active["tube"] and Tube(**active["tube"])
+        parts = {"record": record, "policy": policy, "tube": tube, "belief": belief}
+        progress.active = ActivePlan(**active | parts | {"model": model(active["model"])})
+        return progress
+
+    @single_thread()
+    def belief_at(self, estimator: Estimator, step: int, reading: Array) -> Belief:
+        """Made afresh from the last transitions before `step`, for the reading there."""
+        history, known = self.history, self.known.learnt
+        if not step:
+            return estimator.start(known, history.past(0, reading), reading)
+        last = history.data.next_states[step - 1]
+        belief = estimator.start(known, history.past(step, last, ignoring_reset=True), last)
+        follows_log = history.sources[step - 1] == "log" and not len(history.past(step, reading))
+        return estimator.at(
+            known, replace(belief, was_reset=step in history.resets or follows_log), reading
+        )
 
 
 def _model_dict(model: Model) -> dict[str, Any]:

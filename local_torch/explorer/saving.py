@@ -1,10 +1,10 @@
-"""An explorer's checkpoint, and the calls that its journal holds beyond it."""
+"""An explorer's checkpoint, and the transitions that its journal holds beyond it."""
 
 import copy
-import itertools
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,15 +13,9 @@ from local_torch.errors import LocalTorchError
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.setup import Setup
 from local_torch.learning.learner import Learner
-from local_torch.storage.checkpoint import read_checkpoint
+from local_torch.problem import Problem
 from local_torch.storage.files import CHECKPOINT, JOURNAL
-from local_torch.storage.formats import Rules
 from local_torch.storage.journal import Entries, read_journal
-
-if TYPE_CHECKING:
-    from local_torch.explorer.explorer import Explorer
-
-E = TypeVar("E", bound="Explorer")
 
 
 def as_checkpoint(setup: Setup, learner: Learner, progress: Progress) -> dict[str, Any]:
@@ -33,48 +27,31 @@ def as_checkpoint(setup: Setup, learner: Learner, progress: Progress) -> dict[st
     }
 
 
-def load(make: Callable[[Setup], E], file: Path, given: dict[str, Any], planning: bool = True) -> E:
-    """The explorer of a checkpoint and its journal. `given` holds the code that no file can.
-
-    The model does not depend on how its data were chosen, so it can be read without `planning`.
-    """
-    stored = read_checkpoint(file)
+@contextmanager
+def naming_damage(file: Path) -> Iterator[None]:
     try:
-        given = given | {"prior": _starting_from(stored.get("prior_guess"), given["prior"])}
-        explorer = make(Setup.from_dict(stored["setup"], given))
-        learner, problem = explorer._learner, explorer.problem
-        progress = Progress.from_dict(stored["progress"], learner)
+        yield
     except (KeyError, TypeError, AttributeError) as error:
         raise LocalTorchError(f"{file} is damaged: {type(error).__name__}: {error}") from None
-    entries, known = progress.history.entries(), len(progress.history)
-    if file.name == CHECKPOINT and (journal := file.with_name(JOURNAL)).exists():
-        entries = read_journal(journal, problem.output_dim, problem.input_dim)
-        shared = min(known, len(entries.points))
-        if not np.array_equal(entries.points[:shared], progress.history.entries().points[:shared]):
-            raise LocalTorchError(f"{journal} was edited, or belongs to another checkpoint")
-    count = max(known, len(entries.points))
-    learner.fitter.rules = Rules(stored["format"], count)
-    if not planning and progress.course is not None:
-        progress.records, progress.course = [*progress.records, progress.course.record], None
-    explorer._schedule.resume(progress)
-    _replay(explorer, entries, known, planning and explorer.settings.deadline is None)
-    return explorer
 
 
-def _replay(explorer: "Explorer", entries: Entries, known: int, planning: bool) -> None:
-    problem = explorer.problem
-    x, u = np.split(entries.points, [problem.output_dim], axis=1)
-    for source, group in itertools.groupby(range(known, len(x)), key=entries.sources.__getitem__):
-        rows = list(group)
-        if source == "log":
-            explorer.tell_many(x[rows], u[rows], entries.next_states[rows])
-            continue
-        for row in rows:
-            if not planning:
-                explorer._schedule.interrupt()
-            elif source != "told":
-                explorer.ask(x[row], u[row, ~problem.settable] if problem.disturbances else None)
-            explorer._record(source, x[row], u[row], entries.next_states[row])
+def setup_of(stored: dict[str, Any], given: dict[str, Any]) -> Setup:
+    """`given` holds the code that no file can."""
+    prior = _starting_from(stored.get("prior_guess"), given["prior"])
+    return Setup.from_dict(stored["setup"], given | {"prior": prior})
+
+
+def all_entries(file: Path, stored: dict[str, Any], problem: Problem) -> Entries:
+    """Those of a checkpoint, or those of its journal if that has more."""
+    columns = stored["progress"]["history"]
+    entries = Entries(**{name: column for name, column in columns.items() if name != "targets"})
+    if file.name != CHECKPOINT or not (journal := file.with_name(JOURNAL)).exists():
+        return entries
+    journalled = read_journal(journal, problem.output_dim, problem.input_dim)
+    shared = min(len(entries.sources), len(journalled.sources))
+    if not np.array_equal(entries.points[:shared], journalled.points[:shared]):
+        raise LocalTorchError(f"{journal} was edited, or belongs to another checkpoint")
+    return max(entries, journalled, key=lambda found: len(found.sources))
 
 
 def _starting_from(guess: dict[str, Any] | None, prior: Any) -> Any:

@@ -19,7 +19,9 @@ class Data:
     targets: Array  # (rows, outputs): what the prior model, as the user gave it, leaves unexplained
     steps: Array  # each row's number among all the transitions
     depths: Array  # how many transitions of its stretch came before it
-    usable: Array  # whether it is learnt from: not without a whole window, nor under a load
+    usable: Array  # whether it is learnt from: not without all its regressors, nor under a load
+    loaded: Array  # whether a load acted that the model does not know
+    health: Array  # (rows, outputs): the `Health` of the next readings, as judged in the loop
 
     def __len__(self) -> int:
         return len(self.points)
@@ -31,14 +33,10 @@ class Data:
     def used(self) -> "Data":
         return self if self.usable.all() else self[self.usable]
 
-    def loaded(self, span: int) -> Array:
-        """Of all the transitions as told: only under a load is one with a whole window unusable."""
-        return ~self.usable & (self.depths >= span)
-
-    def before_loads(self, span: int) -> Array:
+    def before_loads(self) -> Array:
         """The last few before a lasting load was noticed."""
         onsets = np.zeros(len(self), dtype=bool)
-        edges = np.flatnonzero(np.diff(self.loaded(span), prepend=False, append=False))
+        edges = np.flatnonzero(np.diff(self.loaded, prepend=False, append=False))
         for first, end in edges.reshape(-1, 2):
             if end - first >= _LASTING:
                 onsets[first - min(self.depths[first], _UNNOTICED) : first] = True

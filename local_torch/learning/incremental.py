@@ -12,13 +12,9 @@ from local_torch.dynamics.prior import Prior
 from local_torch.learning.data import Data
 from local_torch.learning.fit import ENDS_BADLY, Fit
 from local_torch.learning.fitter import Fitter
-from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
-from local_torch.learning.screening.screening import FEWEST_SCREENED
-from local_torch.learning.screening.signatures import ABSURD
+from local_torch.learning.screening.hold_back import FAR_OFF, is_far_off, is_spoilt
 from local_torch.posterior.extrapolation import Extrapolation, Stops, UnexcitedDirections
 from local_torch.posterior.posterior import Posterior
-
-FAR_OFF = 8.0  # deviations
 
 
 @dataclass(frozen=True)
@@ -28,7 +24,7 @@ class IncrementalPosterior:
     prior: Prior
     posterior: Posterior
     innovations: Array  # (states, transitions since the fit); 0 for one that was not looked at
-    slopes: Array | None  # under sensor noise, those of the last few transitions
+    slopes: Array | None  # under sensor noise, those of every transition
     used: Array  # per transition since the first
     holding: Array  # per transition since the fit: how many more share a doubtful reading
     hold: int  # the same, for the last transition
@@ -44,10 +40,9 @@ class IncrementalPosterior:
             posterior = replace(posterior, extrapolation=Extrapolation(stops, unexcited))
             bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
             hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
-        slopes = None if fit.slopes is None else fit.slopes[-lags:]
         innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)
         return IncrementalPosterior(
-            fitter, fit, prior, posterior, innovations, slopes, seen.usable, holding, hold
+            fitter, fit, prior, posterior, innovations, fit.slopes, seen.usable, holding, hold
         )
 
     @np.errstate(invalid="ignore")  # an absurd reading gives NaN, which counts as far off
@@ -62,6 +57,8 @@ class IncrementalPosterior:
         """The same as row by row, and quicker; None if a row may have to be held back."""
         new, posterior = data[len(self.used) :], self.posterior
         if not len(new) or posterior.extrapolation or self.hold or self.slopes is not None:
+            return None
+        if is_spoilt(data, slice(len(self.used), len(data)), self.fitter.problem.lags):
             return None
         innovations = np.zeros((len(posterior.noise), len(new)))
         if len(used := new.used):
@@ -79,8 +76,10 @@ class IncrementalPosterior:
         if slopes is not None:
             # Each transition's noise has the slopes of the model just before it.
             slope = self.fitter.slopes(self.prior, posterior, one.points)
-            slopes = np.r_[slopes[-lags:], slope]
+            slopes = np.r_[slopes, slope]
         skipped = np.zeros(1, dtype=bool)
+        if is_spoilt(data, slice(row, row + 1), lags):
+            return self._advanced(posterior, innovations, skipped, slopes, 0)
         if self.hold and one.depths[0]:
             is_frozen = (one.next_states == one.points[:, : len(innovations)]).any()
             hold = lags if is_frozen else self.hold - 1
@@ -89,13 +88,13 @@ class IncrementalPosterior:
         if not one.usable[0] or (stops is not None and stops.touched_by(one.next_states)[0]):
             return self._advanced(posterior, innovations, skipped, slopes, 0)
         if slopes is not None:
-            rows = slice(row + 1 - len(slopes), row + 1)
+            rows = slice(max(row - lags, 0), row + 1)
             recent = replace(data[rows], usable=np.r_[self.used[rows], True])
-            band = self.fit.band(recent.used, slopes[recent.usable])
+            band = self.fit.band(recent.used, slopes[rows][recent.usable])
         residuals = self.fitter.residuals(self.prior, one)
         longer = posterior.extended(one.points, residuals, None if band is None else band[:, -1:])
         innovations = longer.factor.innovations
-        if self._is_far_off(one, residuals, innovations[:, 0]):
+        if is_far_off(self.fit, posterior, one, residuals, innovations[:, 0]):
             return self._advanced(posterior, innovations, skipped, slopes, lags)
         if longer.extrapolation.unexcited is not None:
             unexcited = UnexcitedDirections.of(
@@ -105,19 +104,6 @@ class IncrementalPosterior:
                 longer, extrapolation=replace(longer.extrapolation, unexcited=unexcited)
             )
         return self._advanced(longer, innovations, ~skipped, slopes, 0)
-
-    def _is_far_off(self, one: Data, residuals: Array, innovations: Array) -> bool:
-        fit, posterior = self.fit, self.posterior
-        if fit.causes is None or (np.abs(innovations) <= FAR_OFF).all():
-            return False
-        miss = np.abs(residuals - posterior.mean(one.points))[0]
-        least = FAR_OFF * NEGLIGIBLE * fit.target_scale
-        if posterior.extrapolation:
-            extrapolation = posterior.extrapolation_variance(one.points, one.next_states)[0]
-            least = np.maximum(least, FAR_OFF * np.sqrt(extrapolation))
-        if fit.count < FEWEST_SCREENED:
-            least = ABSURD * fit.point_scale[: len(miss)]
-        return bool((~(np.abs(innovations) <= FAR_OFF) & ~(miss <= least)).any())
 
     def _advanced(
         self,

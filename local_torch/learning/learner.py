@@ -33,7 +33,7 @@ class Learner:
         """`innovations` are those of the transitions since `last`, if they came one by one."""
         count, states = len(data), self.problem.output_dim
         first = self.refits.first(count, at_once=innovations is None)
-        onsets = data.before_loads(self.problem.regressors.span)
+        onsets = data.before_loads()
         data = replace(data, usable=data.usable & (data.steps >= first) & ~onsets)
         efforts = self.refits.efforts(last.count, count, innovations, states, self.fitter.rules)
 

@@ -5,17 +5,22 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from gpytorch.models import ExactGP
 
 from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.reachable import reachable_points
 from local_torch.dynamics.region_points import spread_over
+from local_torch.estimation.habits import Habits
 from local_torch.learning.data import Data
-from local_torch.learning.fit import Fit
+from local_torch.learning.fit import ENDS_BADLY, Cause, Fit
 from local_torch.learning.incremental import IncrementalPosterior
 from local_torch.learning.learner import Learner
+from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
+
+_HABIT_ROWS = 1000
 
 
 class Learnt:
@@ -53,6 +58,27 @@ class Learnt:
         outputs = self.dynamics.step(points)[:, : self.problem.output_dim]
         is_free = (stops.beyond(outputs) < 0).all(1)
         return points[is_free] if is_free.any() else points
+
+    @cached_property
+    def habits(self) -> list[Habits]:
+        """Of each sensor, over the latest transitions."""
+        data, problem = self.trusted[-_HABIT_ROWS:], self.problem
+        causes = np.zeros(len(data), dtype=np.int8)
+        if self.fit.causes is not None:
+            screened = data.steps[data.steps < self.fit.count]
+            causes[: len(screened)] = self.fit.causes[screened]
+        is_true = ~np.isin(causes, [*ENDS_BADLY, Cause.STOP]) & ~false_readings(data).any(1)
+        data, centre, scale = data[is_true], problem.region.centre, self.fit.point_scale
+        return [
+            Habits.of(
+                data.points[:, i], after, data.usable, centre[i], scale[i], i in problem.angles
+            )
+            for i, after in enumerate(data.next_states.T)
+        ]
+
+    def gps(self) -> list[ExactGP]:
+        fit = replace(self.fit, slopes=self._incremental.slopes)  # with the rows since the fit
+        return self.learner.fitter.gps(fit, self.trusted)
 
     def region_points(self, count: int, seed: int) -> Array:
         if self.problem.regressors.span:

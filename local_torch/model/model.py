@@ -13,7 +13,7 @@ from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import METHODS, Dynamics
 from local_torch.dynamics.operating_point import holding_input
 from local_torch.errors import LocalTorchError
-from local_torch.estimation.kalman import estimate
+from local_torch.estimation.kalman import filtered
 from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
 from local_torch.model.arguments import as_points, as_tensor, holds_tracked
@@ -97,7 +97,7 @@ class Model:
                 f"lags={self.problem.lags} and delay={self.problem.delay} need at least "
                 f"{self._regressors.span + 1} readings, got {len(readings)}"
             )
-        return estimate(self.dynamics, np.c_[readings[:-1], inputs], readings[-1])[0]
+        return filtered(self.dynamics, np.c_[readings[:-1], inputs], readings[-1]).state
 
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
         """A (..., states, states) and B (..., states, inputs): the Jacobians of the mean."""
@@ -201,7 +201,7 @@ class Model:
         Their inputs are `posterior.features(points)` and their targets the residuals divided
         by `target_scale`. Beyond `max_points` they know fewer data than `predict` does.
         """
-        return [gp.eval() for gp in self.learnt.learner.fitter.gps(self.fit, self.learnt.trusted)]
+        return [gp.eval() for gp in self.learnt.gps()]
 
     @property
     def target_scale(self) -> Array:
@@ -230,9 +230,6 @@ class Model:
         if self._visited is not None and (is_finite := np.isfinite(self._visited).all(1)).any():
             posterior = posterior.visited(self._visited[is_finite][-_MOST_VISITED:])
         return JointCovariance(posterior, self.reference)
-
-    def about_to_visit(self, points: Array) -> "Model":
-        return Model(self.learnt, self._disturbance, points)
 
     def updated(self, data: Data, *, refit_once: bool = False) -> "Model":
         """See `Learnt.updated`."""

@@ -32,6 +32,10 @@ class Stops:
         """`effects` are the errors of all the outputs per unit that the mean goes beyond."""
         return np.r_[output, side, level, tolerance, proven, effects]
 
+    @staticmethod
+    def is_proven(rows: Array) -> Any:
+        return rows[..., 4] > 0
+
     @property
     def normals(self) -> Array:
         """(outputs, stops): `readings @ normals - offsets` is how far beyond they lie."""
@@ -97,7 +101,7 @@ class Extrapolation:
     @property
     def proven_stops(self) -> Stops | None:
         """Plans avoid only these. One hit may be a true bend, which only a return can show."""
-        if self.stops is None or not (is_proven := self.stops.table[:, 4] > 0).any():
+        if self.stops is None or not (is_proven := Stops.is_proven(self.stops.table)).any():
             return None
         return Stops(self.stops.table[is_proven])
 

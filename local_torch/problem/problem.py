@@ -54,6 +54,7 @@ class Problem:
         disturbances: indices of the inputs that are measured and cannot be set.
         levels: for inputs that take only some values, `{index: values}`.
         names: of the states and then the inputs, for messages and plots.
+        safe_input: what to apply while a sensor has failed and the model cannot stand in for it.
     """
 
     region: Box
@@ -67,6 +68,7 @@ class Problem:
     disturbances: Sequence[int] = ()
     levels: Any = None
     names: Sequence[str] | None = None
+    safe_input: Any = None
 
     def __post_init__(self) -> None:
         self._check_boxes()
@@ -92,6 +94,8 @@ class Problem:
                 raise LocalTorchError(f"max_input_change must be positive, got {change.tolist()}")
             object.__setattr__(self, "max_input_change", change)
         self._check_actuators()
+        if self.safe_input is not None:
+            object.__setattr__(self, "safe_input", self._checked_safe_input())
         object.__setattr__(self, "lags", whole("lags", self.lags, 1))
         object.__setattr__(self, "delay", checked_delay(self.delay, self.input_dim))
         size = self.lags * len(self.region) - self.input_dim + sum(self.delays)
@@ -132,6 +136,25 @@ class Problem:
         levels.check(self.region.low[inputs], self.region.high[inputs], self.max_input_change)
         object.__setattr__(self, "disturbances", measured)
         object.__setattr__(self, "levels", levels)
+
+    def _checked_safe_input(self) -> Array:
+        inputs = self.whole_input("safe_input must hold", as_array("safe_input", self.safe_input))
+        for index in np.flatnonzero(
+            self.levels.nearest(inputs.clip(self.inputs.low, self.inputs.high)) != inputs
+        ):
+            raise LocalTorchError(
+                f"safe_input gives input {index} the value {inputs[index]:g}, which is outside "
+                "`inputs` or none of its levels"
+            )
+        return inputs
+
+    def whole_input(self, demand: str, value: Any) -> Array:
+        """From all inputs, or from those that can be set. A disturbance gets a stand-in."""
+        given, inputs = np.atleast_1d(value), self.inputs.centre
+        if given.shape not in [(self.input_dim,), (self.settable.sum(),)]:
+            raise LocalTorchError(f"{demand} u of shape ({self.input_dim},), got {given.shape}")
+        inputs[self.settable] = given[self.settable] if len(given) == len(inputs) else given
+        return inputs
 
     def _check_limits(self, limits: Box) -> None:
         if (
@@ -208,6 +231,12 @@ class Problem:
             difference[..., index] = wrap(difference[..., index])
         return difference
 
+    def same_readings(self, a: Array, b: Array) -> Array:
+        """Per output. A reading may have gone through float32 on its way back."""
+        half_width = self.region.half_width[: self.output_dim]
+        tolerance = 2e-7 * np.abs(a) + 1e-12 * np.where(half_width > 0, half_width, 1)
+        return np.abs(self.difference(a, b)) <= tolerance
+
     def near_limits(self, states: Array) -> Array:
         """States with each angle on the turn that its limits describe.
 
@@ -260,7 +289,7 @@ class Problem:
         # Left out where unused, so that a problem equals its record in an earlier format.
         regressors = {"lags": self.lags, "delay": plain(self.delay)} if self.regressors.span else {}
         later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
-        later["names"] = list(self.names or [])
+        later |= {"names": list(self.names or []), "safe_input": plain(self.safe_input)}
         return {
             "region": self.region.to_dict(),
             "inputs": self.inputs.to_dict(),

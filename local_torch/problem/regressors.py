@@ -66,6 +66,11 @@ class Regressors:
         own = np.arange(len(rows) - len(depths), len(rows))
         return rows[own[:, None] - np.minimum(self.age, depths[:, None]), self.quantity]
 
+    def state_after(self, past: Array, reading: Array) -> Array:
+        """As read, after rows that are at least `span` in number and have no break."""
+        rows = np.r_[past, np.r_[reading, np.zeros(self.width - self.size)][None]]
+        return self.points(rows, np.array([len(past)]))[0, : self.size]
+
     def following(self, points: Array, readings: Array) -> Array:
         """The next states, given their readings."""
         if not self.span:

@@ -4,7 +4,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-FORMAT = 3
+import numpy as np
+
+FORMAT = 4
+_LOADED = "+load"  # what format 3 put after a source
 
 
 @dataclass(frozen=True)
@@ -65,4 +68,54 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
             stored["setup"]["settings"] = with_settings_of_format_2(stored["setup"]["settings"])
         if version < 3:
             stored["progress"] = {"resets": [], "warned": [], "switched_at": 0} | stored["progress"]
+        if version < 4:
+            stored["progress"] = _progress_of_format_4(stored["progress"])
     return stored | {"format": version}
+
+
+def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:
+    """It had no belief, which the estimator makes from the last transitions, and no policies."""
+    history, course, asked_at = (
+        progress["history"],
+        progress.pop("course"),
+        progress.pop("asked_at"),
+    )
+    history["loaded"] = np.array([source.endswith(_LOADED) for source in history["sources"]], bool)
+    history["sources"] = [source.removesuffix(_LOADED) for source in history["sources"]]
+    history["health"] = np.zeros(history["next_states"].shape, dtype=np.int8)
+    progress |= {"belief": None, "active": None, "asked": None, "known": progress["model"]}
+    if course is None:
+        return progress
+    policy = {"inputs": course["inputs"]}
+    if course.get("offsets") is not None:
+        policy = {"offsets": course["offsets"]}
+    elif course.get("gains") is not None:
+        policy = {"path": course["path"], "gains": course["gains"], "open_steps": course["length"]}
+    tube = {"centre": course["expected"], "radius": course["tolerance"]}
+    active = {
+        key: course.get(key)
+        for key in ["record", "model", "inputs", "length", "forecast", "changes"]
+    }
+    active |= {"policy": policy, "tube": None if tube["centre"] is None else tube, "belief": None}
+    if asked_at is not None:
+        source, is_loaded = (
+            course["record"].get("source", "asked"),
+            course["record"].get("loaded", False),
+        )
+        progress["asked"] = {
+            "reading": asked_at,
+            "inputs": None,
+            "source": source,
+            "loaded": is_loaded,
+        }
+    return progress | {"active": active, "known": course["model"], "began_at": course["state"]}
+
+
+def upgraded_journal(lines: list[str], header: list[str]) -> list[str]:
+    """Up to format 3 it ended before the column `load`."""
+    known = header.index("load")
+    if not lines or lines[0].split(",") != header[:known]:
+        return lines
+    healthy = ",ok" * (len(header) - known - 1)
+    rows = (f"{line.replace(_LOADED, '')},{int(_LOADED in line)}{healthy}" for line in lines[1:])
+    return [",".join(header), *rows]

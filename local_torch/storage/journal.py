@@ -10,52 +10,74 @@ from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.problem.problem import point_columns
 from local_torch.storage.files import once_released, sync, table_text, write_atomically
+from local_torch.storage.formats import upgraded_journal
 
 # Who chose an input: see docs/api.md.
 UNASKED = ("told", "log")
-_ASKED = ("asked", "dither", "fallback", "feedback")
-LOADED = "+load"  # after a source: the step was taken under a load, and is not learnt
-SOURCES = (*_ASKED, *(source + LOADED for source in _ASKED), *UNASKED)
+SOURCES = ("asked", "dither", "fallback", "feedback", "doubted", "blind", "safe", *UNASKED)
+# What the estimator made of a reading, in the order of `Health`.
+HEALTH = ("ok", "jump", "spike", "still", "stop", "stuck", "failed", "recovered")
 
 
-def _header(states: int, inputs: int) -> list[str]:
-    following = [f"next_x{index}" for index in range(states)]
-    return ["step", "source", *point_columns(states, inputs), *following]
+def _header(outputs: int, inputs: int) -> list[str]:
+    following, health = ([f"{name}_x{i}" for i in range(outputs)] for name in ["next", "health"])
+    return ["step", "source", *point_columns(outputs, inputs), *following, "load", *health]
 
 
 @dataclass(frozen=True)
 class Entries:
     sources: list[str]
-    points: Array  # (rows, states + inputs)
-    next_states: Array  # (rows, states)
+    points: Array  # (rows, outputs + inputs)
+    next_states: Array  # (rows, outputs)
+    loaded: Array  # (rows,): see `Data`
+    health: Array  # (rows, outputs)
+
+    @staticmethod
+    def plain(source: str, points: Array, next_states: Array) -> "Entries":
+        """With no load, and nothing said against a reading."""
+        loaded, health = np.zeros(len(points), dtype=bool), np.zeros(next_states.shape, np.int8)
+        return Entries([source] * len(points), points, next_states, loaded, health)
+
+    def __getitem__(self, rows: slice) -> "Entries":
+        return Entries(*(column[rows] for column in vars(self).values()))
 
     def text(self, first_step: int) -> str:
         values = np.hstack([self.points, self.next_states]).tolist()
-        rows = enumerate(zip(self.sources, values, strict=True), start=first_step)
-        return table_text([step, source, *numbers] for step, (source, numbers) in rows)
+        rows = zip(self.sources, values, self.loaded, self.health, strict=True)
+        return table_text(
+            [step, source, *numbers, int(is_loaded), *(HEALTH[code] for code in health)]
+            for step, (source, numbers, is_loaded, health) in enumerate(rows, start=first_step)
+        )
 
 
-def read_journal(path: Path, states: int, inputs: int) -> Entries:
+def read_journal(path: Path, outputs: int, inputs: int) -> Entries:
     """A last line without its end was cut short by a crash, and does not count."""
     try:
         lines = path.read_text(encoding="utf-8-sig").split("\n")[:-1]
     except (OSError, UnicodeError) as error:
         raise LocalTorchError(f"cannot read {path}: {error}") from None
-    header = _header(states, inputs)
+    header, width = _header(outputs, inputs), 2 * outputs + inputs
+    lines = upgraded_journal(list(filter(str.strip, lines)), header)
     if lines and lines[0].split(",") != header:
         raise LocalTorchError(f"{path} does not begin with the header {','.join(header)}")
-    sources, rows = [], []
-    for step, line in enumerate(filter(str.strip, lines[1:])):
+    sources, rows, codes = [], [], []
+    for step, line in enumerate(lines[1:]):
         try:
             number, source, *cells = line.split(",")
-            rows.append(np.array(cells, dtype=float).reshape(len(header) - 2))
-            if int(number) != step or source not in SOURCES or not np.isfinite(rows[-1]).all():
+            load, *health = cells[width:]
+            rows.append(np.array(cells[:width], dtype=float))
+            codes.append([("0", "1").index(load), *map(HEALTH.index, health)])
+            is_whole = int(number) == step and source in SOURCES and len(health) == outputs
+            if not (is_whole and np.isfinite(rows[-1]).all()):
                 raise ValueError
         except ValueError:
             raise LocalTorchError(f"{path} is damaged at step {step}: {line!r:.80}") from None
         sources.append(source)
-    values = np.reshape(rows, (len(rows), len(header) - 2))
-    return Entries(sources, values[:, :-states], values[:, -states:])
+    values = np.reshape(rows, (len(rows), width))
+    marks = np.reshape(codes, (len(rows), 1 + outputs)).astype(np.int8)
+    return Entries(
+        sources, values[:, :-outputs], values[:, -outputs:], marks[:, 0] > 0, marks[:, 1:]
+    )
 
 
 class Journal:

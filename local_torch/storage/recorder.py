@@ -9,6 +9,7 @@ from typing import Any
 
 from local_torch.errors import FileHeldError, LocalTorchError
 from local_torch.storage.checkpoint import write_checkpoint
+from local_torch.storage.claim import Claim
 from local_torch.storage.files import CHECKPOINT, JOURNAL
 from local_torch.storage.journal import Entries, Journal
 
@@ -25,12 +26,25 @@ def refuse_existing(folder: Path) -> None:
 
 
 class Recorder:
-    def __init__(self, folder: Path, state: dict[str, Any], entries: Entries) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        self.folder = folder.resolve()
+    def __init__(self, claim: Claim, state: dict[str, Any], entries: Entries) -> None:
+        self.folder = claim.folder
+        self._claim: Claim | None = claim
         self._writer: threading.Thread | None = None
         self.checkpoint(state)
-        self.journal = Journal(self.folder / JOURNAL, entries)
+        self._journal = Journal(self.folder / JOURNAL, entries)
+
+    def append(self, entries: Entries) -> None:
+        self._hold()
+        self._journal.append(entries)
+
+    def release(self) -> None:
+        """Another process may record here from now on. Writing again takes the folder back."""
+        self.settle()
+        self._claim = None
+
+    def _hold(self) -> None:
+        self._claim = self._claim or Claim.insisting(self.folder)
+        self._claim.writer = threading.current_thread()
 
     @property
     def is_due(self) -> bool:
@@ -40,6 +54,7 @@ class Recorder:
 
     def checkpoint(self, state: dict[str, Any]) -> None:
         self.settle()
+        self._hold()
         self._last_checkpoint = time.monotonic()
         write_checkpoint(self.folder / CHECKPOINT, state)
 

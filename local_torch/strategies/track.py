@@ -9,6 +9,7 @@ from local_torch.checks import Array
 from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.regulation import Regulation, stands_still
+from local_torch.estimation.health import Health
 from local_torch.numerics.analytic import analytic
 from local_torch.problem import Problem
 from local_torch.strategies.base import Plan, Strategy
@@ -74,6 +75,8 @@ def _why_stuck(situation: Situation, reference: Array) -> str | None:
     problem, model, count = situation.problem, situation.model, _STRETCHES * _STEPS
     if min(situation.step, len(model)) < count or model.data.depths[-1] < count - 1:
         return None
+    if (model.data.health[-count:] >= Health.STOP).any():
+        return None  # the readings may not be true
     if not stands_still(wanted := from_step(reference, situation.step - count, count)):
         return None
     misses = np.nan_to_num(problem.difference(model.data.next_states[-count:], wanted))

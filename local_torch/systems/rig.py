@@ -120,5 +120,6 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
         delay=checked_delay(delay, problem.input_dim),
         disturbances=problem.disturbances,
         levels=problem.levels,
+        safe_input=problem.safe_input,
         names=problem.names and [problem.names[column] for column in columns],
     )

@@ -19,7 +19,7 @@ from torch import Tensor
 import local_torch as lt
 from local_torch.acquisition.target import CANDIDATES
 from local_torch.checks import Array
-from local_torch.explorer.planning.course import PlanRecord
+from local_torch.explorer.planning.active import PlanRecord
 
 # BoTorch's own limit is 2000, which would make this version slower than anyone would accept.
 MAX_ITERATIONS = 50

@@ -85,7 +85,7 @@ def test_a_forecast_is_planned_with_and_a_jump_brings_a_new_plan():
     explorer.reset()
     u = explorer.ask(x, [0.1, 0.2, 0.3])
     np.testing.assert_array_equal(
-        explorer._progress.course.inputs[:5, 1], [0.1, 0.2, 0.3, 0.3, 0.3]
+        explorer._progress.active.inputs[:5, 1], [0.1, 0.2, 0.3, 0.3, 0.3]
     )
     explorer.tell(x, u, x := plant.step(u))
     plans = len(explorer.plans)

@@ -48,10 +48,9 @@ class Choice:
         log: Log,
         angles: Sequence[int],
         settings: dict[str, Any],
-        kind: type[Explorer] = Explorer,
     ) -> Explorer:
         """One that has learnt from `log`, and whose region is the box around it."""
         options = {"angles": angles, "lags": self.lags, "delay": self.delay}
         names = ["kernel", "sensor_std", "max_points", "robust"]
         chosen = {name: getattr(self, name) for name in names}
-        return explorer_around(self.aligned(log), options, settings | chosen, kind)
+        return explorer_around(self.aligned(log), options, settings | chosen)

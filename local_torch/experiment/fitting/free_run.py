@@ -6,7 +6,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.dynamics.spreading import BLOCK
-from local_torch.estimation.kalman import estimate
+from local_torch.estimation.kalman import filtered
 from local_torch.logs.log import Log
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
@@ -57,7 +57,8 @@ def deviations(model: Model, log: Log, start: int) -> Array:
     outputs, variances = log.x.shape[1], []
     for stretch in _stretches(log, start):
         past = np.c_[stretch.x, stretch.u][: start - 1]
-        state, covariance = estimate(model.dynamics, past, stretch.x[start - 1])
+        first = filtered(model.dynamics, past, stretch.x[start - 1])
+        state, covariance = first.state, first.covariance
         inputs = stretch.u[start - 1 :]
         for chunk in np.split(inputs, range(BLOCK, len(inputs), BLOCK)):
             means, covariances = model.dynamics.propagate(state, chunk[None], "linear", covariance)

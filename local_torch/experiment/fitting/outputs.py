@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from local_torch.checks import Array, between, flag, plain, whole
-from local_torch.diagnostics.findings import Finding
+from local_torch.diagnostics.findings import Finding, examined, findings
 from local_torch.diagnostics.held_out import NORMAL_95
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting import free_run
@@ -142,7 +142,7 @@ def fit(
         warnings,
         predictions,
         start,
-        findings_of(explorer, learnt, always=selection.declined is not None),
+        findings_of(explorer, learnt, findings if selection.declined is None else examined),
     )
     if folder is not None:
         trials = [_as_dict(t.choice) | {"error": t.error} for t in selection.trials]

@@ -17,7 +17,7 @@ from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.experiment.fitting.baselines import least_squares
 from local_torch.experiment.fitting.choice import Choice
 from local_torch.experiment.fitting.free_run import misses
-from local_torch.experiment.fitting.vetting import Candidate, problem_around, with_readings_mended
+from local_torch.experiment.fitting.vetting import problem_around, with_readings_mended
 from local_torch.explorer import Explorer
 from local_torch.logs.log import Log
 from local_torch.model.model import Model
@@ -99,13 +99,14 @@ class Selection:
     def best(self) -> Trial:
         """It has learnt the whole log."""
         trusting = self._best_trusting()
-        last = self._try(
-            replace(trusting.choice, robust=self._is_robust is not False), self._whole, Explorer
-        )
+        has_all = len(trusting.explorer.model) == len(self._whole.x) and not self._is_long
+        if self._is_robust is False and has_all:
+            return trusting
+        last = self._try(replace(trusting.choice, robust=self._is_robust is not False), self._whole)
         if self._is_robust is not None or last.error <= (1 + _CURVED) * trusting.error:
             return last
         # A model that has learnt a stop may well run better than one that has set it aside.
-        plain = self._try(trusting.choice, self._whole, Explorer)
+        plain = self._try(trusting.choice, self._whole)
         if last.error <= (1 + _CURVED) * plain.error:
             return last
         self.declined = last
@@ -216,11 +217,11 @@ class Selection:
             value = np.sqrt(np.mean((errors / self._spread) ** 2)) if len(errors) else np.inf
         return float(value) if np.isfinite(value) else np.inf
 
-    def _try(self, choice: Choice, log: Log, kind: type[Explorer] = Candidate) -> Trial:
+    def _try(self, choice: Choice, log: Log) -> Trial:
         with warnings.catch_warnings(
             action="ignore", category=FitWarning
         ):  # the score will show it
-            explorer = choice.explorer(log, self._wishes.angles, self._wishes.settings, kind)
+            explorer = choice.explorer(log, self._wishes.angles, self._wishes.settings)
         learnt, aligned, errors = choice.aligned(log).rows, choice.aligned(self._log), []
         # Of a long log, all the folds together are only a small part.
         groups = (

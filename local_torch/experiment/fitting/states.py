@@ -13,7 +13,6 @@ from local_torch.experiment.fitting.baselines import baselines, better_baselines
 from local_torch.experiment.fitting.free_run import Predictor, rmse
 from local_torch.experiment.fitting.vetting import (
     HOLDS_BAD_READING,
-    Candidate,
     as_dicts,
     explorer_around,
     findings_of,
@@ -44,7 +43,7 @@ def fit_log(
     problem, is_good = explorer.problem, ~set_aside(explorer, HOLDS_BAD_READING)
     with RunFolder(folder).claimed(config | explorer.settings.to_dict(), resume=False) as store:
         trial, is_seen = (
-            taught(Candidate, problem, log[:split], settings),
+            taught(problem, log[:split], settings),
             np.arange(len(log.x)) < split,
         )
         seen, unexcited = (

@@ -1,7 +1,7 @@
 """An explorer whose region is the box around a log's believable rows, and what it finds."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +11,10 @@ from local_torch.checks import Array
 from local_torch.diagnostics.findings import Finding, Naming, findings
 from local_torch.errors import DataWarning, FitWarning
 from local_torch.explorer import Explorer
+from local_torch.explorer.alerts import marks_of
 from local_torch.learning.fit import ENDS_BADLY, Cause
-from local_torch.learning.screening.signatures import absurd_values, spoilt_by
+from local_torch.learning.screening.signatures import absurd_entries, spoilt_by
 from local_torch.logs.log import Log
-from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
 
@@ -22,13 +22,6 @@ HOLDS_BAD_READING = (*ENDS_BADLY, Cause.SPOILT, Cause.THAWING)
 ANY_CAUSE = (*HOLDS_BAD_READING, Cause.STOP, Cause.STEP)
 _SAME_BOX = 0.01
 _PILOT_POINTS = 200
-
-
-class Candidate(Explorer):
-    """One that is only tried, so its data need not be examined for findings."""
-
-    def _warn_of(self, model: Model) -> None:
-        pass
 
 
 def problem_around(log: Log, **options: Any) -> Problem:
@@ -39,10 +32,8 @@ def problem_around(log: Log, **options: Any) -> Problem:
 
 def without_sentinels(log: Log) -> Log:
     befores, afters = np.c_[log.x, log.u].T, np.c_[log.x_next, np.roll(log.u, -1, axis=0)].T
-    is_absurd = np.zeros(len(log.x), dtype=bool)
-    for column, (before, after) in enumerate(zip(befores, afters, strict=True)):
-        values = absurd_values(before, after, width=0.0)
-        is_absurd |= np.isin(before, values) | (np.isin(after, values) & (column < log.x.shape[1]))
+    before, after = absurd_entries(befores, afters, np.zeros(len(befores)))
+    is_absurd = before.any(0) | after[: log.x.shape[1]].any(0)
     return log[~is_absurd] if is_absurd.any() else log
 
 
@@ -52,24 +43,23 @@ def set_aside(explorer: Explorer, causes: tuple[Cause, ...]) -> Array:
     return np.isin(np.zeros(len(model)) if model.fit.causes is None else model.fit.causes, causes)
 
 
-def taught(kind: type[Explorer], problem: Problem, log: Log, settings: dict[str, Any]) -> Explorer:
-    explorer = kind(problem, **settings)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # see `findings_of`
-        explorer.tell_many(log.x, log.u, log.x_next, log.continues)
+def taught(problem: Problem, log: Log, settings: dict[str, Any]) -> Explorer:
+    """It does not warn of findings until `findings_of` has, since most are only tried."""
+    explorer = Explorer(problem, **settings)
+    explorer._examines = False
+    explorer.tell_many(log.x, log.u, log.x_next, log.continues)
     return explorer
 
 
-def explorer_around(
-    log: Log, options: dict[str, Any], settings: dict[str, Any], kind: type[Explorer] = Explorer
-) -> Explorer:
+def explorer_around(log: Log, options: dict[str, Any], settings: dict[str, Any]) -> Explorer:
     """`options` are those of its `Problem`."""
     believed = without_sentinels(log) if settings.get("robust", True) else log
     problem = problem_around(believed, **options)
-    explorer = taught(kind, problem, log, settings)
+    explorer = taught(problem, log, settings)
     if (bad := set_aside(explorer, HOLDS_BAD_READING)).any() and not bad.all():
         smaller = problem_around(log[~bad], **options)
         if (smaller.region.half_width < (1 - _SAME_BOX) * problem.region.half_width).any():
-            return taught(kind, smaller, log, settings)
+            return taught(smaller, log, settings)
     return explorer
 
 
@@ -82,7 +72,7 @@ def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
     lags = 1 + int(len(log.x) >= 2 * rows_per_lag and log.depths.max() > 4)
     settings = {"sensor_std": 0, "max_points": _PILOT_POINTS}
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        pilot = explorer_around(log, {"angles": angles, "lags": lags}, settings, Candidate)
+        pilot = explorer_around(log, {"angles": angles, "lags": lags}, settings)
     model, bad = pilot.model, set_aside(pilot, HOLDS_BAD_READING)
     spikes = set_aside(pilot, (Cause.READING,))
     lone = spikes & ~np.r_[False, bad[:-1]] & ~np.r_[spikes[1:], False] & model.data.usable
@@ -95,9 +85,13 @@ def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
     return replace(log, x=x, x_next=x_next)[~bad | is_mended]
 
 
-def findings_of(explorer: Explorer, log: Log, always: bool = False) -> list[Finding]:
+def findings_of(
+    explorer: Explorer, log: Log, find: Callable[..., list[Finding]] = findings
+) -> list[Finding]:
     """In terms of the log's names and rows, and each with a warning."""
-    found = findings(explorer.model.learnt, Naming(log.names, log.rows), always)
+    found = find(explorer.model.learnt, Naming(log.names, log.rows))
+    explorer._examines = True
+    explorer._progress.warned.update(*map(marks_of, found))
     for finding in found:
         warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=3)
     return found

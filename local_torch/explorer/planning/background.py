@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from local_torch.explorer.planning.course import Course
+from local_torch.explorer.planning.active import ActivePlan
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
 from local_torch.numerics.threads import blas_limit
@@ -40,7 +40,7 @@ class Worker:
 class Background:
     def __init__(self, planner: Planner) -> None:
         self._planner, self._worker = planner, Worker()
-        self._job: Future[Course] | None = None
+        self._job: Future[ActivePlan] | None = None
         self._request: Request | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,14 +51,14 @@ class Background:
         self._request = request
         self._job = self._worker.submit(self._planner.plan, request)
 
-    def collect(self) -> Course | None:
+    def collect(self) -> ActivePlan | None:
         """Wait for the plan that was started, if any. Its failure is raised here, once."""
         job, request, self._job, self._request = self._job, self._request, None, None
         if job is None:
             return None if request is None else self._planner.plan(request)
         late = not job.done()
-        course = job.result()
-        return replace(course, record=replace(course.record, late=late))
+        active = job.result()
+        return replace(active, record=replace(active.record, late=late))
 
     def close(self) -> None:
         self._worker.close()

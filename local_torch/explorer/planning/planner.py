@@ -1,4 +1,4 @@
-"""Makes one plan: updates the model, asks the strategy, and predicts where the plan leads."""
+"""Makes one plan: updates the model, asks the strategy, and has the safety filter make a policy."""
 
 import time
 from dataclasses import replace
@@ -7,16 +7,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from local_torch.checks import Array, as_rows
-from local_torch.control.backup import BackupController
-from local_torch.control.feedback import held_to
 from local_torch.control.forecast import Outlook, filled
 from local_torch.control.mpc import Situation
-from local_torch.control.prediction import Prediction, Predictor
-from local_torch.control.safety_filter import Departure, Guard
+from local_torch.control.policies import OpenLoop, Policy
+from local_torch.control.prediction import Predictor
+from local_torch.control.safety.filter import Certified, Conditions, SafetyFilter
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.errors import LocalTorchError
-from local_torch.estimation.disturbance import Load
-from local_torch.explorer.planning.course import Course, PlanRecord
+from local_torch.estimation.belief import Belief
+from local_torch.estimation.estimator import Estimator
+from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.planning.request import Request
 from local_torch.learning.data import Data
 from local_torch.model.model import Model
@@ -27,47 +27,57 @@ from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.warmup import Warmup
 
 _DITHER_STEPS = 4
-_FALLBACK_STEPS = 2  # before a plan is tried again
 
 
 class Planner:
+    """It holds the parts of the loop that depend on the strategy."""
+
     def __init__(self, problem: Problem, strategy: Strategy, settings: Settings, seed: int) -> None:
         self._problem, self._strategy = problem, strategy
         self._settings, self._seed = settings, seed
         strategy._check_against(problem)
-        self.law = (
-            BackupController(problem, settings.fallback) if callable(settings.fallback) else None
-        )
-        self.uses_model = strategy.uses_model or self.law is not None
+        self.is_tracking = strategy.allows_for_loads
+        self.estimator = Estimator(settings.robust, self.is_tracking)
+        self.safety = SafetyFilter(problem, settings, keeps_limits=strategy.uses_model)
+        self._has_backup = self.safety.backup is not None
+        self.uses_model = strategy.uses_model or self._has_backup
+        self.needs_model = self.uses_model or settings.robust  # if only to judge the sensors
         delay = max(problem.delays) if strategy.uses_model else 0
         self._horizon = settings.horizon or max(
             strategy.default_horizon + delay, settings.inputs_per_plan or 0
         )
-        self.warmup = (
-            settings.warmup + problem.regressors.span
-        )  # the first steps only fill the window
+        self.warmup = settings.warmup + problem.regressors.span  # the first only fill the lags
         self._length = settings.inputs_per_plan or strategy.default_inputs_per_plan
 
-    def plans_ahead(self, course: Course) -> bool:
-        """Whether the plan after `course` is made while `course` runs."""
-        return self._settings.background and self.uses_model and course.record.step >= self.warmup
+    def plans_ahead(self, active: ActivePlan) -> bool:
+        """Whether the plan after `active` is made while that runs."""
+        is_due = active.length > 0 and active.record.step >= self.warmup
+        return self._settings.background and self.uses_model and is_due
 
     def is_instant(self, request: Request) -> bool:
         """Whether its plan is the warm-up, which takes no time."""
-        return self.law is None and self.uses_model and request.step < self.warmup
+        return not self._has_backup and self.uses_model and request.step < self.warmup
+
+    def is_under_load(self, belief: Belief) -> bool:
+        """Whether the steps from here on are offset instead of learnt."""
+        learns_everything = not self._settings.robust or self._settings.memory is not None
+        return self.is_tracking and not learns_everything and belief.is_under_load
 
     @single_thread()
     @with_gradients()
-    def plan(self, request: Request) -> Course:
-        if self.law is not None:
+    def plan(self, request: Request) -> ActivePlan:
+        if self._has_backup:
             try:
                 return self._with_model(request)
             except Warning:
                 raise  # the user has made it an error, in order to stop
             except Exception as error:
-                failure = f"{type(error).__name__}: {error}"
-                return self._law_alone(request, self._length, failure=failure)
+                active = self.holding(request, "fallback")
+                record = replace(active.record, failure=f"{type(error).__name__}: {error}")
+                return replace(active, record=record, length=self._length)
         if not self.uses_model:
+            if self.needs_model and self._settings.deadline is None:
+                request = replace(request, known=request.model.updated(request.data))
             return self._without_model(self._strategy, request, self._horizon)
         missing, last = self.warmup - request.step, request.meanwhile
         is_first = last is not None and last.record.step < self.warmup and not request.lead
@@ -78,12 +88,19 @@ class Planner:
             return self._without_model(Warmup(), replace(request, reason="warmup"), missing)
         return self._with_model(request)
 
-    def stand_in(self, request: Request) -> Course:
+    def stand_in(self, request: Request, holds: bool) -> ActivePlan:
         """At once, for a late plan that has no predecessor to hold on to."""
-        if self.law is not None:
-            return self._law_alone(request, 0)
-        course = self._without_model(Warmup(), replace(request, reason="warmup"), self._horizon)
-        return replace(course, record=replace(course.record, late=True), length=0)
+        if self._has_backup or holds:
+            active = self.holding(request, "fallback" if self._has_backup else "feedback")
+        else:
+            active = self._without_model(Warmup(), replace(request, reason="warmup"), self._horizon)
+        return replace(active, record=replace(active.record, late=True), length=0)
+
+    def holding(self, request: Request, source: str) -> ActivePlan:
+        return self._endless(request, self.safety.holding(conditions_of(request)), source)
+
+    def last_resort(self, request: Request) -> ActivePlan:
+        return self._endless(request, self.safety.last_resort(conditions_of(request)), "safe")
 
     @single_thread()
     @with_gradients()
@@ -91,28 +108,33 @@ class Planner:
         """For all of the data, with all that `ask` reads of it computed in this thread."""
         model = model.updated(data) if len(model) < len(data) else model
         model.learnt.trusted  # noqa: B018
-        if self._settings.robust and model.fit.count:
+        if self._settings.robust and model.fit.count and self.uses_model:
             pattern_in(model.learnt)
         return model
 
     @single_thread()
-    def review(self, course: Course, visited: Array) -> PlanRecord:
-        """The record of `course`, completed with what its steps obtained."""
-        if course.record.target is None or not len(visited):
-            return course.record
+    def review(self, active: ActivePlan, visited: Array) -> PlanRecord:
+        """The record of `active`, completed with what its steps obtained."""
+        if active.record.target is None or not len(visited):
+            return active.record
         obtained, bound = self._strategy.review(
-            course.model, self._settings, np.array(course.record.target), visited
+            active.model, self._settings, np.array(active.record.target), visited
         )
-        return replace(course.record, obtained=obtained, bound=bound)
+        return replace(active.record, obtained=obtained, bound=bound)
 
-    def _situation(self, request: Request, predictor: Predictor, horizon: int) -> Situation:
+    def _endless(self, request: Request, policy: Policy, source: str) -> ActivePlan:
+        record = PlanRecord(request.step, request.reason, source=source)
+        nothing = np.empty((0, self._problem.input_dim))
+        return ActivePlan(record, request.known, policy, nothing, 0, request.belief)
+
+    def _situation(
+        self, request: Request, model: Model, predictor: Predictor, horizon: int
+    ) -> Situation:
         return Situation(
             self._problem,
             self._settings,
-            request.model
-            if predictor.on_the_way is None
-            else request.model.about_to_visit(predictor.on_the_way),
-            predictor.state,
+            model,
+            predictor.state.copy(),
             horizon,
             np.random.default_rng([self._seed, len(request.data), *b"plan"]),
             predictor.previous_input,
@@ -122,85 +144,16 @@ class Planner:
             step=request.asked + request.lead,
         )
 
-    def _admissible(self, plan: Plan, predictor: Predictor) -> Array:
-        problem = self._problem
+    def _proposed(
+        self, strategy: Strategy, request: Request, situation: Situation
+    ) -> tuple[Array, PlanRecord]:
+        problem, plan = self._problem, strategy.plan(situation)
         if not isinstance(plan, Plan):
             raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
         inputs = as_rows("the strategy's inputs", plan.inputs, problem.input_dim)
         if not len(inputs):
             raise LocalTorchError("the strategy returned a plan without inputs")
-        inputs = problem.admissible_plans(inputs, predictor.previous_input)
-        return filled(problem, inputs, predictor.forecast)
-
-    def _without_model(self, strategy: Strategy, request: Request, horizon: int) -> Course:
-        outlook = None if request.forecast is None else Outlook.trusting(request.forecast)
-        predictor = Predictor(
-            request.model.dynamics, request.raw_state, None, request.previous_input, outlook
-        )
-        inputs = self._admissible(
-            strategy.plan(self._situation(request, predictor, horizon)), predictor
-        )
-        record = PlanRecord(request.step, request.reason)
-        return Course(record, request.model, request.state, inputs, len(inputs))
-
-    def _law_alone(self, request: Request, length: int, failure: str | None = None) -> Course:
-        record = PlanRecord(
-            request.step, request.reason, late=not length, source="fallback", failure=failure
-        )
-        nothing = np.empty((0, self._problem.input_dim))
-        return Course(record, request.model, request.state, nothing, length, offsets=nothing)
-
-    def _with_model(self, request: Request) -> Course:
-        started, settings = time.perf_counter(), self._settings
-        model = self.prepared(request.model, request.data)
-        fitted = time.perf_counter()
-        past, reading = (
-            request.believed(model) if settings.robust else (request.past, request.state)
-        )
-        longest = self._length if self._strategy.uses_model else self._horizon
-        if self.law is not None and not request.is_warm:
-            longest = max(longest, _DITHER_STEPS)
-        if settings.deadline is not None and (self.law or self._problem.limits) is not None:
-            # Or plans that are checked against the limits would take turns with what stands in.
-            longest = max(longest, min(request.lead, self._horizon))
-        load = request.load(model, past, reading) if self._strategy.allows_for_loads else None
-        loaded = model if load is None else Model(model.learnt, load.offset)
-        request = replace(request, model=loaded)
-        predictor = request.predictor(loaded, past, reading, longest, self.law)
-        # While a window fills, each reading tells much that the plan could not know.
-        if not request.lead and len(past) < self._problem.regressors.span:
-            longest = 1
-        if self.law is None:
-            course = self._planned(request, predictor, longest)
-        else:
-            course = self._guarded(request, predictor, longest, self.law)
-        record = replace(
-            course.record,
-            safe=course.record.risk is None or bool(course.record.risk <= 1 - settings.safety),
-            fit_seconds=fitted - started,
-            mpc_seconds=time.perf_counter() - fitted - course.record.target_seconds,
-            doubted=not request.lead and not np.array_equal(reading, request.state),
-            loaded=load is not None and self._would_bend_model(load, request.meanwhile),
-        )
-        is_watched = settings.replan_threshold is not None or self._problem.limits is not None
-        changes = (
-            predictor.outlook.changes if predictor.outlook is not None and is_watched else None
-        )
-        return replace(course, record=record, model=model, changes=changes)
-
-    def _would_bend_model(self, load: Load, last: Course | None) -> bool:
-        """Steps at one place, against the data there, would be learnt as a false slope."""
-        if not self._settings.robust or self._settings.memory is not None:
-            return False
-        return load.is_at_known_place or (
-            load.is_certain and last is not None and last.record.loaded
-        )
-
-    def _proposed(
-        self, request: Request, predictor: Predictor, situation: Situation, longest: int
-    ) -> Course:
-        plan = self._strategy.plan(replace(situation, length=longest))
-        inputs = self._admissible(plan, predictor)
+        inputs = problem.admissible_plans(inputs, situation.previous_input)
         record = PlanRecord(
             request.step,
             request.reason,
@@ -210,63 +163,110 @@ class Planner:
             target_seconds=plan.target_seconds,
             warning=plan.warning,
         )
-        length = min(longest, len(inputs))
-        return Course(record, request.model, request.state, inputs, length)
+        return filled(problem, inputs, situation.predictor.forecast), record
 
-    def _planned(self, request: Request, predictor: Predictor, longest: int) -> Course:
-        course = self._proposed(
-            request, predictor, self._situation(request, predictor, self._horizon), longest
+    def _without_model(self, strategy: Strategy, request: Request, horizon: int) -> ActivePlan:
+        model, estimate = request.known, request.belief.estimate
+        outlook = None if request.forecast is None else Outlook.trusting(request.forecast)
+        predictor = Predictor(
+            model.dynamics, estimate.as_read, None, request.previous_input, outlook
         )
-        if (threshold := self._settings.replan_threshold) is not None:
+        inputs = self._proposed(
+            strategy, request, self._situation(request, model, predictor, horizon)
+        )[0]
+        record = PlanRecord(request.step, request.reason)
+        return ActivePlan(record, model, OpenLoop(inputs), inputs, len(inputs), request.belief)
+
+    def _with_model(self, request: Request) -> ActivePlan:
+        started, settings, estimate = time.perf_counter(), self._settings, request.belief.estimate
+        model = self.prepared(request.model, request.data)
+        fitted, longest = time.perf_counter(), self._longest(request)
+        if not self.is_tracking:
+            estimate = replace(estimate, disturbance=None)
+        now = conditions_of(replace(request, known=model))
+        predictor = now.predictor(estimate, request.lead + longest)
+        if (meanwhile := request.meanwhile) is not None and request.lead:
+            applied = len(request.data) - meanwhile.record.step
+            predictor = predictor.after(meanwhile.policy.predict(predictor, applied, request.lead))
+        elif estimate.depth < self._problem.regressors.span:
+            longest = 1  # while the lags fill, each reading tells much that the plan could not know
+        planning = model
+        if estimate.offset is not None or predictor.on_the_way is not None:
+            planning = Model(model.learnt, estimate.offset, predictor.on_the_way)
+        situation = replace(
+            self._situation(request, planning, predictor, self._horizon), length=longest
+        )
+        inputs, record, certified = self._certified(request, situation)
+        active = ActivePlan(
+            record, model, certified.policy, inputs, certified.length, request.belief
+        )
+        active = self._watched(active, situation.predictor, certified)
+        record = replace(
+            active.record,
+            safe=active.record.risk is None or bool(active.record.risk <= 1 - settings.safety),
+            fit_seconds=fitted - started,
+            mpc_seconds=time.perf_counter() - fitted - record.target_seconds,
+            loaded=self.is_under_load(request.belief),
+        )
+        return replace(active, record=record)
+
+    def _longest(self, request: Request) -> int:
+        """The most inputs of the plan that are applied."""
+        longest = self._length if self._strategy.uses_model else self._horizon
+        if self._has_backup and not request.is_warm:
+            longest = max(longest, _DITHER_STEPS)
+        is_checked = self._has_backup or self._problem.limits is not None
+        if self._settings.deadline is not None and is_checked:
+            # Or plans that are checked against the limits would take turns with what stands in.
+            longest = max(longest, min(request.lead, self._horizon))
+        return longest
+
+    def _certified(
+        self, request: Request, situation: Situation
+    ) -> tuple[Array, PlanRecord, Certified]:
+        predictor, learnt, backup = situation.predictor, situation.model.learnt, self.safety.backup
+        if backup is not None:
+            limiter = self.safety.limiter(predictor, learnt, self._horizon)
+            if not (request.is_warm or limiter.is_warm(self._settings.warmup)):
+                dither = limiter.dither(min(situation.length, _DITHER_STEPS), situation.rng)
+                record = PlanRecord(request.step, "warmup", source="dither")
+                return dither.offsets[:0], record, self.safety.beside_backup(dither)
+            feedback = backup.linearised(predictor.dynamics, learnt.trusted.used, predictor.state)
+            situation = replace(situation, feedback=feedback)
+        inputs, record = self._proposed(self._strategy, request, situation)
+        length = min(situation.length, len(inputs))
+        return (
+            inputs,
+            record,
+            self.safety.certified(inputs, length, predictor, learnt, self._horizon),
+        )
+
+    def _watched(
+        self, active: ActivePlan, predictor: Predictor, certified: Certified
+    ) -> ActivePlan:
+        """With the bounds beyond which a new plan is due."""
+        threshold, has_limits = self._settings.replan_threshold, self._problem.limits is not None
+        if predictor.outlook is not None and (threshold is not None or has_limits):
+            active = replace(active, changes=predictor.outlook.changes)
+        if (departure := certified.departure) is None:
+            if threshold is None:
+                return active
             # An error that repeats is worth a new plan, so here each counts as independent.
-            prediction = predictor.predict(course.inputs[None, : course.length], jointly=False)
-            course = _with_tube(course, prediction, threshold)
-        if self._settings.deadline is not None:
-            means = predictor.dynamics.mean_paths(
-                predictor.state,
-                course.inputs[None],
-            )
-            path, gains = held_to(predictor.dynamics, means[0], course.inputs)
-            course = replace(course, path=path, gains=gains)
-        return course
-
-    def _guarded(
-        self, request: Request, predictor: Predictor, longest: int, law: BackupController
-    ) -> Course:
-        settings, model = self._settings, request.model
-        guard = Guard(law, predictor, model.learnt, settings.safety, self._horizon)
-        situation = self._situation(request, predictor, self._horizon)
-        departure: Departure
-        if request.is_warm or guard.is_warm(settings.warmup):
-            situation = replace(
-                situation,
-                feedback=law.linearised(model.dynamics, model.learnt.trusted.used, predictor.state),
-            )
-            course = self._proposed(request, predictor, situation, longest)
-            departure = guard.plan(course.inputs[: course.length])
-        else:
-            departure = guard.dither(min(longest, _DITHER_STEPS), situation.rng)
-            record = PlanRecord(request.step, "warmup", source="dither")
-            course = Course(record, model, request.state, departure.offsets[:0], 0)
-        offsets = departure.offsets if departure.share else departure.offsets[:_FALLBACK_STEPS]
-        record = replace(course.record, risk=departure.risk, share=departure.share)
-        if not departure.share:
-            record = replace(record, source="fallback")
-        prediction = law.predict(predictor, offsets[None], len(offsets))
-        inputs = np.r_[np.nan_to_num(prediction.inputs[0]), course.inputs[len(offsets) :]]
-        course = replace(course, record=record, inputs=inputs, length=len(offsets), offsets=offsets)
-        threshold = settings.replan_threshold
-        if self._problem.limits is not None:
-            # The guard vouches for no state beyond its own margins.
-            threshold = min(threshold or np.inf, ndtri((1 + settings.safety) / 2))
-        if threshold is None or not model.fit.count:
-            return course
-        return _with_tube(course, prediction, threshold)
+            prediction = predictor.predict(active.inputs[None, : active.length], jointly=False)
+            return replace(active, tube=Tube.around(prediction, predictor.dynamics, threshold))
+        prediction = active.policy.predict(predictor, 0, active.length)
+        inputs = np.r_[np.nan_to_num(prediction.inputs[0]), active.inputs[active.length :]]
+        source = active.record.source if departure.share else "fallback"
+        record = replace(active.record, risk=departure.risk, share=departure.share, source=source)
+        if has_limits:  # the filter vouches for no state beyond its own margins
+            threshold = min(threshold or np.inf, ndtri((1 + self._settings.safety) / 2))
+        tube = None
+        if threshold is not None and active.model.fit.count:
+            tube = Tube.around(prediction, predictor.dynamics, threshold)
+        return replace(active, record=record, inputs=inputs, tube=tube)
 
 
-def _with_tube(course: Course, prediction: Prediction, deviations: float) -> Course:
-    model, outputs = course.model, np.s_[0, :, : course.model.problem.output_dim]
-    variances = np.maximum(prediction.variances[outputs], model.posterior.noise)
-    tolerance = deviations * np.sqrt(variances + model.sensor_std**2)
-    expected = prediction.means[outputs]
-    return replace(course, expected=expected, tolerance=tolerance + prediction.allowances[outputs])
+def conditions_of(request: Request) -> Conditions:
+    return Conditions(
+        request.known.learnt, request.belief, request.previous_input, request.forecast
+    )

@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.kalman import windows
+from local_torch.estimation.belief import Belief
 from local_torch.explorer.alerts import warn_of_risk, warn_once
+from local_torch.explorer.planning.active import ActivePlan, PlanRecord
 from local_torch.explorer.planning.background import Background
-from local_torch.explorer.planning.course import Course, PlanRecord
-from local_torch.explorer.planning.planner import Planner
+from local_torch.explorer.planning.planner import Planner, conditions_of
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
 from local_torch.model.model import Model
 from local_torch.settings import Settings
-from local_torch.storage.journal import UNASKED
+
+_WHILE_BLIND = ("blind", "safe")
 
 
 class Schedule:
@@ -25,28 +26,37 @@ class Schedule:
         self._problem = progress.model.problem
         self._background = Background(planner)
 
-    def course_from(self, state: Array, forecast: Array | None) -> Course:
-        """The plan under way if it still holds in `state`, or else a new one."""
-        reason, course = self._reason_to_plan(state, forecast), self.progress.course
-        if reason is None and course is not None:
-            return course
-        course = self._next_course(state, forecast, reason or "start")
-        return self._adopt(replace(course, state=state, forecast=forecast))
+    def next_input(self, belief: Belief, forecast: Array | None) -> tuple[Array, str]:
+        """Every input comes from a policy, through the safety filter; with its source."""
+        request, safety = (
+            self._request(belief, forecast, len(self.progress.history)),
+            self._planner.safety,
+        )
+        active = self._while_blind(request) if belief.is_blind else self._sighted(request)
+        now = conditions_of(replace(request, known=active.model))
 
-    def input_of(self, course: Course, state: Array, forecast: Array | None) -> Array:
-        problem, history, law = self._problem, self.progress.history, self._planner.law
-        applied = len(history) - course.record.step
-        if law is not None:
-            wanted = course.beside(law, state, applied)
-        else:
-            if course.gains is not None and problem.regressors.span:
-                past = history.past(len(history), state)
-                state = windows(problem, past, state)[-1, : problem.regressors.size]
-            wanted = course.wanted(state, applied)
-        inputs = problem.admissible(wanted, self.progress.previous_input)
-        if forecast is not None:
-            inputs[list(problem.disturbances)] = forecast[0]
-        return inputs
+        def wanted_by(active: ActivePlan) -> Array:
+            applied = len(request.data) - active.record.step
+            return safety.admissible(active.policy.input(applied, belief.estimate), now)
+
+        wanted = wanted_by(active)
+        inputs = wanted if active.record.source == "safe" else safety.input(wanted, now)
+        if inputs is None:
+            inputs = wanted_by(active := self._instead(self._planner.last_resort(request)))
+        if belief.is_doubted and not active.record.doubted:
+            self.progress.active = replace(active, record=replace(active.record, doubted=True))
+        if belief.is_blind:
+            return inputs, "safe" if active.record.source == "safe" else "blind"
+        is_in_doubt = belief.is_named or not np.array_equal(inputs, wanted)
+        return inputs, "doubted" if is_in_doubt else active.record.source
+
+    def model_to_start_with(self) -> Model:
+        """For an estimator that has not followed the last transitions."""
+        progress = self.progress
+        if not self._planner.needs_model or len(progress.history) < self._planner.warmup:
+            return progress.known
+        self._keep_model(progress.model.updated(progress.history.data))
+        return progress.model
 
     @property
     def records(self) -> list[PlanRecord]:
@@ -54,105 +64,131 @@ class Schedule:
 
     def resume(self, progress: Progress) -> None:
         self.progress = progress
-        course = progress.course
-        if course is not None and (course.offsets is None) != (self._planner.law is None):
-            self.end_course()  # it was made with another fallback
         self._plan_ahead()
 
-    def end_course(self) -> None:
+    def end_plan(self) -> None:
         self.progress.records += self._current_record()
-        self.progress.course = None
+        self.progress.active = None
 
     def interrupt(self) -> None:
         """Something else than the plan has moved the plant."""
-        self.end_course()
+        self.end_plan()
 
     def switch(self, planner: Planner) -> None:
         self._background.close()
-        self.end_course()
+        self.end_plan()
         self._planner, self._background = planner, Background(planner)
 
     def close(self) -> None:
         self._background.close()
 
-    def _reason_to_plan(self, state: Array, forecast: Array | None) -> str | None:
-        course, history = self.progress.course, self.progress.history
-        if course is None:
-            return "start"
-        applied = len(history) - course.record.step
-        if not course.length or applied > course.length:
-            return "scheduled"
-        is_as_before = forecast is None or np.array_equal(forecast, course.forecast)  # type: ignore[arg-type]
-        if not applied and np.array_equal(state, course.state) and is_as_before:
-            return None
-        if not course.expects(state, applied, forecast):
-            return "surprise"
-        if course.tolerance is not None and applied:
-            # A young model expects little, but a jump between two steps shows all the same.
-            jump = np.abs(self._problem.difference(state, history.data.next_states[-1]))
-            threshold, model = self._settings.replan_threshold, course.model
-            usual = np.hypot(model.noise_std, np.sqrt(2) * model.sensor_std)
-            if threshold is not None and (jump > threshold * usual).any():
-                return "surprise"
-        return "scheduled" if applied == course.length else None
+    def _while_blind(self, request: Request) -> ActivePlan:
+        """Tracking goes on from the model, and exploring stops."""
+        active, planner = self.progress.active, self._planner
+        if active is not None and active.record.source in _WHILE_BLIND:
+            return active
+        if planner.is_tracking:
+            return self._planned(request)
+        if self._problem.safe_input is not None and planner.safety.backup is None:
+            return self._instead(planner.last_resort(request))
+        return self._instead(planner.holding(request, "blind"))
 
-    def _next_course(self, state: Array, forecast: Array | None, reason: str) -> Course:
-        ahead = self._background.collect()
+    def _sighted(self, request: Request) -> ActivePlan:
+        if (active := self.progress.active) is not None and active.record.source in _WHILE_BLIND:
+            self._see_again(request)
+        return self._planned(replace(request, meanwhile=self.progress.active))
+
+    def _see_again(self, request: Request) -> None:
+        self.interrupt()
+
+    def _instead(self, active: ActivePlan) -> ActivePlan:
+        self.interrupt()
+        self.progress.active = replace(active, record=replace(active.record, reason="surprise"))
+        return self.progress.active
+
+    def _planned(self, request: Request) -> ActivePlan:
+        """The plan under way if it still holds, or else a new one."""
+        reason, active = self._reason_to_plan(request), self.progress.active
+        if reason is None and active is not None:
+            return active
+        ahead, reading = self._background.collect(), request.belief.estimate.reading
         if ahead is not None:
             self._keep_model(ahead.model)
         if ahead is not None and reason == "scheduled":
-            if ahead.expects(state, 0, forecast):
-                return ahead
+            if ahead.expects(reading, 0, request.forecast):
+                return self._adopt(ahead, request)
             reason = "surprise"
-        return self._planner.plan(self._request_now(state, forecast, reason))
+        request = replace(request, model=self.progress.model, reason=reason or "start")
+        return self._adopt(self._planner.plan(request), request)
 
-    def _request_now(self, state: Array, forecast: Array | None, reason: str) -> Request:
-        progress = self.progress
-        request = self._request(progress.model, len(progress.history), state, forecast, reason)
-        return replace(request, previous_input=progress.previous_input, meanwhile=progress.course)
+    def _reason_to_plan(self, request: Request) -> str | None:
+        active, belief, forecast = self.progress.active, request.belief, request.forecast
+        if active is None:
+            return "start"
+        applied, reading = len(request.data) - active.record.step, belief.estimate.reading
+        if not active.length or applied > active.length:
+            return "scheduled"
+        is_as_before = forecast is None or np.array_equal(forecast, active.forecast)  # type: ignore[arg-type]
+        began_at = active.belief.estimate.reading
+        if not applied and np.array_equal(reading, began_at) and is_as_before:
+            return None
+        if not active.expects(reading, applied, forecast):
+            return "surprise"
+        threshold = self._settings.replan_threshold
+        if active.tube is not None and applied and threshold is not None:
+            # Under a deadline, a new plan for the same estimate would only be late.
+            if belief.is_doubted and not active.record.doubted and self._settings.deadline is None:
+                return "surprise"
+            # A young model expects little, but a jump between two steps shows all the same.
+            usual = np.hypot(active.model.noise_std, np.sqrt(2) * active.model.sensor_std)
+            if belief.gap is not None and (np.abs(belief.gap) > threshold * usual).any():
+                return "surprise"
+        return "scheduled" if applied == active.length else None
 
-    def _request(
-        self, model: Model, step: int, state: Array, forecast: Array | None, reason: str
-    ) -> Request:
-        history, before_gap = self.progress.history, None
-        past = history.past(step, state)
-        if step and not len(past):
-            last = history.data.next_states[step - 1]
-            goes_on = step not in history.resets and history.sources[step - 1] != "log"
-            before_gap = history.past(step, last), last, goes_on
-        since = history.sources[self.progress.switched_at : step]
-        asked = len(since) - sum(map(since.count, UNASKED))
-        is_warm = self._planner.law is not None and "asked" in history.sources[:step]
-        parts = past, state, forecast, reason, before_gap, asked, is_warm
-        return Request(model, history.data[:step], *parts)
+    def _request(self, belief: Belief, forecast: Array | None, step: int) -> Request:
+        progress, history = self.progress, self.progress.history
+        return Request(
+            progress.model,
+            progress.known,
+            history.data[:step],
+            belief,
+            forecast,
+            progress.previous_input,
+            "scheduled",
+            history.asked_before(step) - history.asked_before(progress.switched_at),
+            history.first_planned is not None and history.first_planned < step,
+            progress.active,
+        )
 
-    def _adopt(self, course: Course) -> Course:
-        warn_of_risk(course.record, self._problem.limits is not None)
-        warn_once(course.record.warning, self.progress)
-        self.end_course()
-        self.progress.course = course
-        self._keep_model(course.model)
+    def _adopt(self, active: ActivePlan, request: Request) -> ActivePlan:
+        warn_of_risk(active.record, self._problem.limits is not None)
+        warn_once(active.record.warning, self.progress)
+        self.end_plan()
+        active = replace(active, belief=request.belief, forecast=request.forecast)
+        self.progress.active, self.progress.known = active, active.model
+        self._keep_model(active.model)
         self._plan_ahead()
-        return course
+        return active
 
     def _keep_model(self, model: Model) -> None:
         if len(model) > len(self.progress.model):
             self.progress.model = model
 
     def _plan_ahead(self) -> None:
-        course = self.progress.course
-        if course is not None and self._planner.plans_ahead(course):
-            step, history = course.record.step, self.progress.history
-            request = self._request(course.model, step, course.state, course.forecast, "scheduled")
-            previous = None
-            if course.offsets is not None and step:
-                previous = history.entries().points[step - 1, self._problem.output_dim :]
-            self._background.start(
-                replace(request, previous_input=previous, meanwhile=course, lead=course.length)
-            )
+        """From all as it was when the plan under way began, so that a resumed run does the same."""
+        active, history = self.progress.active, self.progress.history
+        if active is None or not self._planner.plans_ahead(active):
+            return
+        step, previous = active.record.step, None
+        if self._planner.safety.backup is not None and step:
+            previous = history.data.points[step - 1, self._problem.regressors.size :]
+        request = self._request(active.belief, active.forecast, step)
+        self._background.start(
+            replace(request, model=active.model, previous_input=previous, lead=active.length)
+        )
 
     def _current_record(self) -> list[PlanRecord]:
-        course, history = self.progress.course, self.progress.history
-        if course is None:
+        active, history = self.progress.active, self.progress.history
+        if active is None:
             return []
-        return [self._planner.review(course, history.data.points[course.record.step :])]
+        return [self._planner.review(active, history.data.points[active.record.step :])]

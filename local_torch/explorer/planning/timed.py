@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.control.policies import OpenLoop
+from local_torch.explorer.planning.active import ActivePlan, PlanRecord
 from local_torch.explorer.planning.background import Worker
-from local_torch.explorer.planning.course import Course, PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.planning.schedule import Schedule
@@ -45,7 +45,8 @@ class TimedSchedule(Schedule):
         deadline = settings.deadline or 0.0
         self._patience = max(deadline - _RESERVE, deadline / 5)
         self._worker = Worker()
-        self._job: Future[Course] | None = None
+        self._aside = Worker()  # fits for the estimator alone, which no plan must wait for
+        self._job: Future[ActivePlan] | None = None
         self._fitting: Future[None] | None = None
         self._reviews: dict[int, Future[PlanRecord]] = {}
         self._model = progress.model  # the worker's latest
@@ -57,56 +58,66 @@ class TimedSchedule(Schedule):
         self._take_reviews(waiting=True)
         return TimedSchedule, (self._planner, self._settings, self.progress)
 
-    def course_from(self, state: Array, forecast: Array | None) -> Course:
-        began, progress = time.perf_counter(), self.progress
+    def model_to_start_with(self) -> Model:
+        self._keep_model(self._model)
+        return self.progress.model
+
+    def _planned(self, request: Request) -> ActivePlan:
+        began, current = time.perf_counter(), self.progress.active
         self._take_reviews(waiting=False)
         self._keep_model(self._model)
-        current, reason = progress.course, self._reason_to_plan(state, forecast)
-        request = self._request_now(state, forecast, reason or "scheduled")
+        reason = self._reason_to_plan(request)
+        request = replace(request, model=self.progress.model, reason=reason or "scheduled")
+        if not self._planner.uses_model:
+            request = replace(request, known=request.model)
         if reason is None and current is not None:
             self._publish(request, current, began)
             self._prepare(current.record.step + current.length - len(request.data))
             return current
         if self._planner.is_instant(request):
-            return self._adopt(self._planner.plan(request))
+            return self._adopt(self._planner.plan(request), request)
         stand_in = self._stand_in(request, current)
         self._publish(request, stand_in, began)
-        course, stand_in = self._awaited(request, stand_in, began)
-        if course is None:
-            return stand_in if stand_in is current else self._adopt(stand_in)
-        self._publish(request, self._adopt(course), began)
-        self._prepare(course.record.step + course.length - len(request.data))
-        return course
+        active, stand_in = self._awaited(request, stand_in, began)
+        if active is None:
+            return stand_in if stand_in is current else self._adopt(stand_in, request)
+        self._publish(request, active := self._adopt(active, request), began)
+        self._prepare(active.record.step + active.length - len(request.data))
+        return active
+
+    def _see_again(self, request: Request) -> None:
+        self._adopt(self._planner.stand_in(replace(request, reason="start"), holds=True), request)
+        self._job = None
 
     @property
     def records(self) -> list[PlanRecord]:
         self._take_reviews(waiting=True)
         return super().records
 
-    def end_course(self) -> None:
-        progress, course = self.progress, self.progress.course
-        if course is not None:
-            if course.record.target is not None:
-                visited = progress.history.data.points[course.record.step :]
-                review = self._worker.submit(self._planner.review, course, visited)
+    def end_plan(self) -> None:
+        progress, active = self.progress, self.progress.active
+        if active is not None:
+            if active.record.target is not None:
+                visited = progress.history.data.points[active.record.step :]
+                review = self._worker.submit(self._planner.review, active, visited)
                 self._reviews[len(progress.records)] = review
-            progress.records = [*progress.records, course.record]
-        progress.course = None
+            progress.records = [*progress.records, active.record]
+        progress.active = None
 
     def interrupt(self) -> None:
         self._job = None
-        self.end_course()
+        self.end_plan()
 
     def switch(self, planner: Planner) -> None:
         """The last plan stands in until the first new one is ready."""
-        last, step = self.progress.course, len(self.progress.history)
+        last, step = self.progress.active, len(self.progress.history)
         self.interrupt()
         self._planner = planner
-        if last is not None and last.gains is not None:
-            self.progress.course = last.continued(step, last.state, "start")
+        self.progress.active = last and last.continued(step, "start")
 
     def close(self) -> None:
         self._worker.close()
+        self._aside.close()
         self._take_reviews(waiting=True)
         job, self._job = self._job, None
         if job is not None:
@@ -115,41 +126,42 @@ class TimedSchedule(Schedule):
     def _plan_ahead(self) -> None:
         """That waits for the next `ask`: see `_prepare`."""
 
-    def _stand_in(self, request: Request, current: Course | None) -> Course:
+    def _stand_in(self, request: Request, current: ActivePlan | None) -> ActivePlan:
         step = len(request.data)
-        if current is not None and not current.length and current.lasts(step):
-            return current
-        if current is not None and current.gains is not None:
-            return current.continued(step, request.state, request.reason)
-        return self._planner.stand_in(request)
+        if current is not None and not current.length:
+            is_used_up = step - current.record.step >= len(current.inputs)
+            if not (is_used_up and isinstance(current.policy, OpenLoop)):
+                return current
+        continued = current and current.continued(step, request.reason)
+        return continued or self._planner.stand_in(request, holds=False)
 
     def _awaited(
-        self, request: Request, stand_in: Course, began: float
-    ) -> tuple[Course | None, Course]:
+        self, request: Request, stand_in: ActivePlan, began: float
+    ) -> tuple[ActivePlan | None, ActivePlan]:
         """The plan for this step, if one comes in time, and the best that can stand in."""
-        step, state = len(request.data), request.state
+        step, reading = len(request.data), request.belief.estimate.reading
         while True:
             job = self._job = self._job or self._worker.submit(self._plan)
             left = began + self._patience - time.perf_counter()
             if not wait([job], timeout=max(left, 0)).done:
                 return None, stand_in
             self._job = None
-            course = job.result()
-            self._keep_model(course.model)
-            applied = step - course.record.step
+            active = job.result()
+            self._keep_model(active.model)
+            applied = step - active.record.step
             if applied < 0 and request.reason == "scheduled":
                 self._job = job
                 return None, stand_in
-            if 0 <= applied < course.length and course.expects(state, applied, request.forecast):
-                return course, stand_in
-            if course.gains is not None and 0 <= applied < len(course.inputs):
-                stand_in = course.continued(step, state, request.reason)
+            if 0 <= applied < active.length and active.expects(reading, applied, request.forecast):
+                return active, stand_in
+            if 0 <= applied < len(active.inputs):
+                stand_in = active.continued(step, request.reason) or stand_in
                 self._publish(request, stand_in, began)
             if left <= 0:
                 self._job = self._worker.submit(self._plan)
                 return None, stand_in
 
-    def _publish(self, request: Request, meanwhile: Course, began: float) -> None:
+    def _publish(self, request: Request, meanwhile: ActivePlan, began: float) -> None:
         step = len(request.data)
         if not self._asks or self._asks[-1][0] != step:
             self._asks.append((step, began))
@@ -158,11 +170,15 @@ class TimedSchedule(Schedule):
         self._newest = _Moment(replace(request, meanwhile=meanwhile), began + self._patience, pace)
 
     def _prepare(self, steps_left: int) -> None:
-        if self._job is None and self._planner.uses_model:
+        is_fitting = self._fitting is not None and not self._fitting.done()
+        if not self._planner.uses_model:
+            if self._planner.needs_model and not is_fitting:
+                self._fitting = self._aside.submit(self._fit)
+        elif self._job is None:
             if 0 < steps_left <= self._steps_needed(self._newest):
                 if len(self.progress.history) + steps_left >= self._planner.warmup:
                     self._job = self._worker.submit(self._plan)
-            elif self._fitting is None or self._fitting.done():
+            elif not is_fitting:
                 self._fitting = self._worker.submit(self._fit)  # a plan would meet any failure too
 
     def _steps_needed(self, moment: _Moment) -> int:
@@ -184,7 +200,7 @@ class TimedSchedule(Schedule):
         latest: Model = max(self._model, request.model, key=len)
         self._model = self._planner.prepared(latest, request.data)
 
-    def _plan(self) -> Course:
+    def _plan(self) -> ActivePlan:
         if self._planner.uses_model:
             with suppress(Exception):  # the plan meets it again, and deals with it
                 self._fit()
@@ -193,6 +209,6 @@ class TimedSchedule(Schedule):
         if (meanwhile := request.meanwhile) is not None and self._planner.uses_model:
             left = meanwhile.record.step + meanwhile.length - len(request.data)
             request = replace(request, lead=max(left, self._steps_needed(moment)))
-        course = self._planner.plan(request)
-        self._plan_seconds.append(time.perf_counter() - began - course.record.fit_seconds)
-        return course
+        active = self._planner.plan(request)
+        self._plan_seconds.append(time.perf_counter() - began - active.record.fit_seconds)
+        return active

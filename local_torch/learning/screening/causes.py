@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.thresholds import GATE
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause
 from local_torch.learning.screening.leave_one_out import LeaveOneOut
@@ -12,7 +13,6 @@ from local_torch.learning.screening.signatures import Standstill, spoilt_by
 from local_torch.posterior.extrapolation import Stops
 from local_torch.problem import Problem
 
-ODD = 4.5  # deviations
 _FAR_OUTSIDE = 1.0  # half widths
 _PERSISTENT = 4  # odd rows close together, besides those that one reading can spoil
 
@@ -21,7 +21,7 @@ _PERSISTENT = 4  # odd rows close together, besides those that one reading can s
 class Attribution:
     causes: Array  # per row: a `Cause`
     unproven: Array  # the rows that bear no fault's signature, and may be true surprises
-    stops: list[tuple[Array, bool]]  # a row of `Stops` each, and whether it is proven
+    stops: list[Array]  # a row of `Stops` each
 
     def mark(self, rows: Array, cause: Cause, proven: bool = True) -> None:
         rows = rows & (self.causes == Cause.NONE)
@@ -34,7 +34,7 @@ def attribute(
 ) -> Attribution:
     """`test` has learnt only `data.used`, and `known` holds the causes that need no model."""
     found = Attribution(known.copy(), np.zeros(len(data), dtype=bool), [])
-    is_odd = (test.scores > ODD) & (~data.usable & (data.depths >= problem.regressors.span))[
+    is_odd = (test.scores > GATE) & (~data.usable & (data.depths >= problem.regressors.span))[
         :, None
     ]
 
@@ -53,10 +53,10 @@ def attribute(
         if sequel == "returns" and found.causes[row] == Cause.NONE and not standing[row]:
             mark_reading(data.steps == row, Cause.READING, Cause.SPOILT)
     stops = _stops(problem, data, test, is_odd, found.causes == Cause.NONE)
-    for stop, rows, proven in stops:
-        if proven:
+    for stop, rows in stops:
+        if Stops.is_proven(stop):
             found.mark(rows, Cause.STOP)
-            found.stops.append((stop, True))
+            found.stops.append(stop)
     for still in stills:
         scores = test.scores[still.rows, still.output]
         if (still.is_unique or np.mean(scores**2) > 4) and not (
@@ -66,10 +66,10 @@ def attribute(
     # Far outside the region a true surprise is likely, and the discount keeps it from doing harm.
     is_odd[(test.features.remoteness(data.points) > _FAR_OUTSIDE) & (data.depths > 0)] = False
     is_odd[_persistent(problem, test, unexplained())] = False
-    for stop, rows, proven in stops:
-        if not proven and np.isin(unexplained(), np.flatnonzero(rows)).any():
+    for stop, rows in stops:
+        if not Stops.is_proven(stop) and np.isin(unexplained(), np.flatnonzero(rows)).any():
             found.mark(rows, Cause.STOP, proven=False)
-            found.stops.append((stop, False))
+            found.stops.append(stop)
     for row in unexplained():
         if sequels[row] == "follows":
             found.mark(data.steps == row, Cause.STEP, proven=False)
@@ -80,8 +80,8 @@ def attribute(
 
 def _stops(
     problem: Problem, data: Data, test: LeaveOneOut, is_odd: Array, among: Array
-) -> list[tuple[Array, Array, bool]]:
-    """Where readings end at their extreme though the model expects more: with rows, and proof."""
+) -> list[tuple[Array, Array]]:
+    """Where readings end at their extreme though the model expects more, and in which rows."""
     found = []
     for output in np.setdiff1d(range(problem.output_dim), problem.angles):
         for side in (1, -1):
@@ -108,7 +108,7 @@ def _stops(
             rows = rows | (spoilt_by(rows, data, problem.lags) & is_odd.any(1) & among)
             effects = np.linalg.norm(test.misses[hits], axis=0) / np.linalg.norm(held_back[hits])
             stop = Stops.row(output, side, side * level, tolerance / 2, proven, effects)
-            found.append((stop, rows, bool(proven)))
+            found.append((stop, rows))
     return found
 
 

@@ -12,15 +12,17 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.thresholds import FEWEST_SCREENED, GATE
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening import signatures
-from local_torch.learning.screening.causes import ODD, Attribution, attribute
+from local_torch.learning.screening.causes import Attribution, attribute
 from local_torch.learning.screening.leave_one_out import LeaveOneOut
+from local_torch.learning.screening.sensor_faults import sensor_faults
+from local_torch.posterior.extrapolation import Stops
 
-FEWEST_SCREENED = 12  # rows, below which a model cannot tell a fault from its own ignorance
 _SUSPECT = 5.0  # deviations
 _ROUNDS = 4
 _MOST_SUSPECTS, _MOST_UNPROVEN = 0.1, 0.1  # shares of the rows: added per round, and kept out
@@ -42,34 +44,36 @@ class Screening:
         if last.causes is not None:
             self._before[: last.count] = last.causes
         ending, holding = signatures.absurd(self._problem, data)
-        self._absurd = np.select([ending, holding], [Cause.READING, Cause.SPOILT]).astype(np.int8)
+        absurd = np.select([ending, holding], [Cause.READING, Cause.SPOILT]).astype(np.int8)
+        faults = sensor_faults(data, self._problem.lags)
+        self._known = np.where(faults > 0, faults, absurd)  # the causes that need no model
 
     def fit(self, innovations: Array | None, searching: bool) -> Fit:
         """With `searching`, it also looks for faults that have inflated the noise."""
-        data, absurd = self._data, self._absurd > 0
-        found = Attribution(self._absurd, np.zeros(len(data), dtype=bool), [])
-        if (data.usable & ~absurd).sum() > FEWEST_SCREENED:
+        data, known = self._data, self._known > 0
+        found = Attribution(self._known, np.zeros(len(data), dtype=bool), [])
+        if (data.usable & ~known).sum() > FEWEST_SCREENED:
             stills = signatures.standstills(self._problem, data)
             new = (data.steps >= self._last.count) | (self._before == Cause.STOP)
-            fixed = absurd | signatures.at_extremes(self._problem, data, data.usable & ~absurd, new)
+            fixed = known | signatures.at_extremes(self._problem, data, data.usable & ~known, new)
             for still in stills:
                 fixed |= self._spoilt(np.isin(data.steps, data.steps[still.rows]))
             if (data.usable & ~fixed).sum() < FEWEST_SCREENED:
-                fixed, stills = absurd, []
+                fixed, stills = known, []
             suspects = self._suspects(fixed, innovations, searching)
-            if (suspects & ~absurd).any():
+            if (suspects & ~known).any():
                 test = self._test(suspects)
-                found = attribute(
-                    self._problem, self._without(suspects), test, self._absurd, stills
-                )
+                found = attribute(self._problem, self._without(suspects), test, self._known, stills)
                 if found.unproven.any() and self._may_be_true(found, test):
                     found.causes[found.unproven] = Cause.NONE
-                    found.stops = [stop for stop in found.stops if stop[1]]
+                    found.stops = [stop for stop in found.stops if Stops.is_proven(stop)]
                 if self._fitter.rules.at(len(data)).soft_stops:
                     found.causes[self._harmful(found, test, suspects)] = Cause.STEP
         # What a memory has let go of keeps its name.
-        causes = np.where(data.usable, found.causes, np.maximum(self._before, self._absurd))
-        stops = np.array([stop for stop, _ in found.stops]) if found.stops else None
+        causes = np.where(
+            data.usable, found.causes, np.maximum(self._before * ~data.loaded, self._known)
+        )
+        stops = np.array(found.stops) if found.stops else None
         return replace(self._fit(causes > 0), causes=causes, stops=stops)
 
     def _suspects(self, fixed: Array, innovations: Array | None, searching: bool) -> Array:
@@ -82,7 +86,7 @@ class Screening:
             if (doubted & ~fixed).any():
                 # The last hyperparameters clear most surprises, without the cost of training.
                 test = LeaveOneOut(self._fitter, last, self._without(fixed | doubted))
-                suspects |= doubted & self._spoilt(test.scores.max(1) > ODD)
+                suspects |= doubted & self._spoilt(test.scores.max(1) > GATE)
         suspects, tried = self._if_bearable(suspects, fixed), np.zeros_like(fixed)
         for _ in range(_ROUNDS - 1):
             scores = self._test(suspects).scores
@@ -96,7 +100,7 @@ class Screening:
             if np.array_equal(widened, suspects):
                 break
             # The innocent among the earlier ones go back, since the judge needs them.
-            cleared = suspects & ~fixed & ~self._spoilt(scores.max(1) > ODD)
+            cleared = suspects & ~fixed & ~self._spoilt(scores.max(1) > GATE)
             suspects, tried = widened & ~cleared, tried | widened
         return suspects & data.usable
 
@@ -109,7 +113,7 @@ class Screening:
     def _may_be_true(self, found: Attribution, test: LeaveOneOut) -> bool:
         """Whether the unproven rows are better learnt than set aside."""
         usable = self._data.usable
-        odd = usable & found.unproven & (found.causes != Cause.SPOILT) & (test.scores.max(1) > ODD)
+        odd = usable & found.unproven & (found.causes != Cause.SPOILT) & (test.scores.max(1) > GATE)
         if not odd.any() or odd.sum() > max(_MOST_UNPROVEN * usable.sum(), 2):
             return True
         if usable.sum() < 2 * FEWEST_SCREENED:
@@ -137,7 +141,7 @@ class Screening:
         A soft end stop does that: it has no signature, and is too sharp for the discount.
         """
         remoteness, kept = wary.features.remoteness(self._data.points), found.causes == Cause.NONE
-        odd = suspects & kept & (remoteness > 0) & (wary.scores.max(1) > ODD)
+        odd = suspects & kept & (remoteness > 0) & (wary.scores.max(1) > GATE)
         inside = self._data.usable & kept & ~suspects & (remoteness < _NEAR)
         if not odd.any() or inside.sum() < FEWEST_SCREENED or odd.sum() > _MOST_UNPROVEN * len(odd):
             return odd & False

@@ -8,8 +8,8 @@ from local_torch.checks import Array
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
 
-# In ranges of the other values. Short of the second, it may be a true pulse on a quiet plant.
-ABSURD, _SENTINEL, _NEAR = 10.0, 100.0, 3.0
+# In ranges of the other values. Short of the first, it may be a true pulse on a quiet plant.
+_SENTINEL, _NEAR = 100.0, 3.0
 _SHORTEST_FREEZE = 4
 _PILE = 0.02  # of an output's range
 
@@ -21,7 +21,7 @@ def spoilt_by(ending: Array, data: Data, reach: int) -> Array:
     return since <= np.minimum(reach, data.depths)
 
 
-def absurd_values(before: Array, after: Array, width: float) -> Array:
+def _absurd_values(before: Array, after: Array, width: float) -> Array:
     """Those far from all others, that a quantity jumps to or from and never moves on from."""
     values = np.unique(np.r_[before, after])
     middle = np.median(values)
@@ -37,19 +37,25 @@ def absurd_values(before: Array, after: Array, width: float) -> Array:
     return np.setdiff1d(np.concatenate(found), np.concatenate(moving))
 
 
+def absurd_entries(befores: Array, afters: Array, widths: Array) -> tuple[Array, Array]:
+    """Which entries of two tables, (quantities, rows), hold an absurd value."""
+    found = np.zeros((2, *befores.shape), dtype=bool)
+    for quantity in np.flatnonzero(np.isfinite(widths)):
+        pair = befores[quantity], afters[quantity]
+        found[:, quantity] = np.isin(pair, _absurd_values(*pair, widths[quantity]))
+    return found[0], found[1]
+
+
 def absurd(problem: Problem, data: Data) -> tuple[Array, Array]:
-    """The rows that end in a sentinel or the like, and those whose window holds one."""
+    """The rows that end in a sentinel or the like, and those whose regressors hold one."""
     regressors, outputs = problem.regressors, problem.output_dim
     widths = 2 * np.r_[problem.region.half_width[:outputs], problem.inputs.half_width]
-    ending, holding = np.zeros((2, len(data)), dtype=bool)
-    for quantity, column in enumerate(data.points[:, regressors.newest].T):
-        if quantity in problem.angles:
-            continue
-        after = data.next_states[:, quantity] if quantity < outputs else np.roll(column, -1)
-        values = absurd_values(column, after, widths[quantity])
-        ending |= np.isin(after, values) & (quantity < outputs)
-        holding |= np.isin(data.points[:, regressors.quantity == quantity], values).any(1)
-    return ending, holding
+    widths[list(problem.angles)] = np.inf
+    rows = data.points[:, regressors.newest]
+    afters = np.c_[data.next_states, np.roll(rows[:, outputs:], -1, axis=0)]
+    before, after = absurd_entries(rows.T, afters.T, widths)
+    held = regressors.points(before.T, data.linked)
+    return np.max(after[:outputs], axis=0), np.max(held, axis=1)
 
 
 @dataclass(frozen=True)

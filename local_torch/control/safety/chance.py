@@ -24,6 +24,7 @@ class ConstraintCheck:
     margins: Array  # (batch, horizon, states): the distance that the mean must keep
     shortfall: Array  # (batch,): by how much it fails to; zero for a safe plan
     risk: Array  # (batch,): the largest chance, at any step, of one state being outside
+    ends_inside: Array  # (batch,): whether the last step keeps its margins
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,9 @@ class ChanceConstraint:
         shortfall = missing.sum(-1) @ (1 / np.arange(1, means.shape[1] + 1) ** 2)
         chances = ndtr((below + allowances) / std) + ndtr((above + allowances) / std)
         risk = np.minimum(chances.max((1, 2)), 1)
+        shortfall, risk = np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(risk, nan=1)
         return ConstraintCheck(
-            np.nan_to_num(margins), np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(risk, nan=1)
+            np.nan_to_num(margins), shortfall, risk, (missing[:, -1] == 0).all(-1)
         )
 
     def penalty(self, margins: Array, trajectory: Array) -> Differentiated:

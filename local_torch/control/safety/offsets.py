@@ -1,8 +1,8 @@
-"""Lets inputs depart from the fallback law only as far as the data and the limits allow.
+"""Lets inputs depart from the backup controller only as far as the data and the limits allow.
 
 The model cannot judge inputs far beyond those that it has seen: it may not even know that they
 act. So a departure at most doubles the largest one in the data. Under limits it is also cut
-until the law can hold them from where it leaves the plant, and goes at most halfway from the
+until the backup can hold them from where it leaves the plant, and goes at most halfway from the
 furthest reading so far to a limit.
 """
 
@@ -13,8 +13,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.backup import BackupController
-from local_torch.control.limits import ChanceConstraint
 from local_torch.control.prediction import Predictor
+from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
 
@@ -22,14 +22,14 @@ from local_torch.problem import Problem
 _FIRST, _ENOUGH = 0.02, 0.25
 _GROWTH = 2.0
 _LONGEST_DITHER = 40  # steps, on a plant that never allows enough
-_SHARES = np.array([1, 0.75, 0.5, 0.25, 0.1])
-_SHORTEST_RECOVERY = 20  # steps
+SHARES = np.array([1, 0.75, 0.5, 0.25, 0.1])
+RECOVERY_STEPS = 20  # steps
 
 
 @dataclass(frozen=True)
 class Departure:
-    offsets: Array  # (steps, inputs): what is added to the law
-    share: float  # of what was wanted; 0 where the law takes over
+    offsets: Array  # (steps, inputs): what is added to the backup
+    share: float  # of what was wanted; 0 where the backup takes over
     risk: float | None = None
 
 
@@ -39,8 +39,8 @@ def input_unit(problem: Problem) -> Array:
 
 
 @dataclass(frozen=True)
-class Guard:
-    law: BackupController
+class OffsetLimiter:
+    backup: BackupController
     predictor: Predictor
     learnt: Learnt
     safety: float
@@ -48,7 +48,7 @@ class Guard:
 
     @cached_property
     def _departures(self) -> Array:
-        return self.law.departures(self.learnt.trusted.used)
+        return self.backup.departures(self.learnt.trusted.used)
 
     @cached_property
     def _reach(self) -> Array:
@@ -77,9 +77,9 @@ class Guard:
         return Departure(signs * size * (problem.levels.gaps == 0), 1.0)
 
     def plan(self, inputs: Array) -> Departure:
-        """These inputs as offsets from the law along their mean path, so that it steadies them."""
+        """These inputs as offsets from the backup along their mean path: pre-stabilised."""
         means, inputs = self.predictor.paths(lambda step, _: inputs[None, step], len(inputs))
-        wanted = (inputs - self.law.on(means[:, :-1]))[0]
+        wanted = (inputs - self.backup.on(means[:, :-1]))[0]
         return self.allowed(np.nan_to_num(wanted) * self.predictor.dynamics.problem.settable)
 
     def allowed(self, wanted: Array) -> Departure:
@@ -93,14 +93,14 @@ class Guard:
         kept = (
             np.tri(len(wanted))[[len(wanted) // 2 - 1, 0]] if len(wanted) > 1 else np.empty((0, 1))
         )
-        factors = np.r_[np.outer(_SHARES, np.ones(len(wanted))), kept]
+        factors = np.r_[np.outer(SHARES, np.ones(len(wanted))), kept]
         factors = factors[np.argsort(-factors.mean(1), kind="stable")]
         factors = np.r_[factors, np.zeros((1, len(wanted)))]
         offsets = factors[..., None] * most * wanted
-        steps = len(wanted) + max(self.horizon, _SHORTEST_RECOVERY)
+        steps = len(wanted) + max(self.horizon, RECOVERY_STEPS)
         constraint = ChanceConstraint(self.predictor.dynamics, problem.limits, self.safety)
         for tried in np.split(np.arange(len(offsets)), [1]):  # usually the first will do
-            prediction = self.law.predict(self.predictor, offsets[tried], steps)
+            prediction = self.backup.predict(self.predictor, offsets[tried], steps)
             beyond = self._beyond_data(prediction.means) * factors[tried].any(1)[:, None, None]
             allowances = prediction.allowances + problem.regressors.padded(beyond)
             risks = constraint.check(replace(prediction, allowances=allowances)).risk

@@ -1,0 +1,1 @@
+"""Keeps the limits: chance constraints, and the filter that every input passes."""

@@ -1,0 +1,187 @@
+"""The predictive safety filter. It turns a plan into a policy, and every input passes it.
+
+A plan is checked under the likelier estimate, when it is made. While a sensor is in doubt, each
+input is also checked as it is applied: under every explanation of the readings, a recovery
+controller must keep the limits from where that input leaves the plant. If it would not, the input
+is moved towards that controller's until it does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.control.backup import BackupController, Controller, Lqr
+from local_torch.control.feedback import held_to
+from local_torch.control.forecast import Outlook, filled
+from local_torch.control.policies import BackupOffset, OpenLoop, PathFeedback, Policy
+from local_torch.control.prediction import Predictor
+from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
+from local_torch.control.safety.offsets import RECOVERY_STEPS, SHARES, Departure, OffsetLimiter
+from local_torch.estimation.belief import Belief
+from local_torch.estimation.kalman import Estimate
+from local_torch.estimation.thresholds import FALSE_ALARM
+from local_torch.learning.learnt import Learnt
+from local_torch.problem import Problem
+from local_torch.problem.regions import Box
+from local_torch.settings import Settings
+
+_BACKUP_STEPS = 2  # of the backup controller alone, before a plan is tried again
+# The bands know nothing of a load that comes while the sensor is out.
+_LONGEST_COASTING = 30  # steps, where there is a `safe_input`
+
+
+@dataclass(frozen=True)
+class Certified:
+    policy: Policy
+    length: int  # the steps for which it is vouched
+    departure: Departure | None = None  # from the backup controller, if there is one
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Of one step."""
+
+    learnt: Learnt
+    belief: Belief
+    previous_input: Array | None
+    forecast: Array | None
+
+    def predictor(self, estimate: Estimate, steps: int) -> Predictor:
+        """For inputs of which `steps` are applied before the disturbances are read again."""
+        outlook = None if self.forecast is None else Outlook.of(self.learnt, self.forecast, steps)
+        covariance = estimate.covariance if estimate.covariance.any() else None
+        dynamics = self.learnt.dynamics.plus(estimate.offset)
+        return Predictor(dynamics, estimate.state, covariance, self.previous_input, outlook)
+
+
+class SafetyFilter:
+    """Without `keeps_limits`, for a signal that ignores them, it acts only on a failed sensor."""
+
+    def __init__(self, problem: Problem, settings: Settings, keeps_limits: bool) -> None:
+        self._problem, self._settings = problem, settings
+        self.backup = (
+            BackupController(problem, settings.fallback) if callable(settings.fallback) else None
+        )
+        self._keeps_limits = keeps_limits or self.backup is not None
+        self._recovery: tuple[Learnt, Lqr] | None = None
+
+    def certified(
+        self, inputs: Array, length: int, predictor: Predictor, learnt: Learnt, horizon: int
+    ) -> Certified:
+        """For a plan, (steps, inputs), of which `length` are applied. The MPC has checked it."""
+        if self.backup is not None:
+            return self.beside_backup(
+                self.limiter(predictor, learnt, horizon).plan(inputs[:length])
+            )
+        if self._settings.deadline is None:
+            return Certified(OpenLoop(inputs), length)
+        means = predictor.dynamics.mean_paths(predictor.state, inputs[None])[0]
+        path, gains = held_to(predictor.dynamics, means, inputs)
+        return Certified(PathFeedback(self._problem, path, gains, length), length)
+
+    def limiter(self, predictor: Predictor, learnt: Learnt, horizon: int) -> OffsetLimiter:
+        assert self.backup is not None
+        return OffsetLimiter(self.backup, predictor, learnt, self._settings.safety, horizon)
+
+    def beside_backup(self, departure: Departure) -> Certified:
+        assert self.backup is not None
+        offsets = departure.offsets if departure.share else departure.offsets[:_BACKUP_STEPS]
+        return Certified(BackupOffset(self.backup, offsets), len(offsets), departure)
+
+    def holding(self, now: Conditions) -> Policy:
+        """For as long as there is no plan: the backup controller, or the last trusted state."""
+        if self.backup is not None:
+            return BackupOffset(self.backup, np.empty((0, self._problem.input_dim)))
+        feedback = self._at_last_trusted(now).feedback
+        point = np.r_[feedback.state, feedback.inputs]
+        return PathFeedback(self._problem, point[None], feedback.gain[None])
+
+    def last_resort(self, now: Conditions) -> Policy:
+        """`safe_input`, or else the input that holds the last trusted state."""
+        if self._problem.safe_input is not None:
+            return OpenLoop(self._problem.safe_input[None])
+        inputs = self._at_last_trusted(now).feedback.inputs
+        # Levels take turns, so that their mean is that input.
+        return OpenLoop(
+            self._problem.levels.following(
+                np.tile(inputs, (1000 if self._problem.levels else 1, 1))
+            )
+        )
+
+    def admissible(self, wanted: Array, now: Conditions) -> Array:
+        """(..., inputs) as the actuators can take them, with the disturbances filled in."""
+        inputs = self._problem.admissible(wanted, now.previous_input)
+        return filled(self._problem, inputs[..., None, :], now.forecast)[..., 0, :]
+
+    def input(self, wanted: Array, now: Conditions) -> Array | None:
+        """What to apply for a policy's admissible input; None if only `last_resort` is left."""
+        belief, limits = now.belief, self._problem.limits
+        if belief.blind_steps > _LONGEST_COASTING and self._problem.safe_input is not None:
+            return None
+        if limits is None or not (belief.is_blind or (belief.is_ambiguous and self._keeps_limits)):
+            return wanted
+        with np.errstate(all="ignore"):
+            return self._under_every_explanation(wanted, now, limits)
+
+    def recovery(self, learnt: Learnt) -> Controller:
+        """The backup controller, or else an LQR in the middle of the region and the limits."""
+        if self.backup is not None:
+            return self.backup
+        if (known := self._recovery) is None or known[0] is not learnt:
+            problem, outputs = self._problem, range(self._problem.output_dim)
+            middle = problem.region.columns(outputs).centre
+            if problem.limits is not None and not problem.angles:
+                middle = (
+                    problem.region.columns(outputs)
+                    .clipped(problem.limits.low, problem.limits.high)
+                    .centre
+                )
+            self._recovery = known = learnt, Lqr.at(learnt.dynamics, middle, None)
+        return known[1]
+
+    def _at_last_trusted(self, now: Conditions) -> Lqr:
+        dynamics = now.learnt.dynamics.plus(now.belief.estimate.offset)
+        return Lqr.at(dynamics, now.belief.last_trusted, now.forecast)
+
+    def _under_every_explanation(self, wanted: Array, now: Conditions, limits: Box) -> Array | None:
+        belief, recovery = now.belief, self.recovery(now.learnt)
+        wary, reaction = belief.wary or belief.estimate, self._problem.regressors.span + 1
+        sensed = np.array([not sensor.is_watched for sensor in belief.sensors])
+        # Unread, the errors of all steps go together, so the risk of each must be smaller.
+        unread = max(self._settings.safety, 1 - FALSE_ALARM)
+
+        def check(estimate: Estimate, inputs: Array, is_lasting: bool) -> ConstraintCheck:
+            """A lasting doubt needs a whole recovery; any other is over with the next reading."""
+            predictor = now.predictor(estimate, 2)
+            offsets = (inputs - recovery.on(estimate.state))[:, None]
+            steps = reaction + RECOVERY_STEPS * is_lasting
+            prediction = recovery.predict(predictor, offsets, steps, sensed)
+            probability = unread if is_lasting else self._settings.safety
+            return ChanceConstraint(predictor.dynamics, limits, probability).check(prediction)
+
+        def checks(inputs: Array) -> tuple[ConstraintCheck, Array]:
+            of_wary = check(wary, inputs, belief.is_suspect)
+            if not belief.is_ambiguous:
+                return of_wary, np.zeros(len(inputs))
+            return of_wary, check(belief.trusting, inputs, False).shortfall
+
+        of_wary, of_trusting = checks(wanted[None])
+        if not (of_wary.shortfall[0] or of_trusting[0]):
+            return wanted
+        anchors = recovery.on(
+            np.array([wary.state, belief.trusting.state][: 1 + bool(of_trusting[0])])
+        )
+        anchors = np.where(np.isnan(anchors), wanted, anchors)
+        shares = np.r_[SHARES, 0][:, None, None]
+        candidates = self.admissible(np.concatenate(anchors + shares * (wanted - anchors)), now)
+        of_wary, of_trusting = checks(candidates)
+        best = np.lexsort((of_trusting, of_wary.shortfall))[0]
+        if not belief.is_suspect:
+            return wanted if of_wary.shortfall[best] or of_trusting[best] else candidates[best]
+        if not of_wary.shortfall[best] or of_wary.ends_inside[best]:
+            return candidates[best]
+        # Not even the recovery ends inside: the plant is unstable, or the bands are too wide.
+        if belief.is_blind:
+            return None
+        return candidates[best] if belief.is_named else wanted

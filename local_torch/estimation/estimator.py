@@ -1,0 +1,219 @@
+"""The one place where readings become a belief. Each step costs the same, however long the run."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.estimation import kalman
+from local_torch.estimation.belief import Belief
+from local_torch.estimation.disturbance import SPANS, estimate_disturbance
+from local_torch.estimation.habits import Habits
+from local_torch.estimation.health import HEALTHY, Evidence, Health, Sensor, judged
+from local_torch.estimation.kalman import Estimate
+from local_torch.estimation.thresholds import ABSURD, GATE, STRANGE
+
+_HOVERING = 8  # steps in which a reading must have gone to and fro, for its noise to count as seen
+
+
+class Knowledge(Protocol):
+    @property
+    def dynamics(self) -> Dynamics: ...
+    @property
+    def habits(self) -> list[Habits]: ...
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """A belief one step on, before the reading."""
+
+    belief: Belief
+    point: Array  # (width,): where the trusting explanation took the step from
+    trusting: Estimate
+    wary: Estimate
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """It keeps no state: a belief goes in, and the next comes out."""
+
+    judges_sensors: bool
+    estimates_disturbance: bool
+
+    def start(self, known: Knowledge, past: Array, reading: Array) -> Belief:
+        """At `reading`, to which the rows `past`, (rows, outputs + inputs), led without a break."""
+        outputs = len(reading)
+        readings = np.r_[past[:, :outputs], reading[None]]
+        first = kalman.start(known.dynamics, readings[0])
+        nothing = np.empty((0, known.dynamics.problem.regressors.width + outputs))
+        belief = Belief(
+            first, first, None, (Sensor(),) * outputs, readings[0], nothing, readings[0]
+        )
+        for inputs, following in zip(past[:, outputs:], readings[1:], strict=True):
+            belief = self.update(known, self.predict(known, belief, inputs), following)
+        return belief
+
+    def predict(self, known: Knowledge, belief: Belief, inputs: Array) -> Predicted:
+        """With the input that acted, (inputs,)."""
+
+        def ahead(estimate: Estimate) -> Estimate:
+            if not self.estimates_disturbance and estimate.disturbance is not None:
+                estimate = replace(estimate, disturbance=None)
+            return kalman.predict(known.dynamics, estimate, inputs)
+
+        trusting = ahead(belief.trusting)
+        wary = trusting if belief.wary is None else ahead(belief.wary)
+        return Predicted(belief, np.concatenate([belief.trusting.as_read, inputs]), trusting, wary)
+
+    def update(self, known: Knowledge, predicted: Predicted, reading: Array) -> Belief:
+        """With the reading after that step, (outputs,)."""
+        dynamics, last = known.dynamics, predicted.belief
+        sensors = self._judged(known, predicted, reading) if self.judges_sensors else last.sensors
+
+        def corrected(estimate: Estimate, left_out: Iterable[bool]) -> Estimate:
+            return kalman.update(dynamics, estimate, reading, ~np.fromiter(left_out, bool))
+
+        is_refuted = any(s.is_ignored or s.health == Health.RECOVERED for s in sensors)
+        trusting = predicted.wary if is_refuted else predicted.trusting
+        trusting, recent = corrected(trusting, (s.is_ignored for s in sensors)), last.recent
+        if is_refuted and last.is_suspect:
+            recent = recent[:0]
+        elif not is_refuted and trusting.depth > dynamics.problem.regressors.span:
+            row = np.concatenate([predicted.point, reading])
+            recent = np.concatenate([recent[1 - SPANS[-1] :], row[None]])
+        if self.estimates_disturbance:
+            parts = np.split(recent, [len(predicted.point)], axis=1)
+            disturbance = estimate_disturbance(dynamics, parts[0], parts[1], trusting.disturbance)
+            trusting = replace(trusting, disturbance=disturbance)
+
+        estimate, wary = trusting, None
+        if any(s.is_watched and not s.is_ignored for s in sensors):
+            wary = corrected(predicted.wary, (s.is_watched for s in sensors))
+        if any(s.is_doubted and not s.is_ignored for s in sensors):
+            estimate = corrected(predicted.wary, (s.is_doubted for s in sensors))
+        is_clear = all(s.health in (Health.OK, Health.RECOVERED) for s in sensors)
+        trusted = estimate.state[: len(reading)] if is_clear else last.last_trusted
+        is_blind = any(s.health == Health.FAILED for s in sensors)
+        blind_steps = (last.blind_steps + 1) * is_blind
+        return Belief(estimate, trusting, wary, sensors, reading, recent, trusted, blind_steps)
+
+    def at(self, known: Knowledge, belief: Belief, reading: Array) -> Belief:
+        """For a reading that comes without a step: the last one again, or one after a gap."""
+        dynamics = known.dynamics
+        has_changed = ~dynamics.problem.same_readings(reading, belief.raw)
+        if not has_changed.any() and not belief.was_reset:
+            return belief
+        likelier, gap = (
+            belief.estimate,
+            dynamics.problem.difference(reading, belief.estimate.reading),
+        )
+        sensors = tuple(
+            self._after_gap(known, belief, output, reading[output], gap[output])
+            if has_changed[output] or not last.is_watched
+            else last
+            for output, last in enumerate(belief.sensors)
+        )
+        # A state that the prior model cannot take is refused, here as in `tell`.
+        if not _is_defined_at(dynamics, reading):
+            sensors = tuple(s if s.health == Health.FAILED else Sensor() for s in sensors)
+
+        def moved(estimate: Estimate, left_out: Iterable[bool]) -> Estimate:
+            return _moved(
+                dynamics, estimate, reading, np.fromiter(left_out, bool), belief.was_reset
+            )
+
+        estimate, wary = moved(likelier, (s.is_doubted for s in sensors)), None
+        if any(s.is_watched and not s.is_ignored for s in sensors):
+            wary = moved(belief.wary or likelier, (s.is_watched for s in sensors))
+        trusting = moved(likelier, (s.is_ignored for s in sensors))
+        is_clear = not any(s.is_watched for s in sensors)
+        trusted = reading if is_clear else belief.last_trusted
+        recent = belief.recent if estimate is likelier else belief.recent[:0]
+        gap = dynamics.problem.difference(estimate.reading, likelier.reading)
+        return Belief(
+            estimate, trusting, wary, sensors, reading, recent, trusted, belief.blind_steps, gap
+        )
+
+    def _after_gap(
+        self, known: Knowledge, belief: Belief, output: int, reading: float, gap: float
+    ) -> Sensor:
+        """The plant may have been moved by hand, so only a strange reading is doubted."""
+        if not self.judges_sensors or abs(gap) <= GATE * _step_noise(known.dynamics)[output]:
+            return Sensor()
+        strangeness = known.habits[output].strangeness(reading)
+        if strangeness > (ABSURD if belief.was_reset else STRANGE):
+            return Sensor(Health.SPIKE, True, strangeness > ABSURD, jumped_to=float(reading))
+        return Sensor() if belief.was_reset else Sensor(Health.JUMP)
+
+    def _judged(self, known: Knowledge, predicted: Predicted, reading: Array) -> tuple[Sensor, ...]:
+        dynamics, last, trusting, wary = (
+            known.dynamics,
+            predicted.belief,
+            predicted.trusting,
+            predicted.wary,
+        )
+        changes = dynamics.problem.difference(reading, last.raw)
+        misses, std = kalman.innovation(dynamics, trusting, reading)
+        is_plain = (np.abs(misses) <= GATE * std) & (changes != 0)
+        if is_plain.all() and not any(sensor.is_watched for sensor in last.sensors):
+            return (HEALTHY,) * len(reading)
+        pushes, noise = changes - misses, _step_noise(dynamics)
+        if trusting.offset is not None:
+            pushes = pushes - trusting.offset + (0 if wary.offset is None else wary.offset)
+        is_inside = np.array([not h.outward(y) for h, y in zip(known.habits, reading, strict=True)])
+        # Process noise shakes no plant that rests against a stop.
+        jitter = np.maximum(dynamics.sensor_std, _jitter(dynamics, last.recent) * is_inside)
+        columns = reading, changes, misses, std, *kalman.innovation(dynamics, wary, reading)
+        rows = np.transpose([*columns, pushes, noise, jitter, dynamics.scale[: len(reading)]])
+        return tuple(
+            judged(sensor, Evidence(*row), habits, self.estimates_disturbance)
+            for sensor, row, habits in zip(last.sensors, rows.tolist(), known.habits, strict=True)
+        )
+
+
+def _step_noise(dynamics: Dynamics) -> Array:
+    """(outputs,): the deviation of the step between two readings at rest."""
+    return np.hypot(dynamics.noise_std, np.sqrt(2) * dynamics.sensor_std)
+
+
+def _jitter(dynamics: Dynamics, recent: Array) -> Array:
+    """(outputs,): the noise of readings that have lately hovered at one place, and else 0."""
+    outputs = dynamics.problem.output_dim
+    if len(recent) < _HOVERING:
+        return np.zeros(outputs)
+    steps = dynamics.problem.difference(
+        recent[-_HOVERING:, -outputs:], recent[-_HOVERING:, :outputs]
+    )
+    turns = (steps[1:] * steps[:-1] < 0).sum(0)
+    size = np.median(np.abs(steps), axis=0)
+    return size * ((turns >= _HOVERING // 3) & (size < GATE / 2 * _step_noise(dynamics)))
+
+
+def _is_defined_at(dynamics: Dynamics, reading: Array) -> bool:
+    problem = dynamics.problem
+    row = np.r_[reading, problem.reachable_region.centre[len(reading) :]]
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(dynamics.prior(row[problem.regressors.quantity][None])).all())
+
+
+def _moved(
+    dynamics: Dynamics, estimate: Estimate, reading: Array, left_out: Array, was_reset: bool
+) -> Estimate:
+    """Started again at `reading`. An output that is left out keeps its estimate."""
+    reading = np.where(left_out, estimate.reading, reading)
+    if not was_reset and left_out.any() and np.array_equal(reading, estimate.reading):
+        return estimate
+    started, regressors = kalman.start(dynamics, reading), dynamics.problem.regressors
+    if not left_out.any():
+        return started
+    variances = estimate.covariance.diagonal()[: len(reading)]
+    variances = variances + was_reset * dynamics.scale[: len(reading)] ** 2
+    spread = regressors.quantity[: regressors.size, None] == np.arange(len(reading))
+    covariance = started.covariance + (spread * variances * left_out) @ spread.T
+    effect = spread @ (estimate.error_effect[: len(reading)] * left_out[:, None])
+    return replace(
+        started, covariance=covariance, error_effect=effect, coasted=estimate.coasted + 1
+    )

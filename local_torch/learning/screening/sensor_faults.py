@@ -1,0 +1,40 @@
+"""The transitions that a sensor's fault has spoilt, from the health that the estimator recorded."""
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.estimation.health import Health
+from local_torch.learning.data import Data
+from local_torch.learning.fit import Cause
+from local_torch.learning.screening.signatures import spoilt_by
+
+
+def false_readings(data: Data) -> Array:
+    """(rows, outputs): whether a row ends in one.
+
+    A fault is only proven some steps after it began. So the whole of a doubtful stretch counts if
+    the sensor failed in it or recovered after it, or if it is stuck and the stretch goes on.
+    """
+    found = np.zeros(data.health.shape, dtype=bool)
+    for output in np.flatnonzero((data.health >= Health.STUCK).any(0)):
+        health = data.health[:, output]
+        is_still = data.next_states[:, output] == data.points[:, output]
+        doubtful = is_still | ~np.isin(health, [Health.OK, Health.RECOVERED])
+        for first, end in np.flatnonzero(np.diff(doubtful, prepend=0, append=0)).reshape(-1, 2):
+            is_open = end == len(data)
+            found[first:end, output] = Health.FAILED in health[first:end] or (
+                Health.STUCK in health[first:end] if is_open else health[end] == Health.RECOVERED
+            )
+    return found
+
+
+def sensor_faults(data: Data, lags: int) -> Array:
+    """A `Cause` per row."""
+    false = false_readings(data)
+    lasts = false & (np.roll(false, 1, axis=0) | np.roll(false, -1, axis=0))
+    frozen, spike = np.max(lasts, axis=1), np.max(false & ~lasts, axis=1)
+    began_badly = spoilt_by((data.health == Health.RECOVERED).any(1), data, lags - 1)
+    rows = frozen, spike, spoilt_by(frozen, data, lags), spoilt_by(spike, data, lags) | began_badly
+    return np.select(rows, [Cause.FROZEN, Cause.READING, Cause.THAWING, Cause.SPOILT]).astype(
+        np.int8
+    )
