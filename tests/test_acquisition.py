@@ -1,8 +1,12 @@
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from botorch.exceptions import OptimizationWarning
 from botorch.optim import optimize_acqf
 from helpers import central_differences, region_points, trained
 from own_parts import Swing, product, stock_sum, with_prior
@@ -89,6 +93,47 @@ def test_the_acquisition_works_in_plain_botorch_and_our_target_is_as_good():
     target, ours = best_point(acquisition, region, 4, np.random.default_rng(0))
     assert plain >= dense and ours >= 0.95 * plain
     assert acquisition(torch.tensor(target)[None]).item() == pytest.approx(ours)
+
+
+def test_the_callers_warnings_and_filters_outlast_a_search_in_another_thread():
+    model, climbing, warned = trained(count=15).model, threading.Event(), threading.Event()
+
+    class Gated(lt.MutualInformation):
+        def forward(self, X):
+            if X.requires_grad:
+                climbing.set()
+                assert warned.wait(60)
+            return super().forward(X)
+
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        before = list(warnings.filters)
+        with ThreadPoolExecutor(1) as pool:
+            search = Gated(model), model.problem.region, 4, np.random.default_rng(0)
+            job = pool.submit(best_point, *search)
+            assert climbing.wait(60)
+            during = list(warnings.filters)
+            warnings.warn("the caller's", stacklevel=1)
+            warnings.filterwarnings("ignore", "set meanwhile")
+            wanted = list(warnings.filters)
+            warned.set()
+            job.result()
+        assert during == before and warnings.filters == wanted
+    assert [str(warning.message) for warning in seen] == ["the caller's"]
+
+
+def test_a_users_own_optimize_acqf_still_notices_a_failed_optimiser():
+    acquisition = lt.MutualInformation(trained(count=15).model)
+    region = acquisition.model.problem.region
+    best_point(acquisition, region, 4, np.random.default_rng(0))
+
+    def failing(starts, function, **_):
+        warnings.warn("no progress", OptimizationWarning, stacklevel=1)
+        return starts, function(starts)
+
+    bounds = torch.tensor(np.array([region.low, region.high]))
+    given = {"batch_initial_conditions": bounds[:1, None], "gen_candidates": failing}
+    with pytest.warns(RuntimeWarning, match="Optimization failed"):
+        optimize_acqf(acquisition, bounds, q=1, num_restarts=1, **given)
 
 
 @pytest.mark.parametrize("kernel", ["se", "matern52"])

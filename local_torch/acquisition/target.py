@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.optim import optimize_acqf
+from botorch.optim import optimize, optimize_acqf
 from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.descent import descend
+from local_torch.numerics.uncaught import uncaught
 from local_torch.regions import Box
 
 CANDIDATES = 64
@@ -61,14 +62,16 @@ def best_point(
     # Overshooting puts many candidates on faces and corners, where the maximum tends to be.
     candidates = torch.from_numpy(np.clip(rng.uniform(-1.5, 1.5, (CANDIDATES, 1, len(box))), -1, 1))
     values = _values(on_cube, candidates)
-    # With every start given, BoTorch leaves the global random generator alone.
-    point, value = optimize_acqf(
-        on_cube,
-        bounds=torch.tensor([[-1.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
-        q=1,
-        num_restarts=starts,
-        batch_initial_conditions=candidates[values.topk(starts).indices],
-        gen_candidates=_climb,
-    )
+    # BoTorch would record and drop all warnings, even the caller's while we plan in the background.
+    with uncaught(optimize):
+        # With every start given, it leaves the global random generator alone.
+        point, value = optimize_acqf(
+            on_cube,
+            bounds=torch.tensor([[-1.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
+            q=1,
+            num_restarts=starts,
+            batch_initial_conditions=candidates[values.topk(starts).indices],
+            gen_candidates=_climb,
+        )
     assert value is not None
     return box.at((point[0].numpy() + 1) / 2), float(value)
