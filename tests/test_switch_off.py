@@ -117,6 +117,41 @@ def test_a_job_that_crashes_does_not_take_the_others_close_along(start, tmp_path
     wait_for(tmp_path, "closed0")
 
 
+FORKING = """
+import os, signal, threading
+
+signal.signal(signal.SIGHUP, signal.SIG_IGN)
+early = []
+# Registered first, so that it runs in the child before anything of ours does.
+os.register_at_fork(after_in_child=lambda: [os.kill(os.getpid(), number) for number in early])
+
+from local_torch.experiment import signals
+
+def state():
+    return [*map(signal.getsignal, signals.STOPS), signal.pthread_sigmask(signal.SIG_BLOCK, [])]
+
+def fork():
+    if not (child := os.fork()):
+        os._exit(int(state() != usual))
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+
+usual = state()
+with signals.unwinding(then_die=True):
+    ours = state()
+    fork()
+    (thread := threading.Thread(target=fork)).start()
+    thread.join()
+    early.append(signal.SIGTERM)
+    fork()
+    print(state() == ours != usual)
+"""
+
+
+def test_a_forked_child_has_the_programs_handlers_from_its_first_moment():
+    printed = subprocess.check_output([sys.executable, "-c", FORKING], text=True, timeout=120)
+    assert printed.split() == ["0", "0", str(-signal.SIGTERM), "True"]
+
+
 def test_a_programs_own_handlers_are_left_alone():
     before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]

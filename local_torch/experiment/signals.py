@@ -1,9 +1,10 @@
 """Signals that end a process unwind it instead, so that the plant is closed."""
 
+import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,7 +22,8 @@ class Signalled(KeyboardInterrupt):
 
 
 class _Handler:
-    def __init__(self) -> None:
+    def __init__(self, replaced: dict[Any, Any]) -> None:
+        self.replaced = replaced
         self.received: int | None = None
         self.is_deferring = False
         self._received_at = 0.0
@@ -42,6 +44,39 @@ def _installed() -> _Handler | None:
     return next((handler for handler in handlers if isinstance(handler, _Handler)), None)
 
 
+class _Fork(threading.local):
+    """A forked child has no plant to close, so it gets the handlers back that ours replaced.
+
+    Until then its signals are blocked: Python drops any that a new child has already caught.
+    """
+
+    _blocked: Collection[int] = ()
+
+    def before(self) -> None:
+        ours = {number for number in STOPS if isinstance(signal.getsignal(number), _Handler)}
+        if ours:
+            self._blocked = ours - signal.pthread_sigmask(signal.SIG_BLOCK, [])
+            signal.pthread_sigmask(signal.SIG_BLOCK, self._blocked)
+
+    def unblock(self) -> None:
+        blocked, self._blocked = self._blocked, ()
+        if blocked:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, blocked)
+
+    def in_child(self) -> None:
+        for number in STOPS:
+            if isinstance(handler := signal.getsignal(number), _Handler):
+                signal.signal(number, handler.replaced[number])
+        self.unblock()
+
+
+if hasattr(os, "register_at_fork"):
+    _fork = _Fork()
+    os.register_at_fork(
+        before=_fork.before, after_in_parent=_fork.unblock, after_in_child=_fork.in_child
+    )
+
+
 @contextmanager
 def unwinding(then_die: bool) -> Iterator[None]:
     """Leaves alone what the program handles or ignores, as under nohup.
@@ -51,8 +86,11 @@ def unwinding(then_die: bool) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or _installed() is not None:
         yield
         return
-    handler, usual = _Handler(), (signal.SIG_DFL, signal.default_int_handler)
-    before = {n: signal.signal(n, handler) for n in STOPS if signal.getsignal(n) in usual}
+    usual = (signal.SIG_DFL, signal.default_int_handler)
+    before = {n: present for n in STOPS if (present := signal.getsignal(n)) in usual}
+    handler = _Handler(before)
+    for number in before:
+        signal.signal(number, handler)
     try:
         yield
     finally:
