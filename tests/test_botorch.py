@@ -69,6 +69,32 @@ def test_a_very_sure_model_keeps_its_variance_even_at_repeated_points():
     torch.testing.assert_close(samples.std(0), std, rtol=0.05, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+@pytest.mark.parametrize("case", ["stops", "unseen"])
+def test_a_point_in_doubt_is_fully_correlated_with_itself(case):
+    problem = lt.Problem(lt.Box([0, 0, 0], [1, 1, 1]), lt.Box([0], [1]))
+    rng, explorer = np.random.default_rng(0), lt.Explorer(problem)
+    x, u = split(problem, region_points(problem, 100))
+    u = u if case == "stops" else 0 * u
+    x_next = 0.6 * x + 0.4 * u + rng.normal(0, 0.002, x.shape)
+    x_next[:, 0] = np.minimum(x_next[:, 0], 0.8)
+    explorer.tell_many(x, u, x_next)
+    model = explorer.model
+    assert getattr(model.posterior.doubt, case) is not None
+    points = torch.tensor([[1.1, 0.5, 1], [1.2, 0.3, 0.9]]).double()[:, None].expand(2, 3, 3)
+    std = model.predict(*split(problem, points))[1]
+    assert std[..., 0].min() > 0.1
+    for outputs in [[0, 1], [1, 0], [0]]:
+        posterior = model.to_botorch().posterior(points, outputs)
+        blocks = [
+            torch.block_diag(*(s.square().expand(3, 3) for s in of)) for of in std[:, 0, outputs]
+        ]
+        covariance = posterior.distribution.covariance_matrix
+        torch.testing.assert_close(covariance, torch.stack(blocks), rtol=1e-5, atol=0)
+        samples = SobolQMCNormalSampler(torch.Size([8]), seed=0)(posterior)
+        assert (samples.std(-2) < 0.01 * std[:, 0, outputs]).all()
+
+
 def test_stock_acquisitions_give_their_closed_forms_and_can_be_optimised():
     model = trained(count=15).model
     view, points = model.to_botorch(), points_of(model, 6, 1)

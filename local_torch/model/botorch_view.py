@@ -68,11 +68,7 @@ class BotorchView(BotorchModel):
             noise = observation_noise.double()
         else:
             noise = torch.tensor(self._model.posterior.noise[outputs] * observation_noise)
-        apart = noise.expand(mean.shape)
-        if self._model.posterior.doubt:
-            doubt = self._model.posterior.doubted_of_tensor(X.double(), readings)
-            apart = apart + doubt[..., outputs]
-        covariance = self._covariance(X.double(), apart)
+        covariance = self._covariance(X.double(), readings, noise.expand(mean.shape))
         distribution = (
             MultivariateNormal(mean[..., 0], covariance)
             if len(outputs) == 1
@@ -81,7 +77,7 @@ class BotorchView(BotorchModel):
         posterior = _Posterior(distribution, std[..., outputs].square() + noise)
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
-    def _covariance(self, points: Tensor, noise: Tensor) -> Any:
+    def _covariance(self, points: Tensor, readings: Tensor, noise: Tensor) -> Any:
         """Over the outputs, and within each over the q points."""
         posterior, outputs = self._model.posterior, self._outputs
         batch, sets = points.shape[:-2], points.reshape(-1, *points.shape[-2:])
@@ -92,6 +88,11 @@ class BotorchView(BotorchModel):
         rows = sets.flatten(0, 1)
         prior = posterior.prior_variance_of_tensor(rows).unflatten(1, sets.shape[:2])
         blocks = by_set(posterior.covariance_of_tensor(sets))
+        if posterior.doubt:
+            features = posterior.features.of_tensor(sets)
+            means = readings.reshape(*sets.shape[:2], -1)
+            doubt = posterior.doubt.covariance(features, means, torch.tensor).transpose(0, 1)
+            blocks, prior = blocks + by_set(doubt), prior + doubt.diagonal(0, -2, -1)
         blocks = (blocks + blocks.mT) / 2 + (_ROUNDING * by_set(prior) + noise.mT).diag_embed()
         covariance = (
             DenseLinearOperator(blocks[..., 0, :, :])
