@@ -63,6 +63,31 @@ def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
     np.testing.assert_allclose(gradient, by_raw * slopes + pull, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.parametrize("sensor_std", [0, 0.05])
+def test_as_many_test_points_as_training_points_get_gpytorchs_noise(sensor_std):
+    gp = trained(count=20, reach=2, sensor_std=sensor_std).model.gps[1]
+    ours, stock = gp.likelihood, GaussianLikelihood(noise_constraint=GreaterThan(0)).double()
+    stock.noise = ours.noise.detach()
+    assert ours.outside.any() and (ours.shared is not None) == bool(sensor_std)
+    points, noise = gp.train_inputs[0] / 3, torch.linspace(1, 2, len(ours.outside)).double()
+
+    def check(belief, *params, **given):
+        added = [
+            each(belief, *params, **given).covariance_matrix - belief.covariance_matrix
+            for each in (ours, stock)
+        ]
+        torch.testing.assert_close(*added, rtol=1e-6, atol=1e-14)
+
+    belief = gp(points)
+    check(belief)
+    check(belief, points)
+    check(belief, points, noise=noise)
+    check(gp(points[:3]), noise=noise[:3])
+    fantasy = ours.get_fantasy_likelihood()(belief, [points])
+    torch.testing.assert_close(fantasy.variance, stock(belief).variance, rtol=1e-6, atol=0)
+    check(gp.train()(*gp.train_inputs), noise=noise)
+
+
 def test_the_log_density_equals_torchs_and_has_no_second_derivative():
     root = torch.tensor(np.random.default_rng(0).normal(size=(5, 6)), requires_grad=True)
 

@@ -65,7 +65,15 @@ class DiscountingLikelihood(GaussianLikelihood):
         return self.raw_sensor.exp()
 
     def _at_training_points(self, shape: torch.Size, params: tuple[Any, ...]) -> bool:
-        return shape[-1] == len(self.outside) and bool(self.training or params)
+        """In eval mode an ExactGP passes its training inputs as a list; test points come bare."""
+        is_conditioning = bool(params) and isinstance(params[0], list | tuple)
+        return shape[-1] == len(self.outside) and (self.training or is_conditioning)
+
+    def get_fantasy_likelihood(self, **kwargs: Any) -> "DiscountingLikelihood":
+        """Fantasy points come as a list too, and may be as many as the training points."""
+        fantasy = super().get_fantasy_likelihood(**kwargs)
+        fantasy.outside, fantasy.shared, fantasy.nuisance = self.outside[:0], None, None
+        return fantasy
 
     def _noise_matrix(self) -> Tensor:
         white = torch.addcmul(self.noise, self.discount, self.outside).diag()
@@ -74,8 +82,8 @@ class DiscountingLikelihood(GaussianLikelihood):
         return torch.addcmul(white + self.shared[1], self.sensor, self.shared[0])
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
-        if not self._at_training_points(base_shape, params):
-            return DiagLinearOperator(self.noise.expand(base_shape))
+        if "noise" in kwargs or not self._at_training_points(base_shape, params):
+            return super()._shaped_noise_covar(base_shape, *params, **kwargs)
         matrix = self._noise_matrix()
         return (
             DiagLinearOperator(matrix.diag())
@@ -85,7 +93,8 @@ class DiscountingLikelihood(GaussianLikelihood):
 
     def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> MultivariateNormal:
         mean = function_dist.mean
-        if not self.training or mean.shape != self.outside.shape or mean.dtype != torch.float64:
+        is_training = self.training and "noise" not in kwargs and mean.shape == self.outside.shape
+        if not is_training or mean.dtype != torch.float64:
             return super().marginal(function_dist, *params, **kwargs)
         matrix = function_dist.lazy_covariance_matrix.to_dense() + self._noise_matrix()
         if self.nuisance is not None:
