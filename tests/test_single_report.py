@@ -5,6 +5,7 @@ import html
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import drive, samples, trained
 from rigs import Tank
@@ -13,6 +14,7 @@ import local_torch as lt
 from local_torch.model.trust.assessment import Assessment
 from local_torch.reporting import run_figures
 from local_torch.reporting.report import write_report
+from local_torch.reporting.single import SingleReport
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 HOSTILE = '<script>document.title="ran"</script> $\\nope{$'
@@ -123,3 +125,15 @@ def test_a_fit_shows_its_free_run_and_its_baselines(tmp_path):
     write_report(tmp_path)
     expected = ["A fit to 99", "The free run", f"{result.errors['linear'][0]:.3g}", *FIGURES]
     assert all(text in page_of(tmp_path) for text in expected)
+
+
+@pytest.mark.parametrize("name", ["level\n(cm)", 'level, "A"\r\n1', "level\r1"])
+def test_a_name_with_a_line_break_keeps_its_free_run(monkeypatch, tmp_path, name):
+    x, u, _ = lt.run(Tank(), "aprbs", steps=60).explorer.transitions
+    given = {"lags": 1, "delay": 0, "own_input": False, "kernel": "linear"}
+    log = pd.DataFrame({name: x[:, 0], "pump": u[:, 0]})
+    result = lt.fit(log, [0], [1], folder=tmp_path, **given)
+    monkeypatch.setattr(run_figures, "stored_free_run", lambda *drawn: drawn)
+    names, table = SingleReport(tmp_path, {})._stored_free_run()
+    assert list(names) == [name]
+    np.testing.assert_array_equal(table, result.predictions)

@@ -1,5 +1,6 @@
 """What the page of a single run, ask/tell folder or fit says."""
 
+import csv
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -166,9 +167,12 @@ class SingleReport:
     def _stored_free_run(self) -> Any:
         problem, path = self._explorer.problem, self._root / files.PREDICTIONS
         try:
-            table = np.genfromtxt(path, delimiter=",", skip_header=1, ndmin=2, encoding="utf-8")
+            # A name may hold line breaks, and older Pythons leave a carriage return unquoted.
+            lines = iter(path.read_bytes().decode().replace("\r", "").split("\n"))
+            next(csv.reader(lines))
+            table = np.genfromtxt(lines, delimiter=",", ndmin=2)
             table = table.reshape(len(table), 1 + 3 * problem.state_dim)
-        except ValueError:
+        except (ValueError, csv.Error):
             raise LocalTorchError(f"{path} is damaged") from None
         return run_figures.stored_free_run(problem.labels[: problem.state_dim], table)
 
