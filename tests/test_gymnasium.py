@@ -122,3 +122,13 @@ def test_nested_spaces_are_flattened_in_the_spaces_order():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(lt.LocalTorchError, match=message):
         lt.system("gymnasium", **{"id": "Pendulum-v1"} | options)
+
+
+def test_numpy_integers_give_the_same_run_and_the_same_folder(tmp_path):
+    for kind in (int, np.int64, np.uint8):
+        plant, folder = lt.system("gymnasium", id="Pendulum-v1"), tmp_path / kind.__name__
+        numbers = {"seed": kind(1), "steps": kind(4), "score_every": kind(2)}
+        lt.run(plant, "random", folder=folder, **numbers)
+        for name in ["config.yaml", "steps.csv"]:
+            assert (folder / name).read_text() == (tmp_path / "int" / name).read_text()
+        assert plant.start(kind(1)).tolist() == lt.Explorer.load(folder).transitions[0][0].tolist()

@@ -57,10 +57,11 @@ class Experiment:
     start_from: str | None = None  # a stored run, fit or ask/tell folder
 
     def __post_init__(self) -> None:
-        whole("seed", self.seed, 0)
-        whole("score_every", self.score_every, 1)
+        # As Python's own numbers: a plant may refuse NumPy's, as Gymnasium does.
+        object.__setattr__(self, "seed", whole("seed", self.seed, 0))
+        object.__setattr__(self, "score_every", whole("score_every", self.score_every, 1))
         if self.steps is not None:
-            whole("steps", self.steps, 1)
+            object.__setattr__(self, "steps", whole("steps", self.steps, 1))
         if self.stop_at_error is not None:
             between("stop_at_error", self.stop_at_error, 0)
         object.__setattr__(self, "track", _section("track", self.track, _TRACK_KEYS))
@@ -71,8 +72,8 @@ class Experiment:
         if not isinstance(self.start_from, str | None):
             raise LocalTorchError(f"start_from must be a path, got {self.start_from!r:.80}")
         if self.period is not None:
-            between("period", self.period, 0)
-            if (self.settings.deadline or 0) >= self.period:
+            object.__setattr__(self, "period", period := between("period", self.period, 0))
+            if (self.settings.deadline or 0) >= period:
                 raise LocalTorchError("the deadline must be shorter than the period")
 
     @property

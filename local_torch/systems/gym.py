@@ -66,6 +66,7 @@ class GymnasiumPlant(Plant):
 
     def start(self, seed: int) -> Array:
         self.restart_reason = None
+        seed = int(seed) if isinstance(seed, np.integer) else seed  # Gymnasium refuses NumPy's
         return self._seen.of(self._env.reset(seed=seed)[0])
 
     def applied(self, u: Array) -> Array:
