@@ -132,3 +132,19 @@ def test_numpy_integers_give_the_same_run_and_the_same_folder(tmp_path):
         for name in ["config.yaml", "steps.csv"]:
             assert (folder / name).read_text() == (tmp_path / "int" / name).read_text()
         assert plant.start(kind(1)).tolist() == lt.Explorer.load(folder).transitions[0][0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("space", "message"),
+    [
+        (gymnasium.spaces.Discrete(1025), "action 0 .* takes 1025 values"),
+        (gymnasium.spaces.Discrete(2**62), "action 0 of Discrete"),
+        (gymnasium.spaces.MultiDiscrete([1024, 2**50]), "action 1 of MultiDiscrete"),
+        (gymnasium.spaces.Box(-np.inf, np.inf, dtype=np.int64), "action 0 of Box"),
+    ],
+)
+def test_an_action_with_too_many_values_is_refused_before_they_are_listed(space, message):
+    env = Nested()
+    env.action_space = space
+    with pytest.raises(lt.LocalTorchError, match=message):
+        lt.system("gymnasium", env=env)

@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from local_torch.checks import Array, whole
 from local_torch.errors import LocalTorchError
+from local_torch.levels import MAX_LEVELS
 from local_torch.regions import Box
 
 
@@ -20,6 +21,11 @@ class Actions:
         )
         if not np.isfinite([low, high]).all():
             raise LocalTorchError(f"the actions {space} are unbounded; wrap it in RescaleAction")
+        for index in np.flatnonzero(is_discrete & (high - low >= MAX_LEVELS)):
+            raise LocalTorchError(
+                f"action {index} of {space} takes {high[index] - low[index] + 1:.0f} values, and "
+                f"{MAX_LEVELS} is the most; use an ActionWrapper with fewer, or with a float Box"
+            )
         self.box = Box(low, high)
         self.levels = {
             int(index): np.arange(low[index], high[index] + 1)
