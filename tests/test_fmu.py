@@ -3,7 +3,11 @@
 import json
 import subprocess
 import sys
+import tempfile
+import zipfile
+from pathlib import Path
 
+import fmpy.simulation
 import numpy as np
 import pytest
 from helpers import cli
@@ -75,3 +79,54 @@ def test_an_fmu_is_explored_and_resumed_only_from_where_the_user_says(fmu, tmp_p
 def test_what_does_not_fit_the_fmu_is_refused(fmu, changes, message):
     with pytest.raises(lt.LocalTorchError, match=message):
         lt.system("fmu", **GOOD | {"path": fmu} | changes)
+
+
+DESCRIPTIONS = {
+    2: """<fmiModelDescription fmiVersion="2.0" modelName="m" guid="0">
+        <CoSimulation modelIdentifier="m"/>
+        <TypeDefinitions><SimpleType name="Gear"><Enumeration>{items}</Enumeration></SimpleType>
+        </TypeDefinitions>
+        <DefaultExperiment {experiment}/>
+        <ModelVariables>
+        <ScalarVariable name="y" valueReference="0" causality="output"><Real min="0" max="1"/>
+        </ScalarVariable>
+        <ScalarVariable name="u" valueReference="1" causality="input" variability="discrete">
+        <{u}/></ScalarVariable>
+        </ModelVariables></fmiModelDescription>""",
+    3: """<fmiModelDescription fmiVersion="3.0" modelName="m" instantiationToken="0">
+        <CoSimulation modelIdentifier="m" fixedInternalStepSize="0.1"/>
+        <TypeDefinitions><EnumerationType name="Gear">{items}</EnumerationType></TypeDefinitions>
+        <DefaultExperiment {experiment}/>
+        <ModelVariables>
+        <Float64 name="y" valueReference="0" causality="output" min="0" max="1"/>
+        <{u} name="u" valueReference="1" causality="input"/>
+        </ModelVariables></fmiModelDescription>""",
+}
+GEAR = 'Enumeration declaredType="Gear"'
+
+
+@pytest.fixture
+def described(tmp_path):
+    """Makes the plant of an FMU that has a description, and a library that cannot be loaded."""
+
+    def plant(version, u="Boolean", experiment='stepSize="0.3"', **options):
+        items = "".join(f'<Item name="g{value}" value="{value}"/>' for value in (5, 1, 6))
+        text = DESCRIPTIONS[version].format(items=items, experiment=experiment, u=u)
+        platform = fmpy.platform if version == 2 else fmpy.platform_tuple
+        with zipfile.ZipFile(path := tmp_path / "m.fmu", "w") as archive:
+            archive.writestr("modelDescription.xml", text)
+            archive.writestr(f"binaries/{platform}/m{fmpy.sharedLibraryExtension}", "no library")
+        return lt.system("fmu", path=path, outputs=["y"], inputs=["u"], **options)
+
+    return plant
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_library_that_does_not_load_leaves_nothing_behind(
+    described, monkeypatch, tmp_path, version
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pytest.raises(lt.LocalTorchError, match=r"cannot start .*m\.fmu: .*load shared library"):
+        described(version).start(0)
+    assert Path.cwd() == tmp_path and [path.name for path in tmp_path.iterdir()] == ["m.fmu"]

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, chdir, suppress
 from pathlib import Path
 from typing import Any
 
@@ -93,7 +93,8 @@ class FmuPlant(Plant):
         try:
             folder = fmpy.extract(self._path)
             self._opened.callback(shutil.rmtree, folder, ignore_errors=True)
-            self._fmu = fmu = instantiate_fmu(folder, self._description, "CoSimulation")
+            with chdir("."):  # FMPy stays in the library's folder if that fails to load
+                self._fmu = fmu = instantiate_fmu(folder, self._description, "CoSimulation")
             self._opened.callback(fmu.freeInstance)
             apply_start_values(fmu, self._description, self._parameters)
             if self._description.fmiVersion == "2.0":
@@ -101,6 +102,7 @@ class FmuPlant(Plant):
             fmu.enterInitializationMode()
             fmu.exitInitializationMode()
         except Exception as error:
+            self.close()
             raise LocalTorchError(f"cannot start {self._path}: {error}") from None
         self._opened.callback(self._terminate)
         self._steps_done = 0
