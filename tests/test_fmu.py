@@ -6,6 +6,7 @@ import sys
 import tempfile
 import zipfile
 from pathlib import Path
+from unittest.mock import create_autospec
 
 import fmpy.simulation
 import numpy as np
@@ -130,3 +131,83 @@ def test_a_library_that_does_not_load_leaves_nothing_behind(
     with pytest.raises(lt.LocalTorchError, match=r"cannot start .*m\.fmu: .*load shared library"):
         described(version).start(0)
     assert Path.cwd() == tmp_path and [path.name for path in tmp_path.iterdir()] == ["m.fmu"]
+
+
+def stand_in(monkeypatch, version):
+    """For the library. Its output is the time of the last step."""
+    kind = fmpy.fmi2.FMU2Slave if version == 2 else fmpy.fmi3.FMU3Slave
+    slave = create_autospec(kind, instance=True)
+    read = slave.getReal if version == 2 else slave.getFloat64
+    read.side_effect = lambda _: [slave.doStep.call_args.args[0] if slave.doStep.called else 0]
+    monkeypatch.setattr(fmpy.simulation, "instantiate_fmu", lambda *_: slave.reset_mock() or slave)
+    return slave
+
+
+@pytest.mark.parametrize(
+    ("version", "experiment", "start", "period"),
+    [
+        (2, 'stepSize="0.25"', 0, 0.25),
+        (2, 'startTime="-7" stepSize="0.25"', -7, 0.25),
+        (3, 'startTime="7"', 7, 0.1),
+        (3, 'stepSize="0.3"', 0, 0.3),
+    ],
+)
+def test_time_runs_as_the_fmu_says(described, monkeypatch, version, experiment, start, period):
+    slave = stand_in(monkeypatch, version)
+    lt.run(described(version, experiment=experiment), "random", steps=2)
+    setup = slave.setupExperiment if version == 2 else slave.enterInitializationMode
+    setup.assert_called_once_with(startTime=start)
+    steps = [call.args for call in slave.doStep.call_args_list]
+    assert steps == [(start, period), (start + period, period)]
+
+
+@pytest.mark.parametrize("begun_at", [0, 7, 3])
+def test_a_run_resumes_from_the_start_time_or_from_0(described, monkeypatch, tmp_path, begun_at):
+    def run(start):
+        plant = described(2, experiment=f'startTime="{start}" stepSize="1"')
+        return lt.run(plant, "random", steps=4, folder=tmp_path / "r", resume=True)
+
+    stand_in(monkeypatch, 2).doStep.side_effect = [None, None, KeyboardInterrupt]
+    with pytest.raises(KeyboardInterrupt):
+        run(begun_at)
+    stand_in(monkeypatch, 2)
+    if begun_at == 3:
+        with pytest.raises(lt.LocalTorchError, match="no longer repeats step 0"):
+            run(7)
+    else:
+        assert run(7).explorer.transitions[2][:, 0].tolist() == [begun_at + k for k in range(4)]
+
+
+@pytest.mark.parametrize("period", [0.25, 0.01])
+def test_a_period_that_would_give_uneven_steps_is_refused(described, period):
+    with pytest.raises(lt.LocalTorchError, match=r"multiple of .* fixedInternalStepSize, 0\.1"):
+        described(3, period=period)
+
+
+@pytest.mark.parametrize(
+    ("version", "u", "options", "levels"),
+    [
+        (2, GEAR, {}, (1, 5, 6)),
+        (3, GEAR, {}, (1, 5, 6)),
+        (2, GEAR + ' min="1" max="5"', {}, (1, 5)),
+        (3, GEAR, {"region": lt.Box([0, 5], [1, 6])}, (5, 6)),
+        (2, 'Integer min="0" max="2147483647"', {"input_limits": lt.Box([0], [2.5])}, (0, 1, 2)),
+        (3, "UInt8", {"region": lt.Box([0, -5], [1, 300])}, tuple(range(256))),
+        (3, "Boolean", {"input_limits": lt.Box([-1], [2])}, (0, 1)),
+    ],
+)
+def test_levels_are_values_that_the_input_can_take(described, version, u, options, levels):
+    assert described(version, u, **options).problem.levels == {0: levels}
+
+
+@pytest.mark.parametrize(
+    ("version", "u", "message"),
+    [
+        (2, 'Integer min="0" max="1024"', "more than 1024"),
+        (3, f'Int64 min="{-(2**63)}" max="{2**63 - 1}"', "more than 1024"),
+        (2, GEAR + ' min="1" max="4"', "fewer than 2"),
+    ],
+)
+def test_an_input_with_too_many_values_or_too_few_is_named(described, version, u, message):
+    with pytest.raises(lt.LocalTorchError, match=f"'u' has {message} values .*input_limits"):
+        described(version, u)

@@ -39,6 +39,8 @@ class Driver:
             for step, (x, u, x_next) in enumerate(zip(*recorded, strict=True)):
                 following = self._move(x, u)
                 if not np.allclose(following, x_next, rtol=1e-6, atol=1e-12 * self._reach):
+                    if self._plant._revert():
+                        return self.start(done)
                     raise LocalTorchError(
                         f"the plant no longer repeats step {step} of this run; if it has not "
                         "changed, set repeatable = False on its class"

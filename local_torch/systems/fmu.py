@@ -1,5 +1,6 @@
 """A co-simulation FMU, as a plant."""
 
+import math
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack, chdir, suppress
@@ -10,6 +11,7 @@ import numpy as np
 
 from local_torch.checks import Array, between, one_of
 from local_torch.errors import LocalTorchError, PlantError
+from local_torch.levels import MAX_LEVELS
 from local_torch.problem import Problem
 from local_torch.regions import Box
 from local_torch.systems.plant import Plant
@@ -52,18 +54,32 @@ class FmuPlant(Plant):
         if not isinstance(parameters, dict | None):
             raise LocalTorchError(f"parameters must map names to values, got {parameters!r:.80}")
         self._parameters = {one_of("variable", k, known): v for k, v in (parameters or {}).items()}
-        if period is None:
-            own = getattr(self._description.defaultExperiment, "stepSize", None)
-            if own is None:
-                raise LocalTorchError(f"{path} has no step size of its own, so set system.period")
-            period = float(own)
-        self._period = between("system.period", period, 0)
+        self._period = self._checked_period(period)
+        self._start_time = float(getattr(self._description.defaultExperiment, "startTime", 0) or 0)
         self.problem = self._problem(region, input_limits, angles)
         self._opened = ExitStack()
 
+    def _checked_period(self, period: float | None) -> float:
+        internal = float(getattr(self._description.coSimulation, "fixedInternalStepSize", 0) or 0)
+        if period is None:
+            own = getattr(self._description.defaultExperiment, "stepSize", None) or internal
+            if not own:
+                raise LocalTorchError(
+                    f"{self._path} has no step size of its own, so set system.period"
+                )
+            period = float(own)
+        period = between("system.period", period, 0)
+        # Otherwise the FMU would take now more and now fewer of its own steps per period.
+        if internal and not math.isclose(period, round(period / internal) * internal, rel_tol=1e-6):
+            raise LocalTorchError(
+                f"system.period must be a whole multiple of the FMU's fixedInternalStepSize, "
+                f"{internal}, got {period}"
+            )
+        return period
+
     def _problem(self, region: Any, input_limits: Any, angles: Sequence[int]) -> Problem:
         variables, first = [*self._outputs, *self._inputs], len(self._outputs)
-        own = np.array([_range(variable) for variable in variables])
+        own = np.array([_range(variable, by_items=region is None) for variable in variables])
         if region is None and not np.isfinite(own).all():
             name = variables[np.isfinite(own).all(1).argmin()].name
             raise LocalTorchError(f"{name!r} has no min and max, so set system.region")
@@ -78,7 +94,7 @@ class FmuPlant(Plant):
         if len(limits) != len(self._inputs):
             raise LocalTorchError(f"input_limits must cover the {len(self._inputs)} inputs")
         levels = {
-            index: np.arange(np.ceil(limits.low[index]), np.floor(limits.high[index]) + 1)
+            index: _levels(variable, limits.low[index], limits.high[index])
             for index, variable in enumerate(self._inputs)
             if variable.type.startswith(_WHOLE)
         }
@@ -98,8 +114,10 @@ class FmuPlant(Plant):
             self._opened.callback(fmu.freeInstance)
             apply_start_values(fmu, self._description, self._parameters)
             if self._description.fmiVersion == "2.0":
-                fmu.setupExperiment(startTime=0.0)
-            fmu.enterInitializationMode()
+                fmu.setupExperiment(startTime=self._start_time)
+                fmu.enterInitializationMode()
+            else:
+                fmu.enterInitializationMode(startTime=self._start_time)
             fmu.exitInitializationMode()
         except Exception as error:
             self.close()
@@ -115,7 +133,8 @@ class FmuPlant(Plant):
             for variable, value in zip(self._inputs, u.tolist(), strict=True):
                 exact = round(value) if variable.type.startswith(_WHOLE) else value
                 self._accessor("set", variable)([variable.valueReference], [exact])
-            outcome = self._fmu.doStep(self._steps_done * self._period, self._period)
+            now = self._start_time + self._steps_done * self._period
+            outcome = self._fmu.doStep(now, self._period)
         except FMICallException as error:
             raise PlantError(f"the FMU failed: {error}") from None
         if isinstance(outcome, tuple) and outcome[1]:  # FMI 3 only
@@ -125,6 +144,11 @@ class FmuPlant(Plant):
 
     def close(self) -> None:
         self._opened.close()
+
+    def _revert(self) -> bool:
+        """Start at time 0, as the runs of release 0.3 did. Returns whether that is a change."""
+        before, self._start_time = self._start_time, 0.0
+        return before != 0
 
     def _terminate(self) -> None:
         with suppress(Exception):  # one that has failed refuses even this
@@ -172,11 +196,41 @@ def _variables(role: str, names: Any, known: dict[str, Any]) -> list[Any]:
     return variables
 
 
-def _range(variable: Any) -> list[float]:
+def _items(variable: Any) -> list[float]:
+    """The values of an enumeration, which need not be consecutive; else none."""
+    return sorted({float(item.value) for item in getattr(variable.declaredType, "items", [])})
+
+
+def _levels(variable: Any, low: float, high: float) -> list[float]:
+    """The values within the limits that its type can hold. Any other would wrap around."""
+    if items := _items(variable):
+        levels = [value for value in items if low <= value <= high]
+    else:
+        least, most = _capacity(variable.type)
+        first, last = math.ceil(max(low, least)), math.floor(min(high, most))
+        levels = [float(value) for value in range(first, last + 1)[: MAX_LEVELS + 1]]
+    if not 2 <= len(levels) <= MAX_LEVELS:
+        count = "fewer than 2" if len(levels) < 2 else f"more than {MAX_LEVELS}"
+        raise LocalTorchError(
+            f"the input {variable.name!r} has {count} values in [{low:g}, {high:g}], "
+            "so set other system.input_limits"
+        )
+    return levels
+
+
+def _capacity(kind: str) -> tuple[int, int]:
+    if kind == "Boolean":
+        return 0, 1
+    integer = np.iinfo(kind.lower() if kind[-1].isdigit() else "int32")
+    return integer.min, integer.max
+
+
+def _range(variable: Any, by_items: bool) -> list[float]:
+    """With `by_items`, an enumeration without `min` and `max` spans its values."""
     if variable.type == "Boolean":
         return [0, 1]
-    ends = []
-    for end, unbounded in [("min", -np.inf), ("max", np.inf)]:
-        given = getattr(variable, end), getattr(variable.declaredType, end, None), unbounded
+    ends, span = [], (by_items and _items(variable)) or [-np.inf, np.inf]
+    for end, otherwise in [("min", span[0]), ("max", span[-1])]:
+        given = getattr(variable, end), getattr(variable.declaredType, end, None), otherwise
         ends.append(float(next(value for value in given if value is not None)))
     return ends

@@ -49,6 +49,10 @@ class Plant(ABC):
     def close(self) -> None:  # noqa: B027
         """Called however the run ends: switch the actuators off here."""
 
+    def _revert(self) -> bool:
+        """Called if a stored run does not repeat: whether it now acts as in an earlier release."""
+        return False
+
 
 class System(Plant):
     """A simulation with known dynamics, so that runs on it can be scored."""
