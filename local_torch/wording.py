@@ -57,7 +57,7 @@ _COUNTED = {
 def events(summary: dict[str, Any]) -> list[str]:
     """What happened in a run that its user should know of."""
     lines = [f"{summary[key]} {text}" for key, text in _COUNTED.items() if summary.get(key)]
-    if {"dither", "fallback", "feedback"} & set(sources := summary.get("sources", {})):
+    if set(sources := summary.get("sources", {})) - {"asked", "told", "log"}:
         lines.append(f"steps by source: {', '.join(f'{name} {n}' for name, n in sources.items())}")
     if summary.get("depends_on_timing"):
         lines.append("under a deadline the inputs depend on timing, so it will not repeat exactly")

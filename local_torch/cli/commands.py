@@ -76,7 +76,7 @@ def _resume(options: argparse.Namespace) -> int:
     if (folder / files.CHECKPOINT).exists() and not (folder / files.CONFIG).exists():
         raise LocalTorchError(f"{folder} is from ask/tell; continue it with Explorer.load")
     config = store.config()
-    if store.summary()["status"] in ENDED:
+    if store.summary()["status"] in set(ENDED) - {"blind"}:  # the sensor may have been mended
         print("This run has ended already.")
         return show_outcome(folder, plots=True)
     return run_in_foreground(stored_experiment(config, options.config_dir), folder, True, True)

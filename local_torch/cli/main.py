@@ -14,7 +14,7 @@ from local_torch.experiment import signals
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Exit codes: 0 for success, 1 if a run failed or diverged, 2 for bad input."""
+    """Exit codes: 0 for success, 1 if a run failed or diverged, 2 for bad input, 3 if blind."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # column names on an ASCII terminal

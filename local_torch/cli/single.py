@@ -66,7 +66,7 @@ def show_outcome(folder: Path, plots: bool, given: dict[str, Any] | None = None)
         if given or not page.exists():
             write_report(folder, given=given)
         print(f"report: {page}")
-    return int(summary["status"] == "diverged")
+    return {"diverged": 1, "blind": 3}.get(summary["status"], 0)
 
 
 def outcome_line(summary: dict[str, Any]) -> str:

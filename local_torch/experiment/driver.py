@@ -15,6 +15,7 @@ from local_torch.systems.plant import Plant, System
 
 # In half widths of the region. No model of the region could steer back from there.
 _DIVERGED = 1e6
+_NEAR = 1e-4  # of that
 
 
 class Driver:
@@ -27,6 +28,7 @@ class Driver:
         scale = point_scale(problem, np.empty((0, len(problem.region))))
         self.episode_ends: Counter[str] = Counter()  # by their reason
         self._reach = _DIVERGED * scale[: problem.output_dim]
+        self._distance = np.full(problem.output_dim, np.inf)  # of the last reading from the region
 
     def start(self, done: int) -> None:
         """Bring the plant to where it was after the explorer's last `done` transitions."""
@@ -89,6 +91,9 @@ class Driver:
                 raise
             raise PlantError(str(error)) from None
         distance = np.abs(self._problem.difference(state, self._problem.region.centre[:states]))
-        if (distance > self._reach).any():
+        # A sentinel comes out of nowhere and stays put. That is for the estimator to deal with.
+        may_be_sentinel = (self._distance < _NEAR * self._reach) | (distance == self._distance)
+        if ((distance > self._reach) & ~(may_be_sentinel & self._explorer.settings.robust)).any():
             raise PlantError(f"the plant has run away to x = {state.tolist()}")
+        self._distance = distance
         return state

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from local_torch.errors import LocalTorchError
 from local_torch.storage import files
 
-ENDED = ("finished", "reached_error", "diverged")
+ENDED = ("finished", "reached_error", "diverged", "blind")
 
 
 class Score(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 
 from local_torch.diagnostics.findings import Naming, findings, unexcited_directions
 from local_torch.errors import LocalTorchError, PlantError
+from local_torch.estimation.health import Health
 from local_torch.experiment import signals
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
@@ -22,6 +23,7 @@ from local_torch.experiment.scoring import scorer_for
 from local_torch.experiment.stored import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
+from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.problem.problem import point_columns
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
@@ -32,6 +34,7 @@ from local_torch.systems.rig import Rig
 
 # Called after every step with the steps done, the steps planned and the latest score.
 OnStep = Callable[[int, int, Score | None], None]
+_LONGEST_BLIND = 100  # steps with a failed sensor, after which a run ends
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Result:
     """`rmse` and `coverage` are None unless the plant's true dynamics are known."""
 
     explorer: Explorer
-    status: str  # "finished", "reached_error" or "diverged"
+    status: str  # "finished", "reached_error", "diverged" or "blind"
     message: str
     steps: int
     seconds: float
@@ -149,6 +152,8 @@ class _Run:
             **{kind: getattr(self._settings, kind) for kind in COMPONENTS},
             fallback=law if callable(law := self._settings.fallback) else None,
         )
+        if self._explorer._recorder is None:
+            raise LocalTorchError(f"something else is recording to {store.path}")
         stored, ours = (
             p.to_dict() | {"names": None} for p in (self._explorer.problem, self._problem)
         )
@@ -159,7 +164,11 @@ class _Run:
         self._board.take_up(store, self._done)
         if self._clock is not None:
             self._clock.overruns = summary.get("overruns", 0)
-        if summary["status"] in ENDED and summary["steps"] == self._done:
+        if (
+            summary["status"] in ENDED
+            and summary["status"] != "blind"
+            and summary["steps"] == self._done
+        ):
             self._ending = summary["status"], summary["message"]
 
     def complete(self) -> Result:
@@ -199,13 +208,20 @@ class _Run:
         status = "finished"
         if self._explored is None:
             status = self._go_on(driver, self._steps, self._steps + self._experiment.tracked_steps)
-        if self._track is not None:
+        if self._track is not None and status != "blind":
             if self._explored is None:
                 self._explored = self._done
                 self._explorer.switch(self._track)
             end = self._explored + self._experiment.tracked_steps
             status = self._go_on(driver, end, end)
-        return status, ""
+        if not (failed := self._failed_sensors()):
+            return status, ""
+        return "blind", f"the sensor of {', '.join(failed)} has failed, and has not come back"
+
+    def _failed_sensors(self, for_steps: int = 1) -> list[str]:
+        health = self._explorer._progress.history.data.health[-for_steps:]
+        has_failed = (health == Health.FAILED).sum(0) == for_steps
+        return [self._problem.labels[output] for output in np.flatnonzero(has_failed)]
 
     def _go_on(self, driver: Driver, end: int, total: int) -> str:
         while self._done < end:
@@ -218,6 +234,8 @@ class _Run:
             self._done += 1
             if self._on_step is not None:
                 self._on_step(self._done, total, next(reversed(self._board.scores), None))
+            if self._failed_sensors(for_steps=_LONGEST_BLIND):
+                return "blind"
         return "finished"
 
     def _score(self) -> None:
@@ -278,7 +296,10 @@ class _Run:
         visited = explorer.transitions[2][len(explorer.model) - self._done :]
         if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
             visited = np.reshape(self._plant.true_outputs, visited.shape)
-        outside = int(self._problem.outside_limits(visited).any(1).sum())
+        else:  # a false reading says nothing of where the plant was
+            is_false = false_readings(explorer.model.data)[len(explorer.model) - self._done :]
+            visited = np.where(is_false, np.nan, visited)
+        outside = int((self._problem.outside_limits(visited) > 0).any(1).sum())
         if self._ending is not None and self._store is not None:  # the plant was not driven again
             stored = self._store.summary()
             outside = stored.get("steps_outside_limits", outside)

@@ -6,7 +6,7 @@ from concurrent.futures import Future
 
 from local_torch.experiment.folder import RunFolder, Score
 from local_torch.experiment.scoring import Scorer
-from local_torch.explorer.planning.background import Worker
+from local_torch.explorer.scheduling.background import Worker
 from local_torch.model.model import Model
 
 

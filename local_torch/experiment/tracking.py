@@ -7,6 +7,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.forecast import from_step
 from local_torch.explorer import Explorer
+from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.storage.journal import UNASKED
 from local_torch.strategies.track import Track
 
@@ -35,4 +36,6 @@ def tracking_of(explorer: Explorer) -> Tracked | None:
     steps = steps[steps >= explorer._progress.switched_at]
     reference = from_step(explorer.strategy.for_problem(problem)[0], 0, len(steps))
     misses = problem.difference(explorer.transitions[0][steps], reference)
+    is_false = np.roll(false_readings(explorer._progress.history.data), 1, axis=0)
+    misses[is_false[steps] & (steps > 0)[:, None]] = np.nan
     return Tracked(problem.labels, steps, reference, misses)

@@ -22,9 +22,9 @@ from local_torch.explorer import saving
 from local_torch.explorer.alerts import Obedience, warn_of_new
 from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.planning.planner import Planner
-from local_torch.explorer.planning.schedule import Schedule
-from local_torch.explorer.planning.timed import TimedSchedule
 from local_torch.explorer.progress import Asked, Progress
+from local_torch.explorer.scheduling.schedule import Schedule
+from local_torch.explorer.scheduling.timed import TimedSchedule
 from local_torch.explorer.setup import Setup
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner

@@ -60,7 +60,9 @@ def signals(explorer: Explorer, model: Learnt | None) -> Figure:
             & ~model.trusted.usable
             & (steps >= model.fit.first)
         )
-    by_backup = np.flatnonzero(np.isin(explorer.sources, ["fallback", "feedback"]))
+    by_backup = np.flatnonzero(
+        np.isin(explorer.sources, ["fallback", "feedback", "doubted", "blind", "safe"])
+    )
     trusted, tracked = np.setdiff1d(steps, aside), tracking_of(explorer)
     for column, (axes, values) in enumerate(zip(panels, rows.T, strict=True)):
         is_output, ends = (
@@ -90,9 +92,7 @@ def signals(explorer: Explorer, model: Learnt | None) -> Figure:
             at_edge = values[aside].clip(low - room, high + room)
             axes.plot(aside, at_edge, "x", color="black", ms=4, clip_on=False, label="set aside")
         if len(by_backup) and not is_output:
-            axes.plot(
-                by_backup, values[by_backup], ".", color=_AMBER, ms=3, label="fallback or feedback"
-            )
+            axes.plot(by_backup, values[by_backup], ".", color=_AMBER, ms=3, label="not as planned")
         if 0 < len(breaks) <= _MOST_MARKS:
             across = axes.get_xaxis_transform()
             axes.vlines(

@@ -1,6 +1,7 @@
 """What the page of a single run, ask/tell folder or fit says."""
 
 import csv
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from local_torch.experiment.folder import RunFolder
 from local_torch.experiment.stored import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
+from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.reporting import run_figures
 from local_torch.reporting.figures import Drawing
 from local_torch.reporting.tables import Row
@@ -93,17 +95,21 @@ class SingleReport:
     def _events(self) -> list[str]:
         """Counted afresh, for a run in progress and for an ask/tell folder."""
         explorer, summary = self._explorer, self._summary
+        data = explorer._progress.history.data
         problem, plans, tracked = (
             explorer.problem,
             explorer._progress.records,
             tracking_of(explorer),
         )
-        driven = explorer.transitions[2][~np.isin(explorer.sources, ["log"])]
+        driven = np.where(false_readings(data), np.nan, data.next_states)[
+            ~np.isin(explorer.sources, ["log"])
+        ]
         counts = {
-            "steps_outside_limits": int(problem.outside_limits(driven).any(1).sum()),
+            "steps_outside_limits": int((problem.outside_limits(driven) > 0).any(1).sum()),
             "risky_plans": sum(not plan.safe for plan in plans),
             "failed_plans": sum(plan.failure is not None for plan in plans),
             "tracking_error": None if tracked is None else tracked.final_errors(),
+            "sources": dict(Counter(explorer.sources)),
             "depends_on_timing": explorer.settings.deadline is not None,
         }
         message = summary.get("message") if "held_out" not in summary else None

@@ -39,7 +39,7 @@ def summary_rows(groups: list[Group], goal: float | None) -> list[Row]:
         failed = counts["failed"] + counts["unreadable"]
         row: Row = {"system": group.system, "group": group.name, "runs": len(group.runs)}
         row |= {"failed": failed, "unfinished": len(group.runs) - len(ended) - failed}
-        row["diverged"] = counts["diverged"]
+        row |= {status: counts[status] for status in ["diverged", "blind"]}
         if ended:
             errors = np.percentile([run.error for run in ended], [50, 25, 75, 100]).tolist()
             steps = [steps_to_reach(run, goals[group.system]) for run in ended]

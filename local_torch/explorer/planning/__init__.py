@@ -1,1 +1,1 @@
-"""Makes plans, and decides when and in which thread."""
+"""Makes one plan, and holds it while it runs."""

@@ -8,10 +8,10 @@ from local_torch.checks import Array
 from local_torch.estimation.belief import Belief
 from local_torch.explorer.alerts import warn_of_risk, warn_once
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord
-from local_torch.explorer.planning.background import Background
 from local_torch.explorer.planning.planner import Planner, conditions_of
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
+from local_torch.explorer.scheduling.background import Background
 from local_torch.model.model import Model
 from local_torch.settings import Settings
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from local_torch.control.policies import OpenLoop
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord
-from local_torch.explorer.planning.background import Worker
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
-from local_torch.explorer.planning.schedule import Schedule
 from local_torch.explorer.progress import Progress
+from local_torch.explorer.scheduling.background import Worker
+from local_torch.explorer.scheduling.schedule import Schedule
 from local_torch.model.model import Model
 from local_torch.settings import MAX_HORIZON, Settings
 

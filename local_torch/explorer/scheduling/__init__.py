@@ -1,0 +1,1 @@
+"""Decides when a plan is made, and in which thread."""
