@@ -95,7 +95,7 @@ def _outliers(data: Data, causes: Array, naming: Naming) -> Finding | None:
     odd = np.union1d(odd, bad[(causes[bad] == Cause.SPOILT) & ~np.isin(bad - 1, bad)])
     parts = [f"the readings {naming.of_steps(readings, True)}"] * bool(len(readings))
     parts += [f"what happened {naming.of_steps(odd)}"] * bool(len(odd))
-    sensors = naming.of_quantities(np.flatnonzero(data.health[bad].any(0)))
+    sensors = naming.of_quantities(np.flatnonzero((data.health[bad] > Health.OK).any(0)))
     message = (
         f"The other data contradict {' and '.join(parts)}, so {len(bad)} transition(s) are set "
         f"aside; check the sensor {f'of {sensors}' if sensors else 'or the log'} there, or set "

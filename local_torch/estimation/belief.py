@@ -24,6 +24,7 @@ class Belief:
     raw: Array  # (outputs,): the last reading as it came, for the estimator alone
     recent: Array  # (rows, width + outputs): the last transitions, as believed
     last_trusted: Array  # (outputs,): before the present doubt began
+    prior: Estimate | None = None  # the wary one, before the last reading
     blind_steps: int = 0  # since a sensor failed
     gap: Array | None = None  # (outputs,): how far the plant was moved since the last transition
     was_reset: bool = False  # so the next reading need not continue the last
@@ -67,7 +68,9 @@ class Belief:
 
     @staticmethod
     def from_dict(stored: dict[str, Any]) -> "Belief":
-        parts: dict[str, Any] = {n: _estimate(stored[n]) for n in ["estimate", "trusting", "wary"]}
+        parts: dict[str, Any] = {
+            n: _estimate(stored[n]) for n in ["estimate", "trusting", "wary", "prior"]
+        }
         parts["sensors"] = tuple(
             Sensor(**s | {"health": Health(s["health"])}) for s in stored["sensors"]
         )

@@ -71,6 +71,8 @@ class Estimator:
     def update(self, known: Knowledge, predicted: Predicted, reading: Array) -> Belief:
         """With the reading after that step, (outputs,)."""
         dynamics, last = known.dynamics, predicted.belief
+        if self.judges_sensors and (reading == last.raw).any():
+            predicted = _doubting_the_arrival(known, predicted, reading == last.raw)
         sensors = self._judged(known, predicted, reading) if self.judges_sensors else last.sensors
 
         def corrected(estimate: Estimate, left_out: Iterable[bool]) -> Estimate:
@@ -94,11 +96,13 @@ class Estimator:
             wary = corrected(predicted.wary, (s.is_watched for s in sensors))
         if any(s.is_doubted and not s.is_ignored for s in sensors):
             estimate = corrected(predicted.wary, (s.is_doubted for s in sensors))
-        is_clear = all(s.health in (Health.OK, Health.RECOVERED) for s in sensors)
+        is_clear = not any(Health.OK < s.health < Health.RECOVERED for s in sensors)
         trusted = estimate.state[: len(reading)] if is_clear else last.last_trusted
         is_blind = any(s.health == Health.FAILED for s in sensors)
         blind_steps = (last.blind_steps + 1) * is_blind
-        return Belief(estimate, trusting, wary, sensors, reading, recent, trusted, blind_steps)
+        return Belief(
+            estimate, trusting, wary, sensors, reading, recent, trusted, predicted.wary, blind_steps
+        )
 
     def at(self, known: Knowledge, belief: Belief, reading: Array) -> Belief:
         """For a reading that comes without a step: the last one again, or one after a gap."""
@@ -134,7 +138,16 @@ class Estimator:
         recent = belief.recent if estimate is likelier else belief.recent[:0]
         gap = dynamics.problem.difference(estimate.reading, likelier.reading)
         return Belief(
-            estimate, trusting, wary, sensors, reading, recent, trusted, belief.blind_steps, gap
+            estimate,
+            trusting,
+            wary,
+            sensors,
+            reading,
+            recent,
+            trusted,
+            None,
+            belief.blind_steps,
+            gap,
         )
 
     def _after_gap(
@@ -172,6 +185,18 @@ class Estimator:
             judged(sensor, Evidence(*row), habits, self.estimates_disturbance)
             for sensor, row, habits in zip(last.sensors, rows.tolist(), known.habits, strict=True)
         )
+
+
+def _doubting_the_arrival(known: Knowledge, predicted: Predicted, repeats: Array) -> Predicted:
+    """The reading at which a standstill begins may be clipped already, so take it back."""
+    last, dynamics = predicted.belief, known.dynamics
+    watched = np.array([sensor.is_watched for sensor in last.sensors])
+    arrived = repeats & ~watched & [habits.longest_standstill < 2 for habits in known.habits]
+    if last.prior is None or not arrived.any():
+        return predicted
+    wary = kalman.update(dynamics, last.prior, last.raw, ~(watched | arrived))
+    inputs = predicted.point[dynamics.problem.regressors.size :]
+    return replace(predicted, wary=kalman.predict(dynamics, wary, inputs))
 
 
 def _step_noise(dynamics: Dynamics) -> Array:

@@ -31,6 +31,7 @@ _LIKELY_REPEAT = 0.35  # a chance, above which noise does not keep a reading mov
 class Health(IntEnum):
     """The numbers are stored."""
 
+    UNJUDGED = -1  # the estimator did not see it, or knew too little; a fit judges it
     OK = 0
     JUMP = 1  # beyond the gate
     SPIKE = 2  # incredibly far beyond it
@@ -56,7 +57,7 @@ class Sensor:
     @property
     def is_watched(self) -> bool:
         """Whether the wary explanation leaves it out."""
-        return self.repeats > 0 or self.health not in (Health.OK, Health.RECOVERED)
+        return self.repeats > 0 or Health.OK < self.health < Health.RECOVERED
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,10 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     if is_settled or last.health in (Health.JUMP, Health.SPIKE):
         return Sensor(is_settled=is_settled)  # a jump that is not taken back was a true push
     # After one miss, the fault may lie in the readings that this one is predicted from.
-    if min(seen.score, seen.wary_score) > INCREDIBLE and (last.is_settled or has_left):
-        return Sensor(Health.SPIKE, abs(seen.miss) > habits.largest_step, jumped_to=seen.reading)
+    is_incredible = min(seen.score, seen.wary_score) > INCREDIBLE and (last.is_settled or has_left)
+    is_unheard_of = abs(seen.miss) > habits.largest_step
+    if is_incredible and (is_unheard_of or habits.moves >= FEWEST_SCREENED):
+        return Sensor(Health.SPIKE, is_unheard_of, jumped_to=seen.reading)
     return Sensor(Health.JUMP)
 
 
@@ -129,7 +132,7 @@ def _is_dead_but_noisy(last: Sensor, seen: Evidence, habits: Habits) -> bool:
 def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> Sensor:
     has_jumped, repeats = last.jumped_to is not None, last.repeats + 1
     if habits.moves < _FEWEST_MOVES and not has_jumped:
-        return Sensor(is_settled=seen.score <= GATE)
+        return Sensor(Health.UNJUDGED, is_settled=seen.score <= GATE)
     outward = 0 if has_jumped and last.is_doubted else habits.outward(seen.reading)
     is_at_stop = outward * seen.wary_miss < 0
     is_pushed = _is_firm(seen, habits, seen.noise if has_jumped else seen.std)

@@ -368,7 +368,8 @@ class Explorer:
             with single_thread():
                 predicted = estimator.predict(known, estimator.at(known, belief, reading), inputs)
                 belief = estimator.update(known, predicted, entry.next_states[0])
-            entry = entry if is_judged else replace(entry, health=belief.health[None])
+            if estimator.judges_sensors and not is_judged:
+                entry = replace(entry, health=belief.health[None])
         else:
             belief = None
         self._learn(entry)

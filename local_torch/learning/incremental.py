@@ -9,10 +9,16 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.dynamics.prior import Prior
+from local_torch.estimation.health import Health
 from local_torch.learning.data import Data
 from local_torch.learning.fit import ENDS_BADLY, Fit
 from local_torch.learning.fitter import Fitter
-from local_torch.learning.screening.hold_back import FAR_OFF, is_far_off, is_spoilt
+from local_torch.learning.screening.hold_back import (
+    FAR_OFF,
+    begins_standstill,
+    is_far_off,
+    is_spoilt,
+)
 from local_torch.posterior.extrapolation import Extrapolation, Stops, UnexcitedDirections
 from local_torch.posterior.posterior import Posterior
 
@@ -49,16 +55,25 @@ class IncrementalPosterior:
     def extended(self, data: Data) -> "IncrementalPosterior":
         """To all of `data`, which begins with what is known."""
         state = self._with_all(data) or self
-        while len(state.used) < len(data):
+        while (row := len(state.used)) < len(data):
+            if row > self.fit.count and state.used[-1] and begins_standstill(data, row):
+                state = state._without_last(data)
             state = state._with_next(data)
         return state
+
+    def _without_last(self, data: Data) -> "IncrementalPosterior":
+        used = np.r_[self.used[:-1], False]
+        # All else stays, so that it makes no difference whether the row was ever in.
+        again = self.at_fit(self.fitter, self.fit, data)
+        kept = replace(data[: len(used)], usable=used, health=0 * data.health[: len(used)])
+        return replace(self, posterior=again.extended(kept).posterior, used=used)
 
     def _with_all(self, data: Data) -> "IncrementalPosterior | None":
         """The same as row by row, and quicker; None if a row may have to be held back."""
         new, posterior = data[len(self.used) :], self.posterior
         if not len(new) or posterior.extrapolation or self.hold or self.slopes is not None:
             return None
-        if is_spoilt(data, slice(len(self.used), len(data)), self.fitter.problem.lags):
+        if (data.health[max(len(self.used) - self.fitter.problem.lags, 0) :] >= Health.STILL).any():
             return None
         innovations = np.zeros((len(posterior.noise), len(new)))
         if len(used := new.used):
@@ -78,7 +93,7 @@ class IncrementalPosterior:
             slope = self.fitter.slopes(self.prior, posterior, one.points)
             slopes = np.r_[slopes, slope]
         skipped = np.zeros(1, dtype=bool)
-        if is_spoilt(data, slice(row, row + 1), lags):
+        if is_spoilt(data, row, lags):
             return self._advanced(posterior, innovations, skipped, slopes, 0)
         if self.hold and one.depths[0]:
             is_frozen = (one.next_states == one.points[:, : len(innovations)]).any()
@@ -96,6 +111,8 @@ class IncrementalPosterior:
         innovations = longer.factor.innovations
         if is_far_off(self.fit, posterior, one, residuals, innovations[:, 0]):
             return self._advanced(posterior, innovations, skipped, slopes, lags)
+        if (one.health >= Health.STILL).any():
+            return self._advanced(posterior, innovations, skipped, slopes, 0)
         if longer.extrapolation.unexcited is not None:
             unexcited = UnexcitedDirections.of(
                 longer.features, data.points[: row + 1][np.r_[self.used, True]]

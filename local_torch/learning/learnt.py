@@ -114,7 +114,9 @@ class Learnt:
             last, known = learnt.fit, learnt._incremental
             learnt = Learnt(learner, last, data[: learner.refits.scheduled(last)])
             learnt._incremental = since = known.extended(learnt.data)
-            due = learner.refits.due(last, since.innovations, since.holding, learner.fitter.rules)
+            due = learner.refits.due(
+                last, since.innovations, since.holding, data.health, learner.fitter.rules
+            )
             if due is not None:
                 fit = learner.refit(last, data[:due], since.innovations[:, : due - last.count])
                 learnt = Learnt(learner, fit, data[:due])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.health import Health
 from local_torch.gp.training import Effort
 from local_torch.learning.fit import Fit
 from local_torch.settings import Settings
@@ -44,7 +45,9 @@ class Refits:
         full = fit.first + self.settings.max_points
         return due if last > full else min(due, full + 1)
 
-    def due(self, fit: Fit, innovations: Array, holding: Array, rules: Rules) -> int | None:
+    def due(
+        self, fit: Fit, innovations: Array, holding: Array, health: Array, rules: Rules
+    ) -> int | None:
         """The same, if the transitions since, with these innovations (states, rows), reach it.
 
         A fit that is early waits for the rows that tell a bad reading from a true one.
@@ -55,6 +58,11 @@ class Refits:
         earliest = max(grown, last + _SMALLEST_GAP)
         early = _surprised(innovations).any(0) & (counts >= earliest) & (holding == 0)
         early &= counts > rules.transitions * rules.at(0).plain_search
+        # The fit itself may hold the first false readings of a sensor that is named soon after it.
+        worst = health[max(last - 1, 0) : last + len(counts)].max(1)
+        if last and worst[0] < Health.STUCK:
+            is_unbroken = np.logical_and.accumulate(worst[1:] >= Health.STILL)
+            early |= is_unbroken & np.isin(worst[1:], [Health.STUCK, Health.FAILED])
         reached = counts[early | (counts >= self.scheduled(fit))]
         return int(reached[0]) if len(reached) else None
 

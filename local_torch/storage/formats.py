@@ -82,7 +82,7 @@ def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:
     )
     history["loaded"] = np.array([source.endswith(_LOADED) for source in history["sources"]], bool)
     history["sources"] = [source.removesuffix(_LOADED) for source in history["sources"]]
-    history["health"] = np.zeros(history["next_states"].shape, dtype=np.int8)
+    history["health"] = np.full(history["next_states"].shape, -1, dtype=np.int8)
     progress |= {"belief": None, "active": None, "asked": None, "known": progress["model"]}
     if course is None:
         return progress
@@ -116,6 +116,6 @@ def upgraded_journal(lines: list[str], header: list[str]) -> list[str]:
     known = header.index("load")
     if not lines or lines[0].split(",") != header[:known]:
         return lines
-    healthy = ",ok" * (len(header) - known - 1)
-    rows = (f"{line.replace(_LOADED, '')},{int(_LOADED in line)}{healthy}" for line in lines[1:])
+    unjudged = "," * (len(header) - known - 1)
+    rows = (f"{line.replace(_LOADED, '')},{int(_LOADED in line)}{unjudged}" for line in lines[1:])
     return [",".join(header), *rows]

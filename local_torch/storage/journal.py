@@ -15,8 +15,8 @@ from local_torch.storage.formats import upgraded_journal
 # Who chose an input: see docs/api.md.
 UNASKED = ("told", "log")
 SOURCES = ("asked", "dither", "fallback", "feedback", "doubted", "blind", "safe", *UNASKED)
-# What the estimator made of a reading, in the order of `Health`.
-HEALTH = ("ok", "jump", "spike", "still", "stop", "stuck", "failed", "recovered")
+# What the estimator made of a reading, in the order of `Health` from -1 on.
+_HEALTH = ("", "ok", "jump", "spike", "still", "stop", "stuck", "failed", "recovered")
 
 
 def _header(outputs: int, inputs: int) -> list[str]:
@@ -34,8 +34,8 @@ class Entries:
 
     @staticmethod
     def plain(source: str, points: Array, next_states: Array) -> "Entries":
-        """With no load, and nothing said against a reading."""
-        loaded, health = np.zeros(len(points), dtype=bool), np.zeros(next_states.shape, np.int8)
+        """With no load, and with readings that nothing has judged."""
+        loaded, health = np.zeros(len(points), dtype=bool), np.full(next_states.shape, -1, np.int8)
         return Entries([source] * len(points), points, next_states, loaded, health)
 
     def __getitem__(self, rows: slice) -> "Entries":
@@ -45,7 +45,7 @@ class Entries:
         values = np.hstack([self.points, self.next_states]).tolist()
         rows = zip(self.sources, values, self.loaded, self.health, strict=True)
         return table_text(
-            [step, source, *numbers, int(is_loaded), *(HEALTH[code] for code in health)]
+            [step, source, *numbers, int(is_loaded), *(_HEALTH[code + 1] for code in health)]
             for step, (source, numbers, is_loaded, health) in enumerate(rows, start=first_step)
         )
 
@@ -66,7 +66,7 @@ def read_journal(path: Path, outputs: int, inputs: int) -> Entries:
             number, source, *cells = line.split(",")
             load, *health = cells[width:]
             rows.append(np.array(cells[:width], dtype=float))
-            codes.append([("0", "1").index(load), *map(HEALTH.index, health)])
+            codes.append([("0", "1").index(load), *(_HEALTH.index(word) - 1 for word in health)])
             is_whole = int(number) == step and source in SOURCES and len(health) == outputs
             if not (is_whole and np.isfinite(rows[-1]).all()):
                 raise ValueError

@@ -33,7 +33,7 @@ class Schedule:
             self._planner.safety,
         )
         active = self._while_blind(request) if belief.is_blind else self._sighted(request)
-        now = conditions_of(replace(request, known=active.model))
+        now = conditions_of(replace(request, known=self.progress.known))
 
         def wanted_by(active: ActivePlan) -> Array:
             applied = len(request.data) - active.record.step
@@ -165,7 +165,8 @@ class Schedule:
         warn_once(active.record.warning, self.progress)
         self.end_plan()
         active = replace(active, belief=request.belief, forecast=request.forecast)
-        self.progress.active, self.progress.known = active, active.model
+        self.progress.active = active
+        self.progress.known = max(active.model, self.progress.known, key=len)
         self._keep_model(active.model)
         self._plan_ahead()
         return active

@@ -68,7 +68,8 @@ class TimedSchedule(Schedule):
         self._keep_model(self._model)
         reason = self._reason_to_plan(request)
         request = replace(request, model=self.progress.model, reason=reason or "scheduled")
-        if not self._planner.uses_model:
+        if not self._planner.uses_model or (current is not None and not current.length):
+            self.progress.known = request.model  # or it would age for as long as plans are late
             request = replace(request, known=request.model)
         if reason is None and current is not None:
             self._publish(request, current, began)

@@ -13,9 +13,15 @@ from local_torch.posterior.posterior import Posterior
 FAR_OFF = 8.0  # deviations
 
 
-def is_spoilt(data: Data, rows: slice, lags: int) -> bool:
-    """Whether one of these rows holds a reading of a sensor that is stuck or has failed."""
-    return bool((data.health[max(rows.start + 1 - lags, 0) : rows.stop] >= Health.STUCK).any())
+def is_spoilt(data: Data, row: int, lags: int) -> bool:
+    """Whether it holds a reading of a sensor that is stuck or has failed."""
+    return bool((data.health[max(row + 1 - lags, 0) : row + 1] >= Health.STUCK).any())
+
+
+def begins_standstill(data: Data, row: int) -> bool:
+    """Whether it is the first to repeat a reading against the model. That may be clipped, too."""
+    has_arrived = data.next_states[row - 1] != data.points[row - 1, : data.health.shape[1]]
+    return bool((has_arrived & (data.health[row] == Health.STILL)).any())
 
 
 def is_far_off(

@@ -19,9 +19,11 @@ def false_readings(data: Data) -> Array:
     for output in np.flatnonzero((data.health >= Health.STUCK).any(0)):
         health = data.health[:, output]
         is_still = data.next_states[:, output] == data.points[:, output]
-        doubtful = is_still | ~np.isin(health, [Health.OK, Health.RECOVERED])
+        doubtful = is_still | ((health > Health.OK) & (health < Health.RECOVERED))
         for first, end in np.flatnonzero(np.diff(doubtful, prepend=0, append=0)).reshape(-1, 2):
-            is_open = end == len(data)
+            is_open, spikes = end == len(data), np.flatnonzero(health[first:end] == Health.SPIKE)
+            if len(spikes) and (health[first : first + spikes[0]] < Health.STOP).all():
+                first += spikes[0]  # until then the plant was at rest
             found[first:end, output] = Health.FAILED in health[first:end] or (
                 Health.STUCK in health[first:end] if is_open else health[end] == Health.RECOVERED
             )

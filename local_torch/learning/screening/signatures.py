@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.health import Health
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
 
@@ -68,7 +69,10 @@ class Standstill:
 
 
 def standstills(problem: Problem, data: Data) -> list[Standstill]:
-    """Those that are unlike a plant at rest, a coarse sensor or static friction."""
+    """Those that are unlike a plant at rest, a coarse sensor or static friction.
+
+    Those that the estimator has followed are left to it, since it knew what the model expected.
+    """
     outputs, found = problem.output_dim, []
     changes = np.abs(problem.difference(data.next_states, data.points[:, :outputs]))
     continues = np.r_[data.depths[1:] > 0, False]
@@ -87,7 +91,8 @@ def standstills(problem: Problem, data: Data) -> list[Standstill]:
             rows = slice(starts[index], ends[index])
             is_habit = (~jumps & (lengths >= max(2, lengths[index] / 4))).sum() > 2
             is_rest = not np.ptp(data.points[rows][:, problem.regressors.newest], axis=0).any()
-            if jumps[index] or not (is_habit or is_rest):
+            is_judged = (data.health[rows, output] != Health.UNJUDGED).all()
+            if not is_judged and (jumps[index] or not (is_habit or is_rest)):
                 found.append(Standstill(output, rows, bool(is_unique and not is_rest)))
     return found
 
