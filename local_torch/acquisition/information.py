@@ -28,7 +28,7 @@ def _invert(matrices: Array, joint: JointCovariance) -> tuple[Array, Array]:
 
 
 def mutual_information(joint: JointCovariance, points: Array) -> Differentiated:
-    """`1/2 log(det S / det(S - C inverse(S_R) C'))`, summed over the states."""
+    """`1/2 log(det S / det(S - C inverse(S_R) C'))`, summed over the outputs."""
     within, cross, pull_back = joint(points)
     whitener = joint.reference_whitener
     by_row = (len(cross), -1, cross.shape[-1])
@@ -43,7 +43,7 @@ def mutual_information(joint: JointCovariance, points: Array) -> Differentiated:
 
 
 def variance_reduction(joint: JointCovariance, weights: Array, points: Array) -> Differentiated:
-    """`trace(C' inverse(S) C)`, the fall in variance at the reference points, weighted by state."""
+    """`trace(C' inverse(S) C)`, the fall in variance at the reference points, output-weighted."""
     within, cross, pull_back = joint(points)
     gain = _invert(within, joint)[0] @ cross
 
@@ -55,7 +55,7 @@ def variance_reduction(joint: JointCovariance, weights: Array, points: Array) ->
 
 
 def predictive_entropy(joint: JointCovariance, points: Array) -> Differentiated:
-    """`1/2 log(S_tt / noise)`, averaged over the points of a set and the states."""
+    """`1/2 log(S_tt / noise)`, averaged over the points of a set and the outputs."""
     within, cross, pull_back = joint(points)
     noise = joint.posterior.observation_noise[:, None, None]
     variance = np.maximum(within.diagonal(0, -2, -1), noise)

@@ -18,13 +18,13 @@ from local_torch.posterior.joint import JointCovariance
 class MutualInformation(AcquisitionFunction):
     """The mutual information between noisy observations at a point and at the reference points.
 
-    Summed over the state dimensions, in nats, given the data D:
+    Summed over the outputs, in nats, given the data D:
 
         I(z) = 1/2 log( (var(z | D) + noise) / (var(z | D, R) + noise) )
 
-    With q > 1 it is the joint information of the q points. The block of the reference points R
-    is factored once. Source: Capone et al., "Localized active learning of Gaussian process state
-    space models", L4DC 2020.
+    With q > 1 the value is the joint information of the q points. The block of the reference
+    points R is factored once. Source: Capone et al., "Localized active learning of Gaussian
+    process state space models", L4DC 2020.
 
     Args:
         model: an explorer's `model`.

@@ -33,7 +33,7 @@ class _OnCube(AcquisitionFunction):
 def _climb(
     initial_conditions: Tensor, acquisition_function: AcquisitionFunction, *_: Any, **__: Any
 ) -> tuple[Tensor, Tensor]:
-    """BoTorch's L-BFGS-B within a budget. Its default stops at once when values are tiny."""
+    """BoTorch's L-BFGS-B within a budget. BoTorch's default stops at once on tiny values."""
     points, costs = descend(
         lambda points, _: -acquisition_function(points), initial_conditions.numpy(), _EVALUATIONS
     )
@@ -49,7 +49,7 @@ def _values(acquisition: AcquisitionFunction, candidates: Tensor) -> Tensor:
 
 
 def best_of(acquisition: AcquisitionFunction, points: Array) -> tuple[Array, float]:
-    """The best of these points, and its value. A gradient would lead to ones that cannot occur."""
+    """The best of these points, and its value. A gradient could lead to unreachable ones."""
     values = _values(acquisition, torch.tensor(points).unsqueeze(1))
     return points[int(values.argmax())], float(values.max())
 

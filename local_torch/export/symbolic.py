@@ -72,6 +72,7 @@ def _features(casadi: Any, features: Features, point: Any) -> Any:
 
 
 def _moments(casadi: Any, model: Model, state: int, features: Any) -> tuple[Any, Any]:
+    """The posterior mean and deviation of one output's GP, as in `Posterior`."""
     kernel, factor, trend = (
         model.posterior.covariance,
         model.posterior.factor,

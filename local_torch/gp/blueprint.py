@@ -1,4 +1,4 @@
-"""The one ExactGP that every state's GP is a copy of, checked once."""
+"""The one ExactGP that every output's GP is a copy of, checked once."""
 
 import copy
 from collections.abc import Callable
@@ -29,9 +29,9 @@ class Observed:
     features: Array  # (points, features)
     targets: Array  # (points,)
     outside: Array  # (points,): see `DiscountingLikelihood`
-    nuisance: Array | None = None  # (points, effects): likewise
-    shared: Array | None = None  # (2, points, points): likewise
-    sensor: float = 0.0  # the variance of the state's own sensor, if `shared` is set
+    nuisance: Array | None = None  # (points, effects): see `DiscountingLikelihood`
+    shared: Array | None = None  # (2, points, points): see `DiscountingLikelihood`
+    sensor: float = 0.0  # the variance of the output's own sensor, if `shared` is set
 
     def load_into(self, gp: ExactGP) -> None:
         gp.set_train_data(torch.tensor(self.features), torch.tensor(self.targets), strict=False)
@@ -43,7 +43,10 @@ class Observed:
 
 
 class Blueprint:
-    """`kernel_path` names the kernel in the GP, unless `forward` does more than to call it."""
+    """Builds the GP that the settings ask for, and hands out copies of that GP.
+
+    `kernel_path` names the GP's kernel module. It is None if `forward` does more than call it.
+    """
 
     @with_gradients()
     def __init__(self, settings: Settings, features: int) -> None:

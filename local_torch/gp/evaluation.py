@@ -44,7 +44,7 @@ def without_shortcuts() -> Iterator[None]:
     """For derivatives in a kernel's arguments, and for tracing.
 
     Where both arguments are equal, `LinearKernel` and others read only the first, whose gradient
-    then counts twice. Nor can `vmap` or `torch.export` answer such a comparison.
+    then counts twice. Nor can `vmap` or `torch.export` trace that test of equality.
     """
     with exact_solves(), settings.trace_mode(True), _NeverEqual():
         yield
@@ -60,7 +60,7 @@ class _NeverEqual(torch.overrides.TorchFunctionMode):
 def prepare_for_planning(model: torch.nn.Module) -> None:
     """Freeze a private copy, and give its kernels distances that can be differentiated twice.
 
-    GPyTorch's are clamped at zero, which drops the curvature wherever two points meet.
+    GPyTorch's distances are clamped at zero, which drops the curvature wherever two points meet.
     """
     for module in model.requires_grad_(False).modules():
         if isinstance(module, Kernel) and type(module).covar_dist is Kernel.covar_dist:
@@ -86,7 +86,7 @@ def _distance(
 def prepare_for_training(model: torch.nn.Module) -> None:
     """Give the stock kernels of a private copy leaner forward passes with the same values.
 
-    On a few hundred points, an evaluation costs what its number of torch calls does.
+    On a few hundred points, the time of an evaluation depends on its number of torch calls.
     """
     for module in model.modules():
         module.__class__ = _LEAN.get(type(module), type(module))

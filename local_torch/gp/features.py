@@ -24,7 +24,7 @@ def point_scale(problem: Problem, points: Array) -> Array:
 
 
 def feature_scale(problem: Problem, points: Array) -> Array:
-    """`point_scale` for the model's points, and under lags then that of each output's steps."""
+    """`point_scale` of the regressors, followed under lags by each output's usual step."""
     regressors = problem.regressors
     scale = point_scale(problem, points[:, regressors.acting])
     if regressors.lags == 1:
@@ -44,7 +44,11 @@ def features_of(problem: Problem, scale: Array) -> "Features":
 
 
 class Features:
-    """The region becomes [-1, 1]. An angle becomes its sine, and its cosine is appended."""
+    """Maps the region to [-1, 1]: `(z - centre) / scale`, for points z.
+
+    An angle a becomes `sin(a - centre) / s`, and `(cos(a - centre) - 1) / s` is appended, with
+    `s = sin(min(scale, pi / 2))`.
+    """
 
     def __init__(self, problem: Problem, scale: Array) -> None:
         self.problem = problem
@@ -88,7 +92,7 @@ class Features:
     def excess(self, points: Array, columns: tuple[int, ...] | None = None) -> Array:
         """Signed distance beyond the region per dimension, in units of `scale`; zero inside.
 
-        With `columns`, the others do not count. Its square has the gradient `2 excess / scale`.
+        Only `columns` count, if given. The squared excess has the gradient `2 excess / scale`.
         """
         region, half_width = self.problem.region, self._half_width
         offsets = self.problem.difference(points, self.centre)
@@ -109,9 +113,11 @@ class Features:
 
 
 class NarxFeatures(Features):
-    """Those of the reading and the acting inputs, then the readings' steps and the earlier inputs.
+    """The features of the NARX regressors.
 
-    Steps suit a kernel with a lengthscale per feature: successive readings are nearly the same.
+    Those of the present reading and the acting inputs come first, then the steps between successive
+    readings, then the earlier inputs. Steps suit a kernel with a lengthscale per feature, since
+    successive readings are nearly the same.
     """
 
     def __init__(self, problem: Problem, scale: Array) -> None:

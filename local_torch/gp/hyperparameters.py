@@ -12,7 +12,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.gp.priors import LogScale
 
-# Of the weak normal prior that a coordinate gets, around its first value, if it has none.
+# A coordinate without a prior gets a normal one around its first value, with these deviations.
 _LOG_SPREAD, _RAW_SPREAD = 3.0, 5.0
 _RAW_REACH = 30.0
 _INSIDE = 1e-9  # a transform reaches the ends of its interval only at infinity
@@ -28,7 +28,7 @@ def read(gp: ExactGP) -> Array:
 
 
 def write(gp: ExactGP, raw: Array) -> Array:
-    """Set them. They become views of the array that is returned."""
+    """Set the raw parameters that are trained. They become views of the returned array."""
     vector = torch.tensor(raw)
     torch.nn.utils.vector_to_parameters(vector, _trained(gp).values())
     gp.train()  # clears GPyTorch's prediction caches
@@ -37,7 +37,7 @@ def write(gp: ExactGP, raw: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Range:
-    """Of one parameter. With a `constraint`, its coordinate is the logarithm of its value."""
+    """The bounds of one parameter. With a `constraint`, the coordinate is the value's logarithm."""
 
     low: Array
     high: Array
@@ -103,7 +103,7 @@ def _has_lengthscale(module: torch.nn.Module) -> bool:
 
 
 def _priors_of(gp: ExactGP, trained: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
-    """Which parameters some prior speaks of, and the supports of those on a value itself."""
+    """Which parameters have a prior, and the supports of the priors put directly on a value."""
     has_prior, supports = np.zeros(len(trained), dtype=bool), {}
     for _, module, prior, closure, _ in gp.named_priors():
         subject = closure(module)

@@ -1,6 +1,6 @@
 """The built-in kernels, and how a user's choice becomes one kernel to copy.
 
-Their priors are weak and unit-free. They matter because the first fits have five points.
+The kernels' priors are weak and unit-free. They matter because the first fits have five points.
 """
 
 import copy
@@ -46,7 +46,7 @@ def _plus_linear(stationary: Kernel, ard_num_dims: int) -> Kernel:
     kernel = slopes + stationary + ConstantKernel(constant_constraint=LogScale(1e-10, 1e3))
     beliefs = {
         "kernels.0.raw_variance": LogNormal(0.1, 3.0),
-        # Beside a linear term it may be tiny, and a huge variance would only make it too smooth.
+        # Beside a linear term this variance may be tiny; a huge one makes the fit too smooth.
         "kernels.1.raw_outputscale": LogNormal(0.5, 2.5, spread_above=0.7),
         "kernels.1.base_kernel.raw_lengthscale": LogNormal(2.0, 1.5),
         "kernels.2.raw_constant": LogNormal(0.1, 3.0),
@@ -58,7 +58,7 @@ def _plus_linear(stationary: Kernel, ard_num_dims: int) -> Kernel:
 
 
 def linear(ard_num_dims: int) -> Kernel:
-    """An affine model, and no more."""
+    """An affine model: `k(a, b) = sum(variance * a * b) + constant`."""
     slopes = LinearKernel(ard_num_dims=ard_num_dims, variance_constraint=LogScale(1e-10, 1e3))
     kernel = slopes + ConstantKernel(constant_constraint=LogScale(1e-10, 1e3))
     paths = ["kernels.0.raw_variance", "kernels.1.raw_constant"]
@@ -67,10 +67,12 @@ def linear(ard_num_dims: int) -> Kernel:
 
 
 def se(ard_num_dims: int) -> Kernel:
+    """`k = signal exp(-r**2 / 2)`, with the distance r in lengthscales."""
     return _alone(_scaled(RBFKernel, ard_num_dims))
 
 
 def matern52(ard_num_dims: int) -> Kernel:
+    """`k = signal (1 + s + s**2 / 3) exp(-s)`, with `s = sqrt(5) r` and r in lengthscales."""
     return _alone(_scaled(MaternKernel, ard_num_dims, nu=2.5))
 
 
@@ -79,7 +81,7 @@ def se_linear(ard_num_dims: int) -> Kernel:
 
 
 def smooth(ard_num_dims: int) -> Kernel:
-    """Only gentle bends. On real records it predicts one step worse, and many steps better."""
+    """`se_linear` with long lengthscales: on real logs, worse over one step, better over many."""
     return _plus_linear(_scaled(RBFKernel, ard_num_dims, shortest=4.0), ard_num_dims)
 
 
@@ -88,13 +90,16 @@ def matern52_linear(ard_num_dims: int) -> Kernel:
 
 
 def rq_linear(ard_num_dims: int) -> Kernel:
-    """A mixture of SE kernels whose range of widths is learnt: SE itself, if the data say so."""
+    """`linear` plus `signal (1 + r**2 / (2 alpha)) ** -alpha`, with r in lengthscales.
+
+    The second term is a mixture of SE kernels of different widths, and tends to SE as alpha grows.
+    """
     stationary = _scaled(RQKernel, ard_num_dims, alpha_constraint=LogScale(0.3, 200.0))
     return _plus_linear(stationary, ard_num_dims)
 
 
 def chosen_kernel(choice: Any, features: int) -> Kernel:
-    """A new kernel from a name, a class, a factory or an instance. One's own gets a scale."""
+    """A new kernel from a name, a class, a factory or an instance. A user's gets a scale."""
     if isinstance(choice, Kernel):
         kernel = copy.deepcopy(choice)
     elif isinstance(choice, registry.Named):

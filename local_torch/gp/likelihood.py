@@ -1,4 +1,4 @@
-"""The noise model. It is written here once, for our ExactGP and for a user's."""
+"""The noise model, for our ExactGP and for a user's."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ class DiscountingLikelihood(GaussianLikelihood):
     cannot explain far away is then put down to noise instead of bending the fit inside.
 
     Noisy sensors add `sensor * own + others`, two banded matrices in `shared`: from the sensor of
-    this GP's own state, at a variance of 1, and from all the others. See `sensors.py`. `sensor`
+    this GP's own output, at a variance of 1, and from all the others. See `sensors.py`. `sensor`
     is trained only once its raw value requires a gradient.
 
     `nuisance`, (points, effects), may hold effects of standard normal size that training is to
@@ -35,7 +35,7 @@ class DiscountingLikelihood(GaussianLikelihood):
 
     Args:
         like: a user's likelihood, whose noise, with its constraint and priors, replaces ours.
-        belief: about our noise.
+        belief: the prior on our noise variance.
     """
 
     def __init__(self, like: Any = None, belief: LogNormal = LITTLE_NOISE) -> None:
@@ -103,7 +103,7 @@ class DiscountingLikelihood(GaussianLikelihood):
 
 
 class _Observations(MultivariateNormal):
-    """Its density is exact at any size, and several times quicker to differentiate."""
+    """A normal whose density is exact at any size, and several times quicker to differentiate."""
 
     def log_prob(self, value: Tensor) -> Tensor:
         if value.ndim != 1 or self.loc.ndim != 1:
@@ -112,7 +112,7 @@ class _Observations(MultivariateNormal):
 
 
 def check_likelihood(likelihood: Any) -> None:
-    """Refuse one that says more about the noise than `DiscountingLikelihood` takes over."""
+    """Refuse a likelihood whose noise model `DiscountingLikelihood` cannot take over."""
     methods = ["marginal", "forward", "_shaped_noise_covar"]
     if not (
         isinstance(likelihood, GaussianLikelihood)

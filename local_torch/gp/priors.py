@@ -21,7 +21,7 @@ class LogScale(Positive):
 
 @dataclass(frozen=True)
 class LogNormal:
-    """A belief about a positive value. The spreads are standard deviations of its logarithm."""
+    """A prior on a positive value. The spreads are standard deviations of its logarithm."""
 
     median: float
     spread: float
@@ -62,7 +62,7 @@ class _RawValues:
 def believe(module: gpytorch.Module, beliefs: dict[str, LogNormal]) -> None:
     """Put priors on raw parameters that have a `LogScale`, and start them at the medians.
 
-    They become one GPyTorch prior, since each costs time at every step of training.
+    The priors are merged into one, since each GPyTorch prior costs time at every step of training.
     """
     module.double()
     rows = []

@@ -1,4 +1,4 @@
-"""The ExactGP of one state, on unit-free features and targets: ours, or the user's own."""
+"""The ExactGP of one output, on unit-free features and targets: ours, or the user's own."""
 
 import copy
 import inspect
@@ -20,7 +20,7 @@ from local_torch.gp.priors import LogNormal
 
 
 class ResidualGP(ExactGP):
-    """A zero-mean exact GP for what the prior model leaves unexplained in one state."""
+    """A zero-mean exact GP for what the prior model leaves unexplained in one output."""
 
     def __init__(self, kernel: Kernel, noise: LogNormal = LITTLE_NOISE) -> None:
         super().__init__(None, None, DiscountingLikelihood(belief=noise))

@@ -20,9 +20,12 @@ _FEWEST_LEVELS, _OFF_GRID = 6, 0.1
 def unit_bands(slopes: Array, depths: Array) -> Array:
     """The band that each sensor, at a variance of 1, gives each output's targets.
 
+    With `c_t = [I, -A_0, ..., -A_(lags-1)]`, the effects on row t of the noise in its readings,
+    `band[s, d, t, j] = sum_k c_t[k + j][d, s] c_(t-j)[k][d, s]`.
+
     Args:
         slopes: (rows, outputs, lags * outputs), in the readings from the newest on.
-        depths: how many of the rows just before each one are of its own stretch.
+        depths: (rows,), how many of the rows just before each one are of its own stretch.
 
     Returns:
         (sensors, outputs, rows, 1 + lags)

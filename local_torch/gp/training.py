@@ -31,10 +31,10 @@ class Effort(IntEnum):
 
 
 class Trainer:
-    """One state's ExactGP, trained again and again as its data grow.
+    """One output's ExactGP, trained again and again as its data grow.
 
-    With `plain_search` it searches the raw values, from fewer starts: see `Method`.
-    With `sensors` it also finds the variance of the state's sensor.
+    `plain_search` searches the raw values, from fewer starts: see `storage.formats.Method`.
+    With `sensors`, the variance of the output's sensor is trained too.
     """
 
     @with_gradients()
@@ -61,7 +61,7 @@ class Trainer:
         return self._space.raw(np.clip(self._space.first, *self._bounds(noise)))[0]
 
     def _loss(self, coordinates: Array) -> tuple[float, Array]:
-        """Minus the log posterior density in nats, and its gradient."""
+        """`-log p(targets | features, c) - log p(c)` in nats, and its gradient in coordinates c."""
         gp, space = self.gp, self._space
         self._raw[:], slopes = space.raw(coordinates)
         with exact_solves(lazy=False):
@@ -107,7 +107,7 @@ class Trainer:
             short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
             search.descend(short, until_known=not is_plain)
         if effort >= Effort.THOROUGH:
-            # And from short ones, what is odd about a few points far out bends the whole fit.
+            # From short lengthscales, a few odd points far outside bend the whole fit.
             smooth = np.where(space.is_discount & observed.outside.any(), space.high, space.first)
             search.descend(smooth, until_known=True)
         if search.best is None:

@@ -21,7 +21,7 @@ def analytic(function: Callable[[Array], Differentiated], points: Tensor) -> Ten
 def first_order_only(gradient: Tensor, name: str, *sources: Tensor) -> Tensor:
     """For a backward pass: `gradient`, made to raise if it is differentiated in `sources`.
 
-    Under torch's own `once_differentiable`, such a Hessian silently comes out as zeros.
+    Under torch's own `once_differentiable`, the second derivative silently comes out as zero.
     """
     return _Final.apply(gradient, name, *sources) if torch.is_grad_enabled() else gradient
 

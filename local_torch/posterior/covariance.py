@@ -1,4 +1,4 @@
-"""The kernels of all state dimensions as one batched function with its derivative.
+"""The kernels of all outputs as one batched function with its derivative.
 
 Planning evaluates small kernel matrices thousands of times, and the cost of that is call
 overhead. So sums of stock kernels are written out in NumPy here; others go through GPyTorch.
@@ -19,18 +19,18 @@ from local_torch.gp.blueprint import FrozenGP
 from local_torch.numerics.threads import with_gradients
 from local_torch.posterior.profiles import PROFILES
 
-# Given weights G on a kernel matrix K(a, b): the gradient of sum(G * K) in a, per state.
+# Given weights G on a kernel matrix K(a, b): the gradient of sum(G * K) in a, per output.
 PullBack = Callable[[Array], Array]
 Block = Callable[[Array], tuple[Array, PullBack]]
 
 
 class Covariance(ABC):
-    """Prior covariances in the user's units, with the state dimension first."""
+    """Prior covariances in the user's units, with the outputs as the first dimension."""
 
     @abstractmethod
     def against(self, b: Array) -> Block:
         """Fix b, (..., q, features). The result maps a, (..., p, features), to the matrices
-        (states, ..., p, q) and their pull-back."""
+        (outputs, ..., p, q) and their pull-back."""
 
     @abstractmethod
     def of_tensors(self, a: Tensor, b: Tensor) -> Tensor:
@@ -40,11 +40,11 @@ class Covariance(ABC):
         return self.against(b)(a)[0]
 
     def diagonal(self, a: Array) -> Array:
-        """(points, features) -> (states, points)"""
+        """(points, features) -> (outputs, points)"""
         return self.matrix(a[:, None], a[:, None])[..., 0, 0]
 
     def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
-        """The function (points, features) -> (points, states) that gives K(a, b) @ weights."""
+        """The function (points, features) -> (points, outputs) that gives K(a, b) @ weights."""
         block = self.against(b)
         return lambda a: (block(a)[0] @ weights[..., None])[..., 0].T
 
@@ -60,9 +60,9 @@ class Stationary:
     """
 
     name: str  # of the profile
-    precision: Array  # (states, features): lengthscale ** -2, and 0 for a feature left out
-    signal: Array  # (states,)
-    alpha: Array  # (states,): the rational quadratic's shape
+    precision: Array  # (outputs, features): lengthscale ** -2, and 0 for a feature left out
+    signal: Array  # (outputs,)
+    alpha: Array  # (outputs,): the rational quadratic's shape
 
     def _exponent_terms(self, b: Array) -> Array:
         columns = b.swapaxes(-1, -2)
@@ -93,7 +93,7 @@ class Stationary:
         return block
 
     def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
-        """As `Covariance.weighted_sum`, but of `[a, a**2, 1]`."""
+        """As `Covariance.weighted_sum`, but the function takes `[a, a**2, 1]` in place of a."""
         exponent_terms, profile = self._exponent_terms(b), PROFILES[self.name].with_slope
         scaled = (weights * self.signal[:, None])[..., None]
         alpha = self.alpha[:, None, None]
@@ -113,10 +113,10 @@ class Stationary:
 
 @dataclass(frozen=True)
 class AnalyticCovariance(Covariance):
-    """The sum of stationary terms and `sum(linear * a * b) + constant`, per state."""
+    """The sum of stationary terms and `sum(linear * a * b) + constant`, per output."""
 
     terms: tuple[Stationary, ...]
-    affine: Array  # (states, features + 1): `linear`, then `constant`
+    affine: Array  # (outputs, features + 1): `linear`, then `constant`
 
     @property
     def only_term(self) -> Stationary | None:
@@ -172,10 +172,10 @@ class AnalyticCovariance(Covariance):
 
 @dataclass(frozen=True)
 class GPyTorchCovariance(Covariance):
-    """The covariances of any GPs, one per state, differentiated by autograd."""
+    """The covariances of any GPs, one per output, differentiated by autograd."""
 
     gps: Sequence[FrozenGP]
-    variance_scale: Array  # (states,): from the GPs' unit-free targets to the user's units
+    variance_scale: Array  # (outputs,): from the GPs' unit-free targets to the user's units
 
     def _one(self, state: int, a: Tensor, b: Tensor) -> Tensor:
         if not (a.shape[-2] and b.shape[-2]):  # not every kernel takes an empty set
@@ -200,7 +200,7 @@ class GPyTorchCovariance(Covariance):
 def gradient_per_state(
     function: Callable[[int, Tensor], Tensor], a: Array, weights: Array
 ) -> Array:
-    """The gradient in `a` of `sum(weights[state] * function(state, a))`, with the states first."""
+    """The gradient in `a` of `sum(weights[d] * function(d, a))`, per output d: (outputs, ...)."""
     copies = [torch.tensor(a, requires_grad=True) for _ in weights]
     values = torch.stack([function(state, tracked) for state, tracked in enumerate(copies)])
     if not values.requires_grad:
@@ -214,7 +214,7 @@ def _constant(per_state: Array, points: Tensor) -> Tensor:
 
 
 def _batched(per_state: Array, points: Any) -> Array:
-    """Make room in (states, rows, columns) for the batch dimensions of `points`."""
+    """Make room in (outputs, rows, columns) for the batch dimensions of `points`."""
     return per_state.reshape(len(per_state), *[1] * (points.ndim - 2), *per_state.shape[1:])
 
 

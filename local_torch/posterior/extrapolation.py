@@ -1,6 +1,6 @@
-"""Variance that the GPs cannot know of: beyond a stop, and in directions that no data take.
+"""Extrapolation variance, which the GPs miss: beyond a stop, and in unexcited directions.
 
-Its formulas serve arrays, tensors and CasADi alike.
+The formulas serve arrays, tensors and CasADi alike.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,7 @@ class Stops:
 
     @property
     def normals(self) -> Array:
-        """(outputs, stops): `readings @ normals - offsets` is how far beyond they lie."""
+        """(outputs, stops): `readings @ normals - offsets` is the distance beyond each stop."""
         return np.eye(self.table.shape[1] - 5)[:, self.table[:, 0].astype(int)] * self.table[:, 1]
 
     @property
@@ -58,7 +58,10 @@ class Stops:
 
 @dataclass(frozen=True)
 class UnexcitedDirections:
-    """Along these directions, an output may change by its half width per half width."""
+    """Directions of the features in which the data hardly vary.
+
+    Along each, an output may change by its half width per half width.
+    """
 
     centre: Array  # (features,)
     directions: Array  # (features, directions)
@@ -89,7 +92,7 @@ class UnexcitedDirections:
 
     @property
     def shares(self) -> Array:
-        """Per feature, from 0 to 1: how much of it lies in these directions."""
+        """Per feature, from 0 to 1: the share of its axis that lies in these directions."""
         return np.square(np.linalg.qr(self.directions)[0]).sum(1)
 
 
@@ -100,7 +103,7 @@ class Extrapolation:
 
     @property
     def proven_stops(self) -> Stops | None:
-        """Plans avoid only these. One hit may be a true bend, which only a return can show."""
+        """The stops that plans avoid. A single hit may be a true bend; only a return can tell."""
         if self.stops is None or not (is_proven := Stops.is_proven(self.stops.table)).any():
             return None
         return Stops(self.stops.table[is_proven])
@@ -109,9 +112,12 @@ class Extrapolation:
         return self.stops is not None or self.unexcited is not None
 
     def variance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
-        """(rows, features) and the mean next readings -> (rows, outputs).
+        """(rows, features) and the mean next readings, (rows, outputs) -> (rows, outputs).
 
-        `constant` turns a matrix into the kind of thing that the two are.
+            variance_d = sum_s (effects[s, d] max(beyond_s, 0))**2
+                         + sizes_d**2 |(features - centre) @ directions|**2
+
+        `constant` converts a matrix to the type of the arguments: array, tensor or CasADi.
         """
         total = 0 * means
         if (stops := self.stops) is not None:
@@ -124,9 +130,9 @@ class Extrapolation:
         return total
 
     def covariance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
-        """The same for sets, (batch, size, ...) -> (batch, outputs, size, size).
+        """`variance` for sets, (batch, size, ...) -> (batch, outputs, size, size).
 
-        What a stop or an unseen direction does is unknown, but the same at every visit.
+        The effect of a stop or an unexcited direction is unknown, but the same at every visit.
         """
         total = 0
         if (stops := self.stops) is not None:

@@ -1,11 +1,11 @@
 """Factorisations of the data that the posterior is read from, extended point by point.
 
-Both give `mean(z) = a' weights` and `cov(z, z') = k(z, z') - a' shrink(a')`, where
-`a = whitener @ k(support, z)`. Adding points one at a time makes the result independent of
+Both give `mean(z) = a(z)' weights` and `cov(y, z) = k(y, z) - a(y)' shrink(a(z))`, where
+`a(z) = whitener @ k(support, z)`. Adding points one at a time makes the result independent of
 how they were batched, so a resumed run repeats the arithmetic of an uninterrupted one.
 
-`noise`, (states, points), holds white variances. `band` holds the sensors' share, if any: see
-`gp/sensors.py`. It may reach back to the last points that the factor already has.
+`noise`, (outputs, points), holds white variances. `band` holds the sensors' share, if any: see
+`gp/sensors.py`. The band may reach back to the last points that the factor already has.
 """
 
 from dataclasses import dataclass, field, replace
@@ -38,7 +38,7 @@ def inverse_cholesky(matrices: Array) -> Array:
 
 
 def _times_lower(rows: Array, lower: Array, transposed: bool) -> Array:
-    """`rows @ lower` or `rows @ lower.T` per state, at half the cost of a full product."""
+    """`rows @ lower` or `rows @ lower.T` per output, at half the cost of a full product."""
     result = np.array(rows, order="C")
     for index, matrix in enumerate(lower if result.size else []):
         blas.dtrmm(1.0, matrix.T, result[index].T, trans_a=transposed, overwrite_b=True)
@@ -53,12 +53,15 @@ def plus_diagonal(matrices: Array, diagonal: Array) -> Array:
 
 @dataclass(frozen=True)
 class ExactFactor:
-    """The exact GP posterior: the support is all the data."""
+    """The exact GP posterior: the support is all the data X, with targets y.
+
+    With `L L' = k(X, X) + noise`, `whitener = inverse(L)` and `weights = inverse(L) y`.
+    """
 
     covariance: Covariance
     support: Array  # (points, features)
-    whitener: Array  # (states, points, points), lower triangular
-    weights: Array  # (states, points)
+    whitener: Array  # (outputs, points, points), lower triangular
+    weights: Array  # (outputs, points)
     # Of each point added by the last `extended`: how many deviations its target lay from the mean.
     innovations: Array = field(default_factory=lambda: np.empty((0, 0)), kw_only=True)
 
@@ -66,18 +69,21 @@ class ExactFactor:
     def of(
         covariance: Covariance, features: Array, targets: Array, noise: Array, band: Array | None
     ) -> "ExactFactor":
-        """`targets` has shape (states, points)."""
+        """`targets` has shape (outputs, points)."""
         matrices = plus_diagonal(covariance.matrix(features, features), noise)
         whitener = inverse_cholesky(matrices if band is None else matrices + banded_matrix(band))
         return ExactFactor(covariance, features, whitener, np.matvec(whitener, targets))
 
     @property
     def evidence(self) -> Array:
-        """Per state, the log likelihood of the data but for a constant. Not if folded."""
+        """(outputs,): `-log det L - |weights|**2 / 2`, the log likelihood but for a constant.
+
+        Not valid for a `FoldedFactor`.
+        """
         return np.log(self.whitener.diagonal(0, -2, -1)).sum(1) - np.square(self.weights).sum(1) / 2
 
     def whiten(self, cross: Array) -> Array:
-        """Rows `k(z, support)`, (states, rows, points), to rows `a`."""
+        """Rows `k(z, support)`, (outputs, rows, points), to rows `a`."""
         return _times_lower(cross, self.whitener, transposed=True)
 
     def unwhiten(self, rows: Array) -> Array:
@@ -90,6 +96,10 @@ class ExactFactor:
     def extended(
         self, features: Array, targets: Array, noise: Array, band: Array | None
     ) -> "ExactFactor":
+        """The incremental posterior: a point z adds the row `[a', pivot]` to L.
+
+        Here `a = whitener @ k(support, z)` and `pivot**2 = k(z, z) - a' a + noise`.
+        """
         known, total = len(self.support), len(self.support) + len(features)
         support = np.concatenate([self.support, features])
         whitener = np.zeros((len(targets), total, total))
@@ -115,11 +125,11 @@ class ExactFactor:
 class _Decorrelator:
     """Turns rows with banded noise into rows with white noise of variance 1, piece by piece.
 
-    It holds the last few rows and their covariance, both given all the rows before them.
+    The fields are the last few rows and their covariance, both given all the rows before them.
     """
 
-    rows: Array  # (states, lags, columns)
-    covariance: Array  # (states, lags, lags)
+    rows: Array  # (outputs, lags, columns)
+    covariance: Array  # (outputs, lags, lags)
 
     @staticmethod
     def initial(band: Array, columns: int) -> "_Decorrelator":
@@ -148,10 +158,16 @@ class _Decorrelator:
 class FoldedFactor(ExactFactor):
     """All data folded into a fixed support of inducing points (the FITC approximation).
 
-    What the support cannot represent of a point counts as extra noise on that point.
+    With `L L' = k(support, support)`, `whitener = inverse(L)`, and a row `a(z)'` in A per point:
+
+        N = noise + diag(k(z, z) - a(z)' a(z))
+        remaining = inverse(I + A' inverse(N) A)
+        weights = remaining A' inverse(N) y
+
+    So the variance that the support cannot represent counts as extra noise on each point.
     """
 
-    remaining: Array  # (states, points, points): posterior covariance of the whitened support
+    remaining: Array  # (outputs, points, points): posterior covariance of the whitened support
     decorrelator: _Decorrelator | None = None
 
     @staticmethod
@@ -206,6 +222,7 @@ class FoldedFactor(ExactFactor):
     def extended(
         self, features: Array, targets: Array, noise: Array, band: Array | None
     ) -> "FoldedFactor":
+        """The incremental posterior: a Kalman update of `weights` and `remaining` per point."""
         factor, weights, remaining = self, self.weights.copy(), self.remaining.copy()
         innovations = np.empty(targets.shape)
         for new in range(len(features)):

@@ -36,21 +36,21 @@ class JointCovariance:
             self._loadings = posterior.spread.with_pull_back(reference)[0]
 
     def along_trajectories(self) -> "JointCovariance":
-        """For sets whose points follow each other, and so share the noise of their readings."""
+        """A copy for sets of successive points, which share the noise of their readings."""
         joint = copy.copy(self)
         joint._consecutive = True
         return joint
 
     @cached_property
     def reference_variance(self) -> Array:
-        """(states, reference)"""
+        """(outputs, reference)"""
         prior_variance = self.posterior.covariance.diagonal(self._features)
         variance = np.maximum(prior_variance - np.vecdot(self._whitened, self._shrunk), 0)
         return variance + np.vecdot(self._loadings, self._loadings)
 
     @cached_property
     def reference_whitener(self) -> Array:
-        """P with P' P = inverse(cov(R, R | D) + noise), (states, reference, reference)."""
+        """P with P' P = inverse(cov(R, R | D) + noise), (outputs, reference, reference)."""
         matrix = self._against_reference(self._features)[0]
         matrix -= self._whitened @ self._shrunk.swapaxes(1, 2)
         if self._loadings.size:
@@ -66,8 +66,8 @@ class JointCovariance:
     def __call__(self, points: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
         """For sets Z of shape (batch, size, states + inputs):
 
-        `cov(Z, Z | D) + noise`, (states, batch, size, size);
-        `cov(Z, R | D)`, (states, batch, size, reference);
+        `cov(Z, Z | D) + noise`, (outputs, batch, size, size);
+        `cov(Z, R | D)`, (outputs, batch, size, reference);
         and a function that turns gradients in these two into the gradient in Z.
         """
         posterior = self.posterior

@@ -1,4 +1,4 @@
-"""The cached posterior of the residual, batched over the states, in the user's units."""
+"""The cached posterior of the residual, batched over the outputs, in the user's units."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,15 +24,22 @@ def outside_weight(remoteness: Array) -> Array:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Points have shape (rows, states + inputs) throughout."""
+    """Per output, given data X and targets y, with prior mean m and `K = k(X, X) + noise`:
+
+        mean(z) = m(z) + k(z, X) inverse(K) (y - m(X))
+        variance(z) = k(z, z) - k(z, X) inverse(K) k(X, z)
+
+    `FoldedFactor` approximates both, and `spread` adds to the variance. Points have shape
+    (rows, states + inputs) throughout.
+    """
 
     features: Features
     factor: ExactFactor
-    noise: Array  # (states,): process noise variance
-    discount: Array  # (states,): extra variance per unit of `outside_weight`
+    noise: Array  # (outputs,): process noise variance
+    discount: Array  # (outputs,): extra variance per unit of `outside_weight`
     trend: Trend | None = None  # the GPs' prior means, unless they are zero
     spread: ParameterSpread | None = None  # if the prior model is learnt
-    typical_band: Array | None = None  # (states, 1 + lags): the sensors' noise on data to come
+    typical_band: Array | None = None  # (outputs, 1 + lags): the sensors' noise on data to come
     extrapolation: Extrapolation = field(default_factory=Extrapolation)
 
     @property
@@ -40,13 +47,13 @@ class Posterior:
         return self.factor.covariance
 
     def noise_at(self, points: Array) -> Array:
-        """The variance, (states, rows), with which observations at these points are trusted."""
+        """(outputs, rows): `noise + discount * remoteness**2`, the noise variance at the points."""
         outside = outside_weight(self.features.remoteness(points))
         return self.noise[:, None] + self.discount[:, None] * outside
 
     @property
     def observation_noise(self) -> Array:
-        """(states,): on a single transition inside the region, the sensors' share included."""
+        """(outputs,): the noise variance of one transition in the region, sensors included."""
         return self.noise if self.typical_band is None else self.noise + self.typical_band[:, 0]
 
     def undiscounted(self) -> "Posterior":
@@ -81,7 +88,7 @@ class Posterior:
 
     @cached_property
     def alpha(self) -> Array:
-        """(states, support): the mean is `k(z, support) @ alpha`."""
+        """(outputs, support): the mean is `k(z, support) @ alpha`."""
         return np.vecmat(self.factor.weights, self.factor.whitener)
 
     @cached_property
@@ -93,13 +100,13 @@ class Posterior:
         return self.covariance.weighted_sum(self.factor.support, self.alpha)
 
     def mean(self, points: Array) -> Array:
-        """(rows, states)"""
+        """(rows, outputs)"""
         features = self.features(points)
         mean = self._mean_of_features(features)
         return mean if self.trend is None else mean + self.trend(features)
 
     def mean_jacobian(self, points: Array) -> Array:
-        """(rows, states, states + inputs)"""
+        """(rows, outputs, states + inputs)"""
         features = self.features(points)
         gradient = self.against_support(features)[1](self.alpha[:, None])
         if self.trend is not None:
@@ -107,7 +114,7 @@ class Posterior:
         return self.features.pull_back(points, gradient).swapaxes(0, 1)
 
     def variance(self, points: Array) -> Array:
-        """(rows, states), without the process noise."""
+        """(rows, outputs), without the process noise."""
         features = self.features(points)
         whitened = self.factor.whiten(self.against_support(features)[0])
         explained = np.vecdot(whitened, self.factor.shrink(whitened))
@@ -117,7 +124,7 @@ class Posterior:
         return variance + self.spread.variance(torch.tensor(points)).numpy()
 
     def covariance_within(self, sets: Array) -> Array:
-        """The GPs' part alone: (batch, size, states + inputs) -> (states, batch, size, size)."""
+        """The GPs' part alone: (batch, size, states + inputs) -> (outputs, batch, size, size)."""
         features = self.features(sets)
         whitened = self.factor.whiten(self.against_support(np.concatenate(features))[0])
         shape = (len(whitened), *sets.shape[:2], whitened.shape[-1])
@@ -133,7 +140,10 @@ class Posterior:
     # The rest is in plain torch operations: differentiable to any order, and exportable.
 
     def predicted(self, points: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The next readings' mean and variance, doubt included, given the prior model's values."""
+        """The next readings' mean and variance, with the extrapolation variance: (rows, outputs).
+
+        `prior` holds the prior model's values at the points.
+        """
         residual, variance = self.moments_of_tensor(points)
         mean = prior + residual
         return mean, variance + self.extrapolation_variance_of_tensor(
@@ -155,12 +165,12 @@ class Posterior:
         return mean, variance if self.spread is None else variance + self.spread.variance(points)
 
     def prior_variance_of_tensor(self, points: Tensor) -> Tensor:
-        """(states, rows): of the GPs, before any data."""
+        """(outputs, rows): of the GPs, before any data."""
         singles = self.features.of_tensor(points).unsqueeze(-2)
         return self.covariance.of_tensors(singles, singles)[..., 0, 0]
 
     def covariance_of_tensor(self, sets: Tensor) -> Tensor:
-        """`covariance_within`"""
+        """`covariance_within` for tensors."""
         features = self.features.of_tensor(sets)
         parts = self.whitened_and_shrunk(self._mean_and_cross(features.flatten(0, 1))[1])
         whitened, shrunk = (part.unflatten(1, sets.shape[:2]) for part in parts)
@@ -172,6 +182,7 @@ class Posterior:
         return mean if self.trend is None else mean + self.trend.of_tensor(features), cross
 
     def whitened_and_shrunk(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """`factor.whiten` and then `factor.shrink`, of a tensor (outputs, rows, support)."""
         whitened = cross @ torch.from_numpy(self.factor.whitener).mT
         if isinstance(self.factor, FoldedFactor):
             return whitened, whitened - whitened @ torch.from_numpy(self.factor.remaining)

@@ -15,7 +15,7 @@ _NEAR = 1e-5
 
 @dataclass(frozen=True)
 class Profile:
-    """Both take the rational quadratic's `alpha` as well; the other kernels ignore it."""
+    """A correlation in two forms. Both take `alpha`, which only the rational quadratic uses."""
 
     # From `e = -r**2 / 2`, which it may overwrite, to the correlation and its derivative in e.
     with_slope: Callable[[Array, Any], tuple[Array, Array]]

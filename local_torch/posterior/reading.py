@@ -32,7 +32,7 @@ class _NotStock(Exception):
 
 
 class Reader:
-    """Reads through one GP of its own."""
+    """Reads hyperparameters by writing them into a private GP, one output after the other."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._blueprint, self._gp = blueprint, blueprint.make()
@@ -80,7 +80,7 @@ class Reader:
 
 
 def _called(kernel: kernels.Kernel, variance: float, chosen: Array) -> Iterator[_Term]:
-    """`chosen` has a row for each input of the kernel, with a 1 at the feature that it is."""
+    """`chosen` has a row for each input of the kernel, with a 1 in that feature's column."""
     if kernel.active_dims is not None:
         chosen = chosen[kernel.active_dims.numpy()]
     return _terms(kernel, variance, chosen)
@@ -96,7 +96,7 @@ def _terms(kernel: kernels.Kernel, variance: float, chosen: Array) -> Iterator[_
         for part in kernel.kernels:
             yield from _called(part, variance, chosen)
     elif kind is kernels.ScaleKernel:
-        # It has taken over its base's active dimensions, and calls the base without them.
+        # A ScaleKernel has taken over its base's active dimensions, and bypasses them there.
         yield from _terms(kernel.base_kernel, variance * kernel.outputscale.item(), chosen)
     elif kind is kernels.LinearKernel:
         yield "affine", variance * per_feature(kernel.variance), 0.0, 0.0

@@ -11,8 +11,8 @@ _CANDIDATES_PER_KEPT_POINT = 3
 def select_support(posterior: Posterior, points: Array, kept: Array, seen: int, size: int) -> Array:
     """Indices of `size` points, from those `kept` so far and those after the first `seen`.
 
-    Greedy: take the point about which those already taken say least, relative to the noise,
-    favouring points in and near the region. This is a pivoted Cholesky factorisation.
+    Greedy, by a pivoted Cholesky factorisation: with the variance given the points taken so far,
+    take the point with the largest `sum_d log(1 + variance_d / noise_d) / (1 + 4 remoteness)**2`.
     """
     fresh = np.arange(seen, len(points))
     relevance = 1 / (1 + 4 * posterior.features.remoteness(points)) ** 2

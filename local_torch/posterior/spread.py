@@ -1,12 +1,12 @@
 """What the uncertain parameters of a learnt prior model add to the posterior covariance.
 
 Linearised in its parameters, the prior model is a set of explicit basis functions J(z) (Rasmussen
-and Williams 2006, section 2.7). With K_d the covariance of state d's noisy data X:
+and Williams 2006, section 2.7). With K_d the covariance of output d's noisy data X:
 
     cov(parameters) = inverse(precision + sum_d J_d(X)' inverse(K_d) J_d(X)) = L L'
     loading_d(z) = (J_d(z) - k_d(z, X) inverse(K_d) J_d(X)) L
 
-and `loading_d(z) loading_e(z')'` is added to the covariance of state d at z and state e at z'.
+and `loading_d(z) loading_e(z')'` is added to the covariance of output d at z and output e at z'.
 The second term of a loading is the part of a parameter's error that the GP makes up for.
 """
 
@@ -23,7 +23,7 @@ from local_torch.gp.features import Features
 from local_torch.numerics.threads import with_gradients
 from local_torch.posterior.factors import ExactFactor
 
-# (rows, states + inputs) -> (states, rows, parameters)
+# (rows, states + inputs) -> (outputs, rows, parameters)
 Sensitivity = Callable[[Tensor], Tensor]
 
 
@@ -32,7 +32,7 @@ class ParameterSpread:
     sensitivity: Sensitivity
     features: Features
     factor: ExactFactor  # of X
-    compensation: Array  # (states, points, parameters): inverse(K_d) J_d(X)
+    compensation: Array  # (outputs, points, parameters): inverse(K_d) J_d(X)
     root: Array  # (parameters, parameters): L
 
     @classmethod
@@ -44,7 +44,7 @@ class ParameterSpread:
         factor: ExactFactor,
         points: Array,
     ) -> "ParameterSpread":
-        """`precision` is that of the belief in each parameter before any data."""
+        """`precision`, (parameters,), is that of each parameter's prior."""
         whitened = np.empty((*factor.weights.shape, len(precision)))
         if len(points):
             whitened = factor.whitener @ sensitivity(torch.tensor(points)).numpy()
@@ -58,19 +58,19 @@ class ParameterSpread:
         return np.linalg.norm(self.root, axis=1)
 
     def loadings(self, points: Tensor) -> Tensor:
-        """(states, rows, parameters)"""
+        """(outputs, rows, parameters)"""
         features = self.features.of_tensor(points)
         cross = self.factor.covariance.of_tensors(features, torch.tensor(self.factor.support))
         remaining = self.sensitivity(points) - cross @ torch.tensor(self.compensation)
         return remaining @ torch.tensor(self.root)
 
     def variance(self, points: Tensor) -> Tensor:
-        """(rows, states)"""
+        """(rows, outputs)"""
         return self.loadings(points).square().sum(-1).mT
 
     @with_gradients()
     def with_pull_back(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The loadings, and a function that turns a gradient in them into one in the points."""
+        """The loadings, and a function that turns their gradient into that of the points."""
         if not len(points):
             return np.empty((len(self.compensation), 0, len(self.root))), lambda _: points
         tracked = torch.tensor(points, requires_grad=True)

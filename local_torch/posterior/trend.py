@@ -1,4 +1,4 @@
-"""The prior means of the GPs, batched over the states, in the user's units."""
+"""The prior means of the GPs, batched over the outputs, in the user's units."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,21 +16,21 @@ from local_torch.posterior.covariance import gradient_per_state
 class Trend(ABC):
     @abstractmethod
     def __call__(self, features: Array) -> Array:
-        """(rows, features) -> (rows, states)"""
+        """(rows, features) -> (rows, outputs)"""
 
     @abstractmethod
     def gradient(self, features: Array) -> Array:
-        """Broadcasts to (states, rows, features)."""
+        """Broadcasts to (outputs, rows, features)."""
 
     @abstractmethod
     def of_tensor(self, features: Tensor) -> Tensor:
-        """(..., features) -> (..., states), differentiable to any order."""
+        """(..., features) -> (..., outputs), differentiable to any order."""
 
 
 @dataclass(frozen=True)
 class AffineTrend(Trend):
-    slopes: Array  # (states, features)
-    offsets: Array  # (states,)
+    slopes: Array  # (outputs, features)
+    offsets: Array  # (outputs,)
 
     def __call__(self, features: Array) -> Array:
         return features @ self.slopes.T + self.offsets
@@ -45,7 +45,7 @@ class AffineTrend(Trend):
 @dataclass(frozen=True)
 class GPyTorchTrend(Trend):
     gps: Sequence[FrozenGP]
-    target_scale: Array  # (states,)
+    target_scale: Array  # (outputs,)
 
     def __call__(self, features: Array) -> Array:
         return self.of_tensor(torch.tensor(features)).numpy()
