@@ -1,7 +1,7 @@
 """What linearisation misses where nearby trajectories part ways, as they do at a saddle.
 
 Fixed draws of the model's errors are run through the mean model and through its linearisation.
-Where the first spread clearly further from the mean path, the difference widens the band.
+Where the nonlinear runs spread clearly further than the linear ones, the excess widens the band.
 """
 
 import numpy as np
@@ -23,7 +23,10 @@ _JITTER = 1e-6
 
 
 def missed_variance(prior: Prior, posterior: Posterior, means: Tensor, plan: Tensor) -> Tensor:
-    """(steps, states), for the means (steps + 1, states) along `plan`. Differentiable."""
+    """`max(E[actual**2] - _CLEARLY E[linear**2], 0)`, over the runs' offsets from the mean.
+
+    (steps, states), for the means (steps + 1, states) along `plan`. Differentiable.
+    """
     states, rows = means.shape[1], torch.cat([means[:-1], plan], dim=-1)
     slopes = jacobian_of_tensor(prior, posterior, rows)[..., :states]
     actual = linear = means.new_zeros(2 * _PAIRS, states)  # offsets from the mean

@@ -1,6 +1,6 @@
 """The plant as the model has it: `y' = f(z) + g(z) + w`, with the prior f and the GPs' g.
 
-A point `z`, of shape (..., width), is the model's state followed by the input: see `Regressors`.
+A point `z`, of shape (..., width), holds the regressors: the model's state, then the input.
 """
 
 from dataclasses import dataclass, replace
@@ -46,12 +46,12 @@ class Dynamics:
         return self.problem.regressors.following(points, outputs)
 
     def jacobian(self, points: Array) -> Array:
-        """Of `step`: (rows, width) -> (rows, states, width)."""
+        """The Jacobian of `step`: (rows, width) -> (rows, states, width)."""
         slopes = self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
         return self.problem.regressors.following_slopes(slopes)
 
     def variance(self, points: Array) -> Array:
-        """Of `f + g`, without w: (rows, width) -> (rows, outputs)."""
+        """Posterior plus extrapolation variance, without w: (rows, width) -> (rows, outputs)."""
         variance = self.posterior.variance(points)
         if not self.posterior.extrapolation:
             return variance

@@ -66,7 +66,10 @@ class MomentMatching:
         return value + posterior.trend.of_tensor(posterior.features.of_tensor(point[None]))[0]
 
     def _step(self, point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next mean and covariance, were this step's error a new one; the expected slope."""
+        """The next mean, the next covariance and the expected Jacobian in the state.
+
+        The covariance counts this step's error as independent of the earlier ones.
+        """
         posterior = self._posterior
         base_slope = torch.func.jacrev(self._baseline)(point)[:, : len(covariance)]
         centre, spread, feature_slope = _feature_moments(posterior.features, point, covariance)
@@ -84,7 +87,16 @@ class MomentMatching:
         return mean, total + fresh.diag(), base_slope + slope @ feature_slope
 
     def _residual_moments(self, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Mean, covariance and expected Jacobian of the GPs at features N(centre, spread)."""
+        """Mean, covariance and expected Jacobian of the GPs at features z ~ N(centre, spread).
+
+        With `q_a = E[k_a(support, z)]` and `C_ab = cov(k_a(support, z), k_b(support, z))`:
+
+            mean_a = alpha_a' q_a
+            cov_ab = alpha_a' C_ab alpha_b
+                     + [a = b] (signal_a - trace(explained_a (q_a q_a' + C_aa)))
+
+        The shapes are (outputs,), (outputs, outputs) and (outputs, features).
+        """
         precision, signal, alpha, explained = map(torch.from_numpy, self._constants)
         offsets = torch.from_numpy(self._posterior.factor.support) - centre
         identity = torch.eye(len(centre), dtype=centre.dtype)
@@ -119,7 +131,10 @@ class MomentMatching:
 
 
 def _feature_moments(features: Features, point: Tensor, covariance: Tensor) -> tuple[Tensor, ...]:
-    """Mean and covariance of the features, and their expected Jacobian in the state."""
+    """Mean and covariance of the features, and their expected Jacobian in the state.
+
+    For an angle `a ~ N(m, v)`, `E[sin a] = exp(-v / 2) sin m`.
+    """
     # Each feature is a coordinate or the sine of one. A cosine is a sine a quarter turn ahead.
     sources = np.array([*range(len(point)), *features.angles])
     periodic = torch.tensor(np.isin(sources, features.angles))

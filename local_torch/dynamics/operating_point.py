@@ -1,4 +1,4 @@
-"""Operating points at which the model is at rest."""
+"""Operating points: a reading y and an input u for which the mean next reading is y again."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,12 +20,16 @@ _EVALUATIONS = 30
 @dataclass(frozen=True)
 class OperatingPoint:
     point: Array  # the model's state and the input
-    drift: Array  # (outputs,): what the model expects them to move in a step all the same
-    is_refuted: Array  # (outputs,): whether that is beyond the model's doubt
+    drift: Array  # (outputs,): the mean next reading less the present one
+    is_refuted: Array  # (outputs,): whether the drift exceeds the model's uncertainty
 
     @staticmethod
     def near(dynamics: Dynamics, guess: Array, is_free: Array) -> "OperatingPoint":
-        """`guess` is a reading and an input, of which the entries `is_free` may change."""
+        """Minimise `|drift(z) / scale|**2 + |_PULL (z - guess) / scale|**2` within input limits.
+
+        `guess`, (outputs + inputs,), is a reading and an input, of which only the entries `is_free`
+        may change. Under lags, all earlier readings and inputs equal the present ones.
+        """
         problem, regressors, outputs = (
             dynamics.problem,
             dynamics.problem.regressors,
@@ -70,6 +74,7 @@ class OperatingPoint:
 
 
 def holding_input(dynamics: Dynamics, x: Any, disturbance: Any) -> Array:
+    """The input, (inputs,), of the operating point at the reading x. Raises if there is none."""
     problem = dynamics.problem
     guess = np.r_[
         as_vector("x", x, problem.output_dim), problem.region.centre[problem.output_dim :]

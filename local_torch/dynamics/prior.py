@@ -24,7 +24,7 @@ _COARSE = 100.0  # times the usual step of the differences
 class Prior:
     """Evaluates `f(x, u)` at points `z = (x, u)` of shape (..., states + inputs).
 
-    Under lags they are the model's points, of which `f` gets the reading and the acting inputs.
+    Under lags, z holds the NARX regressors, and `f` gets the present reading and the acting inputs.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -45,12 +45,13 @@ class Prior:
         return self.function is None
 
     def plus(self, offset: Array) -> "Prior":
+        """The prior model `f(x, u) + offset`, (outputs,). An earlier offset is replaced."""
         other = _Offset.__new__(_Offset)
         vars(other).update(vars(self), offset=offset)
         return other
 
     def calling(self, function: Any) -> "Prior":
-        """For another function that wants to be called in the same way."""
+        """A copy around another function, which is called in the same way as this one."""
         other = copy.copy(self)
         other.function = function
         return other
@@ -93,7 +94,7 @@ class Prior:
         with np.errstate(all="ignore"):
             changes = Differences(self, step, "the prior").derivative(points, 1) * step
         missed = np.abs(torch.stack(rows, dim=1).numpy() * step - changes)
-        # Rounding as in float32, and a kink near one of the points, are no reason for doubt.
+        # Rounding as in float32, and a kink near one of the points, must not fail the check.
         allowed = 0.02 * np.abs(changes) + 2e-7 * np.abs(self(points))[..., None]
         allowed += 1e-4 * np.abs(changes).max(-1, keepdims=True)
         return not ((missed > allowed).mean(0) > 0.5).any()
@@ -135,7 +136,7 @@ class Prior:
         return values
 
     def jacobian(self, points: Array) -> Array:
-        """(..., states, states + inputs) by central differences: one call, for any function."""
+        """(..., outputs, states + inputs) by central differences: one call, for any function."""
         if self.function is None:
             return np.eye(self._states, points.shape[-1])
         return self._differences.derivative(points, 1)

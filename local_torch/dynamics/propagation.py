@@ -16,8 +16,8 @@ from local_torch.dynamics.spreading import BLOCK, Errors, Spreading
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem.regressors import Regressors
 
-# From a step and the state's covariance there: how the inputs answer the state, (batch, inputs,
-# states), and the covariance that they get from the sensors, (batch, inputs, inputs).
+# From a step and the state's covariance there: the feedback gain, (batch, inputs, states),
+# and the covariance that sensor noise gives the inputs, (batch, inputs, inputs).
 Gains = Callable[[int, Array], tuple[Array, Array]]
 
 
@@ -33,7 +33,15 @@ def mean_paths(prior: Prior, posterior: Posterior, state: Array, plans: Array) -
 
 @dataclass(frozen=True)
 class Linearised:
-    """Along a batch of mean paths."""
+    """The state's covariance C along a batch of mean paths.
+
+    With the Jacobians A and B, a feedback gain K, the inputs' covariance J from sensor noise, the
+    model's error e, and `F = A + B K`:
+
+        C[t + 1] = F C[t] F' + B J B' + cov(e) + cov(F x, e) + cov(e, F x)
+
+    `Spreading` gives the last three terms.
+    """
 
     covariances: Array  # (batch, steps + 1, states, states)
     slopes: Array  # (batch, steps, states, states + inputs), with any feedback closed
@@ -49,7 +57,10 @@ class Linearised:
         gains: Gains | None = None,
         jointly: bool = True,
     ) -> "Linearised":
-        """Unless `jointly`, the errors of all steps count as independent."""
+        """From the covariance `start`, along `means` and `plans`, (batch, steps, inputs).
+
+        Unless `jointly`, the errors of different steps count as independent.
+        """
         regressors, (batch, steps, _) = posterior.features.problem.regressors, plans.shape
         states, points = regressors.size, np.concatenate([means[:, :-1], plans], axis=-1)
         rows = points.reshape(batch * steps, regressors.width)
@@ -92,7 +103,7 @@ def _errors(posterior: Posterior, points: Array, following: Array) -> Errors:
 
 
 def errors_of_tensors(posterior: Posterior, points: Tensor, following: Tensor) -> Errors:
-    """Along one trajectory, (steps, states + inputs), with the next states that it predicts."""
+    """The errors at a trajectory's points, (steps, states + inputs), given the next means."""
     outputs, steps = len(posterior.noise), len(points)
     covariance = posterior.covariance_of_tensor(points[None])[:, 0]
     rounding = (-covariance.diagonal(0, -2, -1)).clamp_min(0)
@@ -129,7 +140,7 @@ def linearised_of_tensors(
 
 
 def jacobian_of_tensor(prior: Prior, posterior: Posterior, rows: Tensor) -> Tensor:
-    """Of the mean model: (rows, states, states + inputs)."""
+    """The Jacobian of the mean model: (rows, states, states + inputs)."""
 
     def summed(points: Tensor) -> Tensor:
         return mean_step(prior, posterior, points).sum(0)

@@ -1,6 +1,6 @@
-"""Under lags, the points that stand for the region: windows that the plant can produce there.
+"""Under lags, the points that stand for the region: the regressors that are reachable there.
 
-A box over a window's columns would consist almost wholly of windows that cannot occur.
+A box over the NARX regressors would consist almost wholly of points that cannot occur.
 """
 
 import numpy as np
@@ -11,14 +11,14 @@ from local_torch.dynamics.region_points import spread_over
 from local_torch.problem.regions import Points
 
 _RUNS = 96
-_FAR = 3.0  # outside the region, in its half widths: such a run has diverged
-_STEPS = 12  # after each run has replaced the window that it began with
+_FAR = 3.0  # outside the region, in its half widths: a run this far out has diverged
+_STEPS = 12  # after each run has replaced the regressors that it began with
 
 
 def reachable_points(dynamics: Dynamics, seen: Array, count: int, seed: int) -> Array:
-    """From runs of the mean model under the region's inputs: the windows that lie in the region.
+    """(count, width): regressors in the region, from runs of the mean model under its inputs.
 
-    Each run begins with a window that was seen, moved to a point of the region, and so with a
+    Each run begins with regressors from the data, moved to a point of the region, and so with a
     motion that the plant has shown. If too few stay inside, the nearest ones make up the number.
     """
     problem, regressors, features = (
@@ -52,7 +52,7 @@ def reachable_points(dynamics: Dynamics, seen: Array, count: int, seed: int) -> 
         pool = rng.permutation(np.concatenate(visited[regressors.lags - 1 :]))
         pool = np.r_[
             pool, places[:, regressors.quantity]
-        ]  # at rest, in case every run has diverged
+        ]  # constant regressors, in case every run has diverged
         offsets = np.abs(regressors.difference(pool, region.centre[regressors.quantity]))
         excess = ((offsets - region.half_width[regressors.quantity]) / features.scale).max(1)
         if isinstance(region, Points):

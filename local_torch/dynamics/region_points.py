@@ -17,7 +17,7 @@ def sobol_points(box: Box, count: int, seed: int) -> Array:
 
 
 def spread_over(problem: Problem, region: Box, count: int, seed: int) -> Array:
-    """Evenly, with inputs that the actuators can take."""
+    """Sobol points of the region, with inputs on the levels that the actuators can take."""
     return problem.on_levels(sobol_points(region, count, seed), region)
 
 
@@ -30,7 +30,7 @@ def grid_points(box: Box, most: int) -> Array:
 
 
 def reference_points(problem: Problem, settings: Settings) -> Array | None:
-    """None where they depend on the model: see `reachable_points`."""
+    """The reference points, or None if they depend on the model: see `reachable_points`."""
     if not isinstance(settings.reference, str):
         return np.array(settings.reference)
     if problem.regressors.span:

@@ -7,7 +7,7 @@ covariance `sum_d sum_ij P_i[:, d] S_d[i, j] P_j[:, d]'`. Learnt parameters add 
 
     cov(A x + e) = A cov(x) A' + cov(e) + cov(A x, e) + cov(e, A x)
 
-All of it serves arrays and tensors alike, with any leading dimensions.
+The code serves arrays and tensors alike, with any leading dimensions.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ BLOCK = 500
 
 @dataclass(frozen=True)
 class Errors:
-    """Of the next readings at the points of a trajectory."""
+    """The model's errors in the next readings, at the points of a trajectory."""
 
     covariance: Any  # (..., outputs, steps, steps): S, with the process noise
     loadings: Any  # (..., outputs, steps, parameters)
@@ -45,7 +45,7 @@ class Spreading:
         return (entry * variance) @ entry.T + loadings @ loadings.mT
 
     def repeated(self, slope: Any, errors: Errors, step: int) -> Any:
-        """cov(A x, e) + cov(e, A x). It takes the step."""
+        """cov(A x, e) + cov(e, A x), (..., states, states). Also advances P and G by one step."""
         library, entry, loadings = self._library, self._entry, errors.loadings[..., step, :]
         own = library.broadcast_to(entry.T[..., None], (*slope.shape[:-2], *entry.T.shape, 1))
         if not step:

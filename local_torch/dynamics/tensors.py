@@ -28,7 +28,7 @@ def predict(dynamics: Dynamics, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def jacobian(dynamics: Dynamics, points: Tensor, is_tracked: bool) -> Tensor:
-    """Of the mean: (..., width) -> (..., states, width)."""
+    """The Jacobian of the mean: (..., width) -> (..., states, width)."""
     rows = points.reshape(-1, points.shape[-1])
     if is_tracked:
         slopes = jacobian_of_tensor(dynamics.prior, dynamics.posterior, rows)

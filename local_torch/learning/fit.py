@@ -15,12 +15,12 @@ class Cause(IntEnum):
 
     NONE = 0
     READING = 1  # it ends in a bad reading
-    SPOILT = 2  # it begins with one, or its window holds one
+    SPOILT = 2  # its regressors hold a bad reading
     FROZEN = 3  # it ends in a frozen reading
-    THAWING = 4  # its window holds one
+    THAWING = 4  # its regressors hold a frozen reading
     STOP = 5  # it hits a saturation or an end stop
     STEP = 6  # the plant did go there, but unlike in any other step
-    LOAD = 7  # a load may have acted already, before tracking noticed it
+    LOAD = 7  # a disturbance may have acted already, before the estimator noticed it
 
 
 ENDS_BADLY = (Cause.READING, Cause.FROZEN)
@@ -28,7 +28,7 @@ ENDS_BADLY = (Cause.READING, Cause.FROZEN)
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """With the data, it determines the posterior."""
+    """The outcome of a refit. Together with the data, a `Fit` determines the posterior."""
 
     count: int  # transitions that it saw
     point_scale: Array  # see `feature_scale`

@@ -78,7 +78,7 @@ class Fitter:
         return self.physics.prior(values)
 
     def residuals(self, prior: Prior, data: Data) -> Array:
-        """What the GPs are to learn."""
+        """The GPs' targets, `y' - f(z)` for the prior model f: (rows, outputs)."""
         if prior is self._given_prior or not len(data):
             return data.targets
         return self.problem.difference(data.next_states, prior.checked(data.points))
@@ -110,7 +110,7 @@ class Fitter:
         return rounding, np.full_like(rounding, np.inf)
 
     def slopes(self, prior: Prior, posterior: Posterior | None, points: Array) -> Array:
-        """Of the mean model in the readings: (rows, width) -> (rows, outputs, readings)."""
+        """The mean's Jacobian in the readings: (rows, width) -> (rows, outputs, readings)."""
         slopes = prior.jacobian(points)
         slopes = np.broadcast_to(slopes, (len(points), *slopes.shape[-2:]))
         if posterior is not None:
@@ -118,7 +118,7 @@ class Fitter:
         return np.nan_to_num(slopes[..., : self.problem.regressors.readings], posinf=0, neginf=0)
 
     def trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:
-        """One round. `fit` still holds the last parameters, from which the search starts."""
+        """One round of training. `fit` holds the last parameters, from which the search starts."""
         features, used = features_of(self.problem, fit.point_scale), data.used
         if self.physics is None or fit.prior_values is None:
             closeness = 1 / (1 + features.remoteness(used.points))
@@ -140,8 +140,8 @@ class Fitter:
             self._size(changes, closeness, fit) * 0.1**spare,
         )
         fit = replace(fit, target_scale=size, prior_values=values)
-        # Such a state's GP is trained with the parameters integrated out, or it would be too sure.
-        # Later that would only leave it effects that the physics can explain as well.
+        # With few spare points, a GP is trained with the parameters integrated out, or it would be
+        # too sure. With more, that would leave the GP effects that the physics explains as well.
         sizes = np.minimum(sizes / size[:, None], _FREE_EFFECT * np.sqrt(len(kept)))
         effects = directions * (sizes * (spare < _FEW_POINTS)[:, None])[:, None]
         observed = [
@@ -156,7 +156,7 @@ class Fitter:
 
     def _size(self, targets: Array, weights: Array, fit: Fit) -> Array:
         spread = np.sqrt(np.average(targets**2, axis=0, weights=weights))
-        # A state that never moves has no spread of its own.
+        # An output that never moves has no spread of its own.
         return np.maximum(spread, 1e-9 * fit.point_scale[: self.problem.output_dim])
 
     def _with_trained_gps(
@@ -189,7 +189,7 @@ class Fitter:
         return observed
 
     def gps(self, fit: Fit, data: Data) -> list[ExactGP]:
-        """New ExactGPs, one per state, on the points that `fit` keeps."""
+        """New ExactGPs, one per output, on the points that `fit` keeps."""
         gps = [self._blueprint.make(parameters) for parameters in fit.parameters]
         for gp, observed in zip(gps, self._observed(fit, data), strict=True):
             observed.load_into(gp)

@@ -63,7 +63,7 @@ class Learner:
         return self._unchanged(last, replace(failed, support=support), data)
 
     def _fitted(self, last: Fit, data: Data, efforts: list[Effort], at_once: bool) -> Fit:
-        """To the usable rows."""
+        """A fit to the usable rows of `data`."""
         count, used, budget = len(data), data.used, self.settings.max_points
         if not len(used):
             return self._unchanged(last, replace(last, support=None, stretches=None), data)
@@ -82,7 +82,7 @@ class Learner:
         return self._sensor_noise.trained(last, fit, data, efforts, at_once)
 
     def _unchanged(self, last: Fit, fit: Fit, data: Data) -> Fit:
-        """With the hyperparameters of `last`, for all of `data`."""
+        """`fit` for all of `data`, with the hyperparameters of `last`."""
         fit = replace(fit, count=len(data))
         return fit if fit.sensor is None else self._sensor_noise.continued(last, fit, data)
 

@@ -1,7 +1,7 @@
 """Fits the parameters of a prior model that is a torch Module, for `learn_prior`.
 
 The search runs over each parameter's change from the user's value, in units of that value's size
-(or of 1, for a zero). The belief in a change c is `exp(-asinh(c)**2 / 2)`: a guess may well be
+(or of 1, for a zero). The prior of a change c is `exp(-asinh(c)**2 / 2)`: a guess may well be
 off by its own size, and with good reason by orders of magnitude.
 """
 
@@ -74,13 +74,15 @@ class PhysicalModel:
         return partial(_differences, pairs)
 
     def precision(self, values: Array) -> Array:
-        """Of the belief in each change, linearised at `values`."""
+        """(parameters,): `1 / (1 + c**2)`, the prior precision of each change c, linearised."""
         return 1 / (1 + ((values - self.first) / self.scale) ** 2)
 
     def fit_alone(self, data: Data, weights: Array, last: Array, restart: bool) -> Array:
-        """The values that explain the data best with white noise, whose size per state is fitted.
+        """The values that explain the data best with white noise, whose size per output is fitted.
 
-        The physics goes first, so that the GPs are left with what it cannot explain.
+        The changes c minimise `rows sum_d log(rms_d(c)) + |asinh(c)|**2 / 2`, where `rms_d` is the
+        weighted RMS residual of output d. The physics goes first, so that the GPs are left with
+        what the physics cannot explain.
         """
         root_weights = np.sqrt(weights / weights.mean())[:, None]
         # Few points can be matched exactly, which must not outweigh all else.
@@ -116,7 +118,8 @@ class PhysicalModel:
     def fit_beside(self, data: Data, whitener: Array, trend: Array | float, start: Array) -> Array:
         """The values that maximise the GPs' summed marginal likelihood at their hyperparameters.
 
-        That is least squares, once `whitener` has made each state's residuals independent.
+        The changes c minimise `sum_d |whitener_d (residuals_d(c) - trend_d)|**2 + |asinh(c)|**2`,
+        with `whitener` of shape (outputs, rows, rows).
         """
         changes = (start - self.first) / self.scale
         solved = self._solve(data, lambda r: np.matvec(whitener, (r - trend).T), changes)

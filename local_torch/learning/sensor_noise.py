@@ -43,7 +43,7 @@ class SensorNoise:
         if not is_certain and (kept.linked > 0).sum() < _FEWEST_LINKS:
             return white
         guide = self._exact(plain, kept)
-        # A long window hides shared noise from the quick look, and so does a GP that traces the
+        # Several lags hide shared noise from `_looks_shared`, and so does a GP that traces the
         # noise, as it must if the process noise is given.
         may_hide = (
             self._fitter.problem.regressors.lags > 1 or self._fitter.settings.noise_std is not None
@@ -90,7 +90,7 @@ class SensorNoise:
         return fit, evidence
 
     def _guided(self, fit: Fit, data: Data, guide: Posterior | None) -> Fit:
-        """With the slopes that `guide` has, or else the prior model alone."""
+        """`fit` with the slopes of the prior model plus `guide`, or of the prior model alone."""
         chunks = np.array_split(data.points, 1 + len(data) // _CHUNK)
         prior = self._fitter.prior(fit.prior_values)
         slopes = np.concatenate([self._fitter.slopes(prior, guide, points) for points in chunks])

@@ -49,7 +49,7 @@ class Levels(Mapping[int, tuple[float, ...]]):
         return repr(dict(self))
 
     def check(self, low: Array, high: Array, change: Array | None) -> None:
-        """Against the region's inputs and the largest change per step."""
+        """Raise unless the region holds a level, and `change` per step spans every gap."""
         for index, levels in self._values.items():
             if not ((low[index] <= levels) & (levels <= high[index])).any():
                 raise LocalTorchError(f"the region holds none of the levels of input {index}")
@@ -60,7 +60,10 @@ class Levels(Mapping[int, tuple[float, ...]]):
                 )
 
     def nearest(self, inputs: Array, previous: Array | None = None, change: Any = None) -> Array:
-        """Among the levels within `change` of `previous`, or else the one nearest to that."""
+        """Round to the nearest level within `change` of `previous`.
+
+        If no level is within `change`, the level nearest to `previous` is taken.
+        """
         inputs = np.array(inputs)
         for index, levels in self._values.items():
             distance = np.abs(inputs[..., index, None] - levels)
@@ -81,7 +84,10 @@ class Levels(Mapping[int, tuple[float, ...]]):
         return inputs
 
     def following(self, plans: Array) -> Array:
-        """Plans, (..., steps, inputs), whose running sums follow those given: sum-up rounding."""
+        """Sum-up rounding of plans, (..., steps, inputs).
+
+        `rounded[t] = nearest(plans[t] + sum(plans[:t] - rounded[:t]))`
+        """
         rounded, owed = np.array(plans), 0.0
         for step in range(plans.shape[-2] if self else 0):
             rounded[..., step, :] = self.nearest(wanted := plans[..., step, :] + owed)

@@ -76,7 +76,7 @@ class Box:
 
 
 class Points(Box):
-    """A region given by examples: a row of states and inputs each. Frequent places count more.
+    """A region given by examples: a row of outputs and inputs each. Frequent places count more.
 
     `low`, `high`, `centre` and `half_width` are those of the box around them.
     """
@@ -95,7 +95,7 @@ class Points(Box):
         return f"Points({len(self.rows)} rows in {super().__repr__()})"
 
     def at(self, fractions: Array) -> Array:
-        """By the first fraction alone. Evenly spread fractions give evenly spread rows."""
+        """Examples, picked by the first fraction alone. Even fractions give evenly spread rows."""
         count = len(self.rows)
         return self.rows[self._order[np.minimum(fractions[..., 0] * count, count - 1).astype(int)]]
 
@@ -106,7 +106,7 @@ class Points(Box):
         return Points(np.clip(self.rows, low, high))
 
     def on_one_turn(self, angles: Sequence[int]) -> "Points":
-        """With each angle's seam in its widest gap, so that the box around them is tight."""
+        """With each angle's seam in its widest gap, so that the bounding box is tight."""
         rows = self.rows.copy()
         for index in angles:
             ordered = np.sort(wrap(rows[:, index]))
@@ -130,7 +130,7 @@ class Points(Box):
         return self._anchors[tree.query(scaled)[1]], spacing
 
     def to_dict(self) -> dict[str, Any]:
-        """The box, and a mark by which other points are told from these."""
+        """The box, and a hash that tells these examples from others."""
         mark = hashlib.sha256(self.rows.tobytes()).hexdigest()[:16]
         return super().to_dict() | {"examples": f"{len(self.rows)} rows, {mark}"}
 
@@ -144,7 +144,7 @@ class Points(Box):
 
     @cached_property
     def _anchors(self) -> Array:
-        """One per cell of a grid, so that a place which is seldom visited is kept as well."""
+        """One example per cell of a grid, so that a seldom visited place is kept as well."""
         rows, cells = np.unique(self.rows, axis=0), 256.0
         while len(rows) > _ANCHORS:
             grid = np.floor(cells * (rows - self.low) / (2.001 * self._unit))

@@ -1,4 +1,4 @@
-"""The model's state under lags and delays: which readings and inputs it holds, and where.
+"""The NARX regressors: which readings and inputs the model's state holds, and where.
 
 The state lists the readings, newest first, and then the earlier inputs, newest first. A point is
 a state followed by the present input. With one lag and no delay, the state is the reading.
@@ -21,7 +21,7 @@ class Regressors:
     """A row is a reading followed by the input applied from then on, as the region has them.
 
     Attributes:
-        span: how many earlier rows a whole window takes.
+        span: how many earlier rows the regressors reach back over.
         size, width: of a state, and of a point.
         quantity, age: per column of a point, its column in a row and how many steps back it is.
         newest: the columns of a point that hold its own row.
@@ -59,15 +59,16 @@ class Regressors:
         return [self._place[q, delay + age] for age in ages for q, delay in self._delays.items()]
 
     def points(self, rows: Array, depths: Array) -> Array:
-        """Of the last `len(depths)` rows, each of which has `depths` rows of its stretch before it.
+        """The regressors, (len(depths), width), of the last `len(depths)` rows.
 
-        Where a window reaches further back, the stretch's first row stands in.
+        Each of these rows has `depths` rows of its stretch before it. Where the regressors reach
+        further back, the stretch's first row stands in.
         """
         own = np.arange(len(rows) - len(depths), len(rows))
         return rows[own[:, None] - np.minimum(self.age, depths[:, None]), self.quantity]
 
     def state_after(self, past: Array, reading: Array) -> Array:
-        """As read, after rows that are at least `span` in number and have no break."""
+        """The state at `reading`, unfiltered. `past` holds at least `span` rows without a break."""
         rows = np.r_[past, np.r_[reading, np.zeros(self.width - self.size)][None]]
         return self.points(rows, np.array([len(past)]))[0, : self.size]
 
@@ -85,7 +86,7 @@ class Regressors:
         return np.concatenate([slopes, np.tile(shift, (*slopes.shape[:-2], 1, 1))], axis=-2)
 
     def padded(self, per_output: Array) -> Array:
-        """With zeros for the rest of a state."""
+        """(..., outputs) -> (..., size), with zeros for the earlier readings and inputs."""
         rest = np.zeros((*per_output.shape[:-1], self.size - self.outputs))
         return np.concatenate([per_output, rest], axis=-1)
 

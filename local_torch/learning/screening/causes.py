@@ -1,4 +1,4 @@
-"""Why transitions that a model of the others cannot explain are as they are."""
+"""Gives a cause to each transition that fails the leave-one-out test, by fault signatures."""
 
 from dataclasses import dataclass
 
@@ -113,7 +113,7 @@ def _stops(
 
 
 def _persistent(problem: Problem, test: LeaveOneOut, rows: Array) -> Array:
-    """Those that go on at the size of the plant's own motion: a new area, or a changed plant."""
+    """The `rows` in long runs of misses the size of a usual step: a new area or a changed plant."""
     groups = np.split(rows, np.flatnonzero(np.diff(rows) > 3) + 1)
     sizes = np.abs(test.misses / test.fit.target_scale).max(1)
     long = [g for g in groups if len(g) > _PERSISTENT + problem.lags and np.median(sizes[g]) < 2]

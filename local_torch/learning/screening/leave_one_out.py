@@ -1,4 +1,4 @@
-"""How well a fit predicts each transition without having seen it."""
+"""The leave-one-out test: how well a fit predicts each transition without having seen it."""
 
 from dataclasses import replace
 
@@ -18,10 +18,17 @@ _CHUNK = 2048
 class LeaveOneOut:
     """Rows that the GPs were trained on are left out one at a time, in closed form.
 
-    The sensors' noise counts as white here, which errs on the side of trust.
+    With `K = k(X, X) + noise` and the targets y less the prior mean, per output:
+
+        miss_i = (inverse(K) y)_i / inverse(K)_ii
+        variance_i = 1 / inverse(K)_ii
+
+    Other rows get the ordinary prediction. The sensors' noise counts as white here, which errs on
+    the side of trust.
 
     Attributes:
-        misses, std: (rows, outputs): measured less predicted, and what the model expects of that.
+        misses, std: (rows, outputs): measured less predicted, and its expected deviation.
+        scores: (rows, outputs): `|misses| / std`.
         noise: (outputs,): the deviation of a reading from the true next state's mean.
     """
 
@@ -65,13 +72,13 @@ class LeaveOneOut:
         )
 
     def _carried(self, points: Array, variances: Array) -> Array:
-        """What these variances of the first readings in the points add to the next ones."""
+        """`slopes**2 @ variances`: what noise in the first regressors adds to the next readings."""
         slopes = self._fitter.slopes(self._prior, self._posterior, points)
         return np.matvec(slopes[..., : variances.shape[-1]] ** 2, variances)
 
     @property
     def log_densities(self) -> Array:
-        """Per row, but for a constant."""
+        """(rows,): the log predictive density of each row, but for a constant."""
         return -(self.scores**2 / 2 + np.log(self.std)).sum(1)
 
     def sequel(self, row: int, odd: Array) -> str:
