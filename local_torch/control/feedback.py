@@ -14,13 +14,14 @@ _SETTLING = 30  # steps, after which the gain is as good as the stationary one
 
 @dataclass(frozen=True)
 class Feedback:
-    """`u = inputs + gain (x - state)`. Plans that add to it stay bounded on an unstable plant."""
+    """`u = inputs + gain (x - state)`, which pre-stabilises plans on an unstable plant."""
 
     gain: Array  # (inputs, states)
     state: Array
     inputs: Array
 
     def push(self, dynamics: Dynamics, states: Array) -> Array:
+        """`gain (x - state)`: (..., states) -> (..., inputs)."""
         return dynamics.problem.regressors.difference(states, self.state) @ self.gain.T
 
     def gains(self, dynamics: Dynamics) -> Gains:
@@ -29,14 +30,20 @@ class Feedback:
 
 
 def sensor_jitter(dynamics: Dynamics, gain: Array) -> Array:
-    """The covariance of the inputs when `gain`, (..., inputs, states), acts on raw readings."""
+    """`K diag(sensor_std**2) K'`: the inputs' covariance when a gain acts on raw readings.
+
+    K holds the columns of `gain`, (..., inputs, states), that act on the present reading.
+    """
     scaled = gain[..., : dynamics.problem.output_dim] * dynamics.sensor_std
     return scaled @ scaled.mT
 
 
 @np.errstate(all="ignore")
 def held_to(dynamics: Dynamics, means: Array, inputs: Array) -> tuple[Array, Array]:
-    """The points of a plan and their gains, and then those of its calmest point, to stay at."""
+    """A plan's points, (steps + 1, width), and their LQR gains, (steps + 1, inputs, states).
+
+    The last entry is the point at which the plan moves least, to stay at once the plan has run out.
+    """
     regressors = dynamics.problem.regressors
     points = np.nan_to_num(np.c_[means[:-1], inputs], posinf=0, neginf=0)
     motion = (
@@ -50,12 +57,12 @@ def held_to(dynamics: Dynamics, means: Array, inputs: Array) -> tuple[Array, Arr
 
 
 def stationary_gain(dynamics: Dynamics, point: Array) -> Array:
-    """Of the LQR at an operating point: (inputs, states)."""
+    """The LQR gain at an operating point: (inputs, states)."""
     return gains_along(dynamics, np.tile(dynamics.jacobian(point[None]), (_SETTLING, 1, 1)))[0]
 
 
 def gains_along(dynamics: Dynamics, slopes: Array) -> Array:
-    """With every output weighed in half widths of the region."""
+    """The gains of `riccati`, with every output weighed in half widths of the region."""
     problem, regressors = dynamics.problem, dynamics.problem.regressors
     weights = regressors.padded(dynamics.posterior.features.scale[: regressors.outputs] ** -2.0)
     return riccati(slopes, weights, problem.inputs.half_width * problem.settable, _INPUT_WEIGHT)[0]
@@ -63,10 +70,15 @@ def gains_along(dynamics: Dynamics, slopes: Array) -> Array:
 
 @np.errstate(all="ignore")
 def riccati(slopes: Array, weights: Array, reach: Array, effort: float) -> tuple[Array, Array]:
-    """The LQR gains, (steps, inputs, states), and the first step's value matrix.
+    """The LQR gains K, (steps, inputs, states), and the first step's cost-to-go matrix P.
 
-    `slopes` are Jacobians, (steps, states, states + inputs). A state costs `weights` per squared
-    unit, and an input `effort` per squared `reach`.
+    `slopes` are the Jacobians [A, B], (steps, states, states + inputs). With `Q = diag(weights)`
+    and `R = effort diag(reach**-2)`, the recursion runs backwards from `P = Q`:
+
+        K = -inverse(R + B' P B) B' P A
+        P = Q + K' R K + (A + B K)' P (A + B K)
+
+    An input with no reach gets no gain. If P diverges, the result is zero gains and Q.
     """
     states, costs = len(weights), effort * np.eye(len(reach))
     value, gains = np.diag(weights), []
@@ -76,6 +88,6 @@ def riccati(slopes: Array, weights: Array, reach: Array, effort: float) -> tuple
         closed = a + b @ gain
         value = np.diag(weights) + effort * gain.T @ gain + closed.T @ value @ closed
         gains.append(reach[:, None] * gain)
-        if not np.abs(value).max() < 1e100:  # it cannot be stabilised
+        if not np.abs(value).max() < 1e100:  # the plant cannot be stabilised
             return np.zeros((len(slopes), len(reach), states)), np.diag(weights)
     return np.array(gains[::-1]), value

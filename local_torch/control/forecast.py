@@ -1,4 +1,4 @@
-"""What the inputs that are measured, and cannot be set, will do along a plan."""
+"""The forecast of the measured disturbances, and the room that a plan leaves for its errors."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,7 +36,7 @@ def checked_forecast(problem: Problem, disturbance: Any) -> Array | None:
 
 
 def from_step(forecast: Array, first: int, steps: int) -> Array:
-    """So many rows of it. The last one lasts."""
+    """`steps` rows of the forecast from row `first` on. Beyond its end, the last row repeats."""
     return forecast[np.minimum(first + np.arange(steps), len(forecast) - 1)]
 
 
@@ -51,7 +51,10 @@ def filled(problem: Problem, inputs: Array, forecast: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Outlook:
-    """Only the steps that a plan applies are allowed for: later plans see what has come."""
+    """A forecast of the disturbances, with bounds on its errors.
+
+    Errors are allowed for only in the steps that a plan applies, since later plans measure anew.
+    """
 
     forecast: Array
     changes: Array  # (steps applied, disturbances): how far off the forecast each may be
@@ -85,6 +88,8 @@ class Outlook:
         """The most by which the changes move each state, (batch, steps + 1, states), and the
         `pushes` on the last one. `slopes` are as in `Linearised`.
 
+        With the Jacobians A in the state and D in the disturbances, and the magnitudes by entry,
+        step t needs `sum_(j < t) |A_(t-1) ... A_(j+1) D_j| changes_j`, plus the earlier `pushes`.
         An allowance never shrinks along a plan, since later plans will need the same room.
         """
         states = problem.regressors.size

@@ -75,7 +75,7 @@ def sampled_inputs(problem: Problem, count: int, horizon: int, rng: np.random.Ge
 
 
 class PlanSpace:
-    """The plans from one origin that the MPC searches, as points of the cube.
+    """The plans from one belief that the MPC searches, as points of the cube.
 
     Args:
         held: a plan whose inputs with levels are kept; without it they are free and continuous.
@@ -90,7 +90,7 @@ class PlanSpace:
         self._given = torch.tensor(filled(problem, given, predictor.forecast))
 
     def sampled(self, count: int, rng: np.random.Generator, rest: Array | None, warm: int) -> Array:
-        """The first `warm` of them begin with the inputs `rest`."""
+        """Coordinates, (count, horizon, inputs). The first `warm` begin with the inputs `rest`."""
         problem = self._problem
         plans = sampled_inputs(problem, count, self._horizon, rng)
         plans[-1] = problem.reachable_region.centre[problem.output_dim :]
@@ -116,7 +116,10 @@ class PlanSpace:
 
 
 class PrestabilisedSpace(PlanSpace):
-    """A coordinate is what is added to a feedback. It can hold any point of the region."""
+    """Pre-stabilised plans: `u = centre + span * coordinate + gain (x - state)`, then clipped.
+
+    The span is wide enough to cancel the feedback anywhere in the region.
+    """
 
     def __init__(
         self, predictor: Predictor, horizon: int, feedback: Feedback, held: Array | None = None

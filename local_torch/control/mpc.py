@@ -45,14 +45,14 @@ class Situation:
     problem: Problem
     settings: Settings
     model: Model
-    state: Array  # the model's; filtered, if the sensors are noisy
+    state: Array  # the model's state; filtered, if the sensors are noisy
     horizon: int
     rng: np.random.Generator  # the only source of randomness, so that runs repeat and resume
     previous_input: Array | None = None
     warm_start: Array | None = None  # the unused rest of the last plan
     covariance: Array | None = None  # of the state, unless it is known exactly
     outlook: Outlook | None = None  # for the disturbances, if the problem has any
-    feedback: Feedback | None = None  # the fallback, linearised
+    feedback: Feedback | None = None  # the linear feedback that pre-stabilises the plans
     step: int = 0  # how many inputs this strategy has been asked for before the plan begins
     length: int = 1  # how many of the plan's inputs are applied, at most
     corrected_from: int | None = None  # see `ChanceConstraint`
@@ -65,7 +65,7 @@ class Situation:
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,).
 
-        It screens sampled plans, refines the best by autograd, and returns the best safe one.
+        The MPC screens sampled plans, refines the best by autograd, and returns the best safe one.
         """
         with np.errstate(all="ignore"):
             return _Search(self, cost).run(evaluations or _EVALUATIONS)
@@ -126,7 +126,7 @@ class _Search:
         return self._space.sampled(count, situation.rng, rest, warm), warm
 
     def _on_levels(self, relaxed: Array, evaluations: int) -> Array:
-        """Round them, switch single steps of the best, and fit its continuous inputs to that."""
+        """Round the plans, switch single steps of the best, and refit its continuous inputs."""
         problem, previous = self._problem, self._predictor.previous_input
         levels, is_stepped = problem.levels, problem.levels.gaps > 0
         ends = [
@@ -191,7 +191,7 @@ class _Search:
             return Solution(plans[best], float(costs[best]))
         check = self._check(constraint, plans, "linear")
         if method != "linear":
-            # Moment matching is dear, so it judges only the plans that linearisation favours,
+            # Moment matching is dear, so it checks only the plans that linearisation favours,
             # and the most cautious one in case it rejects them all.
             favoured = np.lexsort((costs, check.shortfall))[: self._situation.settings.starts]
             shortlist = np.unique(np.r_[favoured, check.risk.argmin()])

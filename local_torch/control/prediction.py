@@ -1,4 +1,4 @@
-"""Where inputs will take the plant, with all that is uncertain about it."""
+"""Where inputs will take the plant, with the uncertainty of that prediction."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -36,7 +36,9 @@ class Predictor:
     covariance: Array | None = None  # of the state, unless it is known exactly
     previous_input: Array | None = None
     outlook: Outlook | None = None
-    on_the_way: Array | None = None  # the points that the plant will visit before it gets here
+    on_the_way: Array | None = (
+        None  # the points that the plant will visit before it reaches `state`
+    )
 
     @property
     def forecast(self) -> Array | None:
@@ -77,7 +79,7 @@ class Predictor:
         return Prediction(means, inputs, linear.covariances, allowances, pushes)
 
     def after(self, prediction: Prediction) -> "Predictor":
-        """At the end of the first path."""
+        """A predictor whose belief is the end of the prediction's first path."""
         outlook, steps = self.outlook, prediction.inputs.shape[1]
         if outlook is not None and prediction.pushes is not None:
             outlook = outlook.after(steps, prediction.pushes[0])

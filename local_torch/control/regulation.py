@@ -1,4 +1,4 @@
-"""The cost of following a reference, with the LQR's value for what lies beyond the horizon."""
+"""The cost of following a reference, with the LQR's cost-to-go as the terminal cost."""
 
 from dataclasses import dataclass
 
@@ -12,12 +12,12 @@ from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.numerics.analytic import Differentiated
 
-# Of an input that is half its range from the holding one, against an output half the region off.
+# Of an input half its range from the operating point, against an output half the region off.
 _EFFORT = 0.02
 _STEPS_BEYOND = 60
 _FLOOR = 1e-4  # so small a cost is as good as none
-_LINEAR_UP_TO = 15.0  # the LQR's value counts in full up to here; far off it says little
-_NEAR = 3.0  # such a value, below which the LQR is nearly the best plan
+_LINEAR_UP_TO = 15.0  # the terminal cost counts in full up to here; far off it says little
+_NEAR = 3.0  # the terminal cost below which the LQR is nearly the best plan
 
 
 def stands_still(reference: Array) -> bool:
@@ -29,9 +29,9 @@ class Regulation:
     dynamics: Dynamics
     reference: Array  # (horizon, outputs), NaN where free
     weights: Array  # (horizon, states + inputs)
-    targets: Array  # likewise
+    targets: Array  # (horizon, states + inputs)
     operating_point: OperatingPoint  # at the last row of the reference
-    value: Array  # (states, states)
+    value: Array  # (states, states): P of the terminal cost, from `riccati`
     feedback: Feedback
 
     @staticmethod
@@ -62,7 +62,7 @@ class Regulation:
         return stands_still(self.reference)
 
     def is_near(self, state: Array) -> bool:
-        """Whether the LQR's input is possible here, and its value small enough to believe."""
+        """Whether the LQR's input is possible here, and the terminal cost is below `_NEAR`."""
         problem, feedback = self.dynamics.problem, self.feedback
         wanted = feedback.inputs + feedback.push(self.dynamics, state)
         off = problem.regressors.difference(state, feedback.state)
@@ -70,7 +70,15 @@ class Regulation:
         return is_possible and bool(off @ self.value @ off < _NEAR)
 
     def cost(self, points: Array) -> Differentiated:
-        """A logarithm, so that it is as sharp near the setpoint as far from it."""
+        """Stage plus terminal cost: (batch, horizon, states + inputs) -> (batch,).
+
+        With `e_t = z_t - targets_t`, the state part x of the last error, and `c = _LINEAR_UP_TO`:
+
+            log(_FLOOR + sum_t e_t' diag(weights_t) e_t + c log(1 + x' P x / c))
+
+        The terminal cost counts only if the reference ends at an operating point. The outer
+        logarithm makes the cost as sharp near the setpoint as far from the setpoint.
+        """
         regressors = self.dynamics.problem.regressors
         errors = regressors.difference(points, self.targets)
         weighted, last = errors * self.weights, errors[:, -1, : regressors.size]

@@ -21,7 +21,8 @@ def mean_rollout(
     """(batch, horizon, inputs) -> (batch, horizon + 1, states + inputs).
 
     Row t holds the state at step t and the input applied there; the last row repeats the last
-    input. The backward pass is the adjoint recursion, with all Jacobians from one call.
+    input. The backward pass is the adjoint recursion, with all Jacobians from one call:
+    `adjoint[t] = gradient[t] + [A_t, B_t]' adjoint[t + 1, :states]`.
 
     The gain of a `feedback` adds to the inputs, and the sum is clipped, counting from `previous`.
     """

@@ -24,7 +24,7 @@ def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str
     """The logarithm of a mean over the steps of `(z_t - target)' Q (z_t - target)`.
 
     "sum" is the paper's arithmetic mean. "closest" is the harmonic mean, which is ruled by the
-    nearest steps: a plant cannot rest at most targets, but it can pass through them.
+    nearest steps: most targets are no operating points, but a plant can pass through them.
     """
     power = {"sum": 1, "closest": -1}[tracking]
     floor = weights.diagonal() @ (_NEAR_ENOUGH * dynamics.posterior.features.scale) ** 2
@@ -56,7 +56,7 @@ def target_weights(
 
 
 def region_weights(dynamics: Dynamics) -> Array:
-    """Every state counts the same, in units of the region, however little the model knows.
+    """Every output counts the same, in units of the region, however little the model knows.
 
     Under lags, so does the step from the reading before, in units of the usual step.
     """

@@ -11,10 +11,10 @@ from local_torch.problem.regressors import wrap
 
 @dataclass(frozen=True)
 class Baseline:
-    """The reading changes by an affine function of the window. It is used as a `Model` is."""
+    """`y' = y + z @ slopes + offset`, for the regressors z. It is used as a `Model` is."""
 
     problem: Problem
-    slopes: Array  # (the window's width, outputs)
+    slopes: Array  # (width, outputs)
     offset: Array
     turns: bool = False  # whether it sees angles on the region's turn, or as they are reported
 
@@ -27,7 +27,7 @@ class Baseline:
     def least_squares(
         cls, problem: Problem, points: Array, readings: Array, turns: bool = False
     ) -> "Baseline":
-        """To the model's points, and the readings that followed them."""
+        """Fit to regressors, (rows, width), and the readings that followed, (rows, outputs)."""
         regressors, changes = (
             problem.regressors,
             problem.difference(readings, points[:, : problem.output_dim]),
@@ -49,7 +49,7 @@ class Baseline:
 
 
 def _on_turn(problem: Problem, points: Array) -> Array:
-    """A window's earlier angles stay beside its present one."""
+    """Angles within half a turn of the region's centre, with their earlier values beside them."""
     regressors, moved = problem.regressors, points.copy()
     for column in regressors.angles:
         output = regressors.quantity[column]

@@ -20,11 +20,11 @@ FEWEST_NEAR = 5
 
 @dataclass(frozen=True)
 class Forecast:
-    """From the reading at its first step, with only the inputs after that."""
+    """An open-loop prediction from the belief at its first step, given only the later inputs."""
 
     steps: Array
     readings: Array  # (steps + 1, outputs)
-    misses: dict[str, Array]  # likewise: predicted less measured, of "model" and the baselines
+    misses: dict[str, Array]  # as `readings`: predicted less measured, by predictor
     std: Array
 
     @staticmethod
@@ -61,7 +61,7 @@ class Forecast:
 class HeldOut:
     """The last quarter of the trusted transitions, predicted from the rest one step ahead."""
 
-    model: Learnt  # without them, but with the same hyperparameters
+    model: Learnt  # without the held-out transitions, but with the same hyperparameters
     baselines: dict[str, Baseline]
     steps: Array
     is_near: Array  # to the region; all, if too few are
@@ -104,6 +104,7 @@ class HeldOut:
 
     @property
     def coverage(self) -> Array:
+        """(outputs,): the share of misses near the region that lie within the 95% band."""
         return (np.abs(self.misses["model"]) <= NORMAL_95 * self.std)[self.is_near].mean(0)
 
     @cached_property
@@ -114,7 +115,7 @@ class HeldOut:
 
     @property
     def forecast_coverage(self) -> Array | None:
-        """Of the forecasts' steps while they stay near the region; None if those are too few."""
+        """`coverage` of the forecasts while they stay near the region; None for too few steps."""
         near, held = self.steps[self.is_near], []
         for forecast in self.forecasts:
             inside = np.abs(forecast.misses["model"]) <= NORMAL_95 * forecast.std

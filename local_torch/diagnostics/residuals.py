@@ -1,4 +1,4 @@
-"""Tests of whether a fit's residuals are the noise that it takes them for.
+"""Tests of whether a fit's residuals are the noise that the fit assumes.
 
 A pattern counts only if it is both far beyond chance and a good share of the residuals, since no
 model of a real plant is exact.
@@ -36,8 +36,10 @@ _SETTLING = 10  # rows, in which the innovations show the model's youth
 
 @dataclass(frozen=True)
 class Past:
+    """Evidence that the residuals depend on readings or inputs older than the regressors."""
+
     nats: float
-    share: float  # of an output's residual variance that it explains
+    share: float  # of an output's residual variance that the older values explain
     output: int
     later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
     ignores_sensors: bool = False  # noisy readings look like this too
@@ -45,6 +47,8 @@ class Past:
 
 @dataclass(frozen=True)
 class Change:
+    """Evidence that the plant changed at `step`."""
+
     output: int
     step: int
 
@@ -55,7 +59,7 @@ _PATTERNS: WeakKeyDictionary[Fit, Past | Change | None] = WeakKeyDictionary()
 @single_thread()
 @with_gradients()
 def pattern_in(learnt: Learnt) -> Past | Change | None:
-    """In the residuals of the last fit. The test may train GPs, so it is made once per fit."""
+    """The pattern in the last fit's residuals. The test may train GPs, so it runs once per fit."""
     if (fit := learnt.fit) not in _PATTERNS:
         seen = fit.trusted(learnt.data[: fit.count])
         _PATTERNS[fit] = outside_transforms(partial(_pattern, learnt.learner.fitter, fit, seen))
@@ -63,7 +67,7 @@ def pattern_in(learnt: Learnt) -> Past | Change | None:
 
 
 def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
-    """Each mimics the other, but a hidden state passes for a change far more often."""
+    """`Past` and `Change` mimic each other, but a hidden state more often passes for a change."""
     used = data.used
     if len(used) < _FEWEST_ROWS:
         return None
@@ -105,10 +109,13 @@ def _strongest(found: list[Past]) -> Past | None:
 def _past(
     problem: Problem, data: Data, rows: Data, targets: Array, factor: ExactFactor
 ) -> Past | None:
-    """The innovations are independent of all that came before, if the window holds the state.
+    """The innovations are independent of all that came before, if the regressors hold the state.
 
-    Each regressor also comes whitened, as the GP would see it if it were part of its mean. A GP
-    may also have learnt the path by heart, so plain least squares competes with it as well.
+    If `count` older values cut an output's sum of squares by `ratio`, with `spare` degrees of
+    freedom, the evidence is `-(spare log(ratio) + count log(spare)) / 2` nats.
+
+    Each regressor also comes whitened, as it would act in the GP's mean. A GP may also have learnt
+    the path by heart, so plain least squares competes with the GP as well.
     """
     regressors, outputs, lags = problem.regressors, problem.output_dim, problem.lags
     table = data.points[:, regressors.newest]

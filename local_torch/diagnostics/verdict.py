@@ -31,7 +31,7 @@ class Verdict:
     held_out: HeldOut | None
     findings: list[Finding]
     points: Array  # of the region
-    std: Array  # (points, outputs): the model's, there
+    std: Array  # (points, outputs): the model's deviation at these points
 
     @staticmethod
     @single_thread()
@@ -42,6 +42,7 @@ class Verdict:
 
     @property
     def estimates(self) -> Array:
+        """(outputs,): the expected error, as the RMS of the model's deviation over the region."""
         return np.sqrt(np.mean(self.std**2, axis=0))
 
     @property
@@ -51,7 +52,7 @@ class Verdict:
 
     @single_thread()
     def doubts(self) -> list[str]:
-        """Each reason not to rely on it, besides the findings."""
+        """Each reason not to rely on the model, besides the findings."""
         model, test = self.model, self.held_out
         if test is None:
             return [f"A test takes at least {FEWEST_TESTABLE} trusted transitions."]

@@ -20,7 +20,7 @@ class Plan:
     information: float | None = None
     risk: float | None = None
     target_seconds: float = 0.0
-    warning: str | None = None  # the user gets the first of them
+    warning: str | None = None  # only the first warning of a run reaches the user
 
 
 class Strategy(ABC):
@@ -30,7 +30,7 @@ class Strategy(ABC):
     default_inputs_per_plan: ClassVar[int] = 3
     # Without a model there is no warm-up and no replanning, and a plan is applied whole.
     uses_model: ClassVar[bool] = True
-    # Whether its model is corrected by what that has missed in the last steps.
+    # Whether the disturbance estimate is added to the model, for offset-free control.
     allows_for_loads: ClassVar[bool] = False
 
     def _check_against(self, problem: Problem) -> None:  # noqa: B027

@@ -22,7 +22,10 @@ _EXAMPLES = 128  # the candidates for the target, under lags or in a region of p
 
 
 class Local(Strategy):
-    """The method of Capone et al. (L4DC 2020). See `acquisition`, `weights` and `tracking`."""
+    """The method of Capone et al. (L4DC 2020).
+
+    The settings `acquisition`, `weights` and `tracking` choose the target and the cost.
+    """
 
     default_horizon = 14
     default_inputs_per_plan = 5
@@ -64,7 +67,7 @@ class Local(Strategy):
 
 
 def _within_reach(situation: Situation) -> Box:
-    """The region, with each disturbance where it will be."""
+    """The region, with each disturbance narrowed to the range of its forecast."""
     problem, region = situation.problem, situation.problem.reachable_region
     if situation.outlook is None:
         return region

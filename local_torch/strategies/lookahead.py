@@ -21,12 +21,12 @@ _NEGLIGIBLE_GAIN = 1e-9
 class Lookahead(LookaheadOptions, Strategy):
     """Maximises what all the planned steps together tell about the reference points.
 
-    The cost is `-log(gain)` plus a quadratic pull on states outside the region, which leads the
+    The cost is `-log(gain)` plus a quadratic pull on outputs outside the region, which leads the
     way when the region lies beyond the horizon.
 
     Args:
         objective: the gain. "variance" is the share of the posterior variance that the plan
-            removes, averaged over the states; "information" is the joint mutual information.
+            removes, averaged over the outputs; "information" is the joint mutual information.
     """
 
     default_horizon = 14

@@ -3,7 +3,7 @@
 from local_torch.control.mpc import Situation
 from local_torch.strategies.base import Plan, Strategy
 
-# The share of the region's input range that is used while the state has limits.
+# The share of the region's input range that is used if the outputs have limits.
 _GENTLE = 0.25
 
 

@@ -1,4 +1,4 @@
-"""Chance constraints on the state, from the uncertainty propagated along a plan."""
+"""Chance constraints on the outputs, from the uncertainty propagated along a plan."""
 
 from dataclasses import dataclass
 
@@ -19,22 +19,28 @@ _PENALTY = 200.0
 
 @dataclass(frozen=True)
 class ConstraintCheck:
-    """Of a batch of plans."""
+    """How a batch of plans meets the chance constraint."""
 
-    margins: Array  # (batch, horizon, states): the distance that the mean must keep
-    shortfall: Array  # (batch,): by how much it fails to; zero for a safe plan
-    risk: Array  # (batch,): the largest chance, at any step, of one state being outside
+    margins: Array  # (batch, horizon, outputs): the distance that the mean must keep from a limit
+    shortfall: Array  # (batch,): the weighted violation of the margins; zero for a safe plan
+    risk: Array  # (batch,): the largest chance, at any step, of one output being outside
     ends_inside: Array  # (batch,): whether the last step keeps its margins
 
 
 @dataclass(frozen=True)
 class ChanceConstraint:
-    """Each state stays inside `limits` at each step with at least `probability`."""
+    """Each output stays inside `limits` at each step with at least `probability`.
+
+    With the normal quantile function q, and the risk shared between an output's finite `sides`:
+
+        low + margin <= mean <= high - margin
+        margin = q(1 - (1 - probability) / sides) std + allowance
+    """
 
     dynamics: Dynamics
     limits: Box
     probability: float
-    # From this step on the uncertainty counts as no larger, since new plans will correct for it.
+    # From this step on the uncertainty stops growing, since new plans will correct for errors.
     corrected_from: int | None = None
 
     @property
@@ -62,7 +68,10 @@ class ChanceConstraint:
         )
 
     def penalty(self, margins: Array, trajectory: Array) -> Differentiated:
-        """For rollouts whose margins are held fixed while their inputs move."""
+        """`_PENALTY |excess / scale|**2`, (batch,), for the excess over the tightened limits.
+
+        The margins are held fixed while the inputs move.
+        """
         low, high, width = self.limits.low, self.limits.high, len(self.limits)
         states = self.dynamics.problem.near_limits(trajectory[:, 1:, :width])
         kept = np.minimum(margins + _CUSHION * self._scale, (high - low) / 2)
@@ -73,7 +82,7 @@ class ChanceConstraint:
 
 
 def stop_penalty(stops: Stops, scale: Array, trajectory: Array) -> Differentiated:
-    """For rollouts that run into a stop: the model fails there, and their data are set aside."""
+    """A quadratic penalty, (batch,), on passing a stop: data from there would be set aside."""
     outputs = len(stops.normals)
     units = scale[:outputs] @ np.abs(stops.normals)
     excess = np.maximum(stops.beyond(trajectory[:, 1:, :outputs]) / units + _CUSHION, 0)

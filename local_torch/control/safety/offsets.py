@@ -1,9 +1,9 @@
 """Lets inputs depart from the backup controller only as far as the data and the limits allow.
 
-The model cannot judge inputs far beyond those that it has seen: it may not even know that they
-act. So a departure at most doubles the largest one in the data. Under limits it is also cut
-until the backup can hold them from where it leaves the plant, and goes at most halfway from the
-furthest reading so far to a limit.
+The model cannot predict the effect of inputs far beyond those in its data: it may not even know
+that they act. So a departure at most doubles the largest one in the data. Under limits, a
+departure is also cut until the backup controller can keep the limits afterwards, and the plant
+goes at most halfway from the furthest reading so far to a limit.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ _FIRST, _ENOUGH = 0.02, 0.25
 _GROWTH = 2.0
 _LONGEST_DITHER = 40  # steps, on a plant that never allows enough
 SHARES = np.array([1, 0.75, 0.5, 0.25, 0.1])
-RECOVERY_STEPS = 20  # steps
+RECOVERY_STEPS = 20  # at least, for which the backup controller alone must keep the limits
 
 
 @dataclass(frozen=True)
@@ -60,14 +60,14 @@ class OffsetLimiter:
         return np.maximum(grown, problem.levels.gaps)
 
     def is_warm(self, steps: int) -> bool:
-        """Whether the data hold so many steps of dither, and enough of it."""
+        """Whether the data hold `steps` steps of dither, and the dither has grown large enough."""
         unit = input_unit(self.predictor.dynamics.problem)
         dithered = (self._departures > _FIRST * unit / 4).any(1).sum()
         is_large = (self._departures.max(0, initial=0) >= _ENOUGH * unit).all()
         return bool(dithered >= steps and (is_large or dithered >= _LONGEST_DITHER))
 
     def dither(self, steps: int, rng: np.random.Generator) -> Departure:
-        """Both signs come in each, so that the plant is not walked away."""
+        """Random offsets with balanced signs, so that the plant does not drift away."""
         problem = self.predictor.dynamics.problem
         signs = np.tile((-1.0) ** np.arange(steps)[:, None], problem.input_dim)
         signs = rng.permuted(signs, axis=0) * rng.choice([-1, 1], problem.input_dim)
