@@ -20,7 +20,7 @@ class Plan:
     information: float | None = None
     risk: float | None = None
     target_seconds: float = 0.0
-    warning: str | None = None  # only the first warning of a run reaches the user
+    warning: str | None = None  # only a strategy's first warning reaches the user
 
 
 class Strategy(ABC):
