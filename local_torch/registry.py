@@ -152,8 +152,6 @@ class Named:
         if not isinstance(values, dict) or not isinstance(values.get("name"), str):
             raise LocalTorchError(f"{kind} must have a `name` or a `_target_`, got {values!r:.80}")
         options = {key: value for key, value in values.items() if key != "name"}
-        if values["name"] == "gymnasium" and options.get("observations", 0) is None:
-            del options["observations"]  # so that it equals its record in an earlier format
         return cls(values["name"], options)
 
     def build(self, kind: str, *args: Any, **kwargs: Any) -> Any:

@@ -49,7 +49,9 @@ def _report(options: argparse.Namespace) -> int:
 
     folder = options.folder
     if options.config_dir is not None and (folder / files.CHECKPOINT).exists():
-        given = model_code(folder, options.config_dir, options.prior)
+        from local_torch.experiment.stored import Stored
+
+        given = model_code(Stored.at(folder), options.config_dir, options.prior)
     else:
         given = named_code(options.config_dir, options.prior)
     show_report(folder, options.error, given=given)

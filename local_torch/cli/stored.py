@@ -14,6 +14,7 @@ from local_torch.experiment.folder import RunFolder
 from local_torch.storage import files
 
 if TYPE_CHECKING:
+    from local_torch.experiment.stored import Stored
     from local_torch.model.model import Model
 
 
@@ -45,13 +46,11 @@ def named_code(config_dir: str | None, prior_name: str | None) -> dict[str, Any]
         raise LocalTorchError(f"cannot import --prior {prior_name}: {error}") from None
 
 
-def model_code(path: Path, config_dir: str | None, prior_name: str | None) -> dict[str, Any]:
+def model_code(stored: "Stored", config_dir: str | None, prior_name: str | None) -> dict[str, Any]:
     """The parts of a stored model that no file can hold. A run's plant is built for its prior."""
-    from local_torch.experiment.stored import Stored
-
-    given = named_code(config_dir, prior_name)
-    missing = Stored.at(path).missing(given)
-    if missing and (path / files.CONFIG).exists():
+    given, path = named_code(config_dir, prior_name), stored.file.parent
+    missing = stored.missing(given)
+    if missing and stored.file.name == files.CHECKPOINT and (path / files.CONFIG).exists():
         experiment = stored_experiment(RunFolder(path).config(), config_dir)
         given |= {part: getattr(experiment.settings, part) for part in missing if part != "prior"}
         is_ours = registry.is_built_in("system", experiment.system.name)
@@ -71,7 +70,8 @@ def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> 
     """Of a run, a fit, an ask/tell folder or a checkpoint file. Nothing is written."""
     from local_torch.experiment.stored import Stored
 
-    return Stored.at(path).explorer(model_code(path, config_dir, prior_name)).model
+    stored = Stored.at(path)
+    return stored.explorer(model_code(stored, config_dir, prior_name)).model
 
 
 def _prior_of(experiment: Experiment) -> Any:

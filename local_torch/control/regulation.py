@@ -31,7 +31,7 @@ class Regulation:
     weights: Array  # (horizon, states + inputs)
     targets: Array  # (horizon, states + inputs)
     operating_point: OperatingPoint  # at the last row of the reference
-    value: Array  # (states, states): P of the terminal cost, from `riccati`
+    terminal: Array  # (states, states): P of the terminal cost, from `riccati`
     feedback: Feedback
 
     @staticmethod
@@ -52,10 +52,10 @@ class Regulation:
         targets = np.tile(operating_point.point, (steps, 1))
         targets[:, :outputs][is_set] = reference[is_set]
         slopes = np.tile(dynamics.jacobian(operating_point.point[None]), (_STEPS_BEYOND, 1, 1))
-        gains, value = riccati(slopes, each[-1, : regressors.size], reach, _EFFORT)
+        gains, terminal = riccati(slopes, each[-1, : regressors.size], reach, _EFFORT)
         state, inputs = np.split(operating_point.point, [regressors.size])
         feedback = Feedback(gains[0] * (problem.levels.gaps == 0)[:, None], state, inputs)
-        return Regulation(dynamics, reference, each, targets, operating_point, value, feedback)
+        return Regulation(dynamics, reference, each, targets, operating_point, terminal, feedback)
 
     @property
     def is_steady(self) -> bool:
@@ -67,7 +67,7 @@ class Regulation:
         wanted = feedback.inputs + feedback.push(self.dynamics, state)
         off = problem.regressors.difference(state, feedback.state)
         is_possible = np.array_equal(wanted, problem.clipped(wanted, None))
-        return is_possible and bool(off @ self.value @ off < _NEAR)
+        return is_possible and bool(off @ self.terminal @ off < _NEAR)
 
     def cost(self, points: Array) -> Differentiated:
         """Stage plus terminal cost: (batch, horizon, states + inputs) -> (batch,).
@@ -84,7 +84,7 @@ class Regulation:
         weighted, last = errors * self.weights, errors[:, -1, : regressors.size]
         total = np.vecdot(errors, weighted).sum(1) + _FLOOR
         if stands_still(self.reference[-2:]) and not self.operating_point.is_refuted.any():
-            beyond = last @ self.value
+            beyond = last @ self.terminal
             ratio = 1 + np.maximum(np.vecdot(last, beyond), 0) / _LINEAR_UP_TO
             total += _LINEAR_UP_TO * np.log(ratio)
             weighted[:, -1, : regressors.size] += beyond / ratio[:, None]

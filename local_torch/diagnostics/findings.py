@@ -132,8 +132,10 @@ def _frozen(data: Data, causes: Array, naming: Naming) -> Finding | None:
     names = naming.of_quantities(
         np.flatnonzero(is_false.any(0) | (2 * repeats >= max(repeats.max(), 1)))
     )
+    stands = (data.next_states == data.points[:, : is_false.shape[1]])[frozen].any()
+    fault = "is frozen" if stands else "has jumped, and is false"
     message = (
-        f"The reading of {names} is frozen {naming.of_steps(frozen, True)}, and these "
+        f"The reading of {names} {fault} {naming.of_steps(frozen, True)}, and these "
         "transitions are set aside; check the sensor, its range and its connection."
     )
     if Health.STUCK in data.health[-1]:

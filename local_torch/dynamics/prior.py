@@ -45,9 +45,9 @@ class Prior:
         return self.function is None
 
     def plus(self, offset: Array) -> "Prior":
-        """The prior model `f(x, u) + offset`, (outputs,). An earlier offset is replaced."""
+        """The prior model `f(x, u) + offset`, (outputs,)."""
         other = _Offset.__new__(_Offset)
-        vars(other).update(vars(self), offset=offset)
+        vars(other).update(vars(self), offset=offset + getattr(self, "offset", 0))
         return other
 
     def calling(self, function: Any) -> "Prior":

@@ -110,8 +110,10 @@ def errors_of_tensors(posterior: Posterior, points: Tensor, following: Tensor) -
     covariance = covariance + (rounding + torch.tensor(posterior.noise)[:, None]).diag_embed()
     if posterior.extrapolation:
         features, readings = posterior.features.of_tensor(points), following[:, :outputs]
-        doubted = posterior.extrapolation.covariance(features[None], readings[None], torch.tensor)
-        covariance = covariance + doubted[0]
+        extrapolated = posterior.extrapolation.covariance(
+            features[None], readings[None], torch.tensor
+        )
+        covariance = covariance + extrapolated[0]
     if posterior.spread is None:
         return Errors(covariance, points.new_zeros(outputs, steps, 0))
     return Errors(covariance, posterior.spread.loadings(points))

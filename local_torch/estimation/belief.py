@@ -7,7 +7,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.disturbance import Disturbance
-from local_torch.estimation.health import Health, Sensor
+from local_torch.estimation.health import Health, Sensor, Shift
 from local_torch.estimation.kalman import Estimate
 
 _OPEN = (Health.JUMP, Health.SPIKE, Health.STILL, Health.STOP, Health.STUCK)
@@ -63,7 +63,7 @@ class Belief:
         return disturbance is not None and disturbance.is_load
 
     def to_dict(self) -> dict[str, Any]:
-        sensors = [vars(sensor) | {"health": int(sensor.health)} for sensor in self.sensors]
+        sensors = [asdict(sensor) | {"health": int(sensor.health)} for sensor in self.sensors]
         return asdict(self) | {"sensors": sensors}
 
     @staticmethod
@@ -71,10 +71,13 @@ class Belief:
         parts: dict[str, Any] = {
             n: _estimate(stored[n]) for n in ["estimate", "trusting", "wary", "prior"]
         }
-        parts["sensors"] = tuple(
-            Sensor(**s | {"health": Health(s["health"])}) for s in stored["sensors"]
-        )
+        parts["sensors"] = tuple(map(_sensor, stored["sensors"]))
         return Belief(**stored | parts)
+
+
+def _sensor(stored: Any) -> Sensor:
+    shift = stored["shift"] and Shift(**stored["shift"])
+    return replace(Sensor(**stored), health=Health(stored["health"]), shift=shift)
 
 
 def _estimate(stored: Any) -> Estimate | None:

@@ -179,8 +179,11 @@ class Estimator:
         is_inside = np.array([not h.outward(y) for h, y in zip(known.habits, reading, strict=True)])
         # Process noise shakes no plant that rests against a stop.
         jitter = np.maximum(dynamics.sensor_std, _jitter(dynamics, last.recent) * is_inside)
+        swings = [_swing(dynamics, last.recent[-sensor.repeats - 1 :]) for sensor in last.sensors]
         columns = reading, changes, misses, std, *kalman.innovation(dynamics, wary, reading)
-        rows = np.transpose([*columns, pushes, noise, jitter, dynamics.scale[: len(reading)]])
+        rows = np.transpose(
+            [*columns, pushes, noise, jitter, swings, dynamics.scale[: len(reading)]]
+        )
         return tuple(
             judged(sensor, Evidence(*row), habits, self.estimates_disturbance)
             for sensor, row, habits in zip(last.sensors, rows.tolist(), known.habits, strict=True)
@@ -215,6 +218,13 @@ def _jitter(dynamics: Dynamics, recent: Array) -> Array:
     turns = (steps[1:] * steps[:-1] < 0).sum(0)
     size = np.median(np.abs(steps), axis=0)
     return size * ((turns >= _HOVERING // 3) & (size < GATE / 2 * _step_noise(dynamics)))
+
+
+def _swing(dynamics: Dynamics, rows: Array) -> float:
+    problem = dynamics.problem
+    inputs = rows[:, problem.regressors.size : problem.regressors.width]
+    widths = np.where(problem.inputs.half_width > 0, 2 * problem.inputs.half_width, np.inf)
+    return float((np.ptp(inputs, axis=0) / widths).max()) if len(rows) else 0.0
 
 
 def _is_defined_at(dynamics: Dynamics, reading: Array) -> bool:

@@ -20,11 +20,14 @@ from local_torch.estimation.thresholds import (
     STRANGE,
 )
 
-_FEWEST_MOVES = 4  # before a standstill means anything
+_FEWEST_MOVES = 2  # before a standstill means anything
 _DIVERGING = 2.0  # deviations between the two explanations, from which both count
 _FIRM_PUSH = 0.2  # of the largest step so far: static friction would have given way
 _FAR_APART = 0.5  # half widths of the region
 _LONGEST_DOUBT = 5  # steps, after which a jump that nothing else speaks against is believed
+_LONGEST_SHIFT = 10  # steps, after which a jump that stays counts as a push
+_LONGEST_EARLY_STOP = 10  # steps
+_WIDE_SWING = 0.5  # of an input's range: no static friction holds against that
 _LIKELY_REPEAT = 0.35  # a chance, above which noise does not keep a reading moving
 
 
@@ -43,6 +46,15 @@ class Health(IntEnum):
 
 
 @dataclass(frozen=True)
+class Shift:
+    """After a spike: the explanation that the sensor goes on reading off by a constant."""
+
+    size: float
+    steps: int = 0
+    misses: float = 0.0  # the sum of those that believing the sensor has brought since
+
+
+@dataclass(frozen=True)
 class Sensor:
     health: Health = Health.OK
     is_doubted: bool = False  # the wary explanation is the likelier one
@@ -51,6 +63,7 @@ class Sensor:
     repeats: int = 0
     pushes: int = 0  # of these, the steps in which the plant should clearly have moved
     jumped_to: float | None = None  # where a spike has left the reading
+    shift: Shift | None = None
     jitter: float = 0.0  # the noise that it showed before it stood still
     is_returning: bool = False  # a failed one has changed, but not to what was expected
 
@@ -71,6 +84,7 @@ class Evidence:
     push: float  # how far it should have moved from the last reading, but for a new disturbance
     noise: float  # the deviation of a step at rest
     jitter: float  # of the readings at rest, if that is known
+    swing: float  # the largest share of its range that an input has covered since it last moved
     scale: float  # the region's half width
 
     @property
@@ -97,7 +111,7 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     if not seen.change or (last.is_ignored and is_absurd) or _is_dead_but_noisy(last, seen, habits):
         return _standing(last, seen, habits, is_tracking)
     is_settled = min(seen.score, seen.wary_score) <= GATE
-    was_suspect = last.health in (Health.SPIKE, Health.STOP, Health.STUCK)
+    was_suspect = last.health in (Health.SPIKE, Health.STOP, Health.STUCK) or last.shift
     if (last.is_ignored and is_settled) or (was_suspect and seen.favours_wary):
         return Sensor(Health.RECOVERED, is_settled=True)
     has_left = (
@@ -105,14 +119,29 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     )
     if is_absurd and has_left and abs(seen.miss) > habits.largest_step:
         return Sensor(Health.SPIKE, True, True, jumped_to=seen.reading)
+    if last.shift is not None and (sensor := _shifted(last.shift, seen)) is not None:
+        return sensor
     if is_settled or last.health in (Health.JUMP, Health.SPIKE):
         return Sensor(is_settled=is_settled)  # a jump that is not taken back was a true push
     # After one miss, the fault may lie in the readings that this one is predicted from.
     is_incredible = min(seen.score, seen.wary_score) > INCREDIBLE and (last.is_settled or has_left)
     is_unheard_of = abs(seen.miss) > habits.largest_step
     if is_incredible and (is_unheard_of or habits.moves >= FEWEST_SCREENED):
-        return Sensor(Health.SPIKE, is_unheard_of, jumped_to=seen.reading)
+        return Sensor(
+            Health.SPIKE, is_unheard_of, jumped_to=seen.reading, shift=Shift(seen.wary_miss)
+        )
     return Sensor(Health.JUMP)
+
+
+def _shifted(last: Shift, seen: Evidence) -> Sensor | None:
+    """A pushed plant drifts back as the model says, and a shifted reading does not."""
+    shift = Shift(last.size, last.steps + 1, last.misses + seen.change - seen.push)
+    unexplained = abs(seen.wary_miss - shift.size)
+    if unexplained > GATE * math.hypot(seen.wary_std, seen.noise) or shift.steps > _LONGEST_SHIFT:
+        return None
+    if abs(shift.misses) > max(GATE * seen.std * math.sqrt(shift.steps), 3 * unexplained):
+        return Sensor(Health.FAILED, True, True, shift=shift)
+    return Sensor(Health.JUMP, shift=shift)
 
 
 def _stays_after_jump(last: Sensor, seen: Evidence) -> bool:
@@ -138,10 +167,12 @@ def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -
     is_pushed = _is_firm(seen, habits, seen.noise if has_jumped else seen.std)
     pushes = last.pushes + (is_pushed and outward * seen.push <= 0)
     jitter = last.jitter if last.repeats else seen.jitter
-    sensor = replace(last, repeats=repeats, pushes=pushes, jitter=jitter, is_settled=True)
+    sensor = replace(
+        last, repeats=repeats, pushes=pushes, jitter=jitter, shift=None, is_settled=True
+    )
     # A lively sensor has moved in nearly every step, and by more than its resolution.
-    is_lively = habits.moves >= FEWEST_SCREENED and habits.longest_standstill < 2
-    is_lively = is_lively and habits.quantum < seen.noise
+    has_never_stood = habits.longest_standstill < 2 and habits.quantum < seen.noise
+    is_lively = has_never_stood and habits.moves >= FEWEST_SCREENED
     if has_jumped:
         is_strange = habits.strangeness(seen.reading) > STRANGE
         has_failed = repeats >= 2 and (is_lively or is_strange or last.is_ignored or pushes >= 2)
@@ -152,13 +183,23 @@ def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -
 
     apart = abs(seen.wary_miss) - habits.quantum / 2
     is_clear = is_lively or pushes >= 3 or apart > _FAR_APART * seen.scale
+    is_contradicted = repeats >= 3 and apart > GATE * seen.wary_std and is_clear
+    # A young model may be too unsure to contradict anything, and a fit could not find a stop yet.
+    is_young = has_never_stood and habits.moves <= FEWEST_SCREENED + 2
     health: Health
-    if last.health in (Health.STOP, Health.STUCK):
-        health = last.health
-    elif repeats >= 3 and apart > GATE * seen.wary_std and is_clear:
-        # An explorer must learn of a stop, or it would go on pressing against it.
-        health = Health.STOP if is_at_stop and not is_tracking else Health.STUCK
-    elif is_lively or has_jumped or apart > _DIVERGING * seen.wary_std:
+    if last.health == Health.STUCK or (is_young and repeats >= 4 and seen.swing >= _WIDE_SWING):
+        health = Health.STUCK
+    elif last.health == Health.STOP:
+        health = Health.STOP
+    elif (
+        is_at_stop
+        and not is_tracking
+        and (repeats >= _LONGEST_EARLY_STOP if is_young else is_contradicted)
+    ):
+        health = Health.STOP  # an explorer must learn of it, or it would go on pressing against it
+    elif is_contradicted and not (is_at_stop and not is_tracking):
+        health = Health.STUCK
+    elif has_never_stood or has_jumped or apart > _DIVERGING * seen.wary_std:
         health = Health.STILL
     else:
         health = Health.OK
@@ -186,7 +227,10 @@ def _has_lost_its_noise(sensor: Sensor, habits: Habits) -> bool:
 def _after_failure(last: Sensor, seen: Evidence, habits: Habits) -> Sensor:
     is_far = abs(seen.wary_miss) > GATE * seen.noise
     is_absurd = habits.strangeness(seen.reading) > ABSURD
-    if not seen.change or is_absurd or (is_far and _stays_after_jump(last, seen)):
+    is_shifted = last.shift is not None and abs(seen.wary_miss - last.shift.size) < abs(
+        seen.wary_miss
+    )
+    if not seen.change or is_absurd or is_shifted or (is_far and _stays_after_jump(last, seen)):
         return replace(last, is_returning=False)
     if seen.wary_score <= GATE or last.is_returning:
         return Sensor(Health.RECOVERED)

@@ -56,6 +56,9 @@ class Experiment:
     period: float | None = None  # seconds per step
     track: dict[str, Any] = field(default_factory=dict)  # `Track`'s arguments and `steps`, if any
     start_from: str | None = None  # a stored run, fit or ask/tell folder
+    _points: list[Points] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )  # once read
 
     def __post_init__(self) -> None:
         # As Python's own numbers: a plant may refuse NumPy's, as Gymnasium does.
@@ -150,7 +153,9 @@ class Experiment:
         problem = self.problem
         if not isinstance(problem, Problem):
             if isinstance(region := problem.get("region"), dict) and "points" in region:
-                problem = problem | {"region": _points(region, len(plant.problem.region))}
+                if not self._points:
+                    self._points.append(_points(region, len(plant.problem.region)))
+                problem = problem | {"region": self._points[0]}
             problem = plant.problem.changed(problem)
         sizes = [(p.output_dim, p.input_dim) for p in (problem, plant.problem)]
         if sizes[0] != sizes[1]:

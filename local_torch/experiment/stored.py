@@ -9,7 +9,6 @@ import numpy as np
 from local_torch import registry
 from local_torch.errors import LocalTorchError
 from local_torch.explorer import Explorer, saving
-from local_torch.explorer.history import History
 from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.setup import code_needed
 from local_torch.learning.screening.sensor_faults import sensor_faults
@@ -17,7 +16,6 @@ from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.storage.checkpoint import read_checkpoint
-from local_torch.storage.journal import Entries
 from local_torch.strategies.random import Random
 
 _OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust")
@@ -77,7 +75,10 @@ class Stored:
         problem = Problem.from_dict({"names": names} | setup["problem"])
         is_known = "strategy" not in code_needed(setup)
         strategy = registry.Named.from_dict("strategy", setup["strategy"]) if is_known else Random()
-        explorer, entries = Explorer(problem, strategy), self._entries(problem)
+        explorer, entries = (
+            Explorer(problem, strategy),
+            saving.all_entries(self.file, self.content, problem),
+        )
         explorer._progress.history.resets.update(progress["resets"])
         explorer._progress.records = [PlanRecord(**record) for record in progress["records"]]
         explorer._progress.switched_at = self.switched_at
@@ -86,18 +87,10 @@ class Stored:
         return explorer
 
     def tell(self, explorer: Explorer) -> None:
-        entries = self._entries(explorer.problem)
-        x, u = np.split(entries.points, [explorer.problem.output_dim], axis=1)
-        continues = ~np.isin(range(len(x)), self.content["progress"]["resets"])
-        data = (
-            History(explorer.problem).as_data(entries, lambda _, readings: readings)
-            if len(x)
-            else None
-        )
-        kept = ~entries.loaded & (data is None or sensor_faults(data, lags=1) == 0)
-        continues &= np.roll(kept, 1)
-        explorer.tell_many(x[kept], u[kept], entries.next_states[kept], continues[kept])
+        """Without the steps that were under a load, or that a sensor's fault has spoilt."""
+        stored = self.data_only()
+        data, (x, u, x_next) = stored._progress.history.data, stored.transitions
+        kept = ~data.loaded & (sensor_faults(data, lags=1) == 0)
+        continues = ~np.isin(data.steps, self.content["progress"]["resets"]) & np.roll(kept, 1)
+        explorer.tell_many(x[kept], u[kept], x_next[kept], continues[kept])
         explorer.reset()
-
-    def _entries(self, problem: Problem) -> Entries:
-        return saving.all_entries(self.file, self.content, problem)

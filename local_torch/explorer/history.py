@@ -51,8 +51,8 @@ class History:
             rows = min(data.depths[step - 1] + 1, MEMORY + self._regressors.span)
         return data.points[step - rows : step][:, self._regressors.newest]
 
-    def as_data(self, entries: Entries, targets: Callable[[Array, Array], Array]) -> Data:
-        """What `entries` would add. `targets` maps points and next states to the targets."""
+    def as_data(self, entries: Entries, targets: Callable[[Array, Array, Array], Array]) -> Data:
+        """What `entries` would add. `targets` is `Fitter.targets`."""
         known, readings = len(self), entries.points[:, : self._problem.output_dim]
         steps = known + np.arange(len(readings))
         past = self.past(known, readings[0])
@@ -61,7 +61,7 @@ class History:
         begun = known - 1 - self.data.depths[-1] if len(past) else known
         depths = steps - np.maximum.accumulate(np.where(continues, begun, steps))
         points = self._regressors.points(np.r_[past, entries.points], depths)
-        wanted = targets(points, entries.next_states)
+        wanted = targets(points, entries.next_states, entries.health)
         usable = (depths >= self._regressors.span) & ~entries.loaded
         columns = steps, depths, usable, entries.loaded, entries.health
         return Data(points, entries.next_states, wanted, *columns)

@@ -12,6 +12,7 @@ from gpytorch.models import ExactGP
 from local_torch.checks import Array, per_dimension
 from local_torch.dynamics.moments import se_term
 from local_torch.dynamics.prior import Prior
+from local_torch.estimation.health import Health
 from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.features import feature_scale, features_of
 from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
@@ -68,8 +69,19 @@ class Fitter:
         vars(self).update(state)
         self._build_gps()
 
-    def targets(self, points: Array, next_states: Array) -> Array:
-        return self.problem.difference(next_states, self._given_prior.checked(points))
+    def targets(self, points: Array, next_states: Array, health: Array) -> Array:
+        return self._unexplained(self._given_prior, points, next_states, health)
+
+    def _unexplained(self, prior: Prior, points: Array, next_states: Array, health: Array) -> Array:
+        """`y' - f(z)`, (rows, outputs). Only at a reading that is in doubt may f be undefined."""
+        is_sure = (health < Health.STILL).all(1)
+        if is_sure.all():
+            return self.problem.difference(next_states, prior.checked(points))
+        if is_sure.any():
+            prior.checked(points[is_sure])
+        with np.errstate(all="ignore"):
+            misses = self.problem.difference(next_states, prior(points))
+        return np.nan_to_num(misses, posinf=0, neginf=0)
 
     def prior(self, values: Array | None) -> Prior:
         """The prior model, with these values for its parameters if they are learnt."""
@@ -81,7 +93,7 @@ class Fitter:
         """The GPs' targets, `y' - f(z)` for the prior model f: (rows, outputs)."""
         if prior is self._given_prior or not len(data):
             return data.targets
-        return self.problem.difference(data.next_states, prior.checked(data.points))
+        return self._unexplained(prior, data.points, data.next_states, data.health)
 
     def _known_noise(self, target_scale: Array) -> list[float | None]:
         if self.settings.noise_std is None:

@@ -20,6 +20,7 @@ _SURPRISE = 15.0
 _LEAST_GROWTH = 1.03
 # With fewer points the priors decide, and there is no poor optimum worth leaving.
 _FIRST_RESTART = 16
+_NAMED = (Health.STUCK, Health.FAILED)
 _ROOM = 0.1  # of `memory`
 
 
@@ -58,11 +59,9 @@ class Refits:
         earliest = max(grown, last + _SMALLEST_GAP)
         early = _surprised(innovations).any(0) & (counts >= earliest) & (holding == 0)
         early &= counts > rules.transitions * rules.at(0).plain_search
-        # The fit itself may hold the first false readings of a sensor that is named soon after it.
-        worst = health[max(last - 1, 0) : last + len(counts)].max(1)
-        if last and worst[0] < Health.STUCK:
-            is_unbroken = np.logical_and.accumulate(worst[1:] >= Health.STILL)
-            early |= is_unbroken & np.isin(worst[1:], [Health.STUCK, Health.FAILED])
+        # The first false readings of a sensor may have been learnt before it was named.
+        is_named = np.max(np.isin(health[last : last + len(counts)], _NAMED), axis=1)
+        early |= is_named & ~np.r_[np.isin(health[last - 1 : last], _NAMED).any(), is_named[:-1]]
         reached = counts[early | (counts >= self.scheduled(fit))]
         return int(reached[0]) if len(reached) else None
 

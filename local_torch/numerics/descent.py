@@ -49,7 +49,7 @@ def descend(
         improved = values < best_cost[asked]
         best[asked[improved]], best_cost[asked[improved]] = flat[improved], values[improved]
         used += 1
-        if used == evaluations:
+        if used >= evaluations:
             raise _BudgetSpent
         if used == _HEAT:
             racing[np.argsort(best_cost)[(len(starts) + 1) // 2 :]] = False

@@ -57,6 +57,15 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
     # `+experiment=paper` sets a label, which a call from Python cannot.
     if version < 3 and _has_papers_marks(config) and config.get("label") is not None:
         config = config | {"fallback": False}
+    # The command line sets every option of a system, and this one was left out where unset.
+    system = config.get("system")
+    if (
+        version < 4
+        and isinstance(system, dict)
+        and system.get("name") == "gymnasium"
+        and "id" in system
+    ):
+        config = config | {"system": system | {"observations": system.get("observations")}}
     return config
 
 

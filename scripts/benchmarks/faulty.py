@@ -13,7 +13,8 @@ from local_torch.systems.reactor import Reactor
 class Faulty(lt.Rig):
     """While `fault` is set, it spoils the reading of the output `sensor`.
 
-    It is "frozen", "zero", "clipped" (above `level`) or "spike" (to `level`, for one reading).
+    It is "frozen", "zero", "clipped" (above `level`), "shifted" (by `level`) or "spike" (to
+    `level`, for one reading).
     """
 
     def __init__(self, system: Any, sensor: int = 0, quantum: float = 0.0, **rig: Any) -> None:
@@ -29,6 +30,7 @@ class Faulty(lt.Rig):
         reading, last = self._rounded(super().step(u)), self.reading[self.sensor]
         true = reading[self.sensor]
         spoilt = {"frozen": last, "zero": 0, "clipped": min(true, self.level), "spike": self.level}
+        spoilt["shifted"] = true + self.level
         reading[self.sensor] = spoilt.get(self.fault or "", true)
         self.fault = None if self.fault == "spike" else self.fault
         self.reading = reading

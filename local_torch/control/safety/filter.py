@@ -20,7 +20,7 @@ from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
 from local_torch.control.safety.offsets import RECOVERY_STEPS, SHARES, Departure, OffsetLimiter
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.kalman import Estimate
-from local_torch.estimation.thresholds import FALSE_ALARM
+from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
 from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
@@ -101,7 +101,9 @@ class SafetyFilter:
         """`safe_input`, or else the input that holds the last trusted state."""
         if self._problem.safe_input is not None:
             return OpenLoop(self._problem.safe_input[None])
-        inputs = self._at_last_trusted(now).feedback.inputs
+        inputs = self._problem.reachable_region.centre[self._problem.output_dim :]  # as in warm-up
+        if now.learnt.trusted.usable.sum() >= FEWEST_SCREENED:
+            inputs = self._at_last_trusted(now).feedback.inputs
         # Levels take turns, so that their mean is that input.
         return OpenLoop(
             self._problem.levels.following(
@@ -182,6 +184,4 @@ class SafetyFilter:
         if not of_wary.shortfall[best] or of_wary.ends_inside[best]:
             return candidates[best]
         # Not even the recovery ends inside: the plant is unstable, or the bands are too wide.
-        if belief.is_blind:
-            return None
-        return candidates[best] if belief.is_named else wanted
+        return None if belief.is_named else wanted

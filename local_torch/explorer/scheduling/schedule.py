@@ -42,7 +42,10 @@ class Schedule:
         wanted = wanted_by(active)
         inputs = wanted if active.record.source == "safe" else safety.input(wanted, now)
         if inputs is None:
-            inputs = wanted_by(active := self._instead(self._planner.last_resort(request)))
+            last_resort = self._planner.last_resort(request)
+            inputs = wanted_by(last_resort)
+            if belief.is_blind:  # or else the plant may only be stuck, and planning goes on
+                active = self._instead(last_resort)
         if belief.is_doubted and not active.record.doubted:
             self.progress.active = replace(active, record=replace(active.record, doubted=True))
         if belief.is_blind:

@@ -36,7 +36,21 @@ def sensor_faults(data: Data, lags: int) -> Array:
     lasts = false & (np.roll(false, 1, axis=0) | np.roll(false, -1, axis=0))
     frozen, spike = np.max(lasts, axis=1), np.max(false & ~lasts, axis=1)
     began_badly = spoilt_by((data.health == Health.RECOVERED).any(1), data, lags - 1)
-    rows = frozen, spike, spoilt_by(frozen, data, lags), spoilt_by(spike, data, lags) | began_badly
-    return np.select(rows, [Cause.FROZEN, Cause.READING, Cause.THAWING, Cause.SPOILT]).astype(
-        np.int8
+    causes = {
+        Cause.FROZEN: frozen,
+        Cause.READING: spike,
+        Cause.THAWING: spoilt_by(frozen, data, lags),
+        Cause.SPOILT: spoilt_by(spike, data, lags) | began_badly,
+        Cause.PENDING: _pending(data),
+    }
+    return np.select(list(causes.values()), list(causes)).astype(np.int8)
+
+
+def _pending(data: Data) -> Array:
+    """Learnt, a standstill would teach that the inputs do nothing, and so hide its own cause."""
+    readings = data.next_states
+    is_open = np.logical_and.accumulate((readings == readings[-1:])[::-1])[::-1]
+    is_doubtful = (is_open & (data.health == Health.STILL)).any(0) & (
+        data.health[-1:] != Health.STOP
     )
+    return np.max(is_open & is_doubtful, axis=1)
