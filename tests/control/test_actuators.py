@@ -69,7 +69,7 @@ def test_the_allowance_is_what_the_largest_change_seen_can_do():
     for step in range(6):
         x[step + 1] = problem.prior(x[step][None], u[step][None])
     explorer.tell_many(x[:-1], u, x[1:])
-    outlook = Outlook.of(explorer.model, np.array([[0.2]]), 3)
+    outlook = Outlook.of(explorer.model.learnt, np.array([[0.2]]), 3)
     np.testing.assert_allclose(outlook.changes[:, 0], [0, 0.2, 0.3])
     prediction = Predictor(explorer.model.dynamics, x[-1], outlook=outlook).predict(
         np.zeros((1, 5, 2))

@@ -9,7 +9,7 @@ from own_parts import TutorialGP
 
 import local_torch as lt
 from local_torch.acquisition.information import variance_reduction
-from local_torch.estimation.kalman import estimate
+from local_torch.estimation.kalman import filtered
 from local_torch.experiment.scoring import scorer_for
 from local_torch.gp.evaluation import exact_solves
 from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
@@ -37,10 +37,10 @@ def time_constant_and_gain(model):
     return -1 / np.log(a), b / (1 - a)
 
 
-def noisy_pendulum(steps, strategy="aprbs", **settings):
+def noisy_pendulum(steps, strategy="aprbs", seed=0, **settings):
     rig = lt.Rig("pendulum", 0.03, process_noise=0.2)
-    explorer = lt.Explorer(rig.problem, strategy, **settings)
-    drive(explorer, rig, rig.start(0), steps)
+    explorer = lt.Explorer(rig.problem, strategy, seed, **settings)
+    drive(explorer, rig, rig.start(seed), steps)
     return rig, explorer
 
 
@@ -144,15 +144,31 @@ def test_exact_sensors_give_the_run_that_they_would_without_the_noise_model(name
     assert auto.rmse == exact.rmse and not auto.explorer.model.sensor_std.any()
 
 
+@pytest.mark.slow
 def test_exploring_finds_the_noise_and_gains_from_it():
-    rig, explorer = noisy_pendulum(130, "lookahead")
-    white, scorer = lt.Explorer(rig.problem, sensor_std=0), scorer_for(rig, rig.problem)
-    white.tell_many(*explorer.transitions)
-    assert explorer.model.sensor_std == pytest.approx(rig.sensor_std, rel=0.2)
-    assert scorer.rmse(explorer.model) < 0.6 * scorer.rmse(white.model)
-    assert scorer.coverage(explorer.model) > 0.85
-    assert sum(plan.reason == "surprise" for plan in explorer.plans[-15:]) <= 1
-    assert "sensor_std=[0.04" in repr(pickle.loads(pickle.dumps(explorer.model)))
+    """Medians, since the processor's rounding decides where one run goes."""
+    gains, coverages, surprises = [], [], []
+    for seed in range(5):
+        rig, explorer = noisy_pendulum(130, "lookahead", seed)
+        white, scorer = lt.Explorer(rig.problem, sensor_std=0), scorer_for(rig, rig.problem)
+        white.tell_many(*explorer.transitions)
+        assert explorer.model.sensor_std == pytest.approx(rig.sensor_std, rel=0.2)
+        gains.append(scorer.rmse(explorer.model) / scorer.rmse(white.model))
+        coverages.append(scorer.coverage(explorer.model))
+        surprises.append(sum(plan.reason == "surprise" for plan in explorer.plans[-15:]))
+    assert np.median(gains) < 0.6 and np.median(coverages) > 0.85 and np.median(surprises) <= 1
+    shown = f"sensor_std=[{explorer.model.sensor_std[0]:.3g}"
+    assert shown in repr(pickle.loads(pickle.dumps(explorer.model)))
+
+
+def test_the_gps_of_a_noisy_rig_hold_the_rows_since_the_last_fit():
+    model = noisy_pendulum(70)[1].model
+    assert model.sensor_std.all() and model.fit.count < 70
+    points = model.reference[:9]
+    features = torch.tensor(model.posterior.features(points))
+    with torch.no_grad(), exact_solves():
+        means = np.transpose([gp(features).mean.numpy() for gp in model.gps]) * model.target_scale
+    np.testing.assert_allclose(means, model.posterior.mean(points), atol=1e-6)
 
 
 @pytest.mark.parametrize("settings", [{"gp": TutorialGP}, {"kernel": "se", "noise_std": 0.002}])
@@ -181,15 +197,17 @@ def test_the_filtered_state_is_better_than_the_reading_and_knows_how_much():
     model = learnt(*slow_log()[:2]).model
     y, u, x = slow_log(seed=1)
     beliefs = [
-        estimate(model.dynamics, np.c_[y[:t], u[:t]], y[t : t + 1]) for t in range(40, 480, 8)
+        filtered(model.dynamics, np.c_[y[:t], u[:t]], y[t : t + 1]) for t in range(40, 480, 8)
     ]
-    misses = np.array([state[0] for state, _ in beliefs]) - x[40:480:8]
-    rmse, std = np.sqrt(np.mean(misses**2)), np.sqrt(np.mean([c for _, c in beliefs]))
+    misses = np.array([belief.state[0] for belief in beliefs]) - x[40:480:8]
+    rmse, std = np.sqrt(np.mean(misses**2)), np.sqrt(np.mean([b.covariance for b in beliefs]))
     assert rmse < 0.02 / 3 and 0.5 < std / rmse < 2
-    assert model.state_after(y[:41], u[:40]) == beliefs[0][0]
+    assert model.state_after(y[:41], u[:40]) == beliefs[0].state
     # After a push, the past says nothing.
-    state, covariance = estimate(model.dynamics, np.c_[y[:50], u[:50]], y[50:51] + 0.3)
-    assert state == y[50] + 0.3 and covariance[0] == pytest.approx(model.sensor_std**2)
+    pushed = filtered(model.dynamics, np.c_[y[:50], u[:50]], y[50:51] + 0.3)
+    assert pushed.state == y[50] + 0.3 and pushed.covariance[0] == pytest.approx(
+        model.sensor_std**2
+    )
 
 
 def test_limits_hold_for_the_true_state():

@@ -70,7 +70,7 @@ def test_a_very_sure_model_keeps_its_variance_even_at_repeated_points():
 
 
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
-@pytest.mark.parametrize("case", ["stops", "unseen"])
+@pytest.mark.parametrize("case", ["stops", "unexcited"])
 def test_a_point_in_doubt_is_fully_correlated_with_itself(case):
     problem = lt.Problem(lt.Box([0, 0, 0], [1, 1, 1]), lt.Box([0], [1]))
     rng, explorer = np.random.default_rng(0), lt.Explorer(problem)

@@ -43,13 +43,20 @@ def test_the_discount_and_the_pull_grow_with_the_distance_from_them():
     np.testing.assert_allclose(2 * features.excess(CORNER) / features.scale, slopes, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_path_is_learnt_better_than_through_its_box():
+    """Medians, since the processor's rounding decides where one run goes."""
     box = dataclasses.replace(ALONG, region=lt.Box(ALONG.region.low, ALONG.region.high))
-    models = [
-        lt.run(SURFACE, "lookahead", steps=100, score_every=100, problem=p).explorer.model
+    scorer, run = Scorer.of(SURFACE, ALONG), {"steps": 100, "score_every": 100}
+    ours, theirs = (
+        np.median(
+            [
+                scorer.rmse(lt.run(SURFACE, "lookahead", seed=s, problem=p, **run).explorer.model)
+                for s in range(5)
+            ]
+        )
         for p in (ALONG, box)
-    ]
-    ours, theirs = (Scorer.of(SURFACE, ALONG).rmse(model) for model in models)
+    )
     assert ours < 0.8 * theirs
 
 

@@ -72,7 +72,7 @@ def test_an_ask_tell_folder_in_use_gets_its_page_and_is_left_alone(command, tmp_
     assert before == {path: path.read_bytes() for path in folder.glob("*.*")}
     drive(explorer, plant, x, 1)
 
-    level = run_figures.signals(explorer, explorer.model).axes[0]
+    level = run_figures.signals(explorer, explorer.model.learnt).axes[0]
     lines = {line.get_label(): line for line in [*level.lines, *level.collections]}
     assert lines["limit"].get_ydata()[0] == 1.05 and lines["set aside"].get_xdata().tolist() == [40]
     assert [segment[0, 0] for segment in lines["reset or gap"].get_segments()] == [40.5]
@@ -83,8 +83,10 @@ def test_the_forecasts_are_those_of_a_model_that_has_not_seen_them():
     test = Verdict.of(model.learnt).held_out
     lines = {line.get_label(): line for line in run_figures.forecasts(test).axes[0].lines}
     x, u = np.split(model.data.points[45:], 2, axis=1)
-    assert len(test.model.posterior.factor.support) == 45
-    np.testing.assert_allclose(lines["model"].get_ydata()[1:], test.model.rollout(x[0], u)[0][:, 0])
+    assert len(test.model.dynamics.posterior.factor.support) == 45
+    np.testing.assert_allclose(
+        lines["model"].get_ydata()[1:], lt.Model(test.model).rollout(x[0], u)[0][:, 0]
+    )
     np.testing.assert_allclose(lines["no change"].get_ydata(), x[0, 0])
 
 

@@ -14,18 +14,21 @@ import local_torch as lt
 from local_torch.storage.files import read_document
 from local_torch.storage.formats import with_settings_of_format_2
 
-FIRST, SECOND = (ROOT / "tests" / "data" / f"release_0.{minor}.0" for minor in (1, 2))
-MADE_WITH = {folder: runpy.run_path(str(folder / "make.py")) for folder in (FIRST, SECOND)}
-PREDICTIONS = {f: json.loads((f / "predictions.json").read_text()) for f in (FIRST, SECOND)}
+RELEASES = [ROOT / "tests" / "data" / f"release_0.{minor}.0" for minor in (1, 2, 3)]
+FIRST, SECOND, THIRD = RELEASES
+MADE_WITH = {folder: runpy.run_path(str(folder / "make.py")) for folder in RELEASES}
+PREDICTIONS = {f: json.loads((f / "predictions.json").read_text()) for f in RELEASES}
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def stored(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "stored")
 
 
 def journal(folder):
-    return (folder / "steps.csv").read_text()
+    """Of the toy system, in the columns that every format has."""
+    lines = (folder / "steps.csv").read_text().splitlines()
+    return "".join(",".join(line.split(",")[:5]) + "\n" for line in lines)
 
 
 @pytest.mark.parametrize("stored", [FIRST], indirect=True)
@@ -60,6 +63,32 @@ def test_so_does_one_of_the_second_release(stored, name):
             assert explorer.ask(explorer.transitions[2][-1]).shape == (1,)
 
 
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning", "ignore::local_torch.RiskWarning")
+@pytest.mark.parametrize("stored", [THIRD], indirect=True)
+@pytest.mark.parametrize("name", PREDICTIONS[THIRD])
+def test_one_of_the_third_also_has_its_sources_and_findings_and_goes_on_as_it_would(stored, name):
+    path = stored / name if (stored / name).is_dir() else stored / f"{name}.ckpt"
+    made, then = MADE_WITH[THIRD], PREDICTIONS[THIRD][name]
+    for _ in range(2):
+        now = made["expectations"](path, **made["code"](name))
+        assert (now["sources"], now["findings"]) == (then["sources"], then["findings"])
+        for key in ["mean", "std", "state"]:
+            np.testing.assert_allclose(now[key], then[key], rtol=1e-3)
+        np.testing.assert_allclose(now["next_input"], then["next_input"], atol=0.02)
+        with lt.Explorer.load(path, **made["code"](name)) as explorer:
+            explorer.save(path / "explorer.ckpt" if path.is_dir() else path)
+    if name == "ask_tell":
+        assert (path / "steps.csv").read_text().count(",1,\n") == 16  # the steps under the load
+
+
+@pytest.mark.parametrize("stored", [THIRD], indirect=True)
+def test_a_run_that_was_interrupted_while_tracking_continues(stored, command):
+    before = journal(stored / "tracking")
+    assert "finished: 22 steps" in command("resume", stored / "tracking")
+    last = journal(stored / "tracking").removeprefix(before).splitlines()
+    assert len(last) == 4 and float(last[-1].split(",")[-1]) == pytest.approx(1.5, abs=0.1)
+
+
 def test_an_interrupted_run_continues(stored, command):
     before = journal(stored / "run")
     assert "finished: 14 steps" in command("resume", stored / "run")
@@ -73,7 +102,7 @@ def test_an_interrupted_run_continues_from_python(stored):
 @pytest.mark.parametrize(
     ("stored", "how"),
     [
-        *itertools.product([FIRST, SECOND], ["resume", "again"]),
+        *itertools.product(RELEASES, ["resume", "again"]),
         (FIRST, "again with the subdir that was ignored"),
     ],
     indirect=["stored"],

@@ -1,0 +1,363 @@
+"""A failed sensor is named at once, and never drives the plant through its limits."""
+
+import copy
+import json
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from faulty import Faulty, HeldTank, LimitedReactor, Slide, StickyValve, TwoTanks
+from rigs import DisturbedTank, SwitchedTank, Tank
+
+import local_torch as lt
+from local_torch.experiment import runner
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::local_torch.DataWarning", "ignore::local_torch.RiskWarning"
+)
+
+
+class Lag(lt.System):
+    problem = lt.Problem(
+        lt.Box([0.2, 0], [0.9, 1]), lt.Box([0], [1]), limits=lt.Box([-np.inf], [1])
+    )
+    names, noise_std, start_mean = ("level", "valve"), 0.0, 0.5
+
+    def dynamics(self, x, u):
+        return 0.9 * x + 0.2 * u
+
+
+def drive(explorer, plant, steps):
+    """Returns each warning, with the step at which it came."""
+    warned = []
+    for step in range(steps):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            measured = plant.disturbance() if plant.problem.disturbances else None
+            u = explorer.ask(x := plant.reading, measured)
+        warned += [(step, str(w.message)) for w in caught]
+        explorer.tell(x, u, plant.step(u))
+    return warned
+
+
+def explored(plant, strategy="lookahead", steps=32, changes=None, **settings):
+    problem = replace(plant.problem, names=plant.names, **changes or {})
+    explorer = lt.Explorer(problem, strategy, **settings)
+    plant.start(0)
+    drive(explorer, plant, steps)
+    return explorer
+
+
+def first(warned, *words):
+    return min(step for step, text in warned if all(word in text for word in words))
+
+
+def kinds(explorer):
+    return [finding.kind for finding in explorer.findings]
+
+
+@pytest.fixture(scope="module")
+def _held():
+    plant = Faulty(Lag(), sensor_noise=0.003 / 0.35)
+    with warnings.catch_warnings(action="ignore"):
+        explorer = explored(plant, steps=40)
+        explorer.switch(lt.Track(0.6))
+        drive(explorer, plant, 12)
+    return explorer, plant
+
+
+@pytest.fixture
+def held(_held):
+    return copy.deepcopy(_held)
+
+
+@pytest.mark.parametrize("fault", ["frozen", "zero", "clipped"])
+def test_tracking_goes_on_from_the_model_and_learns_nothing_from_it(held, fault):
+    explorer, plant = held
+    plant.fault, plant.level, gain = fault, 0.65, explorer.model.linearize([0.6], [0.3])[1]
+    warned = drive(explorer, plant, 2)
+    explorer.switch(lt.Track(0.7))
+    warned += drive(explorer, plant, 14)
+    assert first(warned, "frozen", "level") <= 6 and explorer.sources[-6:] == ["blind"] * 6
+    assert plant.true_outputs[-1] == pytest.approx(0.7, abs=0.03) and not plant.steps_outside
+    assert kinds(explorer) == ["frozen"] and not explorer.model.learnt.trusted.usable[55:].any()
+    plant.fault = None
+    drive(explorer, plant, 5)
+    assert explorer.sources[-3:] == ["asked"] * 3 and kinds(explorer) == ["frozen"]
+    assert plant.true_outputs[-1] == pytest.approx(0.7, abs=0.01)
+    assert explorer.model.linearize([0.6], [0.3])[1] == pytest.approx(gain, rel=0.03)
+
+
+def test_a_dead_sensor_that_still_picks_up_noise(held):
+    explorer, plant = held
+    for noise in np.random.default_rng(0).normal(0, 0.003, (12, 1)):
+        u = explorer.ask(x := plant.reading)
+        plant.step(u)
+        plant.reading = noise
+        explorer.tell(x, u, noise)
+    assert explorer.sources[-1] == "blind" and np.max(plant.true_outputs[-12:]) < 0.63
+
+
+@pytest.mark.parametrize("jump", [-0.45, -0.15])
+def test_a_jump_that_stays_is_told_from_a_push(held, jump):
+    explorer, plant = held
+    pushed = copy.deepcopy(held)
+    pushed[1]._state += jump
+    drive(*pushed, 14)
+    assert "blind" not in pushed[0].sources and pushed[1].true_outputs[-1] == pytest.approx(
+        0.6, abs=0.01
+    )
+    plant.fault, plant.level = "shifted", jump
+    assert first(drive(explorer, plant, 14), "level has jumped") <= 6
+    assert explorer.sources[-1] == "blind" and plant.true_outputs[-1] == pytest.approx(
+        0.6, abs=0.02
+    )
+    plant.fault = None
+    drive(explorer, plant, 3)
+    assert explorer.sources[-1] == "asked"
+
+
+def test_the_reactor_does_not_ignite():
+    plant = Faulty(LimitedReactor(), sensor=1)
+    explorer = explored(plant)
+    explorer.switch(lt.Track([None, 324]))
+    drive(explorer, plant, 6)
+    plant.fault = "frozen"
+    explorer.switch(lt.Track([None, 333]))
+    assert first(drive(explorer, plant, 20), "frozen", "temperature") <= 5
+    assert not plant.steps_outside and "concentration" not in explorer.findings[0].message
+
+
+def test_a_healthy_sensor_is_believed_while_the_other_clips():
+    """Both levels are driven up by a flow that the model has never seen."""
+    plant = Faulty(TwoTanks(), sensor=0, sensor_noise=0.005)
+    explorer = explored(plant)
+    plant.fault, plant.level, warned = "clipped", 1.0, []
+    for step in range(5):
+        plant._state = plant._state + 0.5
+        warned += drive(explorer, plant, 1)
+        if step:
+            believed = explorer._progress.belief.estimate.state[1]
+            assert believed == pytest.approx(plant.true_outputs[-1][1], abs=0.02)
+    texts = [text for _, text in warned]
+    assert any("least risky" in text or "limits" in text for text in texts)
+    assert any("frozen" in text and "upper" in text and "lower" not in text for text in texts)
+
+
+@pytest.mark.parametrize("value", [-9999, 9.9e37, 0.1])
+@pytest.mark.parametrize(
+    "settings", [{"deadline": 30.0}, {"fallback": lambda x: 0.3 + 2 * (0.6 - x)}]
+)
+def test_one_bad_reading_does_not_move_the_input(value, settings):
+    plant = Faulty(Lag(), sensor_noise=0.005)
+    with explored(plant, steps=25, **settings) as explorer:
+        explorer.switch(lt.Track(0.6))
+        drive(explorer, plant, 8)
+        plant.fault, plant.level = "spike", value
+        assert first(drive(explorer, plant, 4), "outlier", "level") == 2
+    np.testing.assert_allclose(explorer.transitions[1][-4:], 0.3, atol=0.05)
+
+
+def test_a_sentinel_during_the_warm_up_does_not_reach_the_backup_controller():
+    plant = Faulty(HeldTank())
+    explorer = explored(plant, steps=1, fallback=plant.fallback)
+    plant.fault = "spike"
+    drive(explorer, plant, 3)
+    u = explorer.transitions[1]
+    np.testing.assert_allclose(u[1:], plant.fallback(np.array(plant.true_outputs[:-1])), atol=0.06)
+
+
+@pytest.mark.parametrize("strategy", ["local", "lookahead", "entropy", "random", "aprbs"])
+def test_every_strategy_stops_exploring_and_goes_on_afterwards(strategy):
+    plant = Faulty(Tank(), sensor_noise=0.005)
+    explorer = explored(plant, strategy, changes={"safe_input": [0.1]})
+    plant.fault = "frozen"
+    assert first(drive(explorer, plant, 12), "frozen", "level") <= 7
+    assert explorer.sources[-4:] == ["safe"] * 4 and (explorer.transitions[1][-4:] == 0.1).all()
+    plant.fault = None
+    drive(explorer, plant, 4)
+    assert explorer.sources[-1] == "asked" and explorer.model.noise_std < 0.01
+
+
+def test_without_a_safe_input_the_last_trusted_state_is_held():
+    plant = Faulty(Lag(), sensor_noise=0.005)
+    explorer = explored(plant)
+    plant.fault, level = "zero", plant.true_outputs[-1][0]
+    drive(explorer, plant, 15)
+    assert plant.true_outputs[-1] == pytest.approx(level, abs=0.03)
+    assert explorer.transitions[1][-1] == pytest.approx(level / 2, abs=0.02)
+
+
+def test_the_safe_input_comes_once_the_bands_are_too_wide():
+    class Integrator(Lag):
+        problem = replace(Lag.problem, limits=lt.Box([0.1], [1]), safe_input=0.5)
+        noise_std = 0.02
+
+        def dynamics(self, x, u):
+            return x + 0.2 * (u - 0.5)
+
+    plant = Faulty(Integrator())
+    explorer = explored(plant)
+    explorer.switch(lt.Track(0.8))
+    drive(explorer, plant, 5)
+    plant.fault = "zero"
+    drive(explorer, plant, 25)
+    assert explorer.sources[-3:] == ["safe"] * 3 and explorer.transitions[1][-1] == 0.5
+    assert explorer.plans[-1].source == "safe" and not plant.steps_outside
+
+
+def test_a_frozen_coarse_sensor_keeps_the_limits_under_both_explanations():
+    plant = Faulty(Lag(), quantum=0.02)
+    explorer = explored(plant)
+    explorer.switch(lt.Track(0.6))
+    drive(explorer, plant, 12)
+    assert "frozen" not in kinds(explorer)
+    plant.fault = "frozen"
+    explorer.switch(lt.Track(0.7))
+    assert first(drive(explorer, plant, 25), "frozen", "both explanations") <= 10
+    assert not plant.steps_outside and explorer.sources[-1] == "doubted"
+
+
+@pytest.mark.parametrize("rig", [{"quantum": 0.02}, {"sensor_noise": 0.005}])
+def test_a_stuck_valve_does_not_stop_the_run(rig):
+    plant = Faulty(valve := StickyValve(), **rig)
+    explorer = explored(plant)
+    explorer.switch(lt.Track(0.6))
+    drive(explorer, plant, 8)
+    valve.is_stuck = True
+    explorer.switch(lt.Track(0.8))
+    drive(explorer, plant, 15)
+    valve.is_stuck = False
+    drive(explorer, plant, 20)
+    assert not {"blind", "safe"} & set(explorer.sources)
+    assert np.mean(plant.true_outputs[-5:]) == pytest.approx(0.8, abs=0.04)
+
+
+def test_static_friction_is_no_failure():
+    plant = Faulty(Slide())
+    explorer = explored(plant)
+    explorer.switch(lt.Track(0.3))
+    drive(explorer, plant, 25)
+    assert set(explorer.sources) == {"asked"} and "frozen" not in kinds(explorer)
+
+
+@pytest.mark.parametrize(
+    ("system", "rig", "changes", "settings"),
+    [
+        (Tank, {"delay": 1}, {"lags": 2}, {"background": True}),
+        (DisturbedTank, {}, {"max_input_change": 0.5}, {"memory": 30}),
+        (SwitchedTank, {}, {}, {}),
+        (HeldTank, {}, {}, {"fallback": HeldTank().fallback}),
+    ],
+)
+def test_it_works_with_the_other_features_and_resumes_exactly(
+    tmp_path, system, rig, changes, settings
+):
+    plant = Faulty(system(), sensor_noise=0.005, **rig)
+    explorer = explored(plant, changes=changes, folder=tmp_path / "run", **settings)
+    plant.fault, stops = "frozen", []
+    for step in range(16):
+        plant.fault = plant.fault if step < 11 else None
+        if step in (1, 8):
+            explorer.save(tmp_path / f"{step}.ckpt")
+            stops.append((step, tmp_path / f"{step}.ckpt", copy.deepcopy(plant)))
+        drive(explorer, plant, 1)
+    assert (
+        "blind" in explorer.sources and explorer.sources[-1] != "blind" and not plant.steps_outside
+    )
+    assert "frozen" in kinds(explorer)
+    explorer._schedule.close()  # as in a crash: no last checkpoint
+    code = {"fallback": settings.get("fallback")}
+    with lt.Explorer.load(tmp_path / "run", **code) as resumed, copy.deepcopy(explorer) as twin:
+        np.testing.assert_array_equal(
+            *(
+                e.ask(plant.reading, 0 if plant.problem.disturbances else None)
+                for e in (resumed, twin)
+            )
+        )
+    for stop, path, plant_then in stops:
+        with lt.Explorer.load(path, **code) as resumed:
+            drive(resumed, plant_then, 11 - stop)
+            plant_then.fault = None
+            drive(resumed, plant_then, 5)
+        np.testing.assert_array_equal(resumed.transitions[1], explorer.transitions[1])
+        assert resumed.sources == explorer.sources
+
+
+def test_a_reset_or_a_step_by_hand_does_not_clear_a_failure(held):
+    explorer, plant = held
+    plant.fault = "zero"
+    drive(explorer, plant, 5)
+    explorer.tell(plant.reading, [0.3], plant.step(np.array([0.3])))
+    explorer.reset()
+    drive(explorer, plant, 10)
+    assert set(explorer.sources[-10:]) <= {"blind", "safe"} and not plant.steps_outside
+
+
+def test_a_prior_need_not_take_the_sentinel():
+    plant = Faulty(Tank())
+    explorer = explored(
+        plant, changes={"prior": lambda x, u: x - 0.2 * np.sqrt(np.asarray(x) + 0.05)}
+    )
+    plant.fault = "spike"
+    drive(explorer, plant, 8)
+    assert [(f.kind, f.steps) for f in explorer.findings] == [("outlier", [32, 33])]
+
+
+def test_robust_false_believes_every_reading():
+    plant = Faulty(Lag(), sensor_noise=0.005)
+    explorer = explored(plant, steps=20, robust=False)
+    plant.fault = "frozen"
+    drive(explorer, plant, 8)
+    assert set(explorer.sources) == {"asked"} and explorer.findings == []
+
+
+class Dying(lt.Plant):
+    """Its sensor overflows from the 25th step of all on, until it is mended."""
+
+    problem, names = Lag.problem, Lag.names
+    closed, count, is_mended = 0, 0, False
+
+    def start(self, seed):
+        self.rig = lt.Rig(Lag(), sensor_noise=0.005)
+        return self.rig.start(seed) if Dying.count < 25 or Dying.is_mended else [9.9e37]
+
+    def step(self, u):
+        reading, Dying.count = self.rig.step(u), Dying.count + 1
+        return reading if Dying.count < 25 or Dying.is_mended else [9.9e37]
+
+    def close(self):
+        Dying.closed += 1
+
+
+@pytest.mark.parametrize("steps", [35, 60])
+def test_a_run_that_stays_blind_ends_so_and_can_be_resumed(command, tmp_path, monkeypatch, steps):
+    monkeypatch.setattr(runner, "_LONGEST_BLIND", 20)
+    for name in ["closed", "count", "is_mended"]:
+        monkeypatch.setattr(Dying, name, 0)
+    run = ["~system", f"+system._target_={__name__}.Dying", f"steps={steps}", "plots=false"]
+    printed = command(*run, "problem.safe_input=[0.2]", "hydra.run.dir=run", code=3)
+    assert "blind: the sensor of level has failed" in printed and Dying.closed
+    summary = json.loads((tmp_path / "run" / "summary.json").read_text())
+    assert (summary["status"], summary["steps"]) == ("blind", min(steps, 46))
+    assert summary["steps_outside_limits"] == 0 and summary["sources"]["safe"] > 5
+    assert (tmp_path / "run" / "steps.csv").read_text().endswith(",0.2,9.9e+37,0,failed\n")
+    if steps == 60:
+        Dying.is_mended = True
+        assert "finished: 60 steps" in command("resume", "run")
+        assert "wrote" in command("export", "run", "--format", "casadi")
+        command("system=toy", "start_from=run", "steps=1", "plots=false")
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ([2], "outside `inputs`"),
+        ([0.5], "none of its levels"),
+        ([0, 0], "shape"),
+        ("off", "numbers"),
+    ],
+)
+def test_a_bad_safe_input_is_refused(value, message):
+    with pytest.raises(lt.LocalTorchError, match=message):
+        replace(SwitchedTank.problem, safe_input=value)
