@@ -81,12 +81,12 @@ class Estimator:
         is_refuted = any(s.is_ignored or s.health == Health.RECOVERED for s in sensors)
         trusting = predicted.wary if is_refuted else predicted.trusting
         trusting, recent = corrected(trusting, (s.is_ignored for s in sensors)), last.recent
-        if is_refuted and last.is_suspect:
+        if is_refuted and (last.is_suspect or last.wary is not None):
             recent = recent[:0]
         elif not is_refuted and trusting.depth > dynamics.problem.regressors.span:
             row = np.concatenate([predicted.point, reading])
             recent = np.concatenate([recent[1 - SPANS[-1] :], row[None]])
-        if self.estimates_disturbance:
+        if self.estimates_disturbance and not is_refuted:
             parts = np.split(recent, [len(predicted.point)], axis=1)
             disturbance = estimate_disturbance(dynamics, parts[0], parts[1], trusting.disturbance)
             trusting = replace(trusting, disturbance=disturbance)

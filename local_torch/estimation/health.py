@@ -26,7 +26,7 @@ _FIRM_PUSH = 0.2  # of the largest step so far: static friction would have given
 _FAR_APART = 0.5  # half widths of the region
 _LONGEST_DOUBT = 5  # steps, after which a jump that nothing else speaks against is believed
 _LONGEST_SHIFT = 10  # steps, after which a jump that stays counts as a push
-_LONGEST_EARLY_STOP = 10  # steps
+_LONGEST_EARLY_STOP, _LONGEST_EARLY_STANDSTILL = 10, 8  # steps
 _WIDE_SWING = 0.5  # of an input's range: no static friction holds against that
 _LIKELY_REPEAT = 0.35  # a chance, above which noise does not keep a reading moving
 
@@ -187,7 +187,9 @@ def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -
     # A young model may be too unsure to contradict anything, and a fit could not find a stop yet.
     is_young = has_never_stood and habits.moves <= FEWEST_SCREENED + 2
     health: Health
-    if last.health == Health.STUCK or (is_young and repeats >= 4 and seen.swing >= _WIDE_SWING):
+    is_defiant = repeats >= 4 and seen.swing >= _WIDE_SWING
+    has_lasted = repeats >= _LONGEST_EARLY_STANDSTILL and not is_at_stop
+    if last.health == Health.STUCK or (is_young and (is_defiant or has_lasted)):
         health = Health.STUCK
     elif last.health == Health.STOP:
         health = Health.STOP
