@@ -103,7 +103,6 @@ def test_every_package_is_listed_for_the_wheel():
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_the_rig_example_beats_least_squares_repeats_and_continues(tmp_path):
     printed = example("tclab_rig.py", cwd=tmp_path)
     ours, least_squares = map(float, re.findall(r"([\d.]+) K", printed))
@@ -115,7 +114,6 @@ def test_the_rig_example_beats_least_squares_repeats_and_continues(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_the_lqr_example_balances_both_plants(tmp_path):
     short = ["--seeds", "1", "--steps", "80", "--strategies", "lookahead"]
     lines = example("lqr_balance.py", *short, cwd=tmp_path).splitlines()[1:]

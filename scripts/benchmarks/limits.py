@@ -35,7 +35,7 @@ UNSTABLE: dict[str, Callable[[], lt.Plant]] = {
 
 
 def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any, ...]:
-    """A stable plant is guarded by its limits, and an unstable one by its law as well."""
+    """A stable plant is guarded by its limits, and an unstable one by its backup controller as well."""
     plant = (STABLE | UNSTABLE)[case]()
     problem = plant.problem
     if case in STABLE and not is_guarded:
@@ -56,7 +56,7 @@ def measured(case: str, strategy: str, is_guarded: bool, seeds: range) -> Row:
         "outside": f"{sum(outside)} of {sum(steps)}",
         "crossed": f"{np.count_nonzero(outside)} of {len(seeds)}",
         "risky": sum(risky),
-        "by_law": sum(by_backup),
+        "by_backup": sum(by_backup),
         "RMSE": median(rmse),
     }
 
@@ -80,8 +80,8 @@ def unstable_row(case: str, strategy: str, seeds: range) -> Row:
         "case": case,
         "strategy": strategy,
         "runs_that_cross": held["crossed"],
-        "without_the_law": alone["crossed"],
-        "steps_by_the_law_alone": held["by_law"],
+        "without_backup": alone["crossed"],
+        "steps_by_backup_alone": held["by_backup"],
         "risky_plans": held["risky"],
         "median_RMSE": held["RMSE"],
         "over_teleport": held["RMSE"] / measured(case, "teleport", False, seeds)["RMSE"],

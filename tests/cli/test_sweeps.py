@@ -111,9 +111,7 @@ def test_launchers_give_the_serial_result(study, launcher):
     ("launcher", "head"),
     [
         ("ray_local", []),
-        pytest.param(
-            "ray_cluster", [sys.executable, "-c", BESIDE_A_HEAD], marks=pytest.mark.thorough
-        ),
+        ("ray_cluster", [sys.executable, "-c", BESIDE_A_HEAD]),
     ],
 )
 @pytest.mark.slow
@@ -199,8 +197,8 @@ def statuses(folder):
     ("launcher", "death"),
     [
         ("all_cores", "exit code 7"),
-        pytest.param("submitit_local", "has not produced any output", marks=pytest.mark.thorough),
-        pytest.param("ray_local", "worker died", marks=pytest.mark.thorough),
+        ("submitit_local", "has not produced any output"),
+        ("ray_local", "worker died"),
     ],
 )
 @pytest.mark.slow
