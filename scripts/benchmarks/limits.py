@@ -35,7 +35,7 @@ UNSTABLE: dict[str, Callable[[], lt.Plant]] = {
 
 
 def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any, ...]:
-    """A stable plant is guarded by its limits, and an unstable one by its backup controller as well."""
+    """A stable plant is guarded by its limits, and an unstable one by its fallback as well."""
     plant = (STABLE | UNSTABLE)[case]()
     problem = plant.problem
     if case in STABLE and not is_guarded:
