@@ -55,11 +55,14 @@ problem:  # null keeps the system's own
   levels: null
   names: null
   safe_input: null
+  min_hold: null
 
 track:  # after exploring, hold a setpoint
   setpoint: null
   outputs: null
   weights: null
+  move_weight: null
+  learn: null
   steps: null
 
 start_from: null  # a stored run or fit

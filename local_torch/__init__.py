@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from local_torch.strategies.aprbs import Aprbs
     from local_torch.strategies.base import Plan, Strategy
     from local_torch.strategies.lookahead import Lookahead
+    from local_torch.strategies.minimize import Minimize
     from local_torch.strategies.track import Track
     from local_torch.systems.plant import Plant, System
     from local_torch.systems.registered import system
@@ -31,6 +32,7 @@ __all__ = [
     "FitWarning",
     "LocalTorchError",
     "Lookahead",
+    "Minimize",
     "Model",
     "MutualInformation",
     "Plan",
@@ -61,6 +63,7 @@ _HOMES = {
     "problem": ["Problem"],
     "problem.regions": ["Box", "Points"],
     "strategies.track": ["Track"],
+    "strategies.minimize": ["Minimize"],
     "strategies.aprbs": ["Aprbs"],
     "strategies.base": ["Plan", "Strategy"],
     "control.mpc": ["Situation"],

@@ -1,11 +1,13 @@
-"""Finds systems, strategies, kernels, GPs and acquisitions by name, ours and other packages'."""
+"""Finds systems, strategies, kernels, GPs, acquisitions and costs by name, ours and plugins'."""
 
 import functools
 import importlib
 import inspect
+import sysconfig
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
 from local_torch.checks import one_of
@@ -20,7 +22,11 @@ class _Kind:
 
 
 # A plugin may have taken one of these names before we did, and keeps it.
-_LATER = {"kernel": ("linear", "smooth"), "system": ("maglev", "fmu"), "strategy": ("track",)}
+_LATER = {
+    "kernel": ("linear", "smooth"),
+    "system": ("maglev", "fmu"),
+    "strategy": ("track", "minimize"),
+}
 _KINDS = {
     "system": _Kind(
         "local_torch.systems",
@@ -49,6 +55,7 @@ _KINDS = {
             "random": "local_torch.strategies.random.Random",
             "aprbs": "local_torch.strategies.aprbs.Aprbs",
             "track": "local_torch.strategies.track.Track",
+            "minimize": "local_torch.strategies.minimize.Minimize",
             "teleport": "local_torch.strategies.teleport.Teleport",
         },
     ),
@@ -123,6 +130,40 @@ def find(kind: str, name: str) -> Callable[..., Any]:
     base = _import(_KINDS[kind].base_class)
     if not (isinstance(found, type) and issubclass(found, base)):
         raise LocalTorchError(f"the {kind} {name!r} is not a subclass of {base.__name__}")
+    return found
+
+
+@functools.cache
+def cost_plugins() -> dict[str, Any]:
+    return {point.name: point for point in entry_points(group="local_torch.costs")}
+
+
+@functools.cache
+def find_cost(name: str) -> Callable[..., Any]:
+    """A plugin's cost, or the function at `module.function` in a file of the user's own."""
+    if name not in cost_plugins() and "." not in name:
+        known = ", ".join(sorted(cost_plugins())) or "none are installed"
+        raise LocalTorchError(
+            f"unknown cost {name!r}: give module.function, or a plugin's ({known})"
+        )
+    if "__main__" in name.split(".")[1:]:
+        raise LocalTorchError(f"the cost {name!r} names a program, not a function")
+    try:
+        if name in cost_plugins():
+            return cost_plugins()[name].load()
+        found = _import(name)
+    except Exception as error:
+        raise LocalTorchError(
+            f"cannot import the cost {name!r}: {type(error).__name__}: {error}"
+        ) from error
+    # Stored configs name costs too, and must not be able to call any function they like.
+    file = Path(found.__code__.co_filename).resolve() if inspect.isfunction(found) else None
+    libraries = (Path(sysconfig.get_path(part)).resolve() for part in ["stdlib", "purelib"])
+    if file is None or not file.is_file() or any(map(file.is_relative_to, libraries)):
+        raise LocalTorchError(
+            f"the cost {name!r} is not a function in a file of your own; an installed package "
+            "offers one by the entry point group local_torch.costs"
+        )
     return found
 
 

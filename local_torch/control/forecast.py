@@ -67,16 +67,18 @@ class Outlook:
     @staticmethod
     def of(learnt: Learnt, forecast: Array, steps: int) -> "Outlook":
         """With the largest change that the trusted data show over each number of steps."""
+        if steps == 1:  # the present value is known
+            return Outlook(forecast, np.zeros_like(forecast[:1]))
         problem, data = learnt.problem, learnt.trusted[-_RECENT:]
         columns = list(problem.disturbances)
         values = data.points[:, problem.regressors.newest[problem.output_dim :][columns]]
         changes = np.tile(2 * problem.inputs.half_width[columns], (steps, 1))
-        changes[0] = 0
+        changes[0], is_true = 0, data.usable | data.skipped
         for apart in range(1, min(steps, len(data))):
-            paired = data.usable[apart:] & data.usable[:-apart] & (data.depths[apart:] >= apart)
+            paired = is_true[apart:] & is_true[:-apart] & (data.depths[apart:] >= apart)
             if paired.any():
                 changes[apart] = np.abs(values[apart:] - values[:-apart])[paired].max(0)
-        if len(data) and data.usable[-1] and steps > 1:
+        if len(data) and is_true[-1]:
             changes[1] = np.maximum(changes[1], np.abs(forecast[0] - values[-1]))
         return Outlook(forecast, np.maximum.accumulate(changes))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -56,10 +57,13 @@ class Situation:
     step: int = 0  # how many inputs this strategy has been asked for before the plan begins
     length: int = 1  # how many of the plan's inputs are applied, at most
     corrected_from: int | None = None  # see `ChanceConstraint`
+    locked: Array | None = None  # under `min_hold`: the steps for which each input must stay
+    solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
+    answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
 
     @cached_property
     def predictor(self) -> Predictor:
-        parts = self.state, self.covariance, self.previous_input, self.outlook
+        parts = self.state, self.covariance, self.previous_input, self.outlook, self.locked
         return Predictor(self.model.dynamics, *parts)
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
@@ -127,18 +131,16 @@ class _Search:
 
     def _on_levels(self, relaxed: Array, evaluations: int) -> Array:
         """Round the plans, switch single steps of the best, and refit its continuous inputs."""
-        problem, previous = self._problem, self._predictor.previous_input
+        problem, admissible = self._problem, self._predictor.admissible
         levels, is_stepped = problem.levels, problem.levels.gaps > 0
         ends = [
             np.where(is_stepped, end, relaxed[0])
             for end in (problem.inputs.low, problem.inputs.high)
         ]
-        rounded = problem.admissible_plans(
-            np.r_[levels.following(relaxed), relaxed, ends], previous
-        )
+        rounded = admissible(np.r_[levels.following(relaxed), relaxed, ends])
         best = self._best(rounded).inputs
         for _ in range(_SWITCHES):
-            around = problem.admissible_plans(levels.neighbours(best), previous)
+            around = admissible(levels.neighbours(best))
             before, best = best, self._best(np.r_[best[None], around]).inputs
             if np.array_equal(best, before):
                 break
@@ -146,7 +148,7 @@ class _Search:
         if (problem.settable & ~is_stepped).any():
             rest = _Search(self._situation, self._cost, held=best)
             refined = rest._refine(rest._space.encode(plans), evaluations)[0]
-            plans = np.r_[plans, problem.admissible_plans(rest._space.inputs(refined), previous)]
+            plans = np.r_[plans, admissible(rest._space.inputs(refined))]
         return plans if self._situation.settings.propagation == "linear" else np.r_[plans, rounded]
 
     def _check(self, constraint: ChanceConstraint, plans: Array, method: str) -> ConstraintCheck:

@@ -1,7 +1,7 @@
 """A policy gives the input at each step of a plan, from the estimate of the state there."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,43 @@ class PathFeedback(Policy):
 
 
 @dataclass(frozen=True)
+class SetpointFeedback(Policy):
+    """`u = u_s + K (x - x_s)`, for the steady state `s = targets[t] + by_disturbance d`.
+
+    So it follows a reference and removes a load without a plan. The last target lasts.
+    """
+
+    problem: Problem
+    targets: Array  # (steps, outputs + inputs)
+    by_disturbance: Array  # (outputs + inputs, outputs)
+    gain: Array  # (inputs, states)
+
+    def input(self, step: int, estimate: Estimate) -> Array:
+        return self._on(step, estimate.state, estimate.offset)
+
+    def predict(self, predictor: Predictor, first: int, steps: int) -> Prediction:
+        dynamics, gains = (
+            predictor.dynamics,
+            (self.gain, sensor_jitter(predictor.dynamics, self.gain)),
+        )
+        paths = predictor.paths(lambda t, x: self._on(first + t, x, dynamics.prior.offset), steps)
+        return predictor.along(*paths, lambda *_: gains)
+
+    def rest(self, first: int) -> "SetpointFeedback":
+        return replace(self, targets=self.targets[min(first, len(self.targets) - 1) :])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"targets": self.targets, "by_disturbance": self.by_disturbance, "gain": self.gain}
+
+    def _on(self, step: int, states: Array, disturbance: Array | None) -> Array:
+        regressors, steady = self.problem.regressors, self.targets[min(step, len(self.targets) - 1)]
+        if disturbance is not None:
+            steady = steady + self.by_disturbance @ disturbance
+        state, inputs = np.split(steady[regressors.quantity], [regressors.size])
+        return inputs + regressors.difference(states, state) @ self.gain.T
+
+
+@dataclass(frozen=True)
 class BackupOffset(Policy):
     """`u = backup(y) + offsets[t]`, and after those the backup controller alone."""
 
@@ -110,4 +147,6 @@ def policy_from(
     """None for one that needs a backup controller and has none."""
     if "offsets" in stored:
         return None if backup is None else BackupOffset(backup, **stored)
+    if "targets" in stored:
+        return SetpointFeedback(problem, **stored)
     return PathFeedback(problem, **stored) if "path" in stored else OpenLoop(**stored)

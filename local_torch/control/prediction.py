@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.forecast import Outlook, from_step
+from local_torch.control.forecast import Outlook, filled, from_step
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import Gains, Linearised
 
@@ -36,9 +36,8 @@ class Predictor:
     covariance: Array | None = None  # of the state, unless it is known exactly
     previous_input: Array | None = None
     outlook: Outlook | None = None
-    on_the_way: Array | None = (
-        None  # the points that the plant will visit before it reaches `state`
-    )
+    locked: Array | None = None  # under `min_hold`: see `Levels.locked_after`
+    on_the_way: Array | None = None  # the points that the plant visits before it reaches `state`
 
     @property
     def forecast(self) -> Array | None:
@@ -57,10 +56,10 @@ class Predictor:
     @np.errstate(all="ignore")
     def paths(self, rule: InputRule, steps: int, batch: int = 1) -> tuple[Array, Array]:
         """The means and the admissible inputs in closed loop."""
-        problem, previous = self.dynamics.problem, self.previous_input
+        problem, previous, locked = self.dynamics.problem, self.previous_input, self.locked
         means, inputs = [np.tile(self.state, (batch, 1))], []
         for step in range(steps):
-            previous = problem.admissible(rule(step, means[-1]), previous)
+            previous, locked = problem.admissible_step(rule(step, means[-1]), previous, locked)
             if self.forecast is not None:
                 previous[:, list(problem.disturbances)] = from_step(self.forecast, step, 1)
             inputs.append(previous)
@@ -86,4 +85,13 @@ class Predictor:
         ends = (p[0, -1] for p in (prediction.means, prediction.covariances, prediction.inputs))
         state, covariance, last_input = ends
         visited = np.c_[prediction.means[0, :-1], prediction.inputs[0]]
-        return Predictor(self.dynamics, state, covariance, last_input, outlook, visited)
+        previous, locked = self.previous_input, self.locked
+        for inputs in prediction.inputs[0]:
+            previous, locked = self.dynamics.problem.admissible_step(inputs, previous, locked)
+        return Predictor(self.dynamics, state, covariance, last_input, outlook, locked, visited)
+
+    def admissible(self, plans: Array) -> Array:
+        """Plans, (..., steps, inputs), as they will act: with the disturbances as forecast."""
+        problem = self.dynamics.problem
+        plans = problem.admissible_plans(plans, self.previous_input, self.locked)
+        return filled(problem, plans, self.forecast)

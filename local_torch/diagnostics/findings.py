@@ -30,6 +30,7 @@ class Finding:
     steps: list[int]
     message: str
     is_lasting: bool = True  # a property of the plant or the data, and no event
+    is_mended: bool = False  # what it names is kept out of the model, which stays sound
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": self.kind, "message": self.message, "steps": self.steps}
@@ -65,7 +66,9 @@ def findings(model: Learnt, naming: Naming | None = None) -> list[Finding]:
 
 def examined(model: Learnt, naming: Naming) -> list[Finding]:
     found = [*of_sensors(model.problem, model.data, naming, model.fit), _unexcited(model, naming)]
-    found.append(_loaded(model, naming) or _pattern(model, naming))
+    load, pattern = _loaded(model, naming), _pattern(model, naming)
+    # A load that has bent the model is reported as the change of the plant that it seems to be.
+    found += [pattern] if pattern is not None and pattern.kind == "drift" else [load, pattern]
     return [finding for finding in found if finding is not None]
 
 
@@ -101,7 +104,7 @@ def _outliers(data: Data, causes: Array, naming: Naming) -> Finding | None:
         f"aside; check the sensor {f'of {sensors}' if sensors else 'or the log'} there, or set "
         "robust=False if they are true."
     )
-    return Finding("outlier", bad.tolist(), message, False)
+    return Finding("outlier", bad.tolist(), message, False, is_mended=True)
 
 
 def _stopped(
@@ -120,7 +123,7 @@ def _stopped(
         "aside and the model does not hold beyond it, so keep the region and the limits clear "
         "of it."
     )
-    return Finding("outlier", stopped.tolist(), message)
+    return Finding("outlier", stopped.tolist(), message, is_mended=True)
 
 
 def _frozen(data: Data, causes: Array, naming: Naming) -> Finding | None:
@@ -143,7 +146,7 @@ def _frozen(data: Data, causes: Array, naming: Naming) -> Finding | None:
             " The plant may also be stuck there, so any limits are kept under both explanations."
         )
     steps = np.flatnonzero(np.isin(causes, [Cause.FROZEN, Cause.THAWING]))
-    return Finding("frozen", steps.tolist(), message, False)
+    return Finding("frozen", steps.tolist(), message, False, is_mended=True)
 
 
 def unexcited_directions(model: Learnt) -> UnexcitedDirections | None:
@@ -201,7 +204,7 @@ def _loaded(model: Learnt, naming: Naming) -> Finding | None:
         "it, and the model stays that of the plant without it; measure it as a disturbance, or set "
         "`memory` to learn the plant as it is now."
     )
-    return Finding("drift", steps.tolist(), message)
+    return Finding("drift", steps.tolist(), message, is_mended=True)
 
 
 def _pattern(model: Learnt, naming: Naming) -> Finding | None:

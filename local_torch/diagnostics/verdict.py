@@ -89,8 +89,7 @@ class Verdict:
 
     @property
     def is_sound(self) -> bool:
-        is_mended = all(finding.kind in ("outlier", "frozen") for finding in self.findings)
-        return is_mended and not self.doubts()
+        return all(finding.is_mended for finding in self.findings) and not self.doubts()
 
     def headline(self, other_doubts: int = 0) -> str:
         if self.held_out is None:

@@ -50,6 +50,11 @@ class Dynamics:
         slopes = self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
         return self.problem.regressors.following_slopes(slopes)
 
+    def linearised(self, points: Array) -> tuple[Array, Array]:
+        """The mean next readings, (rows, outputs), and their Jacobians, (rows, outputs, width)."""
+        mean, slopes = self.posterior.mean_and_jacobian(points)
+        return self.prior(points) + mean, self.prior.jacobian(points) + slopes
+
     def variance(self, points: Array) -> Array:
         """Posterior plus extrapolation variance, without w: (rows, width) -> (rows, outputs)."""
         variance = self.posterior.variance(points)

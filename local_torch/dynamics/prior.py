@@ -27,6 +27,8 @@ class Prior:
     Under lags, z holds the NARX regressors, and `f` gets the present reading and the acting inputs.
     """
 
+    offset: Array | None = None  # see `plus`
+
     def __init__(self, problem: Problem) -> None:
         self.function: Any = _private(problem.prior)
         self._states, self._regressors = problem.output_dim, problem.regressors
@@ -47,7 +49,9 @@ class Prior:
     def plus(self, offset: Array) -> "Prior":
         """The prior model `f(x, u) + offset`, (outputs,)."""
         other = _Offset.__new__(_Offset)
-        vars(other).update(vars(self), offset=offset + getattr(self, "offset", 0))
+        vars(other).update(
+            vars(self), offset=offset if self.offset is None else offset + self.offset
+        )
         return other
 
     def calling(self, function: Any) -> "Prior":

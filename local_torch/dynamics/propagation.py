@@ -72,7 +72,7 @@ class Linearised:
         for step in range(steps):
             if step % BLOCK == 0:
                 ahead = slice(step, step + BLOCK)
-                errors = _errors(posterior, points[:, ahead], means[:, 1:][:, ahead])
+                errors = errors_along(posterior, points[:, ahead], means[:, 1:][:, ahead])
             by_state, by_input = slopes[:, step, :, :states], slopes[:, step, :, states:]
             added = spreading.fresh(errors, step % BLOCK)
             if gains is not None:
@@ -85,7 +85,8 @@ class Linearised:
         return Linearised(covariances, slopes)
 
 
-def _errors(posterior: Posterior, points: Array, following: Array) -> Errors:
+def errors_along(posterior: Posterior, points: Array, following: Array) -> Errors:
+    """At points, (batch, steps, width), given the next means."""
     outputs, (batch, steps, _) = len(posterior.noise), points.shape
     covariance = posterior.covariance_within(points).swapaxes(0, 1)
     diagonal = np.einsum("...ii->...i", covariance)

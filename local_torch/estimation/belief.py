@@ -60,7 +60,7 @@ class Belief:
     @property
     def is_under_load(self) -> bool:
         disturbance = self.estimate.disturbance
-        return disturbance is not None and disturbance.is_load
+        return disturbance is not None and bool(disturbance.load.any())
 
     def to_dict(self) -> dict[str, Any]:
         sensors = [asdict(sensor) | {"health": int(sensor.health)} for sensor in self.sensors]

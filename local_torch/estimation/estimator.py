@@ -10,12 +10,13 @@ from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation import kalman
 from local_torch.estimation.belief import Belief
-from local_torch.estimation.disturbance import SPANS, estimate_disturbance
+from local_torch.estimation.disturbance import Disturbance
 from local_torch.estimation.habits import Habits
 from local_torch.estimation.health import HEALTHY, Evidence, Health, Sensor, judged
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import ABSURD, GATE, STRANGE
 
+_RECENT = 16  # transitions that a belief holds
 _HOVERING = 8  # steps in which a reading must have gone to and fro, for its noise to count as seen
 
 
@@ -60,8 +61,9 @@ class Estimator:
         """With the input that acted, (inputs,)."""
 
         def ahead(estimate: Estimate) -> Estimate:
-            if not self.estimates_disturbance and estimate.disturbance is not None:
-                estimate = replace(estimate, disturbance=None)
+            if self.estimates_disturbance != (estimate.disturbance is not None):
+                fresh = Disturbance.none(known.dynamics) if self.estimates_disturbance else None
+                estimate = replace(estimate, disturbance=fresh)
             return kalman.predict(known.dynamics, estimate, inputs)
 
         trusting = ahead(belief.trusting)
@@ -85,11 +87,7 @@ class Estimator:
             recent = recent[:0]
         elif not is_refuted and trusting.depth > dynamics.problem.regressors.span:
             row = np.concatenate([predicted.point, reading])
-            recent = np.concatenate([recent[1 - SPANS[-1] :], row[None]])
-        if self.estimates_disturbance and not is_refuted:
-            parts = np.split(recent, [len(predicted.point)], axis=1)
-            disturbance = estimate_disturbance(dynamics, parts[0], parts[1], trusting.disturbance)
-            trusting = replace(trusting, disturbance=disturbance)
+            recent = np.concatenate([recent[1 - _RECENT :], row[None]])
 
         estimate, wary = trusting, None
         if any(s.is_watched and not s.is_ignored for s in sensors):
@@ -242,6 +240,8 @@ def _moved(
     if not was_reset and left_out.any() and np.array_equal(reading, estimate.reading):
         return estimate
     started, regressors = kalman.start(dynamics, reading), dynamics.problem.regressors
+    if estimate.disturbance is not None and not was_reset:  # a push leaves a load as it was
+        started = replace(started, disturbance=estimate.disturbance.detached())
     if not left_out.any():
         return started
     variances = estimate.covariance.diagonal()[: len(reading)]

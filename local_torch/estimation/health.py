@@ -121,6 +121,11 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
         return Sensor(Health.SPIKE, True, True, jumped_to=seen.reading)
     if last.shift is not None and (sensor := _shifted(last.shift, seen)) is not None:
         return sensor
+    # A small jump by chance just before must not vouch for a spike that dwarfs it.
+    is_new = abs(seen.miss) > max(habits.largest_step, GATE * abs(seen.miss - seen.wary_miss))
+    is_new &= last.health == Health.JUMP and min(seen.score, seen.wary_score) > INCREDIBLE
+    if is_new and last.shift is None:
+        return Sensor(Health.SPIKE, True, jumped_to=seen.reading, shift=Shift(seen.wary_miss))
     if is_settled or last.health in (Health.JUMP, Health.SPIKE):
         return Sensor(is_settled=is_settled)  # a jump that is not taken back was a true push
     # After one miss, the fault may lie in the readings that this one is predicted from.

@@ -1,8 +1,8 @@
 """An extended Kalman filter on the learnt `x' = F(x, u) + d + e + w`, read as `y = H x + v`.
 
-d is the disturbance, e the model's own error, and w and v the process and the sensor noise. The
-filter is linearised at the readings, as the noise model of the GPs is. Where a reading is not used,
-the estimate stands in for it.
+d is the disturbance state, e the model's own error, and w and v the process and the sensor noise.
+The filter is linearised at the readings, as the noise model of the GPs is. Where a reading is not
+used, the estimate stands in for it.
 """
 
 from dataclasses import dataclass, replace
@@ -29,6 +29,7 @@ class Estimate:
     depth: int = 0  # steps since the start or a gap
     coasted: int = 0  # steps since every reading was used
     disturbance: Disturbance | None = None
+    model_variance: Array | None = None  # (outputs,): of e, in the step that led here
 
     @property
     def reading(self) -> Array:
@@ -54,8 +55,8 @@ def predict(dynamics: Dynamics, estimate: Estimate, inputs: Array) -> Estimate:
         x' = F(r, u) + d + A (x - r)
         P' = A P A' + L L' + cov(w) + A G L' + L G' A'        G' = A G + L
 
-    L, (states, outputs), holds the deviations of `d + e`. These errors repeat from step to step,
-    and G is what they have done to the state since it was last read.
+    L, (states, outputs), holds the deviations of e. These errors repeat from step to step, and G
+    is what they have done to the state since it was last read. `Disturbance` adds its share to P.
     """
     regressors, as_read, state = dynamics.problem.regressors, estimate.as_read, estimate.state
     outputs, size = regressors.outputs, regressors.size
@@ -63,30 +64,32 @@ def predict(dynamics: Dynamics, estimate: Estimate, inputs: Array) -> Estimate:
         earlier = inputs[regressors.quantity[regressors.readings : size] - outputs]
         as_read, state = (np.r_[part[: regressors.readings], earlier] for part in (as_read, state))
     point = np.concatenate([as_read, inputs])[None]
-    following, errors = dynamics.step(point)[0], dynamics.variance(point)[0]
-    if (disturbance := estimate.disturbance) is not None:
+    (readings, slopes), errors = dynamics.linearised(point), dynamics.variance(point)[0]
+    following, disturbance = regressors.following(point, readings)[0].copy(), estimate.disturbance
+    slope = regressors.following_slopes(slopes)[0, :, :size]
+    if disturbance is not None:
         following[:outputs] += disturbance.offset
-        errors = errors + disturbance.std**2
     effect = np.eye(size, outputs) * np.sqrt(errors)
     mean, covariance, before = following, np.zeros((size, size)), estimate.covariance
     if not before.any():  # the sensors may have turned out noisy since
         before = _sensor_covariance(dynamics)
     if before.any():
-        slope = dynamics.jacobian(point)[0, :, :size]
-        mean, carried = (
-            following + slope @ regressors.difference(state, as_read),
-            slope @ estimate.error_effect,
-        )
+        mean = following + slope @ regressors.difference(state, as_read)
+        carried = slope @ estimate.error_effect
         covariance = slope @ before @ slope.T + carried @ effect.T + effect @ carried.T
         effect = effect + carried
-    covariance[range(outputs), range(outputs)] += errors + dynamics.posterior.noise_at(point)[:, 0]
+    _diagonal(covariance)[:outputs] += errors + dynamics.posterior.noise_at(point)[:, 0]
+    if disturbance is not None:
+        motion = dynamics.problem.difference(mean[:outputs], state[:outputs])
+        disturbance, share = disturbance.predicted(dynamics, np.nan_to_num(slope), errors, motion)
+        covariance += share
     most = (_LOST * dynamics.posterior.features.scale[:size]) ** 2
     if not (np.isfinite(mean).all() and (covariance.diagonal() <= most).all()):
         following = mean = regressors.following(point, as_read[None, :outputs])[0]
         covariance, effect = np.diag(most * (np.arange(size) < outputs)), np.zeros((size, outputs))
-    return Estimate(
-        following, mean, covariance, effect, estimate.depth + 1, estimate.coasted, disturbance
-    )
+        disturbance = estimate.disturbance and estimate.disturbance.detached()
+    counts = estimate.depth + 1, estimate.coasted
+    return Estimate(following, mean, covariance, effect, *counts, disturbance, errors)
 
 
 def innovation(dynamics: Dynamics, predicted: Estimate, reading: Array) -> tuple[Array, Array]:
@@ -106,19 +109,34 @@ def update(dynamics: Dynamics, predicted: Estimate, reading: Array, used: Array)
     """
     regressors, rows = dynamics.problem.regressors, np.flatnonzero(used)
     misses, std = innovation(dynamics, predicted, reading)
+    is_filled = predicted.depth > regressors.span
+    if (disturbance := predicted.disturbance) is not None and is_filled:
+        disturbance, share = disturbance.alerted(np.where(used, misses, 0), std)
+        if share is not None:
+            predicted = replace(predicted, covariance=predicted.covariance + share)
+            std = innovation(dynamics, predicted, reading)[1]
     excess = np.abs(misses / std)[rows].max(initial=0) / GATE
     as_read = predicted.as_read.copy()
     as_read[rows] = reading[rows]
-    has_all = used.all() and not predicted.coasted
-    if has_all and (
-        excess > 1 or predicted.depth <= regressors.span or not dynamics.sensor_std.any()
-    ):
-        return _as_read(dynamics, as_read, predicted.depth, predicted.disturbance)
+    has_all, is_plain = used.all() and not predicted.coasted, excess <= 1 and is_filled
+    if disturbance is not None and not is_plain:
+        disturbance = disturbance.detached()
+    is_exact = not dynamics.sensor_std.any()
+    if has_all and (not is_plain or (is_exact and disturbance is None)):
+        return _as_read(dynamics, as_read, predicted.depth, disturbance)
 
     widening = max(excess, 1)
     covariance, effect = predicted.covariance * widening**2, predicted.error_effect * widening
-    spread = covariance[np.ix_(rows, rows)] + np.diag(dynamics.sensor_std[rows] ** 2)
-    gain = np.linalg.solve(spread, covariance[rows]).T
+    spread = covariance[rows][:, rows] + np.diag(dynamics.sensor_std[rows] ** 2)
+    precision = np.linalg.inv(spread)
+    gain = covariance[:, rows] @ precision
+    if disturbance is not None and is_plain:
+        disturbance = disturbance.corrected(rows, misses[rows], precision, gain)
+        if used.all() and predicted.model_variance is not None:
+            disturbance = disturbance.judged(dynamics, predicted.model_variance)
+    if has_all and is_exact:
+        disturbance = disturbance and disturbance.detached()
+        return _as_read(dynamics, as_read, predicted.depth, disturbance)
     state = predicted.state + gain @ misses[rows]
     covariance, effect = covariance - gain @ covariance[rows], effect - gain @ effect[rows]
     if not has_all:
@@ -131,6 +149,7 @@ def update(dynamics: Dynamics, predicted: Estimate, reading: Array, used: Array)
         covariance=(covariance + covariance.T) / 2,
         error_effect=effect * (not used.all()),
         coasted=0 if used.all() else predicted.coasted + 1,
+        disturbance=disturbance,
     )
 
 
@@ -143,6 +162,11 @@ def filtered(dynamics: Dynamics, past: Array, reading: Array) -> Estimate:
     for inputs, following in zip(past[:, outputs:], readings[1:], strict=True):
         estimate = update(dynamics, predict(dynamics, estimate, inputs), following, everything)
     return estimate
+
+
+def _diagonal(matrix: Array) -> Array:
+    """A view that can be written to."""
+    return matrix.reshape(-1)[:: len(matrix) + 1]
 
 
 def _as_read(

@@ -19,7 +19,7 @@ from local_torch.systems.rig import Rig
 _RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label")
 # Stored only where set, so that a config equals its record in an earlier format.
 _LATER_KEYS = ("rig", "period", "track", "start_from")
-_TRACK_KEYS = ("setpoint", "outputs", "weights", "steps")
+_TRACK_KEYS = ("setpoint", "outputs", "weights", "move_weight", "learn", "steps")
 _PROBLEM_KEYS = (
     "region",
     "inputs",
@@ -32,6 +32,7 @@ _PROBLEM_KEYS = (
     "levels",
     "names",
     "safe_input",
+    "min_hold",
 )
 _RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
 _LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet")

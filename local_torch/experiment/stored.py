@@ -82,15 +82,16 @@ class Stored:
         explorer._progress.history.resets.update(progress["resets"])
         explorer._progress.records = [PlanRecord(**record) for record in progress["records"]]
         explorer._progress.switched_at = self.switched_at
+        explorer._progress.tracked = progress["tracked"]
         if entries.sources:
             explorer._learn(entries)
         return explorer
 
     def tell(self, explorer: Explorer) -> None:
-        """Without the steps that were under a load, or that a sensor's fault has spoilt."""
+        """Without the steps that were under a load or skipped, or that a sensor's fault spoilt."""
         stored = self.data_only()
         data, (x, u, x_next) = stored._progress.history.data, stored.transitions
-        kept = ~data.loaded & (sensor_faults(data, lags=1) == 0)
+        kept = ~data.loaded & ~data.skipped & (sensor_faults(data, lags=1) == 0)
         continues = ~np.isin(data.steps, self.content["progress"]["resets"]) & np.roll(kept, 1)
         explorer.tell_many(x[kept], u[kept], x_next[kept], continues[kept])
         explorer.reset()

@@ -14,6 +14,7 @@ from local_torch.problem import Problem
 
 # An input is disobeyed if it is off by this share of the region's half width, so often of late.
 _NOTICEABLE, _TOO_OFTEN, _RECENT = 0.02, 3, 10
+_LONGEST_WAITING, _LONGEST_LATE = 20, 100  # steps in a row without a plan
 
 
 def marks_of(finding: Finding) -> set[str]:
@@ -59,6 +60,20 @@ def warn_once(message: str | None, progress: Progress) -> None:
     if message is not None and (mark := f"strategy {progress.switched_at}") not in progress.warned:
         progress.warned.add(mark)
         warnings.warn(message, RiskWarning, stacklevel=5)
+
+
+def warn_of_lateness(record: PlanRecord, steps: int, progress: Progress) -> None:
+    """Once per strategy, if what `record` describes has stood in for so many steps."""
+    is_waiting, mark = record.source == "waiting", f"late {progress.switched_at} {record.source}"
+    if steps >= (_LONGEST_WAITING if is_waiting else _LONGEST_LATE) and mark not in progress.warned:
+        progress.warned.add(mark)
+        instead = "the warm-up's random inputs go on" if is_waiting else "feedback stands in"
+        warnings.warn(
+            f"a plan is late by {steps} steps, and {instead} (see `sources`); if plans do not "
+            "arrive, lengthen the period or the deadline, or start from a log",
+            RiskWarning,
+            stacklevel=6,
+        )
 
 
 class Obedience:

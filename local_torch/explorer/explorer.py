@@ -4,7 +4,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -39,6 +39,7 @@ from local_torch.storage.formats import Rules
 from local_torch.storage.journal import UNASKED, Entries
 from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import as_strategy, named
+from local_torch.strategies.options import TrackOptions
 
 PathLike = str | os.PathLike[str]
 _PATIENCE = 10
@@ -112,7 +113,7 @@ class Explorer:
         before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
         inputs, source = self._schedule.next_input(belief, forecast)
         progress.belief, active = belief, progress.active
-        progress.asked = Asked(reading, inputs.copy(), source, self._planner.is_under_load(belief))
+        progress.asked = Asked(reading, inputs.copy(), source)
         is_new = active is not None and (before is None or active.policy is not before.policy)
         is_again = asked_before is not None and (is_new or (asked_before.reading != reading).any())
         if is_again or (is_new and forecast is not None and len(forecast) > 1):
@@ -139,7 +140,7 @@ class Explorer:
             progress.asked,
         )
         if asked is not None:
-            entry = replace(entry, sources=[asked.source], loaded=np.array([asked.loaded]))
+            entry = replace(entry, sources=[asked.source])
         self._record(entry, is_judged=False)
         if asked is not None:
             has_moved = asked.inputs is None or (applied != asked.inputs)[~problem.settable].any()
@@ -186,6 +187,10 @@ class Explorer:
         chosen, progress = as_strategy(strategy), self._progress
         planner = Planner(self.problem, chosen, self.settings, self._setup.seed)
         self._schedule.switch(planner)
+        if isinstance(self.strategy, TrackOptions) and len(progress.history) > progress.switched_at:
+            options = {key.name: getattr(self.strategy, key.name) for key in fields(TrackOptions)}
+            ends = {"first": progress.switched_at, "end": len(progress.history)}
+            progress.tracked = [*progress.tracked, ends | {"options": options}]
         self.strategy, self._planner = chosen, planner
         self._setup = replace(self._setup, strategy=strategy)
         progress.warned.discard(f"strategy {len(progress.history)}")
@@ -368,12 +373,21 @@ class Explorer:
             with single_thread():
                 predicted = estimator.predict(known, estimator.at(known, belief, reading), inputs)
                 belief = estimator.update(known, predicted, entry.next_states[0])
-            if estimator.judges_sensors and not is_judged:
-                entry = replace(entry, health=belief.health[None])
+            if not is_judged:
+                entry = self._judged(entry, belief, predicted.trusting.model_variance)
         else:
             belief = None
         self._learn(entry)
         progress.previous_input, progress.belief = inputs, belief
+
+    def _judged(self, entry: Entries, belief: Belief, variance: Array | None) -> Entries:
+        planner, known = self._planner, self._progress.known
+        health = belief.health[None] if planner.estimator.judges_sensors else entry.health
+        if entry.sources[0] in UNASKED:
+            return replace(entry, health=health)
+        is_skipped = planner.skips(known, belief, variance, len(self._progress.history))
+        loaded, skipped = np.array([[planner.is_under_load(known, belief)], [is_skipped]])
+        return replace(entry, loaded=loaded, skipped=skipped, health=health)
 
     def _learn(self, entries: Entries) -> None:
         history = self._progress.history

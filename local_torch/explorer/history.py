@@ -25,7 +25,9 @@ class History:
         counts, flags = np.empty(0, dtype=int), np.empty(0, dtype=bool)
         points = np.empty((0, self._regressors.width))
         health = per_output.astype(np.int8)
-        self._room = Data(points, per_output, per_output, counts, counts, flags, flags, health)
+        self._room = Data(
+            points, per_output, per_output, counts, counts, flags, flags, flags, health
+        )
         self._asked = [0]  # before each step
         self.first_planned: int | None = None  # the first step that followed a plan
         self.sources: list[str] = []
@@ -62,8 +64,8 @@ class History:
         depths = steps - np.maximum.accumulate(np.where(continues, begun, steps))
         points = self._regressors.points(np.r_[past, entries.points], depths)
         wanted = targets(points, entries.next_states, entries.health)
-        usable = (depths >= self._regressors.span) & ~entries.loaded
-        columns = steps, depths, usable, entries.loaded, entries.health
+        usable = (depths >= self._regressors.span) & ~entries.loaded & ~entries.skipped
+        columns = steps, depths, usable, entries.loaded, entries.skipped, entries.health
         return Data(points, entries.next_states, wanted, *columns)
 
     def append(self, sources: list[str], new: Data) -> None:
@@ -93,5 +95,6 @@ class History:
             data.points[:, self._regressors.newest],
             data.next_states,
             data.loaded,
+            data.skipped,
             data.health,
         )

@@ -28,7 +28,6 @@ class Asked:
     reading: Array
     inputs: Array | None
     source: str
-    loaded: bool
 
 
 @dataclass
@@ -43,6 +42,8 @@ class Progress:
     asked: Asked | None = None
     warned: set[str] = field(default_factory=set)  # see `warn_of_new`
     switched_at: int = 0  # the transitions before the strategy was handed the plant
+    # The stretches under `Track` before that: each one's `first` and `end` step, and its `options`.
+    tracked: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
@@ -69,6 +70,7 @@ class Progress:
             "asked": self.asked and vars(self.asked),
             "warned": sorted(self.warned),
             "switched_at": self.switched_at,
+            "tracked": self.tracked,
             "signature": self.model.learnt.learner.fitter.signature(self.model.fit),
         }
 
@@ -116,6 +118,7 @@ class Progress:
             stored["asked"] and Asked(**stored["asked"]),
             set(stored["warned"]),
             stored["switched_at"],
+            stored["tracked"],
         )
         if (active := stored["active"]) is None:
             return progress

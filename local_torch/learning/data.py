@@ -19,8 +19,9 @@ class Data:
     targets: Array  # (rows, outputs): what the prior model, as the user gave it, leaves unexplained
     steps: Array  # each row's number among all the transitions
     depths: Array  # how many transitions of its stretch came before it
-    usable: Array  # whether it is learnt from: not without all its regressors, nor under a load
+    usable: Array  # whether it is learnt from: not without all its regressors, nor if skipped
     loaded: Array  # whether a load acted that the model does not know
+    skipped: Array  # whether a controller took it, and it was not to be learnt
     health: Array  # (rows, outputs): the `Health` of the next readings, as judged in the loop
 
     def __len__(self) -> int:
@@ -41,6 +42,15 @@ class Data:
             if end - first >= _LASTING:
                 onsets[first - min(self.depths[first], _UNNOTICED) : first] = True
         return onsets & self.usable
+
+    def proves_load(self, first: int) -> Array:
+        """From the row `first` on: whether a load turns out lasting there, with a learnt onset."""
+        proves = np.zeros(len(self) - first, dtype=bool)
+        for began in 1 + np.flatnonzero(self.loaded[1:] & self.skipped[1:] & ~self.loaded[:-1]):
+            row = began + _LASTING - 1
+            if first <= row < len(self) and self.loaded[began : row + 1].all():
+                proves[row - first] = self.usable[max(began - _UNNOTICED, 0) : began].any()
+        return proves
 
     @property
     def linked(self) -> Array:

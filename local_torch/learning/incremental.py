@@ -58,8 +58,18 @@ class IncrementalPosterior:
         while (row := len(state.used)) < len(data):
             if row > self.fit.count and state.used[-1] and begins_standstill(data, row):
                 state = state._without_last(data)
-            state = state._with_next(data)
+            state = state._past_skipped(data) if data.skipped[row] else state._with_next(data)
         return state
+
+    def _past_skipped(self, data: Data) -> "IncrementalPosterior":
+        """A whole run of them at once, since a controller may skip thousands."""
+        count = int(np.argmin(np.r_[data.skipped[len(self.used) :], False]))
+        slopes = self.slopes
+        if slopes is not None:
+            slopes = np.concatenate([slopes, np.zeros((count, *slopes.shape[1:]))])
+        innovations = np.zeros((len(self.posterior.noise), count))
+        state = self._advanced(self.posterior, innovations, np.zeros(count, bool), slopes, 0)
+        return replace(state, hold=max(self.hold - count, 0))
 
     def _without_last(self, data: Data) -> "IncrementalPosterior":
         used = np.r_[self.used[:-1], False]
@@ -72,6 +82,8 @@ class IncrementalPosterior:
         """The same as row by row, and quicker; None if a row may have to be held back."""
         new, posterior = data[len(self.used) :], self.posterior
         if not len(new) or posterior.extrapolation or self.hold or self.slopes is not None:
+            return None
+        if new.skipped.any():
             return None
         if (data.health[max(len(self.used) - self.fitter.problem.lags, 0) :] >= Health.STILL).any():
             return None

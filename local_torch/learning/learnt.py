@@ -47,6 +47,11 @@ class Learnt:
         return replace(self.data, usable=self._incremental.used)
 
     @cached_property
+    def count(self) -> int:
+        """Of the trusted transitions."""
+        return int(self._incremental.used.sum())
+
+    @cached_property
     def reference(self) -> Array:
         """The points that stand for the region in an acquisition."""
         points = self.learner.reference
@@ -112,10 +117,10 @@ class Learnt:
             learnt = Learnt(learner, learner.refit(self.fit, data), data)
         while len(learnt) < len(data):
             last, known = learnt.fit, learnt._incremental
-            learnt = Learnt(learner, last, data[: learner.refits.scheduled(last)])
+            learnt = Learnt(learner, last, data[: learner.refits.scheduled(last, data.skipped)])
             learnt._incremental = since = known.extended(learnt.data)
             due = learner.refits.due(
-                last, since.innovations, since.holding, data.health, learner.fitter.rules
+                last, since.innovations, since.holding, learnt.data, learner.fitter.rules
             )
             if due is not None:
                 fit = learner.refit(last, data[:due], since.innovations[:, : due - last.count])

@@ -8,6 +8,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.estimation.health import Health
 from local_torch.gp.training import Effort
+from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.settings import Settings
 from local_torch.storage.formats import Rules
@@ -35,34 +36,42 @@ class Refits:
             return 0
         return max(count - memory + (0 if at_once else math.ceil(_ROOM * memory)), 0)
 
-    def scheduled(self, fit: Fit) -> int:
-        """The number of transitions at which `fit` is replaced at the latest."""
-        last, memory = fit.count, self.settings.memory
+    def scheduled(self, fit: Fit, skipped: Array) -> int:
+        """The number of transitions at which `fit` is replaced at the latest.
+
+        Those that are `skipped` bring it no nearer, so holding a setpoint needs no fits.
+        """
+        kept = np.r_[0, np.cumsum(~skipped)]
+        due = self._after(int(kept[fit.count]), int(kept[fit.first]))
+        return int(np.searchsorted(kept, due) + max(due - kept[-1] - 1, 0))
+
+    def _after(self, last: int, first: int) -> int:
         if last == 0:
             return min(self.settings.warmup, _SMALLEST_GAP - 1)
         due = max(math.ceil(last * _GROWTH), last + _SMALLEST_GAP)
-        if memory is not None:
-            due = min(due, fit.first + memory + 1)
-        full = fit.first + self.settings.max_points
+        if self.settings.memory is not None:
+            due = min(due, first + self.settings.memory + 1)
+        full = first + self.settings.max_points
         return due if last > full else min(due, full + 1)
 
     def due(
-        self, fit: Fit, innovations: Array, holding: Array, health: Array, rules: Rules
+        self, fit: Fit, innovations: Array, holding: Array, data: Data, rules: Rules
     ) -> int | None:
         """The same, if the transitions since, with these innovations (states, rows), reach it.
 
         A fit that is early waits for the rows that tell a bad reading from a true one.
         """
-        last = fit.count
+        last, health = fit.count, data.health
         counts = last + 1 + np.arange(innovations.shape[1])
         grown = fit.first + (last - fit.first) * _LEAST_GROWTH
         earliest = max(grown, last + _SMALLEST_GAP)
         early = _surprised(innovations).any(0) & (counts >= earliest) & (holding == 0)
         early &= counts > rules.transitions * rules.at(0).plain_search
         # The first false readings of a sensor may have been learnt before it was named.
-        is_named = np.max(np.isin(health[last : last + len(counts)], _NAMED), axis=1)
+        is_named = np.max(np.isin(health[last:], _NAMED), axis=1)
         early |= is_named & ~np.r_[np.isin(health[last - 1 : last], _NAMED).any(), is_named[:-1]]
-        reached = counts[early | (counts >= self.scheduled(fit))]
+        early |= data.proves_load(last)
+        reached = counts[early | (counts >= self.scheduled(fit, data.skipped))]
         return int(reached[0]) if len(reached) else None
 
     def efforts(

@@ -107,11 +107,16 @@ class Posterior:
 
     def mean_jacobian(self, points: Array) -> Array:
         """(rows, outputs, states + inputs)"""
+        return self.mean_and_jacobian(points)[1]
+
+    def mean_and_jacobian(self, points: Array) -> tuple[Array, Array]:
+        """Both from one evaluation of the kernel."""
         features = self.features(points)
-        gradient = self.against_support(features)[1](self.alpha[:, None])
+        cross, pull_back = self.against_support(features)
+        mean, gradient = np.matvec(cross, self.alpha).T, pull_back(self.alpha[:, None])
         if self.trend is not None:
-            gradient = gradient + self.trend.gradient(features)
-        return self.features.pull_back(points, gradient).swapaxes(0, 1)
+            mean, gradient = mean + self.trend(features), gradient + self.trend.gradient(features)
+        return mean, self.features.pull_back(points, gradient).swapaxes(0, 1)
 
     def variance(self, points: Array) -> Array:
         """(rows, outputs), without the process noise."""

@@ -8,20 +8,26 @@ import numpy as np
 from local_torch.checks import Array, as_array, whole
 from local_torch.errors import LocalTorchError
 
-MAX_LEVELS = 1024
+MAX_LEVELS, MAX_HOLD = 1024, 50
 _ROUNDING = 1 + 1e-9  # levels a tenth apart are one step of a tenth apart
+
+
+def _by_input(name: str, given: Any, example: str, inputs: int) -> dict[int, Any]:
+    if not isinstance(given, Mapping | None):
+        raise LocalTorchError(f"{name} must look like {example}, got {given!r:.80}")
+    found = {}
+    for key, value in (given or {}).items():
+        index = int(key) if isinstance(key, str) and key.isdecimal() else key  # as JSON has it
+        found[whole(f"an index in {name}", index, 0, inputs - 1)] = value
+    return found
 
 
 class Levels(Mapping[int, tuple[float, ...]]):
     """The sorted values by input. Its methods take inputs of shape (..., inputs)."""
 
-    def __init__(self, given: Any, low: Array, high: Array) -> None:
-        if not isinstance(given, Mapping | None):
-            raise LocalTorchError(f"levels must look like {{0: [0, 0.5, 1]}}, got {given!r:.80}")
+    def __init__(self, given: Any, low: Array, high: Array, min_hold: Any = None) -> None:
         values = {}
-        for key, listed in (given or {}).items():
-            is_from_json = isinstance(key, str) and key.isdecimal()
-            index = whole("an index in levels", int(key) if is_from_json else key, 0, len(low) - 1)
+        for index, listed in _by_input("levels", given, "{0: [0, 0.5, 1]}", len(low)).items():
             name = f"the levels of input {index}"
             if (array := as_array(name, listed)).ndim != 1:
                 raise LocalTorchError(f"{name} must be a flat list, got {listed!r:.80}")
@@ -35,6 +41,11 @@ class Levels(Mapping[int, tuple[float, ...]]):
         self.gaps = np.zeros(len(low))  # per input, the widest between two neighbours
         for index, levels in self._values.items():
             self.gaps[index] = np.diff(levels).max()
+        self.holds = np.ones(len(low), dtype=int)  # per input, the fewest steps at a level
+        for index, steps in _by_input("min_hold", min_hold, "{0: 6}", len(low)).items():
+            if index not in values:
+                raise LocalTorchError(f"min_hold is for inputs with levels, and {index} has none")
+            self.holds[index] = whole(f"the min_hold of input {index}", steps, 1, MAX_HOLD)
 
     def __getitem__(self, index: int) -> tuple[float, ...]:
         return tuple(self._values[index].tolist())
@@ -83,15 +94,22 @@ class Levels(Mapping[int, tuple[float, ...]]):
             inputs[..., index] = inside[np.searchsorted(edges, inputs[..., index])]
         return inputs
 
-    def following(self, plans: Array) -> Array:
-        """Sum-up rounding of plans, (..., steps, inputs).
+    def locked_after(self, inputs: Array) -> Array:
+        """For how many more steps each input must stay as it is, after these, (steps, inputs)."""
+        latest = self.nearest(inputs[::-1][: self.holds.max()])
+        return np.maximum(self.holds - np.cumprod(latest == latest[:1], axis=0).sum(0), 0)
 
-        `rounded[t] = nearest(plans[t] + sum(plans[:t] - rounded[:t]))`
+    def following(self, plans: Array) -> Array:
+        """Sum-up rounding of plans, (..., steps, inputs), with every level kept for its `holds`.
+
+        `rounded[t] = nearest(plans[t] + sum(plans[:t] - rounded[:t]) / holds)`
         """
-        rounded, owed = np.array(plans), 0.0
+        rounded, owed, locked = np.array(plans), 0.0, 0 * self.holds
         for step in range(plans.shape[-2] if self else 0):
-            rounded[..., step, :] = self.nearest(wanted := plans[..., step, :] + owed)
-            owed = wanted - rounded[..., step, :]
+            last = rounded[..., step - 1, :]
+            now = np.where(locked > 0, last, self.nearest(plans[..., step, :] + owed / self.holds))
+            locked = np.where((now != last) | (step == 0), self.holds, locked) - 1
+            rounded[..., step, :], owed = now, plans[..., step, :] + owed - now
         return rounded
 
     def neighbours(self, plan: Array) -> Array:

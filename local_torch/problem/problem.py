@@ -55,6 +55,7 @@ class Problem:
         levels: for inputs that take only some values, `{index: values}`.
         names: of the states and then the inputs, for messages and plots.
         safe_input: what to apply while a sensor has failed and the model cannot stand in for it.
+        min_hold: for inputs with levels, `{index: steps}`: how long each level is kept at least.
     """
 
     region: Box
@@ -69,6 +70,7 @@ class Problem:
     levels: Any = None
     names: Sequence[str] | None = None
     safe_input: Any = None
+    min_hold: Any = None
 
     def __post_init__(self) -> None:
         self._check_boxes()
@@ -129,13 +131,15 @@ class Problem:
         measured = _indices("disturbances", self.disturbances, "input", self.input_dim)
         if len(measured) == self.input_dim:
             raise LocalTorchError("every input is a disturbance; at least one must be left to set")
-        levels = Levels(self.levels, self.inputs.low, self.inputs.high)
+        levels = Levels(self.levels, self.inputs.low, self.inputs.high, self.min_hold)
         for index in set(measured) & set(levels):
             raise LocalTorchError(f"input {index} is a disturbance, so it cannot have levels")
         inputs = slice(self.output_dim, None)
         levels.check(self.region.low[inputs], self.region.high[inputs], self.max_input_change)
         object.__setattr__(self, "disturbances", measured)
         object.__setattr__(self, "levels", levels)
+        holds = {index: int(levels.holds[index]) for index in levels if levels.holds[index] > 1}
+        object.__setattr__(self, "min_hold", holds or None)
 
     def _checked_safe_input(self) -> Array:
         inputs = self.whole_input("safe_input must hold", as_array("safe_input", self.safe_input))
@@ -189,6 +193,11 @@ class Problem:
     def settable(self) -> Array:
         """Per input, whether it is no disturbance."""
         return ~np.isin(range(self.input_dim), self.disturbances)
+
+    @cached_property
+    def adjustable(self) -> Array:
+        """Per input, whether it can be set, and to more than one value."""
+        return self.settable & (self.inputs.half_width > 0)
 
     @cached_property
     def regressors(self) -> Regressors:
@@ -273,15 +282,41 @@ class Problem:
             inputs = np.clip(inputs, previous - change, previous + change)
             rounded_over = np.abs(inputs - previous) > change
             inputs = np.where(rounded_over, np.nextafter(inputs, previous), inputs)
-        inputs = np.clip(inputs, self.inputs.low, self.inputs.high)
+        inputs = np.minimum(np.maximum(inputs, self.inputs.low), self.inputs.high)
         return np.where(self.settable, inputs, wanted) if self.disturbances else inputs
 
-    def admissible_plans(self, plans: Array, previous: Array | None) -> Array:
-        """`admissible` step by step, for (..., steps, inputs)."""
+    def admissible_step(
+        self, wanted: Array, previous: Array | None, locked: Array | None
+    ) -> tuple[Array, Array | None]:
+        """`admissible` under `min_hold`, and the next `locked`: see `Levels.locked_after`."""
+        if not self.min_hold:
+            return self.admissible(wanted, previous), None
+        if previous is None:
+            return self.admissible(wanted, None), self.levels.holds - 1
+        locked = 0 * self.levels.holds if locked is None else locked
+        inputs = self.admissible(np.where(locked > 0, previous, wanted), previous)
+        has_switched = inputs != self.levels.nearest(previous)
+        return inputs, np.where(has_switched, self.levels.holds - 1, np.maximum(locked - 1, 0))
+
+    def admissible_plans(
+        self, plans: Array, previous: Array | None, locked: Array | None = None
+    ) -> Array:
+        """`admissible_step` by step, for (..., steps, inputs)."""
+        within = self.admissible(plans, None)
+        if not self.min_hold and self._keeps_rate(within, previous):
+            return within
         plans = np.array(plans)
         for step in range(plans.shape[-2]):
-            plans[..., step, :] = previous = self.admissible(plans[..., step, :], previous)
+            previous, locked = self.admissible_step(plans[..., step, :], previous, locked)
+            plans[..., step, :] = previous
         return plans
+
+    def _keeps_rate(self, plans: Array, previous: Array | None) -> bool:
+        if self.max_input_change is None:
+            return True
+        first = plans[..., :1, :]
+        moves = np.diff(plans, axis=-2, prepend=first if previous is None else 0 * first + previous)
+        return bool((np.abs(moves) <= self.max_input_change)[..., self.settable].all())
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the prior, as plain values."""
@@ -290,6 +325,7 @@ class Problem:
         regressors = {"lags": self.lags, "delay": plain(self.delay)} if self.regressors.span else {}
         later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
         later |= {"names": list(self.names or []), "safe_input": plain(self.safe_input)}
+        later |= {"min_hold": plain(self.min_hold)}
         return {
             "region": self.region.to_dict(),
             "inputs": self.inputs.to_dict(),

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from local_torch.checks import Array
 from local_torch.diagnostics.held_out import NORMAL_95, HeldOut
 from local_torch.diagnostics.verdict import Verdict
-from local_torch.experiment.tracking import tracking_of
+from local_torch.experiment.tracking import all_tracking_of
 from local_torch.explorer import Explorer
 from local_torch.learning.learnt import Learnt
+from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.problem import Problem
 from local_torch.reporting.figures import COLOURS, label_axis, legend_below, panels_of
 
@@ -58,12 +59,13 @@ def signals(explorer: Explorer, model: Learnt | None) -> Figure:
         aside = np.flatnonzero(
             (data.depths >= problem.regressors.span)
             & ~model.trusted.usable
+            & (~data.skipped | (sensor_faults(data, problem.lags) > 0))
             & (steps >= model.fit.first)
         )
     by_backup = np.flatnonzero(
-        np.isin(explorer.sources, ["fallback", "feedback", "doubted", "blind", "safe"])
+        np.isin(explorer.sources, ["fallback", "feedback", "waiting", "doubted", "blind", "safe"])
     )
-    trusted, tracked = np.setdiff1d(steps, aside), tracking_of(explorer)
+    trusted, stretches = np.setdiff1d(steps, aside), all_tracking_of(explorer)
     for column, (axes, values) in enumerate(zip(panels, rows.T, strict=True)):
         is_output, ends = (
             column < problem.output_dim,
@@ -80,7 +82,9 @@ def signals(explorer: Explorer, model: Learnt | None) -> Figure:
             if math.isfinite(limit):
                 axes.axhline(limit, color=_RED, lw=0.9, ls="--", label="limit")
                 ends.append(limit)
-        if tracked is not None and is_output and not np.isnan(tracked.reference[:, column]).all():
+        for tracked in stretches if is_output else []:
+            if np.isnan(tracked.reference[:, column]).all():
+                continue
             wanted = _shown(problem, tracked.reference)[:, column]
             axes.plot(tracked.steps, wanted, color=_GREEN, lw=1.2, label="setpoint")
             ends += [np.nanmin(wanted), np.nanmax(wanted)]

@@ -15,7 +15,7 @@ from local_torch.diagnostics.verdict import Verdict
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import RunFolder
 from local_torch.experiment.stored import Stored
-from local_torch.experiment.tracking import tracking_of
+from local_torch.experiment.tracking import all_tracking_of, tracking_of
 from local_torch.explorer import Explorer
 from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.reporting import run_figures
@@ -25,6 +25,16 @@ from local_torch.storage import files
 from local_torch.wording import events
 
 _WITH_FOREIGN_CODE = ("fmu", "gymnasium")
+
+_TRACKING_COLUMNS = (
+    "steps",
+    "signal",
+    "setpoint",
+    "integral_absolute_error",
+    "overshoot_%",
+    "settling_steps",
+    "input_travel",
+)
 
 
 class SingleReport:
@@ -59,6 +69,9 @@ class SingleReport:
         of_fit = [summary["message"]] if is_fit and summary["message"] else []
         context = {"state": self._state(), "events": self._events(), "found": self.findings}
         context["free_runs"] = self._free_runs()
+        phases = [phase for one in all_tracking_of(self._explorer) for phase in one.phases()]
+        rows = [row for phase in phases for row in phase.figures()]
+        context["tracking"] = [dict.fromkeys(_TRACKING_COLUMNS) | row for row in rows]
         if verdict is None:
             parts = " and ".join(self._missing)
             doubt = (

@@ -66,6 +66,11 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
         and "id" in system
     ):
         config = config | {"system": system | {"observations": system.get("observations")}}
+    for key in ["strategy", "track"] * (version < 4):
+        options = config.get(key)
+        is_track = isinstance(options, dict) and options.get("name", "track") == "track"
+        if is_track and "setpoint" in config[key]:
+            config = config | {key: config[key] | {"move_weight": 0.1, "learn": True}}
     return config
 
 
@@ -90,9 +95,11 @@ def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:
         progress.pop("asked_at"),
     )
     history["loaded"] = np.array([source.endswith(_LOADED) for source in history["sources"]], bool)
+    history["skipped"] = np.zeros_like(history["loaded"])
     history["sources"] = [source.removesuffix(_LOADED) for source in history["sources"]]
     history["health"] = np.full(history["next_states"].shape, -1, dtype=np.int8)
     progress |= {"belief": None, "active": None, "asked": None, "known": progress["model"]}
+    progress["tracked"] = []
     if course is None:
         return progress
     policy = {"inputs": course["inputs"]}
@@ -107,16 +114,8 @@ def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:
     }
     active |= {"policy": policy, "tube": None if tube["centre"] is None else tube, "belief": None}
     if asked_at is not None:
-        source, is_loaded = (
-            course["record"].get("source", "asked"),
-            course["record"].get("loaded", False),
-        )
-        progress["asked"] = {
-            "reading": asked_at,
-            "inputs": None,
-            "source": source,
-            "loaded": is_loaded,
-        }
+        source = course["record"].get("source", "asked")
+        progress["asked"] = {"reading": asked_at, "inputs": None, "source": source}
     return progress | {"active": active, "known": course["model"], "began_at": course["state"]}
 
 
@@ -125,6 +124,6 @@ def upgraded_journal(lines: list[str], header: list[str]) -> list[str]:
     known = header.index("load")
     if not lines or lines[0].split(",") != header[:known]:
         return lines
-    unjudged = "," * (len(header) - known - 1)
-    rows = (f"{line.replace(_LOADED, '')},{int(_LOADED in line)}{unjudged}" for line in lines[1:])
+    rest = ",0" + "," * (len(header) - known - 2)  # not skipped, and not judged
+    rows = (f"{line.replace(_LOADED, '')},{int(_LOADED in line)}{rest}" for line in lines[1:])
     return [",".join(header), *rows]

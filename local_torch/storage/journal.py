@@ -14,14 +14,16 @@ from local_torch.storage.formats import upgraded_journal
 
 # Who chose an input: see docs/api.md.
 UNASKED = ("told", "log")
-SOURCES = ("asked", "dither", "fallback", "feedback", "doubted", "blind", "safe", *UNASKED)
+_STAND_INS = ("fallback", "feedback", "waiting")
+SOURCES = ("asked", "dither", *_STAND_INS, "doubted", "blind", "safe", *UNASKED)
 # What the estimator made of a reading, in the order of `Health` from -1 on.
 _HEALTH = ("", "ok", "jump", "spike", "still", "stop", "stuck", "failed", "recovered")
 
 
 def _header(outputs: int, inputs: int) -> list[str]:
     following, health = ([f"{name}_x{i}" for i in range(outputs)] for name in ["next", "health"])
-    return ["step", "source", *point_columns(outputs, inputs), *following, "load", *health]
+    columns = point_columns(outputs, inputs)
+    return ["step", "source", *columns, *following, "load", "skipped", *health]
 
 
 @dataclass(frozen=True)
@@ -30,23 +32,25 @@ class Entries:
     points: Array  # (rows, outputs + inputs)
     next_states: Array  # (rows, outputs)
     loaded: Array  # (rows,): see `Data`
+    skipped: Array
     health: Array  # (rows, outputs)
 
     @staticmethod
     def plain(source: str, points: Array, next_states: Array) -> "Entries":
-        """With no load, and with readings that nothing has judged."""
-        loaded, health = np.zeros(len(points), dtype=bool), np.full(next_states.shape, -1, np.int8)
-        return Entries([source] * len(points), points, next_states, loaded, health)
+        """To be learnt, and with readings that nothing has judged."""
+        never, health = np.zeros(len(points), dtype=bool), np.full(next_states.shape, -1, np.int8)
+        return Entries([source] * len(points), points, next_states, never, never, health)
 
     def __getitem__(self, rows: slice) -> "Entries":
         return Entries(*(column[rows] for column in vars(self).values()))
 
     def text(self, first_step: int) -> str:
         values = np.hstack([self.points, self.next_states]).tolist()
-        rows = zip(self.sources, values, self.loaded, self.health, strict=True)
+        marks = np.column_stack([self.loaded, self.skipped]).astype(int).tolist()
+        rows = zip(self.sources, values, marks, self.health, strict=True)
         return table_text(
-            [step, source, *numbers, int(is_loaded), *(_HEALTH[code + 1] for code in health)]
-            for step, (source, numbers, is_loaded, health) in enumerate(rows, start=first_step)
+            [step, source, *numbers, *flags, *(_HEALTH[code + 1] for code in health)]
+            for step, (source, numbers, flags, health) in enumerate(rows, start=first_step)
         )
 
 
@@ -64,9 +68,10 @@ def read_journal(path: Path, outputs: int, inputs: int) -> Entries:
     for step, line in enumerate(lines[1:]):
         try:
             number, source, *cells = line.split(",")
-            load, *health = cells[width:]
+            load, skipped, *health = cells[width:]
             rows.append(np.array(cells[:width], dtype=float))
-            codes.append([("0", "1").index(load), *(_HEALTH.index(word) - 1 for word in health)])
+            flags = map(("0", "1").index, [load, skipped])
+            codes.append([*flags, *(_HEALTH.index(word) - 1 for word in health)])
             is_whole = int(number) == step and source in SOURCES and len(health) == outputs
             if not (is_whole and np.isfinite(rows[-1]).all()):
                 raise ValueError
@@ -74,10 +79,9 @@ def read_journal(path: Path, outputs: int, inputs: int) -> Entries:
             raise LocalTorchError(f"{path} is damaged at step {step}: {line!r:.80}") from None
         sources.append(source)
     values = np.reshape(rows, (len(rows), width))
-    marks = np.reshape(codes, (len(rows), 1 + outputs)).astype(np.int8)
-    return Entries(
-        sources, values[:, :-outputs], values[:, -outputs:], marks[:, 0] > 0, marks[:, 1:]
-    )
+    marks = np.reshape(codes, (len(rows), 2 + outputs)).astype(np.int8)
+    points, following = np.split(values, [-outputs], axis=1)
+    return Entries(sources, points, following, marks[:, 0] > 0, marks[:, 1] > 0, marks[:, 2:])
 
 
 class Journal:

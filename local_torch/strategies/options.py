@@ -1,12 +1,12 @@
 """The built-in strategies' options, apart from their code so that checks need no torch."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array, as_array, one_of, per_dimension, plain, whole
+from local_torch.checks import Array, as_array, flag, one_of, per_dimension, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
 
@@ -36,6 +36,9 @@ class TrackOptions:
     setpoint: Any = None
     outputs: Any = None
     weights: Any = None
+    _: KW_ONLY
+    move_weight: Any = 0.1
+    learn: bool = True
 
     def __post_init__(self) -> None:
         """Everything becomes plain values, so that a file can hold it."""
@@ -66,6 +69,18 @@ class TrackOptions:
             if ((weights := as_array("weights", self.weights)) < 0).any() or not weights.any():
                 raise LocalTorchError("weights must not be negative, and not all zero")
             object.__setattr__(self, "weights", weights.tolist())
+        if ((moves := as_array("move_weight", self.move_weight)) < 0).any():
+            raise LocalTorchError(f"move_weight must not be negative, got {moves.tolist()}")
+        object.__setattr__(self, "move_weight", moves.tolist())
+        object.__setattr__(self, "learn", flag("learn", self.learn))
+
+    def move_weights(self, problem: Problem) -> Array:
+        """One per input. They may also be given for those alone that can be set."""
+        given, weights = np.array(self.move_weight), np.zeros(problem.input_dim)
+        if given.shape == (problem.settable.sum(),):
+            weights[problem.settable] = given
+            return weights
+        return per_dimension("move_weight", given, problem.input_dim)
 
     def for_problem(self, problem: Problem) -> tuple[Array, Array]:
         """The reference, (steps, outputs) with NaN where it is free, and the weights per output."""
@@ -91,14 +106,30 @@ class TrackOptions:
         weights[chosen] = per_dimension(
             "weights", 1 if self.weights is None else self.weights, len(chosen)
         )
+        self.move_weights(problem)
         reference[:, weights == 0] = np.nan
         if np.isnan(reference).all():
             raise LocalTorchError("no output has both a setpoint and a weight")
         return reference, weights / weights.max()
 
 
+@dataclass(frozen=True)
+class MinimizeOptions:
+    cost: Any = None
+    _: KW_ONLY
+    learn: bool = True
+
+    def __post_init__(self) -> None:
+        if not (callable(self.cost) or isinstance(self.cost, str)):
+            raise LocalTorchError(
+                f"cost must be a function cost(x, u), or the name of one, got {self.cost!r:.80}"
+            )
+        object.__setattr__(self, "learn", flag("learn", self.learn))
+
+
 OPTIONS: dict[str, type] = {
     "lookahead": LookaheadOptions,
     "aprbs": AprbsOptions,
     "track": TrackOptions,
+    "minimize": MinimizeOptions,
 }

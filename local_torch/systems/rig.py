@@ -121,5 +121,6 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
         disturbances=problem.disturbances,
         levels=problem.levels,
         safe_input=problem.safe_input,
+        min_hold=problem.min_hold,
         names=problem.names and [problem.names[column] for column in columns],
     )

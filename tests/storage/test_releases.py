@@ -78,7 +78,7 @@ def test_one_of_the_third_also_has_its_sources_and_findings_and_goes_on_as_it_wo
         with lt.Explorer.load(path, **made["code"](name)) as explorer:
             explorer.save(path / "explorer.ckpt" if path.is_dir() else path)
     if name == "ask_tell":
-        assert (path / "steps.csv").read_text().count(",1,\n") == 16  # the steps under the load
+        assert (path / "steps.csv").read_text().count(",1,0,\n") == 16  # the steps under the load
 
 
 @pytest.mark.parametrize("stored", [THIRD], indirect=True)

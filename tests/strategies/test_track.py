@@ -7,13 +7,10 @@ import json
 import numpy as np
 import pytest
 import torch
-from helpers import central_differences, drive, trained
+from helpers import drive, trained
 from rigs import DisturbedTank, Runaway, SwitchedTank, Tank
-from scipy.linalg import solve_discrete_are
 
 import local_torch as lt
-from local_torch.control.prediction import Predictor
-from local_torch.control.regulation import Regulation
 from local_torch.systems.toy import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore:no plan keeps", "ignore::local_torch.DataWarning")
@@ -47,28 +44,6 @@ def test_the_pendulum_is_swung_up_and_held_and_the_model_goes_on_learning(limits
     assert np.abs(plant.problem.difference(x, np.array([np.pi, 0]))).max() < 0.2
     assert len(explorer.model) == 85 and explorer.model.fit.count > 60
     assert not plant.problem.outside_limits(explorer.transitions[2]).any()
-
-
-def test_on_a_linear_plant_it_is_the_lqr():
-    a, b = np.array([[1.05, 0.1], [0.0, 0.9]]), np.array([[0.0], [0.5]])
-    box = lt.Box([-1] * 3, [1] * 3)
-    problem = lt.Problem(
-        box, lt.Box([-1], [1]), lambda x, u: np.asarray(x) @ a.T + np.asarray(u) @ b.T
-    )
-    explorer, x = lt.Explorer(problem, lt.Track([0, 0], weights=[1, 0.25])), np.array([0.05, 0.02])
-    points = np.random.default_rng(0).uniform(-1, 1, (20, 3))
-    explorer.tell_many(points[:, :2], points[:, 2:], points @ np.c_[a, b].T)
-    value = solve_discrete_are(a, b, np.diag([1, 0.25]), 0.02)
-    exact = -np.linalg.solve(0.02 + b.T @ value @ b, b.T @ value @ a @ x)
-    np.testing.assert_allclose(explorer.ask(x), exact, rtol=1e-3)
-
-
-def test_the_costs_gradient():
-    predictor = Predictor(trained().model.dynamics, np.array([2.0, 0]))
-    regulation = Regulation.of(predictor, np.tile([np.pi, np.nan], (4, 1)), np.array([1.0, 0]))
-    points = np.random.default_rng(0).uniform(1, 3, (2, 4, 3))
-    exact = central_differences(lambda z: regulation.cost(z)[0].sum(), points)
-    np.testing.assert_allclose(regulation.cost(points)[1](), exact, rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("rig", [{}, {"sensor_noise": 0.02, "delay": 1}])
@@ -191,6 +166,9 @@ def test_one_command_tracks_from_a_stored_fit(command, tmp_path):
         ({"setpoint": {"angel": 1}}, "unknown output"),
         ({"setpoint": 1, "outputs": [2]}, "an index in outputs"),
         ({"setpoint": [1, 2], "weights": [1, -1]}, "not be negative"),
+        ({"setpoint": [1, 2], "move_weight": -1}, "move_weight must not be negative"),
+        ({"setpoint": [1, 2], "move_weight": [1, 2]}, "move_weight must be one number or 1"),
+        ({"setpoint": [1, 2], "learn": "no"}, "learn must be"),
         ({"setpoint": [1, None], "weights": [0, 1]}, "both a setpoint and a weight"),
     ],
 )

@@ -1,6 +1,7 @@
 """Chance constraints on the outputs, from the uncertainty propagated along a plan."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -50,22 +51,31 @@ class ChanceConstraint:
     @np.errstate(all="ignore")
     def check(self, prediction: Prediction) -> ConstraintCheck:
         later = np.s_[:, 1:, : len(self.limits)]
-        means = self.dynamics.problem.near_limits(prediction.means[later])
-        std, allowances = np.sqrt(prediction.variances[later]), prediction.allowances[later]
+        std = np.sqrt(prediction.variances[later])
         if (first := self.corrected_from) is not None:
             std[:, first:] = np.minimum(std[:, first:], std[:, :first].max(1, keepdims=True))
-        below, above = self.limits.low - means, means - self.limits.high
+        return self.of_readings(prediction.means[later], std, prediction.allowances[later])
+
+    @cached_property
+    def _quantiles(self) -> Array:
         sides = np.isfinite(self.limits.low).astype(int) + np.isfinite(self.limits.high)
-        margins = std * ndtri(1 - (1 - self.probability) / np.maximum(sides, 1)) + allowances
+        return ndtri(1 - (1 - self.probability) / np.maximum(sides, 1))
+
+    def margins(self, std: Array, allowances: Array) -> Array:
+        return std * self._quantiles + allowances
+
+    def of_readings(self, means: Array, std: Array, allowances: Array) -> ConstraintCheck:
+        """Each (batch, horizon, outputs)."""
+        means, margins = self.dynamics.problem.near_limits(means), self.margins(std, allowances)
+        below, above = self.limits.low - means, means - self.limits.high
         missing = np.maximum(np.maximum(below, above) + margins, 0) / self._scale
         # Early steps weigh most: later ones will be planned again.
         shortfall = missing.sum(-1) @ (1 / np.arange(1, means.shape[1] + 1) ** 2)
         chances = ndtr((below + allowances) / std) + ndtr((above + allowances) / std)
-        risk = np.minimum(chances.max((1, 2)), 1)
-        shortfall, risk = np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(risk, nan=1)
-        return ConstraintCheck(
-            np.nan_to_num(margins), shortfall, risk, (missing[:, -1] == 0).all(-1)
-        )
+        if not np.isfinite(shortfall.sum() + margins.sum()):
+            shortfall, margins = np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(margins)
+        risk = np.fmin(chances.max((1, 2)), 1)
+        return ConstraintCheck(margins, shortfall, risk, (missing[:, -1] == 0).all(-1))
 
     def penalty(self, margins: Array, trajectory: Array) -> Differentiated:
         """`_PENALTY |excess / scale|**2`, (batch,), for the excess over the tightened limits.

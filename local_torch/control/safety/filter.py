@@ -46,13 +46,15 @@ class Conditions:
     belief: Belief
     previous_input: Array | None
     forecast: Array | None
+    locked: Array | None  # under `min_hold`
 
     def predictor(self, estimate: Estimate, steps: int) -> Predictor:
         """For inputs of which `steps` are applied before the disturbances are read again."""
         outlook = None if self.forecast is None else Outlook.of(self.learnt, self.forecast, steps)
         covariance = estimate.covariance if estimate.covariance.any() else None
         dynamics = self.learnt.dynamics.plus(estimate.offset)
-        return Predictor(dynamics, estimate.state, covariance, self.previous_input, outlook)
+        parts = self.previous_input, outlook, self.locked
+        return Predictor(dynamics, estimate.state, covariance, *parts)
 
 
 class SafetyFilter:
@@ -67,14 +69,23 @@ class SafetyFilter:
         self._recovery: tuple[Learnt, Lqr] | None = None
 
     def certified(
-        self, inputs: Array, length: int, predictor: Predictor, learnt: Learnt, horizon: int
+        self,
+        inputs: Array,
+        length: int,
+        predictor: Predictor,
+        learnt: Learnt,
+        horizon: int,
+        is_held: bool,
     ) -> Certified:
-        """For a plan, (steps, inputs), of which `length` are applied. The MPC has checked it."""
+        """For a plan, (steps, inputs), of which `length` are applied. The MPC has checked it.
+
+        If it `is_held`, feedback keeps the plant on its path for as long as the next plan is late.
+        """
         if self.backup is not None:
             return self.beside_backup(
                 self.limiter(predictor, learnt, horizon).plan(inputs[:length])
             )
-        if self._settings.deadline is None:
+        if not is_held:
             return Certified(OpenLoop(inputs), length)
         means = predictor.dynamics.mean_paths(predictor.state, inputs[None])[0]
         path, gains = held_to(predictor.dynamics, means, inputs)
@@ -113,7 +124,7 @@ class SafetyFilter:
 
     def admissible(self, wanted: Array, now: Conditions) -> Array:
         """(..., inputs) as the actuators can take them, with the disturbances filled in."""
-        inputs = self._problem.admissible(wanted, now.previous_input)
+        inputs = self._problem.admissible_step(wanted, now.previous_input, now.locked)[0]
         return filled(self._problem, inputs[..., None, :], now.forecast)[..., 0, :]
 
     def input(self, wanted: Array, now: Conditions) -> Array | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.policies import PathFeedback, Policy
+from local_torch.control.policies import PathFeedback, Policy, SetpointFeedback
 from local_torch.control.prediction import Prediction
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation.belief import Belief
@@ -63,6 +63,9 @@ class ActivePlan:
     forecast: Array | None = None  # of the disturbances, as given then
     tube: Tube | None = None
     changes: Array | None = None  # (length, disturbances): how far from `inputs` they may be
+    solver_state: dict[str, Any] | None = None  # these three as in `Plan`
+    is_provisional: bool = False
+    stand_in: SetpointFeedback | None = None
 
     def expects(self, reading: Array, applied: int, forecast: Array | None = None) -> bool:
         """Whether `reading`, after `applied` inputs, and the forecast are as planned for."""
@@ -79,19 +82,15 @@ class ActivePlan:
 
     def continued(self, step: int, reason: str) -> "ActivePlan | None":
         """Its rest in closed loop, to stand in from that step of the run on, if it has one."""
-        if not isinstance(self.policy, PathFeedback):
+        feedback, applied = self.stand_in or self.policy, step - self.record.step
+        if not isinstance(feedback, PathFeedback | SetpointFeedback):
             return None
-        first = min(step - self.record.step, len(self.inputs))
         record = PlanRecord(step, reason, late=True, source="feedback", loaded=self.record.loaded)
-        return ActivePlan(
-            record, self.model, self.policy.rest(first), self.inputs[first:], 0, self.belief
-        )
+        parts = feedback.rest(applied), self.inputs[applied:], 0, self.belief
+        return ActivePlan(record, self.model, *parts, solver_state=self.solver_state)
 
     def to_dict(self) -> dict[str, Any]:
         """Without the model."""
         parts = {"record": vars(self.record), "policy": self.policy.to_dict(), "model": None}
-        return (
-            vars(self)
-            | parts
-            | {"tube": self.tube and vars(self.tube), "belief": self.belief.to_dict()}
-        )
+        more = {"tube": self.tube and vars(self.tube), "belief": self.belief.to_dict()}
+        return vars(self) | parts | more | {"stand_in": None}  # a resumed run plans anew

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from local_torch.checks import Array, as_rows
-from local_torch.control.forecast import Outlook, filled
+from local_torch.control.forecast import Outlook
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import OpenLoop, Policy
 from local_torch.control.prediction import Predictor
@@ -16,6 +16,7 @@ from local_torch.diagnostics.residuals import pattern_in
 from local_torch.errors import LocalTorchError
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.estimator import Estimator
+from local_torch.estimation.thresholds import FEWEST_SCREENED
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.planning.request import Request
 from local_torch.learning.data import Data
@@ -27,6 +28,10 @@ from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.warmup import Warmup
 
 _DITHER_STEPS = 4
+# A controller's step is learnt if the model's variance there is this share of the noise's.
+_NOVEL = 0.1
+_YOUNG = 2 * FEWEST_SCREENED  # transitions, below which a model cannot say where it is unsure
+_LONGEST_STALE = 16  # skipped steps, after which the sensors' habits are brought up to date
 
 
 class Planner:
@@ -37,16 +42,18 @@ class Planner:
         self._settings, self._seed = settings, seed
         strategy._check_against(problem)
         self.is_tracking = strategy.allows_for_loads
+        self.is_real_time = strategy.is_real_time
         self.estimator = Estimator(settings.robust, self.is_tracking)
         self.safety = SafetyFilter(problem, settings, keeps_limits=strategy.uses_model)
         self._has_backup = self.safety.backup is not None
         self.uses_model = strategy.uses_model or self._has_backup
         self.needs_model = self.uses_model or settings.robust  # if only to judge the sensors
-        delay = max(problem.delays) if strategy.uses_model else 0
+        delay = (max(problem.delays) + int(problem.levels.holds.max()) - 1) * strategy.uses_model
         self._horizon = settings.horizon or max(
             strategy.default_horizon + delay, settings.inputs_per_plan or 0
         )
         self.warmup = settings.warmup + problem.regressors.span  # the first only fill the lags
+        self._runs_in_worker = settings.background or settings.deadline is not None
         self._length = settings.inputs_per_plan or strategy.default_inputs_per_plan
 
     def plans_ahead(self, active: ActivePlan) -> bool:
@@ -58,10 +65,27 @@ class Planner:
         """Whether its plan is the warm-up, which takes no time."""
         return not self._has_backup and self.uses_model and request.step < self.warmup
 
-    def is_under_load(self, belief: Belief) -> bool:
+    def is_under_load(self, known: Model, belief: Belief) -> bool:
         """Whether the steps from here on are offset instead of learnt."""
-        learns_everything = not self._settings.robust or self._settings.memory is not None
-        return self.is_tracking and not learns_everything and belief.is_under_load
+        is_selective = self.is_tracking and self._settings.memory is None
+        return is_selective and belief.is_under_load and known.learnt.count >= _YOUNG
+
+    def skips(self, known: Model, belief: Belief, variance: Array | None, step: int) -> bool:
+        """Whether a step is left out of learning, given the model's `variance` at its point.
+
+        Steps at a setpoint teach nothing new, and would crowd out the others and bias the model.
+        """
+        if not self.is_tracking or step < self.warmup:
+            return False
+        if not getattr(self._strategy, "learn", True) or self.is_under_load(known, belief):
+            return True
+        if self._settings.memory is not None or known.learnt.count < _YOUNG or variance is None:
+            return False
+        return bool((variance < _NOVEL * known.dynamics.posterior.observation_noise).all())
+
+    def is_current(self, model: Model, data: Data) -> bool:
+        """Whether the transitions that it lacks would make no difference."""
+        return len(data) - len(model) < _LONGEST_STALE and bool(data.skipped[len(model) :].all())
 
     @single_thread()
     @with_gradients()
@@ -88,13 +112,29 @@ class Planner:
             return self._without_model(Warmup(), replace(request, reason="warmup"), missing)
         return self._with_model(request)
 
+    @single_thread()
     def stand_in(self, request: Request, holds: bool) -> ActivePlan:
         """At once, for a late plan that has no predecessor to hold on to."""
-        if self._has_backup or holds:
-            active = self.holding(request, "fallback" if self._has_backup else "feedback")
+        if self._has_backup:
+            active = self.holding(request, "fallback")
+        elif (feedback := self._strategys_feedback(request)) is not None:
+            active = self._endless(request, feedback, "feedback")
+        elif holds:
+            active = self.holding(request, "feedback")
         else:
             active = self._without_model(Warmup(), replace(request, reason="warmup"), self._horizon)
+            active = replace(active, record=replace(active.record, source="waiting"))
         return replace(active, record=replace(active.record, late=True), length=0)
+
+    def _strategys_feedback(self, request: Request) -> Policy | None:
+        if not (self.is_tracking and self.can_plan_with(request.known)):
+            return None
+        predictor = conditions_of(request).predictor(request.belief.estimate, 1)
+        planning = Model(request.known.learnt, request.belief.estimate.offset)
+        return self._strategy.stand_in(self._situation(request, planning, predictor, self._horizon))
+
+    def can_plan_with(self, model: Model) -> bool:
+        return len(model) >= self.warmup
 
     def holding(self, request: Request, source: str) -> ActivePlan:
         return self._endless(request, self.safety.holding(conditions_of(request)), source)
@@ -128,7 +168,7 @@ class Planner:
         return ActivePlan(record, request.known, policy, nothing, 0, request.belief)
 
     def _situation(
-        self, request: Request, model: Model, predictor: Predictor, horizon: int
+        self, request: Request, model: Model, predictor: Predictor, horizon: int, length: int = 1
     ) -> Situation:
         return Situation(
             self._problem,
@@ -142,18 +182,22 @@ class Planner:
             predictor.covariance,
             predictor.outlook,
             step=request.asked + request.lead,
+            length=length,
+            locked=predictor.locked,
+            solver_states=request.solver_states,
+            answer_by=request.answer_by,
         )
 
     def _proposed(
         self, strategy: Strategy, request: Request, situation: Situation
-    ) -> tuple[Array, PlanRecord]:
+    ) -> tuple[Plan, PlanRecord]:
+        """With the plan's inputs as they will act."""
         problem, plan = self._problem, strategy.plan(situation)
         if not isinstance(plan, Plan):
             raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
         inputs = as_rows("the strategy's inputs", plan.inputs, problem.input_dim)
         if not len(inputs):
             raise LocalTorchError("the strategy returned a plan without inputs")
-        inputs = problem.admissible_plans(inputs, situation.previous_input)
         record = PlanRecord(
             request.step,
             request.reason,
@@ -163,23 +207,28 @@ class Planner:
             target_seconds=plan.target_seconds,
             warning=plan.warning,
         )
-        return filled(problem, inputs, situation.predictor.forecast), record
+        return replace(plan, inputs=situation.predictor.admissible(inputs)), record
 
     def _without_model(self, strategy: Strategy, request: Request, horizon: int) -> ActivePlan:
         model, estimate = request.known, request.belief.estimate
         outlook = None if request.forecast is None else Outlook.trusting(request.forecast)
         predictor = Predictor(
-            model.dynamics, estimate.as_read, None, request.previous_input, outlook
+            model.dynamics, estimate.as_read, None, request.previous_input, outlook, request.locked
         )
         inputs = self._proposed(
             strategy, request, self._situation(request, model, predictor, horizon)
-        )[0]
+        )[0].inputs
         record = PlanRecord(request.step, request.reason)
         return ActivePlan(record, model, OpenLoop(inputs), inputs, len(inputs), request.belief)
 
     def _with_model(self, request: Request) -> ActivePlan:
         started, settings, estimate = time.perf_counter(), self._settings, request.belief.estimate
-        model = self.prepared(request.model, request.data)
+        if request.answer_by is not None:
+            model = request.model
+        elif self.is_tracking and self.is_current(request.known, request.data):
+            model = request.known
+        else:
+            model = self.prepared(request.model, request.data)
         fitted, longest = time.perf_counter(), self._longest(request)
         if not self.is_tracking:
             estimate = replace(estimate, disturbance=None)
@@ -193,20 +242,29 @@ class Planner:
         planning = model
         if estimate.offset is not None or predictor.on_the_way is not None:
             planning = Model(model.learnt, estimate.offset, predictor.on_the_way)
-        situation = replace(
-            self._situation(request, planning, predictor, self._horizon), length=longest
-        )
-        inputs, record, certified = self._certified(request, situation)
+        situation = self._situation(request, planning, predictor, self._horizon, longest)
+        plan, record, certified = self._certified(request, situation)
         active = ActivePlan(
-            record, model, certified.policy, inputs, certified.length, request.belief
+            record,
+            model,
+            certified.policy,
+            plan.inputs,
+            certified.length,
+            request.belief,
+            solver_state=plan.solver_state,
+            is_provisional=plan.is_provisional,
+            stand_in=None if self._has_backup else plan.stand_in,
         )
-        active = self._watched(active, situation.predictor, certified)
+        # A plan of one step that is applied at once has no later reading to be surprised by.
+        is_over_at_once = self.is_real_time and longest == 1 and not self._has_backup
+        if not is_over_at_once or (request.answer_by is None and self._runs_in_worker):
+            active = self._watched(active, situation.predictor, certified)
         record = replace(
             active.record,
             safe=active.record.risk is None or bool(active.record.risk <= 1 - settings.safety),
             fit_seconds=fitted - started,
             mpc_seconds=time.perf_counter() - fitted - record.target_seconds,
-            loaded=self.is_under_load(request.belief),
+            loaded=self.is_under_load(model, request.belief),
         )
         return replace(active, record=record)
 
@@ -223,23 +281,21 @@ class Planner:
 
     def _certified(
         self, request: Request, situation: Situation
-    ) -> tuple[Array, PlanRecord, Certified]:
+    ) -> tuple[Plan, PlanRecord, Certified]:
         predictor, learnt, backup = situation.predictor, situation.model.learnt, self.safety.backup
         if backup is not None:
             limiter = self.safety.limiter(predictor, learnt, self._horizon)
             if not (request.is_warm or limiter.is_warm(self._settings.warmup)):
                 dither = limiter.dither(min(situation.length, _DITHER_STEPS), situation.rng)
                 record = PlanRecord(request.step, "warmup", source="dither")
-                return dither.offsets[:0], record, self.safety.beside_backup(dither)
+                return Plan(dither.offsets[:0]), record, self.safety.beside_backup(dither)
             feedback = backup.linearised(predictor.dynamics, learnt.trusted.used, predictor.state)
             situation = replace(situation, feedback=feedback)
-        inputs, record = self._proposed(self._strategy, request, situation)
-        length = min(situation.length, len(inputs))
-        return (
-            inputs,
-            record,
-            self.safety.certified(inputs, length, predictor, learnt, self._horizon),
-        )
+        plan, record = self._proposed(self._strategy, request, situation)
+        length = min(situation.length, len(plan.inputs))
+        is_held = self._settings.deadline is not None and request.answer_by is None
+        parts = plan.inputs, length, predictor, learnt, self._horizon, is_held
+        return plan, record, self.safety.certified(*parts)
 
     def _watched(
         self, active: ActivePlan, predictor: Predictor, certified: Certified
@@ -268,5 +324,9 @@ class Planner:
 
 def conditions_of(request: Request) -> Conditions:
     return Conditions(
-        request.known.learnt, request.belief, request.previous_input, request.forecast
+        request.known.learnt,
+        request.belief,
+        request.previous_input,
+        request.forecast,
+        request.locked,
     )

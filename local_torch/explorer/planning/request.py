@@ -1,6 +1,7 @@
 """What a plan is made from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from local_torch.checks import Array
 from local_torch.estimation.belief import Belief
@@ -24,11 +25,26 @@ class Request:
     is_warm: bool  # whether the plant has followed a plan before
     meanwhile: ActivePlan | None = None  # what the plant is executing
     lead: int = 0  # for how many more steps it does so before the plan begins
+    answer_by: float | None = None  # by the clock; such a plan takes `model` as it is
+    proposal: ActivePlan | None = None  # one that a worker has searched for, to start from as well
 
     @property
     def step(self) -> int:
         """At which the plan begins."""
         return len(self.data) + self.lead
+
+    @property
+    def locked(self) -> Array | None:
+        """Under `min_hold`: see `Levels.locked_after`."""
+        problem = self.model.problem
+        if not problem.min_hold or self.previous_input is None:
+            return None
+        return problem.levels.locked_after(self.data.points[:, problem.regressors.size :])
+
+    @property
+    def solver_states(self) -> tuple[dict[str, Any], ...]:
+        plans = self.meanwhile, self.proposal
+        return tuple(p.solver_state for p in plans if p is not None and p.solver_state is not None)
 
     @property
     def warm_start(self) -> Array | None:

@@ -135,7 +135,8 @@ class Schedule:
         began_at = active.belief.estimate.reading
         if not applied and np.array_equal(reading, began_at) and is_as_before:
             return None
-        if not active.expects(reading, applied, forecast):
+        is_unwatched = not applied and active.tube is None and self._planner.is_tracking
+        if is_unwatched or not active.expects(reading, applied, forecast):
             return "surprise"
         threshold = self._settings.replan_threshold
         if active.tube is not None and applied and threshold is not None:
@@ -184,7 +185,7 @@ class Schedule:
         if active is None or not self._planner.plans_ahead(active):
             return
         step, previous = active.record.step, None
-        if self._planner.safety.backup is not None and step:
+        if (self._planner.safety.backup is not None or self._problem.min_hold) and step:
             previous = history.data.points[step - 1, self._problem.regressors.size :]
         request = self._request(active.belief, active.forecast, step)
         self._background.start(

@@ -2,9 +2,14 @@
 
 A plan is begun just early enough to be ready when it is due, for the state that the plant will
 have by then. Until one is ready and fits, the fallback stands in, or feedback around the last.
+
+A real-time strategy plans in `ask` itself, with the worker's latest model, for as long as that is
+quick enough. The worker then only fits, and searches where a plan was provisional.
 """
 
+import itertools
 import math
+import statistics
 import time
 from collections import deque
 from concurrent.futures import Future, wait
@@ -12,9 +17,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from local_torch.control.policies import OpenLoop
+from local_torch.explorer.alerts import warn_of_lateness
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
@@ -28,6 +32,8 @@ from local_torch.settings import MAX_HORIZON, Settings
 _RESERVE = 0.008
 _CAUTION = 1.2  # on the time that recent plans took
 _FIRST_GUESS = 0.1  # seconds per plan
+_QUICK = 0.8  # of the deadline, what a plan in `ask` itself may take
+_FIRST_TRIES, _LATER_TRIES = 3, 20  # such plans in a row that take longer, before the worker's turn
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,9 @@ class TimedSchedule(Schedule):
         super().__init__(planner, settings, progress)
         deadline = settings.deadline or 0.0
         self._patience = max(deadline - _RESERVE, deadline / 5)
+        self._budget, self._tries = _QUICK * deadline, self._first_tries()
+        self._quick_seconds = 0.0  # of the last plan in `ask` itself
+        self._late_since = 0  # the step after the last one that followed a plan
         self._worker = Worker()
         self._aside = Worker()  # fits for the estimator alone, which no plan must wait for
         self._job: Future[ActivePlan] | None = None
@@ -71,8 +80,57 @@ class TimedSchedule(Schedule):
         if not self._planner.uses_model or (current is not None and not current.length):
             self.progress.known = request.model  # or it would age for as long as plans are late
             request = replace(request, known=request.model)
+        is_quick = self._planner.is_real_time and self._tries > 0
+        if reason is not None and is_quick and self._planner.can_plan_with(request.model):
+            return self._at_once(request, began)
+        active = self._by_worker(request, reason, began)
+        if active.length:
+            self._late_since = len(request.data) + 1
+        else:
+            warn_of_lateness(active.record, len(request.data) - self._late_since, self.progress)
+        return active
+
+    def _at_once(self, request: Request, began: float) -> ActivePlan:
+        self._publish(request, request.meanwhile, began)
+        if self._job is None and not self._planner.is_current(request.model, request.data):
+            self._begin_fit(self._worker)
+        busy: list[Future[Any]] = [job for job in (self._job, self._fitting) if job is not None]
+        left = began + min(self._patience, self._budget - self._quick_seconds) - time.perf_counter()
+        if left > 0 and not all(job.done() for job in busy):
+            wait(busy, timeout=left)
+        self._keep_model(self._model)
+        request = replace(request, model=self.progress.model)
+        hurried = replace(request, answer_by=began + self._budget, proposal=self._proposal(request))
+        started = time.thread_time()  # waiting for the interpreter lock is no reason to give up
+        active = self._planner.plan(hurried)
+        self._quick_seconds = time.thread_time() - started
+        self._tries = _LATER_TRIES if self._quick_seconds < self._budget else self._tries - 1
+        self._publish(request, active := self._adopt(active, request), began)
+        if active.is_provisional and self._job is None:
+            self._job = self._worker.submit(self._plan)
+        self._late_since = len(request.data) + 1
+        return active
+
+    def _proposal(self, request: Request) -> ActivePlan | None:
+        """The worker's plan, once the plant has come to where that begins."""
+        if (job := self._job) is None or not job.done():
+            return None
+        self._job = None
+        if (proposal := job.result()).record.step > len(request.data):
+            self._job = job
+            return None
+        return proposal
+
+    def _first_tries(self) -> int:
+        """The safety filter takes long with a backup controller, so there the worker begins."""
+        return _FIRST_TRIES if self._planner.safety.backup is None else 0
+
+    def _by_worker(self, request: Request, reason: str | None, began: float) -> ActivePlan:
+        current = self.progress.active
         if reason is None and current is not None:
             self._publish(request, current, began)
+            if self._planner.is_real_time and self._tries > 0:
+                return current
             self._prepare(current.record.step + current.length - len(request.data))
             return current
         if self._planner.is_instant(request):
@@ -83,7 +141,10 @@ class TimedSchedule(Schedule):
         if active is None:
             return stand_in if stand_in is current else self._adopt(stand_in, request)
         self._publish(request, active := self._adopt(active, request), began)
-        self._prepare(active.record.step + active.length - len(request.data))
+        if max(self._plan_seconds) < self._budget:
+            self._tries = _FIRST_TRIES
+        if not (self._planner.is_real_time and self._tries > 0):
+            self._prepare(active.record.step + active.length - len(request.data))
         return active
 
     def _see_again(self, request: Request) -> None:
@@ -110,11 +171,17 @@ class TimedSchedule(Schedule):
         self.end_plan()
 
     def switch(self, planner: Planner) -> None:
-        """The last plan stands in until the first new one is ready."""
+        """The last plan stands in until the first new one is ready, unless that is at once."""
         last, step = self.progress.active, len(self.progress.history)
         self.interrupt()
-        self._planner = planner
-        self.progress.active = last and last.continued(step, "start")
+        self._planner, self._late_since = planner, step
+        self._tries = self._first_tries()
+        if not planner.is_real_time and (rest := last and last.continued(step, "start")):
+            self.progress.active = replace(rest, solver_state=None)
+
+    def resume(self, progress: Progress) -> None:
+        super().resume(progress)
+        self._late_since = len(progress.history)
 
     def close(self) -> None:
         self._worker.close()
@@ -155,32 +222,39 @@ class TimedSchedule(Schedule):
                 return None, stand_in
             if 0 <= applied < active.length and active.expects(reading, applied, request.forecast):
                 return active, stand_in
-            if 0 <= applied < len(active.inputs):
+            if 0 <= applied < len(active.inputs) or (applied >= 0 and active.stand_in):
                 stand_in = active.continued(step, request.reason) or stand_in
                 self._publish(request, stand_in, began)
             if left <= 0:
                 self._job = self._worker.submit(self._plan)
                 return None, stand_in
 
-    def _publish(self, request: Request, meanwhile: ActivePlan, began: float) -> None:
+    def _publish(self, request: Request, meanwhile: ActivePlan | None, began: float) -> None:
         step = len(request.data)
         if not self._asks or self._asks[-1][0] != step:
             self._asks.append((step, began))
-        steps, times = np.diff(self._asks, axis=0).T
-        pace = float(np.median(times / steps)) if len(steps) else math.inf
+        paces = [(b[1] - a[1]) / (b[0] - a[0]) for a, b in itertools.pairwise(self._asks)]
+        pace = statistics.median(paces) if paces else math.inf
         self._newest = _Moment(replace(request, meanwhile=meanwhile), began + self._patience, pace)
 
     def _prepare(self, steps_left: int) -> None:
-        is_fitting = self._fitting is not None and not self._fitting.done()
         if not self._planner.uses_model:
-            if self._planner.needs_model and not is_fitting:
-                self._fitting = self._aside.submit(self._fit)
+            if self._planner.needs_model:
+                self._begin_fit(self._aside)
         elif self._job is None:
             if 0 < steps_left <= self._steps_needed(self._newest):
                 if len(self.progress.history) + steps_left >= self._planner.warmup:
                     self._job = self._worker.submit(self._plan)
-            elif not is_fitting:
-                self._fitting = self._worker.submit(self._fit)  # a plan would meet any failure too
+            else:
+                self._begin_fit(self._worker)
+
+    def _begin_fit(self, worker: Worker) -> None:
+        if self._fitting is None or self._fitting.done():
+            failed, self._fitting = self._fitting and self._fitting.exception(), None
+            # Any other strategy's next plan fits too, and meets the failure itself.
+            if failed and self._planner.is_real_time and self._planner.safety.backup is None:
+                raise failed
+            self._fitting = worker.submit(self._fit)
 
     def _steps_needed(self, moment: _Moment) -> int:
         """After that moment's step, for a plan that is begun now."""

@@ -1,0 +1,1 @@
+"""The tracking MPC: a steady-state target, a quadratic cost, and a real-time iteration."""

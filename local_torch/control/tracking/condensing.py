@@ -1,0 +1,128 @@
+"""Multiple shooting, condensed: the readings along a plan as an affine function of its inputs.
+
+A trajectory is one vector `w = [x_0, u_0 ... u_(N-1), y_1 ... y_N]`, and each of its points is a
+selection from w. So the model is evaluated at all points in one call, and the linearised dynamics
+
+    dy_(t+1) = J_t dz_t + F(z_t) - y_(t+1)
+
+are one triangular system, `L dY = M_x dx_0 + M_u dU + defects`.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+
+from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.propagation import errors_along
+from local_torch.problem.regressors import Regressors
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where things are in w."""
+
+    inputs: slice
+    outputs: slice
+    points: Array  # (horizon, width): indices of w
+    last: Array  # (width,): of the last state, and the input before it
+    entries: Array  # of `[M_x, M_u, I - L]`, flat, in the order of the Jacobians
+
+
+@lru_cache(maxsize=64)
+def layout_of(regressors: Regressors, horizon: int) -> Layout:
+    outputs, size = regressors.outputs, regressors.size
+    inputs = regressors.width - size
+    first_output = size + horizon * inputs
+    span, columns = regressors.span, np.arange(size)
+    table = np.zeros((span + horizon + 1, outputs + inputs), dtype=int)  # by step and quantity
+    table[span - regressors.age[:size], regressors.quantity[:size]] = columns
+    table[span:-1, outputs:] = np.arange(size, first_output).reshape(horizon, inputs)
+    table[span + 1 :, :outputs] = first_output + np.arange(horizon * outputs).reshape(horizon, -1)
+    indices = table[span + np.arange(horizon + 1)[:, None] - regressors.age, regressors.quantity]
+    length = first_output + horizon * outputs
+    entries = length * np.arange(horizon * outputs).reshape(horizon, -1, 1) + indices[:-1, None]
+    last = np.r_[indices[-1, :size], indices[-2, size:]]
+    parts = slice(size, first_output), slice(first_output, length)
+    return Layout(*parts, indices[:-1], last, entries.ravel())
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Of the model, along a trajectory that need not obey it."""
+
+    dynamics: Dynamics
+    layout: Layout
+    trajectory: Array  # w
+    points: Array  # (horizon, width)
+    readings: Array  # (horizon, outputs): F at the points
+    slopes: Array  # (horizon, outputs, width): J
+    system: Array  # `[M_x, M_u, I - L]`
+
+    @staticmethod
+    def along(dynamics: Dynamics, state: Array, inputs: Array, outputs: Array) -> "Linearisation":
+        layout = layout_of(dynamics.problem.regressors, len(inputs))
+        trajectory = np.concatenate([state, inputs.ravel(), outputs.ravel()])
+        points = trajectory[layout.points]
+        readings, slopes = dynamics.linearised(points)
+        if dynamics.problem.levels:
+            slopes = _between_levels(dynamics, points, slopes)
+        system = np.zeros((outputs.size, len(trajectory)))
+        system.reshape(-1)[layout.entries] = slopes.ravel()
+        return Linearisation(dynamics, layout, trajectory, points, readings, slopes, system)
+
+    def condensed(self, inputs: Array) -> Array:
+        """W with `w = W [z, 1]`, given the same for U: (horizon * inputs, variables + 1)."""
+        layout, trajectory = self.layout, self.trajectory
+        nodes, by_inputs = trajectory[layout.outputs], self.system[:, layout.inputs]
+        defects = self.dynamics.problem.difference(
+            self.readings, nodes.reshape(len(self.points), -1)
+        )
+        pushes = by_inputs @ inputs
+        pushes[:, -1] += defects.ravel() - by_inputs @ trajectory[layout.inputs]
+        whole = np.zeros((len(trajectory), inputs.shape[1]))
+        whole[layout.inputs], whole[layout.outputs] = inputs, self._solved(pushes)
+        whole[: layout.inputs.start, -1] = trajectory[: layout.inputs.start]
+        whole[layout.outputs, -1] += nodes
+        return whole
+
+    def deviations(self, steps: int, covariance: Array | None) -> Array:
+        """(steps, outputs): of the first readings in open loop, from a state with `covariance`.
+
+        With S the joint covariance of the model's errors and the process noise at the points:
+
+            cov(Y) = inverse(L) (S + M_x covariance M_x') inverse(L)'
+        """
+        outputs, states = self.readings.shape[1], self.layout.inputs.start
+        count, posterior = steps * outputs, self.dynamics.posterior
+        errors = errors_along(posterior, self.points[None, :steps], self.readings[None, :steps])
+        effects = self._solved(np.concatenate([np.eye(count), self.system[:count, :states]], 1))
+        of_errors = effects[:, :count].reshape(count, steps, outputs).transpose(2, 0, 1)
+        variances = np.vecdot(of_errors @ errors.covariance[0], of_errors).sum(0)
+        if errors.loadings.size:
+            variances += np.square((of_errors @ errors.loadings[0]).sum(0)).sum(1)
+        if covariance is not None:
+            variances += np.vecdot(effects[:, count:] @ covariance, effects[:, count:])
+        return np.sqrt(np.maximum(variances, 0)).reshape(steps, outputs)
+
+    def _solved(self, pushes: Array) -> Array:
+        """`inverse(L) pushes`, for as many of the first rows as `pushes` has."""
+        first, count = self.layout.outputs.start, len(pushes)
+        lower = -self.system[:count, first : first + count]
+        return dtrsm(1.0, lower.T, pushes.T, side=1, lower=0, diag=1).T
+
+
+def _between_levels(dynamics: Dynamics, points: Array, slopes: Array) -> Array:
+    """With secants for the inputs with levels, since the model has no data between those."""
+    problem, slopes = dynamics.problem, slopes.copy()
+    for index, values in problem.levels.items():
+        levels = np.array(values)
+        for column in np.flatnonzero(problem.regressors.quantity == problem.output_dim + index):
+            above = np.searchsorted(levels, points[:, column]).clip(1, len(levels) - 1)
+            ends = np.array([points, points])
+            ends[..., column] = levels[[above - 1, above]]
+            low, high = np.split(dynamics.step(np.concatenate(ends))[:, : problem.output_dim], 2)
+            slopes[..., column] = (high - low) / (levels[above] - levels[above - 1])[:, None]
+    return slopes

@@ -1,0 +1,149 @@
+"""The cost of following a reference: a stage, a move and a terminal cost.
+
+With the outputs y and the inputs u in half widths of the region, over a horizon of N steps:
+
+    stage      sum_(0 < t < N) weights (y_t - r_t)**2 + _EFFORT sum_(t < N) (u_t - u_s)**2
+    move       sum_(t < N) move_weights (u_t - u_(t-1))**2
+    terminal   c log(1 + e' P e / c),  for e = (x_N, u_(N-1)) less the target, and c = _LINEAR_UP_TO
+
+P is the cost-to-go of the LQR with the same stage and move costs, at the steady-state target.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.checks import Array
+from local_torch.control.tracking.condensing import Layout
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.problem.regressors import Regressors, wrap
+
+_EFFORT = 1e-4  # it only decides among inputs that do equally well
+_LINEAR_UP_TO = 15.0  # the LQR's cost counts in full up to here; far off it says little
+_LARGEST_SWITCH = 0.3  # half widths: as a move, a step to the next level counts as no more
+_DOUBLINGS, _DIVERGED = 8, 1e9
+
+
+@dataclass(frozen=True)
+class Weights:
+    """In the user's units."""
+
+    outputs: Array
+    moves: Array
+    effort: Array
+
+    @staticmethod
+    def of(dynamics: Dynamics, outputs: Array, moves: Array) -> "Weights":
+        problem, count = dynamics.problem, len(outputs)
+        scale = dynamics.scale[count : count + len(moves)]
+        units = np.maximum(scale, problem.levels.gaps / _LARGEST_SWITCH)
+        per_input = problem.adjustable / units**2
+        return Weights(
+            outputs / dynamics.scale[:count] ** 2, moves * per_input, _EFFORT * per_input
+        )
+
+
+def cost_to_go(dynamics: Dynamics, slopes: Array, weights: Weights) -> Array:
+    """P, (width, width), for the state `(x, u_(t-1))` and the model's Jacobian `slopes`.
+
+    The doubling algorithm turns the cost-to-go H of k steps into that of 2k. From the state matrix
+    A, `G = B inverse(R) B'` and `H = Q`, with `V = inverse(I + G H)`:
+
+        H += A' H V A        G += A V G A'        A = A V A
+
+    It ends at 256 steps, so P is finite also for a plant that cannot be stabilised.
+    """
+    regressors, scale = dynamics.problem.regressors, dynamics.posterior.features.scale
+    size, identity = regressors.size, np.eye(regressors.width)
+    a = np.r_[regressors.following_slopes(slopes), identity[size:]] * scale / scale[:, None]
+    moves = (weights.moves + weights.effort) * scale[size:] ** 2
+    b = a[:, size:] / np.sqrt(np.where(moves > 0, moves, np.inf))
+    g, h = b @ b.T, np.diag(np.r_[regressors.padded(weights.outputs), weights.effort] * scale**2)
+    for _ in range(_DOUBLINGS):
+        try:
+            closed, spread = np.split(np.linalg.solve(identity + g @ h, np.c_[a, g]), 2, axis=1)
+        except np.linalg.LinAlgError:
+            break
+        longer = h + a.T @ h @ closed
+        if not np.abs(longer).max() < _DIVERGED:
+            break
+        a, g, h = a @ closed, g + a @ spread @ a.T, (longer + longer.T) / 2
+    return h / scale / scale[:, None]
+
+
+@dataclass(frozen=True)
+class TrackingCost:
+    regressors: Regressors
+    weights: Weights
+    reference: Array  # (horizon, outputs): r_1 to r_N, NaN where an output is free
+    previous_input: Array | None
+    target: Array  # (width,): the steady-state target as a point
+    terminal: Array  # (width, width): P
+
+    def to_go(self, point: Array) -> float:
+        """`e' P e`, for a state and the input before it."""
+        off = self.regressors.difference(point, self.target)
+        return max(float(off @ self.terminal @ off), 0.0)
+
+    def gram(self, layout: Layout, trajectory: Array, whole: Array) -> Array:
+        """G with `cost = [z, 1]' G [z, 1]` near a trajectory, for `w = whole [z, 1]`.
+
+        The terminal cost's logarithm is replaced by its tangent.
+        """
+        regressors, weights, steps = self.regressors, self.weights, len(self.reference)
+        columns, is_set = whole.shape[1], self.reference[:-1] == self.reference[:-1]
+        nodes = trajectory[layout.outputs].reshape(steps, -1)[:-1]
+        misses = whole[layout.outputs].reshape(steps, -1, columns)[:-1].copy()
+        misses[..., -1] += self._difference(nodes, np.where(is_set, self.reference[:-1], 0)) - nodes
+        inputs = whole[layout.inputs].reshape(steps, -1, columns)
+        efforts, moves = inputs.copy(), inputs.copy()
+        efforts[..., -1] -= self.target[regressors.size :]
+        moves[1:] -= inputs[:-1]
+        if self.previous_input is None:
+            moves[0] = 0
+        else:
+            moves[0, :, -1] -= self.previous_input
+        misses *= (np.sqrt(weights.outputs) * is_set)[..., None]
+        efforts *= np.sqrt(weights.effort)[:, None]
+        moves *= np.sqrt(weights.moves)[:, None]
+        rows = np.concatenate([part.reshape(-1, columns) for part in (misses, efforts, moves)])
+
+        last, off = trajectory[layout.last], whole[layout.last]
+        off[:, -1] += regressors.difference(last, self.target) - last
+        to_go = self.to_go(last)
+        slope = 1 / (1 + to_go / _LINEAR_UP_TO)
+        gram = rows.T @ rows + off.T @ (slope * self.terminal) @ off
+        gram[-1, -1] -= _LINEAR_UP_TO * np.log(slope) + slope * to_go
+        return gram
+
+    def of_points(self, points: Tensor) -> Tensor:
+        """For the wide search: (batch, steps + 1, width) -> (batch,). The last input is unused."""
+        size, count, weights = self.regressors.size, self.regressors.outputs, self.weights
+        inputs, wanted = points[:, :-1, size:], self.reference[: points.shape[1] - 2]
+        misses = self._wrapped(points[:, 1:-1, :count] - torch.tensor(np.nan_to_num(wanted)))
+        stage = (misses**2 * torch.tensor(weights.outputs * (wanted == wanted))).sum((1, 2))
+        efforts = inputs - torch.tensor(self.target[size:])
+        stage = stage + (efforts**2 * torch.tensor(weights.effort)).sum((1, 2))
+
+        before = inputs[:, :1]
+        if self.previous_input is not None:
+            before = torch.tensor(self.previous_input).expand_as(before)
+        move = (inputs.diff(dim=1, prepend=before) ** 2 * torch.tensor(weights.moves)).sum((1, 2))
+
+        last = torch.cat([points[:, -1, :size], inputs[:, -1]], dim=-1)
+        off = self._wrapped(last - torch.tensor(self.target))
+        to_go = (off @ torch.tensor(self.terminal) * off).sum(-1).clamp_min(0)
+        return stage + move + _LINEAR_UP_TO * torch.log1p(to_go / _LINEAR_UP_TO)
+
+    def _difference(self, readings: Array, wanted: Array) -> Array:
+        difference = readings - wanted
+        for index in self.regressors.angles:
+            if index < self.regressors.outputs:
+                difference[:, index] = wrap(difference[:, index])
+        return difference
+
+    def _wrapped(self, differences: Tensor) -> Tensor:
+        is_angle = np.isin(range(differences.shape[-1]), self.regressors.angles)
+        return torch.where(torch.from_numpy(is_angle), wrap(differences), differences)

@@ -1,0 +1,48 @@
+"""How far the tracking MPC looks, and at which steps its inputs are free."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.problem import Problem
+
+_SHORTEST, _LONGEST, _TIME_CONSTANTS = 25, 60, 3
+_MOST_GROWTH, _SHORTEST_UNSTABLE = 1e3, 10  # beyond this growth, the QP would be ill-conditioned
+REACTION, _REACTION_GROWTH = 4, 3.0  # steps for a correction to show, unless the plant is quicker
+_VARIABLES, _FEWEST_KNOTS = 30, 12
+
+
+def horizon_for(problem: Problem, slopes: Array) -> tuple[int, int]:
+    """From the poles at the target: the horizon, and the steps until feedback checks an error.
+
+    The horizon is three time constants of the slowest mode, plus the dead time and `min_hold`.
+    """
+    regressors = problem.regressors
+    poles = np.linalg.eigvals(regressors.following_slopes(slopes)[:, : regressors.size])
+    rates = np.log(np.maximum(np.abs(poles), 1e-9))
+    steps = np.clip(_TIME_CONSTANTS / max(np.abs(rates).min(), 1e-9), _SHORTEST, _LONGEST)
+    growth = max(rates.max(), 1e-9)
+    steps = min(steps, max(math.log(_MOST_GROWTH) / growth, _SHORTEST_UNSTABLE))
+    reaction = min(REACTION, math.ceil(math.log(_REACTION_GROWTH) / growth))
+    held = int(problem.levels.holds.max()) - 1
+    return math.ceil(steps) + max(problem.delays) + held, reaction + regressors.span + held
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """Move blocking. Inputs are free at the knots, which thin out, and linear between them."""
+
+    basis: Array  # (horizon, knots)
+    gaps: Array  # (knots - 1,): the steps from each knot to the next
+
+
+@lru_cache(maxsize=64)
+def blocking_for(horizon: int, inputs: int, is_switched: bool) -> Blocking:
+    count = horizon if is_switched else min(horizon, max(_VARIABLES // inputs, _FEWEST_KNOTS))
+    places = np.arange(count)
+    knots = places + np.round((horizon - count) * (places / max(count - 1, 1)) ** 3)
+    basis = np.transpose([np.interp(np.arange(horizon), knots, row) for row in np.eye(count)])
+    return Blocking(basis, np.diff(knots))

@@ -1,0 +1,54 @@
+"""Inputs with levels: a local search over switching sequences, on the linearised model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.control.prediction import Predictor
+
+_ROUNDS = 8
+_LENGTHS = np.array([0, 1, 2, 4, 8, 1000])  # of a pulse, beyond `min_hold`
+
+
+def best_switching(predictor: Predictor, starts: Array, cost: Callable[[Array], Array]) -> Array:
+    """The best plan, (steps, inputs), that single changes lead to from the best of `starts`."""
+    plans = predictor.admissible(starts)
+    costs = cost(plans)
+    best, least = plans[costs.argmin()], costs.min()
+    for _ in range(_ROUNDS):
+        plans = np.concatenate(
+            [_changed(predictor, best, i) for i in predictor.dynamics.problem.levels]
+        )
+        if not len(plans) or not (costs := cost(plans)).min() < least:
+            break
+        best, least = plans[costs.argmin()], costs.min()
+    return best
+
+
+def _changed(predictor: Predictor, plan: Array, index: int) -> Array:
+    """The admissible plans in which one input gets a pulse, or all its later switches move."""
+    problem, steps = predictor.dynamics.problem, np.arange(len(plan))
+    levels, hold = np.array(problem.levels[index]), problem.levels.holds[index]
+    places = np.abs(plan[:, index, None] - levels).argmin(1)
+    since = steps - steps[:, None]
+    lengths = np.union1d(hold + _LENGTHS, [1, 2])[:, None, None]
+    pulses = ((since >= 0) & (since < lengths)).reshape(-1, len(plan))
+    moved = [places[np.clip(steps + way * (since >= 0), 0, steps[-1])] for way in (-1, 1)]
+    tried = np.concatenate([places + pulses, places - pulses, *moved]).clip(0, len(levels) - 1)
+    values = levels[tried[(tried != places).any(1)]]
+
+    previous, locked = predictor.previous_input, predictor.locked
+    before = values[:, :1] if previous is None else problem.levels.nearest(previous)[index]
+    moves = np.diff(values, prepend=before + 0 * values[:, :1])
+    is_allowed = np.ones(len(values), dtype=bool)
+    if problem.max_input_change is not None:
+        is_allowed &= np.abs(moves).max(1) <= problem.max_input_change[index] * (1 + 1e-9)
+    if hold > 1:
+        waiting = hold if previous is None else 0 if locked is None else locked[index]
+        counts = np.cumsum(np.pad(moves != 0, [(0, 0), (hold, 0)]), axis=1)
+        is_allowed &= (counts[:, hold:] - counts[:, :-hold]).max(1) <= 1
+        is_allowed &= ~moves[:, :waiting].any(1)
+    plans = np.tile(plan, (is_allowed.sum(), 1, 1))
+    plans[..., index] = values[is_allowed]
+    return plans
