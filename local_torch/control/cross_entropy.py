@@ -17,10 +17,10 @@ _SPREAD, _MEMORY = 0.5, 0.1  # at first, in half widths of the inputs; and what 
 _SMOOTHNESS = 0.6  # the correlation of the noise from step to step
 
 
-def searched(situation: Situation, cost: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-    """The best plan found, (horizon, inputs), and the costs of the first, wide sample.
+def searched(situation: Situation, cost: Callable[[Array, Array], Array]) -> tuple[Array, float]:
+    """The best plan found, (horizon, inputs), and by how much the costs of plans differ.
 
-    `cost` maps the states, (batch, horizon + 1, states), and the plans to (batch,). Each round
+    `cost` maps the readings, (batch, horizon, outputs), and the plans to (batch,). Each round
     draws plans around the mean of the last round's best, with their spread, and keeps those too.
     A plan that keeps the limits, with the margins of the best one so far, beats any that does not.
     """
@@ -36,16 +36,16 @@ def searched(situation: Situation, cost: Callable[[Array, Array], Array]) -> tup
     if (rest := situation.warm_start) is not None and len(rest):
         near = around(from_step(rest, 0, situation.horizon), spread)
         plans, rounds = np.r_[near[: _SAMPLES // 2], plans[: _SAMPLES // 2]], _ROUNDS
-    first = None
+    finite = np.empty(0)
     for _ in range(rounds):
         plans = predictor.admissible(plans)
         states = predictor.dynamics.mean_paths(predictor.state, plans)
-        costs = np.nan_to_num(cost(states, plans), nan=np.inf, posinf=np.inf)
+        costs = cost(states[:, 1:, : problem.output_dim], plans)
         elites = plans[np.lexsort((costs, _shortfall(situation, states, plans[0])))[:_ELITES]]
-        first = costs if first is None else first
+        finite = finite if len(finite) else costs[np.isfinite(costs)]
         spread = _MEMORY * spread + (1 - _MEMORY) * elites.std(0)
         plans = np.r_[elites[: _ELITES // 3], around(elites.mean(0), spread)]
-    return elites[0], costs if first is None else first
+    return elites[0], float(np.median(finite) - finite.min() if len(finite) else 0) or 1.0
 
 
 def _shortfall(situation: Situation, states: Array, plan: Array) -> Array:

@@ -24,9 +24,7 @@ class Plan:
     warning: str | None = None  # only a strategy's first warning reaches the user
     # Arrays and plain values for the next plan, which gets them in `Situation.solver_states`.
     solver_state: dict[str, Any] | None = None
-    is_provisional: bool = (
-        False  # with more time than `Situation.answer_by` left, it might be better
-    )
+    is_provisional: bool = False  # `Situation.answer_by` has cut the search short
     stand_in: SetpointFeedback | None = None  # under a deadline, for when the next plan is late
 
 

@@ -75,18 +75,25 @@ class Linearisation:
 
     def condensed(self, inputs: Array) -> Array:
         """W with `w = W [z, 1]`, given the same for U: (horizon * inputs, variables + 1)."""
-        layout, trajectory = self.layout, self.trajectory
-        nodes, by_inputs = trajectory[layout.outputs], self.system[:, layout.inputs]
-        defects = self.dynamics.problem.difference(
-            self.readings, nodes.reshape(len(self.points), -1)
+        return self._whole(inputs, self._solved(self._pushes(inputs)))
+
+    def orthogonal(self, inputs: Array) -> tuple[Array, Array]:
+        """As `condensed`, but in variables v that stay well-conditioned on an unstable path.
+
+        They span the null space of `[M_u dU/dz, -L]`. Returns W for v, and Z with `z = Z [v, 1]`.
+        """
+        layout, size = self.layout, inputs.shape[1] - 1
+        scale = np.tile(self.dynamics.scale[: self.readings.shape[1]], len(self.points))
+        lower = np.eye(len(scale)) - self.system[:, layout.outputs]
+        pushes = self._pushes(inputs) / scale[:, None]
+        equations = np.c_[pushes[:, :-1], -lower * scale / scale[:, None]]
+        basis, triangle = np.linalg.qr(equations.T, mode="complete")
+        particular = basis[:, : len(scale)] @ np.linalg.solve(
+            triangle[: len(scale)].T, -pushes[:, -1]
         )
-        pushes = by_inputs @ inputs
-        pushes[:, -1] += defects.ravel() - by_inputs @ trajectory[layout.inputs]
-        whole = np.zeros((len(trajectory), inputs.shape[1]))
-        whole[layout.inputs], whole[layout.outputs] = inputs, self._solved(pushes)
-        whole[: layout.inputs.start, -1] = trajectory[: layout.inputs.start]
-        whole[layout.outputs, -1] += nodes
-        return whole
+        both = np.c_[basis[:, len(scale) :], particular]
+        whole_inputs = inputs @ np.r_[both[:size], np.eye(1, size + 1, size)]
+        return self._whole(whole_inputs, both[size:] * scale[:, None]), both[:size]
 
     def deviations(self, steps: int, covariance: Array | None) -> Array:
         """(steps, outputs): of the first readings in open loop, from a state with `covariance`.
@@ -106,6 +113,23 @@ class Linearisation:
         if covariance is not None:
             variances += np.vecdot(effects[:, count:] @ covariance, effects[:, count:])
         return np.sqrt(np.maximum(variances, 0)).reshape(steps, outputs)
+
+    def _pushes(self, inputs: Array) -> Array:
+        """`M_u dU + defects`, as a function of `[z, 1]`."""
+        layout, trajectory = self.layout, self.trajectory
+        nodes = trajectory[layout.outputs].reshape(self.readings.shape)
+        by_inputs = self.system[:, layout.inputs]
+        pushes, defects = by_inputs @ inputs, self.dynamics.problem.difference(self.readings, nodes)
+        pushes[:, -1] += defects.ravel() - by_inputs @ trajectory[layout.inputs]
+        return pushes
+
+    def _whole(self, inputs: Array, changes: Array) -> Array:
+        layout, trajectory = self.layout, self.trajectory
+        whole = np.zeros((len(trajectory), inputs.shape[1]))
+        whole[layout.inputs], whole[layout.outputs] = inputs, changes
+        whole[: layout.inputs.start, -1] = trajectory[: layout.inputs.start]
+        whole[layout.outputs, -1] += trajectory[layout.outputs]
+        return whole
 
     def _solved(self, pushes: Array) -> Array:
         """`inverse(L) pushes`, for as many of the first rows as `pushes` has."""

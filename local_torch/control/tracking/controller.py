@@ -7,13 +7,12 @@ import torch
 
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback, stationary_gain
-from local_torch.control.forecast import filled, from_step
+from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import SetpointFeedback
-from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.control.tracking.cost import TrackingCost, Weights, cost_to_go
 from local_torch.control.tracking.horizon import horizon_for
-from local_torch.control.tracking.rti import RealTimeIteration, Trajectory
+from local_torch.control.tracking.rti import RealTimeIteration, Trajectory, best_of
 from local_torch.control.tracking.target import Target
 from local_torch.errors import LocalTorchError
 from local_torch.settings import MAX_HORIZON
@@ -93,14 +92,13 @@ class TrackingStep:
     def solved(self) -> tuple[Trajectory, Carried, bool]:
         """With what to carry on, and whether there was no time for a search that is due."""
         situation, last = self._situation, self._last
-        starts = [self._shifted(carried) for carried in self._carried] or [self._first_guess()]
-        found = [self._iteration.improved(start, situation.answer_by) for start in starts]
-        best, is_hurried = min(found, key=lambda t: t.rank), situation.answer_by is not None
+        found = [self._iteration.improved(start, situation.answer_by) for start in self._starts()]
+        best, is_hurried = best_of(*found), situation.answer_by is not None
         next_search, pause = max([(c.next_search, c.pause) for c in self._carried], default=(0, 1))
         is_due = situation.step >= next_search and not (best.is_settled and self.is_near)
         is_due |= not np.isfinite(best.cost)
         if is_due and not is_hurried:
-            best = min(best, *self._searched(best), key=lambda t: t.rank)
+            best = best_of(best, *self._searched(best))
         if best.shortfall < found[0].shortfall or best.cost < _BETTER * found[0].cost:
             next_search, pause = situation.step + 1, 1
         elif is_due and not is_hurried:
@@ -108,7 +106,9 @@ class TrackingStep:
         if not np.isfinite(best.inputs).all():
             raise LocalTorchError(f"no plan from x = {situation.state.tolist()} has a finite cost")
         if situation.settings.propagation != "linear":
-            best = self._by_moments(best)
+            best = self._iteration.by_moments(best)
+            if best.shortfall and not is_hurried:
+                best = best_of(best, self._iteration.by_moments(self._searched(best)[0]))
         design = last.slopes, last.terminal, last.horizon, last.reaction
         path = situation.step, best.inputs, best.outputs, self.target.steady
         carried = Carried(*path, *design, best.margins, next_search, pause)
@@ -163,68 +163,37 @@ class TrackingStep:
         changes = np.abs(slopes - designed) / scale[: len(designed), None]
         return bool((changes.max(0) > _REDESIGN * sizes.max(0) + 1e-3 / scale).any())
 
-    def _shifted(self, carried: Carried) -> Trajectory:
-        problem, horizon = self._problem, len(self.cost.reference)
-        first = max(self._situation.step - carried.step, 0)
-        inputs = filled(
-            problem, from_step(carried.inputs, first, horizon), self._predictor.forecast
-        )
-        outputs = from_step(carried.outputs, first, horizon)
-        for index in problem.angles:  # on the reading's turn
-            outputs[:, index] = np.unwrap(np.r_[self._predictor.state[index], outputs[:, index]])[
-                1:
+    def _starts(self) -> list[Trajectory]:
+        situation, start = self._situation, self._iteration.start
+        if self._carried:
+            return [
+                start(c.inputs, c.outputs, max(situation.step - c.step, 0)) for c in self._carried
             ]
-        if not np.isfinite(outputs).all():
-            return self._first_guess()
-        return Trajectory(inputs, outputs)
+        rest = situation.warm_start
+        return [start(self._last_input[None] if rest is None or not len(rest) else rest)]
 
-    def _first_guess(self) -> Trajectory:
-        """The plant stays where it is."""
-        horizon, rest = len(self.cost.reference), self._situation.warm_start
-        inputs = self._last_input[None] if rest is None or not len(rest) else rest
-        inputs = filled(self._problem, from_step(inputs, 0, horizon), self._predictor.forecast)
-        reading = self._predictor.state[: self._problem.output_dim]
-        return Trajectory(inputs, np.tile(reading, (horizon, 1)))
-
-    def _searched(self, known: Trajectory) -> tuple[Trajectory, Trajectory]:
-        """What the multi-start MPC finds, and the same after the real-time iteration."""
-        situation, steps = self._situation, min(len(known.inputs), _SEARCHED_STEPS)
+    def _searched(self, known: Trajectory) -> tuple[Trajectory, ...]:
+        """What the multi-start MPC finds; and the iteration from that, and from the target."""
+        situation, horizon, target = self._situation, len(known.inputs), self.cost.target
+        steps, size = min(horizon, _SEARCHED_STEPS), self._problem.regressors.size
+        gain = stationary_gain(self._dynamics, target) * (self._problem.levels.gaps == 0)[:, None]
+        lqr = Feedback(gain, target[:size], target[size:])
         wide = replace(
-            situation, horizon=steps + 1, warm_start=known.inputs, corrected_from=self._open_steps
+            situation,
+            horizon=steps + 1,
+            warm_start=known.inputs,
+            corrected_from=self._open_steps,
+            feedback=lqr if self.is_near else situation.feedback,
         )
         # The logarithm gives the cost the size that the penalty on the limits expects.
-        solution = wide.solve(lambda points: torch.log(self.cost.of_points(points) + _FLOOR))
-        plan = self._held_after(solution.inputs[:steps])
-        raw = self._iteration.simulated(plan)
-        return raw, self._iteration.improved(Trajectory(raw.inputs, raw.outputs))
+        plan = wide.solve(lambda points: torch.log(self.cost.of_points(points) + _FLOOR)).inputs
 
-    def _held_after(self, inputs: Array) -> Array:
-        """A searched plan, with an LQR at the target over the rest of the horizon."""
-        if len(inputs) == len(self.cost.reference):
-            return inputs
-        dynamics, size = self._dynamics, self._problem.regressors.size
-        gain = stationary_gain(dynamics, self.cost.target)
-        lqr = Feedback(gain, *np.split(self.cost.target, [size]))
+        def then_lqr(step: int, states: Array) -> Array:
+            if step < steps:
+                return plan[None, step]
+            return lqr.inputs + np.nan_to_num(lqr.push(self._dynamics, states))
 
-        def rule(step: int, states: Array) -> Array:
-            if step < len(inputs):
-                return inputs[None, step]
-            return lqr.inputs + np.nan_to_num(lqr.push(dynamics, states))
-
-        return self._predictor.paths(rule, len(self.cost.reference))[1][0]
-
-    def _by_moments(self, best: Trajectory) -> Trajectory:
-        """Moment matching has the last word on the limits, over the steps in open loop."""
-        situation, limits = self._situation, self._problem.limits
-        if limits is None:
-            return best
-        constraint = ChanceConstraint(self._dynamics, limits, situation.settings.safety)
-
-        def checked(plan: Trajectory) -> Trajectory:
-            first = plan.inputs[None, : self._open_steps]
-            check = constraint.check(self._predictor.predict(first, method="moments"))
-            return replace(plan, shortfall=float(check.shortfall[0]), risk=float(check.risk[0]))
-
-        if not (best := checked(best)).shortfall or situation.answer_by is not None:
-            return best
-        return min(best, checked(self._searched(best)[0]), key=lambda t: t.rank)
+        raw = self._iteration.simulated(self._predictor.paths(then_lqr, horizon)[1][0])
+        outputs, inputs = np.split(self.target.steady[None], [self._problem.output_dim], axis=1)
+        starts = map(self._iteration.start, [raw.inputs, inputs], [raw.outputs, outputs])
+        return raw, *map(self._iteration.improved, starts)

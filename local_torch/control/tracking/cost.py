@@ -82,6 +82,10 @@ class TrackingCost:
     target: Array  # (width,): the steady-state target as a point
     terminal: Array  # (width, width): P
 
+    @property
+    def horizon(self) -> int:
+        return len(self.reference)
+
     def to_go(self, point: Array) -> float:
         """`e' P e`, for a state and the input before it."""
         off = self.regressors.difference(point, self.target)

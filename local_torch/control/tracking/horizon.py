@@ -11,7 +11,7 @@ from local_torch.problem import Problem
 
 _SHORTEST, _LONGEST, _TIME_CONSTANTS = 25, 60, 3
 _MOST_GROWTH, _SHORTEST_UNSTABLE = 1e3, 10  # beyond this growth, the QP would be ill-conditioned
-REACTION, _REACTION_GROWTH = 4, 3.0  # steps for a correction to show, unless the plant is quicker
+_REACTION, _REACTION_GROWTH = 4, 3.0  # steps for a correction to show, unless the plant is quicker
 _VARIABLES, _FEWEST_KNOTS = 30, 12
 
 
@@ -26,7 +26,7 @@ def horizon_for(problem: Problem, slopes: Array) -> tuple[int, int]:
     steps = np.clip(_TIME_CONSTANTS / max(np.abs(rates).min(), 1e-9), _SHORTEST, _LONGEST)
     growth = max(rates.max(), 1e-9)
     steps = min(steps, max(math.log(_MOST_GROWTH) / growth, _SHORTEST_UNSTABLE))
-    reaction = min(REACTION, math.ceil(math.log(_REACTION_GROWTH) / growth))
+    reaction = min(_REACTION, math.ceil(math.log(_REACTION_GROWTH) / growth))
     held = int(problem.levels.holds.max()) - 1
     return math.ceil(steps) + max(problem.delays) + held, reaction + regressors.span + held
 

@@ -7,6 +7,7 @@ constraints. Only after a large step, as after a new setpoint, does it iterate f
 import time
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Protocol
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from local_torch.checks import Array
 from local_torch.control.forecast import filled, from_step
 from local_torch.control.prediction import Predictor
 from local_torch.control.safety.chance import ChanceConstraint
-from local_torch.control.tracking.condensing import Linearisation
-from local_torch.control.tracking.cost import TrackingCost
+from local_torch.control.tracking.condensing import Layout, Linearisation
 from local_torch.control.tracking.horizon import blocking_for
 from local_torch.control.tracking.switching import best_switching
 from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
@@ -28,6 +28,15 @@ _ITERATIONS = 12
 _CUSHION = 0.02
 _PENALTY = 1e5  # on the first step's squared excess over a limit; later ones count less
 _ROUNDING = 1e-5
+_MOST_GROWTH = 1e4  # of an input's effect along the path, for plain condensing
+
+
+class QuadraticModel(Protocol):
+    """A cost, as the iteration sees it: see `TrackingCost`."""
+
+    @property
+    def horizon(self) -> int: ...
+    def gram(self, layout: Layout, trajectory: Array, whole: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -40,10 +49,10 @@ class Trajectory:
     margins: Array | None = None  # (outputs,): at the end of the horizon, with the cushion
     is_settled: bool = False  # whether the last Gauss-Newton step was small
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        """The cheapest safe plan is best, or else the least risky."""
-        return self.shortfall, self.cost
+
+def best_of(*plans: Trajectory) -> Trajectory:
+    """The cheapest safe one, or else the least risky."""
+    return min(plans, key=lambda plan: (plan.shortfall, plan.cost))
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,12 @@ class _Variables:
     low: Array
     high: Array
     units: Array  # of z, at one knot
+
+    def through(self, knots: Array) -> "_Variables":
+        """The same bounds on variables v, with `z = knots [v, 1]`."""
+        rows, free = np.r_[knots, self.moves @ knots], np.full(len(knots), np.inf)
+        low, high = np.r_[-free, self.low - rows[:, -1]], np.r_[free, self.high - rows[:, -1]]
+        return replace(self, moves=rows[:, :-1], low=low, high=high)
 
 
 @lru_cache(maxsize=64)
@@ -76,19 +91,31 @@ class RealTimeIteration:
     """For one step of the plant. The uncertainty grows over `open_steps`, and then stays."""
 
     def __init__(
-        self, predictor: Predictor, cost: TrackingCost, safety: float, open_steps: int
+        self, predictor: Predictor, cost: QuadraticModel, safety: float, open_steps: int
     ) -> None:
         self._predictor, self._cost, self._dynamics = predictor, cost, predictor.dynamics
         self._problem = problem = predictor.dynamics.problem
-        self._horizon = len(cost.reference)
+        self._horizon = cost.horizon
         self._open_steps = min(open_steps, self._horizon)
         self._scale = self._dynamics.scale[: len(problem.region)]
         self._variables = self._at_this_step(_variables(problem, self._horizon))
-        self._constraint = None
+        self._constraint: ChanceConstraint | None = None
         if problem.limits is not None:
             self._constraint = ChanceConstraint(self._dynamics, problem.limits, safety)
 
-    def improved(self, start: Trajectory, answer_by: float | None = None) -> Trajectory:
+    def start(self, inputs: Array, outputs: Array | None = None, first: int = 0) -> Trajectory:
+        """From an earlier plan's row `first` on. Without `outputs`, the plant stays where it is."""
+        problem, state = self._problem, self._predictor.state
+        if outputs is None or not np.isfinite(outputs).all():
+            outputs = state[None, : problem.output_dim]
+        inputs, outputs = (from_step(rows, first, self._horizon) for rows in (inputs, outputs))
+        for index in problem.angles:  # on the present turn
+            outputs[:, index] = np.unwrap(np.r_[state[index], outputs[:, index]])[1:]
+        return Trajectory(filled(problem, inputs, self._predictor.forecast), outputs)
+
+    def improved(
+        self, start: Trajectory, answer_by: float | None = None, small_step: float = _SMALL_STEP
+    ) -> Trajectory:
         """Until the step is small. `answer_by` is a time on `time.perf_counter`."""
         current, last, share = start, np.zeros(1), 1.0
         for _ in range(_ITERATIONS):
@@ -101,7 +128,7 @@ class RealTimeIteration:
             )
             step = np.concatenate([by_outputs, by_inputs * (self._problem.levels.gaps == 0)], 1)
             step /= self._scale
-            if (length := np.abs(step).max()) < _SMALL_STEP:
+            if (length := np.abs(step).max()) < small_step:
                 return replace(proposed, is_settled=True)
             if answer_by is not None and 2 * time.perf_counter() - began > answer_by:
                 return proposed
@@ -115,7 +142,7 @@ class RealTimeIteration:
                 if last.any() and start.cost < np.inf:
                     return replace(current, is_settled=True)
                 start = current
-        return min(map(self.simulated, [current.inputs, start.inputs]), key=lambda t: t.rank)
+        return best_of(self.simulated(current.inputs), self.simulated(start.inputs))
 
     def simulated(self, inputs: Array) -> Trajectory:
         """These inputs on the mean model itself, with the last one held to the horizon's end."""
@@ -125,6 +152,14 @@ class RealTimeIteration:
         linear = Linearisation.along(self._dynamics, states[0], inputs, outputs)
         cost = self._cost.gram(linear.layout, linear.trajectory, linear.trajectory[:, None])
         return self._checked(inputs, outputs, cost.item(), self._uncertainty(linear))
+
+    def by_moments(self, plan: Trajectory) -> Trajectory:
+        """With its risk by moment matching, over the steps in open loop."""
+        if self._constraint is None:
+            return plan
+        first = self._predictor.predict(plan.inputs[None, : self._open_steps], method="moments")
+        check = self._constraint.check(first)
+        return replace(plan, shortfall=float(check.shortfall[0]), risk=float(check.risk[0]))
 
     def _at_this_step(self, variables: _Variables) -> _Variables:
         problem, previous = self._problem, self._predictor.previous_input
@@ -148,12 +183,17 @@ class RealTimeIteration:
         state, variables = self._predictor.state, self._variables
         linear = Linearisation.along(self._dynamics, state, around.inputs, around.outputs)
         whole, layout = linear.condensed(variables.inputs), linear.layout
-        gram, uncertainty = (
-            self._cost.gram(layout, linear.trajectory, whole),
-            self._uncertainty(linear),
+        responses = (
+            np.abs(whole[layout.outputs, :-1]).reshape(*around.outputs.shape, -1).max((0, 2))
         )
+        is_unstable = (responses > _MOST_GROWTH * self._scale[: len(responses)]).any()
+        if is_unstable and np.isfinite(linear.slopes).all() and not self._problem.levels:
+            whole, knots = linear.orthogonal(variables.inputs)
+            variables = variables.through(knots)
+        gram = self._cost.gram(layout, linear.trajectory, whole)
+        uncertainty = self._uncertainty(linear)
         corridor = self._corridor(whole[layout.outputs], around.outputs, uncertainty)
-        chosen = self._solved(gram, corridor, variables.low, variables.high)
+        chosen = self._solved(gram, corridor, variables)
         if chosen is not None and self._problem.levels:
             chosen = self._on_levels(gram, corridor, chosen, around.inputs)
         if chosen is None:
@@ -204,10 +244,10 @@ class RealTimeIteration:
         return rows, ((low - free) / scale).ravel(), ((high - free) / scale).ravel()
 
     def _solved(
-        self, gram: Array, corridor: tuple[Array, Array, Array] | None, low: Array, high: Array
+        self, gram: Array, corridor: tuple[Array, Array, Array] | None, variables: _Variables
     ) -> Array | None:
         """Most plans keep well within the corridor, so the QP is tried without it first."""
-        moves = self._variables.moves
+        moves, low, high = variables.moves, variables.low, variables.high
         chosen = solve_qp(gram, low, high, moves)
         if chosen is None or corridor is None or not self._excess(corridor, chosen).any():
             return chosen
@@ -256,7 +296,7 @@ class RealTimeIteration:
         fixed = np.flatnonzero(np.tile(is_switched[is_free], self._horizon))
         low, high = variables.low.copy(), variables.high.copy()
         low[fixed], high[fixed] = chosen[fixed] - _ROUNDING, chosen[fixed] + _ROUNDING
-        refined = self._solved(gram, corridor, low, high)
+        refined = self._solved(gram, corridor, replace(variables, low=low, high=high))
         return chosen if refined is None else refined
 
     def _checked(

@@ -43,6 +43,7 @@ class Planner:
         strategy._check_against(problem)
         self.is_tracking = strategy.allows_for_loads
         self.is_real_time = strategy.is_real_time
+        self._learns = getattr(strategy, "learn", True)
         self.estimator = Estimator(settings.robust, self.is_tracking)
         self.safety = SafetyFilter(problem, settings, keeps_limits=strategy.uses_model)
         self._has_backup = self.safety.backup is not None
@@ -67,7 +68,7 @@ class Planner:
 
     def is_under_load(self, known: Model, belief: Belief) -> bool:
         """Whether the steps from here on are offset instead of learnt."""
-        is_selective = self.is_tracking and self._settings.memory is None
+        is_selective = self.is_tracking and self._learns and self._settings.memory is None
         return is_selective and belief.is_under_load and known.learnt.count >= _YOUNG
 
     def skips(self, known: Model, belief: Belief, variance: Array | None, step: int) -> bool:
@@ -77,7 +78,7 @@ class Planner:
         """
         if not self.is_tracking or step < self.warmup:
             return False
-        if not getattr(self._strategy, "learn", True) or self.is_under_load(known, belief):
+        if not self._learns or self.is_under_load(known, belief):
             return True
         if self._settings.memory is not None or known.learnt.count < _YOUNG or variance is None:
             return False
