@@ -4,9 +4,12 @@ import argparse
 import os
 import platform
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,7 @@ from local_torch.reporting.tables import Row, columns_of
 from local_torch.systems.plant import Plant
 from local_torch.wording import as_text
 
+ROOT = Path(__file__).resolve().parents[2]
 PAPER_SYSTEMS = ["toy", "surface", "pendulum", "cartpole"]
 ADDED_SYSTEMS = ["reactor", "masses", "vanderpol", "rover"]
 
@@ -49,6 +53,14 @@ def seeds_of(options: argparse.Namespace) -> range:
 
 def median(values: Iterable[float]) -> float:
     return float(np.median(list(values)))
+
+
+@contextmanager
+def checkout_of(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder).resolve()
 
 
 def peak_megabytes() -> float:

@@ -1,5 +1,7 @@
 """A process plant's task, for any controller and for any release of this package."""
 
+import pickle
+import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -70,3 +72,13 @@ def performed(plant: Process, controller: Any, x: np.ndarray, u: np.ndarray) -> 
     table = np.reshape(rows, (phases, plant.phase, -1))
     errors, moves = np.split(table[..., :-1] / plant.problem.region.half_width, [len(x)], axis=-1)
     return Outcome(errors, moves, table[..., -1], warned, outside)
+
+
+if __name__ == "__main__":  # for `process_control.in_tree`
+    assert lt.__file__.startswith(sys.argv[1])
+    plant, x, transitions, plant.phase = pickle.load(sys.stdin.buffer)
+    explorer = lt.Explorer(plant.problem)
+    with warnings.catch_warnings(action="ignore"):
+        explorer.tell_many(*transitions)
+    outcome = performed(plant, Tracking(explorer), x, transitions[1][-1])
+    print(np.median(outcome.seconds), outcome.integral_error)

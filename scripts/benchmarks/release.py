@@ -4,12 +4,10 @@ import argparse
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
-from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, median, show
+from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, ROOT, checkout_of, median, show
 
-ROOT = Path(__file__).resolve().parents[2]
 TIMED_RUN = """
 import sys, time, local_torch as lt
 assert lt.__file__.startswith(sys.argv[1])
@@ -31,10 +29,7 @@ def main() -> None:
     parser.add_argument("commit")
     parser.add_argument("--seeds", type=int, default=5)
     options, rows = parser.parse_args(), []
-    with tempfile.TemporaryDirectory() as folder:
-        other = Path(folder).resolve()
-        archive = subprocess.check_output(["git", "archive", options.commit])
-        subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
+    with checkout_of(options.commit) as other:
         for system in PAPER_SYSTEMS + ADDED_SYSTEMS:
             pairs = [
                 {tree: seconds(tree, system, seed) for tree in [ROOT, other][:: (-1) ** seed]}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import random
 import sys
 import warnings
@@ -46,15 +47,14 @@ def on_true_equations(name: str, seed: int) -> tuple[float, bool]:
     problem = dataclasses.replace(
         plant.problem, prior=lambda x, u: plant.dynamics(np.asarray(x), np.asarray(u))
     )
-    model, rest = lt.Explorer(problem).model, None
+    model, steps, last = lt.Explorer(problem).model, itertools.count(), dict[str, Any]()
 
     def choose(x: np.ndarray) -> np.ndarray:
-        nonlocal rest
-        situation = lt.Situation(
-            problem, Settings(), model, x, track.default_horizon, rng, None, rest
-        )
-        first, rest = np.split(track.plan(situation).inputs, [1])
-        return first[0]
+        parts = problem, Settings(), model, x, track.default_horizon, rng
+        plan = track.plan(lt.Situation(*parts, step=next(steps), **last))
+        first, rest = plan.inputs[0], plan.inputs[1:]
+        last.update(previous_input=first, warm_start=rest, solver_states=(plan.solver_state,))
+        return first
 
     with single_thread():
         return trial(name, seed, choose)
@@ -86,6 +86,7 @@ def swing_up(seeds: range) -> None:
     for name in ["pendulum", "cartpole"]:
         held, ratio = compared(name, "lookahead", 40, seeds)
         row = {"system": name, "held": f"{held} of {len(seeds)}", "cost_over_true": ratio}
+        row |= {"cost_on_true_equations": median(cost for cost, _ in ideal(name, seeds))}
         rows.append(row | {"held_on_true_equations": sum(held for _, held in ideal(name, seeds))})
     show("After 40 steps of lookahead", rows)
 
