@@ -52,6 +52,11 @@ def as_rows(name: str, value: Any, width: int) -> Array:
     return rows
 
 
+def finite(values: Array) -> Array:
+    """With zeros for what is NaN or infinite."""
+    return np.where(np.isfinite(values), values, 0)
+
+
 def plain(value: Any) -> Any:
     """With arrays, tensors and tuples as lists. Raises TypeError for what JSON cannot hold."""
     return json.loads(json.dumps(value, default=_as_list))

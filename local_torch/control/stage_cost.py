@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from local_torch.checks import Array
+from local_torch.checks import Array, finite
 from local_torch.control.tracking.condensing import Layout
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.threads import with_gradients
@@ -64,7 +64,7 @@ class StageCost:
         slopes = np.zeros(rows.shape)
         if stages.requires_grad:
             slopes = torch.autograd.grad(stages.sum(), rows)[0].numpy() * self.scale
-        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)  # as at the kink of a distance
+        slopes = finite(slopes)  # as at the kink of a distance
         curvatures = (slopes[1 : 1 + size] - slopes[1 + size :]).swapaxes(0, 1) / (2 * _DIFFERENCE)
         values, vectors = np.linalg.eigh((curvatures + curvatures.mT) / 2)
         values = np.abs(values) + _DAMPING * np.linalg.norm(slopes[0], axis=1, keepdims=True)

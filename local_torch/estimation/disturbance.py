@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.checks import Array, finite
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation.thresholds import GATE
 
@@ -55,7 +55,7 @@ class Disturbance:
         """
         outputs = len(self.offset)
         travel = min(np.abs(motion / dynamics.scale[:outputs]).max(), 1.0)
-        walk = _CALM * _step_variance(dynamics) + np.nan_to_num(travel * model_variance, posinf=0)
+        walk = _CALM * _step_variance(dynamics) + finite(travel * model_variance)
         covariance, carried = self.covariance + np.diag(walk), slope @ self.cross
         cross, share = carried.copy(), np.zeros((len(slope), len(slope)))
         cross[:outputs] += covariance

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.checks import Array, finite
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation.disturbance import Disturbance
 from local_torch.estimation.thresholds import GATE
@@ -81,7 +81,7 @@ def predict(dynamics: Dynamics, estimate: Estimate, inputs: Array) -> Estimate:
     _diagonal(covariance)[:outputs] += errors + dynamics.posterior.noise_at(point)[:, 0]
     if disturbance is not None:
         motion = dynamics.problem.difference(mean[:outputs], state[:outputs])
-        disturbance, share = disturbance.predicted(dynamics, np.nan_to_num(slope), errors, motion)
+        disturbance, share = disturbance.predicted(dynamics, finite(slope), errors, motion)
         covariance += share
     most = (_LOST * dynamics.posterior.features.scale[:size]) ** 2
     if not (np.isfinite(mean).all() and (covariance.diagonal() <= most).all()):

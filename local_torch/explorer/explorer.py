@@ -119,13 +119,8 @@ class Explorer:
         if is_again or (is_new and forecast is not None and len(forecast) > 1):
             self._checkpoint_for_replay()  # the journal holds no second `ask`, and no forecast
         self._warn_of_sensors()
-        if (
-            is_new
-            and active
-            and active.record.reason != "warmup"
-            and active.length
-            and self._planner.uses_model
-        ):
+        is_planned = active and active.length and active.record.reason != "warmup"
+        if active and is_new and is_planned and self._planner.uses_model:
             self._warn_of(active.model)
         return inputs.copy()
 
@@ -135,12 +130,8 @@ class Explorer:
         reading = as_vector("x", x, problem.output_dim)
         applied = as_vector("u", u, problem.input_dim)
         following = as_vector("x_next", x_next, problem.output_dim)
-        entry, asked = (
-            Entries.plain("told", np.r_[reading, applied][None], following[None]),
-            progress.asked,
-        )
-        if asked is not None:
-            entry = replace(entry, sources=[asked.source])
+        asked, point = progress.asked, np.concatenate([reading, applied])
+        entry = Entries.plain(asked.source if asked else "told", point[None], following[None])
         self._record(entry, is_judged=False)
         if asked is not None:
             has_moved = asked.inputs is None or (applied != asked.inputs)[~problem.settable].any()
@@ -169,9 +160,8 @@ class Explorer:
             before, history = self._latest_model(), self._progress.history
             entries = Entries.plain("log", np.hstack([states, inputs]), following)
             if len(breaks):
-                history.as_data(
-                    entries, self._learner.fitter.targets
-                )  # refuse before anything changes
+                # Refuse before anything changes.
+                history.as_data(entries, self._learner.fitter.targets)
                 history.resets.update((len(history) + breaks).tolist())
                 self._checkpoint()  # the journal does not hold them
             self._learn(entries)
@@ -351,8 +341,8 @@ class Explorer:
     def _warn_of_sensors(self) -> None:
         """As soon as the estimator has named one."""
         data = self._progress.history.data
-        latest = np.r_[np.zeros((2, self.problem.output_dim)), data.health[-2:]][-2:]
-        if ((latest[1] >= Health.STOP) & (latest[1] != latest[0])).any():
+        before, now = ([[0] * self.problem.output_dim] * 2 + data.health[-2:].tolist())[-2:]
+        if any(Health.STOP <= new != old for old, new in zip(before, now, strict=True)):
             warn_of_new(of_sensors(self.problem, data), self._progress.warned)
 
     @single_thread()
@@ -366,7 +356,8 @@ class Explorer:
     def _record(self, entry: Entries, is_judged: bool) -> None:
         """One transition. Unless it `is_judged` already, the estimator says how its reading is."""
         progress, belief = self._progress, self._progress.belief
-        reading, inputs = np.split(entry.points[0], [self.problem.output_dim])
+        outputs = self.problem.output_dim
+        reading, inputs = entry.points[0, :outputs], entry.points[0, outputs:]
         # The model of the last plan grows stale over told steps, but a fault must not be forgotten.
         if belief is not None and (entry.sources[0] not in UNASKED or belief.is_suspect):
             estimator, known = self._planner.estimator, progress.known.learnt

@@ -28,6 +28,7 @@ class History:
         self._room = Data(
             points, per_output, per_output, counts, counts, flags, flags, flags, health
         )
+        self.data = self._room
         self._asked = [0]  # before each step
         self.first_planned: int | None = None  # the first step that followed a plan
         self.sources: list[str] = []
@@ -58,11 +59,13 @@ class History:
         known, readings = len(self), entries.points[:, : self._problem.output_dim]
         steps = known + np.arange(len(readings))
         past = self.past(known, readings[0])
-        continues = np.r_[len(past) > 0, self._same(readings[1:], entries.next_states[:-1])]
-        continues &= ~np.isin(steps, list(self.resets))
+        continues = np.full(len(steps), len(past) > 0)
+        if len(steps) > 1:
+            continues[1:] = self._same(readings[1:], entries.next_states[:-1])
+            continues &= ~np.isin(steps, list(self.resets))
         begun = known - 1 - self.data.depths[-1] if len(past) else known
         depths = steps - np.maximum.accumulate(np.where(continues, begun, steps))
-        points = self._regressors.points(np.r_[past, entries.points], depths)
+        points = self._regressors.points(np.concatenate([past, entries.points]), depths)
         wanted = targets(points, entries.next_states, entries.health)
         usable = (depths >= self._regressors.span) & ~entries.loaded & ~entries.skipped
         columns = steps, depths, usable, entries.loaded, entries.skipped, entries.health
@@ -80,13 +83,10 @@ class History:
         for source in sources:
             self._asked.append(self._asked[-1] + (source not in UNASKED))
         self.sources += sources
+        self.data = self._room[:end]
 
     def asked_before(self, step: int) -> int:
         return self._asked[step]
-
-    @property
-    def data(self) -> Data:
-        return self._room[: len(self)]
 
     def entries(self) -> Entries:
         data = self.data

@@ -21,23 +21,27 @@ class _BlasLimit:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._users = 0
-        self._limit: Any = None
+        self._before: list[tuple[Any, int]] = []
 
     @functools.cached_property
-    def _libraries(self) -> ThreadpoolController:
-        return ThreadpoolController().select(user_api="blas")
+    def _libraries(self) -> list[Any]:
+        return ThreadpoolController().select(user_api="blas").lib_controllers
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = self._libraries.limit(limits=1)
+                # The controller's own `limit` takes a tenth of a tracking step.
+                self._before = [(library, library.num_threads) for library in self._libraries]
+                for library in self._libraries:
+                    library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.restore_original_limits()
+                for library, threads in self._before:
+                    library.set_num_threads(threads)
 
 
 blas_limit = _BlasLimit()

@@ -174,15 +174,18 @@ class Problem:
         for index in np.flatnonzero(distance > self.region.half_width[states]):
             raise LocalTorchError(f"the region lies wholly outside the limits of state {index}")
 
-    @property
+    @cached_property
     def input_dim(self) -> int:
         return len(self.inputs)
 
-    @property
+    @cached_property
     def output_dim(self) -> int:
         return len(self.region) - len(self.inputs)
 
-    state_dim = output_dim  # a released name
+    @property
+    def state_dim(self) -> int:
+        """A released name."""
+        return self.output_dim
 
     @property
     def delays(self) -> tuple[int, ...]:
@@ -242,9 +245,12 @@ class Problem:
 
     def same_readings(self, a: Array, b: Array) -> Array:
         """Per output. A reading may have gone through float32 on its way back."""
+        return np.abs(self.difference(a, b)) <= 2e-7 * np.abs(a) + self._rounding
+
+    @cached_property
+    def _rounding(self) -> Array:
         half_width = self.region.half_width[: self.output_dim]
-        tolerance = 2e-7 * np.abs(a) + 1e-12 * np.where(half_width > 0, half_width, 1)
-        return np.abs(self.difference(a, b)) <= tolerance
+        return 1e-12 * np.where(half_width > 0, half_width, 1)
 
     def near_limits(self, states: Array) -> Array:
         """States with each angle on the turn that its limits describe.

@@ -75,9 +75,8 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
-    with suppress(
-        KeyError, TypeError, AttributeError
-    ):  # damage is named by whoever reads the parts
+    # Damage is named by whoever reads the parts.
+    with suppress(KeyError, TypeError, AttributeError):
         if version < 2:
             stored["setup"]["settings"] = with_settings_of_format_2(stored["setup"]["settings"])
         if version < 3:

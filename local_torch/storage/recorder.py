@@ -15,6 +15,7 @@ from local_torch.storage.journal import Entries, Journal
 
 # Steps after the last checkpoint are replayed on loading, so this bounds that work.
 _SECONDS_BETWEEN_CHECKPOINTS = 5.0
+_MOST_SHARE = 0.01  # of the time, for checkpoints, which grow with the run
 
 
 def refuse_existing(folder: Path) -> None:
@@ -30,6 +31,7 @@ class Recorder:
         self.folder = claim.folder
         self._claim: Claim | None = claim
         self._writer: threading.Thread | None = None
+        self._pause = 0.0
         self.checkpoint(state)
         self._journal = Journal(self.folder / JOURNAL, entries)
 
@@ -50,7 +52,7 @@ class Recorder:
     def is_due(self) -> bool:
         is_busy = self._writer is not None and self._writer.is_alive()
         age = time.monotonic() - self._last_checkpoint
-        return age > _SECONDS_BETWEEN_CHECKPOINTS and not is_busy
+        return age > max(_SECONDS_BETWEEN_CHECKPOINTS, self._pause) and not is_busy
 
     def checkpoint(self, state: dict[str, Any]) -> None:
         self.settle()
@@ -62,8 +64,10 @@ class Recorder:
         """One that only shortens the replay, so it may come late, or not at all."""
 
         def write() -> None:
+            began = time.thread_time()
             with suppress(FileHeldError):
                 write_checkpoint(self.folder / CHECKPOINT, state())
+            self._pause = (time.thread_time() - began) / _MOST_SHARE
 
         self._last_checkpoint = time.monotonic()
         if waiting:

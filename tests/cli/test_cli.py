@@ -99,7 +99,9 @@ def test_the_configs_defaults_are_pythons():
     assert composed().settings.to_dict() == Settings().to_dict()
     tracking = composed("strategy=track", "strategy.setpoint=[3,0]")
     assert as_strategy(tracking.strategy) == lt.Track([3, 0])
-    for name in set(registry.names("strategy")) - {"track"}:  # which has no default setpoint
+    minimizing = composed("strategy=minimize", "strategy.cost=own.cost")
+    assert as_strategy(minimizing.strategy) == lt.Minimize("own.cost")
+    for name in set(registry.names("strategy")) - {"track", "minimize"}:  # these need an option
         configured = as_strategy(composed(f"strategy={name}").strategy)
         assert vars(configured) == vars(as_strategy(name))
     for kind in registry.KINDS:

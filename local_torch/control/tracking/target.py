@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.checks import Array, finite
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.numerics.quadratic import solve_qp
 
@@ -53,11 +53,11 @@ class Target:
             steady, last = steady + change * min(share, _LONGEST_STEP / max(length, 1e-9)), change
             if length < _SETTLED:
                 break
-        return Target(steady, np.nan_to_num(slopes, posinf=0, neginf=0), rows[:, :-1], moves)
+        return Target(steady, finite(slopes), rows[:, :-1], moves)
 
     def sensitivities(self, dynamics: Dynamics) -> tuple[Array, Array]:
         """The Jacobians of s in the disturbance and the setpoint: (outputs + inputs, outputs)."""
-        rows, outputs = np.nan_to_num(self._rows, posinf=0, neginf=0), len(self.slopes)
+        rows, outputs = finite(self._rows), len(self.slopes)
         damped = rows.T @ rows + _DAMPING * np.eye(rows.shape[1])
         by_rows = (
             self._moves @ np.linalg.solve(damped, rows.T) / np.tile(dynamics.scale[:outputs], 2)

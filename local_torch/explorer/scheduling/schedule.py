@@ -28,10 +28,8 @@ class Schedule:
 
     def next_input(self, belief: Belief, forecast: Array | None) -> tuple[Array, str]:
         """Every input comes from a policy, through the safety filter; with its source."""
-        request, safety = (
-            self._request(belief, forecast, len(self.progress.history)),
-            self._planner.safety,
-        )
+        safety = self._planner.safety
+        request = self._request(belief, forecast, len(self.progress.history))
         active = self._while_blind(request) if belief.is_blind else self._sighted(request)
         now = conditions_of(replace(request, known=self.progress.known))
 
@@ -154,7 +152,7 @@ class Schedule:
         return Request(
             progress.model,
             progress.known,
-            history.data[:step],
+            history.data if step == len(history) else history.data[:step],
             belief,
             forecast,
             progress.previous_input,
