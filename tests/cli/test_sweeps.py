@@ -89,6 +89,17 @@ def test_a_plugin_adds_every_kind_of_component_by_name(study):
 
 
 @pytest.mark.slow
+def test_a_plugins_cost_is_swept_and_loaded_by_name(study):
+    root, environment = study[0], os.environ | {"PYTHONPATH": str(study[0] / "site")}
+    sweep = ["-m", "system=lag", "strategy=minimize", "strategy.cost=half", "seed=0,1", "steps=14"]
+    cli(*sweep, "plots=false", "hydra.sweep.dir=m", cwd=root, env=environment)
+    last = table(root / "m" / "seed-1" / "steps.csv")[-1]
+    assert float(last["next_x0"]) == pytest.approx(0.5, abs=0.05)
+    load = "import local_torch as lt; assert lt.Explorer.load('m/seed-1').strategy.cost == 'half'"
+    subprocess.run([sys.executable, "-c", load], cwd=root, env=environment, check=True)
+
+
+@pytest.mark.slow
 def test_a_plugins_gp_is_swept_and_exported_by_name(study):
     root, environment = study[0], os.environ | {"PYTHONPATH": str(study[0] / "site")}
     sweep = ["-m", "system=lag", "gp=default,level", "steps=9", "plots=false", "hydra.sweep.dir=g"]

@@ -46,3 +46,7 @@ class Rightmost(AcquisitionFunction):
 
     def forward(self, X):
         return X.sum((-1, -2))
+
+
+def near_half(x, u):
+    return (x[..., 0] - 0.5) ** 2
