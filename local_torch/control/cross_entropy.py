@@ -55,7 +55,7 @@ def _shortfall(situation: Situation, states: Array, plan: Array) -> Array:
         return np.zeros(len(states))
     parts = predictor.dynamics, problem.limits, situation.settings.safety, situation.corrected_from
     constraint = ChanceConstraint(*parts)
-    gains = situation.feedback and situation.feedback.gains(predictor.dynamics)
+    gains = None if situation.feedback is None else situation.feedback.gains(predictor.dynamics)
     margins = constraint.check(predictor.along(states[:1], plan[None], gains)).margins
     readings = states[:, 1:, : problem.output_dim]
     return constraint.of_readings(readings, np.zeros_like(margins), margins).shortfall

@@ -104,7 +104,7 @@ class Levels(Mapping[int, tuple[float, ...]]):
 
         `rounded[t] = nearest(plans[t] + sum(plans[:t] - rounded[:t]) / holds)`
         """
-        rounded, owed, locked = np.array(plans), 0.0, 0 * self.holds
+        rounded, owed, locked = np.array(plans), np.zeros(1), 0 * self.holds
         for step in range(plans.shape[-2] if self else 0):
             last = rounded[..., step - 1, :]
             now = np.where(locked > 0, last, self.nearest(plans[..., step, :] + owed / self.holds))
