@@ -102,5 +102,13 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in options:
         close = difflib.get_close_matches(str(value), options, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise LocalTorchError(f"unknown {name} {value!r}; choose from {', '.join(options)}.{hint}")
+        raise LocalTorchError(f"unknown {name} {value!r}; choose from {listing(options)}.{hint}")
     return value
+
+
+def listing(names: list[str], most: int = 40) -> str:
+    """For a message, which must not fill the screen."""
+    shown = [name if len(name) <= 60 else f"{name[:57]}..." for name in names[:most]]
+    while len(", ".join(shown)) > 600:
+        shown.pop()
+    return ", ".join(shown) + f" and {len(names) - len(shown)} more" * (len(shown) < len(names))

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 
 from local_torch.errors import LocalTorchError
@@ -13,6 +14,7 @@ Row = list[str]
 # In order of precedence: a comma may be a decimal mark, and a space may be padding.
 _SEPARATORS = ["\t", ";", "|", ",", " "]
 _LOOKS_LIKE_A_VALUE = re.compile(r"['=\"]*[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZAPM\u2212%\"]*$")
+_PADDING = re.compile(r"(?<=[,;|])\t+")
 _LONGEST_QUOTE = 20  # lines
 
 
@@ -22,6 +24,8 @@ def split(line: str, separator: str) -> Row:
     if '"' not in line:
         cells = line.split(separator)
         return [c.strip() for c in cells if c] if separator == " " else [c.strip() for c in cells]
+    if separator != "\t":
+        line = _PADDING.sub("", line)
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -55,6 +59,7 @@ def count_words(row: Row) -> int:
 def find_separator(lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         return declared[1]
+    lines = [_PADDING.sub("", line) for line in lines]
     counts = {s: sum(count_values(split(line, s)) >= 2 for line in lines) for s in _SEPARATORS}
     if not max(counts.values()):
         raise LocalTorchError("the log holds no table with at least two columns of numbers")
@@ -63,6 +68,20 @@ def find_separator(lines: list[str]) -> str:
     if separator == "," and sum(bool(decimal_commas.fullmatch(x)) for x in lines) > counts[","] / 2:
         return " "
     return separator
+
+
+def is_aligned_by_tabs(lines: list[str]) -> bool:
+    """Whether a header and its rows have as many entries, but with runs of tabs between them."""
+    rows = [split(line, "\t") for line in lines]
+    data = [row for row in rows if count_values(row) >= 2]
+    entries = Counter(sum(map(bool, row)) for row in data).most_common(1)
+    if not entries or entries[0][1] < 0.9 * len(data):
+        return False
+    above = [row for row in rows[: rows.index(data[0])] if any(row)]
+    if max((sum(map(bool, row)) for row in above), default=0) != entries[0][0]:
+        return False
+    whole = [row for row in [*above, *data] if sum(map(bool, row)) == entries[0][0]]
+    return len({len(trimmed(row)) for row in whole}) > 1
 
 
 def records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int, Row]]:

@@ -4,45 +4,95 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from local_torch.checks import Array, listing
 from local_torch.errors import LocalTorchError
+from local_torch.logs.times import as_seconds, holds_timestamps
+from local_torch.logs.values import as_numbers, decimal_mark
 
 Column = str | int
 
 
 @dataclass(frozen=True)
+class Query:
+    """What is asked of a log."""
+
+    columns: list[Column]  # the outputs, then the inputs
+    outputs: int
+    time: Column | None = None
+    decimal: str | None = None
+
+    @property
+    def wanted(self) -> list[Column]:
+        return [*self.columns, *([] if self.time is None else [self.time])]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The answer, with NaN for an empty cell. If it `is_timed`, the last column is the time."""
+
+    values: Array
+    names: list[str]
+    lines: Array  # a message calls each row by the `noun` and this number
+    is_timed: bool
+    noun: str
+    unread: dict[int, str] = field(default_factory=dict)  # see `Table`
+
+
+@dataclass(frozen=True)
 class Table:
     names: list[str] | None
-    cells: pd.DataFrame  # stripped text, indexed by line number; columns are positions
+    cells: pd.DataFrame  # stripped text or typed values, by line number and position
     unread: dict[int, str] = field(default_factory=dict)  # lines that were left empty, and why
     has_index: bool = False  # whether the first column only counts the rows
+    noun: str = "line"
 
-    def having(self, columns: list[Column]) -> "Table":
+    def having(self, query: Query) -> "Table":
         """Itself, unless a column is missing."""
-        for column in columns:
+        for column in query.wanted:
             self.position(column)
         return self
 
+    def rows(self, query: Query) -> Rows:
+        positions, count = self.positions(query), len(query.columns)
+        names, cells = [self.name(p) for p in positions], [self.cells[p] for p in positions]
+        times = [column for column in cells[count:] if not holds_timestamps(column)]
+        mark = query.decimal or decimal_mark([*cells[:count], *times])
+        values = [
+            (as_numbers if index < count else as_seconds)(column, name, mark)
+            for index, (column, name) in enumerate(zip(cells, names, strict=True))
+        ]
+        lines, is_timed = self.cells.index.to_numpy(), query.time is not None
+        return Rows(np.column_stack(values), names, lines, is_timed, self.noun, self.unread)
+
+    def positions(self, query: Query) -> list[int]:
+        positions = [self.position(column) for column in query.wanted]
+        for position in {position for position in positions if positions.count(position) > 1}:
+            raise LocalTorchError(f"the column {self.name(position)!r} is used twice")
+        if self.has_index and 0 in positions[: len(query.columns)]:
+            raise LocalTorchError(
+                "column 0 only counts the rows; the data are at the positions from 1"
+            )
+        return positions
+
     def position(self, column: Column) -> int:
         """Of a column given by name, or by position from 0."""
-        width, text = self.cells.shape[1], str(column).strip()
-        names = self.names or []
-        if isinstance(column, str):
-            for simplify in _NAME_FORMS:
-                found = [i for i, name in enumerate(names) if simplify(name) == simplify(text)]
-                if simplify is bare_name and bare_name(text) != _fold(text):
-                    break  # a unit that was asked for must match
-                if len(found) == 1:
-                    return found[0]
-                if found:
-                    raise LocalTorchError(
-                        f"{column!r} matches the columns at positions {found}; give a position"
-                    )
-        if text.isdecimal() and int(text) < width:
-            return int(text)
-        known = f"its columns are {', '.join(map(repr, names))}" if names else "it has no header"
+        width, text, names = self.cells.shape[1], str(column).strip(), self.names or []
+        found = matches(column, names) if isinstance(column, str) else []
+        if len(found) > 1:
+            raise LocalTorchError(
+                f"{column!r} matches the columns at positions {listing(list(map(str, found)))}; "
+                "give a position"
+            )
+        if found or (text.isdecimal() and int(text) < width):
+            return found[0] if found else int(text)
+        known = (
+            f"its columns are {listing(list(map(repr, names)))}" if names else "it has no header"
+        )
         raise LocalTorchError(
             f"the log has no column {column!r}: {known}, and positions run from 0 to {width - 1}"
         )
@@ -52,6 +102,34 @@ class Table:
         return (
             names[position] if position < len(names) and names[position] else f"column {position}"
         )
+
+
+def matches(name: str, names: list[str]) -> list[int]:
+    """The positions of those that match in the most exact way in which any does."""
+    for simplify in _NAME_FORMS:
+        if simplify is bare_name and bare_name(name.strip()) != _fold(name):
+            break  # a unit that was asked for must match
+        wanted = simplify(name.strip())
+        if found := [i for i, other in enumerate(names) if simplify(other) == wanted]:
+            return found
+    return []
+
+
+def only_one(outcomes: dict[str, Any], noun: str) -> Any:
+    """`outcomes` holds, by name, each table that has the columns, or the error that it gave."""
+    fitting = [name for name, table in outcomes.items() if not isinstance(table, Exception)]
+    if len(fitting) > 1:
+        raise LocalTorchError(
+            f"the {noun}s {listing(list(map(repr, fitting)))} all have these columns; choose one "
+            "(--sheet)"
+        )
+    if not fitting:
+        causes = [f"{noun} {name!r}: {error}" for name, error in outcomes.items()]
+        others = f"; there are also {listing(list(outcomes)[2:])}" * (len(causes) > 2)
+        raise LocalTorchError(
+            "; ".join(causes[:2]) + others or "the file holds no table of numbers"
+        )
+    return outcomes[fitting[0]]
 
 
 def _fold(name: str) -> str:

@@ -17,7 +17,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_NOT_TEXT = (b"\x1f\x8b", b"PAR1", b"\x89HDF")
+_NOT_TEXT = (b"\x1f\x8b", b"\x89HDF")
 GARBLED = "\0"  # stands where bytes were lost within a line
 
 

@@ -1,7 +1,10 @@
 """Reads a log whose rows each hold a state and the input applied from then on."""
 
 import os
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +12,15 @@ import numpy as np
 
 from local_torch.checks import Array, one_of
 from local_torch.errors import LocalTorchError
-from local_torch.logs import workbooks
-from local_torch.logs.columns import Column, Table
+from local_torch.logs import frames, matlab, workbooks
+from local_torch.logs.columns import Column, Query, Rows, Table, only_one
 from local_torch.logs.decoding import as_text, read_bytes
 from local_torch.logs.log import Log
 from local_torch.logs.table import parse_table
-from local_torch.logs.times import from_first, holds_timestamps, timestamps_as_seconds
-from local_torch.logs.values import as_numbers, decimal_mark
+from local_torch.logs.tags import LongTable
+from local_torch.logs.times import JITTER
 
-# An interval this far from the usual one, as a share of it, is a gap and not jitter.
-JITTER = 0.35
+_LONGEST_MESSAGE = 1500  # characters
 
 
 def read_log(
@@ -36,13 +38,9 @@ def read_log(
 
     `sheet` is that of a workbook, or the matrix or struct in a MATLAB file.
     """
-    state_columns, input_columns = listed("states", states), listed("inputs", inputs)
-    wanted = [*state_columns, *input_columns, *([] if time is None else [time])]
-    rows, names, table = _numbers(Path(path), wanted, time, separator, decimal, encoding, sheet)
-    lines = table.cells.index.to_numpy()
-    return transitions(
-        rows, lines, names, len(state_columns), time is not None, "line", table.unread
-    )
+    outputs = listed("states", states)
+    query = Query([*outputs, *listed("inputs", inputs)], len(outputs), time, decimal)
+    return transitions(_rows(Path(path), query, separator, encoding, sheet), len(outputs))
 
 
 def read_rows(
@@ -55,54 +53,61 @@ def read_rows(
 ) -> Array:
     """Those that have a number in each of the columns."""
     wanted = listed("columns", columns)
-    rows = _numbers(Path(path), wanted, None, separator, decimal, encoding, sheet)[0]
+    query = Query(wanted, len(wanted), None, decimal)
+    rows = _rows(Path(path), query, separator, encoding, sheet).values[:, : len(wanted)]
     if not len(rows := rows[~np.isnan(rows).any(1)]):
         raise LocalTorchError(f"{path} has no complete row")
     return rows
 
 
-def _numbers(
-    path: Path,
-    wanted: list[Column],
-    time: Column | None,
-    separator: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: Column | None,
-) -> tuple[Array, list[str], Table]:
-    """A `time` is the last of the columns wanted."""
-    table = _table(path, wanted, separator, encoding, sheet)
-    positions = [table.position(column) for column in wanted]
-    for position in {position for position in positions if positions.count(position) > 1}:
-        raise LocalTorchError(f"the column {table.name(position)!r} is used twice")
-    if table.has_index and 0 in positions[: len(wanted) - (time is not None)]:
-        raise LocalTorchError("column 0 only counts the rows; the data are at the positions from 1")
-    names = [table.name(position) for position in positions]
-    cells = table.cells[positions]
-    columns = [cells[position] for position in positions]
-
-    stamped = time is not None and holds_timestamps(columns[-1])
-    if time is not None and not stamped:
-        columns[-1] = from_first(columns[-1])
-    numeric = columns[:-1] if stamped else columns
-    mark = decimal_mark(numeric) if decimal is None else one_of("decimal mark", decimal, ".,")
-    values = [as_numbers(column, name, mark) for column, name in zip(numeric, names, strict=False)]
-    if stamped:
-        values.append(timestamps_as_seconds(columns[-1], names[-1]))
-    return np.column_stack(values), names, table
+def _rows(
+    path: Path, query: Query, separator: str | None, encoding: str | None, sheet: Column | None
+) -> Rows:
+    if query.decimal is not None:
+        one_of("decimal mark", query.decimal, ".,")
+    try:
+        return _source(path, query, separator, encoding, sheet).rows(query)
+    except LocalTorchError as error:
+        if len(str(error)) <= _LONGEST_MESSAGE:
+            raise
+        raise LocalTorchError(textwrap.shorten(str(error), _LONGEST_MESSAGE)) from None
 
 
-def _table(
-    path: Path, wanted: list[Column], separator: str | None, encoding: str | None, sheet: Any
-) -> Table:
+def _source(
+    path: Path, query: Query, separator: str | None, encoding: str | None, sheet: Column | None
+) -> Table | LongTable | matlab.Scope:
     raw = read_bytes(path)
     if raw.startswith(workbooks.SPREADSHEET):
-        return workbooks.spreadsheet_table(raw, sheet, wanted)
-    if raw.startswith(workbooks.MATLAB) and raw[126:128] in (b"IM", b"MI"):
-        return workbooks.matlab_table(raw, sheet, wanted)
+        outcomes: dict[str, Any] = {}
+        for name, parse in workbooks.sheets_of(raw, sheet).items():
+            try:
+                outcomes[name] = _wide_or_long(parse, query)
+            except LocalTorchError as error:
+                outcomes[name] = error
+        return only_one(outcomes, "sheet")
+    if matlab.is_matlab(raw):
+        return matlab.matlab_table(raw, path, sheet, query)
+    is_parquet = raw.startswith(frames.PARQUET)
     if sheet is not None:
-        raise LocalTorchError(f"{path} is a text file, and has no sheets")
-    return parse_table(as_text(raw, path, encoding), separator, wanted)
+        kind = "a Parquet" if is_parquet else "a text"
+        raise LocalTorchError(f"{path} is {kind} file, and has no sheets")
+    if is_parquet:
+        table = frames.parquet_table(raw)
+        return _wide_or_long(lambda _: table, query)
+    return _wide_or_long(partial(parse_table, as_text(raw, path, encoding), separator), query)
+
+
+def _wide_or_long(parse: Callable[[list[Column]], Table], query: Query) -> Table | LongTable:
+    """`parse` is given the names to expect in the header."""
+    try:
+        return parse(query.wanted).having(query)
+    except LocalTorchError:
+        long = None
+        with suppress(LocalTorchError):
+            long = LongTable.of(parse(query.wanted[len(query.columns) :]), query)
+        if long is None:
+            raise
+    return long.having(query)
 
 
 def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]:
@@ -114,19 +119,9 @@ def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]
     return chosen
 
 
-def transitions(
-    rows: Array,
-    lines: Array,
-    names: list[str],
-    states: int,
-    timed: bool,
-    noun: str,
-    unread: dict[int, str],
-) -> Log:
-    """`rows` hold the states, the inputs and any time. A message calls each a `noun` of `lines`.
-
-    `unread` says why some lines are empty.
-    """
+def transitions(table: Rows, states: int) -> Log:
+    rows, lines, names, noun = table.values, table.lines, table.names, table.noun
+    timed, unread = table.is_timed, table.unread
     empty = np.isnan(rows)
     width = rows.shape[1] - timed
     # A row that lacks only its input can still end a transition.

@@ -8,8 +8,11 @@ import pandas as pd
 
 from local_torch.checks import LARGEST_MAGNITUDE, Array, one_of, whole
 from local_torch.errors import LocalTorchError
+from local_torch.logs.columns import Query, Rows
+from local_torch.logs.frames import table_of
 from local_torch.logs.log import Log
 from local_torch.logs.reader import listed, read_log, transitions
+from local_torch.logs.tags import LongTable
 
 
 def as_log(source: Any, outputs: Any, inputs: Any, time: Any) -> Log:
@@ -19,13 +22,19 @@ def as_log(source: Any, outputs: Any, inputs: Any, time: Any) -> Log:
     if isinstance(source, str | os.PathLike):
         return read_log(source, outputs, inputs, time)
     frame, outputs = _as_frame(source), listed("outputs", outputs)
-    wanted = [*outputs, *listed("inputs", inputs), *([] if time is None else [time])]
-    positions = [_position(frame, column) for column in wanted]
+    query = Query([*outputs, *listed("inputs", inputs)], len(outputs), time)
+    try:
+        positions = [_position(frame, column) for column in query.wanted]
+    except LocalTorchError:
+        if (long := LongTable.of(table_of(frame), query)) is None:
+            raise
+        return transitions(long.rows(query), len(outputs))
     names = [str(frame.columns[position]) for position in positions]
     for name in {name for name in names if names.count(name) > 1}:
         raise LocalTorchError(f"the column {name!r} is used twice")
     rows = np.column_stack([_numbers(frame.iloc[:, position]) for position in positions])
-    return transitions(rows, np.arange(len(rows)), names, len(outputs), time is not None, "row", {})
+    table = Rows(rows, names, np.arange(len(rows)), time is not None, "row")
+    return transitions(table, len(outputs))
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

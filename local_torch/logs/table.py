@@ -13,6 +13,7 @@ from local_torch.logs.cells import (
     count_values,
     count_words,
     find_separator,
+    is_aligned_by_tabs,
     is_number,
     records,
     trimmed,
@@ -28,7 +29,10 @@ _FEW_LINES, _FEW_SHARE = 3, 0.1
 _MAY_STAY_EMPTY = re.compile(r"(comment|note|remark|event|marker|annotation)s?")
 
 
-def parse_table(text: str, separator: str | None, wanted: list[Column]) -> Table:
+def parse_table(
+    text: str, separator: str | None, wanted: list[Column], may_be_padded: bool = True
+) -> Table:
+    """`may_be_padded` allows that several tabs stand for one."""
     lines, times = without_times(text.split("\n"))
     if labelled := unlabelled(lines):
         (labels, lines), separator = labelled, "\t"
@@ -37,6 +41,8 @@ def parse_table(text: str, separator: str | None, wanted: list[Column]) -> Table
         separator = separator or find_separator(lines[:_SAMPLE_LINES])
         if len(separator) != 1 or separator in '"\n':
             raise LocalTorchError(f"the separator must be one character, got {separator!r}")
+        if separator == "\t" and may_be_padded and is_aligned_by_tabs(lines[:_SAMPLE_LINES]):
+            lines = [re.sub(r"\t[\t ]*", "\t", line.lstrip("\t")) for line in lines]
         asked = {bare_name(name) for name in wanted if isinstance(name, str)} - {""}
         head = find_head(lines[:_SAMPLE_LINES], separator, asked)
     table = _Body(lines, separator, head).table()

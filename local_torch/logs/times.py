@@ -1,4 +1,4 @@
-"""A column of text as times."""
+"""A column as times."""
 
 import re
 import warnings
@@ -7,29 +7,46 @@ import numpy as np
 import pandas as pd
 
 from local_torch.checks import Array
-from local_torch.logs.values import MISSING, refuse_unread
+from local_torch.logs.values import MISSING, as_numbers, is_text, refuse_unread, text_in
 
 _CLOCK = r"[0-9]{1,9}:[0-9]{2}(?::[0-9]{2})?(?:\.[0-9]+)?"
 _HOUR, _DAY = 3600.0, 86_400.0
+# An interval this far from the usual one, as a share of it, is a gap and not jitter.
+JITTER = 0.35
+
+
+def as_seconds(cells: pd.Series, name: str, decimal: str) -> Array:
+    """Or in the column's own unit, if it holds numbers."""
+    if cells.dtype.kind in "mM":
+        return (cells - cells.dropna().iloc[:1].min()).dt.total_seconds().to_numpy()
+    if holds_timestamps(cells):
+        return _timestamps_as_seconds(cells.fillna("").astype(str), name)
+    return as_numbers(_from_first(cells), name, decimal)
 
 
 def holds_timestamps(cells: pd.Series) -> bool:
-    sample = cells[cells.ne("")].head(50)
+    if cells.dtype.kind != "O":
+        return cells.dtype.kind in "mM"
+    sample = cells[cells.notna() & cells.ne("")].head(50).astype(str)
     stamped = sample.str.contains(r"\d:\d|\d[-/.]\w+[-/.]\d|[A-Za-z]{3} \d")
     is_number = sample.str.fullmatch(r"[-+]?(?:[\d.,]+[eE][-+]?\d+|\d{1,3}(?:\.\d{3})+(?:,\d*)?)")
     return bool((stamped & ~is_number).mean() > 0.5)
 
 
-def from_first(cells: pd.Series) -> pd.Series:
+def _from_first(cells: pd.Series) -> pd.Series:
     """Whole numbers too long for a float, such as nanoseconds, counted from the first."""
-    known = cells[cells.ne("")]
+    if cells.dtype.kind in "iu" and cells.notna().all() and (cells > 10**15).all():
+        return cells.astype("int64") - int(cells.iloc[0])
+    if not is_text(cells).all():
+        return cells
+    known = text_in(cells[cells.ne("")])
     if known.empty or not known.str.fullmatch(r"[0-9]{16,30}").all():
         return cells
     first = int(known.iloc[0])
     return cells.map(lambda cell: cell and str(int(cell) - first))
 
 
-def timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
+def _timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
     text = cells.mask(cells.str.lower().isin(MISSING))
     text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
     if text.dropna().str.fullmatch(_CLOCK).all():

@@ -1,4 +1,7 @@
-"""Columns of text as numbers. An empty cell becomes NaN; other text is an error."""
+"""Columns as numbers. A typed cell keeps its value, an empty one is NaN, and a word is refused."""
+
+from decimal import Decimal
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -15,6 +18,22 @@ _OFF = ["false", "off", "no", "low", "falsch", "faux", "aus"]
 SWITCHES = dict.fromkeys(_ON, "1") | dict.fromkeys(_OFF, "0")
 
 
+def is_text(cells: pd.Series) -> Array:
+    if cells.dtype.kind != "O":
+        return np.zeros(len(cells), dtype=bool)
+    return np.array([isinstance(cell, str) for cell in cells.tolist()], dtype=bool)
+
+
+def text_in(cells: pd.Series) -> pd.Series:
+    """The cells that are not typed."""
+    return cells[is_text(cells)].astype(str)
+
+
+def as_words(cells: pd.Series) -> pd.Series:
+    """For tags and codes, which may be typed as whole numbers."""
+    return cells.astype(object).fillna("").astype(str).str.strip().str.removesuffix(".0")
+
+
 def _cleaned(cells: pd.Series) -> pd.Series:
     text = cells.mask(cells.str.lower().isin(MISSING), "")
     if text.str.contains(r"[^-+\d.,eE]").any():
@@ -26,7 +45,7 @@ def _cleaned(cells: pd.Series) -> pd.Series:
 
 def decimal_mark(columns: list[pd.Series]) -> str:
     """The one mark that all the columns use. `1,234` alone could be either, and is refused."""
-    cells = _cleaned(pd.concat(columns))
+    cells = _cleaned(pd.concat([text_in(column) for column in columns]))
     commas = cells[cells.str.contains(",", regex=False)]
     if commas.empty:
         return "."
@@ -41,6 +60,23 @@ def decimal_mark(columns: list[pd.Series]) -> str:
 
 
 def as_numbers(cells: pd.Series, name: str, decimal: str) -> Array:
+    values, is_written = np.full(len(cells), np.nan), is_text(cells)
+    if is_written.any():
+        values[is_written] = _parsed(cells[is_written].astype(str), name, decimal)
+    typed = cells[~is_written]
+    if typed.dtype.kind not in "biuf":
+        is_number = typed.astype(object).map(
+            lambda cell: isinstance(cell, Real | Decimal | np.bool_)
+        )
+        refuse_unread(typed, ~(is_number.astype(bool) | typed.isna()), name, "a number")
+    values[~is_written] = typed.to_numpy(dtype=float, na_value=np.nan)
+    values[np.isinf(values)] = np.nan
+    is_absurd = pd.Series(np.abs(values) > LARGEST_MAGNITUDE, cells.index)
+    refuse_unread(cells, is_absurd, name, "a number of any plausible size")
+    return values
+
+
+def _parsed(cells: pd.Series, name: str, decimal: str) -> Array:
     text, grouping = _cleaned(cells), _OTHER[decimal]
     if text.str.contains(grouping, regex=False).any():
         grouped = text.str.fullmatch(rf"{_GROUPED[grouping]}(?:\{decimal}\d*)?")
@@ -63,5 +99,6 @@ def _as_float(text: str) -> float:
 
 def refuse_unread(cells: pd.Series, unread: pd.Series, name: str, what: str) -> None:
     if unread.any():
-        line = unread.idxmax()
-        raise LocalTorchError(f"line {line}: {cells[line]!r:.40} in {name!r} is not {what}")
+        row = int(unread.to_numpy().argmax())
+        line, cell = cells.index[row], cells.tolist()[row]
+        raise LocalTorchError(f"line {line}: {cell!r:.40} in {name!r} is not {what}")
