@@ -97,7 +97,9 @@ class Evidence:
 
     @property
     def favours_wary(self) -> bool:
-        return self.wary_score <= GATE < self.score and 2 * abs(self.wary_miss) < abs(self.miss)
+        """A model that is too sure may miss under both explanations, but by far less under one."""
+        factor = 2 if self.wary_score <= GATE else 10
+        return self.score > GATE and factor * abs(self.wary_miss) < abs(self.miss)
 
 
 HEALTHY = Sensor(is_settled=True)

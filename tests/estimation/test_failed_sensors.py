@@ -11,7 +11,11 @@ from faulty import Faulty, HeldTank, LimitedReactor, Slide, StickyValve, TwoTank
 from rigs import DisturbedTank, SwitchedTank, Tank
 
 import local_torch as lt
+from local_torch.estimation.habits import Habits
+from local_torch.estimation.health import Evidence, Health, Sensor, judged
 from local_torch.experiment import runner
+from local_torch.learning.data import Data
+from local_torch.learning.screening.sensor_faults import false_readings
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::local_torch.DataWarning", "ignore::local_torch.RiskWarning"
@@ -126,6 +130,39 @@ def test_the_reactor_does_not_ignite():
     explorer.switch(lt.Track([None, 333]))
     assert first(drive(explorer, plant, 20), "frozen", "temperature") <= 5
     assert not plant.steps_outside and "concentration" not in explorer.findings[0].message
+
+
+class FullHeat(lt.Strategy):
+    """Unchecked, as is what stands in for a late plan."""
+
+    def plan(self, situation):
+        return lt.Plan(np.array([[330.0]]))
+
+
+def test_the_step_after_a_spike_leaves_a_way_back():
+    plant = Faulty(LimitedReactor(), sensor=1)
+    explorer = explored(plant, steps=50)
+    explorer.switch(lt.Track([None, 322]))
+    drive(explorer, plant, 10)
+    plant.fault, plant.level = "clipped", 322.5
+    explorer.switch(FullHeat())
+    drive(explorer, plant, 2)
+    assert explorer.sources[-2:] == ["asked", "doubted"]
+    assert plant.true_outputs[-2][1] > 327 and plant.true_outputs[-1][1] < 333
+
+
+def test_a_level_at_which_a_sensor_has_clipped_is_no_end_stop():
+    health = np.array([0, 1, 3, 3, 0, 1, 3, 6, 7, 0, 0], dtype=np.int8)[:, None]
+    readings = np.array([0.6, 0.7, 0.8, 0.8, 0.8, 0.79, 0.8, 0.8, 0.8, 0.75, 0.8, 0.7])[:, None]
+    steps, never = np.arange(11), np.zeros(11, dtype=bool)
+    columns = readings[:-1], readings[1:], None, steps, steps, ~never, never, never, health
+    assert np.flatnonzero(false_readings(Data(*columns))).tolist() == [1, 2, 3, 5, 6, 7]
+
+
+def test_a_spike_is_named_though_the_model_is_too_sure():
+    seen = Evidence(0.49, 0.32, 0.29, 0.003, 0.015, 0.003, 0.03, 0.005, 0, 0, 0.35)
+    habits = Habits(50, 0.06, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
+    assert judged(Sensor(Health.SPIKE), seen, habits, False).health == Health.RECOVERED
 
 
 def test_a_healthy_sensor_is_believed_while_the_other_clips():

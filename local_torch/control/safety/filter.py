@@ -19,6 +19,7 @@ from local_torch.control.prediction import Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
 from local_torch.control.safety.offsets import RECOVERY_STEPS, SHARES, Departure, OffsetLimiter
 from local_torch.estimation.belief import Belief
+from local_torch.estimation.health import Health
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
 from local_torch.learning.learnt import Learnt
@@ -135,7 +136,9 @@ class SafetyFilter:
         if limits is None or not (belief.is_blind or (belief.is_ambiguous and self._keeps_limits)):
             return wanted
         with np.errstate(all="ignore"):
-            return self._under_every_explanation(wanted, now, limits)
+            # A spike may be the first reading of a sensor that clips.
+            is_lasting = belief.is_suspect or Health.SPIKE in belief.health
+            return self._under_every_explanation(wanted, now, limits, is_lasting)
 
     def recovery(self, learnt: Learnt) -> Controller:
         """The backup controller, or else an LQR in the middle of the region and the limits."""
@@ -157,7 +160,9 @@ class SafetyFilter:
         dynamics = now.learnt.dynamics.plus(now.belief.estimate.offset)
         return Lqr.at(dynamics, now.belief.last_trusted, now.forecast)
 
-    def _under_every_explanation(self, wanted: Array, now: Conditions, limits: Box) -> Array | None:
+    def _under_every_explanation(
+        self, wanted: Array, now: Conditions, limits: Box, is_lasting: bool
+    ) -> Array | None:
         belief, recovery = now.belief, self.recovery(now.learnt)
         wary, reaction = belief.wary or belief.estimate, self._problem.regressors.span + 1
         sensed = np.array([not sensor.is_watched for sensor in belief.sensors])
@@ -174,7 +179,7 @@ class SafetyFilter:
             return ChanceConstraint(predictor.dynamics, limits, probability).check(prediction)
 
         def checks(inputs: Array) -> tuple[ConstraintCheck, Array]:
-            of_wary = check(wary, inputs, belief.is_suspect)
+            of_wary = check(wary, inputs, is_lasting)
             if not belief.is_ambiguous:
                 return of_wary, np.zeros(len(inputs))
             return of_wary, check(belief.trusting, inputs, False).shortfall
@@ -191,7 +196,11 @@ class SafetyFilter:
         of_wary, of_trusting = checks(candidates)
         best = np.lexsort((of_trusting, of_wary.shortfall))[0]
         if not belief.is_suspect:
-            return wanted if of_wary.shortfall[best] or of_trusting[best] else candidates[best]
+            if not (of_wary.shortfall[best] or of_trusting[best]):
+                return candidates[best]
+            return (
+                self._under_every_explanation(wanted, now, limits, False) if is_lasting else wanted
+            )
         if not of_wary.shortfall[best] or of_wary.ends_inside[best]:
             return candidates[best]
         # Not even the recovery ends inside: the plant is unstable, or the bands are too wide.

@@ -13,7 +13,8 @@ def false_readings(data: Data) -> Array:
     """(rows, outputs): whether a row ends in one.
 
     A fault is only proven some steps after it began. So the whole of a doubtful stretch counts if
-    the sensor failed in it or recovered after it, or if it is stuck and the stretch goes on.
+    the sensor failed in it or recovered after it, or if it is stuck and the stretch goes on. So
+    does any other doubtful reading of the very value at which the sensor then stood.
     """
     found = np.zeros(data.health.shape, dtype=bool)
     for output in np.flatnonzero((data.health >= Health.STUCK).any(0)):
@@ -27,6 +28,8 @@ def false_readings(data: Data) -> Array:
             found[first:end, output] = Health.FAILED in health[first:end] or (
                 Health.STUCK in health[first:end] if is_open else health[end] == Health.RECOVERED
             )
+        clipped_at = data.next_states[found[:, output] & is_still, output]
+        found[:, output] |= doubtful & np.isin(data.next_states[:, output], clipped_at)
     return found
 
 
