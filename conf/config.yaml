@@ -55,6 +55,7 @@ problem:  # null keeps the system's own
   levels: null
   names: null
   safe_input: null
+  intermittent: null
   min_hold: null
 
 track:  # after exploring, hold a setpoint

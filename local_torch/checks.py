@@ -18,8 +18,8 @@ Array = NDArray[Any]
 LARGEST_MAGNITUDE = 1e100
 
 
-def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
-    """A float64 copy of a list, array or tensor."""
+def as_array(name: str, value: Any, *, finite: bool = True, blanks: bool = False) -> Array:
+    """A float64 copy of a list, array or tensor. With `blanks`, it may hold NaN."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
         value = value.numpy() if value.is_complex() else value.double().numpy()
@@ -29,22 +29,22 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         raise LocalTorchError(f"{name} must hold real numbers, got {value!r:.80}") from None
-    if np.isnan(array).any():
+    if not blanks and np.isnan(array).any():
         raise LocalTorchError(f"{name} contains NaN")
     if finite and (np.abs(array) > LARGEST_MAGNITUDE).any():
         raise LocalTorchError(f"{name} contains an infinite or absurdly large value")
     return array
 
 
-def as_vector(name: str, value: Any, size: int) -> Array:
-    vector = np.atleast_1d(as_array(name, value))
+def as_vector(name: str, value: Any, size: int, blanks: bool = False) -> Array:
+    vector = np.atleast_1d(as_array(name, value, blanks=blanks))
     if vector.shape != (size,):
         raise LocalTorchError(f"{name} must have shape ({size},), got {vector.shape}")
     return vector
 
 
-def as_rows(name: str, value: Any, width: int) -> Array:
-    rows = as_array(name, value)
+def as_rows(name: str, value: Any, width: int, blanks: bool = False) -> Array:
+    rows = as_array(name, value, blanks=blanks)
     if rows.ndim == 1 and width == 1:
         rows = rows[:, None]
     if rows.ndim != 2 or rows.shape[1] != width:

@@ -26,11 +26,11 @@ _FEWEST_UNEXCITED = 20  # rows, before which an explorer has hardly begun
 class Finding:
     """`steps` are the transitions concerned, counted from 0 as in `Explorer.transitions`."""
 
-    kind: str  # "outlier", "frozen", "unexcited", "hidden_state" or "drift"
+    kind: str  # see docs/findings.md
     steps: list[int]
     message: str
     is_lasting: bool = True  # a property of the plant or the data, and no event
-    is_mended: bool = False  # what it names is kept out of the model, which stays sound
+    is_mended: bool = False  # what it names is allowed for, and the model stays sound
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": self.kind, "message": self.message, "steps": self.steps}
@@ -60,12 +60,14 @@ class Naming:
 def findings(model: Learnt, naming: Naming | None = None) -> list[Finding]:
     """None for a model that takes its data on trust."""
     if model.fit.causes is None:
-        return of_sensors(model.problem, model.data, naming)
+        naming = naming or Naming(model.problem.labels)
+        return [*of_sensors(model.problem, model.judged, naming), *_missing(model, naming)]
     return examined(model, naming or Naming(model.problem.labels))
 
 
 def examined(model: Learnt, naming: Naming) -> list[Finding]:
-    found = [*of_sensors(model.problem, model.data, naming, model.fit), _unexcited(model, naming)]
+    sensors = of_sensors(model.problem, model.judged, naming, model.fit)
+    found = [*sensors, *_missing(model, naming), _unexcited(model, naming)]
     load, pattern = _loaded(model, naming), _pattern(model, naming)
     # A load that has bent the model is reported as the change of the plant that it seems to be.
     found += [pattern] if pattern is not None and pattern.kind == "drift" else [load, pattern]
@@ -137,6 +139,8 @@ def _frozen(data: Data, causes: Array, naming: Naming) -> Finding | None:
     )
     stands = (data.next_states == data.points[:, : is_false.shape[1]])[frozen].any()
     fault = "is frozen" if stands else "has jumped, and is false"
+    if data.blank is not None and (data.blank[frozen, 1] & is_false).any(1).all():
+        fault = "has stopped coming"
     message = (
         f"The reading of {names} {fault} {naming.of_steps(frozen, True)}, and these "
         "transitions are set aside; check the sensor, its range and its connection."
@@ -147,6 +151,36 @@ def _frozen(data: Data, causes: Array, naming: Naming) -> Finding | None:
         )
     steps = np.flatnonzero(np.isin(causes, [Cause.FROZEN, Cause.THAWING]))
     return Finding("frozen", steps.tolist(), message, False, is_mended=True)
+
+
+def _missing(model: Learnt, naming: Naming) -> list[Finding]:
+    readings, is_read = model.readings, model.trusted.is_read
+    if is_read.all():
+        return []
+    is_missing, parts = readings.is_missing(model.fit.holds)[readings.ends], []
+    for output in np.flatnonzero(is_missing.any(0)).tolist():
+        name, count = naming.names[output], is_missing[:, output].sum()
+        if model.holds[output].period > 1:
+            between = len(is_missing) / max(len(is_missing) - count, 1)
+            unit = "steps" if naming.rows is None else "rows"
+            parts.append(
+                f"The reading of {name} is new only about every {between:.2g} {unit}, so a "
+                "repeated value is taken as held, and counts as missing."
+            )
+        else:
+            parts.append(f"Of the {len(is_missing)} readings of {name}, {count} are missing.")
+    parts.append("The model stands in for a missing reading, and learns nothing from it.")
+    steps = np.flatnonzero(is_missing.any(1)).tolist()
+    found = [Finding("missing", steps, " ".join(parts), is_mended=True)] * bool(steps)
+    if len(spikes := np.flatnonzero((is_false := ~is_read & ~is_missing).any(1))):
+        message = (
+            f"The other data contradict the readings {naming.of_steps(spikes, True)}, so these "
+            "count as missing; check the sensor of "
+            f"{naming.of_quantities(np.flatnonzero(is_false.any(0)))} there, or set robust=False "
+            "if they are true."
+        )
+        found.append(Finding("outlier", spikes.tolist(), message, False, is_mended=True))
+    return found
 
 
 def unexcited_directions(model: Learnt) -> UnexcitedDirections | None:
@@ -196,7 +230,7 @@ def _unexcited(model: Learnt, naming: Naming) -> Finding | None:
 
 
 def _loaded(model: Learnt, naming: Naming) -> Finding | None:
-    steps = np.flatnonzero(model.data.loaded & ~false_readings(model.data).any(1))
+    steps = np.flatnonzero(model.data.loaded & ~false_readings(model.judged).any(1))
     if len(steps) < _FEWEST_LOADED:
         return None
     message = (

@@ -8,7 +8,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.baseline import Baseline
-from local_torch.estimation.kalman import MEMORY, filtered
+from local_torch.estimation.kalman import MEMORY, Estimate, filtered, predict, update
+from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
 
 NORMAL_95 = 1.959964
@@ -23,26 +24,21 @@ class Forecast:
     """An open-loop prediction from the belief at its first step, given only the later inputs."""
 
     steps: Array
-    readings: Array  # (steps + 1, outputs)
+    readings: Array  # (steps + 1, outputs), with the guesses for those that are missing
+    is_read: Array
     misses: dict[str, Array]  # as `readings`: predicted less measured, by predictor
     std: Array
 
     @staticmethod
     @np.errstate(all="ignore")
     def over(steps: Array, model: Learnt, baselines: dict[str, Baseline]) -> "Forecast":
-        problem, data, outputs, first = (
-            model.problem,
-            model.data,
-            model.problem.output_dim,
-            steps[0],
-        )
-        earliest = first - min(data.depths[first], MEMORY + problem.regressors.span)
-        past, rows = (
-            data.points[part][:, problem.regressors.newest]
-            for part in (slice(earliest, first), steps)
-        )
+        problem, data, outputs = model.problem, model.trusted, model.problem.output_dim
+        rows = data.points[steps][:, problem.regressors.newest]
         readings, inputs = np.r_[rows[:1, :outputs], data.next_states[steps]], rows[:, outputs:]
-        start = filtered(model.dynamics, past, readings[0])
+        is_read = np.r_[
+            ~np.isnan(_rows_as_read(model, steps[:1])[:, :outputs]), data.is_read[steps]
+        ]
+        start = _filtered_before(model, steps[0])
         state, covariance = start.state, start.covariance
         means, covariances = model.dynamics.propagate(state, inputs[None], "linear", covariance)
         runs = {name: [state] for name in baselines}
@@ -54,7 +50,40 @@ class Forecast:
             misses[name] = miss = problem.difference(np.array(states)[:, :outputs], readings)
             miss[:, problem.angles] = np.unwrap(miss[:, problem.angles], axis=0)
         variance = np.einsum("tii->ti", covariances[0])[:, :outputs] + model.dynamics.sensor_std**2
-        return Forecast(steps, readings, misses, np.sqrt(variance))
+        return Forecast(steps, readings, is_read, misses, np.sqrt(variance))
+
+
+def _rows_as_read(model: Learnt, steps: Array) -> Array:
+    """(steps, outputs + inputs), with NaN for a missing reading."""
+    data, regressors = model.trusted[steps], model.problem.regressors
+    rows = data.points[:, regressors.newest]
+    if data.imputed is not None:
+        rows[:, : regressors.outputs][data.imputed[:, 1] > 0] = np.nan
+    return rows
+
+
+def _filtered_before(model: Learnt, step: int) -> Estimate:
+    back = min(model.data.depths[step], MEMORY + model.problem.regressors.span)
+    rows = _rows_as_read(model, np.arange(step - back, step + 1))
+    return filtered(model.dynamics, rows[:-1], rows[-1, : model.problem.output_dim])
+
+
+def _from_the_past(model: Learnt, tested: Data) -> tuple[Array, Array]:
+    """The points of the filter and the variances of its predictions.
+
+    A smoothed guess for a missing reading would give the next true one away.
+    """
+    size, outputs = model.problem.regressors.size, model.problem.output_dim
+    points, variances = tested.points.copy(), np.empty(tested.next_states.shape)
+    readings = np.where(tested.is_read, tested.next_states, np.nan)
+    for row, (step, depth) in enumerate(zip(tested.steps, tested.linked, strict=True)):
+        if not depth:
+            estimate = _filtered_before(model, step)
+        points[row, :size] = estimate.state
+        estimate = predict(model.dynamics, estimate, points[row, size:])
+        variances[row] = estimate.covariance.diagonal()[:outputs] + model.dynamics.sensor_std**2
+        estimate = update(model.dynamics, estimate, readings[row], tested.is_read[row])
+    return points, variances
 
 
 @dataclass(frozen=True)
@@ -65,7 +94,7 @@ class HeldOut:
     baselines: dict[str, Baseline]
     steps: Array
     is_near: Array  # to the region; all, if too few are
-    misses: dict[str, Array]  # predicted less measured, of "model" and the baselines
+    misses: dict[str, Array]  # predicted less measured, of "model" and the baselines; or NaN
     std: Array  # that the model expects of its misses
 
     @staticmethod
@@ -83,11 +112,6 @@ class HeldOut:
             "no change": Baseline.no_change(problem),
             "linear": Baseline.least_squares(problem, seen.points, seen.next_states, turns=True),
         }
-        predictors: dict[str, Any] = {"model": blind.dynamics, **baselines}
-        misses = {
-            name: problem.difference(p.step(tested.points)[:, :outputs], tested.next_states)
-            for name, p in predictors.items()
-        }
         slopes = blind.dynamics.jacobian(tested.points)[:, :outputs, : problem.regressors.readings]
         sensor = blind.dynamics.sensor_std**2
         variance = (
@@ -95,17 +119,31 @@ class HeldOut:
             + blind.dynamics.posterior.noise_at(tested.points).T
         )
         variance += sensor + slopes**2 @ np.tile(sensor, problem.lags)
+        points = tested.points
+        if tested.imputed is not None and tested.imputed.any():
+            points, variance = _from_the_past(blind, tested)
+        predictors: dict[str, Any] = {"model": blind.dynamics, **baselines}
+        readings = np.where(tested.is_read, tested.next_states, np.nan)
+        misses = {
+            name: problem.difference(p.step(points)[:, :outputs], readings)
+            for name, p in predictors.items()
+        }
         is_near = near(tested.points) < NEAR
         is_near |= is_near.sum() < FEWEST_NEAR
         return HeldOut(blind, baselines, tested.steps, is_near, misses, np.sqrt(variance))
 
+    @property
+    def counted(self) -> Array:
+        """(rows, outputs): the readings near the region that are not missing."""
+        return self.is_near[:, None] & self.model.trusted.is_read[self.steps]
+
     def rmse(self, name: str) -> Array:
-        return np.sqrt(np.mean(self.misses[name][self.is_near] ** 2, axis=0))
+        return np.sqrt(_mean(self.misses[name] ** 2, self.counted))
 
     @property
     def coverage(self) -> Array:
         """(outputs,): the share of misses near the region that lie within the 95% band."""
-        return (np.abs(self.misses["model"]) <= NORMAL_95 * self.std)[self.is_near].mean(0)
+        return _mean(np.abs(self.misses["model"]) <= NORMAL_95 * self.std, self.counted)
 
     @cached_property
     def forecasts(self) -> list[Forecast]:
@@ -116,8 +154,17 @@ class HeldOut:
     @property
     def forecast_coverage(self) -> Array | None:
         """`coverage` of the forecasts while they stay near the region; None for too few steps."""
-        near, held = self.steps[self.is_near], []
+        near, held, counted = self.steps[self.is_near], [], []
         for forecast in self.forecasts:
-            inside = np.abs(forecast.misses["model"]) <= NORMAL_95 * forecast.std
-            held.append(inside[1:][np.logical_and.accumulate(np.isin(forecast.steps, near))])
-        return np.concatenate(held).mean(0) if sum(map(len, held)) > FORECAST_STEPS else None
+            stays = np.logical_and.accumulate(np.isin(forecast.steps, near))
+            held.append((np.abs(forecast.misses["model"]) <= NORMAL_95 * forecast.std)[1:][stays])
+            counted.append(forecast.is_read[1:][stays])
+        if sum(map(len, held)) <= FORECAST_STEPS:
+            return None
+        return _mean(np.concatenate(held), np.concatenate(counted))
+
+
+@np.errstate(invalid="ignore")
+def _mean(values: Array, counted: Array) -> Array:
+    """Per output; NaN where nothing counts."""
+    return np.where(counted, values, 0).sum(0) / counted.sum(0)

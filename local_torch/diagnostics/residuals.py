@@ -61,7 +61,7 @@ _PATTERNS: WeakKeyDictionary[Fit, Past | Change | None] = WeakKeyDictionary()
 def pattern_in(learnt: Learnt) -> Past | Change | None:
     """The pattern in the last fit's residuals. The test may train GPs, so it runs once per fit."""
     if (fit := learnt.fit) not in _PATTERNS:
-        seen = fit.trusted(learnt.data[: fit.count])
+        seen = fit.trusted(learnt.learner.fitter.seen_by(fit, learnt.data))
         _PATTERNS[fit] = outside_transforms(partial(_pattern, learnt.learner.fitter, fit, seen))
     return _PATTERNS[fit]
 
@@ -121,6 +121,9 @@ def _past(
     table = data.points[:, regressors.newest]
     inputs, delays = np.arange(outputs, table.shape[1]), np.array(problem.delays)
 
+    # Guesses for missing readings follow the model, and so say nothing against it.
+    is_whole = np.ones(len(data), bool) if data.imputed is None else data.imputed.max((1, 2)) == 0
+
     def both_ways(columns: Array) -> Array:
         whitened = factor.whitener @ columns
         both = np.concatenate([np.broadcast_to(columns, whitened.shape), whitened], axis=-1)
@@ -134,6 +137,7 @@ def _past(
     for later in range(_LONGEST_DELAY + 1):
         back = lags + max(later - 1, 0)
         has_past = rows.linked >= back + delays.max()
+        has_past &= is_whole[rows.steps] & is_whole[np.maximum(rows.steps - back, 0)]
         steps = np.where(has_past, rows.steps, rows.steps[-1])
         chosen = has_past & (np.arange(len(rows)) >= _SETTLING)
         spare, count = chosen.sum() - known.shape[-1], 2 * len(inputs) + 2 * outputs * (not later)

@@ -14,6 +14,7 @@ from local_torch.wording import as_text
 
 _REGION_POINTS = 512
 _LEAST_COVERAGE, _LEAST_IN_FORECASTS = 0.75, 0.5  # the errors of a forecast go together
+_FEWEST_READINGS = 3
 _BEATEN = 1.25  # a baseline must win by more than chance
 _ROUGH = 0.2  # an error above this share of a step's usual change
 
@@ -63,9 +64,12 @@ class Verdict:
             model.dynamics.step(self.points), self.points[:, : model.problem.regressors.size]
         )
         usual = np.sqrt(np.mean(changes[:, :outputs] ** 2, axis=0))
-        count, in_forecasts = test.is_near.sum(), test.forecast_coverage
+        counts, in_forecasts = test.counted.sum(0), test.forecast_coverage
         for output, name in enumerate(model.problem.labels[:outputs]):
             ours, share = test.rmse("model")[output], test.coverage[output]
+            if (count := counts[output]) < min(_FEWEST_READINGS, test.is_near.sum()):
+                doubts.append(f"Only {count} of the held-out readings of {name} are there.")
+                continue
             if share < min(_LEAST_COVERAGE, 1 - 2.5 / count):
                 doubts.append(f"Its 95% bands hold only {share:.0%} of the held-out {name}.")
             elif in_forecasts is not None and (share := in_forecasts[output]) < _LEAST_IN_FORECASTS:
@@ -96,7 +100,8 @@ class Verdict:
             return "Too early to judge."
         if other_doubts or not self.is_sound:
             return "Do not rely on this model yet."
-        aside = ", with some data set aside" if self.findings else ""
+        is_aside = any(finding.kind not in ("missing", "oversampled") for finding in self.findings)
+        aside = ", with some data set aside" if is_aside else ""
         return f"No fault was found with this model in its region{aside}."
 
     def least_sure(self) -> str:

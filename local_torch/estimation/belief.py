@@ -21,13 +21,14 @@ class Belief:
     trusting: Estimate  # from all readings but those that are ignored
     wary: Estimate | None  # without those that are watched, from before they were
     sensors: tuple[Sensor, ...]
-    raw: Array  # (outputs,): the last reading as it came, for the estimator alone
+    raw: Array  # (outputs,): each sensor's last reading as it came, for the estimator alone
     recent: Array  # (rows, width + outputs): the last transitions, as believed
     last_trusted: Array  # (outputs,): before the present doubt began
     prior: Estimate | None = None  # the wary one, before the last reading
     blind_steps: int = 0  # since a sensor failed
     gap: Array | None = None  # (outputs,): how far the plant was moved since the last transition
     was_reset: bool = False  # so the next reading need not continue the last
+    ages: Array | int = 0  # (outputs,): steps since each sensor last gave something new
 
     @property
     def health(self) -> Array:

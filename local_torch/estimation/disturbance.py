@@ -64,7 +64,9 @@ class Disturbance:
         signature = _FADING * slope @ self.signature + np.eye(*cross.shape)
         return replace(self, covariance=covariance, cross=cross, signature=signature), share
 
-    def alerted(self, misses: Array, std: Array) -> tuple["Disturbance", Array | None]:
+    def alerted(
+        self, misses: Array, std: Array, is_read: Array
+    ) -> tuple["Disturbance", Array | None]:
         """Given the innovations. If they point to a step in d, of the variance q:
 
         D += q        C += V q        share = V q V'
@@ -72,8 +74,9 @@ class Disturbance:
         # One wild reading is a push or a spike. Two in a row, to one side, are a load.
         lasting = np.minimum(np.abs(misses), np.abs(self.last_miss)) * (misses * self.last_miss > 0)
         is_wild = np.abs(misses) > GATE * std
-        means = self.means + _RATES * (np.where(is_wild, 0, misses / std) - self.means)
+        means = self.means + _RATES * is_read * (np.where(is_wild, 0, misses / std) - self.means)
         is_beyond = (np.abs(means) > _CHANCE) | (is_wild & (lasting > _CHANCE[0] * std))
+        misses = np.where(is_read, misses, self.last_miss)
         if not is_beyond.any():
             return replace(self, means=means, last_miss=misses), None
         size = np.maximum(np.abs(means * is_beyond).max(0) * std, is_wild * lasting)

@@ -12,7 +12,7 @@ from local_torch.estimation import kalman
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.disturbance import Disturbance
 from local_torch.estimation.habits import Habits
-from local_torch.estimation.health import HEALTHY, Evidence, Health, Sensor, judged
+from local_torch.estimation.health import HEALTHY, Evidence, Health, Sensor, judged, unread
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import ABSURD, GATE, STRANGE
 
@@ -51,7 +51,7 @@ class Estimator:
         first = kalman.start(known.dynamics, readings[0])
         nothing = np.empty((0, known.dynamics.problem.regressors.width + outputs))
         belief = Belief(
-            first, first, None, (Sensor(),) * outputs, readings[0], nothing, readings[0]
+            first, first, None, (Sensor(),) * outputs, first.reading, nothing, first.reading
         )
         for inputs, following in zip(past[:, outputs:], readings[1:], strict=True):
             belief = self.update(known, self.predict(known, belief, inputs), following)
@@ -71,11 +71,14 @@ class Estimator:
         return Predicted(belief, np.concatenate([belief.trusting.as_read, inputs]), trusting, wary)
 
     def update(self, known: Knowledge, predicted: Predicted, reading: Array) -> Belief:
-        """With the reading after that step, (outputs,)."""
+        """With the reading after that step, (outputs,). NaN stands for one that is missing."""
         dynamics, last = known.dynamics, predicted.belief
-        if self.judges_sensors and (reading == last.raw).any():
-            predicted = _doubting_the_arrival(known, predicted, reading == last.raw)
-        sensors = self._judged(known, predicted, reading) if self.judges_sensors else last.sensors
+        raw, reading, ages = _fresh(known, last, reading)
+        sensors = last.sensors
+        if self.judges_sensors:
+            if (reading == last.raw).any():
+                predicted = _doubting_the_arrival(known, predicted, reading == last.raw)
+            sensors = self._judged(known, predicted, reading, ages)
 
         def corrected(estimate: Estimate, left_out: Iterable[bool]) -> Estimate:
             return kalman.update(dynamics, estimate, reading, ~np.fromiter(left_out, bool))
@@ -86,7 +89,7 @@ class Estimator:
         if is_refuted and (last.is_suspect or last.wary is not None):
             recent = recent[:0]
         elif not is_refuted and trusting.depth > dynamics.problem.regressors.span:
-            row = np.concatenate([predicted.point, reading])
+            row = np.concatenate([predicted.point, trusting.reading])
             recent = np.concatenate([recent[1 - _RECENT :], row[None]])
 
         estimate, wary = trusting, None
@@ -98,8 +101,9 @@ class Estimator:
         trusted = estimate.state[: len(reading)] if is_clear else last.last_trusted
         is_blind = any(s.health == Health.FAILED for s in sensors)
         blind_steps = (last.blind_steps + 1) * is_blind
+        estimates = estimate, trusting, wary
         return Belief(
-            estimate, trusting, wary, sensors, reading, recent, trusted, predicted.wary, blind_steps
+            *estimates, sensors, raw, recent, trusted, predicted.wary, blind_steps, ages=ages
         )
 
     def at(self, known: Knowledge, belief: Belief, reading: Array) -> Belief:
@@ -108,13 +112,16 @@ class Estimator:
         has_changed = ~dynamics.problem.same_readings(reading, belief.raw)
         if not has_changed.any() and not belief.was_reset:
             return belief
+        is_held = np.array([habits.hold.period > 1 for habits in known.habits])
+        is_missing = np.isnan(reading) | (is_held & ~has_changed)
+        reading = np.where(is_missing, belief.raw, reading)
         likelier, gap = (
             belief.estimate,
             dynamics.problem.difference(reading, belief.estimate.reading),
         )
         sensors = tuple(
             self._after_gap(known, belief, output, reading[output], gap[output])
-            if has_changed[output] or not last.is_watched
+            if has_changed[output] or not (last.is_watched or is_missing[output])
             else last
             for output, last in enumerate(belief.sensors)
         )
@@ -123,16 +130,15 @@ class Estimator:
             sensors = tuple(s if s.health == Health.FAILED else Sensor() for s in sensors)
 
         def moved(estimate: Estimate, left_out: Iterable[bool]) -> Estimate:
-            return _moved(
-                dynamics, estimate, reading, np.fromiter(left_out, bool), belief.was_reset
-            )
+            left_out = np.fromiter(left_out, bool) | is_missing
+            return _moved(dynamics, estimate, reading, left_out, belief.was_reset)
 
         estimate, wary = moved(likelier, (s.is_doubted for s in sensors)), None
         if any(s.is_watched and not s.is_ignored for s in sensors):
             wary = moved(belief.wary or likelier, (s.is_watched for s in sensors))
         trusting = moved(likelier, (s.is_ignored for s in sensors))
         is_clear = not any(s.is_watched for s in sensors)
-        trusted = reading if is_clear else belief.last_trusted
+        trusted = estimate.reading if is_clear else belief.last_trusted
         recent = belief.recent if estimate is likelier else belief.recent[:0]
         gap = dynamics.problem.difference(estimate.reading, likelier.reading)
         return Belief(
@@ -146,6 +152,7 @@ class Estimator:
             None,
             belief.blind_steps,
             gap,
+            ages=belief.ages * ~has_changed,
         )
 
     def _after_gap(
@@ -159,7 +166,9 @@ class Estimator:
             return Sensor(Health.SPIKE, True, strangeness > ABSURD, jumped_to=float(reading))
         return Sensor() if belief.was_reset else Sensor(Health.JUMP)
 
-    def _judged(self, known: Knowledge, predicted: Predicted, reading: Array) -> tuple[Sensor, ...]:
+    def _judged(
+        self, known: Knowledge, predicted: Predicted, reading: Array, ages: Array
+    ) -> tuple[Sensor, ...]:
         dynamics, last, trusting, wary = (
             known.dynamics,
             predicted.belief,
@@ -183,9 +192,25 @@ class Estimator:
             [*columns, pushes, noise, jitter, swings, dynamics.scale[: len(reading)]]
         )
         return tuple(
-            judged(sensor, Evidence(*row), habits, self.estimates_disturbance)
-            for sensor, row, habits in zip(last.sensors, rows.tolist(), known.habits, strict=True)
+            unread(sensor, age, habits)
+            if np.isnan(row[0])
+            else judged(sensor, Evidence(*row), habits, self.estimates_disturbance)
+            for sensor, row, age, habits in zip(
+                last.sensors, rows.tolist(), ages, known.habits, strict=True
+            )
         )
+
+
+def _fresh(known: Knowledge, last: Belief, reading: Array) -> tuple[Array, Array, Array]:
+    """`Belief.raw`, the reading with NaN also for a value that is only held, and `Belief.ages`."""
+    is_blank = np.isnan(reading)
+    raw = np.where(is_blank, last.raw, reading)
+    if not (is_old := raw == last.raw).any():
+        return raw, reading, np.zeros(len(raw), dtype=int)
+    holds = [habits.hold for habits in known.habits]
+    ages = (last.ages + 1) * (is_blank | (is_old & [hold.period > 1 for hold in holds]))
+    is_stale = [hold.is_stale(age) for hold, age in zip(holds, ages, strict=True)]
+    return raw, np.where(is_stale, np.nan, reading), ages
 
 
 def _doubting_the_arrival(known: Knowledge, predicted: Predicted, repeats: Array) -> Predicted:

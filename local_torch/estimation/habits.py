@@ -1,10 +1,11 @@
 """How each sensor has behaved so far. A fault is a departure from that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.holds import Hold
 from local_torch.estimation.thresholds import ABSURD, FEWEST_SCREENED
 from local_torch.problem.regressors import wrap
 
@@ -20,6 +21,8 @@ class Habits:
     highest: float
     span: tuple[float, float]  # of the trusted readings and the region
     is_angle: bool
+    hold: Hold = field(default_factory=Hold)
+    longest_silence: float = np.inf  # steps without a reading, beyond which it has failed
 
     @staticmethod
     def of(

@@ -140,6 +140,13 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     return Sensor(Health.JUMP)
 
 
+def unread(last: Sensor, age: int, habits: Habits) -> Sensor:
+    """The sensor after a step without a reading, the last of `age` such steps in a row."""
+    if age > habits.longest_silence and not habits.hold.is_locked:
+        return Sensor(Health.FAILED, True, True)
+    return Sensor(is_settled=True) if last.health == Health.RECOVERED else last
+
+
 def _shifted(last: Shift, seen: Evidence) -> Sensor | None:
     """A pushed plant drifts back as the model says, and a shifted reading does not."""
     shift = Shift(last.size, last.steps + 1, last.misses + seen.change - seen.push)

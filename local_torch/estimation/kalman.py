@@ -42,10 +42,16 @@ class Estimate:
 
 
 def start(dynamics: Dynamics, reading: Array) -> Estimate:
-    """At a reading with no past."""
-    regressors, problem = dynamics.problem.regressors, dynamics.problem
-    row = np.r_[reading, problem.reachable_region.centre[regressors.outputs :]]
-    return _as_read(dynamics, row[regressors.quantity[: regressors.size]], 0, None)
+    """At a reading with no past. An output whose reading is NaN may be anywhere in the region."""
+    regressors, row = dynamics.problem.regressors, dynamics.problem.reachable_region.centre.copy()
+    is_missing = np.isnan(reading)
+    row[: len(reading)] = np.where(is_missing, row[: len(reading)], reading)
+    started = _as_read(dynamics, row[regressors.quantity[: regressors.size]], 0, None)
+    if not is_missing.any():
+        return started
+    spread = regressors.quantity[: regressors.size, None] == np.arange(len(reading))
+    unknown = (spread * is_missing * dynamics.scale[: len(reading)] ** 2) @ spread.T
+    return replace(started, covariance=started.covariance + unknown, coasted=1)
 
 
 @np.errstate(all="ignore")
@@ -100,18 +106,20 @@ def innovation(dynamics: Dynamics, predicted: Estimate, reading: Array) -> tuple
 
 
 def update(dynamics: Dynamics, predicted: Estimate, reading: Array, used: Array) -> Estimate:
-    """With the readings where `used`, (outputs,), is True. For the gain `K = P H' inverse(S)`:
+    """With the readings, (outputs,), that are `used` and not NaN. For `K = P H' inverse(S)`:
 
         x += K (y - H x)        P -= K H P        G -= K H G
 
     A reading beyond the gate was no noise: the plant was pushed, or the model is wrong. The filter
     then starts again from the readings or, where it lacks some, widens P until they fit.
     """
+    is_read = ~np.isnan(reading)
+    is_believed, used = (used | ~is_read).all(), used & is_read
     regressors, rows = dynamics.problem.regressors, np.flatnonzero(used)
     misses, std = innovation(dynamics, predicted, reading)
     is_filled = predicted.depth > regressors.span
     if (disturbance := predicted.disturbance) is not None and is_filled:
-        disturbance, share = disturbance.alerted(np.where(used, misses, 0), std)
+        disturbance, share = disturbance.alerted(np.where(used, misses, 0), std, is_read)
         if share is not None:
             predicted = replace(predicted, covariance=predicted.covariance + share)
             std = innovation(dynamics, predicted, reading)[1]
@@ -132,7 +140,7 @@ def update(dynamics: Dynamics, predicted: Estimate, reading: Array, used: Array)
     gain = covariance[:, rows] @ precision
     if disturbance is not None and is_plain:
         disturbance = disturbance.corrected(rows, misses[rows], precision, gain)
-        if used.all() and predicted.model_variance is not None:
+        if is_believed and len(rows) and predicted.model_variance is not None:
             disturbance = disturbance.judged(dynamics, predicted.model_variance)
     if has_all and is_exact:
         disturbance = disturbance and disturbance.detached()
@@ -154,9 +162,10 @@ def update(dynamics: Dynamics, predicted: Estimate, reading: Array, used: Array)
 
 
 def filtered(dynamics: Dynamics, past: Array, reading: Array) -> Estimate:
-    """Trusting every reading. `past`, (rows, outputs + inputs), led to it without a break."""
+    """Trusting all that is not NaN. `past`, (rows, outputs + inputs), led to it without a break."""
     outputs, span = len(reading), dynamics.problem.regressors.span
-    past = past[max(len(past) - span - MEMORY * dynamics.sensor_std.any(), 0) :]
+    remembers = dynamics.sensor_std.any() or np.isnan(past).any() or np.isnan(reading).any()
+    past = past[max(len(past) - span - MEMORY * remembers, 0) :]
     readings, everything = np.r_[past[:, :outputs], reading[None]], np.ones(outputs, dtype=bool)
     estimate = start(dynamics, readings[0])
     for inputs, following in zip(past[:, outputs:], readings[1:], strict=True):

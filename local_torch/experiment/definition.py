@@ -32,6 +32,7 @@ _PROBLEM_KEYS = (
     "levels",
     "names",
     "safe_input",
+    "intermittent",
     "min_hold",
 )
 _RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array, as_vector
+from local_torch.checks import Array
 from local_torch.errors import LocalTorchError, PlantError
 from local_torch.experiment.pacing import Clock
 from local_torch.explorer import Explorer
@@ -40,7 +40,9 @@ class Driver:
             recorded = (part[-done:] for part in self._explorer.transitions)
             for step, (x, u, x_next) in enumerate(zip(*recorded, strict=True)):
                 following = self._move(x, u)
-                if not np.allclose(following, x_next, rtol=1e-6, atol=1e-12 * self._reach):
+                if not np.allclose(
+                    following, x_next, rtol=1e-6, atol=1e-12 * self._reach, equal_nan=True
+                ):
                     if self._plant._revert():
                         return self.start(done)
                     raise LocalTorchError(
@@ -85,7 +87,7 @@ class Driver:
     def _measured(self, reading: Any) -> Array:
         states = self._problem.output_dim
         try:
-            state = as_vector("the plant's state", reading, states)
+            state = self._problem.as_reading("the plant's state", reading)
         except LocalTorchError as error:
             if np.size(reading) != states or reading is None:
                 raise
@@ -95,5 +97,5 @@ class Driver:
         may_be_sentinel = (self._distance < _NEAR * self._reach) | (distance == self._distance)
         if ((distance > self._reach) & ~(may_be_sentinel & self._explorer.settings.robust)).any():
             raise PlantError(f"the plant has run away to x = {state.tolist()}")
-        self._distance = distance
+        self._distance = np.where(np.isnan(distance), self._distance, distance)
         return state

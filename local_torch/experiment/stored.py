@@ -11,6 +11,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.explorer import Explorer, saving
 from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.setup import code_needed
+from local_torch.learning.readings import Readings
 from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.problem import Problem
 from local_torch.settings import Settings
@@ -46,6 +47,7 @@ class Stored:
             )
         if not problem.regressors.span:
             problem = replace(problem, lags=theirs.lags, delay=theirs.delay)
+        problem = replace(problem, intermittent=[*problem.intermittent, *theirs.intermittent])
         usual, stored = Settings(), setup["settings"]
         taken = {n: stored[n] for n in _OF_THE_MODEL if getattr(settings, n) == getattr(usual, n)}
         is_usual = (settings.kernel, settings.gp) == (usual.kernel, usual.gp)
@@ -91,7 +93,10 @@ class Stored:
         """Without the steps that were under a load or skipped, or that a sensor's fault spoilt."""
         stored = self.data_only()
         data, (x, u, x_next) = stored._progress.history.data, stored.transitions
-        kept = ~data.loaded & ~data.skipped & (sensor_faults(data, lags=1) == 0)
+        judged = Readings(stored.problem, data).judged(
+            self.content["progress"]["model"]["fit"].get("holds")
+        )
+        kept = ~data.loaded & ~data.skipped & (sensor_faults(judged, lags=1) == 0)
         continues = ~np.isin(data.steps, self.content["progress"]["resets"]) & np.roll(kept, 1)
         explorer.tell_many(x[kept], u[kept], x_next[kept], continues[kept])
         explorer.reset()

@@ -28,6 +28,7 @@ from local_torch.explorer.scheduling.timed import TimedSchedule
 from local_torch.explorer.setup import Setup
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
+from local_torch.learning.readings import Readings
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
@@ -108,14 +109,14 @@ class Explorer:
         `disturbance` holds the present values of the problem's disturbances, or a forecast with a
         row per step from now on. The input comes back whole, with the present values filled in.
         """
-        reading = as_vector("x", x, self.problem.output_dim)
+        reading = self.problem.as_reading("x", x)
         forecast, progress = checked_forecast(self.problem, disturbance), self._progress
         before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
         inputs, source = self._schedule.next_input(belief, forecast)
         progress.belief, active = belief, progress.active
         progress.asked = Asked(reading, inputs.copy(), source)
         is_new = active is not None and (before is None or active.policy is not before.policy)
-        is_again = asked_before is not None and (is_new or (asked_before.reading != reading).any())
+        is_again = asked_before is not None and (is_new or not asked_before.is_at(reading))
         if is_again or (is_new and forecast is not None and len(forecast) > 1):
             self._checkpoint_for_replay()  # the journal holds no second `ask`, and no forecast
         self._warn_of_sensors()
@@ -127,15 +128,15 @@ class Explorer:
     def tell(self, x: Any, u: Any, x_next: Any) -> None:
         """Learn that the input `u`, as really applied, took the plant from `x` to `x_next`."""
         problem, progress = self.problem, self._progress
-        reading = as_vector("x", x, problem.output_dim)
+        reading = problem.as_reading("x", x)
         applied = as_vector("u", u, problem.input_dim)
-        following = as_vector("x_next", x_next, problem.output_dim)
+        following = problem.as_reading("x_next", x_next)
         asked, point = progress.asked, np.concatenate([reading, applied])
         entry = Entries.plain(asked.source if asked else "told", point[None], following[None])
         self._record(entry, is_judged=False)
         if asked is not None:
             has_moved = asked.inputs is None or (applied != asked.inputs)[~problem.settable].any()
-            if (asked.reading != reading).any() or (problem.disturbances and has_moved):
+            if not asked.is_at(reading) or (problem.disturbances and has_moved):
                 self._checkpoint_for_replay()  # the journal does not hold what was asked about
         if self._recorder is not None and self._recorder.is_due:
             self._recorder.checkpoint_in_passing(self._snapshot(), self.settings.deadline is None)
@@ -148,9 +149,9 @@ class Explorer:
         `continues`, such as a log's, is False for each row that follows a break. Without it, a
         break shows only where `x` differs from the `x_next` before it.
         """
-        states = as_rows("x", x, self.problem.output_dim)
+        states = self.problem.as_readings("x", x)
         inputs = as_rows("u", u, self.problem.input_dim)
-        following = as_rows("x_next", x_next, self.problem.output_dim)
+        following = self.problem.as_readings("x_next", x_next)
         if not len(states) == len(inputs) == len(following):
             counts = f"{len(states)}, {len(inputs)} and {len(following)}"
             raise LocalTorchError(f"x, u and x_next must have as many rows, got {counts}")
@@ -343,7 +344,8 @@ class Explorer:
         data = self._progress.history.data
         before, now = ([[0] * self.problem.output_dim] * 2 + data.health[-2:].tolist())[-2:]
         if any(Health.STOP <= new != old for old, new in zip(before, now, strict=True)):
-            warn_of_new(of_sensors(self.problem, data), self._progress.warned)
+            judged = Readings(self.problem, data).judged(self._progress.known.fit.holds)
+            warn_of_new(of_sensors(self.problem, judged), self._progress.warned)
 
     @single_thread()
     def _belief_at(self, reading: Array) -> Belief:

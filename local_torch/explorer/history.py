@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.holds import ages
 from local_torch.estimation.kalman import MEMORY
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
@@ -25,8 +27,9 @@ class History:
         counts, flags = np.empty(0, dtype=int), np.empty(0, dtype=bool)
         points = np.empty((0, self._regressors.width))
         health = per_output.astype(np.int8)
+        blank = np.empty((0, 2, problem.output_dim), bool) if problem.intermittent else None
         self._room = Data(
-            points, per_output, per_output, counts, counts, flags, flags, flags, health
+            points, per_output, per_output, counts, counts, flags, flags, flags, health, blank
         )
         self.data = self._room
         self._asked = [0]  # before each step
@@ -54,8 +57,31 @@ class History:
             rows = min(data.depths[step - 1] + 1, MEMORY + self._regressors.span)
         return data.points[step - rows : step][:, self._regressors.newest]
 
+    def as_told(self, first: int, end: int) -> tuple[Array, Array]:
+        """The rows of these transitions and their next readings, with NaN for a blank."""
+        data = self.data[first:end]
+        rows, following = data.points[:, self._regressors.newest], data.next_states
+        if data.blank is None:
+            return rows, following
+        rows[:, : following.shape[1]][data.blank[:, 0]] = np.nan
+        return rows, np.where(data.blank[:, 1], np.nan, following)
+
+    def _without_blanks(self, entries: Entries) -> tuple[Entries, Array | None]:
+        """With the last reading in place of each blank, and `Data.blank`."""
+        problem, outputs = self._problem, self._problem.output_dim
+        if not problem.intermittent:
+            return entries, None
+        told = np.stack([entries.points[:, :outputs], entries.next_states], axis=1)
+        last = self.data.next_states[-1] if len(self) else problem.region.centre[:outputs]
+        values = np.r_[last[None], told.reshape(-1, outputs)]
+        sources = np.arange(len(values))[:, None] - ages(~np.isnan(values))
+        values = np.take_along_axis(values, sources, axis=0)[1:]
+        points = np.c_[values[::2], entries.points[:, outputs:]]
+        return replace(entries, points=points, next_states=values[1::2]), np.isnan(told)
+
     def as_data(self, entries: Entries, targets: Callable[[Array, Array, Array], Array]) -> Data:
         """What `entries` would add. `targets` is `Fitter.targets`."""
+        entries, blank = self._without_blanks(entries)
         known, readings = len(self), entries.points[:, : self._problem.output_dim]
         steps = known + np.arange(len(readings))
         past = self.past(known, readings[0])
@@ -69,15 +95,16 @@ class History:
         wanted = targets(points, entries.next_states, entries.health)
         usable = (depths >= self._regressors.span) & ~entries.loaded & ~entries.skipped
         columns = steps, depths, usable, entries.loaded, entries.skipped, entries.health
-        return Data(points, entries.next_states, wanted, *columns)
+        return Data(points, entries.next_states, wanted, *columns, blank)
 
     def append(self, sources: list[str], new: Data) -> None:
         start, end = len(self), len(self) + len(new)
+        columns = {name: c for name, c in vars(self._room).items() if c is not None}
         if end > len(self._room):
-            columns = vars(self._room).values()
-            self._room = Data(*(np.resize(c, (2 * end, *c.shape[1:])) for c in columns))
-        for column, values in zip(vars(self._room).values(), vars(new).values(), strict=True):
-            column[start:end] = values
+            columns = {name: np.resize(c, (2 * end, *c.shape[1:])) for name, c in columns.items()}
+            self._room = replace(self._room, **columns)
+        for name, column in columns.items():
+            column[start:end] = getattr(new, name)
         if self.first_planned is None and "asked" in sources:
             self.first_planned = start + sources.index("asked")
         for source in sources:
@@ -90,11 +117,5 @@ class History:
 
     def entries(self) -> Entries:
         data = self.data
-        return Entries(
-            self.sources,
-            data.points[:, self._regressors.newest],
-            data.next_states,
-            data.loaded,
-            data.skipped,
-            data.health,
-        )
+        told = self.as_told(0, len(self))
+        return Entries(self.sources, *told, data.loaded, data.skipped, data.health)

@@ -29,6 +29,9 @@ class Asked:
     inputs: Array | None
     source: str
 
+    def is_at(self, reading: Array) -> bool:
+        return np.array_equal(self.reading, reading, equal_nan=True)
+
 
 @dataclass
 class Progress:
@@ -143,7 +146,9 @@ class Progress:
         if not step:
             return estimator.start(known, history.past(0, reading), reading)
         last = history.data.next_states[step - 1]
-        belief = estimator.start(known, history.past(step, last, ignoring_reset=True), last)
+        count = len(history.past(step, last, ignoring_reset=True))
+        past, following = history.as_told(step - count, step)
+        belief = estimator.start(known, past, following[-1])
         follows_log = history.sources[step - 1] == "log" and not len(history.past(step, reading))
         return estimator.at(
             known, replace(belief, was_reset=step in history.resets or follows_log), reading

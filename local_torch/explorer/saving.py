@@ -47,9 +47,9 @@ def all_entries(file: Path, stored: dict[str, Any], problem: Problem) -> Entries
     entries = Entries(**{name: column for name, column in columns.items() if name != "targets"})
     if file.name != CHECKPOINT or not (journal := file.with_name(JOURNAL)).exists():
         return entries
-    journalled = read_journal(journal, problem.output_dim, problem.input_dim)
+    journalled = read_journal(journal, problem.output_dim, problem.input_dim, problem.intermittent)
     shared = min(len(entries.sources), len(journalled.sources))
-    if not np.array_equal(entries.points[:shared], journalled.points[:shared]):
+    if not np.array_equal(entries.points[:shared], journalled.points[:shared], equal_nan=True):
         raise LocalTorchError(f"{journal} was edited, or belongs to another checkpoint")
     return max(entries, journalled, key=lambda found: len(found.sources))
 

@@ -23,12 +23,23 @@ class Data:
     loaded: Array  # whether a load acted that the model does not know
     skipped: Array  # whether a controller took it, and it was not to be learnt
     health: Array  # (rows, outputs): the `Health` of the next readings, as judged in the loop
+    # (rows, 2, outputs), where outputs are intermittent: whether the reading and the next one were
+    # NaN. The last one before stands in for each.
+    blank: Array | None = None
+    # (rows, 1 + lags, outputs), once guesses stand in for the missing readings: their variances,
+    # and 0 for a true reading; from the next one back.
+    imputed: Array | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Any) -> "Data":
-        return Data(*(column[rows] for column in vars(self).values()))
+        return Data(*(None if c is None else c[rows] for c in vars(self).values()))  # type: ignore[arg-type]
+
+    @property
+    def is_read(self) -> Array:
+        """(rows, outputs): whether the next reading is no guess."""
+        return np.ones(self.health.shape, bool) if self.imputed is None else self.imputed[:, 0] == 0
 
     @property
     def used(self) -> "Data":

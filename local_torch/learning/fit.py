@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.gp.sensors import unit_bands
+from local_torch.gp.sensors import missing_band, unit_bands
 from local_torch.learning.data import Data
 
 
@@ -44,6 +44,9 @@ class Fit:
     causes: Array | None = None  # (count,): a `Cause` each, unless all data are taken on trust
     stops: Array | None = None  # see `Stops`
     first: int = 0  # under `memory`, the first transition that is learnt from
+    holds: Array | None = None  # (outputs, 2): a `Hold` each, if any sensor holds its value
+    # (readings, 2, outputs), if any is missing: each one or its guess, and the guess's variance.
+    imputed: Array | None = None
 
     def trusted(self, data: Data) -> Data:
         """The first `count` transitions, with those that are set aside or forgotten unusable."""
@@ -61,7 +64,13 @@ class Fit:
             return None
         slopes = self.slopes[data.steps] if slopes is None else slopes
         bands = unit_bands(slopes, data.linked)
-        return sum(map(np.multiply, self.sensor, bands), np.zeros(1))
+        return sum(map(np.multiply, self.sensor, bands), self.missing_band(data, slopes))
+
+    def missing_band(self, data: Data, slopes: Array) -> Array:
+        if data.imputed is None:
+            return np.zeros((len(self.target_scale), 1, 1))
+        unknown = np.square(self.point_scale[: len(self.target_scale)])
+        return missing_band(slopes, data.linked, data.imputed, unknown)
 
     def typical_band(self, data: Data) -> Array | None:
         """(outputs, 1 + lags): what to expect along a plan, from the mean slopes on `data`."""

@@ -20,6 +20,7 @@ from local_torch.gp.training import Effort, Trainer
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.physics import PhysicalModel
+from local_torch.learning.readings import Readings
 from local_torch.posterior.posterior import Posterior, outside_weight
 from local_torch.posterior.reading import Reader
 from local_torch.posterior.spread import ParameterSpread
@@ -70,11 +71,30 @@ class Fitter:
         self._build_gps()
 
     def targets(self, points: Array, next_states: Array, health: Array) -> Array:
-        return self._unexplained(self._given_prior, points, next_states, health)
+        is_sure = health.max(1) < Health.STILL
+        return self._unexplained(self._given_prior, points, next_states, is_sure)
 
-    def _unexplained(self, prior: Prior, points: Array, next_states: Array, health: Array) -> Array:
-        """`y' - f(z)`, (rows, outputs). Only at a reading that is in doubt may f be undefined."""
-        is_sure = (health < Health.STILL).all(1)
+    def completed(self, readings: Readings, imputed: Array | None, holds: Array | None) -> Data:
+        """The data, with the guesses for their missing readings: see `Fit`."""
+        data = readings.judged(holds)
+        if imputed is None:
+            return data
+        values, variances = imputed[readings.slots, 0], imputed[readings.slots, 1]
+        points, following = data.points.copy(), values[:, 0]
+        points[:, : self.problem.regressors.readings] = values[:, 1:].reshape(len(data), -1)
+        targets = self._unexplained(self._given_prior, points, following, np.zeros(len(data), bool))
+        return replace(
+            data, points=points, next_states=following, targets=targets, imputed=variances
+        )
+
+    def seen_by(self, fit: Fit, data: Data) -> Data:
+        """The first `fit.count` transitions, completed."""
+        return self.completed(Readings(self.problem, data[: fit.count]), fit.imputed, fit.holds)
+
+    def _unexplained(
+        self, prior: Prior, points: Array, next_states: Array, is_sure: Array
+    ) -> Array:
+        """`y' - f(z)`, (rows, outputs). Only in a row that is not sure may f be undefined."""
         if is_sure.all():
             return self.problem.difference(next_states, prior.checked(points))
         if is_sure.any():
@@ -93,7 +113,8 @@ class Fitter:
         """The GPs' targets, `y' - f(z)` for the prior model f: (rows, outputs)."""
         if prior is self._given_prior or not len(data):
             return data.targets
-        return self._unexplained(prior, data.points, data.next_states, data.health)
+        is_sure = (data.health.max(1) < Health.STILL) & (data.imputed is None)
+        return self._unexplained(prior, data.points, data.next_states, is_sure)
 
     def _known_noise(self, target_scale: Array) -> list[float | None]:
         if self.settings.noise_std is None:
@@ -118,7 +139,8 @@ class Fitter:
         """The least and the most that each sensor's variance may be."""
         if self.known_sensor is not None:
             return self.known_sensor, self.known_sensor
-        rounding = np.array([quantum(column) for column in data.next_states.T]) ** 2 / 12
+        columns = zip(data.next_states.T, data.is_read.T, strict=True)
+        rounding = np.array([quantum(values[is_read]) for values, is_read in columns]) ** 2 / 12
         return rounding, np.full_like(rounding, np.inf)
 
     def slopes(self, prior: Prior, posterior: Posterior | None, points: Array) -> Array:
@@ -134,7 +156,12 @@ class Fitter:
         features, used = features_of(self.problem, fit.point_scale), data.used
         if self.physics is None or fit.prior_values is None:
             closeness = 1 / (1 + features.remoteness(used.points))
-            fit = replace(fit, target_scale=self._size(used.targets, closeness, fit))
+            size = self._size(used.targets, closeness, fit)
+            if used.imputed is not None:  # a few readings say little of how fast an output moves
+                size = np.maximum(
+                    size, fit.point_scale[: len(size)] * 0.1 ** (1 + used.is_read.sum(0))
+                )
+            fit = replace(fit, target_scale=size)
             return self._with_trained_gps(fit, data, self._observed(fit, data), efforts)
 
         kept = fit.kept(data)
@@ -192,9 +219,11 @@ class Fitter:
         if fit.sensor is None or fit.slopes is None:
             return observed
         bands = unit_bands(fit.slopes[kept.steps], kept.linked)
+        missing = fit.missing_band(kept, fit.slopes[kept.steps])
         for state, unit in enumerate(fit.target_scale**2):
             others = np.where(np.arange(len(bands)) == state, 0, fit.sensor / unit)
-            both = np.array([bands[state, state], np.tensordot(others, bands[:, state], 1)])
+            fixed = np.tensordot(others, bands[:, state], 1) + missing[state] / unit
+            both = np.array([bands[state, state], fixed])
             observed[state] = replace(
                 observed[state], shared=banded_matrix(both), sensor=fit.sensor[state] / unit
             )

@@ -8,11 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.prior import Prior
 from local_torch.estimation.health import Health
 from local_torch.learning.data import Data
 from local_torch.learning.fit import ENDS_BADLY, Fit
 from local_torch.learning.fitter import Fitter
+from local_torch.learning.missing.filling import Filling
+from local_torch.learning.readings import Readings
 from local_torch.learning.screening.hold_back import (
     FAR_OFF,
     begins_standstill,
@@ -34,11 +37,13 @@ class IncrementalPosterior:
     used: Array  # per transition since the first
     holding: Array  # per transition since the fit: how many more share a doubtful reading
     hold: int  # the same, for the last transition
+    filling: Filling
+    data: Data  # with the guesses for missing readings
 
     @staticmethod
     def at_fit(fitter: Fitter, fit: Fit, data: Data) -> "IncrementalPosterior":
-        prior = fitter.prior(fit.prior_values)
-        seen, lags, hold = fit.trusted(data[: fit.count]), fitter.problem.lags, 0
+        prior, data = fitter.prior(fit.prior_values), fitter.seen_by(fit, data)
+        seen, lags, hold = fit.trusted(data), fitter.problem.lags, 0
         posterior = fitter.posterior(fit, prior, seen)
         if fit.causes is not None:
             stops = None if fit.stops is None else Stops(fit.stops)
@@ -47,13 +52,23 @@ class IncrementalPosterior:
             bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
             hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
         innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)
-        return IncrementalPosterior(
-            fitter, fit, prior, posterior, innovations, fit.slopes, seen.usable, holding, hold
-        )
+        filling = Filling(_dynamics(fit, prior, posterior), fit.holds, fit.imputed, fit.count)
+        since = innovations, fit.slopes, seen.usable, holding, hold, filling, data
+        return IncrementalPosterior(fitter, fit, prior, posterior, *since)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return _dynamics(self.fit, self.prior, self.posterior)
 
     @np.errstate(invalid="ignore")  # an absurd reading gives NaN, which counts as far off
     def extended(self, data: Data) -> "IncrementalPosterior":
         """To all of `data`, which begins with what is known."""
+        readings = Readings(self.fitter.problem, data)
+        filling = self.filling.extended(readings)
+        completed = self.fitter.completed(readings, filling.imputed, self.fit.holds)
+        return replace(self, filling=filling, data=completed)._extended(completed)
+
+    def _extended(self, data: Data) -> "IncrementalPosterior":
         state = self._with_all(data) or self
         while (row := len(state.used)) < len(data):
             if row > self.fit.count and state.used[-1] and begins_standstill(data, row):
@@ -76,14 +91,14 @@ class IncrementalPosterior:
         # All else stays, so that it makes no difference whether the row was ever in.
         again = self.at_fit(self.fitter, self.fit, data)
         kept = replace(data[: len(used)], usable=used, health=0 * data.health[: len(used)])
-        return replace(self, posterior=again.extended(kept).posterior, used=used)
+        return replace(self, posterior=again._extended(kept).posterior, used=used)
 
     def _with_all(self, data: Data) -> "IncrementalPosterior | None":
         """The same as row by row, and quicker; None if a row may have to be held back."""
         new, posterior = data[len(self.used) :], self.posterior
         if not len(new) or posterior.extrapolation or self.hold or self.slopes is not None:
             return None
-        if new.skipped.any():
+        if new.skipped.any() or new.imputed is not None:
             return None
         if (data.health[max(len(self.used) - self.fitter.problem.lags, 0) :] >= Health.STILL).any():
             return None
@@ -105,7 +120,8 @@ class IncrementalPosterior:
             slope = self.fitter.slopes(self.prior, posterior, one.points)
             slopes = np.r_[slopes, slope]
         skipped = np.zeros(1, dtype=bool)
-        if is_spoilt(data, row, lags):
+        is_guess = one.imputed is not None and one.imputed.any()
+        if is_spoilt(data, row, lags) or (is_guess and slopes is None):
             return self._advanced(posterior, innovations, skipped, slopes, 0)
         if self.hold and one.depths[0]:
             is_frozen = (one.next_states == one.points[:, : len(innovations)]).any()
@@ -151,3 +167,8 @@ class IncrementalPosterior:
             holding=np.r_[self.holding, np.full(len(used), hold)],
             hold=hold,
         )
+
+
+def _dynamics(fit: Fit, prior: Prior, posterior: Posterior) -> Dynamics:
+    std = np.zeros(len(posterior.noise)) if fit.sensor is None else np.sqrt(fit.sensor)
+    return Dynamics(prior, posterior, std, fit.point_scale)

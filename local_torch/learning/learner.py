@@ -13,8 +13,11 @@ from local_torch.gp.training import FIT_ERRORS, Effort
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
+from local_torch.learning.missing.imputation import Imputation
+from local_torch.learning.readings import Readings
 from local_torch.learning.refits import Refits
 from local_torch.learning.screening.screening import Screening
+from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.learning.sensor_noise import SensorNoise
 from local_torch.posterior.selection import select_support
 from local_torch.problem import Problem
@@ -37,15 +40,25 @@ class Learner:
         data = replace(data, usable=data.usable & (data.steps >= first) & ~onsets)
         efforts = self.refits.efforts(last.count, count, innovations, states, self.fitter.rules)
 
-        def train(trusted: Data, thoroughly: bool) -> Fit:
-            chosen = [Effort.THOROUGH] * states if thoroughly else efforts
-            return self._fitted(last, trusted, chosen, at_once=innovations is None)
-
+        method, readings = self.fitter.rules.at(count), Readings(self.problem, data)
+        screens = self.settings.robust and method.screening
+        holds = readings.holds() if screens and method.holds else None
+        imputation = Imputation(self.fitter, self._sensor_noise, readings, holds)
         try:
-            if not (self.settings.robust and self.fitter.rules.at(count).screening):
-                return replace(train(data, False), first=first)
-            screening = Screening(self.fitter, last, data, train)
-            fit = screening.fit(innovations, min(efforts) > Effort.WARM)
+            if imputation.is_needed and data.usable.any():
+                fit = self._imputed(last, imputation, efforts, innovations, screens)
+            else:
+                fresh = replace(last, imputed=imputation.guessed(last), holds=holds)
+
+                def train(trusted: Data, thoroughly: bool) -> Fit:
+                    chosen = [Effort.THOROUGH] * states if thoroughly else efforts
+                    return self._fitted(fresh, trusted, chosen, at_once=innovations is None)
+
+                if screens:
+                    screening = Screening(self.fitter, last, data, train)
+                    fit = screening.fit(innovations, min(efforts) > Effort.WARM)
+                else:
+                    fit = train(data, False)
             if fit.causes is not None:
                 fit.causes[onsets] = Cause.LOAD
             return replace(fit, first=first)
@@ -58,9 +71,47 @@ class Learner:
             )
         causes = None if last.causes is None else np.pad(last.causes, (0, count - last.count))
         failed = replace(last, failures=last.failures + 1, causes=causes, first=first)
-        data = failed.trusted(data)
+        failed = replace(failed, imputed=imputation.guessed(last), holds=holds)
+        data = failed.trusted(self.fitter.completed(readings, failed.imputed, holds))
         support = self._support(last, data)
         return self._unchanged(last, replace(failed, support=support), data)
+
+    def _imputed(
+        self,
+        last: Fit,
+        imputation: Imputation,
+        efforts: list[Effort],
+        innovations: Array | None,
+        screens: bool,
+    ) -> Fit:
+        """The missing readings are guessed first, and the data are then screened as any others."""
+        told, known = imputation.data, np.zeros(len(imputation.data), dtype=bool)
+        if screens:
+            known = sensor_faults(told, self.problem.lags) > 0
+            known[: last.count] |= False if last.causes is None else last.causes > 0
+        usable = told.usable & ~known if (told.usable & ~known).any() else told.usable
+        for may_repeat in [innovations is None, False]:
+            fit = imputation.fitted(last, usable, efforts, self._resized, screens)
+            if not screens:
+                break
+
+            def train(trusted: Data, _: bool, fit: Fit = fit, usable: Array = usable) -> Fit:
+                if np.array_equal(trusted.usable, usable):
+                    return fit
+                return self._fitted(fit, trusted, [Effort.WARM] * len(efforts), at_once=False)
+
+            data = imputation.completed(fit.imputed)
+            fit = Screening(self.fitter, last, data, train).fit(innovations, searching=False)
+            trusted = fit.trusted(told).usable
+            # The guesses were made by a model that had learnt what is now set aside.
+            if not (may_repeat and trusted.any() and (usable & ~trusted).any()):
+                break
+            usable = trusted
+        return fit
+
+    def _resized(self, last: Fit, data: Data) -> Fit:
+        scale, support = feature_scale(self.problem, data.used.points), self._support(last, data)
+        return replace(last, count=len(data), point_scale=scale, support=support)
 
     def _fitted(self, last: Fit, data: Data, efforts: list[Effort], at_once: bool) -> Fit:
         """A fit to the usable rows of `data`."""
@@ -75,8 +126,7 @@ class Learner:
                 last.count, len(spaced), None, self.problem.output_dim, self.fitter.rules
             )
             last = replace(self._fitted(last, spaced, rough, True), count=0)
-        scale, support = feature_scale(self.problem, used.points), self._support(last, data)
-        fit = replace(last, count=count, point_scale=scale, support=support)
+        fit = self._resized(last, data)
         if not self.fitter.rules.at(count).sensor_noise:
             return self.fitter.trained(fit, data, efforts)
         return self._sensor_noise.trained(last, fit, data, efforts, at_once)

@@ -12,10 +12,12 @@ from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.reachable import reachable_points
 from local_torch.dynamics.region_points import spread_over
 from local_torch.estimation.habits import Habits
+from local_torch.estimation.holds import Hold, longest_silence
 from local_torch.learning.data import Data
 from local_torch.learning.fit import ENDS_BADLY, Cause, Fit
 from local_torch.learning.incremental import IncrementalPosterior
 from local_torch.learning.learner import Learner
+from local_torch.learning.readings import Readings, as_holds
 from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
@@ -37,14 +39,25 @@ class Learnt:
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        sensor, incremental = self.fit.sensor, self._incremental
-        std = np.zeros(self.problem.output_dim) if sensor is None else np.sqrt(sensor)
-        return Dynamics(incremental.prior, incremental.posterior, std, self.fit.point_scale)
+        return self._incremental.dynamics
 
     @cached_property
     def trusted(self) -> Data:
-        """The data, with only the rows usable that the posterior holds."""
-        return replace(self.data, usable=self._incremental.used)
+        """The data, completed, with only the rows usable that the posterior holds."""
+        return replace(self._incremental.data, usable=self._incremental.used)
+
+    @cached_property
+    def readings(self) -> Readings:
+        return Readings(self.problem, self.data)
+
+    @cached_property
+    def judged(self) -> Data:
+        """The data as told, without the doubts that a held value raised."""
+        return self.readings.judged(self.fit.holds)
+
+    @property
+    def holds(self) -> list[Hold]:
+        return as_holds(self.fit.holds, self.problem.output_dim)
 
     @cached_property
     def count(self) -> int:
@@ -67,19 +80,20 @@ class Learnt:
     @cached_property
     def habits(self) -> list[Habits]:
         """Of each sensor, over the latest transitions."""
-        data, problem = self.trusted[-_HABIT_ROWS:], self.problem
+        data, trusted = self.judged[-_HABIT_ROWS:], self.trusted[-_HABIT_ROWS:]
+        problem, habits = self.problem, []
         causes = np.zeros(len(data), dtype=np.int8)
         if self.fit.causes is not None:
             screened = data.steps[data.steps < self.fit.count]
             causes[: len(screened)] = self.fit.causes[screened]
         is_true = ~np.isin(causes, [*ENDS_BADLY, Cause.STOP]) & ~false_readings(data).any(1)
-        data, centre, scale = data[is_true], problem.region.centre, self.fit.point_scale
-        return [
-            Habits.of(
-                data.points[:, i], after, data.usable, centre[i], scale[i], i in problem.angles
-            )
-            for i, after in enumerate(data.next_states.T)
-        ]
+        for i, (is_read, hold) in enumerate(zip(trusted.is_read.T, self.holds, strict=True)):
+            rows, region = is_true & is_read, (problem.region.centre[i], self.fit.point_scale[i])
+            steps = data.points[rows, i], data.next_states[rows, i], trusted.usable[rows]
+            own = Habits.of(*steps, *region, i in problem.angles)
+            silence = longest_silence(np.diff(np.flatnonzero(is_read)))
+            habits.append(replace(own, hold=hold, longest_silence=silence))
+        return habits
 
     def gps(self) -> list[ExactGP]:
         fit = replace(self.fit, slopes=self._incremental.slopes)  # with the rows since the fit

@@ -60,17 +60,17 @@ class SensorNoise:
     def continued(self, last: Fit, fit: Fit, data: Data) -> Fit:
         """`fit`, with the slopes that the model of `last` has on all of `data`."""
         prior = self._fitter.prior(last.prior_values)
-        return self._guided(fit, data, self._fitter.posterior(last, prior, data))
+        return self.guided(fit, data, self._fitter.posterior(last, prior, data))
 
     def _trial(self, white: Fit, data: Data, guide: Posterior, afresh: bool) -> tuple[Fit, float]:
         warm, (least, most) = [Effort.WARM] * len(guide.noise), self._fitter.sensor_limits(data)
         sensor = np.clip(guide.noise / 3, least, most)
-        starts = [self._guided(replace(white, sensor=sensor), data, guide)]
+        starts = [self.guided(replace(white, sensor=sensor), data, guide)]
         if afresh:
             parameters = self._fitter.initial_fit().parameters
             sensor = np.clip(white.target_scale**2 / 10, least, most)
             fresh = replace(white, parameters=parameters, sensor=sensor)
-            starts.append(self._guided(fresh, data, None))
+            starts.append(self.guided(fresh, data, None))
         tried = [self._rounds(start, data, warm, 1) for start in starts]
         fit, evidence = max(tried, key=lambda outcome: outcome[1])
         if evidence < _evidence(guide) + _SETTLED and not least.any():
@@ -89,7 +89,7 @@ class SensorNoise:
                 break
         return fit, evidence
 
-    def _guided(self, fit: Fit, data: Data, guide: Posterior | None) -> Fit:
+    def guided(self, fit: Fit, data: Data, guide: Posterior | None) -> Fit:
         """`fit` with the slopes of the prior model plus `guide`, or of the prior model alone."""
         chunks = np.array_split(data.points, 1 + len(data) // _CHUNK)
         prior = self._fitter.prior(fit.prior_values)

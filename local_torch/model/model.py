@@ -16,6 +16,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.estimation.kalman import filtered
 from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
+from local_torch.learning.readings import stale_readings
 from local_torch.model.arguments import as_points, as_tensor, holds_tracked
 from local_torch.model.botorch_view import BotorchView
 from local_torch.model.state_space import state_space
@@ -81,10 +82,10 @@ class Model:
     def state_after(self, readings: Any, inputs: Any) -> Array:
         """The model's state after `readings`, (k + 1, outputs), with `inputs` between them.
 
-        It begins with the present outputs. Where the sensors are noisy it is filtered, and gains
-        from up to 40 readings more than the lags and the delay need.
+        It begins with the present outputs. Where readings are noisy or missing it is filtered, and
+        gains from up to 40 readings more than the lags and the delay need.
         """
-        readings = as_rows("readings", readings, self.problem.output_dim)
+        readings = self.problem.as_readings("readings", readings)
         if np.size(inputs) == 0:
             inputs = np.empty((0, self.problem.input_dim))
         inputs = as_rows("inputs", inputs, self.problem.input_dim)
@@ -97,6 +98,8 @@ class Model:
                 f"lags={self.problem.lags} and delay={self.problem.delay} need at least "
                 f"{self._regressors.span + 1} readings, got {len(readings)}"
             )
+        begins = np.arange(len(readings)) == 0
+        readings[stale_readings(readings, begins, self.learnt.holds)] = np.nan
         return filtered(self.dynamics, np.c_[readings[:-1], inputs], readings[-1]).state
 
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array, as_array, per_dimension, plain, whole
+from local_torch.checks import Array, as_array, as_rows, as_vector, per_dimension, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem.levels import Levels
 from local_torch.problem.regions import Box, Points
@@ -56,6 +56,7 @@ class Problem:
         names: of the states and then the inputs, for messages and plots.
         safe_input: what to apply while a sensor has failed and the model cannot stand in for it.
         min_hold: for inputs with levels, `{index: steps}`: how long each level is kept at least.
+        intermittent: indices of the outputs whose reading may be missing, and is then NaN.
     """
 
     region: Box
@@ -71,14 +72,15 @@ class Problem:
     names: Sequence[str] | None = None
     safe_input: Any = None
     min_hold: Any = None
+    intermittent: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         self._check_boxes()
         if self.prior is not None and not callable(self.prior):
             raise LocalTorchError(f"prior must be a function f(x, u), got {self.prior!r:.80}")
-        object.__setattr__(
-            self, "angles", _indices("angles", self.angles, "state", self.output_dim)
-        )
+        for name in ["angles", "intermittent"]:
+            indices = _indices(name, getattr(self, name), "state", self.output_dim)
+            object.__setattr__(self, name, indices)
         if isinstance(self.region, Points) and self.angles:
             object.__setattr__(self, "region", self.region.on_one_turn(self.angles))
         if self.names is not None:
@@ -243,9 +245,26 @@ class Problem:
             difference[..., index] = wrap(difference[..., index])
         return difference
 
+    def as_reading(self, name: str, value: Any) -> Array:
+        """Checked, (outputs,)."""
+        return self._refusing_blanks(name, as_vector(name, value, self.output_dim, blanks=True))
+
+    def as_readings(self, name: str, value: Any) -> Array:
+        """Checked, (rows, outputs)."""
+        return self._refusing_blanks(name, as_rows(name, value, self.output_dim, blanks=True))
+
+    def _refusing_blanks(self, name: str, readings: Array) -> Array:
+        if (is_blank := np.isnan(readings)).any():
+            for index in np.setdiff1d(np.nonzero(is_blank)[-1], self.intermittent):
+                raise LocalTorchError(
+                    f"{name} contains NaN for {self.labels[index]}; if that reading may be "
+                    f"missing, give the problem intermittent=[{index}]"
+                )
+        return readings
+
     def same_readings(self, a: Array, b: Array) -> Array:
-        """Per output. A reading may have gone through float32 on its way back."""
-        return np.abs(self.difference(a, b)) <= 2e-7 * np.abs(a) + self._rounding
+        """Per output. A reading may have gone through float32, and a missing one says nothing."""
+        return ~(np.abs(self.difference(a, b)) > 2e-7 * np.abs(a) + self._rounding)
 
     @cached_property
     def _rounding(self) -> Array:
@@ -331,7 +350,7 @@ class Problem:
         regressors = {"lags": self.lags, "delay": plain(self.delay)} if self.regressors.span else {}
         later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
         later |= {"names": list(self.names or []), "safe_input": plain(self.safe_input)}
-        later |= {"min_hold": plain(self.min_hold)}
+        later |= {"min_hold": plain(self.min_hold), "intermittent": list(self.intermittent)}
         return {
             "region": self.region.to_dict(),
             "inputs": self.inputs.to_dict(),

@@ -12,6 +12,7 @@ from local_torch.diagnostics.verdict import Verdict
 from local_torch.experiment.tracking import all_tracking_of
 from local_torch.explorer import Explorer
 from local_torch.learning.learnt import Learnt
+from local_torch.learning.readings import Readings
 from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.problem import Problem
 from local_torch.reporting.figures import COLOURS, label_axis, legend_below, panels_of
@@ -54,7 +55,8 @@ def signals(explorer: Explorer, model: Learnt | None) -> Figure:
     figure, panels = _strips(problem.labels)
     steps, rows = data.steps, _shown(problem, data.points[:, problem.regressors.newest])
     breaks = np.flatnonzero(data.depths == 0)[1:]
-    aside = steps[:0]
+    aside, readings = steps[:0], Readings(problem, data)
+    is_missing = readings.is_missing(None if model is None else model.fit.holds)[readings.ends - 1]
     if model is not None:
         aside = np.flatnonzero(
             (data.depths >= problem.regressors.span)
@@ -74,7 +76,11 @@ def signals(explorer: Explorer, model: Learnt | None) -> Figure:
         axes.axhspan(*ends, **_REGION)
         style = {"color": _BLUE, "lw": 0.9, "drawstyle": "default" if is_output else "steps-post"}
         cuts = _cuts(problem, column, values, breaks if len(breaks) <= _MOST_MARKS else [])
-        _plot(axes, steps, values, cuts, **style)
+        if is_output and is_missing[:, column].any():
+            read = ~is_missing[:, column]
+            axes.plot(steps[read], values[read], ".", color=_BLUE, ms=3)
+        else:
+            _plot(axes, steps, values, cuts, **style)
         box, place = (
             (problem.limits, column) if is_output else (problem.inputs, column - problem.output_dim)
         )
@@ -122,12 +128,15 @@ def forecasts(test: HeldOut) -> Figure:
                 np.insert(v.astype(float), cuts, np.nan) for v in (times, run - band, run + band)
             )
             axes.fill_between(*edges, color=_BLUE, alpha=0.2, lw=0, label="95% band")
+            measured = np.where(forecast.is_read[:, column], measured, np.nan)
             axes.plot(times, measured, ".", color="black", ms=3, label="measured")
         _frame(axes, np.concatenate(shown)[:, column])
     return legend_below(figure)
 
 
 def _frame(axes: Any, values: Array) -> None:
+    if not len(values := values[~np.isnan(values)]):
+        return
     room = 0.25 * np.ptp(values) or 1.0
     axes.set_ylim(values.min() - room, values.max() + room)
 
@@ -142,7 +151,8 @@ def stored_free_run(names: list[str], table: Array) -> Figure:
     ):
         edges = ours - NORMAL_95 * std, ours + NORMAL_95 * std
         axes.fill_between(rows, *edges, color=_BLUE, alpha=0.2, lw=0, label="95% band")
-        _plot(axes, rows, measured, cuts, color="black", lw=0.7, label="measured")
+        style = {"marker": ".", "ms": 3} if np.isnan(measured).any() else {}
+        _plot(axes, rows, measured, cuts, color="black", lw=0.7, label="measured", **style)
         _plot(axes, rows, ours, cuts, color=_BLUE, lw=1, label="model")
         _frame(axes, measured)
     panels[-1].set_xlabel("row")
@@ -163,7 +173,7 @@ def residuals(test: HeldOut) -> Figure:
         ]:
             if chosen.any():
                 axes.plot(test.steps[chosen], misses[chosen], ".", color=colour, ms=3, label=label)
-        reach = 1.3 * max(np.abs(misses[test.is_near]).max(), np.median(band))
+        reach = 1.3 * np.fmax.reduce(np.abs(misses[test.is_near]), initial=np.median(band))
         axes.set_ylim(-reach, reach)
     return legend_below(figure)
 

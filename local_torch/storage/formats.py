@@ -18,10 +18,15 @@ class Method:
     sensor_noise: bool = True
     screening: bool = True
     soft_stops: bool = True  # rows outside the region are set aside if they spoil the inside
+    holds: bool = True  # a value that is only held counts as missing
 
 
 _TODAY = Method()
-_EARLIER = {1: Method(True, False, False, False), 2: Method(soft_stops=False)}
+_EARLIER = {
+    1: Method(True, False, False, False, False),
+    2: Method(soft_stops=False, holds=False),
+    3: Method(holds=False),
+}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """steps.csv: one line per transition, on disk before the next input is applied."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,7 +55,9 @@ class Entries:
         )
 
 
-def read_journal(path: Path, outputs: int, inputs: int) -> Entries:
+def read_journal(
+    path: Path, outputs: int, inputs: int, intermittent: Sequence[int] = ()
+) -> Entries:
     """A last line without its end was cut short by a crash, and does not count."""
     try:
         lines = path.read_text(encoding="utf-8-sig").split("\n")[:-1]
@@ -65,6 +68,7 @@ def read_journal(path: Path, outputs: int, inputs: int) -> Entries:
     if lines and lines[0].split(",") != header:
         raise LocalTorchError(f"{path} does not begin with the header {','.join(header)}")
     sources, rows, codes = [], [], []
+    may_be_blank = np.isin(np.r_[:outputs, [-1] * inputs, :outputs], intermittent)
     for step, line in enumerate(lines[1:]):
         try:
             number, source, *cells = line.split(",")
@@ -73,7 +77,9 @@ def read_journal(path: Path, outputs: int, inputs: int) -> Entries:
             flags = map(("0", "1").index, [load, skipped])
             codes.append([*flags, *(_HEALTH.index(word) - 1 for word in health)])
             is_whole = int(number) == step and source in SOURCES and len(health) == outputs
-            if not (is_whole and np.isfinite(rows[-1]).all()):
+            if not (
+                is_whole and (np.isfinite(rows[-1]) | (np.isnan(rows[-1]) & may_be_blank)).all()
+            ):
                 raise ValueError
         except ValueError:
             raise LocalTorchError(f"{path} is damaged at step {step}: {line!r:.80}") from None

@@ -122,5 +122,6 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
         levels=problem.levels,
         safe_input=problem.safe_input,
         min_hold=problem.min_hold,
+        intermittent=[at for at, index in enumerate(measured) if index in problem.intermittent],
         names=problem.names and [problem.names[column] for column in columns],
     )

@@ -1,0 +1,91 @@
+"""Recognises a sensor that holds its value between updates, from the readings alone.
+
+A coarse sensor at rest repeats its reading too, but leaves it by one step of its grid. Static
+friction lets go slowly, and the plant then moves for several steps in a row. A held value jumps by
+all that the plant has moved meanwhile.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import bdtrc
+
+from local_torch.checks import Array
+from local_torch.gp.sensors import quantum
+
+_LEAST_REPEATS = 0.1  # a share of the readings
+_MOSTLY = 0.9
+_FEW_GAPS, _LOCKED_GAPS = 4, 12  # from the second on, a common divisor is no chance
+_CATCHING_UP, _BY_CHANCE, _SIGNIFICANT = 1.5, 0.4, 1e-3
+_SHORTEST_SILENCE, _FIRST_SILENCE = 10, 50  # steps
+_LONGEST_DELAY = 8
+
+
+@dataclass(frozen=True)
+class Hold:
+    """With a period of 1, every reading is fresh."""
+
+    period: int = 1  # steps since the last change, at which a repeat counts as a reading again
+    is_locked: bool = False  # whether only multiples of the period do, or all later steps
+
+    def is_stale(self, age: Array | int) -> Array:
+        """For a reading that last changed so many steps ago."""
+        return np.asarray(age % self.period > 0) & (self.is_locked or age < self.period)
+
+
+def ages(is_fresh: Array) -> Array:
+    """Per entry of the first axis, the steps since the last fresh one. The first counts as one."""
+    steps = np.arange(len(is_fresh)).reshape(-1, *[1] * (is_fresh.ndim - 1))
+    return steps - np.maximum.accumulate(steps * is_fresh)
+
+
+def longest_silence(gaps: Array) -> int:
+    """The steps without a reading that are still no fault, given those between readings so far."""
+    if len(gaps) < 2:
+        return _FIRST_SILENCE
+    return max(_SHORTEST_SILENCE, 3 * int(np.quantile(gaps, _MOSTLY, method="lower")))
+
+
+def hold_of(readings: Array, begins: Array, is_blank: Array, inputs_move: Array) -> Hold:
+    """All are (readings,). `begins` marks the first of each stretch, and a blank repeats the last.
+
+    `inputs_move` marks the readings before which an input changed.
+    """
+    sizes = np.abs(np.diff(readings, prepend=readings[:1])) * ~begins
+    changes, repeats = np.flatnonzero(sizes), (sizes == 0) & ~begins & ~is_blank
+    if len(changes) < 2 or repeats.sum() < _LEAST_REPEATS * (~is_blank).sum():
+        return Hold()
+    is_whole = np.diff(np.cumsum(begins)[changes]) == 0
+    gaps, jumps = np.diff(changes)[is_whole], sizes[changes[1:]][is_whole]
+    if not len(gaps):
+        return Hold()
+    divisor, steps = int(np.gcd.reduce(gaps)), sizes[changes] / sizes[changes].min()
+    is_on_grid = (np.abs(steps - steps.round())[steps < 4.5] < 0.1).all()
+    creeps = is_on_grid and np.mean(steps < 1.5) >= 0.5 and (len(steps) > 2 or steps.max() < 4.5)
+    is_regular = gaps.min() > 1 and np.ptp(gaps) <= 1
+    if len(gaps) < _FEW_GAPS:
+        is_held = is_regular and not creeps and ages((sizes > 0) | begins).max() <= gaps.max()
+    elif np.mean(gaps > 1) >= _MOSTLY:
+        is_locked = divisor > 1 and len(gaps) >= _LOCKED_GAPS and np.ptp(gaps) > 0
+        is_held = is_locked or not (creeps or (not is_regular and _follow(changes, inputs_move)))
+    else:
+        is_held = _catches_up(gaps, jumps, sizes[changes].min())
+    if not is_held:
+        return Hold()
+    if divisor > 1 and (creeps or quantum(readings[changes])):
+        return Hold(divisor, is_locked=True)
+    return Hold(longest_silence(np.r_[gaps, gaps]))
+
+
+def _follow(changes: Array, inputs_move: Array) -> bool:
+    """A quick plant without noise changes its reading only just after an input."""
+    chance = inputs_move.mean()
+    shares = [inputs_move[np.maximum(changes - late, 0)].mean() for late in range(_LONGEST_DELAY)]
+    return bool(chance < 0.5 and max(shares) >= _MOSTLY)
+
+
+def _catches_up(gaps: Array, jumps: Array, resolution: float) -> bool:
+    """A sign test: whether the change after a repeat is larger than the single step after it."""
+    tested = np.flatnonzero((gaps[:-1] > 1) & (gaps[1:] == 1))
+    larger = jumps[tested] > np.maximum(_CATCHING_UP * jumps[tested + 1], 3 * resolution)
+    return bool(larger.any() and bdtrc(larger.sum() - 1, len(tested), _BY_CHANCE) < _SIGNIFICANT)

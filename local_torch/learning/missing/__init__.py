@@ -1,0 +1,1 @@
+"""Readings that are blank, or only held since an earlier step."""
