@@ -12,7 +12,15 @@ from local_torch.estimation import kalman
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.disturbance import Disturbance
 from local_torch.estimation.habits import Habits
-from local_torch.estimation.health import HEALTHY, Evidence, Health, Sensor, judged, unread
+from local_torch.estimation.health import (
+    HEALTHY,
+    Evidence,
+    Health,
+    Sensor,
+    corroborated,
+    judged,
+    unread,
+)
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import ABSURD, GATE, STRANGE
 
@@ -191,14 +199,16 @@ class Estimator:
         rows = np.transpose(
             [*columns, pushes, noise, jitter, swings, dynamics.scale[: len(reading)]]
         )
-        return tuple(
+        seen = [Evidence(*row) for row in rows.tolist()]
+        sensors = [
             unread(sensor, age, habits)
-            if np.isnan(row[0])
-            else judged(sensor, Evidence(*row), habits, self.estimates_disturbance)
-            for sensor, row, age, habits in zip(
-                last.sensors, rows.tolist(), ages, known.habits, strict=True
+            if np.isnan(evidence.reading)
+            else judged(sensor, evidence, habits, self.estimates_disturbance)
+            for sensor, evidence, age, habits in zip(
+                last.sensors, seen, ages, known.habits, strict=True
             )
-        )
+        ]
+        return tuple(corroborated(sensors, seen))
 
 
 def _fresh(known: Knowledge, last: Belief, reading: Array) -> tuple[Array, Array, Array]:

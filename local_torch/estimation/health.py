@@ -113,7 +113,9 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     if not seen.change or (last.is_ignored and is_absurd) or _is_dead_but_noisy(last, seen, habits):
         return _standing(last, seen, habits, is_tracking)
     is_settled = min(seen.score, seen.wary_score) <= GATE
-    was_suspect = last.health in (Health.SPIKE, Health.STOP, Health.STUCK) or last.shift
+    # A reading that comes back from a jump lies nearer to the wary prediction than to the last one.
+    is_back = (last.health == Health.SPIKE or last.shift) and abs(seen.wary_miss) < abs(seen.change)
+    was_suspect = last.health in (Health.STOP, Health.STUCK) or is_back
     if (last.is_ignored and is_settled) or (was_suspect and seen.favours_wary):
         return Sensor(Health.RECOVERED, is_settled=True)
     has_left = (
@@ -127,17 +129,28 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     is_new = abs(seen.miss) > max(habits.largest_step, GATE * abs(seen.miss - seen.wary_miss))
     is_new &= last.health == Health.JUMP and min(seen.score, seen.wary_score) > INCREDIBLE
     if is_new and last.shift is None:
-        return Sensor(Health.SPIKE, True, jumped_to=seen.reading, shift=Shift(seen.wary_miss))
+        return _spiked(seen, is_doubted=True)
     if is_settled or last.health in (Health.JUMP, Health.SPIKE):
         return Sensor(is_settled=is_settled)  # a jump that is not taken back was a true push
     # After one miss, the fault may lie in the readings that this one is predicted from.
     is_incredible = min(seen.score, seen.wary_score) > INCREDIBLE and (last.is_settled or has_left)
     is_unheard_of = abs(seen.miss) > habits.largest_step
     if is_incredible and (is_unheard_of or habits.moves >= FEWEST_SCREENED):
-        return Sensor(
-            Health.SPIKE, is_unheard_of, jumped_to=seen.reading, shift=Shift(seen.wary_miss)
-        )
+        return _spiked(seen, is_doubted=is_unheard_of)
     return Sensor(Health.JUMP)
+
+
+def _spiked(seen: Evidence, is_doubted: bool) -> Sensor:
+    """A reading has not shifted if it was the prediction that leapt."""
+    shift = Shift(seen.wary_miss) if 2 * abs(seen.change) > abs(seen.wary_miss) else None
+    return Sensor(Health.SPIKE, is_doubted, jumped_to=seen.reading, shift=shift)
+
+
+def corroborated(sensors: list[Sensor], seen: list[Evidence]) -> list[Sensor]:
+    """If several readings leap at once and then go on moving, it was the plant that leapt."""
+    if sum(evidence.score > INCREDIBLE for evidence in seen) < 2:
+        return sensors
+    return [replace(s, shift=None) if s.health == Health.SPIKE else s for s in sensors]
 
 
 def unread(last: Sensor, age: int, habits: Habits) -> Sensor:

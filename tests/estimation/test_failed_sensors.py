@@ -398,3 +398,11 @@ def test_a_run_that_stays_blind_ends_so_and_can_be_resumed(command, tmp_path, mo
 def test_a_bad_safe_input_is_refused(value, message):
     with pytest.raises(lt.LocalTorchError, match=message):
         replace(SwitchedTank.problem, safe_input=value)
+
+
+@pytest.mark.parametrize("seed", [0, 10])
+def test_a_reactor_that_ignites_has_no_failed_sensor(seed):
+    explorer = lt.run("reactor", "lookahead", steps=54, seed=seed, score_every=54).explorer
+    assert np.diff(explorer.transitions[2][:, 1]).max() > 40
+    assert set(explorer.sources) == {"asked"}
+    assert "frozen" not in [finding.kind for finding in explorer.findings]
