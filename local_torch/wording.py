@@ -17,9 +17,9 @@ def _numbers(values: Any, style: str) -> str:
     return f"[{', '.join(_numbers(value, style) for value in values)}]"
 
 
-def ranges_text(numbers: Any, most: int = 8) -> str:
+def ranges_text(numbers: Any, step: int = 1, most: int = 8) -> str:
     """Rising whole numbers, such as "3, 7 to 9 and 2 more"."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != step) + 1)
     shown = [
         f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:most] if len(run)
     ]

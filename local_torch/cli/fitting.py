@@ -12,7 +12,7 @@ from local_torch.settings import Settings
 if TYPE_CHECKING:
     from local_torch.logs.log import Log
 
-_ONLY_WITH_OUTPUTS = ("lags", "delay", "own_input", "test", "start")
+_ONLY_WITH_OUTPUTS = ("lags", "delay", "own_input", "test", "start", "every")
 
 
 def _names(text: str) -> list[str]:
@@ -22,6 +22,10 @@ def _names(text: str) -> list[str]:
 def steps(text: str) -> int | list[int]:
     values = [int(value) for value in text.split(",")]
     return values if len(values) > 1 else values[0]
+
+
+def rows(text: str) -> int | str:
+    return text if text == "auto" else int(text)
 
 
 def deviations(text: str) -> Any:
@@ -41,6 +45,7 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--holdout", type=float, default=0.2, help="the share kept for testing")
     fit.add_argument("--test", type=Path, metavar="LOG", help="test on this log instead")
     fit.add_argument("--start", type=int, metavar="N", help="rows that the free run is given")
+    fit.add_argument("--every", type=rows, metavar="N|auto", help="rows per step; default: 1")
     fit.add_argument("--lags", type=int, metavar="N", help="default: chosen")
     fit.add_argument("--delay", type=steps, metavar="N", help="or one per input; default: chosen")
     fit.add_argument(
@@ -97,6 +102,7 @@ def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log"
             decimal=options.decimal,
             encoding=options.encoding,
             sheet=options.sheet,
+            intermittent=options.outputs is not None,
         )
     except LocalTorchError as error:
         raise LocalTorchError(f"{label}{error}") from None
@@ -109,13 +115,13 @@ def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log"
 def _show(errors: dict[str, dict[str, list[float | None]]], names: list[str], noun: str) -> None:
     from local_torch.wording import as_text
 
-    rows = [
+    lines = [
         {noun: name, "error": kind.replace("_", "-")}
         | {key: "diverges" if e[kind][i] is None else e[kind][i] for key, e in errors.items()}
         for kind in errors["model"]
         for i, name in enumerate(names[: len(errors["model"][kind])])
     ]
-    print(as_text(rows, ["error", noun, *errors]))
+    print(as_text(lines, ["error", noun, *errors]))
 
 
 def _fit_states(
@@ -142,6 +148,7 @@ def _fit_outputs(
     from local_torch.experiment.fitting.outputs import fit
 
     wishes = {name: getattr(options, name) for name in [*_ONLY_WITH_OUTPUTS, "holdout"]}
+    wishes["every"] = 1 if options.every is None else options.every
     if options.test is not None:
         wishes["test"] = _read(options.test, options.outputs, options)
     result = fit(
@@ -155,13 +162,20 @@ def _fit_outputs(
         **settings,
     )
     print(f"Chosen: {result.choice}")
+    if result.period or options.every is not None:
+        step = "one row" if result.every == 1 else f"{result.every} rows"
+        period = f", a period of {result.period:g}" if result.period else ""
+        print(f"A step of the model is {step}{period}. Run it at that period only.")
     if result.choice.own_input:
         print(
             "So the model's u is the input in the row of the next reading. If a controller set "
             "that input from that reading, this is wrong: fit again with --no-own-input."
         )
     where = "of the test log" if options.test else "that were held out"
-    print(f"RMSE over {len(result.predictions)} rows {where}, from their first {result.start} on:")
+    unit = "rows" if result.every == 1 else "steps"
+    print(
+        f"RMSE over {len(result.predictions)} {unit} {where}, from their first {result.start} on:"
+    )
     _show({key: {"free_run": e} for key, e in result.errors.items()}, logs[0].names, "output")
     for sentence in result.warnings:
         print(sentence)

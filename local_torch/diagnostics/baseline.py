@@ -40,7 +40,22 @@ class Baseline:
         return cls(problem, slopes, changes.mean(0) - centre @ slopes, turns)
 
     def state_after(self, readings: Array, inputs: Array) -> Array:
-        return self.problem.regressors.state_after(np.c_[readings[:-1], inputs], readings[-1])
+        """It stands in for a missing reading itself."""
+        regressors = self.problem.regressors
+        if not np.isnan(readings).any():
+            return regressors.state_after(np.c_[readings[:-1], inputs], readings[-1])
+        centre = self.problem.region.centre
+        firsts = readings[np.isnan(readings).argmin(0), range(regressors.outputs)]
+        row = np.r_[
+            np.where(np.isnan(firsts), centre[: len(firsts)], firsts), centre[len(firsts) :]
+        ]
+        state = row[regressors.quantity[: regressors.size]]
+        for applied, reading in zip(inputs, readings[1:], strict=True):
+            state = self.step(np.r_[state, applied][None])[0]
+            # The earlier readings move along, or a correction would pass for a speed.
+            correction = np.nan_to_num(self.problem.difference(reading, state[: len(reading)]))
+            state[: regressors.readings] += np.tile(correction, regressors.lags)
+        return state
 
     def step(self, points: Array) -> Array:
         seen = _on_turn(self.problem, points) if self.turns else points

@@ -8,6 +8,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.residuals import Change, pattern_in
+from local_torch.diagnostics.sampling import oversampling
 from local_torch.estimation.health import Health
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
@@ -45,6 +46,7 @@ class Naming:
 
     names: Sequence[str]
     rows: Any = None
+    every: int = 1  # rows per transition
 
     def of_quantities(self, indices: Array) -> str:
         return ", ".join(self.names[index] for index in indices.tolist())
@@ -53,7 +55,9 @@ class Naming:
         """With `ending`, of the readings that they end in."""
         several = "s" * (len(steps) > 1)
         if self.rows is not None:
-            return f"in row{several} {ranges_text(self.rows[steps] + ending)}"
+            return (
+                f"in row{several} {ranges_text(self.rows[steps] + ending * self.every, self.every)}"
+            )
         return f"{'after' if ending else 'in'} step{several} {ranges_text(steps)}"
 
 
@@ -61,13 +65,15 @@ def findings(model: Learnt, naming: Naming | None = None) -> list[Finding]:
     """None for a model that takes its data on trust."""
     if model.fit.causes is None:
         naming = naming or Naming(model.problem.labels)
-        return [*of_sensors(model.problem, model.judged, naming), *_missing(model, naming)]
+        sensors = of_sensors(model.problem, model.judged, naming)
+        return [*sensors, *_missing(model, naming)]
     return examined(model, naming or Naming(model.problem.labels))
 
 
 def examined(model: Learnt, naming: Naming) -> list[Finding]:
     sensors = of_sensors(model.problem, model.judged, naming, model.fit)
-    found = [*sensors, *_missing(model, naming), _unexcited(model, naming)]
+    found = [*sensors, *_missing(model, naming), _oversampled(model, naming)]
+    found.append(_unexcited(model, naming))
     load, pattern = _loaded(model, naming), _pattern(model, naming)
     # A load that has bent the model is reported as the change of the plant that it seems to be.
     found += [pattern] if pattern is not None and pattern.kind == "drift" else [load, pattern]
@@ -183,6 +189,22 @@ def _missing(model: Learnt, naming: Naming) -> list[Finding]:
     return found
 
 
+def _oversampled(model: Learnt, naming: Naming) -> Finding | None:
+    used, angles = model.trusted.used, list(model.problem.angles)
+    readings = np.where(used.is_read, used.next_states, np.nan)
+    readings[:, angles] = np.sin(readings[:, angles])
+    if (count := oversampling(readings, used.linked)) is None:
+        return None
+    remedy = f"a period about {count} times as long"
+    if naming.rows is not None:
+        remedy = f"--every {count * naming.every}, or --every auto"
+    message = (
+        "From one step to the next the outputs move less than their noise, so the model may be "
+        f"poor over longer spans, and may find a delay that is not there; try {remedy}."
+    )
+    return Finding("oversampled", used.steps.tolist(), message, is_mended=True)
+
+
 def unexcited_directions(model: Learnt) -> UnexcitedDirections | None:
     """None also if the region, by a flat side or its examples, does not ask for them."""
     problem, posterior = model.problem, model.dynamics.posterior
@@ -254,13 +276,23 @@ def _pattern(model: Learnt, naming: Naming) -> Finding | None:
         )
         return Finding("drift", list(range(found.step, count)), message)
     setting = f"lags={problem.lags + 1}"
-    if found.ignores_sensors:
-        setting += ", or sensor_std=auto if the readings are noisy"
     if found.later:
         delays = [delay + found.later + problem.lags - 1 for delay in problem.delays]
-        setting = f"delay={delays[0] if len(set(delays)) == 1 else delays}, or else more lags"
+        setting = f"delay={_delay_text(delays)}, or else more lags"
+    order = found.order
+    if order is not None and order.lags > problem.lags + (order.delays == problem.delays):
+        setting = f"lags={order.lags}"
+        setting += f" with delay={_delay_text(order.delays)}" * (order.delays != problem.delays)
+    elif order is not None and order.delays != problem.delays:
+        setting = f"delay={_delay_text(order.delays)}, or else more lags"
+    elif found.ignores_sensors and not found.later:
+        setting += ", or sensor_std=auto if the readings are noisy"
     message = (
         f"The past still explains {found.share:.0%} of the errors in {name}, so a state is not "
         f"measured or an input acts late; try {setting}."
     )
     return Finding("hidden_state", list(range(model.fit.first, count)), message)
+
+
+def _delay_text(delays: Sequence[int]) -> str:
+    return str(delays[0] if len(set(delays)) == 1 else list(delays))

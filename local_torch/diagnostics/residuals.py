@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.order import Order, Orders
 from local_torch.gp.training import FIT_ERRORS, Effort
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
@@ -21,9 +22,9 @@ from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
-from local_torch.problem import Problem
+from local_torch.problem.problem import MAX_MODEL_STATE, Problem
 
-_FEWEST_ROWS, _MOST_ROWS = 40, 400
+_FEWEST_ROWS, _MOST_ROWS, _ORDER_ROWS = 40, 400, 2000
 _LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
 _LEAST_NATS = 20.0
 _CLIP = 3.0  # in RMS residuals, so that a few rows cannot make a pattern
@@ -31,6 +32,8 @@ _LONGEST_DELAY = 8
 _SPLITS = 24
 _SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth two fits
 _OFF = 3.0  # deviations, by which the old plant must miss the new one in the median
+_TREND, _RUNS = 2, 8  # a polynomial's degree; the parts of a long run that it is fitted to
+_CREEP = 12.0  # a chi-square with two degrees of freedom exceeds this once in 400 times
 _SETTLING = 10  # rows, in which the innovations show the model's youth
 
 
@@ -43,6 +46,7 @@ class Past:
     output: int
     later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
     ignores_sensors: bool = False  # noisy readings look like this too
+    order: Order | None = None  # the least that leaves no such pattern in a linear model
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,67 @@ def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
         nats = _nats_for(change, fitter, fit, data, spread, of_spread)
         if nats > (_LEAST_NATS if past is None else 2 * past.nats):
             return change
-    return past and replace(past, ignores_sensors=fitter.settings.sensor_std == 0)
+    if past is None and not fitter.problem.regressors.span:
+        return None
+    order = _sufficient_order(fitter.problem, used[-_ORDER_ROWS:])
+    past = past or _beaten_by(order, fitter.problem, recent, of_recent)
+    return past and replace(past, ignores_sensors=fitter.settings.sensor_std == 0, order=order)
+
+
+def _beaten_by(order: Order | None, problem: Problem, rows: Data, gps: ExactFactor) -> Past | None:
+    """A linear model with a longer reach may beat the GPs where no single older value would."""
+    if order is None or not rows.is_read.all():
+        return None
+    if order.lags <= problem.lags and order.delays == problem.delays:
+        return None
+    # Each row's miss given those before it, once the GPs have seen half of the rows.
+    misses = (gps.weights / gps.whitener.diagonal(0, -2, -1))[:, len(rows) // 2 :]
+    ours = np.mean(misses**2, axis=1) + 1e-300
+    shares = 1 - np.maximum(order.variances, NEGLIGIBLE**2 * rows.targets.var(0)) / ours
+    nats = -len(rows) * np.log1p(-min(shares.max(), 1 - 1e-12)) / 2
+    is_clear = shares.max() > _LEAST_SHARE_OVER_BUDGET and nats > _LEAST_NATS
+    return Past(nats, shares.max(), int(shares.argmax()), 0) if is_clear else None
+
+
+def _sufficient_order(problem: Problem, data: Data) -> Order | None:
+    """Of those with at least the present lags."""
+    rows, outputs = data.points[:, problem.regressors.newest], problem.output_dim
+    changes = problem.difference(data.next_states, rows[:, :outputs])
+    reach = problem.regressors.span + 1 + 2 * _LONGEST_DELAY
+    orders = Orders(
+        rows[:, :outputs], changes, rows[:, outputs:], data.linked, reach, problem.angles
+    )
+    found = [
+        order
+        for order in orders.best_for_each(range(problem.lags, problem.lags + _LONGEST_DELAY))
+        if order.lags * rows.shape[1] + sum(order.delays) <= MAX_MODEL_STATE
+    ]
+    if not found:
+        return None
+    best = min(found, key=lambda order: order.criterion)
+    return next(o for o in found if (o.variances * (1 - _LEAST_SHARE) <= best.variances).all())
+
+
+@single_thread()
+def creep_in(learnt: Learnt) -> Array:
+    """(outputs,): the range of a smooth trend in time that the errors have beyond chance, or 0.
+
+    A state that is too slow for the model acts as such a trend.
+    """
+    used = learnt.trusted.used
+    if len(used) < _FEWEST_ROWS:
+        return np.zeros(learnt.problem.output_dim)
+    # Whole runs of rows, since neighbours share the noise of their readings.
+    runs = np.arange(len(used)) // (_MOST_ROWS // _RUNS)
+    rows = used[np.isin(runs, np.linspace(0, runs[-1], _RUNS).round())]
+    factor = learnt.exact_on(rows).factor
+    time = np.interp(rows.steps, rows.steps[[0, -1]], [-1, 1])
+    trends, ranges = np.polynomial.legendre.legvander(time, _TREND)[:, 1:], []
+    for whitened, innovations in zip(factor.whitener @ trends, factor.weights, strict=True):
+        weights = np.linalg.lstsq(whitened, innovations)[0]
+        explained = np.square(whitened @ weights).sum() / max(np.mean(innovations**2), 1)
+        ranges.append(np.ptp(trends @ weights) * (explained > _CREEP))
+    return np.array(ranges)
 
 
 def _exact(fitter: Fitter, fit: Fit, rows: Data) -> Posterior:

@@ -1,6 +1,7 @@
 """A verdict on a model, from a test on its latest transitions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.diagnostics.findings import Finding, findings
 from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
+from local_torch.diagnostics.steady_state import SteadyState
 from local_torch.learning.learnt import Learnt
 from local_torch.numerics.threads import single_thread
 from local_torch.wording import as_text
@@ -40,6 +42,11 @@ class Verdict:
         points = model.region_points(_REGION_POINTS, seed=1)
         std = np.sqrt(model.dynamics.variance(points))
         return Verdict(model, HeldOut.of(model), findings(model), points, std)
+
+    @cached_property
+    @single_thread()
+    def steady_state(self) -> SteadyState | None:
+        return None if self.held_out is None else SteadyState.of(self.model)
 
     @property
     def estimates(self) -> Array:
@@ -100,6 +107,8 @@ class Verdict:
             return "Too early to judge."
         if other_doubts or not self.is_sound:
             return "Do not rely on this model yet."
+        if self.steady_state is not None and self.steady_state.shortfall is not None:
+            return "This model holds over short spans, but its steady-state gains are not known."
         is_aside = any(finding.kind not in ("missing", "oversampled") for finding in self.findings)
         aside = ", with some data set aside" if is_aside else ""
         return f"No fault was found with this model in its region{aside}."
@@ -110,6 +119,14 @@ class Verdict:
         place = ", ".join(f"{n} = {v:.3g}" for n, v in zip(problem.labels, worst, strict=True))
         ratio = self.unsureness.max() / max(np.median(self.unsureness), 1e-300)
         return f"It is least sure near {place}, with {ratio:.2g} times its usual deviation."
+
+    def gains(self) -> tuple[str, list[dict[str, Any]]]:
+        """A sentence, and a row per output and input. A model in doubt has no gains to quote."""
+        if (steady := self.steady_state) is None:
+            return "The model has no operating point in its region." * bool(self.held_out), []
+        if steady.rows() and not self.is_sound:
+            return "Steady-state gains are given once the model is sound.", []
+        return steady.sentence(), steady.rows()
 
     def rows(self) -> list[dict[str, Any]]:
         """One per output, in its own units."""
@@ -145,6 +162,8 @@ class Verdict:
             *self.doubts(),
             *(f"{f.kind}: {f.message}" for f in self.findings),
         ]
-        return "\n".join(
-            [*lines, "", as_text(rows, list(rows[0])), "", self.basis(), self.least_sure()]
-        )
+        lines += ["", as_text(rows, list(rows[0])), "", self.basis(), self.least_sure()]
+        sentence, gains = self.gains()
+        lines += ["", sentence] if sentence else []
+        lines += ["", as_text(gains, list(gains[0]))] if gains else []
+        return "\n".join(lines)

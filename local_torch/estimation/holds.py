@@ -8,7 +8,8 @@ all that the plant has moved meanwhile.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.ndimage import uniform_filter1d
+from scipy.stats import wilcoxon
 
 from local_torch.checks import Array
 from local_torch.gp.sensors import quantum
@@ -16,7 +17,8 @@ from local_torch.gp.sensors import quantum
 _LEAST_REPEATS = 0.1  # a share of the readings
 _MOSTLY = 0.9
 _FEW_GAPS, _LOCKED_GAPS = 4, 12  # from the second on, a common divisor is no chance
-_CATCHING_UP, _BY_CHANCE, _SIGNIFICANT = 1.5, 0.4, 1e-3
+_DROPOUT, _CLEAR_MOVE = 4, 3.5  # steps at most; times the smallest change
+_SIGNIFICANT = 1e-3
 _SHORTEST_SILENCE, _FIRST_SILENCE = 10, 50  # steps
 _LONGEST_DELAY = 8
 
@@ -37,6 +39,12 @@ def ages(is_fresh: Array) -> Array:
     """Per entry of the first axis, the steps since the last fresh one. The first counts as one."""
     steps = np.arange(len(is_fresh)).reshape(-1, *[1] * (is_fresh.ndim - 1))
     return steps - np.maximum.accumulate(steps * is_fresh)
+
+
+def stale_readings(values: Array, begins: Array, holds: list[Hold]) -> Array:
+    """(readings, outputs). A stretch's first reading counts as fresh."""
+    since = ages((values != np.roll(values, 1, axis=0)) | begins[:, None])
+    return np.column_stack([hold.is_stale(age) for hold, age in zip(holds, since.T, strict=True)])
 
 
 def longest_silence(gaps: Array) -> int:
@@ -85,7 +93,12 @@ def _follow(changes: Array, inputs_move: Array) -> bool:
 
 
 def _catches_up(gaps: Array, jumps: Array, resolution: float) -> bool:
-    """A sign test: whether the change after a repeat is larger than the single step after it."""
-    tested = np.flatnonzero((gaps[:-1] > 1) & (gaps[1:] == 1))
-    larger = jumps[tested] > np.maximum(_CATCHING_UP * jumps[tested + 1], 3 * resolution)
-    return bool(larger.any() and bdtrc(larger.sum() - 1, len(tested), _BY_CHANCE) < _SIGNIFICANT)
+    """Whether the changes after short stops in mid-motion exceed the single steps near them."""
+    singles = np.flatnonzero(gaps == 1)
+    was_moving = np.r_[False, jumps[:-1] > _CLEAR_MOVE * resolution]
+    tested = np.flatnonzero((gaps > 1) & (gaps <= _DROPOUT) & was_moving)
+    if min(len(tested), len(singles)) < _LOCKED_GAPS:
+        return False
+    usual = np.interp(tested, singles, uniform_filter1d(jumps[singles], 3))
+    test = wilcoxon(np.log(jumps[tested] / usual), alternative="greater")
+    return bool(test.pvalue < _SIGNIFICANT)

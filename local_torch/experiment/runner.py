@@ -1,6 +1,7 @@
 """Runs one experiment to its end, or continues it."""
 
 import traceback
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.diagnostics.findings import Naming, findings, unexcited_directions
-from local_torch.errors import LocalTorchError, PlantError
+from local_torch.errors import DataWarning, LocalTorchError, PlantError
 from local_torch.estimation.health import Health
 from local_torch.experiment import signals
 from local_torch.experiment.definition import Experiment
@@ -24,6 +25,7 @@ from local_torch.experiment.stored import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
 from local_torch.learning.screening.sensor_faults import false_readings
+from local_torch.logs.log import are_same_periods
 from local_torch.problem.problem import point_columns
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
@@ -186,17 +188,28 @@ class _Run:
     def _begin(self) -> None:
         if self._stored is not None:
             self._stored.tell(self._explorer)
+            self._compare_periods(self._stored.period, self._experiment.start_from)
         log = self._experiment.log
         if isinstance(log, dict):
             from local_torch.logs.reader import read_log  # pandas is slow to import
 
-            log = read_log(**log)
+            log = read_log(**log, intermittent=bool(self._problem.intermittent))
         if log is not None:
+            self._compare_periods(getattr(log, "period", None), "the log")
             self._explorer.tell_many(log.x, log.u, log.x_next, getattr(log, "continues", None))
             self._log_breaks = log.breaks
         if self._store is not None:
             self._store.write_summary(self._summary("unfinished", ""))
             self._explorer.record_to(self._store.path)
+
+    def _compare_periods(self, theirs: float | None, source: str | None) -> None:
+        if theirs and (ours := self._experiment.period) and not are_same_periods(theirs, ours):
+            warnings.warn(
+                f"{source} has a period of {theirs:g}, in the unit of its times, and this run one "
+                f"of {ours:g} s; a model holds only at the period of its data",
+                DataWarning,
+                stacklevel=2,
+            )
 
     def _drive(self) -> tuple[str, str]:
         driver = Driver(self._plant, self._explorer, self._experiment.seed, self._clock)

@@ -36,6 +36,13 @@ class Stored:
     def switched_at(self) -> int:
         return self.content["progress"]["switched_at"]
 
+    @property
+    def period(self) -> float | None:
+        """A fit's is in its summary, and a paced run's in its config."""
+        paths = [self.file.with_name(name) for name in (files.SUMMARY, files.CONFIG)]
+        periods = [files.read_document(path).get("period") for path in paths if path.exists()]
+        return next(filter(None, periods), None)
+
     def adopted(self, problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
         """With its lags, delay and kind of model, wherever these are left at their defaults."""
         setup = self.content["setup"]
@@ -85,6 +92,7 @@ class Stored:
         explorer._progress.records = [PlanRecord(**record) for record in progress["records"]]
         explorer._progress.switched_at = self.switched_at
         explorer._progress.tracked = progress["tracked"]
+        explorer._progress.replaced = progress["replaced"]
         if entries.sources:
             explorer._learn(entries)
         return explorer

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from local_torch import registry
-from local_torch.checks import Array, as_rows, as_vector, whole
+from local_torch.checks import Array, as_rows, as_vector, one_of, whole
 from local_torch.control.forecast import checked_forecast
 from local_torch.diagnostics.findings import Finding, findings, of_sensors
 from local_torch.errors import FitWarning, LocalTorchError
@@ -44,6 +44,7 @@ from local_torch.strategies.options import TrackOptions
 
 PathLike = str | os.PathLike[str]
 _PATIENCE = 10
+_CHANGEABLE = ["limits", "inputs", "max_input_change", "region", "lags", "delay"]
 
 
 class Explorer:
@@ -68,7 +69,7 @@ class Explorer:
     ) -> None:
         if not isinstance(problem, Problem):
             raise LocalTorchError(f"problem must be a Problem, got {problem!r:.80}")
-        self.problem, self.strategy = problem, as_strategy(strategy)
+        self.strategy = as_strategy(strategy)
         self.settings = Settings.from_keywords(settings)
         self._setup = Setup(problem, strategy, self.settings, whole("seed", seed, 0))
         self._learner = Learner(problem, self.settings)
@@ -81,6 +82,16 @@ class Explorer:
         self._examined = 0  # the size of the last fit whose findings were warned of
         if folder is not None:
             self.record_to(folder)
+
+    @property
+    def problem(self) -> Problem:
+        return self._setup.problem
+
+    @problem.setter
+    def problem(self, _: Problem) -> None:
+        raise LocalTorchError(
+            "the problem cannot be assigned to; call explorer.update_problem(limits=..., ...)"
+        )
 
     @property
     def _progress(self) -> Progress:
@@ -186,6 +197,33 @@ class Explorer:
         self._setup = replace(self._setup, strategy=strategy)
         progress.warned.discard(f"strategy {len(progress.history)}")
         progress.switched_at, progress.asked = len(progress.history), None
+        self._checkpoint()
+
+    def update_problem(self, **changes: Any) -> None:
+        """Change `limits`, `inputs`, `max_input_change`, `region`, `lags` or `delay`.
+
+        The transitions stay, and the next `ask` plans anew. A new region, lags or delay is learnt
+        at once, from the data at hand.
+        """
+        for name in changes:
+            one_of("part of the problem to update", name, _CHANGEABLE)
+        old, problem = self.problem, replace(self.problem, **changes)
+        if (problem.output_dim, problem.input_dim) != (old.output_dim, old.input_dim):
+            raise LocalTorchError(
+                f"the problem must keep its {old.output_dim} outputs and {old.input_dim} inputs"
+            )
+        learner = Learner(problem, self.settings)
+        learner.fitter.rules = self._learner.fitter.rules
+        planner = Planner(problem, self.strategy, self.settings, self._setup.seed)
+        self._latest_model()
+        progress = self._progress.under(learner)
+        self._schedule.interrupt()
+        self._schedule.close()
+        progress.records = self._progress.records
+        self._setup, self._learner = replace(self._setup, problem=problem), learner
+        self._planner, self._obedience, self._examined = planner, Obedience(problem), 0
+        self._schedule = type(self._schedule)(planner, self.settings, progress)
+        self._schedule.resume(progress)
         self._checkpoint()
 
     def reset(self) -> None:

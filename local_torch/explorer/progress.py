@@ -18,6 +18,7 @@ from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
+from local_torch.problem import Problem
 from local_torch.storage.journal import Entries
 
 
@@ -47,6 +48,8 @@ class Progress:
     switched_at: int = 0  # the transitions before the strategy was handed the plant
     # The stretches under `Track` before that: each one's `first` and `end` step, and its `options`.
     tracked: list[dict[str, Any]] = field(default_factory=list)
+    # The problems that `update_problem` has replaced: each `problem`, and its `end` step.
+    replaced: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
@@ -58,6 +61,36 @@ class Progress:
         """To store from another thread."""
         history, records = self.history.snapshot(), self.records.copy()
         return replace(self, history=history, records=records, warned=self.warned.copy())
+
+    def under(self, learner: Learner) -> "Progress":
+        """With the same transitions and no plan, for the learner of a changed problem."""
+        old, new, entries = self.model.problem, learner.problem, self.history.entries()
+        history = History(new, self.history.resets)
+        if len(self.history):
+            history.append(entries.sources, history.as_data(entries, learner.fitter.targets))
+        has_same_state = (old.lags, old.delays) == (new.lags, new.delays)
+        replaced = [*self.replaced, {"end": len(history), "problem": old.to_dict()}]
+        changed = replace(self, history=history, active=None, asked=None, replaced=replaced)
+        if has_same_state and old.region is new.region:
+            changed.model, changed.known = (
+                Model(Learnt(learner, model.fit, history.data[: len(model)]))
+                for model in (self.model, self.known)
+            )
+            return changed
+        changed.model = changed.known = self.initial(learner).model.updated(
+            history.data, refit_once=True
+        )
+        changed.warned = self.warned - {"hidden_state", "unexcited"}
+        changed.belief = self.belief if has_same_state else None
+        return changed
+
+    def is_outside_limits(self, readings: Array) -> Array:
+        """Per transition, under the limits of its time."""
+        problems = [(Problem.from_dict(past["problem"]), past["end"]) for past in self.replaced]
+        is_outside = np.zeros(len(readings), dtype=bool)
+        for problem, end in reversed([*problems, (self.model.problem, len(readings))]):
+            is_outside[:end] = (problem.outside_limits(readings[:end]) > 0).any(1)
+        return is_outside
 
     def to_dict(self) -> dict[str, Any]:
         active = self.active and self.active.to_dict() | {"model": _model_dict(self.active.model)}
@@ -74,6 +107,7 @@ class Progress:
             "warned": sorted(self.warned),
             "switched_at": self.switched_at,
             "tracked": self.tracked,
+            "replaced": self.replaced,
             "signature": self.model.learnt.learner.fitter.signature(self.model.fit),
         }
 
@@ -122,6 +156,7 @@ class Progress:
             set(stored["warned"]),
             stored["switched_at"],
             stored["tracked"],
+            stored["replaced"],
         )
         if (active := stored["active"]) is None:
             return progress

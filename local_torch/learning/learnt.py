@@ -21,6 +21,7 @@ from local_torch.learning.readings import Readings, as_holds
 from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
+from local_torch.posterior.posterior import Posterior
 
 _HABIT_ROWS = 1000
 
@@ -98,6 +99,11 @@ class Learnt:
     def gps(self) -> list[ExactGP]:
         fit = replace(self.fit, slopes=self._incremental.slopes)  # with the rows since the fit
         return self.learner.fitter.gps(fit, self.trusted)
+
+    def exact_on(self, rows: Data) -> Posterior:
+        """The GPs given some of the `trusted` rows, none of which is folded."""
+        fit = replace(self.fit, slopes=self._incremental.slopes)
+        return self.learner.fitter.conditioned(fit, self._incremental.prior, rows, None)
 
     def region_points(self, count: int, seed: int) -> Array:
         if self.problem.regressors.span:

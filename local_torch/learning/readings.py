@@ -7,7 +7,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.health import Health
-from local_torch.estimation.holds import Hold, ages, hold_of
+from local_torch.estimation.holds import Hold, ages, hold_of, stale_readings
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
 
@@ -101,9 +101,3 @@ def as_holds(table: Array | None, outputs: int) -> list[Hold]:
     if table is None:
         return [Hold()] * outputs
     return [Hold(int(period), bool(is_locked)) for period, is_locked in table]
-
-
-def stale_readings(values: Array, begins: Array, holds: list[Hold]) -> Array:
-    """(readings, outputs). A stretch's first reading counts as fresh."""
-    since = ages((values != np.roll(values, 1, axis=0)) | begins[:, None])
-    return np.column_stack([hold.is_stale(age) for hold, age in zip(holds, since.T, strict=True)])

@@ -26,6 +26,8 @@ class Log:
     continues: Array  # for each transition: whether it begins where the one before ended
     rows: Any = None  # the row of the table at which each begins, from 0
     u_next: Any = None  # the input in the row at which each ends; NaN where there is none
+    every: int = 1  # rows per transition
+    held: tuple[int, ...] = ()  # the outputs whose blanks stand for values that were only held
 
     def __post_init__(self) -> None:
         if self.rows is None:
@@ -36,7 +38,10 @@ class Log:
     def __getitem__(self, chosen: Any) -> "Log":
         """Some of the transitions. Leaving one out makes a break."""
         parts = {name: getattr(self, name)[chosen] for name in _PER_TRANSITION}
-        parts["continues"] = parts["continues"] & (np.diff(parts["rows"], prepend=-2) == 1)
+        parts["continues"] = (
+            parts["continues"]
+            & np.r_[False, np.diff(parts["rows"]) == self.every][: len(parts["rows"])]
+        )
         return replace(self, **parts)
 
     def at_rows(self, rows: Array) -> "Log":
@@ -48,15 +53,43 @@ class Log:
         index = np.arange(len(self.x))
         return index - np.maximum.accumulate(np.where(self.continues, 0, index))
 
+    @property
+    def intermittent(self) -> list[int]:
+        """The outputs that have blanks."""
+        return np.flatnonzero(np.isnan(self.readings).any(0)).tolist()
+
+    @property
+    def readings(self) -> Array:
+        """In a new array: the first of each stretch, and those that the transitions end in."""
+        firsts = np.flatnonzero(~self.continues)
+        return np.insert(self.x_next, firsts, self.x[firsts], axis=0)
+
+    @property
+    def begins(self) -> Array:
+        """Per reading: whether it is the first of its stretch."""
+        return np.insert(np.zeros(len(self.x), bool), np.flatnonzero(~self.continues), True)
+
+    def with_readings(self, readings: Array) -> "Log":
+        ends = np.flatnonzero(~self.begins)
+        return replace(self, x=readings[ends - 1], x_next=readings[ends])
+
+    def stretches(self) -> list["Log"]:
+        parts = np.split(np.arange(len(self.x)), np.flatnonzero(~self.continues))
+        return [self[rows] for rows in parts if len(rows)]
+
     def with_next_inputs(self) -> "Log":
         """For a table in which a row's input is the one that led to that row's reading."""
         return replace(self, u=self.u_next)[~np.isnan(self.u_next).any(1)]
 
 
+def are_same_periods(*periods: float) -> bool:
+    return max(periods) <= (1 + _SAME_PERIOD) * min(periods)
+
+
 def joined(logs: Sequence[Log], spaced_as: Sequence[Log] | None = None) -> Log:
     """Separate experiments as one log, with its rows counted on through those of `spaced_as`."""
     periods = [log.period for log in logs if log.period is not None]
-    if periods and max(periods) > (1 + _SAME_PERIOD) * min(periods):
+    if periods and not are_same_periods(*periods):
         raise LocalTorchError(
             f"the logs must share one period, but have {min(periods):g} and {max(periods):g}"
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array, one_of
+from local_torch.checks import Array, flag, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.logs import frames, matlab, workbooks
 from local_torch.logs.columns import Column, Query, Rows, Table, only_one
@@ -33,14 +33,17 @@ def read_log(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: Column | None = None,
+    intermittent: bool = False,
 ) -> Log:
     """Columns go by name or by position from 0. The keywords are detected unless given.
 
-    `sheet` is that of a workbook, or the matrix or struct in a MATLAB file.
+    `sheet` is that of a workbook, or the matrix or struct in a MATLAB file. With `intermittent`,
+    a blank among the states is a missing reading, given as NaN, and no break.
     """
     outputs = listed("states", states)
     query = Query([*outputs, *listed("inputs", inputs)], len(outputs), time, decimal)
-    return transitions(_rows(Path(path), query, separator, encoding, sheet), len(outputs))
+    rows = _rows(Path(path), query, separator, encoding, sheet)
+    return transitions(rows, len(outputs), flag("intermittent", intermittent))
 
 
 def read_rows(
@@ -119,10 +122,12 @@ def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]
     return chosen
 
 
-def transitions(table: Rows, states: int) -> Log:
+def transitions(table: Rows, states: int, intermittent: bool) -> Log:
     rows, lines, names, noun = table.values, table.lines, table.names, table.noun
     timed, unread = table.is_timed, table.unread
     empty = np.isnan(rows)
+    if intermittent:
+        empty[:, :states] &= empty.all(1, keepdims=True)
     width = rows.shape[1] - timed
     # A row that lacks only its input can still end a transition.
     ends_one: Any = ~empty[:, :states].any(1) & ~empty[:, width:].any(1)

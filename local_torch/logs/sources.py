@@ -16,11 +16,11 @@ from local_torch.logs.tags import LongTable
 
 
 def as_log(source: Any, outputs: Any, inputs: Any, time: Any) -> Log:
-    """Columns go by name or by position from 0. A NaN makes a break."""
+    """Columns go by name or by position from 0. A NaN among the inputs makes a break."""
     if isinstance(source, Log):
         return source
     if isinstance(source, str | os.PathLike):
-        return read_log(source, outputs, inputs, time)
+        return read_log(source, outputs, inputs, time, intermittent=True)
     frame, outputs = _as_frame(source), listed("outputs", outputs)
     query = Query([*outputs, *listed("inputs", inputs)], len(outputs), time)
     try:
@@ -28,13 +28,13 @@ def as_log(source: Any, outputs: Any, inputs: Any, time: Any) -> Log:
     except LocalTorchError:
         if (long := LongTable.of(table_of(frame), query)) is None:
             raise
-        return transitions(long.rows(query), len(outputs))
+        return transitions(long.rows(query), len(outputs), intermittent=True)
     names = [str(frame.columns[position]) for position in positions]
     for name in {name for name in names if names.count(name) > 1}:
         raise LocalTorchError(f"the column {name!r} is used twice")
     rows = np.column_stack([_numbers(frame.iloc[:, position]) for position in positions])
     table = Rows(rows, names, np.arange(len(rows)), time is not None, "row")
-    return transitions(table, len(outputs))
+    return transitions(table, len(outputs), intermittent=True)
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

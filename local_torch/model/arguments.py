@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from local_torch.checks import as_array
+from local_torch.checks import Array, as_array, as_vector
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.transforms import is_tracked, outside_transforms
 from local_torch.problem import Problem
@@ -49,3 +49,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 def holds_tracked(value: Any) -> bool:
     return any(map(holds_tracked, value)) if isinstance(value, list | tuple) else is_tracked(value)
+
+
+def operating_point(problem: Problem, x: Any, u: Any) -> Array:
+    """The regressors, (width,). Under lags, `x` may be the outputs at rest."""
+    regressors, inputs = problem.regressors, as_vector("u", u, problem.input_dim)
+    if as_array("x", x).size == problem.output_dim:
+        return np.r_[as_vector("x", x, problem.output_dim), inputs][regressors.quantity]
+    return np.r_[as_vector("x", x, regressors.size), inputs]

@@ -4,20 +4,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from local_torch.checks import Array, as_rows, as_vector, one_of
+from local_torch.checks import Array, as_rows, as_vector, one_of, whole
 from local_torch.diagnostics.verdict import Printed, Verdict
 from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import METHODS, Dynamics
 from local_torch.dynamics.operating_point import holding_input
+from local_torch.dynamics.response import Response
 from local_torch.errors import LocalTorchError
+from local_torch.estimation.holds import stale_readings
 from local_torch.estimation.kalman import filtered
 from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.readings import stale_readings
-from local_torch.model.arguments import as_points, as_tensor, holds_tracked
+from local_torch.model.arguments import as_points, as_tensor, holds_tracked, operating_point
 from local_torch.model.botorch_view import BotorchView
 from local_torch.model.state_space import state_space
 from local_torch.numerics.threads import single_thread
@@ -27,6 +29,7 @@ from local_torch.wording import parameter_text
 
 _ESTIMATE_POINTS = 512
 _MOST_VISITED = 100
+_LONGEST_RESPONSE = 10_000
 
 
 class Model:
@@ -132,6 +135,17 @@ class Model:
         Raises LocalTorchError where the model is sure that no input within the limits does.
         """
         return holding_input(self.dynamics, x, disturbance)
+
+    @single_thread()
+    def step_response(self, x: Any, u: Any, steps: int) -> tuple[Tensor, Tensor]:
+        """How the outputs change after a unit step in each input, in the linearisation at x and u.
+
+        Returns the mean and its deviation after each step, both (steps, outputs, inputs), without
+        noise. Under lags, `x` may be the outputs at rest.
+        """
+        response = Response.at(self.dynamics, operating_point(self.problem, x, u))
+        mean, std = response.to_steps(whole("steps", steps, 1, _LONGEST_RESPONSE))
+        return torch.tensor(mean), torch.tensor(std)
 
     def to_control(self, x: Any, u: Any, dt: float) -> Any:
         """The linearisation at `x` and `u` as a python-control `StateSpace` with the period `dt`.

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import as_array, as_vector, between
+from local_torch.checks import between
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.errors import LocalTorchError
+from local_torch.model.arguments import operating_point
 from local_torch.problem.problem import point_columns
 
 
@@ -23,12 +24,7 @@ def state_space(dynamics: Dynamics, x: Any, u: Any, dt: float) -> Any:
         dynamics.problem.regressors,
         between("dt", dt, 0),
     )
-    inputs = as_vector("u", u, problem.input_dim)
-    if as_array("x", x).size == problem.output_dim:
-        x = np.r_[as_vector("x", x, problem.output_dim), inputs][
-            regressors.quantity[: regressors.size]
-        ]
-    point = np.r_[as_vector("x", x, regressors.size), inputs]
+    point = operating_point(problem, x, u)
     a, b = np.split(dynamics.jacobian(point[None])[0], [regressors.size], axis=1)
     names = [re.sub(r"\W+", "_", name).strip("_") for name in problem.labels]
     if len(set(names) - {""}) < len(names):

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from local_torch.checks import Array
 from local_torch.diagnostics.held_out import NORMAL_95, HeldOut
+from local_torch.diagnostics.steady_state import SteadyState
 from local_torch.diagnostics.verdict import Verdict
 from local_torch.experiment.tracking import all_tracking_of
 from local_torch.explorer import Explorer
@@ -19,7 +20,7 @@ from local_torch.reporting.figures import COLOURS, label_axis, legend_below, pan
 
 _BLUE, _RED, _GREEN, _PINK, _AMBER = COLOURS[:5]
 _REGION = {"color": "#fdf0e0", "zorder": 0, "label": "region"}
-_MOST_MARKS = 200
+_MOST_MARKS, _MOST_RESPONSES = 200, 6
 
 
 def _strips(names: list[str], height: float = 1.25) -> tuple[Figure, list[Any]]:
@@ -156,6 +157,29 @@ def stored_free_run(names: list[str], table: Array) -> Figure:
         _plot(axes, rows, ours, cuts, color=_BLUE, lw=1, label="model")
         _frame(axes, measured)
     panels[-1].set_xlabel("row")
+    return legend_below(figure)
+
+
+def step_responses(steady: SteadyState) -> Figure:
+    """A row per output and a column per input, of the first few."""
+    problem, steps = steady.model.problem, np.arange(steady.steps_to_show + 1)
+    mean, std = (
+        np.insert(part, 0, 0, axis=0)[:, :_MOST_RESPONSES, :_MOST_RESPONSES]
+        for part in steady.response.to_steps(steps[-1])
+    )
+    rows, columns = mean.shape[1:]
+    figure = Figure(figsize=(min(4 * columns, 8.5), 1.5 * rows + 0.9), layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    for (output, index), axes in np.ndenumerate(panels):
+        line, band = mean[:, output, index], NORMAL_95 * std[:, output, index]
+        axes.fill_between(
+            steps, line - band, line + band, color=_BLUE, alpha=0.2, lw=0, label="95% band"
+        )
+        axes.plot(steps, line, color=_BLUE, lw=1, label="model")
+    for axes, name in zip(panels[:, 0], problem.labels, strict=False):
+        label_axis(axes.set_ylabel, name, 18)
+    for axes, name in zip(panels[-1], problem.labels[problem.output_dim :], strict=False):
+        label_axis(axes.set_xlabel, f"steps after a step in {name}", 36 if columns < 4 else 22)
     return legend_below(figure)
 
 

@@ -89,6 +89,7 @@ class SingleReport:
             "doubts": verdict.doubts() + of_fit,
             "errors": verdict.rows(),
             "basis": verdict.basis(),
+            "gains": verdict.gains(),
         }
 
     def _state(self) -> str:
@@ -109,16 +110,11 @@ class SingleReport:
         """Counted afresh, for a run in progress and for an ask/tell folder."""
         explorer, summary = self._explorer, self._summary
         data = explorer._progress.history.data
-        problem, plans, tracked = (
-            explorer.problem,
-            explorer._progress.records,
-            tracking_of(explorer),
-        )
-        driven = np.where(false_readings(data), np.nan, data.next_states)[
-            ~np.isin(explorer.sources, ["log"])
-        ]
+        plans, tracked = explorer._progress.records, tracking_of(explorer)
+        readings = np.where(false_readings(data), np.nan, data.next_states)
+        is_outside = explorer._progress.is_outside_limits(readings)
         counts = {
-            "steps_outside_limits": int((problem.outside_limits(driven) > 0).any(1).sum()),
+            "steps_outside_limits": int(is_outside[~np.isin(explorer.sources, ["log"])].sum()),
             "risky_plans": sum(not plan.safe for plan in plans),
             "failed_plans": sum(plan.failure is not None for plan in plans),
             "tracking_error": None if tracked is None else tracked.final_errors(),
@@ -173,6 +169,9 @@ class SingleReport:
                 "look like noise, with about one in twenty outside the band."
             )
             yield "residuals", "Residuals", caption, partial(run_figures.residuals, test)
+        if (steady := verdict.steady_state) is not None:
+            caption = f"The change of each output per unit of an input, near {steady.place}."
+            yield "steps", "Step responses", caption, partial(run_figures.step_responses, steady)
         caption = f"Of the output that it knows least about at each point. {verdict.least_sure()}"
         yield (
             "unsure",

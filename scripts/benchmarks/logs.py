@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from measuring import on_all_cores, show
-from peers import PEERS, START, test_rmse
+from peers import PEERS, test_rmse
 from records import RECORDS
 
 import local_torch as lt
@@ -19,12 +19,14 @@ def pooled(errors: list[float | None]) -> float:
 
 def one_record(folder: Path, name: str, with_peers: bool) -> Row:
     record, began = RECORDS[name](folder), time.perf_counter()
-    result = lt.fit(record.training, record.outputs, record.inputs, test=record.test, start=START)
+    result = lt.fit(
+        record.training, record.outputs, record.inputs, test=record.test, start=record.start
+    )
     choice = result.choice
     row: Row = {
         "record": name,
         "rows": len(record.training),
-        "choice": f"{choice.lags}, {choice.delay - choice.own_input}, {choice.kernel}",
+        "choice": f"{choice.lags}, {np.subtract(choice.delay, choice.own_input)}, {choice.kernel}",
         "ours": pooled(result.errors["model"]),
         "s": round(time.perf_counter() - began),
         "coverage": round(float(np.mean(result.coverage)), 2),
@@ -45,6 +47,6 @@ if __name__ == "__main__":
     options = parser.parse_args()
     cases = [(options.folder, name, options.peers) for name in options.records]
     show(
-        f"Free-run RMSE on the test rows, from their first {START} on",
+        "Free-run RMSE on the test rows",
         on_all_cores(one_record, cases),
     )

@@ -18,7 +18,6 @@ from sysidentpy.parameter_estimation import LeastSquares
 
 from local_torch.checks import Array
 
-START = 10
 # Of a longer record they get the last rows: one's search of terms takes too long on more, and the
 # other needs memory for their square.
 NARX_ROWS, SUBSPACE_ROWS = 8000, 3000
@@ -42,7 +41,7 @@ def narx(
             basis_function=Polynomial(degree),
         )
         model.fit(X=u[-NARX_ROWS:], y=y[-NARX_ROWS:, [output]])
-        skipped = START - model.max_lag
+        skipped = len(first) - model.max_lag
         run = model.predict(X=inputs[skipped:], y=first[skipped:, [output]])
         columns.append(np.r_[first[:skipped, output], run[:, 0]])
     return np.column_stack(columns)
@@ -63,8 +62,8 @@ def subspace(order: int, blocks: int, y: Array, u: Array, first: Array, inputs: 
             state = system.a @ state + system.b @ applied
         return np.array(outputs)
 
-    free = [run(unit, 0 * inputs[:START]).ravel() for unit in np.eye(order)]
-    forced = run(np.zeros(order), inputs[:START])
+    free = [run(unit, 0 * inputs[: len(first)]).ravel() for unit in np.eye(order)]
+    forced = run(np.zeros(order), inputs[: len(first)])
     return run(np.linalg.lstsq(np.transpose(free), (first - forced).ravel())[0], inputs)
 
 
@@ -84,7 +83,7 @@ def _rmse(method: Method, record: Record, training: pd.DataFrame, test: pd.DataF
     )
     try:
         with warnings.catch_warnings(action="ignore"):
-            misses = (method(y, u, measured[:START], inputs) - measured)[START:]
+            misses = (method(y, u, measured[: record.start], inputs) - measured)[record.start :]
             value = np.sqrt(np.mean((misses * std[record.outputs].to_numpy()) ** 2))
     except (ValueError, IndexError, OverflowError):  # too few rows for this structure
         return np.inf

@@ -1,15 +1,19 @@
 """Readings that are missing, held or oversampled; the gains of the verdict; the time of a fit."""
 
 import itertools
+import time
 import warnings
 from typing import Any
 
 import numpy as np
 from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
-from processes import Process
+from process_control import driven, explored
+from processes import PROCESSES, Process, Room, WoodBerry
+from scipy.signal import cont2discrete, lfilter
 from sparse import PLANTS, SlowLag, Sparse, logged, steps_of
 
 import local_torch as lt
+from local_torch.diagnostics.verdict import Verdict
 
 ROWS, FREE_RUN, TESTS = 300, 64, 5
 SENSORS: dict[str, dict[str, Any]] = {
@@ -95,7 +99,121 @@ def loop(seeds: range) -> None:
     show("150 steps of lookahead, and then two setpoints", rows)
 
 
-BENCHMARKS = {"missing": missing, "loop": loop}
+def fast_log(seed: int) -> np.ndarray:
+    """Lags of 2 s and 1 s at 100 Hz for 40 s. The input steps at any row, about once a second."""
+    rng = np.random.default_rng([seed, *b"fast"])
+    u = rng.uniform(-1, 1, 200).repeat(rng.integers(20, 200, 200))[:4000]
+    numerator, denominator, _ = cont2discrete(([1], [2, 3, 1]), 0.01)
+    return np.c_[lfilter(numerator[0], denominator, u) + rng.normal(0, 0.005, len(u)), u]
+
+
+def oversampled_errors(seed: int) -> tuple[float, float, float, int, bool]:
+    rows = fast_log(seed)
+    with warnings.catch_warnings(action="ignore"):
+        plain, thinned = (lt.fit(log, [0], [1]) for log in (rows, rows[::20]))
+        chosen = lt.fit(rows, [0], [1], every="auto")
+    errors = (result.errors["model"][0] or np.inf for result in (plain, thinned, chosen))
+    return *errors, chosen.every, "oversampled" in [finding.kind for finding in plain.findings]
+
+
+def oversampled(seeds: range) -> None:
+    runs = on_all_cores(oversampled_errors, [(seed,) for seed in seeds])
+    plain, thinned, chosen, every, named = np.transpose(runs)
+    row = {"every_row": median(plain), "found": f"{named.sum():.0f} of {len(runs)}"}
+    row |= {"every_20th_row": median(thinned), "auto": median(chosen), "worst": chosen.max()}
+    show("Free-run RMSE, medians", [row | {"rows_per_step": f"{every.min():g} to {every.max():g}"}])
+
+
+def column_errors(seed: int) -> tuple[float, str]:
+    plant = WoodBerry()
+    readings, inputs = logged(plant, 600, seed)
+    with warnings.catch_warnings(action="ignore"):
+        result = lt.fit(np.c_[readings[:-1], inputs], [0, 1], [2, 3])
+    worst = max(error or np.inf for error in result.errors["model"])
+    return worst / plant.sensor_std, f"{result.choice.lags} with {result.choice.delay}"
+
+
+def column(seeds: range) -> None:
+    errors, choices = zip(*on_all_cores(column_errors, [(seed,) for seed in seeds]), strict=True)
+    row = {"median": median(errors), "worst": max(errors), "lags": "; ".join(sorted(set(choices)))}
+    show("Wood-Berry from 600 rows: the worse output's error over the sensor noise", [row])
+
+
+def coupled_lags(size: int, seed: int) -> np.ndarray:
+    """1,500 rows of as many outputs as inputs. Each follows a saturating mix, by two lags."""
+    rng = np.random.default_rng([seed, size])
+    u = np.column_stack(
+        [rng.uniform(-1, 1, 1500).repeat(rng.integers(2, 16, 1500))[:1500] for _ in range(size)]
+    )
+    drives = np.tanh(u @ (np.eye(size) + rng.uniform(-0.3, 0.3, (size, size))))
+    poles = rng.uniform([0.8, 0.3], [0.95, 0.7], (size, 2))
+    y = [lfilter([0, (1 - p).prod()], np.poly(p), v) for p, v in zip(poles, drives.T, strict=True)]
+    return np.c_[np.transpose(y) + rng.normal(0, 0.01, u.shape), u]
+
+
+def timed_fit(size: int, seed: int) -> tuple[float, float]:
+    rows, began = coupled_lags(size, seed), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        result = lt.fit(rows, list(range(size)), list(range(size, 2 * size)))
+    return time.process_time() - began, max(error or np.inf for error in result.errors["model"])
+
+
+def fit_time(seeds: range) -> None:
+    rows = []
+    for size in [1, 4]:
+        seconds, errors = np.transpose(on_all_cores(timed_fit, [(size, seed) for seed in seeds]))
+        rows.append({"outputs_and_inputs": size, "s": median(seconds), "RMSE": median(errors)})
+    show("A fit of 1,500 rows with noise of 0.01, medians", rows)
+
+
+def true_gains(plant: Process, u: np.ndarray) -> np.ndarray:
+    def settled(inputs: np.ndarray) -> np.ndarray:
+        state = np.array(plant.rest, float)
+        for _ in range(1000):
+            state = plant.following(state, inputs)
+        return plant.outputs(state)
+
+    steps = 1e-4 * np.eye(len(u))
+    return np.column_stack([(settled(u + step) - settled(u - step)) / 2e-4 for step in steps])
+
+
+def stated_gains(name: str, seed: int) -> tuple[str, np.ndarray, np.ndarray]:
+    """The headline; and per stated gain, its relative error and whether its interval holds."""
+    if name == "room":
+        plant: Process = Room()
+        explorer = lt.Explorer(plant.problem, "lookahead", seed)
+        driven(explorer, plant, plant.start(seed), 288)
+    else:
+        explorer, plant, _ = explored(name, seed)
+    with warnings.catch_warnings(action="ignore"):
+        verdict = Verdict.of(explorer.model.learnt)
+    if verdict.steady_state is None or not verdict.gains()[1]:
+        return verdict.headline(), np.empty(0), np.empty(0)
+    gain, low, high = verdict.steady_state.response.gains
+    true = true_gains(plant, verdict.steady_state.point[plant.problem.regressors.size :])
+    return (
+        verdict.headline(),
+        np.abs(gain / true - 1).ravel(),
+        ((low <= true) & (true <= high)).ravel(),
+    )
+
+
+def gains(seeds: range) -> None:
+    rows = []
+    for name in [*PROCESSES, "room"]:
+        runs = on_all_cores(stated_gains, [(name, seed) for seed in seeds])
+        misses, held = (np.concatenate([run[part] for run in runs]) for part in (1, 2))
+        rows.append(
+            {"plant": name, "no_fault": sum(run[0].startswith("No fault") for run in runs)}
+            | {"runs_with_gains": sum(len(run[1]) > 0 for run in runs)}
+            | {"true_gain_inside": f"{held.sum():.0f} of {len(held)}"}
+            | {"median_error_%": 100 * median(misses) if len(misses) else None}
+        )
+    show(f"The verdict's steady-state gains, {len(seeds)} runs each", rows)
+
+
+BENCHMARKS = {"missing": missing, "loop": loop, "oversampled": oversampled, "column": column}
+BENCHMARKS |= {"time": fit_time, "gains": gains}
 
 if __name__ == "__main__":
     parser = parser_with_seeds(__doc__)

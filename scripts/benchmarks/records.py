@@ -1,10 +1,11 @@
 """Public records of real plants, with their standard splits. docs/results.md names the sources."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
+from scipy.io import loadmat
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,7 @@ class Record:
     test: pd.DataFrame
     outputs: list[str]
     inputs: list[str]
+    start: int = 10  # the rows that a free run is given, as in the published figures
 
 
 def _split(table: pd.DataFrame, outputs: list[str], inputs: list[str], share: float) -> Record:
@@ -32,12 +34,18 @@ def _drives(number: int) -> Callable[[Path], Record]:
 def _tanks(folder: Path) -> Record:
     table = pd.read_csv(folder / "cascaded_tanks.csv")
     parts = [table[[f"y{p}", f"u{p}"]].set_axis(["y", "u"], axis=1) for p in ["Est", "Val"]]
-    return Record(*parts, ["y"], ["u"])
+    return Record(*parts, ["y"], ["u"], start=50)
 
 
 def _silverbox(folder: Path) -> Record:
     millivolts = 1e3 * pd.read_csv(folder / "silverbox.csv")[["V1", "V2"]]
-    return _split(millivolts[40_650:127_400], ["V2"], ["V1"], 0.75)
+    return replace(_split(millivolts[40_650:127_400], ["V2"], ["V1"], 0.75), start=50)
+
+
+def _wiener_hammerstein(folder: Path) -> Record:
+    content = loadmat(folder / "wiener_hammerstein.mat")
+    millivolts = pd.DataFrame({name: 1e3 * content[f"{name}BenchMark"].ravel() for name in "yu"})
+    return Record(millivolts[5200:105_200], millivolts[105_200:184_000], ["y"], ["u"], start=50)
 
 
 def _by_position(file: str, outputs: list[int], inputs: list[int], **options: None) -> Callable:
@@ -60,4 +68,5 @@ RECORDS: dict[str, Callable[[Path], Record]] = {
     "step test": _by_position("tclab_step_no_header.csv", [2], [1], header=None),
     "servo": _by_position("servo.csv", [1], [2]),
     "Silverbox": _silverbox,
+    "Wiener-Hammerstein": _wiener_hammerstein,
 }

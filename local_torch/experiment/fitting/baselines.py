@@ -3,12 +3,13 @@
 import numpy as np
 
 from local_torch.diagnostics.baseline import Baseline
+from local_torch.experiment.fitting.gaps import interpolated
 from local_torch.logs.log import Log
 from local_torch.problem import Problem
 
 
 def least_squares(problem: Problem, log: Log) -> Baseline:
-    whole = log.depths >= problem.regressors.span
+    whole, log = log.depths >= problem.regressors.span, interpolated(log, tuple(problem.angles))
     points = problem.regressors.points(np.c_[log.x, log.u], log.depths)[whole]
     return Baseline.least_squares(problem, points, log.x_next[whole])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.dynamics.spreading import BLOCK
-from local_torch.estimation.kalman import filtered
+from local_torch.estimation.kalman import Estimate, filtered
 from local_torch.logs.log import Log
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
@@ -26,29 +26,49 @@ def predicted_rows(log: Log, start: int) -> Array:
 
 
 def _stretches(log: Log, start: int) -> list[Log]:
-    parts = np.split(np.arange(len(log.x)), np.flatnonzero(~log.continues))
-    return [log[rows] for rows in parts if len(rows) >= start]
+    return [stretch for stretch in log.stretches() if len(stretch.x) >= start]
+
+
+def _first_state(predictor: Predictor, stretch: Log, start: int) -> Array:
+    """A test may have blanks where the rows that were learnt had none."""
+    if isinstance(predictor, Model):
+        return _filtered(predictor, stretch, start).state
+    return predictor.state_after(stretch.x[:start], stretch.u[: start - 1])
+
+
+def _filtered(model: Model, stretch: Log, start: int) -> Estimate:
+    return filtered(model.dynamics, np.c_[stretch.x, stretch.u][: start - 1], stretch.x[start - 1])
 
 
 @single_thread()
-def misses(predictor: Predictor, log: Log, start: int) -> Array:
-    """Predicted less measured, for the `predicted_rows`."""
+def predictions(predictor: Predictor, log: Log, start: int) -> Array:
+    """For the `predicted_rows`. They are infinite where the run has diverged."""
     outputs, predicted = log.x.shape[1], []
     with np.errstate(all="ignore"):
         for stretch in _stretches(log, start):
-            state = predictor.state_after(stretch.x[:start], stretch.u[: start - 1])
+            state = _first_state(predictor, stretch, start)
             for inputs in stretch.u[start - 1 :]:
                 state = predictor.step(np.concatenate([state, inputs])[None])[0]
                 predicted.append(state[:outputs])
-        measured = log.x_next[predicted_rows(log, start)]
-        return predictor.problem.difference(np.reshape(predicted, measured.shape), measured)
+    return np.nan_to_num(np.reshape(predicted, (-1, outputs)), nan=np.inf)
+
+
+def misses(problem: Problem, predicted: Array, measured: Array) -> Array:
+    """Predicted less measured; NaN only where the reading is missing."""
+    with np.errstate(all="ignore"):
+        errors = np.nan_to_num(problem.difference(predicted, measured), nan=np.inf)
+    return np.where(np.isnan(measured), np.nan, errors)
+
+
+def mean_squares(errors: Array) -> Array:
+    """Per output, over the readings that are there."""
+    with np.errstate(all="ignore"):
+        return np.nansum(errors**2, axis=0) / (~np.isnan(errors)).sum(0)
 
 
 def rmse(errors: Array) -> list[float | None]:
     """Per output; None where the run has diverged."""
-    with np.errstate(all="ignore"):
-        values = np.sqrt(np.mean(errors**2, axis=0))
-    return [float(value) if np.isfinite(value) else None for value in values]
+    return [float(value) if np.isfinite(value) else None for value in mean_squares(errors) ** 0.5]
 
 
 @single_thread()
@@ -56,8 +76,7 @@ def deviations(model: Model, log: Log, start: int) -> Array:
     """What the model expects of its `misses`, the sensors' noise included."""
     outputs, variances = log.x.shape[1], []
     for stretch in _stretches(log, start):
-        past = np.c_[stretch.x, stretch.u][: start - 1]
-        first = filtered(model.dynamics, past, stretch.x[start - 1])
+        first = _filtered(model, stretch, start)
         state, covariance = first.state, first.covariance
         inputs = stretch.u[start - 1 :]
         for chunk in np.split(inputs, range(BLOCK, len(inputs), BLOCK)):

@@ -2,7 +2,7 @@
 
 import time as clock
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,27 +10,30 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from local_torch.checks import Array, between, flag, plain, whole
+from local_torch.checks import Array, flag, plain, whole
 from local_torch.diagnostics.findings import Finding, examined, findings
 from local_torch.diagnostics.held_out import NORMAL_95
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting import free_run
 from local_torch.experiment.fitting.baselines import baselines, better_baselines
 from local_torch.experiment.fitting.choice import Choice
-from local_torch.experiment.fitting.selection import USUAL_START, Selection, Trial, Wishes
+from local_torch.experiment.fitting.gaps import check_readings
+from local_torch.experiment.fitting.parts import Parts
+from local_torch.experiment.fitting.period import as_logged, best_thinning
+from local_torch.experiment.fitting.selection import Selection, usual_start
+from local_torch.experiment.fitting.thinning import Thinning
+from local_torch.experiment.fitting.trials import OnTrial, Trial, Wishes
 from local_torch.experiment.fitting.vetting import (
     ANY_CAUSE,
     as_dicts,
     findings_of,
     problem_around,
     set_aside,
-    without_sentinels,
 )
 from local_torch.experiment.folder import RunFolder
 from local_torch.explorer import Explorer
 from local_torch.learning.fit import ENDS_BADLY
-from local_torch.logs.log import Log, joined
-from local_torch.logs.sources import as_log
+from local_torch.logs.log import Log
 from local_torch.model.model import Model
 from local_torch.settings import Settings
 from local_torch.storage import files
@@ -52,6 +55,8 @@ class FitResult:
     predictions: pd.DataFrame
     start: int
     findings: list[Finding]  # as the explorer's, but in terms of the log's names and rows
+    every: int = 1  # rows per step of the model
+    period: float | None = None  # of such a step, if the log has times
 
     @property
     def model(self) -> Model:
@@ -73,6 +78,7 @@ def fit(
     lags: int | None = None,
     delay: Any = None,
     own_input: bool | None = None,
+    every: int | str = 1,
     angles: Sequence[int] = (),
     folder: Any = None,
     progress: bool = False,
@@ -87,23 +93,16 @@ def fit(
             is the test, and the model that is returned then learns from that too.
         start: how many rows of the test the free run is given.
         own_input: whether a row's input is the one that led to that row's reading.
+        every: how many rows make one step of the model, or "auto". `start`, `lags`, `delay` and
+            `memory` count such steps.
         angles: positions among the outputs.
         settings: as for `Explorer`. `kernel` and `sensor_std` are chosen unless given.
     """
-    began, logs = clock.perf_counter(), _logs(data, outputs, inputs, time)
-    everything = joined(logs)
-    if test is None:
-        share = 1 - between("holdout", holdout, 0, 1)
-        training = joined([log[: int(share * len(log.x))] for log in logs], spaced_as=logs)
-        tested = everything[~np.isin(everything.rows, training.rows)]
-    else:
-        tests = _logs(test, outputs, inputs, time)
-        joined([logs[0], tests[0]])  # refuses another period
-        training, tested = everything, joined(tests)
-    if settings.get("robust", True):
-        tested = without_sentinels(tested)
-    wishes = _checked(Wishes(lags, delay, own_input, start, angles, settings), training, tested)
-
+    began, is_robust = clock.perf_counter(), settings.get("robust", True)
+    parts = Parts.of(data, test, (outputs, inputs, time), holdout, is_robust)
+    wishes = _checked(Wishes(lags, delay, own_input, start, angles, settings), parts)
+    if every != "auto":
+        every = whole('every, unless it is "auto",', every, 1)
     if folder is not None:  # before the long part, so that a folder in use is refused at once
         RunFolder(Path(folder)).refuse_existing()
     with tqdm(unit=" models", disable=not progress, leave=False) as bar:
@@ -112,6 +111,9 @@ def fit(
             bar.set_postfix_str(f"lags {choice.lags}, {choice.kernel_name}: {error:.3g}", False)
             bar.update()
 
+        if every != 1:
+            parts, wishes = _thinned(parts, wishes, every, on_trial)
+        everything, training, tested = parts.everything, parts.training, parts.tested
         selection = Selection(training, wishes, on_trial)
         best = selection.best()
         choice, explorer = best.choice, best.explorer
@@ -121,7 +123,7 @@ def fit(
             bar.set_postfix_str("learning from the whole log")
             explorer = choice.explorer(everything, angles, settings)
             ends_badly = learnt.rows[set_aside(explorer, ENDS_BADLY)]
-        errors, predictions, scored = _tested(best, selection.believed, tested, start, ends_badly)
+        errors, predictions, scored = _tested(best, selection.believed, parts, start, ends_badly)
     names, coverage = everything.names[: everything.x.shape[1]], _coverage(predictions[scored])
     warnings = better_baselines(errors, names) + [
         f"The 95% bands hold only {share:.0%} of the test's {name}; do not rely on them."
@@ -131,8 +133,8 @@ def fit(
     if selection.declined is not None:
         doubtful = choice.aligned(training).rows[set_aside(selection.declined.explorer, ANY_CAUSE)]
         warnings += [
-            f"The rows {ranges_text(doubtful)} look like faults or stops, but are learnt as true, "
-            "since the model runs better so."
+            f"The rows {ranges_text(doubtful, training.every)} look like faults or stops, but are "
+            "learnt as true, since the model runs better so."
         ] * bool(len(doubtful))
     result = FitResult(
         explorer,
@@ -143,6 +145,8 @@ def fit(
         predictions,
         start,
         findings_of(explorer, learnt, findings if selection.declined is None else examined),
+        everything.every,
+        everything.period,
     )
     if folder is not None:
         trials = [_as_dict(t.choice) | {"error": t.error} for t in selection.trials]
@@ -152,21 +156,31 @@ def fit(
     return result
 
 
-def _logs(data: Any, outputs: Any, inputs: Any, time: Any) -> list[Log]:
-    is_several = isinstance(data, list | tuple) and not all(map(_is_row, data))
-    return [as_log(source, outputs, inputs, time) for source in (data if is_several else [data])]
+def _thinned(
+    parts: Parts, wishes: Wishes, every: int | str, on_trial: OnTrial
+) -> tuple[Parts, Wishes]:
+    """A row's own input is a shift by one row, so it is made before rows become steps."""
+    shifted = parts.with_next_inputs() if wishes.own_input else parts
+    if isinstance(every, int):
+        thinning = Thinning.for_log(shifted.training, every, tuple(wishes.angles))
+    else:
+        thinning = best_thinning(shifted.training, wishes, on_trial)
+    if thinning.every == 1:
+        return parts, wishes
+    parts = shifted.thinned(thinning)
+    return parts, _checked(replace(wishes, own_input=False), parts)
 
 
-def _is_row(entry: Any) -> bool:
-    return isinstance(entry, list | tuple | np.ndarray) and np.ndim(entry) == 1
-
-
-def _checked(wishes: Wishes, training: Log, tested: Log) -> Wishes:
+def _checked(wishes: Wishes, parts: Parts) -> Wishes:
+    training, tested = parts.training, parts.tested
     if len(training.x) < _FEWEST_TRANSITIONS:
         raise LocalTorchError(
             f"a fit needs {_FEWEST_TRANSITIONS} transitions besides those of the test, "
             f"and there are {len(training.x)}"
+            + f", of {training.every} rows each"
+            * (training.every > 1)
         )
+    check_readings(training, "the rows to learn from")
     lags = 1 if wishes.lags is None else wishes.lags
     delay = 0 if wishes.delay is None else wishes.delay
     problem = problem_around(training, angles=wishes.angles, lags=lags, delay=delay)
@@ -190,46 +204,53 @@ def _checked(wishes: Wishes, training: Log, tested: Log) -> Wishes:
 
 
 def _check_length(tested: Log, start: int) -> None:
-    if not free_run.predicted_rows(tested, start).any():
+    if not (predicted := free_run.predicted_rows(tested, start)).any():
         raise LocalTorchError(
             f"the test is too short: its free run is given {start} rows, and needs one more "
             "without a break; give a longer test or holdout, or a smaller start"
         )
+    check_readings(tested[predicted], "the test; give a longer test or holdout")
 
 
 def _usual_start(choice: Choice, tested: Log) -> int:
-    return max(choice.readings, min(USUAL_START, int(tested.depths.max() + 2) // 2))
+    return max(choice.readings, min(usual_start(tested), int(tested.depths.max() + 2) // 2))
 
 
 def _tested(
-    best: Trial, training: Log, tested: Log, start: int, ends_badly: Array
+    best: Trial, training: Log, parts: Parts, start: int, ends_badly: Array
 ) -> tuple[dict[str, list[float | None]], pd.DataFrame, Array]:
     """The errors, the predictions, and which of these count: none against a bad reading."""
     model, choice = best.explorer.model, best.choice
-    tested = choice.aligned(tested)
+    tested = choice.aligned(parts.tested)
     _check_length(tested, start)
     predictors: dict[str, free_run.Predictor] = {"model": model}
     predictors |= baselines(model.problem, choice.aligned(training))
-    misses = {name: free_run.misses(p, tested, start) for name, p in predictors.items()}
+    runs = {name: free_run.predictions(p, tested, start) for name, p in predictors.items()}
     shown = tested[free_run.predicted_rows(tested, start)]
+    measured = as_logged(parts.tested_rows, shown)
+    misses = {name: free_run.misses(model.problem, run, measured) for name, run in runs.items()}
+    # The bands are for the rows as logged, which are noisier than smoothed readings.
+    smoothed_out = free_run.mean_squares(free_run.misses(model.problem, shown.x_next, measured))
     columns = (
-        shown.x_next,
-        shown.x_next + misses["model"],
-        free_run.deviations(model, tested, start),
+        measured,
+        np.where(np.isnan(measured), runs["model"], measured + misses["model"]),
+        np.sqrt(free_run.deviations(model, tested, start) ** 2 + np.nan_to_num(smoothed_out)),
     )
     values = np.stack(columns, axis=-1).reshape(len(shown.x), -1)
     names = tested.names[: model.problem.output_dim]
     header = [name + suffix for name in names for suffix in ["", "_predicted", "_std"]]
     table = pd.DataFrame(np.where(np.isfinite(values), values, np.nan), columns=header)
-    table.insert(0, "row", shown.rows + 1, allow_duplicates=True)
-    scored = ~np.isin(shown.rows, ends_badly)
+    table.insert(0, "row", shown.rows + shown.every, allow_duplicates=True)
+    nearby = np.add.outer(ends_badly, np.arange(1 - shown.every, shown.every))
+    scored = ~np.isin(shown.rows, nearby)
     scored |= not scored.any()
     return {name: free_run.rmse(errors[scored]) for name, errors in misses.items()}, table, scored
 
 
 def _coverage(predictions: pd.DataFrame) -> list[float]:
     measured, predicted, std = (predictions.to_numpy()[:, first::3] for first in (1, 2, 3))
-    return np.mean(np.abs(predicted - measured) <= NORMAL_95 * std, axis=0).tolist()
+    inside = np.abs(predicted - measured) <= NORMAL_95 * std
+    return (inside.sum(0) / np.maximum((~np.isnan(measured)).sum(0), 1)).tolist()
 
 
 def _as_dict(choice: Choice) -> dict[str, Any]:
@@ -262,6 +283,7 @@ def _store(
                 "choice": _as_dict(result.choice),
                 "sensor_std": result.model.sensor_std.tolist(),
                 "period": log.period,
+                "every": log.every,
                 "log_breaks": log.breaks,
                 "names": log.names,
                 "problem": explorer.problem.to_dict(),

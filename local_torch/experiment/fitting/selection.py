@@ -1,158 +1,169 @@
-"""Chooses how to model a log, by free runs over parts of it that the model is not shown.
+"""Chooses how to model a log. Linear models propose the timing, and a few trials decide the rest.
 
-Each candidate is trained once. Each quarter of the log is then left out of its posterior in turn,
-and predicted. That scores it on every row at the cost of one fit, and the model that is kept is
-the very one that was scored. Bad readings are found once, beforehand, and no candidate sees them.
+Bad readings are found once, beforehand, and no candidate sees them.
 """
 
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from local_torch.checks import Array
-from local_torch.errors import FitWarning, LocalTorchError
-from local_torch.experiment.fitting.baselines import least_squares
+from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting.choice import Choice
-from local_torch.experiment.fitting.free_run import misses
-from local_torch.experiment.fitting.vetting import problem_around, with_readings_mended
-from local_torch.explorer import Explorer
+from local_torch.experiment.fitting.gaps import usual_gap
+from local_torch.experiment.fitting.timing import Timing
+from local_torch.experiment.fitting.trials import CURVED, Folds, OnTrial, Trial, Wishes
+from local_torch.experiment.fitting.vetting import with_readings_mended
 from local_torch.logs.log import Log
-from local_torch.model.model import Model
-from local_torch.problem.problem import MAX_MODEL_STATE
+from local_torch.problem.problem import MAX_MODEL_STATE, checked_delay
 from local_torch.settings import Settings
 
-USUAL_START = 10
-_FOLDS = 4
+_USUAL_START, _LONGEST_START = 10, 40
+_READINGS_TO_START = 4
 _KERNELS = ("smooth", "linear", Settings.kernel)
-_LAGS, _FIRST_LAGS = (1, 2, 4, 6, 10), 4
-_BETWEEN = {2: [3], 4: [3], 6: [8], 10: [8]}
-_LONGEST_DELAY = 30
-_ROWS_PER_FEATURE = 6
-# Candidates are compared on so many rows and points; only the best get all that are allowed.
-_TRIAL_ROWS, _TRIAL_POINTS = 2000, 400
-# A candidate must be better by these shares to be worth more lags, a curved model, or inputs from
-# the next row, which in a closed loop would give the readings away.
-_PER_LAG, _CURVED, _OWN_INPUT = 0.005, 0.05, 0.05
+_MANY_LAGS, _MORE_LAGS = 10, (15, 20, 30)
+_ROWS_PER_FEATURE, _POINTS_PER_FEATURE = 6, 3
+# Candidates are compared on so many points; only the best get all that are allowed.
+_TRIAL_POINTS, _FEWEST_TRIAL_POINTS = 400, 150
 _CLOSE = 1.3
 
-OnTrial = Callable[[Choice, float], None]
 
-
-@dataclass(frozen=True)
-class Wishes:
-    """What the user has fixed. None leaves it to be chosen."""
-
-    lags: int | None = None
-    delay: Any = None
-    own_input: bool | None = None
-    start: int | None = None
-    angles: Sequence[int] = ()
-    settings: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Trial:
-    choice: Choice
-    error: float  # the free runs' RMSE, as a share of each output's standard deviation
-    explorer: Explorer
-
-    @property
-    def rank(self) -> float:
-        choice = self.choice
-        cost = _PER_LAG * choice.lags + _CURVED * (choice.kernel != "linear")
-        return self.error * (1 + cost + _OWN_INPUT * choice.own_input)
+def usual_start(log: Log) -> int:
+    """The rows that a free run is given, unless its model needs more."""
+    return min(max(_USUAL_START, _READINGS_TO_START * usual_gap(log)), _LONGEST_START)
 
 
 class Selection:
     def __init__(self, log: Log, wishes: Wishes, on_trial: OnTrial) -> None:
         self._whole, self._wishes, self._on_trial = log, wishes, on_trial
         self._is_robust = wishes.settings.get("robust")
-        if self._is_robust is not False:
-            log = with_readings_mended(log, wishes.angles)
-        self._log = self.believed = log
+        self.believed = (
+            log if self._is_robust is False else with_readings_mended(log, wishes.angles)
+        )
         self.declined: Trial | None = None  # the robust model, if it ran worse
-        self._is_long = len(log.x) > 2 * _TRIAL_ROWS
-        size = (_TRIAL_ROWS if self._is_long else len(log.x)) // _FOLDS
-        firsts = np.linspace(0, len(log.x) - size, _FOLDS).astype(int)
-        self._folds = [log.rows[first : first + size] for first in firsts]
-        self._sample = log.at_rows(np.concatenate(self._folds)) if self._is_long else log
-        self._spread = np.where(log.x.std(0) > 0, log.x.std(0), np.inf)
+        self.trials: list[Trial] = []
+        self._folds = Folds(self.believed, wishes)
+        self._sample = self._folds.sample
         # No candidate may need more readings than the free runs begin with.
         longest = int(self._sample.depths.max()) + 1
-        self._start = wishes.start or min(USUAL_START + _LONGEST_DELAY, max(longest // 4, 1))
-        self._delay = self._likely_delay() if wishes.delay is None else wishes.delay
-        needed = (wishes.lags or 1) + int(np.max(self._delay))
+        reach = wishes.start or min(_LONGEST_START, max(longest // 4, 1))
+        self._timings = [
+            Timing(aligned, wishes.angles, reach)
+            for aligned in (self._sample, self._sample.with_next_inputs())
+        ]
+        self._start, lags = reach, wishes.lags or 1
+        latest = int(np.max(self._delay(lags, bool(wishes.own_input))))
         if wishes.start is None:
-            self._start = max(min(self._start, USUAL_START + int(np.max(self._delay))), needed)
-        if needed > self._start or longest < self._start:
+            wanted = max(usual_start(log) + latest, longest // 12)
+            self._start = max(min(reach, wanted), lags + latest)
+        if (needed := lags + latest) > self._start or longest < self._start:
             available = f"start is {self._start}"
             if needed <= self._start:
                 available = f"the log's longest stretch without a break has {longest} transitions"
             raise LocalTorchError(
                 f"a free run needs {max(needed, self._start)} rows to begin, but {available}"
             )
-        self.trials: list[Trial] = []
+
+    @cached_property
+    def first(self) -> Trial:
+        """With the lags and the timing of the best linear model."""
+        wishes, settings = self._wishes, self._wishes.settings
+        # The work grows with the outputs, and about with the square of the points.
+        points = max(_TRIAL_POINTS / self._sample.x.shape[1] ** 0.5, _FEWEST_TRIAL_POINTS)
+        points *= usual_gap(self._sample)
+        points = min(settings.get("max_points", Settings.max_points), round(points))
+        # White noise is several times quicker to fit, so the sensors' turn comes last.
+        rough = self._kernels[0], settings.get("sensor_std", 0), points
+        choice = Choice(1, 0, bool(wishes.own_input), *rough)
+        return self._try(
+            self._with_lags(choice, self._timings[choice.own_input].lags), self._sample
+        )
 
     def best(self) -> Trial:
         """It has learnt the whole log."""
-        trusting = self._best_trusting()
-        has_all = len(trusting.explorer.model) == len(self._whole.x) and not self._is_long
-        if self._is_robust is False and has_all:
-            return trusting
-        last = self._try(replace(trusting.choice, robust=self._is_robust is not False), self._whole)
-        if self._is_robust is not None or last.error <= (1 + _CURVED) * trusting.error:
+        finalists, is_robust = self._finalists(), self._is_robust is not False
+        budget = self._wishes.settings.get("max_points", Settings.max_points)
+        leader, choices = finalists[0], [replace(t.choice, max_points=budget) for t in finalists]
+        has_all = len(leader.explorer.model) == len(self._whole.x) <= leader.choice.max_points
+        if has_all and not is_robust:
+            return leader
+        # Far more data may turn a close race.
+        if len(choices) > 1 and (self._folds.is_long or budget > Settings.max_points):
+            leader = min((self._try(c, self.believed) for c in choices), key=lambda t: t.rank)
+            if not is_robust:
+                return leader
+        choice = replace(leader.choice, max_points=budget)
+        last = self._try(replace(choice, robust=is_robust), self._whole)
+        if last.error <= (1 + CURVED) * leader.error:
             return last
         # A model that has learnt a stop may well run better than one that has set it aside.
-        plain = self._try(trusting.choice, self._whole)
-        if last.error <= (1 + _CURVED) * plain.error:
-            return last
-        self.declined = last
-        return plain
+        if self._is_robust is None and (last.explorer.model.fit.causes != 0).any():
+            plain = self._try(choice, self._whole)
+            if last.error > (1 + CURVED) * plain.error:
+                self.declined, last = last, plain
+        if last.error > _CLOSE * leader.error and leader.choice.max_points != budget:
+            fewer = replace(last.choice, max_points=leader.choice.max_points)
+            last = min(last, self._try(fewer, self._whole), key=lambda trial: trial.error)
+        return last
 
-    def _best_trusting(self) -> Trial:
-        """One thing after the other, each with the best so far."""
-        wishes, settings = self._wishes, self._wishes.settings
-        budget = settings.get("max_points", Settings.max_points)
+    @property
+    def _kernels(self) -> list[object]:
+        settings = self._wishes.settings
         is_fixed = "kernel" in settings or "gp" in settings
-        kernels = [settings.get("kernel", Settings.kernel)] if is_fixed else _KERNELS
-        # White noise is several times quicker to fit, so the sensors' turn comes last.
-        rough = kernels[0], settings.get("sensor_std", 0), min(budget, _TRIAL_POINTS)
-        first = Choice(wishes.lags or 1, self._delay, bool(wishes.own_input), *rough)
-        for longer in self._with_lags(first, range(2, _FIRST_LAGS + 1)):
-            first = longer if self._is_possible(longer) and longer.delay == first.delay else first
-        self._try(first, self._sample)
-        timed = self._best_after(self._timings(first))
-        for kernel in kernels:
-            self._best_after(self._with_lags(replace(timed, kernel=kernel), _LAGS))
-        leader = self._leaders()[0].choice
-        self._best_after(
-            self._timings(self._best_after(self._with_lags(leader, _BETWEEN.get(leader.lags, []))))
-        )
-        if "sensor_std" not in settings:
-            self._try_noisy_sensors()
+        return [settings.get("kernel", Settings.kernel)] if is_fixed else list(_KERNELS)
 
+    def _finalists(self) -> list[Trial]:
+        """One thing after the other, each with the best so far."""
+        first = self.first.choice
+        longest = self._with_lags(first, max(first.lags, _MANY_LAGS))
+        leader = self._best_after(self._retimed(self._best_after([longest])))
+        if leader.lags == first.lags:
+            between = (
+                round((first.lags * longest.lags) ** 0.5) if first.lags < 6 else first.lags // 2
+            )
+            leader = self._best_after([self._with_lags(leader, between)])
+        for kernel in self._kernels[1:]:
+            self._best_after([replace(leader, kernel=kernel)])
+        leader = self._best_after([])
+        for lags in _MORE_LAGS if leader.lags >= _MANY_LAGS else []:
+            before = self._leaders()[0]
+            leader = self._best_after([self._with_lags(leader, lags)])
+            if self._leaders()[0].rank > (1 - CURVED) * before.rank:
+                break
+        if "sensor_std" not in self._wishes.settings and not self.believed.intermittent:
+            self._try_noisy_sensors(first.lags)
         leaders = self._leaders()
-        if len(self._log.x) <= first.max_points or (
-            budget == first.max_points and not self._is_long
-        ):
-            return leaders[0]
-        # More points may turn a close race between kernels.
-        close = [trial for trial in leaders if trial.rank <= _CLOSE * leaders[0].rank]
-        finals = [self._try(replace(t.choice, max_points=budget), self._log) for t in close]
-        if self._is_long and all(final.rank > _CLOSE * leaders[0].rank for final in finals):
-            finals.append(self._try(leaders[0].choice, self._log))
-        return min(finals if self._is_long else [*finals, leaders[0]], key=lambda t: t.rank)
+        # A linear model gains nothing from more points.
+        curved = [trial for trial in leaders[1:] if trial.choice.kernel != "linear"]
+        close = [trial for trial in curved if trial.rank <= _CLOSE * leaders[0].rank]
+        return [leaders[0], *close[:1]]
 
-    def _try_noisy_sensors(self) -> None:
-        """Once their noise is modelled, fewer lags may do."""
-        for leader in self._leaders()[:2]:
-            noisy = self._try(replace(leader.choice, sensor_std="auto"), self._sample)
-            if noisy.explorer.model.sensor_std.any():
-                fewer = [lags for lags in (1, 2, 3) if lags < leader.choice.lags]
-                self._best_after(self._with_lags(noisy.choice, fewer))
+    def _try_noisy_sensors(self, fewest: int) -> None:
+        """Once their noise is modelled, the fewest lags may do, and a curve may show."""
+        leaders = [replace(trial.choice, sensor_std="auto") for trial in self._leaders()[:2]]
+        curved = next((choice for choice in leaders if choice.kernel != "linear"), leaders[0])
+        self._best_after([self._with_lags(curved, min(fewest, curved.lags))])
+        noisy = self.trials[-1]
+        if noisy is self._leaders()[0]:
+            other = replace(noisy.choice, kernel=leaders[-1 if curved is leaders[0] else 0].kernel)
+            self._best_after([other])
+        elif noisy.explorer.model.sensor_std.any():
+            self._best_after(leaders[:1])
+
+    def _retimed(self, choice: Choice) -> list[Choice]:
+        """With no delay, and with each row's own input if that helps a linear model."""
+        wishes, (plain, own), choices = self._wishes, self._timings, []
+        if wishes.delay is None:
+            choices.append(replace(choice, delay=0))
+        if wishes.own_input is None:
+            delay = self._delay(choice.lags, own_input=True)
+            is_early = (
+                np.min(delay) == 0 and own.order.variances.prod() < plain.order.variances.prod()
+            )
+            if is_early or wishes.delay is not None:
+                choices.append(replace(choice, delay=delay, own_input=True))
+        return choices
 
     def _leaders(self) -> list[Trial]:
         """The best trial of each kernel, the best first."""
@@ -167,74 +178,35 @@ class Selection:
                 self._try(choice, self._sample)
         return self._leaders()[0].choice
 
-    def _with_lags(self, choice: Choice, options: Iterable[int]) -> list[Choice]:
-        """A delay that is not the user's gives way, since lags can stand in for it."""
-        if self._wishes.lags is not None:
-            return [choice]
+    def _delay(self, lags: int, own_input: bool) -> int | tuple[int, ...]:
+        """One that is not the user's gives way, since lags can stand in for it."""
         if self._wishes.delay is not None:
-            return [replace(choice, lags=lags) for lags in options]
-        room = {lags: max(self._start - lags, 0) for lags in options}
-        return [replace(choice, lags=n, delay=min(choice.delay, most)) for n, most in room.items()]
+            return self._wishes.delay
+        inputs = self._sample.u.shape[1]
+        room = MAX_MODEL_STATE + inputs - lags * (self._sample.x.shape[1] + inputs)
+        delays = np.minimum(self._timings[own_input].delays(lags), max(self._start - lags, 0))
+        while delays.sum() > max(room, 0):
+            delays[delays.argmax()] -= 1
+        return checked_delay(delays.tolist(), inputs)
 
-    def _timings(self, choice: Choice) -> list[Choice]:
-        """With the inputs a step earlier or later, or not late at all."""
-        wishes = self._wishes
-        if wishes.delay is not None:
-            return [replace(choice, own_input=True)] if wishes.own_input is None else []
-        now, earliest = choice.delay - choice.own_input, 0 if wishes.own_input is False else -1
-        offsets = sorted({max(offset, earliest) for offset in (now - 1, now + 1, 0, -1)})
-        if wishes.own_input:
-            return [replace(choice, delay=offset + 1) for offset in offsets]
-        return [replace(choice, delay=max(offset, 0), own_input=offset < 0) for offset in offsets]
+    def _with_lags(self, choice: Choice, most: int) -> Choice:
+        """With as many as are possible, and their delay."""
+        for lags in range(most, 0, -1) if self._wishes.lags is None else [self._wishes.lags]:
+            changed = replace(choice, lags=lags, delay=self._delay(lags, choice.own_input))
+            if self._is_possible(changed):
+                break
+        return changed
 
     def _is_possible(self, choice: Choice) -> bool:
-        outputs, inputs = self._log.x.shape[1], self._log.u.shape[1]
+        outputs, inputs = self._sample.x.shape[1], self._sample.u.shape[1]
         features = choice.lags * (outputs + inputs)
         size = features - inputs + np.broadcast_to(choice.delay, inputs).sum()
-        has_rows = self._wishes.lags or features * _ROWS_PER_FEATURE <= len(self._sample.x)
+        rows = len(self._sample.x) / usual_gap(self._sample)
+        most = min(rows / _ROWS_PER_FEATURE, choice.max_points / _POINTS_PER_FEATURE)
+        has_rows = self._wishes.lags or features <= most
         return bool(choice.readings <= self._start and size <= MAX_MODEL_STATE and has_rows)
 
-    def _likely_delay(self) -> int:
-        """The one at which a linear model predicts best one step ahead, on the same rows."""
-        log, lags = self._sample, min(self._wishes.lags or 2, self._start)
-        room = MAX_MODEL_STATE - (self._wishes.lags or _FIRST_LAGS) * (
-            log.x.shape[1] + log.u.shape[1]
-        )
-        longest = min(_LONGEST_DELAY, self._start - lags, room // log.u.shape[1])
-        scored, errors = log.depths >= lags - 1 + longest, []
-        if longest < 1 or scored.sum() < 2 * _ROWS_PER_FEATURE:
-            return 0
-        for delay in range(longest + 1):
-            problem = problem_around(log, angles=self._wishes.angles, lags=lags, delay=delay)
-            points = problem.regressors.points(np.c_[log.x, log.u], log.depths)[scored]
-            following = least_squares(problem, log).step(points)[:, : problem.output_dim]
-            errors.append(self._relative(problem.difference(following, log.x_next[scored])))
-        # The shortest that is as good as any, since a plant that ignores its inputs has no best.
-        return int(np.argmax(np.array(errors) <= (1 + 2 / scored.sum()) * min(errors)))
-
-    def _relative(self, errors: Array) -> float:
-        with np.errstate(all="ignore"):
-            value = np.sqrt(np.mean((errors / self._spread) ** 2)) if len(errors) else np.inf
-        return float(value) if np.isfinite(value) else np.inf
-
     def _try(self, choice: Choice, log: Log) -> Trial:
-        with warnings.catch_warnings(
-            action="ignore", category=FitWarning
-        ):  # the score will show it
-            explorer = choice.explorer(log, self._wishes.angles, self._wishes.settings)
-        learnt, aligned, errors = choice.aligned(log).rows, choice.aligned(self._log), []
-        # Of a long log, all the folds together are only a small part.
-        groups = (
-            [self._folds]
-            if self._is_long and log is not self._sample
-            else [[fold] for fold in self._folds]
-        )
-        for folds in groups:
-            model = Model(explorer.model.learnt.without(np.isin(learnt, np.concatenate(folds))))
-            for fold in folds:
-                lead_in = 0 if self._is_long else self._start - 1
-                rows = np.arange(fold[0] - lead_in, fold[-1] + 1)
-                errors.append(misses(model, aligned.at_rows(rows), self._start))
-        self.trials.append(Trial(choice, self._relative(np.concatenate(errors)), explorer))
-        self._on_trial(choice, self.trials[-1].error)
-        return self.trials[-1]
+        self.trials.append(trial := self._folds.trial(choice, log, self._start))
+        self._on_trial(choice, trial.error)
+        return trial

@@ -10,7 +10,7 @@ import numpy as np
 from local_torch.checks import between
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting.baselines import baselines, better_baselines
-from local_torch.experiment.fitting.free_run import Predictor, rmse
+from local_torch.experiment.fitting.free_run import Predictor, misses, rmse
 from local_torch.experiment.fitting.vetting import (
     HOLDS_BAD_READING,
     as_dicts,
@@ -83,5 +83,5 @@ def _errors(predictor: Predictor, log: Log) -> dict[str, Any]:
             for rows in np.array_split(now, 1 + len(now) // 2000):
                 one_step[rows] = step(np.hstack([x[rows], u[rows]]))
                 free[rows] = step(np.hstack([free[rows - 1] if steps else x[rows], u[rows]]))
-        misses = (predictor.problem.difference(values, log.x_next) for values in (one_step, free))
-        return dict(zip(["one_step", "free_run"], map(rmse, misses), strict=True))
+    runs = {"one_step": one_step, "free_run": free}
+    return {name: rmse(misses(predictor.problem, run, log.x_next)) for name, run in runs.items()}

@@ -10,6 +10,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.diagnostics.findings import Finding, Naming, findings
 from local_torch.errors import DataWarning, FitWarning
+from local_torch.experiment.fitting.gaps import interpolated, with_held_values
 from local_torch.explorer import Explorer
 from local_torch.explorer.alerts import marks_of
 from local_torch.learning.fit import ENDS_BADLY, Cause
@@ -25,13 +26,23 @@ _PILOT_POINTS = 200
 
 
 def problem_around(log: Log, **options: Any) -> Problem:
-    points = np.hstack([log.x, log.u])
+    points = np.hstack([interpolated(log).x, log.u])
     region, inputs = Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0))
     return Problem(region, inputs, names=log.names, **options)
 
 
 def without_sentinels(log: Log) -> Log:
-    befores, afters = np.c_[log.x, log.u].T, np.c_[log.x_next, np.roll(log.u, -1, axis=0)].T
+    """Among blanks, a sentinel becomes one more."""
+    readings = log.readings
+    for output in log.intermittent:
+        read = np.flatnonzero(~np.isnan(readings[:, output]))
+        values = readings[None, read, output]
+        if len(read) > 1:
+            before, after = absurd_entries(values[:, :-1], values[:, 1:], np.zeros(1))
+            readings[read[np.r_[before[0, :1], after[0]]], output] = np.nan
+    log = log.with_readings(readings)
+    whole = interpolated(log)
+    befores, afters = np.c_[whole.x, log.u].T, np.c_[whole.x_next, np.roll(log.u, -1, axis=0)].T
     before, after = absurd_entries(befores, afters, np.zeros(len(befores)))
     is_absurd = before.any(0) | after[: log.x.shape[1]].any(0)
     return log[~is_absurd] if is_absurd.any() else log
@@ -54,6 +65,8 @@ def taught(problem: Problem, log: Log, settings: dict[str, Any]) -> Explorer:
 def explorer_around(log: Log, options: dict[str, Any], settings: dict[str, Any]) -> Explorer:
     """`options` are those of its `Problem`."""
     believed = without_sentinels(log) if settings.get("robust", True) else log
+    log = with_held_values(log) if settings.get("robust", True) else log
+    options = options | {"intermittent": log.intermittent}
     problem = problem_around(believed, **options)
     explorer = taught(problem, log, settings)
     if (bad := set_aside(explorer, HOLDS_BAD_READING)).any() and not bad.all():
@@ -74,6 +87,11 @@ def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         pilot = explorer_around(log, {"angles": angles, "lags": lags}, settings)
     model, bad = pilot.model, set_aside(pilot, HOLDS_BAD_READING)
+    if log.intermittent:
+        is_read = model.learnt.trusted.is_read
+        readings = log.readings
+        readings[~log.begins] = np.where(is_read, log.x_next, np.nan)
+        return log.with_readings(readings)[~bad]
     spikes = set_aside(pilot, (Cause.READING,))
     lone = spikes & ~np.r_[False, bad[:-1]] & ~np.r_[spikes[1:], False] & model.data.usable
     x, x_next, rows = log.x.copy(), log.x_next.copy(), np.flatnonzero(lone)
@@ -89,7 +107,7 @@ def findings_of(
     explorer: Explorer, log: Log, find: Callable[..., list[Finding]] = findings
 ) -> list[Finding]:
     """In terms of the log's names and rows, and each with a warning."""
-    found = find(explorer.model.learnt, Naming(log.names, log.rows))
+    found = find(explorer.model.learnt, Naming(log.names, log.rows, log.every))
     explorer._examines = True
     explorer._progress.warned.update(*map(marks_of, found))
     for finding in found:

@@ -201,7 +201,9 @@ class TimedSchedule(Schedule):
             if not (is_used_up and isinstance(current.policy, OpenLoop)):
                 return current
         continued = current and current.continued(step, request.reason)
-        return continued or self._planner.stand_in(request, holds=False)
+        is_updated = any(past["end"] == step for past in self.progress.replaced[-1:])
+        holds = is_updated and self._planner.can_plan_with(request.known)
+        return continued or self._planner.stand_in(request, holds)
 
     def _awaited(
         self, request: Request, stand_in: ActivePlan, began: float

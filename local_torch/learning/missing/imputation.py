@@ -27,7 +27,8 @@ _ROUNDS_AFRESH, _ROUNDS_WARM = range(3, 13), range(1, 4)  # from the fewest to t
 _STEP = 0.7  # of the way to the smoothed values
 _SETTLED = 0.5  # a change of the guesses, in their deviations
 _FEWEST_WARM = 16  # readings of an output, below which the last fit is no guide
-_SPIKE, _SPIKE_BESIDE_OTHERS, _MOST_SPIKES = 3.0, 6.0, 0.1  # deviations; a share of the readings
+_SPIKE, _SPIKE_BESIDE_OTHERS, _PROOF = 2.5, 4.0, 6.0  # deviations
+_MOST_SPIKES = 0.1  # a share of the readings
 _CHUNK = 2048
 
 # From the last fit and the data to a fit with the new count, scale and support.
@@ -60,13 +61,24 @@ class Imputation:
         np.logical_or.at(borders_gap, readings.slots, missing[readings.slots].any(1, keepdims=True))
         suspects = borders_gap & ~missing & is_robust
         missing |= suspects & self._absurd()
-        while True:
-            fit, scores = self._rounds(last, missing, usable, efforts, resized)
-            spikes = self._spikes(scores, suspects & ~missing)
-            missing |= spikes
-            is_too_many = (missing & suspects).sum(0) > _MOST_SPIKES * suspects.sum(0) + 1
-            if not spikes.any() or is_too_many.any():
-                return fit
+        fit, scores = self._rounds(last, missing, usable, efforts, resized)
+        # A model that has learnt a spike hardly misses it, so one that has not is the judge.
+        while (spikes := self._spikes(scores, suspects & ~missing)).any():
+            wary, scores = self._rounds(last, missing | spikes, usable, efforts, resized)
+            if not (proven := spikes & (self._misses(wary) > _PROOF)).any():
+                break
+            fit, missing, suspects = wary, missing | proven, suspects & (proven | ~spikes)
+            if (spikes & ~proven).any():
+                fit, scores = self._rounds(last, missing, usable, efforts, resized)
+            if ((missing & suspects).sum(0) > _MOST_SPIKES * suspects.sum(0) + 1).any():
+                break
+        return fit
+
+    def _misses(self, fit: Fit) -> Array:
+        """Of the guesses against the readings as told, in deviations."""
+        assert fit.imputed is not None and fit.sensor is not None
+        misses = self._problem.difference(self._readings.values, fit.imputed[:, 0])
+        return np.abs(misses) / np.sqrt(fit.imputed[:, 1] + fit.sensor + 1e-300)
 
     def _absurd(self) -> Array:
         values, problem = self._readings.values, self._problem

@@ -1,0 +1,50 @@
+"""Whether a plant is sampled so fast that a step shows little but noise.
+
+The variogram `g(k) = mean((y[t + k] - y[t])**2) / 2` is the noise variance plus what the plant
+moves in k steps. So the plant's own share is `g(k) - g(0+)`.
+"""
+
+import numpy as np
+
+from local_torch.checks import Array
+
+_USEFUL = 0.01  # of the signal's variance: what a step should show
+_FEWEST_STEPS = 40  # that must be left at the longer period
+_FAR_TOO_FAST = 4
+_ROUND = np.outer(10 ** np.arange(5), [1, 2, 3, 4, 5, 6, 8]).ravel()
+
+
+def variogram(readings: Array, depths: Array, steps: int) -> Array:
+    """(outputs,). `readings` may hold NaN; `depths` counts the rows before each, since a break."""
+    later = np.flatnonzero(depths >= steps)
+    squares = np.square(readings[later] - readings[later - steps])
+    with np.errstate(invalid="ignore"):
+        return np.nansum(squares, axis=0) / (2 * np.isfinite(squares).sum(0))
+
+
+def useful_step(readings: Array, depths: Array) -> int:
+    """The fewest rows, as a round number, over which the quickest output visibly moves."""
+    steps = [k for k in _ROUND.tolist() if (depths >= k).sum() >= _FEWEST_STEPS * k]
+    is_read = np.isfinite(readings).any(0)
+    if len(steps) < 2 or not is_read.any():
+        return 1
+    readings = readings[:, is_read]
+    first, second = (variogram(readings, depths, k) for k in (1, 2))
+    noise = np.nan_to_num(np.clip(first - (second - first) / 3, 0, first))
+    signal = np.nanvar(readings, axis=0) - noise
+    if not (moves := signal > noise).any():
+        return 1
+    for count in steps:
+        if (variogram(readings, depths, count) - noise >= _USEFUL * signal)[moves].any():
+            return count
+    return steps[-1]
+
+
+def oversampling(readings: Array, depths: Array) -> int | None:
+    """`useful_step`, if it is many rows, and every output's step is mostly noise."""
+    # Noise alone gives a ratio of 1, a random walk 2, and a smooth signal 4.
+    first, second = (variogram(readings, depths, k) for k in (1, 2))
+    if not (is_known := np.isfinite(first + second)).any() or (second > 1.5 * first).any():
+        return None
+    count = useful_step(readings[:, is_known], depths)
+    return count if count >= _FAR_TOO_FAST else None

@@ -1,0 +1,115 @@
+"""The steady-state gains and the slowest time constant, and whether the data can tell them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.diagnostics.residuals import creep_in
+from local_torch.dynamics.operating_point import OperatingPoint
+from local_torch.dynamics.response import Response
+from local_torch.learning.learnt import Learnt
+
+# The posterior takes its hyperparameters as known, which makes it too sure of its slopes.
+_WIDENING = 1.5
+_SETTLED = 3.0  # time constants
+_MATTERS = 0.05  # of the region's half width
+_SHORTEST_SHOWN, _LONGEST_SHOWN = 10, 500  # steps
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    model: Learnt
+    point: Array
+    response: Response
+
+    @staticmethod
+    def of(model: Learnt) -> "SteadyState | None":
+        """At the operating point nearest to the region's middle; None if the model has none."""
+        problem, dynamics = model.problem, model.dynamics
+        is_free = np.r_[np.ones(problem.output_dim, dtype=bool), problem.settable]
+        rest = OperatingPoint.near(dynamics, problem.reachable_region.centre, is_free)
+        place = rest.point[problem.regressors.newest]
+        is_inside = np.abs(place - problem.region.centre) <= 1.5 * dynamics.scale[: len(place)]
+        if rest.is_refuted.any() or not is_inside.all():
+            return None
+        response = Response.at(dynamics, rest.point).widened(_WIDENING)
+        return (
+            SteadyState(model, rest.point, response) if np.isfinite(response.slopes).all() else None
+        )
+
+    @property
+    def is_stable(self) -> bool:
+        return bool(self.response.radius.max() < 1)
+
+    @cached_property
+    def shortfall(self) -> str | None:
+        """Why the run was too short to know the gains of a plant that seems stable."""
+        if not self.is_stable:
+            return None
+        count, slowest = self.model.count, self.response.time_constant[2]
+        if count < _SETTLED * slowest:
+            return (
+                f"its slowest time constant may be {slowest:.3g} steps, and it has learnt from "
+                f"only {count}"
+            )
+        effects = np.abs(self.response.settled[0]) @ creep_in(self.model)
+        if (shares := effects / self.model.fit.point_scale[: len(effects)]).max() > _MATTERS:
+            name = self.model.problem.labels[shares.argmax()]
+            return (
+                f"{name} creeps all through the run, so the plant has a slower mode than the model"
+            )
+        return None
+
+    @property
+    def steps_to_show(self) -> int:
+        if not self.is_stable:
+            return 2 * _SHORTEST_SHOWN
+        steps = 5 * self.response.time_constant[0] + self.model.problem.regressors.span
+        return int(np.clip(steps, _SHORTEST_SHOWN, _LONGEST_SHOWN))
+
+    @property
+    def place(self) -> str:
+        problem = self.model.problem
+        values = self.point[problem.regressors.newest]
+        # A value that is zero but for the noise would show as a long exponent.
+        values = np.where(
+            np.abs(values) < 1e-3 * self.model.fit.point_scale[: len(values)], 0, values
+        )
+        return ", ".join(f"{n} = {v:.3g}" for n, v in zip(problem.labels, values, strict=True))
+
+    def sentence(self) -> str:
+        if self.response.radius[1] > 1:
+            return f"At {self.place} the model is unstable, so it has no steady-state gains."
+        if not self.is_stable:
+            return (
+                f"At {self.place} the plant has an integrator or an undamped mode, or the run was "
+                "too short to see it settle. So no steady-state gains are given."
+            )
+        if self.shortfall is not None:
+            return f"The run was too short to know the steady-state gains: {self.shortfall}."
+        slowest, low, high = self.response.time_constant
+        return (
+            f"At {self.place} the slowest time constant is {slowest:.3g} steps ({low:.3g} to "
+            f"{high:.3g}). Intervals hold with 95%, unless a mode is too slow to show in "
+            f"{self.model.count} steps; modes that lie close together show as one."
+        )
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One per output and input, if the gains are known."""
+        if not self.is_stable or self.shortfall is not None:
+            return []
+        labels, gains = self.model.problem.labels, self.response.gains
+        return [
+            {"output": labels[output], "input": labels[gains.shape[1] + index]}
+            | dict(
+                zip(
+                    ["steady_state_gain", "from", "to"],
+                    gains[:, output, index].tolist(),
+                    strict=True,
+                )
+            )
+            for output, index in np.ndindex(gains.shape[1:])
+        ]

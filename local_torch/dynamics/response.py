@@ -1,0 +1,109 @@
+"""The linearisation at a point, with the uncertainty that the posterior gives its slopes.
+
+    x' = A x + B u        gain = C inverse(I - A) B        time constant = -1 / log max |eig A|
+
+The slopes are differences of the model across the point, so they are jointly Gaussian. What follows
+from them is not, and is found from samples.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import norm
+
+from local_torch.checks import Array
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.propagation import errors_along
+from local_torch.problem.regressors import Regressors
+
+_SAMPLES, _SAMPLES_OF_POLES = 1000, 200
+_REACH = 3e-3  # to either side, in half widths of the region
+_ENDS = np.array([0.025, 0.975])
+
+
+@dataclass(frozen=True)
+class Response:
+    regressors: Regressors
+    slopes: Array  # (1 + samples, outputs, width): the mean first
+
+    @staticmethod
+    def at(dynamics: Dynamics, point: Array) -> "Response":
+        """For an input with levels, the difference is that from its lowest to its highest."""
+        problem, regressors = dynamics.problem, dynamics.problem.regressors
+        reach = _REACH * dynamics.scale[regressors.quantity]
+        low, high, is_wide = point - reach, point + reach, np.zeros(len(point), dtype=bool)
+        for index, levels in problem.levels.items():
+            is_wide |= (columns := regressors.quantity == regressors.outputs + index)
+            low[columns], high[columns] = min(levels), max(levels)
+        is_moved = np.eye(len(point), dtype=bool)
+        stencil = np.r_[np.where(is_moved, high, point), np.where(is_moved, low, point)]
+        differences = np.c_[is_moved, -1 * is_moved] / (high - low)[:, None]
+
+        following = dynamics.step(stencil)
+        across = (differences @ following[:, : regressors.outputs]).T
+        mean = np.where(is_wide, across, dynamics.linearised(point[None])[1][0])
+        errors = errors_along(dynamics.posterior, stencil[None], following[None])
+        own = errors.covariance[0] - dynamics.posterior.noise[:, None, None] * np.eye(len(stencil))
+        variances, directions = np.linalg.eigh(differences @ own @ differences.T)
+        roots, loadings = (
+            directions * variances.clip(0)[:, None] ** 0.5,
+            differences @ errors.loadings[0],
+        )
+
+        rng = np.random.default_rng(0)
+        offsets = np.matvec(roots, rng.standard_normal((_SAMPLES // 2, *mean.shape)))
+        offsets += np.matvec(loadings, rng.standard_normal((_SAMPLES // 2, 1, loadings.shape[-1])))
+        return Response(regressors, mean + np.r_[0 * offsets[:1], offsets, -offsets])
+
+    def widened(self, factor: float) -> "Response":
+        return Response(self.regressors, self.slopes[0] + factor * (self.slopes - self.slopes[0]))
+
+    @cached_property
+    def _matrices(self) -> list[Array]:
+        return np.split(self.regressors.following_slopes(self.slopes), [self.regressors.size], -1)
+
+    @np.errstate(all="ignore")
+    def to_steps(self, steps: int) -> tuple[Array, Array]:
+        """The mean's outputs after a unit step in each input, and their deviations.
+
+        Both are (steps, outputs, inputs). 1.96 deviations are half the samples' 95% range.
+        """
+        (a, b), outputs = self._matrices, []
+        states = np.zeros_like(b)
+        for _ in range(steps):
+            states = a @ states + b
+            outputs.append(states[:, : self.regressors.outputs])
+        paths = np.stack(outputs, axis=1)
+        low, high = np.quantile(paths[1:], _ENDS, axis=0)
+        return paths[0], np.nan_to_num((high - low) / np.ptp(norm.ppf(_ENDS)), nan=np.inf)
+
+    @cached_property
+    def radius(self) -> Array:
+        """Of the slowest mode: the mean's, and the ends of its 95% interval."""
+        poles = np.linalg.eigvals(self._matrices[0][: 1 + _SAMPLES_OF_POLES])
+        return _with_interval(np.abs(poles).max(1))
+
+    @property
+    def time_constant(self) -> Array:
+        """As `radius`, in steps. Only for a plant that is stable throughout that interval."""
+        return -1 / np.log(np.maximum(self.radius, 1e-300))
+
+    @cached_property
+    def settled(self) -> Array:
+        """(1 + samples, outputs, outputs): the outputs' gain from an error in every step."""
+        outputs, readings = self.regressors.outputs, self.regressors.readings
+        at_rest = self.slopes[..., :readings].reshape(len(self.slopes), outputs, -1, outputs).sum(2)
+        return np.linalg.pinv(np.eye(outputs) - at_rest)
+
+    @property
+    def gains(self) -> Array:
+        """(3, outputs, inputs), as `radius`. The intervals hold all together, after Bonferroni."""
+        regressors = self.regressors
+        inputs = regressors.quantity[:, None] == regressors.quantity[regressors.size :]
+        return _with_interval(self.settled @ self.slopes @ inputs)
+
+
+def _with_interval(samples: Array) -> Array:
+    tail = _ENDS[0] / samples[0].size
+    return np.r_[samples[:1], np.quantile(samples[1:], [tail, 1 - tail], axis=0)]
