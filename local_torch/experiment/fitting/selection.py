@@ -3,6 +3,7 @@
 Bad readings are found once, beforehand, and no candidate sees them.
 """
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -22,7 +23,8 @@ from local_torch.settings import Settings
 _USUAL_START, _LONGEST_START = 10, 40
 _READINGS_TO_START = 4
 _KERNELS = ("smooth", "linear", Settings.kernel)
-_MANY_LAGS, _MORE_LAGS = 10, (15, 20, 30)
+_FEW_LAGS, _MANY_LAGS, _MORE_LAGS = (2, 4), 10, (15, 20, 30)
+_SHORT = 500  # rows
 _ROWS_PER_FEATURE, _POINTS_PER_FEATURE = 6, 3
 # Candidates are compared on so many points; only the best get all that are allowed.
 _TRIAL_POINTS, _FEWEST_TRIAL_POINTS = 400, 150
@@ -150,6 +152,13 @@ class Selection:
             self._best_after([other])
         elif noisy.explorer.model.sensor_std.any():
             self._best_after(leaders[:1])
+        if (
+            len(self._sample.x) <= _SHORT
+        ):  # linear models tell the order badly, and trials are cheap
+            delay = 0 if self._wishes.delay is None else self._wishes.delay
+            for kernel, lags in itertools.product(self._kernels[:2], _FEW_LAGS):
+                few = self._with_lags(replace(curved, kernel=kernel), lags)
+                self._best_after([replace(few, delay=delay)])
 
     def _retimed(self, choice: Choice) -> list[Choice]:
         """With no delay, and with each row's own input if that helps a linear model."""
