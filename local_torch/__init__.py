@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from local_torch.explorer import Explorer
     from local_torch.logs.reader import read_log
     from local_torch.model.model import Model
+    from local_torch.pid import PID
     from local_torch.problem import Problem
     from local_torch.problem.regions import Box, Points
     from local_torch.strategies.aprbs import Aprbs
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 __all__ = [
+    "PID",
     "Aprbs",
     "Box",
     "DataWarning",
@@ -60,6 +62,7 @@ _HOMES = {
     "explorer": ["Explorer"],
     "logs.reader": ["read_log"],
     "model.model": ["Model"],
+    "pid": ["PID"],
     "problem": ["Problem"],
     "problem.regions": ["Box", "Points"],
     "strategies.track": ["Track"],

@@ -8,6 +8,7 @@ import numpy as np
 from local_torch import registry
 from local_torch.checks import as_array, as_rows, between, flag, one_of, per_dimension, whole
 from local_torch.errors import LocalTorchError
+from local_torch.pid import Loops, as_loops
 from local_torch.problem import Problem
 from local_torch.problem.regions import Points
 
@@ -75,7 +76,7 @@ class Settings:
         keep("memory", whole, 10, optional=True)
         keep("fallback", _fallback)
         keep("deadline", between, 0, optional=True)
-        if self.propagation == "moments" and callable(self.fallback):
+        if self.propagation == "moments" and is_controller(self.fallback):
             raise LocalTorchError("propagation=moments does not work with a fallback")
         if self.own_gp_part == "gp" and self.kernel != registry.Named(Settings.kernel):
             raise LocalTorchError("a gp of your own has its own kernel; set gp or kernel, not both")
@@ -106,7 +107,9 @@ class Settings:
     def to_dict(self) -> dict[str, Any]:
         """Plain values. What was given as an object is only named."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        if callable(self.fallback):
+        if isinstance(self.fallback, tuple):
+            values["fallback"] = [vars(loop).copy() for loop in self.fallback]
+        elif is_controller(self.fallback):
             values["fallback"] = registry.describe(self.fallback)
         # Left out where unset, so that settings equal their record in an earlier format.
         for name in ["fallback", "deadline"]:
@@ -125,6 +128,8 @@ class Settings:
                 "fallback=true asks for the plant's own law, and there is none: give the Plant a "
                 "method `fallback(x)`, or pass the law itself"
             )
+        if isinstance(self.fallback, tuple):
+            Loops(self.fallback, problem)
         if self.noise_std is not None:
             per_dimension("noise_std", self.noise_std, problem.output_dim)
         if self.sensor_std != "auto":
@@ -169,14 +174,25 @@ def _sensor_std(name: str, value: Any) -> Any:
     return _standard_deviations(name, value)
 
 
+def has_memory(controller: Any) -> bool:
+    return hasattr(controller, "initial_state") and callable(getattr(controller, "step", None))
+
+
+def is_controller(value: Any) -> bool:
+    return callable(value) or has_memory(value) or isinstance(value, list | tuple)
+
+
 def _fallback(name: str, value: Any) -> Any:
     if isinstance(value, dict) and "object" in value:
         registry.Named.from_dict(name, value)  # refuses it, and says why
-    if callable(value) or (isinstance(value, str) and value == "auto"):
+    if (loops := as_loops(value)) is not None:
+        return loops
+    if callable(value) or has_memory(value) or (isinstance(value, str) and value == "auto"):
         return value
     if not isinstance(value, bool | np.bool_ | None):
         raise LocalTorchError(
-            f'{name} must be a function u = law(x), or "auto", true or false for a Plant\'s own, '
+            f"{name} must be a function u = law(x), a PID or a list of them, an object with "
+            f'initial_state and step, or "auto", true or false for a Plant\'s own, '
             f"got {value!r:.80}"
         )
     return bool(value)

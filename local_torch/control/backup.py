@@ -1,7 +1,6 @@
 """Controllers to fall back on, and predictions under them with an offset added."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +16,9 @@ from local_torch.errors import LocalTorchError
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
 
-_RECENT = 200  # transitions that say how far the plant has been driven from the backup
-_CHECKED_CALLS = 30  # that are made twice, to see that the answer depends on x alone
-_WIDTH = 3.0  # of a secant, in deviations of the state
+RECENT = 200  # transitions that say how far the plant has been driven from the backup
+CHECKED_CALLS = 30  # that are made twice, to see that the answer depends on x alone
+WIDTH = 3.0  # of a secant, in deviations of the state
 _NARROWEST, _USUAL = 1e-4, 0.1  # of a secant, in half widths of the region
 
 
@@ -27,7 +26,7 @@ class Controller(ABC):
     """State feedback."""
 
     @abstractmethod
-    def on(self, states: Array) -> Array:
+    def on(self, states: Array, memory: Array | None = None) -> Array:
         """Admissible inputs for predicted states: (..., states) -> (..., inputs)."""
 
     @abstractmethod
@@ -53,7 +52,7 @@ class Controller(ABC):
 
         def gains(step: int, covariance: Array) -> tuple[Array, Array]:
             variance = np.einsum("bii->bi", covariance)[:, : regressors.outputs]
-            widths = np.fmax(_WIDTH * np.sqrt(variance + dynamics.sensor_std**2), narrowest)
+            widths = np.fmax(WIDTH * np.sqrt(variance + dynamics.sensor_std**2), narrowest)
             gain = self.secants(means[:, step], widths, offsets[:, step]) * is_seen
             return gain, sensor_jitter(dynamics, gain)
 
@@ -82,7 +81,7 @@ class Lqr(Controller):
         state, inputs = np.split(found.point, [problem.regressors.size])
         return Lqr(problem, Feedback(stationary_gain(dynamics, found.point), state, inputs))
 
-    def on(self, states: Array) -> Array:
+    def on(self, states: Array, memory: Array | None = None) -> Array:
         feedback = self.feedback
         push = self.problem.regressors.difference(states, feedback.state) @ feedback.gain.T
         return self.problem.admissible(feedback.inputs + push, None)
@@ -92,20 +91,25 @@ class Lqr(Controller):
 
 
 class BackupController(Controller):
-    """The one that the user already has, `u = function(y)`: the setting `fallback`."""
+    """The one that the user already has, `u = function(y)`: the setting `fallback`.
 
-    def __init__(self, problem: Problem, function: Callable[[Array], Any]) -> None:
+    `memory` is the state of one that has any: see `BackupWithMemory`.
+    """
+
+    initial: Array | None = None
+
+    def __init__(self, problem: Problem, function: Any) -> None:
         self._problem, self._function, self._calls = problem, function, 0
 
-    def __call__(self, reading: Array) -> Array:
+    def __call__(self, reading: Array, memory: Array | None) -> Array:
         """Within the input limits and on the levels. What it says of a disturbance is ignored."""
         inputs = self._answer(reading)
         self._calls += 1
-        if self._calls <= _CHECKED_CALLS and not np.array_equal(inputs, self._answer(reading)):
+        if self._calls <= CHECKED_CALLS and not np.array_equal(inputs, self._answer(reading)):
             self._calls = 0
             raise LocalTorchError(
                 "the fallback gave two inputs for the same x; it is also asked about predicted "
-                "states, so it must be a function of x alone, without an integrator or noise"
+                "states, so it must be a function of x alone; for an integrator, use lt.PID"
             )
         return inputs
 
@@ -116,7 +120,7 @@ class BackupController(Controller):
     def _whole(self, value: Any) -> Array:
         return self._problem.whole_input("the fallback must return", value)
 
-    def on(self, states: Array) -> Array:
+    def on(self, states: Array, memory: Array | None = None) -> Array:
         """For predicted states, (..., states). NaN where the backup has no answer."""
         problem = self._problem
         readings = states[..., : problem.output_dim].reshape(-1, problem.output_dim).copy()
@@ -128,6 +132,18 @@ class BackupController(Controller):
                 continue  # such as a root of a level below zero
         inputs = np.where(np.isnan(inputs), np.nan, problem.admissible(inputs, None))
         return inputs.reshape(*states.shape[:-1], problem.input_dim)
+
+    def advanced(self, memory: Array | None, reading: Array, applied: Array) -> Array | None:
+        """After a step from this reading, in which `applied` acted."""
+        return None
+
+    def along(self, states: Array, inputs: Array, memory: Array | None) -> Array:
+        """What it would apply at each of a path's states, (steps, states), while `inputs` act."""
+        return self.on(states)
+
+    def accumulated(self, offsets: Array) -> Array:
+        """How far these offsets, (steps, inputs), take the inputs from its own."""
+        return offsets
 
     def secants(self, states: Array, widths: Array, offsets: Array) -> Array:
         """Of `on + offsets` as the actuators apply it, (batch, inputs, states).
@@ -143,7 +159,7 @@ class BackupController(Controller):
     def linearised(self, dynamics: Dynamics, seen: Data, state: Array) -> Feedback:
         """Where it has held the plant. Inputs with levels are left to the plan."""
         problem = self._problem
-        visited = np.r_[seen.points[-_RECENT:, : len(state)], state[None]]
+        visited = np.r_[seen.points[-RECENT:, : len(state)], state[None]]
         usual = state + np.median(problem.regressors.difference(visited, state), axis=0)
         widths = _USUAL * dynamics.posterior.features.scale[None, : problem.output_dim]
         gain = self.secants(usual[None], widths, np.zeros((1, problem.input_dim)))[0]
@@ -151,9 +167,9 @@ class BackupController(Controller):
         inputs = self.on(usual)
         return Feedback(gain, usual, np.where(np.isnan(inputs), problem.inputs.centre, inputs))
 
-    def departures(self, seen: Data) -> Array:
-        """How far the recent inputs were from the backup's, (transitions, inputs)."""
-        problem = self._problem
-        rows = seen.points[-_RECENT:, problem.regressors.newest]
+    def departures(self, data: Data) -> Array:
+        """How far the recent usable rows' inputs were from the backup's, (rows, inputs)."""
+        problem, seen = self._problem, data.used
+        rows = seen.points[-RECENT:, problem.regressors.newest]
         departures = np.abs(rows[:, problem.output_dim :] - self.on(rows))
         return np.nan_to_num(departures) * problem.settable

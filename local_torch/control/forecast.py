@@ -94,9 +94,10 @@ class Outlook:
         step t needs `sum_(j < t) |A_(t-1) ... A_(j+1) D_j| changes_j`, plus the earlier `pushes`.
         An allowance never shrinks along a plan, since later plans will need the same room.
         """
-        states = problem.regressors.size
+        size, states = problem.regressors.size, slopes.shape[-2]  # with a controller's memory
         columns = [states + index for index in problem.disturbances]
-        first = np.empty((states, 0)) if self.pushes is None else self.pushes
+        first = np.empty((size, 0)) if self.pushes is None else self.pushes
+        first = np.pad(first, [(0, states - size), (0, 0)])
         pushes = np.tile(first, (len(slopes), 1, 1))
         sizes = [np.abs(pushes).sum(-1)]
         for step, slope in enumerate(slopes.swapaxes(0, 1)):
@@ -104,4 +105,4 @@ class Outlook:
             if step < len(self.changes):
                 pushes = np.concatenate([pushes, slope[..., columns] * self.changes[step]], axis=-1)
             sizes.append(np.abs(pushes).sum(-1))
-        return np.maximum.accumulate(np.stack(sizes, axis=1), axis=1), pushes
+        return np.maximum.accumulate(np.stack(sizes, axis=1), axis=1)[..., :size], pushes[:, :size]

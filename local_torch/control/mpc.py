@@ -60,11 +60,12 @@ class Situation:
     locked: Array | None = None  # under `min_hold`: the steps for which each input must stay
     solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
+    backup_state: Array | None = None  # of a backup controller with memory
 
     @cached_property
     def predictor(self) -> Predictor:
         parts = self.state, self.covariance, self.previous_input, self.outlook, self.locked
-        return Predictor(self.model.dynamics, *parts)
+        return Predictor(self.model.dynamics, *parts, backup_state=self.backup_state)
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,).

@@ -18,7 +18,7 @@ class Policy(ABC):
     """Steps count from its start."""
 
     @abstractmethod
-    def input(self, step: int, estimate: Estimate) -> Array:
+    def input(self, step: int, estimate: Estimate, backup_state: Array | None) -> Array:
         """(inputs,): what it wants, before the safety filter."""
 
     @abstractmethod
@@ -35,7 +35,7 @@ class OpenLoop(Policy):
 
     inputs: Array  # (steps, inputs)
 
-    def input(self, step: int, estimate: Estimate) -> Array:
+    def input(self, step: int, estimate: Estimate, backup_state: Array | None) -> Array:
         return self.inputs[min(step, len(self.inputs) - 1)]
 
     def predict(self, predictor: Predictor, first: int, steps: int) -> Prediction:
@@ -58,7 +58,7 @@ class PathFeedback(Policy):
     gains: Array  # (steps, inputs, states)
     open_steps: int = 0
 
-    def input(self, step: int, estimate: Estimate) -> Array:
+    def input(self, step: int, estimate: Estimate, backup_state: Array | None) -> Array:
         return self._on(step, estimate.state)
 
     def predict(self, predictor: Predictor, first: int, steps: int) -> Prediction:
@@ -98,7 +98,7 @@ class SetpointFeedback(Policy):
     by_disturbance: Array  # (outputs + inputs, outputs)
     gain: Array  # (inputs, states)
 
-    def input(self, step: int, estimate: Estimate) -> Array:
+    def input(self, step: int, estimate: Estimate, backup_state: Array | None) -> Array:
         return self._on(step, estimate.state, estimate.offset)
 
     def predict(self, predictor: Predictor, first: int, steps: int) -> Prediction:
@@ -130,8 +130,8 @@ class BackupOffset(Policy):
     backup: BackupController
     offsets: Array  # (steps, inputs)
 
-    def input(self, step: int, estimate: Estimate) -> Array:
-        inputs = self.backup(estimate.reading)
+    def input(self, step: int, estimate: Estimate, backup_state: Array | None) -> Array:
+        inputs = self.backup(estimate.reading, backup_state)
         return inputs + self.offsets[step] if step < len(self.offsets) else inputs
 
     def predict(self, predictor: Predictor, first: int, steps: int) -> Prediction:

@@ -21,6 +21,7 @@ class Prediction:
     covariances: Array  # (batch, steps + 1, states, states)
     allowances: Array  # like the means: for changes of the disturbances
     pushes: Array | None  # see `Outlook`
+    backup_states: Array | None = None  # (batch, memory): at the end, if that controller has acted
 
     @property
     def variances(self) -> Array:
@@ -38,6 +39,7 @@ class Predictor:
     outlook: Outlook | None = None
     locked: Array | None = None  # under `min_hold`: see `Levels.locked_after`
     on_the_way: Array | None = None  # the points that the plant visits before it reaches `state`
+    backup_state: Array | None = None  # of a backup controller with memory
 
     @property
     def forecast(self) -> Array | None:
@@ -54,8 +56,14 @@ class Predictor:
         return replace(prediction, means=means, covariances=covariances)
 
     @np.errstate(all="ignore")
-    def paths(self, rule: InputRule, steps: int, batch: int = 1) -> tuple[Array, Array]:
-        """The means and the admissible inputs in closed loop."""
+    def paths(
+        self,
+        rule: InputRule,
+        steps: int,
+        batch: int = 1,
+        follow: Callable[[Array], None] | None = None,
+    ) -> tuple[Array, Array]:
+        """The means and the admissible inputs in closed loop. `follow` is told each step's."""
         problem, previous, locked = self.dynamics.problem, self.previous_input, self.locked
         means, inputs = [np.tile(self.state, (batch, 1))], []
         for step in range(steps):
@@ -63,19 +71,28 @@ class Predictor:
             if self.forecast is not None:
                 previous[:, list(problem.disturbances)] = from_step(self.forecast, step, 1)
             inputs.append(previous)
+            if follow is not None:
+                follow(previous)
             means.append(self.dynamics.step(np.concatenate([means[-1], previous], axis=-1)))
         return np.stack(means, axis=1), np.stack(inputs, axis=1)
 
     @np.errstate(all="ignore")
     def along(
-        self, means: Array, inputs: Array, gains: Gains | None = None, jointly: bool = True
+        self,
+        means: Array,
+        inputs: Array,
+        gains: Gains | None = None,
+        jointly: bool = True,
+        memory: int = 0,
     ) -> Prediction:
-        dynamics = self.dynamics
+        """See `Linearised.along`."""
+        dynamics, states, pushes = self.dynamics, means.shape[-1], None
         parts = dynamics.prior, dynamics.posterior, means, inputs, self.covariance, gains, jointly
-        linear, allowances, pushes = Linearised.along(*parts), np.zeros_like(means), None
+        linear, allowances = Linearised.along(*parts, memory), np.zeros_like(means)
         if self.outlook is not None:
             allowances, pushes = self.outlook.allowances(dynamics.problem, linear.slopes)
-        return Prediction(means, inputs, linear.covariances, allowances, pushes)
+        covariances = linear.covariances[..., :states, :states]
+        return Prediction(means, inputs, covariances, allowances, pushes)
 
     def after(self, prediction: Prediction) -> "Predictor":
         """A predictor whose belief is the end of the prediction's first path."""
@@ -88,7 +105,11 @@ class Predictor:
         previous, locked = self.previous_input, self.locked
         for inputs in prediction.inputs[0]:
             previous, locked = self.dynamics.problem.admissible_step(inputs, previous, locked)
-        return Predictor(self.dynamics, state, covariance, last_input, outlook, locked, visited)
+        memory = (
+            self.backup_state if prediction.backup_states is None else prediction.backup_states[0]
+        )
+        parts = last_input, outlook, locked, visited, memory
+        return Predictor(self.dynamics, state, covariance, *parts)
 
     def admissible(self, plans: Array) -> Array:
         """Plans, (..., steps, inputs), as they will act: with the disturbances as forecast."""

@@ -56,18 +56,24 @@ class Linearised:
         start: Array | None,
         gains: Gains | None = None,
         jointly: bool = True,
+        memory: int = 0,
     ) -> "Linearised":
         """From the covariance `start`, along `means` and `plans`, (batch, steps, inputs).
 
-        Unless `jointly`, the errors of different steps count as independent.
+        Unless `jointly`, the errors of different steps count as independent. A controller's
+        `memory` adds so many states, and as many inputs, which are its next state.
         """
         regressors, (batch, steps, _) = posterior.features.problem.regressors, plans.shape
         states, points = regressors.size, np.concatenate([means[:, :-1], plans], axis=-1)
         rows = points.reshape(batch * steps, regressors.width)
         slopes = regressors.following_slopes(prior.jacobian(rows) + posterior.mean_jacobian(rows))
         slopes = slopes.reshape(batch, steps, states, regressors.width)
+        if memory:
+            slopes = np.pad(slopes, [(0, 0), (0, 0), (0, memory), (0, memory)])
+            slopes = np.insert(slopes, [states] * memory, 0, axis=-1)
+            slopes[..., states:, -memory:], states = np.eye(memory), states + memory
         covariances = np.zeros((batch, steps + 1, states, states))
-        covariances[:, 0] = 0 if start is None else start
+        covariances[:, 0, : regressors.size, : regressors.size] = 0 if start is None else start
         spreading = Spreading(states, regressors.outputs, means)
         for step in range(steps):
             if step % BLOCK == 0:

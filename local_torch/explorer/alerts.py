@@ -1,7 +1,8 @@
 """What an explorer warns of."""
 
+import itertools
 import warnings
-from collections import deque
+from collections import Counter, deque
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from local_torch.problem import Problem
 # An input is disobeyed if it is off by this share of the region's half width, so often of late.
 _NOTICEABLE, _TOO_OFTEN, _RECENT = 0.02, 3, 10
 _LONGEST_WAITING, _LONGEST_LATE = 20, 100  # steps in a row without a plan
+_STALL, _MOSTLY = 30, 0.8  # steps, and the backup controller's share of them
 
 
 def marks_of(finding: Finding) -> set[str]:
@@ -74,6 +76,41 @@ def warn_of_lateness(record: PlanRecord, steps: int, progress: Progress) -> None
             RiskWarning,
             stacklevel=6,
         )
+
+
+def warn_of_stall(progress: Progress) -> None:
+    """Once per strategy, if the backup controller has chosen most of the latest steps."""
+    sources, mark = progress.history.sources, f"stalled {progress.switched_at}"
+    if len(sources) - progress.switched_at < _STALL or mark in progress.warned:
+        return
+    if (count := sources[-_STALL:].count("fallback")) < _MOSTLY * _STALL:
+        return
+    progress.warned.add(mark)
+    recent = itertools.takewhile(lambda r: r.step >= len(sources) - _STALL, progress.records[::-1])
+    records = [*recent, *([progress.active.record] if progress.active else [])]
+    causes = Counter(_cause_of_stall(r) for r in records if r.source == "fallback")
+    warnings.warn(
+        f"the fallback has chosen {count} of the last {_STALL} inputs, so the strategy is stalled: "
+        + max(causes, key=causes.__getitem__, default=_cause_of_stall(records[-1])),
+        RiskWarning,
+        stacklevel=3,
+    )
+
+
+def _cause_of_stall(record: PlanRecord) -> str:
+    if record.failure is not None:
+        return f"planning fails ({record.failure})"
+    if record.late:
+        return "plans come too late; lengthen the period or the deadline"
+    if not record.safe:
+        return (
+            "under the model, even the fallback alone may cross a limit; move its setpoint away "
+            "from the limits, start from a log, or lower `safety`"
+        )
+    return (
+        "under the model, any departure from the fallback may cross a limit; widen the limits, "
+        "start from a log, or lower `safety`"
+    )
 
 
 class Obedience:

@@ -19,7 +19,7 @@ from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.health import Health
 from local_torch.explorer import saving
-from local_torch.explorer.alerts import Obedience, warn_of_new
+from local_torch.explorer.alerts import Obedience, warn_of_new, warn_of_stall
 from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.progress import Asked, Progress
@@ -123,6 +123,7 @@ class Explorer:
         reading = self.problem.as_reading("x", x)
         forecast, progress = checked_forecast(self.problem, disturbance), self._progress
         before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
+        progress.backup_state = self._backup_state_at(reading)
         inputs, source = self._schedule.next_input(belief, forecast)
         progress.belief, active = belief, progress.active
         progress.asked = Asked(reading, inputs.copy(), source)
@@ -131,6 +132,7 @@ class Explorer:
         if is_again or (is_new and forecast is not None and len(forecast) > 1):
             self._checkpoint_for_replay()  # the journal holds no second `ask`, and no forecast
         self._warn_of_sensors()
+        warn_of_stall(progress)
         is_planned = active and active.length and active.record.reason != "warmup"
         if active and is_new and is_planned and self._planner.uses_model:
             self._warn_of(active.model)
@@ -177,6 +179,7 @@ class Explorer:
                 history.resets.update((len(history) + breaks).tolist())
                 self._checkpoint()  # the journal does not hold them
             self._learn(entries)
+            self._progress.backup_state = self._backup_state_after_log()
             self._progress.model = before.updated(history.data, refit_once=True)
             self._progress.known, self._progress.belief = self._progress.model, None
             try:
@@ -393,16 +396,37 @@ class Explorer:
         progress.known = self._schedule.model_to_start_with()
         return progress.belief_at(estimator, len(progress.history), reading)
 
+    def _backup_state_at(self, reading: Array) -> Array | None:
+        """It starts anew after a reset, and where the plant has moved since a log ended."""
+        progress, backup = self._progress, self._planner.safety.backup
+        if backup is None or backup.initial is None:
+            return None
+        history, state = progress.history, progress.backup_state
+        is_cut = len(history) in history.resets or (
+            history.sources[-1:] == ["log"] and not len(history.past(len(history), reading))
+        )
+        return backup.initial if is_cut or np.shape(state) != backup.initial.shape else state
+
+    def _backup_state_after_log(self) -> Array | None:
+        history, backup = self._progress.history, self._planner.safety.backup
+        if backup is None or (state := backup.initial) is None:
+            return None
+        for row in history.past(len(history), history.data.next_states[-1]):
+            state = backup.advanced(state, *np.split(row, [self.problem.output_dim]))
+        return state
+
     def _record(self, entry: Entries, is_judged: bool) -> None:
         """One transition. Unless it `is_judged` already, the estimator says how its reading is."""
         progress, belief = self._progress, self._progress.belief
         outputs = self.problem.output_dim
         reading, inputs = entry.points[0, :outputs], entry.points[0, outputs:]
+        backup_state, believed = self._backup_state_at(reading), None
         # The model of the last plan grows stale over told steps, but a fault must not be forgotten.
         if belief is not None and (entry.sources[0] not in UNASKED or belief.is_suspect):
             estimator, known = self._planner.estimator, progress.known.learnt
             with single_thread():
                 predicted = estimator.predict(known, estimator.at(known, belief, reading), inputs)
+                believed = predicted.belief.estimate.reading
                 belief = estimator.update(known, predicted, entry.next_states[0])
             if not is_judged:
                 entry = self._judged(entry, belief, predicted.trusting.model_variance)
@@ -410,6 +434,9 @@ class Explorer:
             belief = None
         self._learn(entry)
         progress.previous_input, progress.belief = inputs, belief
+        if (backup := self._planner.safety.backup) is not None:
+            believed = progress.history.data.points[-1, :outputs] if believed is None else believed
+            progress.backup_state = backup.advanced(backup_state, believed, inputs)
 
     def _judged(self, entry: Entries, belief: Belief, variance: Array | None) -> Entries:
         planner, known = self._planner, self._progress.known

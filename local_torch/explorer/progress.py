@@ -50,6 +50,7 @@ class Progress:
     tracked: list[dict[str, Any]] = field(default_factory=list)
     # The problems that `update_problem` has replaced: each `problem`, and its `end` step.
     replaced: list[dict[str, Any]] = field(default_factory=list)
+    backup_state: Array | None = None  # of a backup controller with memory, before the next reading
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
@@ -108,6 +109,7 @@ class Progress:
             "switched_at": self.switched_at,
             "tracked": self.tracked,
             "replaced": self.replaced,
+            "backup_state": self.backup_state,
             "signature": self.model.learnt.learner.fitter.signature(self.model.fit),
         }
 
@@ -157,6 +159,7 @@ class Progress:
             stored["switched_at"],
             stored["tracked"],
             stored["replaced"],
+            stored["backup_state"],
         )
         if (active := stored["active"]) is None:
             return progress

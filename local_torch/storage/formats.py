@@ -103,7 +103,7 @@ def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:
     history["sources"] = [source.removesuffix(_LOADED) for source in history["sources"]]
     history["health"] = np.full(history["next_states"].shape, -1, dtype=np.int8)
     progress |= {"belief": None, "active": None, "asked": None, "known": progress["model"]}
-    progress |= {"tracked": [], "replaced": []}
+    progress |= {"tracked": [], "replaced": [], "backup_state": None}
     if course is None:
         return progress
     policy = {"inputs": course["inputs"]}

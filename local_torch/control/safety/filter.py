@@ -7,6 +7,7 @@ is moved towards that controller's until it does.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from local_torch.checks import Array
 from local_torch.control.backup import BackupController, Controller, Lqr
 from local_torch.control.feedback import held_to
 from local_torch.control.forecast import Outlook, filled
+from local_torch.control.memory import BackupWithMemory
 from local_torch.control.policies import BackupOffset, OpenLoop, PathFeedback, Policy
 from local_torch.control.prediction import Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
@@ -23,9 +25,10 @@ from local_torch.estimation.health import Health
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
 from local_torch.learning.learnt import Learnt
+from local_torch.pid import Loops
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
-from local_torch.settings import Settings
+from local_torch.settings import Settings, has_memory
 
 _BACKUP_STEPS = 2  # of the backup controller alone, before a plan is tried again
 # The bands know nothing of a load that comes while the sensor is out.
@@ -48,13 +51,14 @@ class Conditions:
     previous_input: Array | None
     forecast: Array | None
     locked: Array | None  # under `min_hold`
+    backup_state: Array | None
 
     def predictor(self, estimate: Estimate, steps: int) -> Predictor:
         """For inputs of which `steps` are applied before the disturbances are read again."""
         outlook = None if self.forecast is None else Outlook.of(self.learnt, self.forecast, steps)
         covariance = estimate.covariance if estimate.covariance.any() else None
         dynamics = self.learnt.dynamics.plus(estimate.offset)
-        parts = self.previous_input, outlook, self.locked
+        parts = self.previous_input, outlook, self.locked, None, self.backup_state
         return Predictor(dynamics, estimate.state, covariance, *parts)
 
 
@@ -63,9 +67,7 @@ class SafetyFilter:
 
     def __init__(self, problem: Problem, settings: Settings, keeps_limits: bool) -> None:
         self._problem, self._settings = problem, settings
-        self.backup = (
-            BackupController(problem, settings.fallback) if callable(settings.fallback) else None
-        )
+        self.backup = _backup(problem, settings.fallback)
         self._keeps_limits = keeps_limits or self.backup is not None
         self._recovery: tuple[Learnt, Lqr] | None = None
 
@@ -172,7 +174,7 @@ class SafetyFilter:
         def check(estimate: Estimate, inputs: Array, is_lasting: bool) -> ConstraintCheck:
             """A lasting doubt needs a whole recovery; any other is over with the next reading."""
             predictor = now.predictor(estimate, 2)
-            offsets = (inputs - recovery.on(estimate.state))[:, None]
+            offsets = (inputs - recovery.on(estimate.state, now.backup_state))[:, None]
             steps = reaction + RECOVERY_STEPS * is_lasting
             prediction = recovery.predict(predictor, offsets, steps, sensed)
             probability = unread if is_lasting else self._settings.safety
@@ -188,7 +190,8 @@ class SafetyFilter:
         if not (of_wary.shortfall[0] or of_trusting[0]):
             return wanted
         anchors = recovery.on(
-            np.array([wary.state, belief.trusting.state][: 1 + bool(of_trusting[0])])
+            np.array([wary.state, belief.trusting.state][: 1 + bool(of_trusting[0])]),
+            now.backup_state,
         )
         anchors = np.where(np.isnan(anchors), wanted, anchors)
         shares = np.r_[SHARES, 0][:, None, None]
@@ -205,3 +208,11 @@ class SafetyFilter:
             return candidates[best]
         # Not even the recovery ends inside: the plant is unstable, or the bands are too wide.
         return None if belief.is_named else wanted
+
+
+def _backup(problem: Problem, fallback: Any) -> BackupController | None:
+    if isinstance(fallback, tuple):
+        return BackupWithMemory(problem, Loops(fallback, problem))
+    if has_memory(fallback):
+        return BackupWithMemory(problem, fallback)
+    return BackupController(problem, fallback) if callable(fallback) else None

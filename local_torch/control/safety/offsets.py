@@ -21,6 +21,7 @@ from local_torch.problem import Problem
 # In half widths of the region's inputs: the first dither, and one that ends the warm-up.
 _FIRST, _ENOUGH = 0.02, 0.25
 _GROWTH = 2.0
+_CALM = 0.1  # the readings' range, as a share of their distance from the limits
 _LONGEST_DITHER = 40  # steps, on a plant that never allows enough
 SHARES = np.array([1, 0.75, 0.5, 0.25, 0.1])
 RECOVERY_STEPS = 20  # at least, for which the backup controller alone must keep the limits
@@ -48,7 +49,7 @@ class OffsetLimiter:
 
     @cached_property
     def _departures(self) -> Array:
-        return self.backup.departures(self.learnt.trusted.used)
+        return self.backup.departures(self.learnt.trusted)
 
     @cached_property
     def _reach(self) -> Array:
@@ -72,19 +73,35 @@ class OffsetLimiter:
         signs = np.tile((-1.0) ** np.arange(steps)[:, None], problem.input_dim)
         signs = rng.permuted(signs, axis=0) * rng.choice([-1, 1], problem.input_dim)
         size = np.minimum(self._reach, np.maximum(input_unit(problem), problem.levels.gaps))
-        if self.learnt.fit.count:
-            return self.allowed(signs * size)
-        return Departure(signs * size * (problem.levels.gaps == 0), 1.0)
+        unchecked = Departure(signs * size * (problem.levels.gaps == 0), 1.0)
+        if not self.learnt.fit.count:
+            return unchecked
+        departure = self.allowed(signs * size)
+        is_mistaken = not departure.share and (departure.risk or 0) > 1 - self.safety
+        return unchecked if is_mistaken and self._has_held_well() else departure
+
+    def _has_held_well(self) -> bool:
+        """Then a model that distrusts the backup is wrong, and only a dither will teach it."""
+        problem, data = self.predictor.dynamics.problem, self.learnt.trusted.used
+        if problem.limits is None or len(data) < RECOVERY_STEPS:
+            return False
+        present = self.predictor.state[None, : problem.output_dim]
+        seen = problem.near_limits(np.r_[data.next_states[-2 * RECOVERY_STEPS :], present])
+        room = np.minimum(seen.min(0) - problem.limits.low, problem.limits.high - seen.max(0))
+        return bool((np.ptp(seen, axis=0) < _CALM * room).all())
 
     def plan(self, inputs: Array) -> Departure:
         """These inputs as offsets from the backup along their mean path: pre-stabilised."""
         means, inputs = self.predictor.paths(lambda step, _: inputs[None, step], len(inputs))
-        wanted = (inputs - self.backup.on(means[:, :-1]))[0]
+        wanted = inputs[0] - self.backup.along(
+            means[0, :-1], inputs[0], self.predictor.backup_state
+        )
         return self.allowed(np.nan_to_num(wanted) * self.predictor.dynamics.problem.settable)
 
     def allowed(self, wanted: Array) -> Departure:
         """The most of these offsets that is safe: all of them scaled, or only the first steps."""
-        problem, largest = self.predictor.dynamics.problem, np.abs(wanted).max(0)
+        problem = self.predictor.dynamics.problem
+        largest = np.abs(self.backup.accumulated(wanted)).max(0)
         most = np.divide(
             self._reach, largest, out=np.ones(len(largest)), where=largest > self._reach
         )

@@ -66,6 +66,7 @@ class ActivePlan:
     solver_state: dict[str, Any] | None = None  # these three as in `Plan`
     is_provisional: bool = False
     stand_in: SetpointFeedback | None = None
+    backup_state: Array | None = None  # when it began
 
     def expects(self, reading: Array, applied: int, forecast: Array | None = None) -> bool:
         """Whether `reading`, after `applied` inputs, and the forecast are as planned for."""

@@ -187,6 +187,7 @@ class Planner:
             locked=predictor.locked,
             solver_states=request.solver_states,
             answer_by=request.answer_by,
+            backup_state=predictor.backup_state,
         )
 
     def _proposed(
@@ -330,4 +331,5 @@ def conditions_of(request: Request) -> Conditions:
         request.previous_input,
         request.forecast,
         request.locked,
+        request.backup_state,
     )

@@ -24,6 +24,7 @@ class Request:
     asked: int  # steps since the strategy began
     is_warm: bool  # whether the plant has followed a plan before
     meanwhile: ActivePlan | None = None  # what the plant is executing
+    backup_state: Array | None = None  # of a backup controller with memory
     lead: int = 0  # for how many more steps it does so before the plan begins
     answer_by: float | None = None  # by the clock; such a plan takes `model` as it is
     proposal: ActivePlan | None = None  # one that a worker has searched for, to start from as well

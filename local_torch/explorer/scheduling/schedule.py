@@ -35,7 +35,9 @@ class Schedule:
 
         def wanted_by(active: ActivePlan) -> Array:
             applied = len(request.data) - active.record.step
-            return safety.admissible(active.policy.input(applied, belief.estimate), now)
+            return safety.admissible(
+                active.policy.input(applied, belief.estimate, now.backup_state), now
+            )
 
         wanted = wanted_by(active)
         inputs = wanted if active.record.source == "safe" else safety.input(wanted, now)
@@ -160,13 +162,19 @@ class Schedule:
             history.asked_before(step) - history.asked_before(progress.switched_at),
             history.first_planned is not None and history.first_planned < step,
             progress.active,
+            progress.backup_state,
         )
 
     def _adopt(self, active: ActivePlan, request: Request) -> ActivePlan:
         warn_of_risk(active.record, self._problem.limits is not None)
         warn_once(active.record.warning, self.progress)
         self.end_plan()
-        active = replace(active, belief=request.belief, forecast=request.forecast)
+        active = replace(
+            active,
+            belief=request.belief,
+            forecast=request.forecast,
+            backup_state=request.backup_state,
+        )
         self.progress.active = active
         self.progress.known = max(active.model, self.progress.known, key=len)
         self._keep_model(active.model)
@@ -187,7 +195,13 @@ class Schedule:
             previous = history.data.points[step - 1, self._problem.regressors.size :]
         request = self._request(active.belief, active.forecast, step)
         self._background.start(
-            replace(request, model=active.model, previous_input=previous, lead=active.length)
+            replace(
+                request,
+                model=active.model,
+                previous_input=previous,
+                lead=active.length,
+                backup_state=active.backup_state,
+            )
         )
 
     def _current_record(self) -> list[PlanRecord]:

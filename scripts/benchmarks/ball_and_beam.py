@@ -1,0 +1,87 @@
+"""A ball on a beam, explored beside the PID that holds it, and then tracked."""
+
+import copy
+import sys
+import warnings
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from processes import Process
+
+import local_torch as lt
+from local_torch.systems.plant import runge_kutta
+
+PID = {"kp": 7, "ti": 30, "td": 9}
+EXPLORED, PHASE = 150, 60  # steps
+SETPOINTS = (0.1, -0.1, 0.0)
+
+
+class BallAndBeam(Process):
+    """Only the position is measured, every 0.1 s. The input is the angle that a servo follows."""
+
+    problem = lt.Problem(
+        lt.Box([-0.15, -0.5], [0.15, 0.5]), lt.Box([-1], [1]), limits=lt.Box([-0.2], [0.2]), lags=3
+    )
+    sensor_std, rest = 0.001, [0.0, 0.0, 0.0]
+
+    def following(self, state: np.ndarray, u: np.ndarray) -> np.ndarray:
+        def rate(x: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return np.array([x[1], 0.418 * np.sin(x[2]), (u[0] - x[2]) / 0.08])
+
+        for _ in range(4):
+            state = runge_kutta(rate, state, u, 0.025)
+        return state
+
+
+def positions_under(explorer: lt.Explorer, plant: Process, x: Any, steps: int) -> tuple[Any, list]:
+    positions = []
+    for _ in range(steps):
+        u = explorer.ask(x)
+        explorer.tell(x, u, x := plant.step(u))
+        positions.append(plant.truth[0])
+    return x, positions
+
+
+def error_of_pid(plant: Process, x: np.ndarray) -> float:
+    """Its integrator stops while the input saturates."""
+    state, total = lt.PID(**PID).initial_state, 0.0
+    for setpoint in np.repeat(SETPOINTS, PHASE):
+        following, u = lt.PID(**PID, setpoint=setpoint).step(state, x)
+        following[0] = state[0] if abs(u[0]) > 1 else following[0]
+        state, x = following, plant.step(u.clip(-1, 1))
+        total += abs(plant.truth[0] - setpoint)
+    return total
+
+
+def one_run(seed: int) -> dict[str, Any]:
+    plant = BallAndBeam()
+    explorer = lt.Explorer(plant.problem, "lookahead", seed, fallback=lt.PID(**PID))
+    with warnings.catch_warnings(action="ignore"):
+        x, visited = positions_under(explorer, plant, plant.start(seed), EXPLORED)
+        row = {"planned": explorer.sources.count("asked"), "span": np.ptp(visited), "Track": 0.0}
+        explorer.switch(lt.Track(0.0))  # both controllers then start from rest
+        x, positions = positions_under(explorer, plant, x, 40)
+        visited, row["PID"] = visited + positions, error_of_pid(copy.deepcopy(plant), x)
+        for setpoint in SETPOINTS:
+            explorer.switch(lt.Track(setpoint))
+            x, positions = positions_under(explorer, plant, x, PHASE)
+            visited, row["Track"] = (
+                visited + positions,
+                row["Track"] + np.abs(np.subtract(positions, setpoint)).sum(),
+            )
+    row["furthest"] = np.abs(visited).max()
+    print(seed, row, Counter(explorer.sources), file=sys.stderr, flush=True)
+    return row
+
+
+if __name__ == "__main__":
+    seeds = seeds_of(parser_with_seeds(__doc__).parse_args())
+    runs = on_all_cores(one_run, [(seed,) for seed in seeds])
+    runs = [run | {"Track/PID": run["Track"] / run["PID"]} for run in runs]
+    rows = [
+        {"": name} | {key: pick([run[key] for run in runs]) for key in runs[0]}
+        for name, pick in [("least", min), ("median", median), ("most", max)]
+    ]
+    show(f"{len(runs)} seeds; integral absolute errors and distances in m", rows)
