@@ -24,7 +24,7 @@ class _Kind:
 # A plugin may have taken one of these names before we did, and keeps it.
 _LATER = {
     "kernel": ("linear", "smooth"),
-    "system": ("maglev", "fmu"),
+    "system": ("maglev", "fmu", "opcua", "modbus", "serial"),
     "strategy": ("track", "minimize"),
 }
 _KINDS = {
@@ -43,6 +43,9 @@ _KINDS = {
             "maglev": "local_torch.systems.maglev.Maglev",
             "fmu": "local_torch.systems.fmu.FmuPlant",
             "gymnasium": "local_torch.systems.gym.GymnasiumPlant",
+            "opcua": "local_torch.systems.connections.opcua.OpcUaPlant",
+            "modbus": "local_torch.systems.connections.modbus.ModbusPlant",
+            "serial": "local_torch.systems.connections.serial.SerialPlant",
         },
     ),
     "strategy": _Kind(

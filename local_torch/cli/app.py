@@ -21,6 +21,7 @@ from local_torch.cli.config import (
     one_line_errors,
     pinned,
 )
+from local_torch.cli.connections import check_connection
 from local_torch.cli.search import code_folders, make_importable, register_plugins
 from local_torch.cli.single import run_in_foreground
 from local_torch.cli.sweeps.launcher import Launcher
@@ -29,7 +30,7 @@ from local_torch.cli.sweeps.sweep import Sweep
 from local_torch.errors import LocalTorchError
 
 
-def launch(arguments: list[str]) -> int:
+def launch(arguments: list[str], only_checks: bool = False) -> int:
     """Every job is checked first; only then does Hydra get the command line."""
     options = get_args_parser().parse_intermixed_args(arguments)
     if options.config_path is not None:
@@ -46,11 +47,13 @@ def launch(arguments: list[str]) -> int:
     for word in options.overrides:
         if "=" not in word and not word.startswith("~"):
             raise LocalTorchError(
-                f"{word!r} is neither key=value nor a command (report, resume, fit, export)"
+                f"{word!r} is neither key=value nor a command (report, resume, fit, export, check)"
             )
 
     composer = Composer(name, config_dir)
     config = composer.compose(options.overrides, sweeping=True)
+    if only_checks:
+        return check_connection(experiment_of(composer.compose(options.overrides))[0])
     sweeping = options.multirun or config.hydra.mode == RunMode.MULTIRUN
     with as_job(config) as settings:
         folder = Path(settings.sweep.dir if sweeping else settings.run.dir)

@@ -34,6 +34,10 @@ def _parser() -> argparse.ArgumentParser:
         subparser.add_argument("--config-dir", "-cd", help="the folder of your own plant's file")
     for subparser in [report, export]:
         subparser.add_argument("--prior", metavar="MODULE.FUNCTION", help="if it is your own code")
+    resume.add_argument("--connect", metavar="ADDRESS", help="that of a connected plant")
+    report.add_argument(
+        "--watch", action="store_true", help="keep the page current until the run ends"
+    )
     report.add_argument("--error", type=float, help="count the steps to reach this error")
     export.add_argument("--format", choices=["torch", "casadi"], default="torch")
     export.add_argument("--out", type=Path, help="default: DIR/model.pt2 or DIR/model.casadi")
@@ -54,11 +58,16 @@ def _report(options: argparse.Namespace) -> int:
         given = model_code(Stored.at(folder), options.config_dir, options.prior)
     else:
         given = named_code(options.config_dir, options.prior)
+    if options.watch:
+        from local_torch.reporting.watch import watch
+
+        watch(folder, options.error, given)
     show_report(folder, options.error, given=given)
     return 0
 
 
 def _resume(options: argparse.Namespace) -> int:
+    from local_torch.cli.connections import confirmed, for_sweep
     from local_torch.cli.single import run_in_foreground, show_outcome
     from local_torch.cli.stored import stored_experiment
     from local_torch.cli.sweeps.isolation import run_in_turn
@@ -69,7 +78,11 @@ def _resume(options: argparse.Namespace) -> int:
     folder = options.folder
     if (folder / files.SWEEP).exists():
         jobs = [
-            Job(job_folder(folder, name), stored_experiment(config, options.config_dir), False)
+            Job(
+                job_folder(folder, name),
+                for_sweep(stored_experiment(config, options.config_dir)),
+                False,
+            )
             for name, config in files.read_document(folder / files.SWEEP)["jobs"].items()
         ]
         run_in_turn([job for job in jobs if job.has_work])
@@ -81,7 +94,8 @@ def _resume(options: argparse.Namespace) -> int:
     if store.summary()["status"] in set(ENDED) - {"blind"}:  # the sensor may have been mended
         print("This run has ended already.")
         return show_outcome(folder, plots=True)
-    return run_in_foreground(stored_experiment(config, options.config_dir), folder, True, True)
+    experiment = confirmed(stored_experiment(config, options.config_dir), options.connect)
+    return run_in_foreground(experiment, folder, True, True)
 
 
 def _export(options: argparse.Namespace) -> int:

@@ -28,7 +28,8 @@ def main(arguments: list[str] | None = None) -> int:
                 return commands.dispatch(arguments)
             from local_torch.cli.app import launch
 
-            return launch(arguments)
+            only_checks = arguments[:1] == ["check"]
+            return launch(arguments[only_checks:], only_checks)
     except (LocalTorchError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -21,6 +21,8 @@ def run_in_foreground(experiment: Experiment, folder: Path, plots: bool, resume:
     from local_torch.experiment.runner import execute
 
     hint = f"Continue with: local-torch resume {shlex.quote(str(folder))}"
+    if experiment.address is not None:
+        hint += f" --connect {shlex.quote(experiment.address)}"
     with tqdm(unit="step", disable=None, leave=False, total=experiment.steps) as bar:
 
         def on_step(done: int, total: int, score: Score | None) -> None:

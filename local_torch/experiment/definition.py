@@ -10,8 +10,10 @@ from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
 from local_torch.problem.regions import Points
 from local_torch.registry import Named
-from local_torch.settings import COMPONENTS, Settings
+from local_torch.settings import COMPONENTS, Settings, is_controller
 from local_torch.strategies.options import OPTIONS, TrackOptions
+from local_torch.systems.connections.plant import ConnectedPlant
+from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import checked_plant
 from local_torch.systems.rig import Rig
@@ -142,6 +144,16 @@ class Experiment:
             }
         )
 
+    @property
+    def address(self) -> str | None:
+        """Where a plant that is given by name would connect to."""
+        system = self.system
+        if not isinstance(system, Named) or "address" not in system.options:
+            return None
+        kind = registry.find("system", system.name)
+        is_connected = isinstance(kind, type) and issubclass(kind, ConnectedPlant)
+        return str(system.options["address"]) if is_connected else None
+
     def plant(self) -> Plant:
         is_named = isinstance(self.system, Named)
         plant = checked_plant(self.system.build("system") if is_named else self.system)
@@ -170,7 +182,7 @@ class Experiment:
     def settings_for(self, plant: Plant) -> Settings:
         """With the plant's own law, if that is wanted."""
         law, wanted = getattr(plant, "fallback", None), self.settings.fallback
-        if callable(law) and wanted in ("auto", True):
+        if is_controller(law) and wanted in ("auto", True):
             return dataclasses.replace(self.settings, fallback=law)
         return self.settings
 
@@ -179,6 +191,8 @@ class Experiment:
         problem = self.problem_of(plant)
         whole("the system's steps", plant.steps, 1)
         self.settings_for(plant).check_against(problem)
+        if isinstance(plant, ConnectedPlant):
+            plant.prepare(problem, None if self.period is None else Clock(self.period))
         if problem.disturbances and not callable(getattr(plant, "disturbance", None)):
             raise LocalTorchError(
                 f"the problem has disturbances, so {type(plant).__name__} needs a method "

@@ -7,10 +7,10 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError, PlantError
-from local_torch.experiment.pacing import Clock
 from local_torch.explorer import Explorer
 from local_torch.gp.features import point_scale
 from local_torch.strategies.teleport import Teleport
+from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant, System
 
 # In half widths of the region. No model of the region could steer back from there.

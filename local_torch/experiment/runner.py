@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from local_torch.checks import Array
 from local_torch.diagnostics.findings import Naming, findings, unexcited_directions
 from local_torch.errors import DataWarning, LocalTorchError, PlantError
 from local_torch.estimation.health import Health
 from local_torch.experiment import signals
+from local_torch.experiment.connected import ConnectedDriver, LinkLost
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score
-from local_torch.experiment.pacing import Clock
 from local_torch.experiment.scoreboard import Scoreboard
 from local_torch.experiment.scoring import scorer_for
 from local_torch.experiment.stored import Stored
@@ -28,9 +29,12 @@ from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.logs.log import are_same_periods
 from local_torch.problem.problem import point_columns
 from local_torch.registry import Named
-from local_torch.settings import COMPONENTS
+from local_torch.settings import COMPONENTS, is_controller
 from local_torch.storage import files
+from local_torch.storage.journal import UNASKED
 from local_torch.strategies.track import Track
+from local_torch.systems.connections.plant import ConnectedPlant
+from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant
 from local_torch.systems.rig import Rig
 
@@ -122,6 +126,8 @@ class _Run:
             self._stored = Stored.at(Path(experiment.start_from))
         if self._stored is not None and experiment.start_from is not None:
             self._problem, self._settings = self._stored.adopted(self._problem, self._settings)
+        if isinstance(plant, ConnectedPlant):
+            plant.prepare(self._problem, self._clock)
         self._track = Track(**experiment.track_options) if experiment.track else None
         self._explored: int | None = None  # the steps before tracking began, once it has
         self._episode_ends: Counter[str] = Counter()
@@ -144,7 +150,9 @@ class _Run:
             return
         summary = store.summary()
         if self._stored is not None and self._stored.switched_at:
-            self._explored = self._stored.switched_at - summary.get("logged_steps", 0)
+            self._explored = int(
+                self._is_own(self._stored.sources)[: self._stored.switched_at].sum()
+            )
         if not self._plant.repeatable:  # or else they are counted again
             self._episode_ends.update(summary.get("episode_ends_by_reason", {}))
         self._explorer = Explorer.load(
@@ -152,7 +160,7 @@ class _Run:
             self._problem.prior,
             strategy=experiment.strategy if self._explored is None else self._track,
             **{kind: getattr(self._settings, kind) for kind in COMPONENTS},
-            fallback=law if callable(law := self._settings.fallback) else None,
+            fallback=law if is_controller(law := self._settings.fallback) else None,
         )
         if self._explorer._recorder is None:
             raise LocalTorchError(f"something else is recording to {store.path}")
@@ -161,7 +169,7 @@ class _Run:
         )
         if stored != ours:
             raise LocalTorchError(f"the plant's problem has changed since {store.path} was begun")
-        self._done = len(self._explorer.transitions[0]) - summary.get("logged_steps", 0)
+        self._done = int(self._is_own(self._explorer.sources).sum())
         self._log_breaks = summary.get("log_breaks", [])
         self._board.take_up(store, self._done)
         if self._clock is not None:
@@ -173,6 +181,10 @@ class _Run:
         ):
             self._ending = summary["status"], summary["message"]
 
+    def _is_own(self, sources: list[str]) -> Array:
+        """Per transition, whether it is one of the run's steps. An operator's are not."""
+        return ~np.isin(sources, UNASKED if isinstance(self._plant, ConnectedPlant) else ["log"])
+
     def complete(self) -> Result:
         if self._store is None or not (self._store.path / files.CHECKPOINT).exists():
             self._begin()
@@ -182,6 +194,8 @@ class _Run:
                     status, message = self._ending or self._drive()
             except PlantError as error:
                 status, message = "diverged", f"after {self._done} steps: {error}"
+            except LinkLost as error:
+                status, message = "blind", str(error)
             self._board.score(self._done, self._explorer.model)
         return self._finish(status, message)
 
@@ -212,7 +226,8 @@ class _Run:
             )
 
     def _drive(self) -> tuple[str, str]:
-        driver = Driver(self._plant, self._explorer, self._experiment.seed, self._clock)
+        kind = ConnectedDriver if isinstance(self._plant, ConnectedPlant) else Driver
+        driver = kind(self._plant, self._explorer, self._experiment.seed, self._clock)
         driver.episode_ends = self._episode_ends
         driver.start(self._done)
         if self._store is not None and (self._store.path / files.TRACEBACK).exists():
@@ -301,16 +316,18 @@ class _Run:
             notes = []  # it was a young model's mistake, or the load has gone
         if ends := self._episode_ends:
             reasons = ", ".join(f"{count} {reason}" for reason, count in ends.items())
-            notes.append(f"the episode ended {ends.total()} time(s) ({reasons})")
+            what = "the run was interrupted" if "lost link" in ends else "the episode ended"
+            notes.append(f"{what} {ends.total()} time(s) ({reasons})")
         return notes
 
     def _finish(self, status: str, message: str) -> Result:
         explorer, last = self._explorer, self._board.scores[-1]
-        visited = explorer.transitions[2][len(explorer.model) - self._done :]
+        is_own = self._is_own(explorer.sources)
+        visited = explorer.transitions[2][is_own]
         if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
             visited = np.reshape(self._plant.true_outputs, visited.shape)
         else:  # a false reading says nothing of where the plant was
-            is_false = false_readings(explorer.model.data)[len(explorer.model) - self._done :]
+            is_false = false_readings(explorer.model.data)[is_own]
             visited = np.where(is_false, np.nan, visited)
         outside = int((self._problem.outside_limits(visited) > 0).any(1).sum())
         if self._ending is not None and self._store is not None:  # the plant was not driven again

@@ -37,6 +37,11 @@ class Stored:
         return self.content["progress"]["switched_at"]
 
     @property
+    def sources(self) -> list[str]:
+        """Up to the checkpoint."""
+        return self.content["progress"]["history"]["sources"]
+
+    @property
     def period(self) -> float | None:
         """A fit's is in its summary, and a paced run's in its config."""
         paths = [self.file.with_name(name) for name in (files.SUMMARY, files.CONFIG)]

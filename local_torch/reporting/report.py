@@ -37,11 +37,16 @@ class Report:
 
 
 def write_report(
-    root: Path, goal: float | None = None, workers: int = 1, given: dict[str, Any] | None = None
+    root: Path,
+    goal: float | None = None,
+    workers: int = 1,
+    given: dict[str, Any] | None = None,
+    refresh: int | None = None,
 ) -> Report:
     """Report on every run under `root`, into `root/report`, drawing in `workers` processes.
 
     A folder that is itself a run, a fit or from ask/tell gets a `SingleReport`, with `given`.
+    With `refresh`, the page reloads itself after so many seconds.
     """
     if goal is not None:
         between("the error to reach", goal, 0)
@@ -86,6 +91,7 @@ def write_report(
         title=root.resolve().name,
         total=len(rows["runs"]),
         troubled=troubled,
+        refresh=refresh,
         pictures=pictures,
         **rows,
         **context,

@@ -9,8 +9,8 @@ import numpy as np
 from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
 
 import local_torch as lt
-from local_torch.experiment.pacing import Clock
 from local_torch.experiment.scoring import Scorer
+from local_torch.systems.pacing import Clock
 
 PERIOD, DEADLINE = 0.05, 0.01
 PUSH_EVERY, PUSH = 25, np.array([0.5, 0.0, 2.0])  # deviations of the kicks to the state

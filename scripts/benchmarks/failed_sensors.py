@@ -14,8 +14,8 @@ from measuring import on_all_cores, parser_with_seeds, seeds_of, show
 from rigs import Tank
 
 import local_torch as lt
-from local_torch.experiment.pacing import Clock
 from local_torch.reporting.tables import Row
+from local_torch.systems.pacing import Clock
 
 EXPLORED, SETTLED, FAULTY, AFTER = 50, 15, 30, 40  # steps
 PERIOD, DEADLINE = 0.05, 0.01

@@ -23,9 +23,9 @@ from processes import PROCESSES, CurrentLoop, Process, Room
 from scipy.stats import gmean
 
 import local_torch as lt
-from local_torch.experiment.pacing import Clock
 from local_torch.numerics.threads import single_thread
 from local_torch.reporting.tables import Row
+from local_torch.systems.pacing import Clock
 
 TIMED_PHASE = 25  # steps, since a slow controller would take minutes over the whole task
 NO_OFFSET = 0.02  # half widths of the region

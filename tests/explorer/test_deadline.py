@@ -13,9 +13,9 @@ from scipy.linalg import solve_discrete_are
 
 import local_torch as lt
 from local_torch.control.feedback import gains_along
-from local_torch.experiment import pacing
 from local_torch.learning.learner import Learner
 from local_torch.storage import recorder
+from local_torch.systems import pacing
 
 AMPLE = 60.0
 

@@ -10,6 +10,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from local_torch.cli.config import Composer, as_job, checked, experiment_of, pinned
+from local_torch.cli.connections import for_sweep
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 
@@ -68,6 +69,7 @@ def compose_jobs(
         if subdir != ".":
             place = Place(number, PurePath(subdir).as_posix())
         experiment, plots = experiment_of(config, place.facts(root))
+        for_sweep(experiment)
         own_keys = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         if subdir == "." and not re.search(r"\$\{[^}]*(seed|hydra)", OmegaConf.to_yaml(own_keys)):
             known[others] = experiment, plots

@@ -7,7 +7,7 @@ _TOLERANCE = 0.02  # of the period: so late is not yet an overrun
 
 class Clock:
     def __init__(self, period: float) -> None:
-        self._period = period
+        self.period = period
         self._due: float | None = None
         self._is_kept_by_plant = False
         self.overruns = 0
@@ -21,12 +21,21 @@ class Clock:
         self._is_kept_by_plant = True
         self._wait()
 
+    def restart(self) -> None:
+        """A period begins now."""
+        self._due = time.monotonic() + self.period
+
+    @property
+    def used(self) -> float:
+        """The share of the present period that has passed."""
+        return 0.0 if self._due is None else 1 - (self._due - time.monotonic()) / self.period
+
     def _wait(self) -> None:
         """After an overrun the clock starts anew: catching up would make short steps."""
         now = time.monotonic()
         if self._due is None:
             self._due = now
-        elif now > self._due + _TOLERANCE * self._period:
+        elif now > self._due + _TOLERANCE * self.period:
             self.overruns, self._due = self.overruns + 1, now
         time.sleep(max(self._due - now, 0))
-        self._due += self._period
+        self._due += self.period

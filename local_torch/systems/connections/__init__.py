@@ -1,0 +1,1 @@
+"""Real plants, over OPC UA, Modbus or a serial line."""

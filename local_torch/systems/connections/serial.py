@@ -1,0 +1,132 @@
+"""A board on a serial line, through pyserial. docs/connections.md gives the protocol."""
+
+import operator
+import re
+import time
+from contextlib import suppress
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import listing, one_of, whole
+from local_torch.errors import LocalTorchError
+from local_torch.systems.connections.link import OPENING, Link, LinkError, library
+from local_torch.systems.connections.plant import ConnectedPlant
+from local_torch.systems.connections.signals import Signal
+
+_POLL, _ASKING_AGAIN = 0.01, 0.5  # seconds
+_LONGEST_LINE = 4096
+# What comes before the dollar sign is boot text, or the rest of a line that was cut.
+_LINE = re.compile(rb"\$((\d+) ([^$*]*))\*([0-9A-Fa-f]{1,2})\r?$")
+
+
+def checksum(text: bytes) -> int:
+    return reduce(operator.xor, text, 0)
+
+
+def framed(text: str) -> bytes:
+    return b"$%s*%02X\n" % (text.encode(), checksum(text.encode()))
+
+
+class SerialLink(Link):
+    def __init__(self, address: str, signals: list[Signal], options: dict[str, Any]) -> None:
+        self._serial = library("serial", "serial")
+        for key in options:
+            one_of("option of system=serial", key, ["baudrate"])
+        self._baudrate = whole("system.baudrate", options.get("baudrate") or 115200, 50)
+        self._names = {signal: str(signal.at or signal.name) for signal in signals}
+        for signal, name in self._names.items():
+            if not re.fullmatch(r"[\w.]+", name, re.ASCII):
+                raise LocalTorchError(
+                    f"{signal.name} needs `at`: its name on the line, as one word"
+                )
+        self._address, self._number = address, 0
+        self._port: Any = None
+
+    def open(self) -> None:
+        """Opening resets many boards, so it asks until one has booted."""
+        if self._port is not None:
+            return
+        try:
+            self._port = self._serial.Serial(
+                self._address,
+                self._baudrate,
+                timeout=_POLL,
+                write_timeout=self.timeout,
+                exclusive=True,
+            )
+        except (OSError, ValueError) as error:
+            raise LinkError(str(error)) from None
+        try:
+            known = self._first_answer()
+            for signal, name in self._names.items():
+                if name not in known and signal.role != "heartbeat":
+                    raise LocalTorchError(
+                        f"the board has no {name!r}; it gives {listing(list(known))}"
+                    )
+        except BaseException:
+            self.close()
+            raise
+
+    def _first_answer(self) -> dict[str, str]:
+        ends = time.monotonic() + OPENING
+        while True:
+            try:
+                return self._exchange("get", max(_ASKING_AGAIN, self.timeout))
+            except LinkError:
+                if self._port is None or time.monotonic() > ends:
+                    raise
+
+    def close(self) -> None:
+        port, self._port = self._port, None
+        if port is not None:
+            with suppress(OSError):
+                port.close()
+
+    def drop(self) -> None:
+        """The port stays open for as long as it works, since opening it would reset the board."""
+
+    def _exchange(self, request: str, timeout: float) -> dict[str, str]:
+        if self._port is None:
+            raise LinkError("not connected")
+        self._number, ends, rest = self._number % 9999 + 1, time.monotonic() + timeout, b""
+        try:
+            self._port.write(framed(f"{self._number} {request}"))
+            while time.monotonic() < ends or (
+                self._port.in_waiting and time.monotonic() < ends + timeout
+            ):
+                *lines, rest = (
+                    rest[-_LONGEST_LINE:] + self._port.read(self._port.in_waiting or 1)
+                ).split(b"\n")
+                for found in filter(None, map(_LINE.search, lines)):
+                    if found[2] == b"%d" % self._number and checksum(found[1]) == int(found[4], 16):
+                        pairs = (word.partition("=") for word in found[3].decode("latin-1").split())
+                        return {name: value for name, _, value in pairs}
+        except self._serial.SerialTimeoutException:
+            pass
+        except OSError as error:
+            self.close()
+            raise LinkError(str(error)) from None
+        raise LinkError(f"no valid answer within {timeout:g} s; check the baudrate and the sketch")
+
+    def read(self, signals: list[Signal]) -> list[float]:
+        answer = self._exchange("get", self.timeout)
+        return [_number(answer.get(self._names[signal], "")) for signal in signals]
+
+    def write(self, values: dict[Signal, float]) -> None:
+        """Every `set` is a heartbeat, also one without a value."""
+        pairs = (f"{self._names[signal]}={value:.7g}" for signal, value in values.items())
+        self._exchange(" ".join(["set", *pairs]), self.timeout)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:  # such as an Arduino's "ovf"
+        return np.nan
+
+
+class SerialPlant(ConnectedPlant):
+    def _link(self, signals: list[Signal], options: dict[str, Any]) -> Link:
+        return SerialLink(self.address, signals, options)
