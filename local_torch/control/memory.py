@@ -177,7 +177,7 @@ class BackupWithMemory(BackupController):
             gain[:, : len(to_inputs)] *= ((above - below) / (2 * spread))[..., None]
             return gain, sensor_jitter(dynamics, gain)
 
-        prediction = predictor.along(means, inputs, gains, memory=len(self.initial))
+        prediction = predictor.along(means, inputs, gains, memory=len(slopes.a))
         return replace(prediction, backup_states=memories[-1])
 
     def linearised(self, dynamics: Dynamics, seen: Data, state: Array) -> Feedback:

@@ -405,7 +405,8 @@ class Explorer:
         is_cut = len(history) in history.resets or (
             history.sources[-1:] == ["log"] and not len(history.past(len(history), reading))
         )
-        return backup.initial if is_cut or np.shape(state) != backup.initial.shape else state
+        fits = state is not None and state.shape == backup.initial.shape
+        return state if fits and not is_cut else backup.initial
 
     def _backup_state_after_log(self) -> Array | None:
         history, backup = self._progress.history, self._planner.safety.backup

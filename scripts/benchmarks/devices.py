@@ -49,12 +49,13 @@ def _compiled(name: str, library: str, folder: Path) -> Path:
 def _firmware(folder: Path) -> Path:
     """For an Uno, but at a quarter of its clock, which a simulation can keep up with."""
     core, flags = ARDUINO / "cores/arduino", ["-mmcu=atmega328p", "-DF_CPU=4000000L", "-Os", "-w"]
-    flags += [f"-I{core}", f"-I{ARDUINO}/variants/standard", "-DDECIMAL_DIG=9"]
+    flags += [f"-I{core}", f"-I{ARDUINO}/variants/standard", "-DDECIMAL_DIG=9", "-std=gnu++11"]
     flags += ["-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]
     names = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "WString.cpp"]
     names += ["abi.cpp", "hooks.c", "wiring.c", "wiring_analog.c", "wiring_digital.c"]
-    sketch = ["-x", "c++", EXAMPLES / "tank_board/tank_board.ino"]
-    sources = ["-include", "Arduino.h", *(core / name for name in names), *sketch]
+    sketch = folder / "sketch.cpp"
+    sketch.write_text(f'#include <Arduino.h>\n#include "{EXAMPLES}/tank_board/tank_board.ino"\n')
+    sources = [sketch, *(core / name for name in names)]
     subprocess.run(["avr-gcc", *flags, *sources, "-lm", "-o", folder / "tank.elf"], check=True)
     return folder / "tank.elf"
 
@@ -169,10 +170,13 @@ class Device:
         with self._server:
             self._server.kill()
 
-    def stall(self, seconds: float) -> None:
+    def stall(self, seconds: float) -> float:
+        """Returns the input that acted at its end."""
         self._server.send_signal(signal.SIGSTOP)
         time.sleep(seconds)
+        acting = float(self.cells[Cell.ACTING])
         self._server.send_signal(signal.SIGCONT)
+        return acting
 
     def garble(self, seconds: float) -> None:
         self.cable.garbled_until = time.monotonic() + seconds

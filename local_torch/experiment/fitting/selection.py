@@ -15,7 +15,7 @@ from local_torch.experiment.fitting.choice import Choice
 from local_torch.experiment.fitting.gaps import usual_gap
 from local_torch.experiment.fitting.timing import Timing
 from local_torch.experiment.fitting.trials import CURVED, Folds, OnTrial, Trial, Wishes
-from local_torch.experiment.fitting.vetting import with_readings_mended
+from local_torch.experiment.fitting.vetting import ANY_CAUSE, set_aside, with_readings_mended
 from local_torch.logs.log import Log
 from local_torch.problem.problem import MAX_MODEL_STATE, checked_delay
 from local_torch.settings import Settings
@@ -100,7 +100,7 @@ class Selection:
         if last.error <= (1 + CURVED) * leader.error:
             return last
         # A model that has learnt a stop may well run better than one that has set it aside.
-        if self._is_robust is None and (last.explorer.model.fit.causes != 0).any():
+        if self._is_robust is None and set_aside(last.explorer, ANY_CAUSE).any():
             plain = self._try(choice, self._whole)
             if last.error > (1 + CURVED) * plain.error:
                 self.declined, last = last, plain

@@ -136,8 +136,7 @@ class OpcUaLink(Link):
     def close(self) -> None:
         client, self._client = self._client, None
         if self._loop is not None:
-            with suppress(LinkError):
-                self._run(self._disconnect(client), OPENING)
+            asyncio.run_coroutine_threadsafe(self._disconnect(client), self._loop).result()
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.close()
@@ -148,11 +147,10 @@ class OpcUaLink(Link):
             await asyncio.wait_for(client.disconnect(), self.timeout)
         with suppress(Exception):
             client.disconnect_socket()
-        others = asyncio.all_tasks() - {asyncio.current_task()}
-        tasks = [task for task in others if "wait_for" not in task.get_coro().__qualname__]
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks, timeout=OPENING)
 
     def read(self, signals: list[Signal]) -> list[float]:
         if self._client is None:

@@ -147,9 +147,8 @@ class ConnectedPlant(Plant):
 
     def start(self, seed: int) -> Array:
         self.prepare(self._run_problem, self._clock)
-        self.sample = Sample(
-            *(np.full(len(s), np.nan) for s in (self._outputs, self._run_problem.inputs)), 1
-        )
+        outputs, inputs = (np.full(len(s), np.nan) for s in (self._outputs, self.problem.inputs))
+        self.sample = Sample(outputs, inputs, 1)
         try:
             self.link.open()
             self._check_types()
@@ -269,9 +268,10 @@ class ConnectedPlant(Plant):
         return self._clock
 
     def _write(self, inputs: Array | None, beats: bool) -> None:
-        values = {} if inputs is None else dict(zip(self._inputs, inputs.tolist(), strict=False))
+        """The heartbeat goes first, or a watchdog that has tripped would undo the inputs."""
         self._beat ^= beats
-        values |= dict.fromkeys(self._heartbeat * beats, self._beat)
+        values: dict[Signal, float] = dict.fromkeys(self._heartbeat * beats, self._beat)
+        values |= {} if inputs is None else dict(zip(self._inputs, inputs.tolist(), strict=False))
         self._is_busy = True
         self.link.open()
         self.link.write({signal: signal.to_raw(value) for signal, value in values.items()})

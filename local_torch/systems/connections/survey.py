@@ -36,7 +36,7 @@ def survey(
                 rows.append(np.full(len(plant.polled), np.nan))
             time.sleep(max(asked + interval - time.monotonic(), 0))
         seconds = time.monotonic() - began
-    table = [
+    table: list[dict[str, Any]] = [
         {"signal": signal.name, "role": signal.role} | _figures(values, seconds)
         for signal, values in zip(plant.polled, np.transpose(rows), strict=True)
     ]

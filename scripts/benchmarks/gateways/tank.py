@@ -48,7 +48,7 @@ def run(cells: np.ndarray) -> None:
         if beat != (beat := cells[Cell.HEARTBEAT]):
             beaten = now
         if now - beaten > WATCHDOG:
-            cells[Cell.COMMANDED], beaten = SAFE, math.inf
+            cells[Cell.COMMANDED] = SAFE
         cells[Cell.ACTING] = cells[Cell.COMMANDED if cells[Cell.ENABLE] else Cell.MANUAL]
         cells[Cell.LEVEL], cells[Cell.READING] = level, level + random.gauss(0, NOISE)
         cells[Cell.LOWEST], cells[Cell.HIGHEST] = (

@@ -32,7 +32,7 @@ void answer(const char *number) {
   Serial.println(checksum(text.c_str()), HEX);
 }
 
-// "17 get*5F" or "18 set valve=0.5*2A". Anything with a wrong checksum is ignored.
+// A line is "NUMBER get*SUM" or "NUMBER set valve=0.5*SUM". One with a wrong checksum is ignored.
 void obey() {
   char *star = strchr(line, '*');
   if (!star || !star[1]) return;
