@@ -97,9 +97,7 @@ def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
 
 def _beaten_by(order: Order | None, problem: Problem, rows: Data, gps: ExactFactor) -> Past | None:
     """A linear model with a longer reach may beat the GPs where no single older value would."""
-    if order is None or not rows.is_read.all():
-        return None
-    if order.lags <= problem.lags and order.delays == problem.delays:
+    if order is None or not rows.is_read.all() or len(rows) < 2 * _FEWEST_ROWS:
         return None
     # Each row's miss given those before it, once the GPs have seen half of the rows.
     misses = (gps.weights / gps.whitener.diagonal(0, -2, -1))[:, len(rows) // 2 :]
@@ -111,7 +109,7 @@ def _beaten_by(order: Order | None, problem: Problem, rows: Data, gps: ExactFact
 
 
 def _sufficient_order(problem: Problem, data: Data) -> Order | None:
-    """Of those with at least the present lags."""
+    """Of those with at least the present lags. None unless it clearly beats the present order."""
     rows, outputs = data.points[:, problem.regressors.newest], problem.output_dim
     changes = problem.difference(data.next_states, rows[:, :outputs])
     reach = problem.regressors.span + 1 + 2 * _LONGEST_DELAY
@@ -123,10 +121,12 @@ def _sufficient_order(problem: Problem, data: Data) -> Order | None:
         for order in orders.best_for_each(range(problem.lags, problem.lags + _LONGEST_DELAY))
         if order.lags * rows.shape[1] + sum(order.delays) <= MAX_MODEL_STATE
     ]
-    if not found:
+    if not found or problem.regressors.span >= orders.reach:
         return None
     best = min(found, key=lambda order: order.criterion)
-    return next(o for o in found if (o.variances * (1 - _LEAST_SHARE) <= best.variances).all())
+    least = next(o for o in found if (o.variances * (1 - _LEAST_SHARE) <= best.variances).all())
+    gain = orders.of(problem.lags, problem.delays).criterion - least.criterion
+    return least if gain > _LEAST_NATS else None
 
 
 @single_thread()

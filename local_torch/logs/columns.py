@@ -120,7 +120,7 @@ def only_one(outcomes: dict[str, Any], noun: str) -> Any:
     fitting = [name for name, table in outcomes.items() if not isinstance(table, Exception)]
     if len(fitting) > 1:
         raise LocalTorchError(
-            f"the {noun}s {listing(list(map(repr, fitting)))} all have these columns; choose one "
+            f"the {noun}s {listing(sorted(map(repr, fitting)))} all have these columns; choose one "
             "(--sheet)"
         )
     if not fitting:

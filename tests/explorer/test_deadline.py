@@ -98,6 +98,7 @@ def test_feedback_holds_a_pushed_pendulum_up_while_the_plan_is_late():
         assert plans_again(explorer, plant, x)
 
 
+@pytest.mark.filterwarnings("ignore:the fallback has chosen.*plans come too late")
 def test_the_law_stands_in_while_the_plan_is_late():
     plant = Runaway()
     with informed(plant, Gated(), fallback=plant.fallback) as explorer:

@@ -184,4 +184,4 @@ def test_a_sample_of_bad_quality_is_missing(good, bad):
     log = as_log(
         table.assign(quality=[bad if i == 10 else good for i in range(100)]), "y", "u", None
     )
-    assert log.breaks == ["row 10: no value for 'y'"] and len(log.x) == 47
+    assert len(log.x) == 49 and np.flatnonzero(np.isnan(log.readings)).tolist() == [10]
