@@ -15,6 +15,7 @@ from local_torch.learning.learnt import Learnt
 # The posterior takes its hyperparameters as known, which makes it too sure of its slopes.
 _WIDENING = 1.5
 _SETTLED = 3.0  # time constants
+_TREND, _LEFT_BY_TREND = 4, 0.1  # a polynomial's degree in time; a share of an input's variance
 _MATTERS = 0.05  # of the region's half width
 _SHORTEST_SHOWN, _LONGEST_SHOWN = 10, 500  # steps
 
@@ -61,6 +62,8 @@ class SteadyState:
             return (
                 f"{name} creeps all through the run, so the plant has a slower mode than the model"
             )
+        if (name := _input_that_is_a_trend(self.model)) is not None:
+            return f"{name} changed too slowly to tell its effect from that of a slow mode"
         return None
 
     @property
@@ -113,3 +116,13 @@ class SteadyState:
             )
             for output, index in np.ndindex(gains.shape[1:])
         ]
+
+
+def _input_that_is_a_trend(model: Learnt) -> str | None:
+    """The model would credit such an input with any creep, which then goes unseen."""
+    used, problem = model.trusted.used, model.problem
+    inputs = used.points[:, problem.regressors.size :]
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(used)), _TREND)
+    left = (inputs - basis @ np.linalg.lstsq(basis, inputs)[0]).var(0)
+    is_trend = (left < _LEFT_BY_TREND * inputs.var(0)) & (np.ptp(inputs, axis=0) > 0)
+    return problem.labels[problem.output_dim + is_trend.argmax()] if is_trend.any() else None

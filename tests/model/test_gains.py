@@ -52,17 +52,18 @@ def test_an_integrator_and_an_unstable_plant_get_no_gain():
 
 
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
-def test_a_day_is_too_short_to_know_a_rooms_gain():
-    plant, rng = Room(), np.random.default_rng(0)
+@pytest.mark.parametrize(("setpoint", "cause"), [(22, "creeps"), (20, "changed too slowly")])
+def test_a_day_is_too_short_to_know_a_rooms_gain(setpoint, cause):
+    plant, rng = Room(), np.random.default_rng(2)
     readings, inputs = [plant.start(0)], []
     for _ in range(288):
-        heater = readings[-1][0] + rng.normal(0, 2) < 21
+        heater = readings[-1][0] + rng.normal(0, 3) < setpoint
         inputs.append([heater, plant.disturbance()])
         readings.append(plant.step(np.array(inputs[-1], float)))
     explorer = lt.Explorer(plant.problem)
     explorer.tell_many(readings[:-1], inputs, readings[1:])
     text = explorer.model.summary()
-    assert "too short" in text and "No fault" not in text and "steady state gain" not in text
+    assert cause in text and "No fault" not in text and "steady state gain" not in text
 
 
 @pytest.mark.parametrize(("x", "steps"), [([0.0], 5), ([0.0, 0.0], 0), ([0.0, np.nan], 5)])
