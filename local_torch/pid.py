@@ -94,6 +94,6 @@ class Loops:
 def as_loops(value: Any) -> tuple[PID, ...] | None:
     """From a PID, the keys of one, or a list of these; None for anything else."""
     listed = value if isinstance(value, list | tuple) else [value]
-    if not listed or not all(isinstance(entry, PID | dict) for entry in listed):
+    if not listed or not all(type(entry) in (PID, dict) for entry in listed):
         return None
     return tuple(PID.from_dict(entry) if isinstance(entry, dict) else entry for entry in listed)

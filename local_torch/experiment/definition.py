@@ -176,6 +176,8 @@ class Experiment:
             raise LocalTorchError(
                 f"the problem has {sizes[0]} states and inputs, the plant {sizes[1]}"
             )
+        if isinstance(plant, ConnectedPlant):  # any of its readings may time out
+            problem = dataclasses.replace(problem, intermittent=plant.problem.intermittent)
         names = problem.names or plant.names or plant.problem.names
         return dataclasses.replace(problem, names=names)
 

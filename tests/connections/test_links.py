@@ -133,6 +133,19 @@ def test_a_refused_run_writes_nothing(request, command, tmp_path, name, override
     assert not any(b"secret" in p.read_bytes() for p in tmp_path.rglob("*") if p.is_file())
 
 
+def test_the_problem_may_give_what_the_signals_do_not(modbus, command, tmp_path):
+    arguments = [*modbus.arguments, "~system.inputs.valve.limits", "~system.outputs.level.region"]
+    arguments += [
+        "problem.inputs={low:[0.4],high:[0.5]}",
+        "steps=2",
+        "track.steps=1",
+        "plots=false",
+    ]
+    command(*arguments, "problem.region={low:[0.2,0.4],high:[0.3,0.5]}", "hydra.run.dir=run")
+    problem = lt.Explorer.load(tmp_path / "run").problem
+    assert problem.limits.high == 0.95 and problem.safe_input == SAFE
+
+
 def test_a_stored_run_cannot_name_its_way_round_the_address(opcua, command, tmp_path):
     command(*opcua.arguments, "steps=1", "track.steps=1", "plots=false", "hydra.run.dir=run")
     config, summary = tmp_path / "run" / "config.yaml", tmp_path / "run" / "summary.json"

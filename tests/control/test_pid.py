@@ -127,6 +127,17 @@ def test_a_resumed_run_continues_its_state(tmp_path, own, background):
         np.testing.assert_array_equal(again, drive(explorer, plant, x, 8)[1])
 
 
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+def test_it_does_not_wind_up_on_a_frozen_sensor(beside_a_pid):
+    explorer, plant, x = copy.deepcopy(beside_a_pid)
+    for _ in range(40):
+        u = explorer.ask(x)
+        plant.step(u)
+        explorer.tell(x, u, x)
+        assert 0 < plant.truth[0] < 1
+    assert explorer.sources[-1] == "blind" and plant.truth[0] == pytest.approx(0.5, abs=0.1)
+
+
 def test_the_first_input_follows_on_from_the_one_that_acted():
     explorer = lt.Explorer(Lag.problem, fallback=PI)
     explorer.tell([0.5], [0.8], [0.5])

@@ -19,6 +19,7 @@ from local_torch.systems.plant import Plant
 
 _TIMEOUT_SHARE, _TIMEOUTS = 0.25, (0.1, 5.0)  # of the period; in seconds
 _LATE, _TOO_LATE = 0.5, 0.8  # of the period, for a write to begin and to end
+_UNKNOWN = (-1e30, 1e30)
 _LAST_TRIES = 3
 _ROUNDING = 1e-6
 _LONGEST_HELD = 10  # steps, of a disturbance without a reading
@@ -99,21 +100,18 @@ class ConnectedPlant(Plant):
         self._without_limits = [s.name for s in inputs if s.span("limits") is None]
         limits = [s.span("limits") or (-np.inf, np.inf) for s in outputs]
         safe = [s.options.get("safe_input") for s in inputs]
-        self._limits = Box(*np.transpose([span or (0, 1) for span in ranges]))
-        self._region = Box(*np.transpose([span or (0, 1) for span in own]))
-        is_known = not (self._without_limits or None in safe)
+        self._limits = Box(*np.transpose([span or _UNKNOWN for span in ranges]))
+        self._region = Box(*np.transpose([span or _UNKNOWN for span in own]))
         return Problem(
             self._region,
             self._limits,
             angles=[
                 i for i, s in enumerate(outputs) if flag("angle", s.options.get("angle", False))
             ],
-            limits=Box(*np.transpose(limits))
-            if np.isfinite(limits).any() and None not in own
-            else None,
+            limits=Box(*np.transpose(limits)) if np.isfinite(limits).any() else None,
             disturbances=range(len(inputs), len(acting)),
             levels={i: s.options["levels"] for i, s in enumerate(inputs) if "levels" in s.options},
-            safe_input=safe if is_known else None,
+            safe_input=None if None in safe else safe,
             intermittent=range(len(outputs)),
         )
 
@@ -136,8 +134,6 @@ class ConnectedPlant(Plant):
         for is_lacking, key, names in problems:
             if is_lacking:
                 raise LocalTorchError(f"nothing is written until {', '.join(names)} has its {key}")
-        if problem.limits is None and any(s.span("limits") for s in self._outputs):
-            raise LocalTorchError("an output with limits needs a region too")
         if tuple(problem.disturbances) != tuple(self.problem.disturbances):
             raise LocalTorchError("name a connected plant's disturbances in system.disturbances")
         if self._clock is None:
