@@ -168,6 +168,14 @@ def test_the_ball_is_explored_although_a_young_model_distrusts_its_pid():
     assert explorer.sources.count("asked") > 10 and 0.02 < np.abs(positions).max() < 0.2
 
 
+def test_a_plan_brakes_where_the_pid_would_take_over_too_gently():
+    plant = BallAndBeam()
+    explorer = lt.Explorer(plant.problem, "lookahead", seed=10, fallback=lt.PID(**PID))
+    with warnings.catch_warnings(action="ignore"):
+        positions = positions_under(explorer, plant, plant.start(10), 60)[1]
+    assert np.abs(positions).max() < 0.2
+
+
 class Forgetful(VelocityForm):
     calls = 0
 

@@ -96,7 +96,21 @@ class OffsetLimiter:
         wanted = inputs[0] - self.backup.along(
             means[0, :-1], inputs[0], self.predictor.backup_state
         )
-        return self.allowed(np.nan_to_num(wanted) * self.predictor.dynamics.problem.settable)
+        wanted = np.nan_to_num(wanted) * self.predictor.dynamics.problem.settable
+        departure = self.allowed(wanted)
+        is_lost = not departure.share and (departure.risk or 0) > 1 - self.safety
+        return (is_lost and self._rescue(wanted)) or departure
+
+    def _rescue(self, wanted: Array) -> Departure | None:
+        """A controller that takes over without a bump may brake later than the plan."""
+        limits = self.predictor.dynamics.problem.limits
+        if self.predictor.backup_state is None or limits is None:
+            return None
+        steps = len(wanted) + max(self.horizon, RECOVERY_STEPS)
+        prediction = self.backup.predict(self.predictor, np.array([wanted, 0 * wanted]), steps)
+        check = ChanceConstraint(self.predictor.dynamics, limits, self.safety).check(prediction)
+        is_better = check.shortfall[0] < check.shortfall[1] / 2
+        return Departure(wanted, 1.0, float(check.risk[0])) if is_better else None
 
     def allowed(self, wanted: Array) -> Departure:
         """The most of these offsets that is safe: all of them scaled, or only the first steps."""
