@@ -85,7 +85,7 @@ def main() -> None:
     parser.set_defaults(seeds=10)
     seeds, rows = seeds_of(parser.parse_args()), []
     for kind in [kind for kind in KINDS if is_available(kind)]:
-        with ThreadPoolExecutor(2) as pool:  # each run mostly waits
+        with ThreadPoolExecutor(3) as pool:  # each run mostly waits
             runs = list(pool.map(one_run, [kind] * len(seeds), seeds))
         row: dict[str, Any] = {"server": kind}
         for key in ["model", "tracking"]:
