@@ -243,7 +243,7 @@ class Paced(Tracking):
 
 
 def at_rate(rate: int, seed: int) -> Row:
-    """The current loop in real time: 400 steps of exploring, and then its task."""
+    """The current loop in real time: 400 steps of exploring, a look at the model, and its task."""
     plant = CurrentLoop()
     with lt.Explorer(plant.problem, "lookahead", seed, deadline=0.6 / rate) as explorer:
         paced, x = Paced(explorer, 1 / rate), plant.start(seed)
@@ -251,6 +251,7 @@ def at_rate(rate: int, seed: int) -> Row:
             for _ in range(400):
                 u = paced.ask(x)
                 paced.tell(x, u, x := plant.step(u))
+            explorer.model  # noqa: B018
         outcome = performed(plant, paced, x, u)
     far = np.abs(outcome.errors[1:-1, :, 0]) > 0.05
     return {
@@ -264,7 +265,7 @@ def at_rate(rate: int, seed: int) -> Row:
 
 def rates(seeds: range, _: str) -> None:
     rows = []
-    for rate in [100, 200, 300, 500, 1000]:
+    for rate in [50, 100, 200, 1000]:
         runs = [at_rate(rate, seed) for seed in seeds]
         row = {key: median(run[key] for run in runs) for key in runs[0]}
         worst = {f"worst_{key}": max(run[key] for run in runs) for key in list(row)[:3]}
