@@ -145,6 +145,7 @@ def test_exact_sensors_give_the_run_that_they_would_without_the_noise_model(name
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:hidden_state.*sensor_std=auto")  # true of the white model
 def test_exploring_finds_the_noise_and_gains_from_it():
     """Medians, since the processor's rounding decides where one run goes."""
     gains, coverages, surprises = [], [], []

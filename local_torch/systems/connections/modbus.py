@@ -64,6 +64,7 @@ class Place:
         return words.byteswap() if self.swaps_bytes else words
 
     def decoded(self, registers: list[int]) -> float:
+        assert self.dtype is not None
         return float(self._ordered(np.array(registers, ">u2")).view(self.dtype)[0])
 
     def encoded(self, value: float) -> list[int]:
