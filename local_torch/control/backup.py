@@ -130,8 +130,10 @@ class BackupController(Controller):
                 inputs[row] = self._whole(self._function(readings[row]))
             except (ArithmeticError, LookupError, ValueError):
                 continue  # such as a root of a level below zero
-        inputs = np.where(np.isnan(inputs), np.nan, problem.admissible(inputs, None))
-        return inputs.reshape(*states.shape[:-1], problem.input_dim)
+        return self._admissible(inputs).reshape(*states.shape[:-1], problem.input_dim)
+
+    def _admissible(self, wanted: Array) -> Array:
+        return np.where(np.isnan(wanted), np.nan, self._problem.admissible(wanted, None))
 
     def advanced(self, memory: Array | None, reading: Array, applied: Array) -> Array | None:
         """After a step from this reading, in which `applied` acted."""

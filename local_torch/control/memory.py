@@ -112,9 +112,6 @@ class BackupWithMemory(BackupController):
         slopes[size:] *= self._problem.settable[:, None]
         return _Slopes(*np.hsplit(slopes[:size], [size]), *np.hsplit(slopes[size:], [size]))
 
-    def _admissible(self, wanted: Array) -> Array:
-        return np.where(np.isnan(wanted), np.nan, self._problem.admissible(wanted, None))
-
     def _conditioned(self, memory: Array, following: Array, wanted: Array, applied: Array) -> Array:
         """While it is obeyed, it only stops integrating into a limit."""
         box = self._problem.inputs

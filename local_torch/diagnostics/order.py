@@ -25,10 +25,6 @@ class Order:
     variances: Array  # (outputs,): of the innovations
     criterion: float  # Schwarz's, in nats; the less the better
 
-    @property
-    def delay(self) -> int | tuple[int, ...]:
-        return self.delays[0] if len(set(self.delays)) == 1 else self.delays
-
 
 class Orders:
     """All candidates are scored on the same rows, through one Gram matrix.

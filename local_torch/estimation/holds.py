@@ -41,6 +41,13 @@ def ages(is_fresh: Array) -> Array:
     return steps - np.maximum.accumulate(steps * is_fresh)
 
 
+def carried_on(readings: Array) -> Array:
+    """(readings, outputs), with the last reading in place of each blank, or else the first."""
+    is_read = ~np.isnan(readings)
+    sources = np.maximum(np.arange(len(readings))[:, None] - ages(is_read), is_read.argmax(0))
+    return np.take_along_axis(readings, sources, axis=0)
+
+
 def stale_readings(values: Array, begins: Array, holds: list[Hold]) -> Array:
     """(readings, outputs). A stretch's first reading counts as fresh."""
     since = ages((values != np.roll(values, 1, axis=0)) | begins[:, None])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.holds import ages
+from local_torch.estimation.holds import carried_on
 from local_torch.estimation.kalman import MEMORY
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
@@ -73,9 +73,7 @@ class History:
             return entries, None
         told = np.stack([entries.points[:, :outputs], entries.next_states], axis=1)
         last = self.data.next_states[-1] if len(self) else problem.region.centre[:outputs]
-        values = np.r_[last[None], told.reshape(-1, outputs)]
-        sources = np.arange(len(values))[:, None] - ages(~np.isnan(values))
-        values = np.take_along_axis(values, sources, axis=0)[1:]
+        values = carried_on(np.r_[last[None], told.reshape(-1, outputs)])[1:]
         points = np.c_[values[::2], entries.points[:, outputs:]]
         return replace(entries, points=points, next_states=values[1::2]), np.isnan(told)
 

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
-from local_torch.estimation.holds import Hold, ages, hold_of, stale_readings
+from local_torch.estimation.holds import Hold, carried_on, hold_of, stale_readings
 from local_torch.logs.log import Log
 
 
@@ -15,17 +14,10 @@ def check_readings(log: Log, where: str) -> None:
         raise LocalTorchError(f"{log.names[output]!r} has no reading in {where}")
 
 
-def _carried_on(readings: Array) -> Array:
-    """With the last reading in place of each blank, or else the first."""
-    is_read = ~np.isnan(readings)
-    sources = np.maximum(np.arange(len(readings))[:, None] - ages(is_read), is_read.argmax(0))
-    return np.take_along_axis(readings, sources, axis=0)
-
-
 def holds_in(log: Log) -> list[Hold]:
     moves = np.count_nonzero(np.diff(log.u, axis=0, prepend=log.u[:1]), axis=1) > 0
     moves = np.insert(moves, np.flatnonzero(~log.continues), False)
-    columns = zip(_carried_on(log.readings).T, np.isnan(log.readings).T, strict=True)
+    columns = zip(carried_on(log.readings).T, np.isnan(log.readings).T, strict=True)
     return [hold_of(values, log.begins, is_blank, moves) for values, is_blank in columns]
 
 
@@ -33,7 +25,7 @@ def without_held_values(log: Log, holds: list[Hold]) -> Log:
     """With a blank for each."""
     if not (held := tuple(output for output, hold in enumerate(holds) if hold.period > 1)):
         return log
-    is_stale = stale_readings(_carried_on(log.readings), log.begins, holds)
+    is_stale = stale_readings(carried_on(log.readings), log.begins, holds)
     return replace(log.with_readings(np.where(is_stale, np.nan, log.readings)), held=held)
 
 
@@ -42,7 +34,7 @@ def with_held_values(log: Log) -> Log:
     if not log.held:
         return log
     is_held = np.isin(range(log.x.shape[1]), log.held)
-    return log.with_readings(np.where(is_held, _carried_on(log.readings), log.readings))
+    return log.with_readings(np.where(is_held, carried_on(log.readings), log.readings))
 
 
 def interpolated(log: Log, angles: tuple[int, ...] = ()) -> Log:

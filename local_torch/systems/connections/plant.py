@@ -86,7 +86,7 @@ class ConnectedPlant(Plant):
         self._timeout = None if timeout is None else between("system.timeout", timeout, 0)
         self._clock = None if period is None else Clock(between("system.period", period, 0))
         self._has_started, self._is_busy, self._beat, self._unread = False, False, 0, 0
-        self.is_enabled = self.was_whole = True
+        self.was_whole = True
 
     @abstractmethod
     def _link(self, signals: list[Signal], options: dict[str, Any]) -> Link: ...
@@ -198,6 +198,11 @@ class ConnectedPlant(Plant):
         return self.sample.outputs
 
     @property
+    def is_enabled(self) -> bool:
+        """Unless the operator is known to have taken over."""
+        return bool(self.sample.enable)
+
+    @property
     def is_late(self) -> bool:
         """Whether the period since the last reading is too far gone for an input to fill it."""
         return self._paced.used > _LATE
@@ -218,7 +223,7 @@ class ConnectedPlant(Plant):
         try:
             return self.refresh()
         finally:
-            if self.sample.enable != 0:
+            if self.is_enabled:
                 self._write(self._run_problem.safe_input, beats=False)
                 self.sample.inputs[: len(self._inputs)] = self._run_problem.safe_input[
                     : len(self._inputs)
@@ -241,7 +246,6 @@ class ConnectedPlant(Plant):
             try:
                 if self._is_busy:  # a request was interrupted, or has failed
                     self.link.drop()
-                self.link.open()
                 self._write(self._run_problem.safe_input, beats=False)
                 failure = None
                 break
@@ -292,6 +296,5 @@ class ConnectedPlant(Plant):
             message = f"the disturbance {name} has no reading, so its last value stands in"
             warnings.warn(message, RiskWarning, stacklevel=2)
         self.sample = Sample(outputs, np.where(is_held, last, inputs), next(iter(enable), 1))
-        self.is_enabled = bool(self.sample.enable)
         if np.isnan(self.sample.enable):
             raise LinkError("the enable signal has no value")
