@@ -12,7 +12,11 @@ from helpers import ROOT
 from scipy.io import savemat
 
 import local_torch as lt
+from local_torch.logs.columns import Query
+from local_torch.logs.frames import table_of
+from local_torch.logs.reader import transitions
 from local_torch.logs.sources import as_log
+from local_torch.logs.tags import LongTable
 
 LOGS = ROOT / "tests" / "data" / "logs"
 T = np.arange(50) / 10
@@ -181,7 +185,9 @@ def test_an_input_with_a_period_is_not_held_over_an_outage():
 @pytest.mark.parametrize(("good", "bad"), [("Good", "Bad"), (192, 0), (0, 2**31)])
 def test_a_sample_of_bad_quality_is_missing(good, bad):
     table = long_table(y=(T, np.where(T == 1, 0, Y)), u=(T, U))
-    log = as_log(
-        table.assign(quality=[bad if i == 10 else good for i in range(100)]), "y", "u", None
-    )
+    table = table.assign(quality=[bad if i == 10 else good for i in range(100)])
+    query = Query(["y", "u"], 1)
+    log = transitions(LongTable.of(table_of(table), query).rows(query), 1, intermittent=False)
+    assert log.breaks == ["row 10: no value for 'y'"] and len(log.x) == 47
+    log = as_log(table, "y", "u", None)
     assert len(log.x) == 49 and np.flatnonzero(np.isnan(log.readings)).tolist() == [10]
