@@ -95,10 +95,9 @@ class Evidence:
     def wary_score(self) -> float:
         return abs(self.wary_miss) / self.wary_std
 
-    @property
-    def favours_wary(self) -> bool:
+    def favours_wary(self, was_likelier: bool) -> bool:
         """A model that is too sure may miss under both explanations, but by far less under one."""
-        factor = 2 if self.wary_score <= GATE else 10
+        factor = 2 if self.wary_score <= GATE else 4 if was_likelier else 10
         return self.score > GATE and factor * abs(self.wary_miss) < abs(self.miss)
 
 
@@ -116,7 +115,7 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     # A reading that comes back from a jump lies nearer to the wary prediction than to the last one.
     is_back = (last.health == Health.SPIKE or last.shift) and abs(seen.wary_miss) < abs(seen.change)
     was_suspect = last.health in (Health.STOP, Health.STUCK) or is_back
-    if (last.is_ignored and is_settled) or (was_suspect and seen.favours_wary):
+    if (last.is_ignored and is_settled) or (was_suspect and seen.favours_wary(last.is_doubted)):
         return Sensor(Health.RECOVERED, is_settled=True)
     has_left = (
         habits.strangeness(seen.reading) > STRANGE > habits.strangeness(seen.reading - seen.change)

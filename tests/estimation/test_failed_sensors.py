@@ -133,7 +133,7 @@ def test_the_reactor_does_not_ignite():
 
 
 class FullHeat(lt.Strategy):
-    """Unchecked, as is what stands in for a late plan."""
+    """A plan that ignores the limits."""
 
     def plan(self, situation):
         return lt.Plan(np.array([[330.0]]))
@@ -163,6 +163,13 @@ def test_a_spike_is_named_though_the_model_is_too_sure():
     seen = Evidence(0.49, 0.32, 0.29, 0.003, 0.015, 0.003, 0.03, 0.005, 0, 0, 0.35)
     habits = Habits(50, 0.06, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
     assert judged(Sensor(Health.SPIKE), seen, habits, False).health == Health.RECOVERED
+
+
+def test_a_doubted_spike_is_named_though_both_explanations_have_drifted():
+    seen = Evidence(0.49, 0.32, 0.32, 0.005, -0.05, 0.007, 0, 0.005, 0, 0, 0.35)
+    habits = Habits(50, 0.02, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
+    assert judged(Sensor(Health.SPIKE, True), seen, habits, False).health == Health.RECOVERED
+    assert judged(Sensor(Health.SPIKE), seen, habits, False).health == Health.OK
 
 
 def test_a_healthy_sensor_is_believed_while_the_other_clips():
