@@ -34,16 +34,16 @@ def warn_of_new(findings: list[Finding], warned: set[str]) -> None:
             warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=4)
 
 
-def warn_of_risk(record: PlanRecord, has_limits: bool) -> None:
+def warn_of_risk(record: PlanRecord) -> None:
     if record.failure is not None:
         message = f"planning failed ({record.failure}), so the fallback takes over"
-    elif record.source == "feedback" and has_limits:
-        message = (
-            "a plan is late and there is no fallback, so feedback around the last plan stands in; "
-            "its steps are not checked against the limits"
-        )
     elif record.safe or record.reason == "warmup":
         return
+    elif record.source == "feedback":
+        message = (
+            "a plan is late, and no input of the feedback that stands in keeps the state within "
+            "its limits at the requested probability; taking the least risky one"
+        )
     elif record.source == "fallback":
         message = (
             "the fallback has taken over, but under the model not even that keeps the state "

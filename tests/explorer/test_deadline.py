@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 from helpers import drive, samples
-from rigs import DisturbedTank, Runaway
+from rigs import DisturbedTank, Runaway, Tank
 from scipy.linalg import solve_discrete_are
 
 import local_torch as lt
@@ -110,13 +110,34 @@ def test_the_law_stands_in_while_the_plan_is_late():
         assert plans_again(explorer, plant, x)
 
 
-def test_unchecked_steps_under_limits_are_warned_of():
-    plant = Runaway()
-    with informed(plant, Gated(), horizon=4) as explorer:
+class Filling(Gated):
+    """Its plan goes through the tank's limit after the one step that is applied."""
+
+    def plan(self, situation):
+        assert self.gate.wait(10)
+        return lt.Plan(np.ones((25, 1)))
+
+
+def test_feedback_that_stands_in_keeps_the_limits():
+    plant = Tank()
+    with informed(plant, Filling(), inputs_per_plan=1) as explorer:
         x, _ = drive(explorer, plant, plant.start(0), 1)
         hurry(explorer)
-        with pytest.warns(lt.RiskWarning, match="not checked against the limits"):
-            drive(explorer, plant, x, 6)
+        drive(explorer, plant, x, 25)
+        relax(explorer)
+        assert explorer.sources[-20:] == ["feedback"] * 20
+        assert 0.9 < explorer.transitions[2][60:].max() < plant.problem.limits.high[0]
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+def test_feedback_that_cannot_keep_the_limits_is_warned_of():
+    plant = Runaway()
+    with informed(plant, Gated(), horizon=4, robust=False) as explorer:
+        drive(explorer, plant, plant.start(0), 1)
+        hurry(explorer)
+        with pytest.warns(lt.RiskWarning, match="no input of the feedback that stands in"):
+            explorer.ask([1.9])
+        assert not explorer.plans[-1].safe
         relax(explorer)
 
 

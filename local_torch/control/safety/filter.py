@@ -3,11 +3,13 @@
 A plan is checked under the likelier estimate, when it is made. While a sensor is in doubt, each
 input is also checked as it is applied: under every explanation of the readings, a recovery
 controller must keep the limits from where that input leaves the plant. If it would not, the input
-is moved towards that controller's until it does.
+is moved towards that controller's until it does. The same holds for each input of a policy that
+stands in for a late plan.
 """
 
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -33,6 +35,8 @@ from local_torch.settings import Settings, has_memory
 _BACKUP_STEPS = 2  # of the backup controller alone, before a plan is tried again
 # The bands know nothing of a load that comes while the sensor is out.
 _LONGEST_COASTING = 30  # steps, where there is a `safe_input`
+_STAND_IN_RECOVERY = 6  # steps; a whole recovery would take longer than a short deadline
+_CENTRAL: WeakKeyDictionary[Learnt, Lqr] = WeakKeyDictionary()  # a worker may fill it beforehand
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,6 @@ class SafetyFilter:
         self._problem, self._settings = problem, settings
         self.backup = _backup(problem, settings.fallback)
         self._keeps_limits = keeps_limits or self.backup is not None
-        self._recovery: tuple[Learnt, Lqr] | None = None
 
     def certified(
         self,
@@ -142,21 +145,63 @@ class SafetyFilter:
             is_lasting = belief.is_suspect or Health.SPIKE in belief.health
             return self._under_every_explanation(wanted, now, limits, is_lasting)
 
+    @np.errstate(all="ignore")
+    def standing_in(self, wanted: Array, now: Conditions) -> tuple[Array, bool]:
+        """The same for an input that no plan has checked; and whether it keeps the limits."""
+        if (limits := self._problem.limits) is None or not self._keeps_limits:
+            return wanted, True
+        estimate, probability = now.belief.estimate, self._settings.safety
+
+        def shortfall(inputs: Array, steps: int) -> Array:
+            return self._recovered(now, estimate, inputs, steps, limits, probability).shortfall
+
+        if not shortfall(wanted[None], _STAND_IN_RECOVERY)[0]:
+            return wanted, True
+        candidates = self._towards_recovery(wanted, [estimate], now)
+        # The recovery controller itself may be at fault, far from its operating point.
+        if (missing := shortfall(candidates, _STAND_IN_RECOVERY)).all():
+            missing = shortfall(candidates, 0)
+        return candidates[missing.argmin()], not missing.all()
+
     def recovery(self, learnt: Learnt) -> Controller:
         """The backup controller, or else an LQR in the middle of the region and the limits."""
         if self.backup is not None:
             return self.backup
-        if (known := self._recovery) is None or known[0] is not learnt:
-            problem, outputs = self._problem, range(self._problem.output_dim)
-            middle = problem.region.columns(outputs).centre
+        if learnt not in _CENTRAL:
+            problem = self._problem
+            outputs = problem.region.columns(range(problem.output_dim))
             if problem.limits is not None and not problem.angles:
-                middle = (
-                    problem.region.columns(outputs)
-                    .clipped(problem.limits.low, problem.limits.high)
-                    .centre
-                )
-            self._recovery = known = learnt, Lqr.at(learnt.dynamics, middle, None)
-        return known[1]
+                outputs = outputs.clipped(problem.limits.low, problem.limits.high)
+            _CENTRAL[learnt] = Lqr.at(learnt.dynamics, outputs.centre, None)
+        return _CENTRAL[learnt]
+
+    def _recovered(
+        self,
+        now: Conditions,
+        estimate: Estimate,
+        inputs: Array,
+        steps: int,
+        limits: Box,
+        probability: float,
+    ) -> ConstraintCheck:
+        """Of each of these inputs, (batch, inputs), with the recovery controller after it.
+
+        That gets `steps` beyond those in which the input shows.
+        """
+        recovery, predictor = self.recovery(now.learnt), now.predictor(estimate, 2)
+        offsets = (inputs - recovery.on(estimate.state, now.backup_state))[:, None]
+        sensed = np.array([not sensor.is_watched for sensor in now.belief.sensors])
+        steps += self._problem.regressors.span + 1
+        prediction = recovery.predict(predictor, offsets, steps, sensed)
+        return ChanceConstraint(predictor.dynamics, limits, probability).check(prediction)
+
+    def _towards_recovery(self, wanted: Array, estimates: list[Estimate], now: Conditions) -> Array:
+        """Inputs from `wanted` to the recovery controller's, under each of the estimates."""
+        states = np.array([estimate.state for estimate in estimates])
+        anchors = self.recovery(now.learnt).on(states, now.backup_state)
+        anchors = np.where(np.isnan(anchors), wanted, anchors)
+        shares = np.r_[SHARES, 0][:, None, None]
+        return self.admissible(np.concatenate(wanted + (1 - shares) * (anchors - wanted)), now)
 
     def _at_last_trusted(self, now: Conditions) -> Lqr:
         dynamics = now.learnt.dynamics.plus(now.belief.estimate.offset)
@@ -165,20 +210,15 @@ class SafetyFilter:
     def _under_every_explanation(
         self, wanted: Array, now: Conditions, limits: Box, is_lasting: bool
     ) -> Array | None:
-        belief, recovery = now.belief, self.recovery(now.learnt)
-        wary, reaction = belief.wary or belief.estimate, self._problem.regressors.span + 1
-        sensed = np.array([not sensor.is_watched for sensor in belief.sensors])
+        belief, wary = now.belief, now.belief.wary or now.belief.estimate
         # Unread, the errors of all steps go together, so the risk of each must be smaller.
         unread = max(self._settings.safety, 1 - FALSE_ALARM)
 
         def check(estimate: Estimate, inputs: Array, is_lasting: bool) -> ConstraintCheck:
             """A lasting doubt needs a whole recovery; any other is over with the next reading."""
-            predictor = now.predictor(estimate, 2)
-            offsets = (inputs - recovery.on(estimate.state, now.backup_state))[:, None]
-            steps = reaction + RECOVERY_STEPS * is_lasting
-            prediction = recovery.predict(predictor, offsets, steps, sensed)
+            steps = RECOVERY_STEPS * is_lasting
             probability = unread if is_lasting else self._settings.safety
-            return ChanceConstraint(predictor.dynamics, limits, probability).check(prediction)
+            return self._recovered(now, estimate, inputs, steps, limits, probability)
 
         def checks(inputs: Array) -> tuple[ConstraintCheck, Array]:
             of_wary = check(wary, inputs, is_lasting)
@@ -189,13 +229,8 @@ class SafetyFilter:
         of_wary, of_trusting = checks(wanted[None])
         if not (of_wary.shortfall[0] or of_trusting[0]):
             return wanted
-        anchors = recovery.on(
-            np.array([wary.state, belief.trusting.state][: 1 + bool(of_trusting[0])]),
-            now.backup_state,
-        )
-        anchors = np.where(np.isnan(anchors), wanted, anchors)
-        shares = np.r_[SHARES, 0][:, None, None]
-        candidates = self.admissible(np.concatenate(anchors + shares * (wanted - anchors)), now)
+        explanations = [wary, belief.trusting][: 1 + bool(of_trusting[0])]
+        candidates = self._towards_recovery(wanted, explanations, now)
         of_wary, of_trusting = checks(candidates)
         best = np.lexsort((of_trusting, of_wary.shortfall))[0]
         if not belief.is_suspect:

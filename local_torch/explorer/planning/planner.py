@@ -151,6 +151,9 @@ class Planner:
         model.learnt.trusted  # noqa: B018
         if self._settings.robust and model.fit.count and self.uses_model:
             pattern_in(model.learnt)
+        if self._settings.deadline is not None and self._problem.limits is not None:
+            with np.errstate(all="ignore"):
+                self.safety.recovery(model.learnt)
         return model
 
     @single_thread()

@@ -15,7 +15,7 @@ from local_torch.explorer.scheduling.background import Background
 from local_torch.model.model import Model
 from local_torch.settings import Settings
 
-_WHILE_BLIND = ("blind", "safe")
+_WHILE_BLIND, _STAND_INS = ("blind", "safe"), ("feedback", "waiting")
 
 
 class Schedule:
@@ -40,6 +40,12 @@ class Schedule:
             )
 
         wanted = wanted_by(active)
+        if self._is_unchecked(active, belief):
+            wanted, is_safe = safety.standing_in(wanted, now)
+            if active.record.safe and not is_safe:
+                active = replace(active, record=replace(active.record, safe=False))
+                warn_of_risk(active.record)
+                self.progress.active = active
         inputs = wanted if active.record.source == "safe" else safety.input(wanted, now)
         if inputs is None:
             last_resort = self._planner.last_resort(request)
@@ -84,6 +90,11 @@ class Schedule:
 
     def close(self) -> None:
         self._background.close()
+
+    def _is_unchecked(self, active: ActivePlan, belief: Belief) -> bool:
+        """Whether it stands in for a late plan. The filter checks a blind step anyway."""
+        has_model = self._planner.can_plan_with(self.progress.known)
+        return active.record.source in _STAND_INS and has_model and not belief.is_blind
 
     def _while_blind(self, request: Request) -> ActivePlan:
         """Tracking goes on from the model, and exploring stops."""
@@ -166,7 +177,7 @@ class Schedule:
         )
 
     def _adopt(self, active: ActivePlan, request: Request) -> ActivePlan:
-        warn_of_risk(active.record, self._problem.limits is not None)
+        warn_of_risk(active.record)
         warn_once(active.record.warning, self.progress)
         self.end_plan()
         active = replace(
