@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from local_torch import compiled
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
 from local_torch.dynamics.dynamics import Dynamics
+
+_ROUNDING = 1e-12  # a warm start at an input limit lies this near to it, on either side
 
 
 def mean_rollout(
@@ -21,8 +24,7 @@ def mean_rollout(
     """(batch, horizon, inputs) -> (batch, horizon + 1, states + inputs).
 
     Row t holds the state at step t and the input applied there; the last row repeats the last
-    input. The backward pass is the adjoint recursion, with all Jacobians from one call:
-    `adjoint[t] = gradient[t] + [A_t, B_t]' adjoint[t + 1, :states]`.
+    input. The backward pass is the adjoint recursion.
 
     The gain of a `feedback` adds to the inputs, and the sum is clipped, counting from `previous`.
     """
@@ -39,35 +41,30 @@ class _Rollout(torch.autograd.Function):
         feedback: Feedback | None,
         previous: Array | None,
     ) -> Tensor:
-        batch, horizon, width = inputs.shape
-        states = len(state)
-        points = np.empty((horizon + 1, batch, states + width))
-        points[0, :, :states] = state
-        points[:-1, :, states:] = inputs.detach().numpy().swapaxes(0, 1)
-        ctx.feedback, ctx.unclipped = feedback, []
-        for step in range(horizon):
-            if feedback is not None:
-                wanted = points[step, :, states:] + feedback.push(
-                    dynamics, points[step, :, :states]
-                )
-                points[step, :, states:] = previous = dynamics.problem.clipped(wanted, previous)
-                ctx.unclipped.append(previous == wanted)
-            points[step + 1, :, :states] = dynamics.step(points[step])
-        points[-1, :, states:] = points[-2, :, states:]
-        ctx.dynamics, ctx.points = dynamics, points
+        states, passes = len(state), []
+
+        def feed_back(points: Array) -> None:
+            nonlocal previous
+            assert feedback is not None
+            wanted = points[:, states:] + feedback.push(dynamics, points[:, :states])
+            points[:, states:] = previous = dynamics.problem.clipped(wanted, previous)
+            passes.append(
+                np.abs(previous - wanted) <= _ROUNDING * dynamics.problem.inputs.half_width
+            )
+
+        is_tracked = inputs.requires_grad
+        points, ctx.jacobians = dynamics.rolled_out(
+            state, inputs.detach().numpy(), is_tracked, feedback and feed_back
+        )
+        ctx.shifts = dynamics.problem.regressors.shifts
+        ctx.gain = np.empty((0, states)) if feedback is None else np.array(feedback.gain, order="C")
+        ctx.passes = np.array(passes, dtype=float, ndmin=3)
         return torch.from_numpy(points.swapaxes(0, 1).copy())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        visited, states = ctx.points[:-1], ctx.dynamics.problem.regressors.size
-        jacobians = ctx.dynamics.jacobian(visited.reshape(-1, visited.shape[-1]))
-        jacobians = jacobians.reshape(*visited.shape[:2], states, -1)
-        adjoint = gradient.numpy().swapaxes(0, 1).copy()
+        adjoint, states = gradient.numpy().swapaxes(0, 1).copy(), ctx.gain.shape[1]
         adjoint[-2, :, states:] += adjoint[-1, :, states:]
-        for step in reversed(range(len(visited))):
-            adjoint[step] += np.vecmat(adjoint[step + 1, :, :states], jacobians[step])
-            if ctx.feedback is not None:
-                adjoint[step, :, states:] *= ctx.unclipped[step]
-                adjoint[step, :, :states] += adjoint[step, :, states:] @ ctx.feedback.gain
+        compiled.pull_back(adjoint, ctx.jacobians, ctx.shifts, ctx.gain, ctx.passes)
         return torch.from_numpy(adjoint[:-1, :, states:].swapaxes(0, 1)), None, None, None, None

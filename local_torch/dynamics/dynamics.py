@@ -3,16 +3,18 @@
 A point `z`, of shape (..., width), holds the regressors: the model's state, then the input.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
+from local_torch import compiled
 from local_torch.checks import Array, one_of
 from local_torch.dynamics.moments import MomentMatching
 from local_torch.dynamics.prior import Prior
-from local_torch.dynamics.propagation import Linearised, mean_paths
+from local_torch.dynamics.propagation import Linearised
 from local_torch.errors import LocalTorchError
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem import Problem
@@ -65,7 +67,47 @@ class Dynamics:
 
     def mean_paths(self, state: Array, plans: Array) -> Array:
         """`step`, repeated: (batch, steps, inputs) -> (batch, steps + 1, states)."""
-        return mean_paths(self.prior, self.posterior, state, plans)
+        return self.rolled_out(state, plans)[0][..., : len(state)].swapaxes(0, 1)
+
+    @np.errstate(all="ignore")
+    def rolled_out(
+        self,
+        state: Array,
+        plans: Array,
+        with_jacobians: bool = False,
+        adjust: Callable[[Array], None] | None = None,
+    ) -> tuple[Array, Array]:
+        """The points along plans, (steps + 1, batch, width), of which the last repeats the input.
+
+        Also the readings' Jacobians, (steps, batch, outputs, width), or else an empty array.
+        `adjust` may change each step's inputs, in its points.
+        """
+        (batch, steps, _), regressors = plans.shape, self.problem.regressors
+        states, outputs, width = regressors.size, regressors.outputs, regressors.width
+        points = np.zeros((steps + 1, batch, width))
+        points[0, :, :states], points[:-1, :, states:] = state, plans.swapaxes(0, 1)
+        jacobians = np.zeros((steps, batch, outputs, width * with_jacobians))
+        arguments, offset = self.posterior.compiled_mean, self.prior.offset
+        if arguments is not None and self.prior.is_identity and adjust is None:
+            offset = np.zeros(outputs) if offset is None else np.ascontiguousarray(offset)
+            compiled.roll_out(points, jacobians, offset, regressors.shifts, *arguments)
+        else:
+            for step, now in enumerate(points[:-1]):
+                if adjust is not None:
+                    adjust(now)
+                if with_jacobians and arguments is not None:
+                    mean, jacobians[step] = self.posterior.mean_and_jacobian(now)
+                else:
+                    mean = self.posterior.mean(now)
+                points[step + 1, :, :states] = regressors.following(now, self.prior(now) + mean)
+            if with_jacobians and arguments is None:  # autograd is quicker with all steps at once
+                rows = points[:-1].reshape(-1, width)
+                jacobians += self.posterior.mean_jacobian(rows).reshape(jacobians.shape)
+        if with_jacobians:
+            jacobians += self.prior.jacobian(points[:-1])
+        if steps:
+            points[-1, :, states:] = points[-2, :, states:]
+        return points, jacobians
 
     def propagate(
         self, state: Array, plans: Array, method: str, covariance: Array | None = None

@@ -21,16 +21,6 @@ from local_torch.problem.regressors import Regressors
 Gains = Callable[[int, Array], tuple[Array, Array]]
 
 
-def mean_paths(prior: Prior, posterior: Posterior, state: Array, plans: Array) -> Array:
-    """(batch, steps, inputs) -> (batch, steps + 1, states)"""
-    regressors, means = posterior.features.problem.regressors, [np.tile(state, (len(plans), 1))]
-    with np.errstate(all="ignore"):
-        for inputs in plans.swapaxes(0, 1):
-            points = np.concatenate([means[-1], inputs], axis=-1)
-            means.append(regressors.following(points, prior(points) + posterior.mean(points)))
-    return np.stack(means, axis=1)
-
-
 @dataclass(frozen=True)
 class Linearised:
     """The state's covariance C along a batch of mean paths.

@@ -20,12 +20,12 @@ from gpytorch.kernels import (
 from linear_operator import to_dense
 from torch import Tensor
 
+from local_torch.compiled import LOWEST_EXPONENT
+
 # GPyTorch's settings are global, so two threads that change them could leave them changed.
 _SETTINGS = threading.RLock()
 # Keeps the slope of a square root finite. GPyTorch's own distances are rounded about as much.
 _LEAST_SQUARED_DISTANCE = 1e-16
-# Below this, exp() is lost in rounding anyway, and underflow is many times slower.
-LOWEST_EXPONENT = -50.0
 
 
 @contextmanager

@@ -1,9 +1,12 @@
 """Maps (state, input) points in the user's units to the unit-free inputs of the GPs."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from local_torch import compiled
 from local_torch.checks import Array
 from local_torch.problem import Problem
 from local_torch.problem.regions import Points
@@ -59,20 +62,29 @@ class Features:
         divisor = scale.copy()
         divisor[self.angles] = np.sin(np.minimum(scale[self.angles], np.pi / 2))
         self.gain = 1 / np.r_[divisor, divisor[self.angles]]
-        # Planning calls this at every step, so it is one affine map, a sine, and another.
-        self._source = np.eye(len(scale))[:, [*range(len(scale)), *self.angles]]
-        self._periodic = self._source[self.angles].any(0)
-        is_cosine = np.arange(self.size) >= len(scale)
-        self._phase = is_cosine * np.pi / 2 - self.centre @ self._source
-        self._shift = is_cosine * self.gain
         self._half_width = problem.region.half_width
+
+    @cached_property
+    def mapping(self) -> compiled.FeatureMap:
+        columns = [*range(len(self.scale)), *self.angles]
+        kinds = [compiled.SINE if c in self.angles else compiled.LINEAR for c in columns]
+        kinds[len(self.scale) :] = [compiled.COSINE] * len(self.angles)
+        layout = np.array([(kind, c, -1) for kind, c in zip(kinds, columns, strict=True)], np.int64)
+        return compiled.FeatureMap(layout, self.centre[columns], self.gain)
+
+    @cached_property
+    def _sources(self) -> Array:
+        """(size, width): the combination of a point's columns that each feature depends on."""
+        columns, layout = np.eye(len(self.scale) + 1, len(self.scale)), self.mapping.layout
+        return columns[layout[:, 1]] - columns[layout[:, 2]]
+
+    def _with_slopes(self, points: Array) -> Array:
+        rows = np.ascontiguousarray(points, dtype=float).reshape(-1, len(self.scale))
+        return compiled.features(rows, *self.mapping).reshape(2, *points.shape[:-1], self.size)
 
     def __call__(self, points: Array) -> Array:
         """(..., states + inputs) -> (..., size)"""
-        if not self.angles:
-            return (points - self.centre) * self.gain
-        values = points @ self._source + self._phase
-        return np.sin(values, out=values, where=self._periodic) * self.gain - self._shift
+        return self._with_slopes(points)[0]
 
     def of_tensor(self, points: Tensor) -> Tensor:
         """The same map, differentiable to any order."""
@@ -83,11 +95,7 @@ class Features:
 
     def pull_back(self, points: Array, gradient: Array) -> Array:
         """Turn a gradient in the features, (..., size), into one in the points."""
-        gradient = gradient * self.gain
-        if not self.angles:
-            return gradient
-        slopes = np.where(self._periodic, np.cos(points @ self._source + self._phase), 1)
-        return (gradient * slopes) @ self._source.T
+        return (gradient * self._with_slopes(points)[1]) @ self._sources
 
     def excess(self, points: Array, columns: tuple[int, ...] | None = None) -> Array:
         """Signed distance beyond the region per dimension, in units of `scale`; zero inside.
@@ -146,23 +154,24 @@ class NarxFeatures(Features):
         self.size = self.present.size + len(self.past_gain)
         self._spread = columns[self.acting]
 
-    def __call__(self, points: Array) -> Array:
-        past = (points - self.centre) @ self.past_map
-        if self.angles:
-            past = np.where(self.past_angles, wrap(past), past)
-        present = self.present(points[..., self.acting])
-        return np.concatenate([present, past * self.past_gain], axis=-1)
+    @cached_property
+    def mapping(self) -> compiled.FeatureMap:
+        layout, offset, gain = self.present.mapping
+        present = np.c_[layout[:, 0], self.acting[layout[:, 1]], layout[:, 2]]
+        kinds = np.where(self.past_angles, compiled.WRAPPED, compiled.LINEAR)
+        minus = np.where(self.past_map.min(0) < 0, self.past_map.argmin(0), -1)
+        past = np.c_[kinds, self.past_map.argmax(0), minus]
+        return compiled.FeatureMap(
+            np.ascontiguousarray(np.r_[present, past], dtype=np.int64),
+            np.r_[offset, self.centre @ self.past_map],
+            np.r_[gain, self.past_gain],
+        )
 
     def of_tensor(self, points: Tensor) -> Tensor:
         past = (points - torch.tensor(self.centre)) @ torch.tensor(self.past_map)
         past = torch.where(torch.tensor(self.past_angles), wrap(past), past)
         present = self.present.of_tensor(points @ torch.tensor(self._spread).mT)
         return torch.cat([present, past * torch.tensor(self.past_gain)], dim=-1)
-
-    def pull_back(self, points: Array, gradient: Array) -> Array:
-        first = self.present.size
-        present = self.present.pull_back(points[..., self.acting], gradient[..., :first])
-        return present @ self._spread + (gradient[..., first:] * self.past_gain) @ self.past_map.T
 
     def excess(self, points: Array, columns: tuple[int, ...] | None = None) -> Array:
         return self.present.excess(points[..., self.acting], columns) @ self._spread

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.compiled import Expansion
 from local_torch.gp.blueprint import FrozenGP
 from local_torch.numerics.threads import with_gradients
 from local_torch.posterior.profiles import PROFILES
@@ -42,11 +43,6 @@ class Covariance(ABC):
     def diagonal(self, a: Array) -> Array:
         """(points, features) -> (outputs, points)"""
         return self.matrix(a[:, None], a[:, None])[..., 0, 0]
-
-    def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
-        """The function (points, features) -> (points, outputs) that gives K(a, b) @ weights."""
-        block = self.against(b)
-        return lambda a: (block(a)[0] @ weights[..., None])[..., 0].T
 
 
 @dataclass(frozen=True)
@@ -78,26 +74,18 @@ class Stationary:
         exponent_terms, profile = self._exponent_terms(b), PROFILES[self.name].with_slope
         signal = _batched(self.signal[:, None, None], b)
         steepness = signal * _batched(self.precision[:, None], b)
-        alpha = _batched(self.alpha[:, None, None], b)
         b_and_one = _append_one(b)
 
         def block(a: Array) -> tuple[Array, PullBack]:
-            value, slope = profile(_append_one(a, a * a) @ exponent_terms, alpha)
+            value, slope = profile(_append_one(a, a * a) @ exponent_terms, self.alpha)
 
             def pull_back(weights: Array) -> Array:
                 moments = (weights * slope) @ b_and_one
                 return (moments[..., :-1] - moments[..., -1:] * a) * steepness
 
-            return value * signal, pull_back
+            return np.multiply(value, signal, out=value), pull_back
 
         return block
-
-    def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
-        """As `Covariance.weighted_sum`, but the function takes `[a, a**2, 1]` in place of a."""
-        exponent_terms, profile = self._exponent_terms(b), PROFILES[self.name].with_slope
-        scaled = (weights * self.signal[:, None])[..., None]
-        alpha = self.alpha[:, None, None]
-        return lambda powers: (profile(powers @ exponent_terms, alpha)[0] @ scaled)[..., 0].T
 
     def of_tensors(self, a: Tensor, b: Tensor) -> Tensor:
         precision = _constant(self.precision[:, None], a)
@@ -145,20 +133,20 @@ class AnalyticCovariance(Covariance):
 
         return block
 
-    def weighted_sum(self, b: Array, weights: Array) -> Callable[[Array], Array]:
-        sums = [term.weighted_sum(b, weights) for term in self.terms]
-        # The linear part collapses to one affine map of [a, a**2, 1].
-        collapsed = (weights @ _append_one(b) * self.affine).T
-        affine = np.insert(collapsed, [b.shape[-1]] * b.shape[-1], 0, axis=0)
+    def expansion(self, b: Array, weights: Array) -> Expansion:
+        """Of `k(a, b) @ weights` as a function of a, for weights (outputs, points)."""
 
-        def evaluate(a: Array) -> Array:
-            powers = _append_one(a, a * a)
-            total = powers @ affine
-            for part in sums:
-                total += part(powers)
-            return total
+        def stacked(parts: list[Array], *shape: int) -> Array:
+            return np.array(parts, dtype=float).reshape(len(parts), len(weights), *shape)
 
-        return evaluate
+        return Expansion(
+            np.ascontiguousarray(b.T),
+            np.array([PROFILES[term.name].code for term in self.terms], dtype=np.int64),
+            stacked([term.precision for term in self.terms], b.shape[1]),
+            stacked([term.alpha for term in self.terms]),
+            stacked([weights * term.signal[:, None] for term in self.terms], len(b)),
+            weights @ _append_one(b) * self.affine,
+        )
 
     def diagonal(self, a: Array) -> Array:
         signals = sum(term.signal[:, None] for term in self.terms)

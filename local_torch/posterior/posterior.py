@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from local_torch import compiled
 from local_torch.checks import Array
 from local_torch.gp.features import Features
-from local_torch.posterior.covariance import Block, Covariance
+from local_torch.posterior.covariance import AnalyticCovariance, Block, Covariance
 from local_torch.posterior.extrapolation import Extrapolation
 from local_torch.posterior.factors import ExactFactor, FoldedFactor
 from local_torch.posterior.spread import ParameterSpread
-from local_torch.posterior.trend import Trend
+from local_torch.posterior.trend import AffineTrend, GPyTorchTrend, Trend
 
 
 def outside_weight(remoteness: Array) -> Array:
@@ -96,13 +96,22 @@ class Posterior:
         return self.covariance.against(self.factor.support)
 
     @cached_property
-    def _mean_of_features(self) -> Any:
-        return self.covariance.weighted_sum(self.factor.support, self.alpha)
+    def compiled_mean(self) -> tuple[Array, ...] | None:
+        """The arguments that describe the mean to the compiled loops, if its parts are stock."""
+        covariance, trend = self.covariance, self.trend
+        if not isinstance(covariance, AnalyticCovariance) or isinstance(trend, GPyTorchTrend):
+            return None
+        expansion = covariance.expansion(self.factor.support, self.alpha)
+        if isinstance(trend, AffineTrend):
+            expansion.affine[...] += np.c_[trend.slopes, trend.offsets]
+        return *self.features.mapping, *expansion
 
     def mean(self, points: Array) -> Array:
         """(rows, outputs)"""
+        if (arguments := self.compiled_mean) is not None:
+            return compiled.means(np.ascontiguousarray(points, float), False, *arguments)[0]
         features = self.features(points)
-        mean = self._mean_of_features(features)
+        mean = np.matvec(self.against_support(features)[0], self.alpha).T
         return mean if self.trend is None else mean + self.trend(features)
 
     def mean_jacobian(self, points: Array) -> Array:
@@ -111,6 +120,8 @@ class Posterior:
 
     def mean_and_jacobian(self, points: Array) -> tuple[Array, Array]:
         """Both from one evaluation of the kernel."""
+        if (arguments := self.compiled_mean) is not None:
+            return compiled.means(np.ascontiguousarray(points, float), True, *arguments)
         features = self.features(points)
         cross, pull_back = self.against_support(features)
         mean, gradient = np.matvec(cross, self.alpha).T, pull_back(self.alpha[:, None])

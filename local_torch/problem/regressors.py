@@ -26,7 +26,7 @@ class Regressors:
         quantity, age: per column of a point, its column in a row and how many steps back it is.
         newest: the columns of a point that hold its own row.
         acting: those that hold the present reading and the inputs that act now.
-        shifted: those that make up the next state behind its reading.
+        shifted, shifts: those that make up the next state behind its reading; a list, and an array.
     """
 
     def __init__(self, outputs: int, lags: int, delays: Sequence[int], angles: Sequence[int]):
@@ -45,6 +45,7 @@ class Regressors:
         self.newest = np.flatnonzero(self.age == 0)
         self.acting = np.array([*range(outputs), *(place[item] for item in self._delays.items())])
         self.shifted = [place[quantity, age - 1] for quantity, age in columns[outputs : self.size]]
+        self.shifts = np.array(self.shifted, dtype=np.int64)
         self.angles = [index for index, column in enumerate(columns) if column[0] in angles]
 
     @property

@@ -1,0 +1,27 @@
+"""The compiled loops against NumPy's own functions."""
+
+import numpy as np
+import pytest
+
+from local_torch.posterior.profiles import PROFILES
+
+EXPONENTS = -np.r_[0, np.geomspace(1e-9, 40, 2001)][None]
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.7, 200.0])
+def test_the_rational_quadratic_is_exact_to_rounding(alpha):
+    values, slopes = PROFILES["rq"].with_slope(EXPONENTS.copy(), np.array([alpha]))
+    logarithm = np.log1p(-EXPONENTS / alpha)
+    np.testing.assert_allclose(values, np.exp(-alpha * logarithm), rtol=1e-15 * (20 + alpha))
+    np.testing.assert_allclose(slopes, np.exp(-(alpha + 1) * logarithm), rtol=1e-15 * (20 + alpha))
+
+
+def test_the_exponential_is_exact_to_rounding():
+    values, _ = PROFILES["se"].with_slope(EXPONENTS.copy(), np.ones(1))
+    np.testing.assert_allclose(values, np.exp(EXPONENTS), rtol=5e-16)
+
+
+@pytest.mark.parametrize("name", PROFILES)
+def test_far_points_are_uncorrelated_and_nan_stays_nan(name):
+    values, slopes = PROFILES[name].with_slope(np.array([[-1e300, np.nan]]), np.ones(1))
+    assert 0 <= values[0, 0] < 1e-18 and np.isnan(values[0, 1]) and abs(slopes[0, 0]) < 1e-18
