@@ -157,9 +157,9 @@ def _correlate(profile: int, alpha: float, values: Array, slopes: Array) -> None
 
 @_compiled(types.int64, _given(1), _written(2), _written(2), nogil=True)
 def correlate(profile: int, alpha: Array, values: Array, slopes: Array) -> None:
-    """Turns `e = -r**2 / 2` in `values` into the correlation, and `slopes` into its derivative in e.
+    """Turns `e = -r**2 / 2` in `values` into the correlation, with r in lengthscales.
 
-    Both are (outputs, any), and r is the distance in lengthscales.
+    `slopes` gets the derivative in e. Both are (outputs, any).
     """
     for output in range(len(values)):
         for first in range(0, values.shape[1], 512):
@@ -213,7 +213,7 @@ def _moment(weights: Array, positions: Array, origin: float) -> float:
 def _means(
     points: Array, mapping: FeatureMap, expansion: Expansion, means: Array, jacobians: Array
 ) -> None:
-    """Writes (rows, outputs), and adds to `jacobians`, (rows, outputs, width), unless it is empty."""
+    """Writes (rows, outputs), and adds to any `jacobians`, (rows, outputs, width)."""
     support, profiles, precision, alpha, weights, affine = expansion
     size, count = support.shape
     a, by_point, by_feature = np.empty(size), np.empty(size), np.empty(size)

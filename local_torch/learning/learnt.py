@@ -66,6 +66,13 @@ class Learnt:
         return int(self._incremental.used.sum())
 
     @cached_property
+    def input_range(self) -> tuple[Array, Array]:
+        """The lowest and highest inputs that were learnt, or skipped as nothing new."""
+        is_known = self._incremental.used | self.data.skipped | (not self.count)
+        inputs = self.data.points[is_known, self.problem.regressors.size :]
+        return inputs.min(0), inputs.max(0)
+
+    @cached_property
     def reference(self) -> Array:
         """The points that stand for the region in an acquisition."""
         points = self.learner.reference
@@ -119,6 +126,14 @@ class Learnt:
             return self
         return outside_transforms(partial(self._updated, data, refit_once))
 
+    def caught_up(self, data: Data) -> "Learnt":
+        """As `updated`, but of the refits that fell due it makes one, on all the data."""
+        return outside_transforms(partial(self._caught_up, data))
+
+    def until_refit(self, data: Data) -> "Learnt":
+        """As `updated`, but it stops short of the transition at which a refit falls due."""
+        return outside_transforms(partial(self._until_refit, data))
+
     def without(self, rows: Array) -> "Learnt":
         """With the same hyperparameters, but blind to the transitions where `rows` is True."""
         return Learnt(self.learner, self.fit, replace(self.data, usable=self.data.usable & ~rows))
@@ -136,13 +151,38 @@ class Learnt:
         if refit_once:
             learnt = Learnt(learner, learner.refit(self.fit, data), data)
         while len(learnt) < len(data):
-            last, known = learnt.fit, learnt._incremental
-            learnt = Learnt(learner, last, data[: learner.refits.scheduled(last, data.skipped)])
-            learnt._incremental = since = known.extended(learnt.data)
-            due = learner.refits.due(
-                last, since.innovations, since.holding, learnt.data, learner.fitter.rules
-            )
-            if due is not None:
-                fit = learner.refit(last, data[:due], since.innovations[:, : due - last.count])
-                learnt = Learnt(learner, fit, data[:due])
+            learnt = learnt._extended(data[: learner.refits.scheduled(learnt.fit, data.skipped)])
+            if (due := learnt._due) is not None:
+                learnt = learnt._refitted(due)
         return learnt
+
+    @single_thread()
+    @with_gradients()
+    def _caught_up(self, data: Data) -> "Learnt":
+        learnt = self._extended(data)
+        return learnt if learnt._due is None else learnt._refitted(len(data))
+
+    @single_thread()
+    @with_gradients()
+    def _until_refit(self, data: Data) -> "Learnt":
+        end = min(self.learner.refits.scheduled(self.fit, data.skipped) - 1, len(data))
+        while end > len(self):
+            if (due := (learnt := self._extended(data[:end]))._due) is None:
+                return learnt
+            end = due - 1
+        return self
+
+    def _extended(self, data: Data) -> "Learnt":
+        learnt = Learnt(self.learner, self.fit, data)
+        learnt._incremental = self._incremental.extended(data)
+        return learnt
+
+    @property
+    def _due(self) -> int | None:
+        since, rules = self._incremental, self.learner.fitter.rules
+        return self.learner.refits.due(self.fit, since.innovations, since.holding, self.data, rules)
+
+    def _refitted(self, count: int) -> "Learnt":
+        data, innovations = self.data[:count], self._incremental.innovations
+        fit = self.learner.refit(self.fit, data, innovations[:, : count - self.fit.count])
+        return Learnt(self.learner, fit, data)

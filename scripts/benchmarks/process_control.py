@@ -235,10 +235,10 @@ def room(seeds: range, _: str) -> None:
 class Paced(Tracking):
     def __init__(self, explorer: lt.Explorer, period: float) -> None:
         super().__init__(explorer)
-        self._clock, self.tell = Clock(period), self._tell
+        self.clock, self.tell = Clock(period), self._tell
 
     def _tell(self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray) -> None:
-        self._clock.within_step()
+        self.clock.within_step()
         self.explorer.tell(x, u, x_next)
 
 
@@ -247,18 +247,21 @@ def at_rate(rate: int, seed: int) -> Row:
     plant = CurrentLoop()
     with lt.Explorer(plant.problem, "lookahead", seed, deadline=0.6 / rate) as explorer:
         paced, x = Paced(explorer, 1 / rate), plant.start(seed)
+        outside = 0
         with warnings.catch_warnings(action="ignore"):
             for _ in range(400):
                 u = paced.ask(x)
                 paced.tell(x, u, x := plant.step(u))
+                outside += bool(plant.problem.outside_limits(plant.truth).any())
             explorer.model  # noqa: B018
         outcome = performed(plant, paced, x, u)
     far = np.abs(outcome.errors[1:-1, :, 0]) > 0.05
     return {
         "steps_to_follow": max(np.flatnonzero(phase).max(initial=-1) + 1 for phase in far),
         "offset": outcome.offset,
-        "outside": outcome.steps_outside,
+        "outside": outside + outcome.steps_outside,
         "rate_kept_Hz": 1 / outcome.seconds.mean(),
+        "overruns_%": 100 * paced.clock.overruns / len(explorer.sources),
         "planned_%": 100 * Counter(explorer.sources[400:])["asked"] / outcome.seconds.size,
     }
 

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import json
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -139,6 +140,42 @@ def test_feedback_that_cannot_keep_the_limits_is_warned_of():
             explorer.ask([1.9])
         assert not explorer.plans[-1].safe
         relax(explorer)
+
+
+def test_feedback_stays_near_the_inputs_that_the_model_knows():
+    plant = Tank()
+    x, u, _ = samples(plant, 60)
+    u = 0.5 + u / 5
+    with lt.Explorer(plant.problem, Filling(), deadline=AMPLE, inputs_per_plan=1) as explorer:
+        explorer.tell_many(x, u, plant.dynamics(x, u))
+        x, _ = drive(explorer, plant, plant.start(0), 1)
+        hurry(explorer)
+        drive(explorer, plant, x, 3)
+        relax(explorer)
+        # The one planned input of 1 is not learnt yet when the next is chosen.
+        assert explorer.transitions[1][61, 0] == pytest.approx(u.max() + np.ptp(u) / 4)
+
+
+def test_plans_go_on_during_a_long_refit_and_one_refit_catches_up(monkeypatch):
+    plant, gate, sizes, refit = lt.system("pendulum"), threading.Event(), [], Learner.refit
+
+    def held(self, last, data, *rest):
+        assert gate.wait(30)
+        sizes.append(len(data))
+        return refit(self, last, data, *rest)
+
+    with informed(plant, Gated()) as explorer:
+        monkeypatch.setattr(Learner, "refit", held)
+        explorer._schedule._patience, x = 0.02, plant.start(0)
+        while len(explorer.sources) < 120 or explorer.sources[-1] != "asked":
+            x, _ = drive(explorer, plant, x, 1)
+            time.sleep(0.02)
+        assert not sizes
+        gate.set()
+        explorer._schedule._patience = AMPLE
+        assert plans_again(explorer, plant, x)
+        drive(explorer, plant, explorer.transitions[2][-1], 8)
+    assert sizes[0] < 85 and sizes[1] >= 120
 
 
 def test_the_gains_are_the_lqr_gains():

@@ -19,7 +19,7 @@ from local_torch.control.feedback import held_to
 from local_torch.control.forecast import Outlook, filled
 from local_torch.control.memory import BackupWithMemory
 from local_torch.control.policies import BackupOffset, OpenLoop, PathFeedback, Policy
-from local_torch.control.prediction import Predictor
+from local_torch.control.prediction import Prediction, Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
 from local_torch.control.safety.offsets import RECOVERY_STEPS, SHARES, Departure, OffsetLimiter
 from local_torch.estimation.belief import Belief
@@ -36,6 +36,7 @@ _BACKUP_STEPS = 2  # of the backup controller alone, before a plan is tried agai
 # The bands know nothing of a load that comes while the sensor is out.
 _LONGEST_COASTING = 30  # steps, where there is a `safe_input`
 _STAND_IN_RECOVERY = 6  # steps; a whole recovery would take longer than a short deadline
+_BEYOND_THE_DATA = 0.25  # of the range of the inputs so far
 _CENTRAL: WeakKeyDictionary[Learnt, Lqr] = WeakKeyDictionary()  # a worker may fill it beforehand
 
 
@@ -145,11 +146,32 @@ class SafetyFilter:
             is_lasting = belief.is_suspect or Health.SPIKE in belief.health
             return self._under_every_explanation(wanted, now, limits, is_lasting)
 
+    @property
+    def checks_stand_ins(self) -> bool:
+        return self._keeps_limits and self._problem.limits is not None and self.backup is None
+
+    def near_the_data(self, wanted: Array, now: Conditions) -> Array:
+        """A model that lags behind the plant cannot vouch for inputs far beyond its own."""
+        low, high = now.learnt.input_range
+        room = _BEYOND_THE_DATA * np.maximum(high - low, self._problem.inputs.half_width / 5)
+        return self.admissible(np.clip(wanted, low - room, high + room), now)
+
+    def ahead(self, policy: Policy, first: int, steps: int, now: Conditions) -> Prediction | None:
+        """The prediction for these steps of a stand-in, if it keeps the limits well beyond them."""
+        assert self._problem.limits is not None
+        predictor = now.predictor(now.belief.estimate, steps)
+        steps += self._problem.regressors.span + _STAND_IN_RECOVERY
+        prediction = policy.predict(predictor, first, steps)
+        constraint = ChanceConstraint(
+            predictor.dynamics, self._problem.limits, self._settings.safety
+        )
+        return None if constraint.check(prediction).shortfall[0] else prediction
+
     @np.errstate(all="ignore")
     def standing_in(self, wanted: Array, now: Conditions) -> tuple[Array, bool]:
-        """The same for an input that no plan has checked; and whether it keeps the limits."""
-        if (limits := self._problem.limits) is None or not self._keeps_limits:
-            return wanted, True
+        """What to apply for a stand-in's admissible input, and whether that keeps the limits."""
+        limits = self._problem.limits
+        assert limits is not None
         estimate, probability = now.belief.estimate, self._settings.safety
 
         def shortfall(inputs: Array, steps: int) -> Array:
@@ -157,7 +179,7 @@ class SafetyFilter:
 
         if not shortfall(wanted[None], _STAND_IN_RECOVERY)[0]:
             return wanted, True
-        candidates = self._towards_recovery(wanted, [estimate], now)
+        candidates = self.near_the_data(self._towards_recovery(wanted, [estimate], now), now)
         # The recovery controller itself may be at fault, far from its operating point.
         if (missing := shortfall(candidates, _STAND_IN_RECOVERY)).all():
             missing = shortfall(candidates, 0)

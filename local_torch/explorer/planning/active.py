@@ -11,6 +11,7 @@ from local_torch.control.prediction import Prediction
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation.belief import Belief
 from local_torch.model.model import Model
+from local_torch.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class Tube:
         radius = deviations * np.sqrt(variances + dynamics.sensor_std**2)
         return Tube(prediction.means[outputs], radius + prediction.allowances[outputs])
 
+    def holds(self, problem: Problem, reading: Array, step: int) -> bool:
+        deviation = problem.difference(reading, self.centre[step])
+        return bool((np.abs(deviation) <= self.radius[step]).all())
+
 
 @dataclass(frozen=True)
 class ActivePlan:
@@ -76,10 +81,7 @@ class ActivePlan:
             planned = self.inputs[rows][:, list(problem.disturbances)]
             if (np.abs(forecast[: len(planned)] - planned) > self.changes[rows]).any():
                 return False
-        if self.tube is None:
-            return True
-        deviation = problem.difference(reading, self.tube.centre[applied])
-        return bool((np.abs(deviation) <= self.tube.radius[applied]).all())
+        return self.tube is None or self.tube.holds(problem, reading, applied)
 
     def continued(self, step: int, reason: str) -> "ActivePlan | None":
         """Its rest in closed loop, to stand in from that step of the run on, if it has one."""

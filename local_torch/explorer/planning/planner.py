@@ -32,6 +32,7 @@ _DITHER_STEPS = 4
 _NOVEL = 0.1
 _YOUNG = 2 * FEWEST_SCREENED  # transitions, below which a model cannot say where it is unsure
 _LONGEST_STALE = 16  # skipped steps, after which the sensors' habits are brought up to date
+_FAR_BEHIND = 16  # transitions that a model lacks; making every refit would not catch up
 
 
 class Planner:
@@ -50,7 +51,7 @@ class Planner:
         self.uses_model = strategy.uses_model or self._has_backup
         self.needs_model = self.uses_model or settings.robust  # if only to judge the sensors
         delay = (max(problem.delays) + int(problem.levels.holds.max()) - 1) * strategy.uses_model
-        self._horizon = settings.horizon or max(
+        self.horizon = settings.horizon or max(
             strategy.default_horizon + delay, settings.inputs_per_plan or 0
         )
         self.warmup = settings.warmup + problem.regressors.span  # the first only fill the lags
@@ -88,6 +89,9 @@ class Planner:
         """Whether the transitions that it lacks would make no difference."""
         return len(data) - len(model) < _LONGEST_STALE and bool(data.skipped[len(model) :].all())
 
+    def is_far_behind(self, model: Model, data: Data) -> bool:
+        return np.count_nonzero(~data.skipped[len(model) :]) > _FAR_BEHIND
+
     @single_thread()
     @with_gradients()
     def plan(self, request: Request) -> ActivePlan:
@@ -103,7 +107,7 @@ class Planner:
         if not self.uses_model:
             if self.needs_model and self._settings.deadline is None:
                 request = replace(request, known=request.model.updated(request.data))
-            return self._without_model(self._strategy, request, self._horizon)
+            return self._without_model(self._strategy, request, self.horizon)
         missing, last = self.warmup - request.step, request.meanwhile
         is_first = last is not None and last.record.step < self.warmup and not request.lead
         if missing <= 0 and is_first and self._settings.background and not self._settings.deadline:
@@ -123,7 +127,7 @@ class Planner:
         elif holds:
             active = self.holding(request, "feedback")
         else:
-            active = self._without_model(Warmup(), replace(request, reason="warmup"), self._horizon)
+            active = self._without_model(Warmup(), replace(request, reason="warmup"), self.horizon)
             active = replace(active, record=replace(active.record, source="waiting"))
         return replace(active, record=replace(active.record, late=True), length=0)
 
@@ -132,7 +136,7 @@ class Planner:
             return None
         predictor = conditions_of(request).predictor(request.belief.estimate, 1)
         planning = Model(request.known.learnt, request.belief.estimate.offset)
-        return self._strategy.stand_in(self._situation(request, planning, predictor, self._horizon))
+        return self._strategy.stand_in(self._situation(request, planning, predictor, self.horizon))
 
     def can_plan_with(self, model: Model) -> bool:
         return len(model) >= self.warmup
@@ -147,7 +151,10 @@ class Planner:
     @with_gradients()
     def prepared(self, model: Model, data: Data) -> Model:
         """For all of the data, with all that `ask` reads of it computed in this thread."""
-        model = model.updated(data) if len(model) < len(data) else model
+        if self._settings.deadline is not None and self.is_far_behind(model, data):
+            model = Model(model.learnt.caught_up(data))
+        elif len(model) < len(data):
+            model = model.updated(data)
         model.learnt.trusted  # noqa: B018
         if self._settings.robust and model.fit.count and self.uses_model:
             pattern_in(model.learnt)
@@ -233,7 +240,11 @@ class Planner:
         elif self.is_tracking and self.is_current(request.known, request.data):
             model = request.known
         else:
-            model = self.prepared(request.model, request.data)
+            model, data = request.model, request.data
+            if not request.may_refit:
+                learnt = model.learnt.until_refit(data)
+                model, data = model if learnt is model.learnt else Model(learnt), learnt.data
+            model = self.prepared(model, data)
         fitted, longest = time.perf_counter(), self._longest(request)
         if not self.is_tracking:
             estimate = replace(estimate, disturbance=None)
@@ -247,7 +258,7 @@ class Planner:
         planning = model
         if estimate.offset is not None or predictor.on_the_way is not None:
             planning = Model(model.learnt, estimate.offset, predictor.on_the_way)
-        situation = self._situation(request, planning, predictor, self._horizon, longest)
+        situation = self._situation(request, planning, predictor, self.horizon, longest)
         plan, record, certified = self._certified(request, situation)
         active = ActivePlan(
             record,
@@ -275,13 +286,13 @@ class Planner:
 
     def _longest(self, request: Request) -> int:
         """The most inputs of the plan that are applied."""
-        longest = self._length if self._strategy.uses_model else self._horizon
+        longest = self._length if self._strategy.uses_model else self.horizon
         if self._has_backup and not request.is_warm:
             longest = max(longest, _DITHER_STEPS)
         is_checked = self._has_backup or self._problem.limits is not None
         if self._settings.deadline is not None and is_checked:
             # Or plans that are checked against the limits would take turns with what stands in.
-            longest = max(longest, min(request.lead, self._horizon))
+            longest = max(longest, min(request.lead, self.horizon))
         return longest
 
     def _certified(
@@ -289,7 +300,7 @@ class Planner:
     ) -> tuple[Plan, PlanRecord, Certified]:
         predictor, learnt, backup = situation.predictor, situation.model.learnt, self.safety.backup
         if backup is not None:
-            limiter = self.safety.limiter(predictor, learnt, self._horizon)
+            limiter = self.safety.limiter(predictor, learnt, self.horizon)
             if not (request.is_warm or limiter.is_warm(self._settings.warmup)):
                 dither = limiter.dither(min(situation.length, _DITHER_STEPS), situation.rng)
                 record = PlanRecord(request.step, "warmup", source="dither")
@@ -299,7 +310,7 @@ class Planner:
         plan, record = self._proposed(self._strategy, request, situation)
         length = min(situation.length, len(plan.inputs))
         is_held = self._settings.deadline is not None and request.answer_by is None
-        parts = plan.inputs, length, predictor, learnt, self._horizon, is_held
+        parts = plan.inputs, length, predictor, learnt, self.horizon, is_held
         return plan, record, self.safety.certified(*parts)
 
     def _watched(

@@ -27,6 +27,7 @@ class Request:
     backup_state: Array | None = None  # of a backup controller with memory
     lead: int = 0  # for how many more steps it does so before the plan begins
     answer_by: float | None = None  # by the clock; such a plan takes `model` as it is
+    may_refit: bool = True  # unless another thread sees to that
     proposal: ActivePlan | None = None  # one that a worker has searched for, to start from as well
 
     @property

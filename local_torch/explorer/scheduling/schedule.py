@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.control.safety.filter import Conditions
 from local_torch.estimation.belief import Belief
 from local_torch.explorer.alerts import warn_of_risk, warn_once
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord
@@ -15,7 +16,7 @@ from local_torch.explorer.scheduling.background import Background
 from local_torch.model.model import Model
 from local_torch.settings import Settings
 
-_WHILE_BLIND, _STAND_INS = ("blind", "safe"), ("feedback", "waiting")
+_WHILE_BLIND = ("blind", "safe")
 
 
 class Schedule:
@@ -39,13 +40,7 @@ class Schedule:
                 active.policy.input(applied, belief.estimate, now.backup_state), now
             )
 
-        wanted = wanted_by(active)
-        if self._is_unchecked(active, belief):
-            wanted, is_safe = safety.standing_in(wanted, now)
-            if active.record.safe and not is_safe:
-                active = replace(active, record=replace(active.record, safe=False))
-                warn_of_risk(active.record)
-                self.progress.active = active
+        active, wanted = self._checked(active, wanted_by(active), now)
         inputs = wanted if active.record.source == "safe" else safety.input(wanted, now)
         if inputs is None:
             last_resort = self._planner.last_resort(request)
@@ -91,10 +86,11 @@ class Schedule:
     def close(self) -> None:
         self._background.close()
 
-    def _is_unchecked(self, active: ActivePlan, belief: Belief) -> bool:
-        """Whether it stands in for a late plan. The filter checks a blind step anyway."""
-        has_model = self._planner.can_plan_with(self.progress.known)
-        return active.record.source in _STAND_INS and has_model and not belief.is_blind
+    def _checked(
+        self, active: ActivePlan, wanted: Array, now: Conditions
+    ) -> tuple[ActivePlan, Array]:
+        """Here every plan was checked when it was made."""
+        return active, wanted
 
     def _while_blind(self, request: Request) -> ActivePlan:
         """Tracking goes on from the model, and exploring stops."""

@@ -1,10 +1,10 @@
-"""The schedule under a deadline: a worker fits and plans, and `ask` waits only so long for it.
+"""The schedule under a deadline: one thread fits, another plans, and `ask` waits only so long.
 
 A plan is begun just early enough to be ready when it is due, for the state that the plant will
 have by then. Until one is ready and fits, the fallback stands in, or feedback around the last.
 
-A real-time strategy plans in `ask` itself, with the worker's latest model, for as long as that is
-quick enough. The worker then only fits, and searches where a plan was provisional.
+A real-time strategy plans in `ask` itself, with the latest model, for as long as that is quick
+enough. The worker then only searches where a plan was provisional.
 """
 
 import itertools
@@ -13,18 +13,20 @@ import statistics
 import time
 from collections import deque
 from concurrent.futures import Future, wait
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from local_torch.checks import Array
 from local_torch.control.policies import OpenLoop
-from local_torch.explorer.alerts import warn_of_lateness
+from local_torch.control.safety.filter import Conditions
+from local_torch.explorer.alerts import warn_of_lateness, warn_of_risk
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.scheduling.background import Worker
 from local_torch.explorer.scheduling.schedule import Schedule
+from local_torch.explorer.scheduling.stand_in import StandInCheck
 from local_torch.model.model import Model
 from local_torch.settings import MAX_HORIZON, Settings
 
@@ -53,12 +55,12 @@ class TimedSchedule(Schedule):
         self._budget, self._tries = _QUICK * deadline, self._first_tries()
         self._quick_seconds = 0.0  # of the last plan in `ask` itself
         self._late_since = 0  # the step after the last one that followed a plan
-        self._worker = Worker()
-        self._aside = Worker()  # fits for the estimator alone, which no plan must wait for
+        self._worker, self._fitter = Worker(), Worker()
         self._job: Future[ActivePlan] | None = None
         self._fitting: Future[None] | None = None
         self._reviews: dict[int, Future[PlanRecord]] = {}
-        self._model = progress.model  # the worker's latest
+        self._stand_in_check = StandInCheck(settings.safety)
+        self._model = progress.model  # the fitter's latest
         self._asks: deque[tuple[int, float]] = deque(maxlen=9)
         self._plan_seconds = deque([_FIRST_GUESS], maxlen=3)
 
@@ -90,10 +92,30 @@ class TimedSchedule(Schedule):
             warn_of_lateness(active.record, len(request.data) - self._late_since, self.progress)
         return active
 
+    def _checked(
+        self, active: ActivePlan, wanted: Array, now: Conditions
+    ) -> tuple[ActivePlan, Array]:
+        """A plan from a model that lags far behind is no better than a stand-in."""
+        planner, history = self._planner, self.progress.history
+        is_warm_up = active.record.reason == "warmup"
+        if is_warm_up and (active.length or not planner.can_plan_with(self.progress.known)):
+            return active, wanted
+        if now.belief.is_blind or not len(now.learnt):
+            return active, wanted  # the filter checks a blind step anyway
+        if active.length and not planner.is_far_behind(active.model, history.data):
+            return active, wanted
+        step, safety = len(history) - active.record.step, planner.safety
+        inputs, is_safe = self._stand_in_check.input(safety, active.policy, step, wanted, now)
+        if active.record.safe and not is_safe:
+            active = replace(active, record=replace(active.record, safe=False))
+            warn_of_risk(active.record)
+            self.progress.active = active
+        return active, inputs
+
     def _at_once(self, request: Request, began: float) -> ActivePlan:
         self._publish(request, request.meanwhile, began)
         if self._job is None and not self._planner.is_current(request.model, request.data):
-            self._begin_fit(self._worker)
+            self._begin_fit()
         busy: list[Future[Any]] = [job for job in (self._job, self._fitting) if job is not None]
         left = began + min(self._patience, self._budget - self._quick_seconds) - time.perf_counter()
         if left > 0 and not all(job.done() for job in busy):
@@ -107,7 +129,7 @@ class TimedSchedule(Schedule):
         self._tries = _LATER_TRIES if self._quick_seconds < self._budget else self._tries - 1
         self._publish(request, active := self._adopt(active, request), began)
         if active.is_provisional and self._job is None:
-            self._job = self._worker.submit(self._plan)
+            self._job = self._begin_plan()
         self._late_since = len(request.data) + 1
         return active
 
@@ -185,7 +207,7 @@ class TimedSchedule(Schedule):
 
     def close(self) -> None:
         self._worker.close()
-        self._aside.close()
+        self._fitter.close()
         self._take_reviews(waiting=True)
         job, self._job = self._job, None
         if job is not None:
@@ -211,7 +233,7 @@ class TimedSchedule(Schedule):
         """The plan for this step, if one comes in time, and the best that can stand in."""
         step, reading = len(request.data), request.belief.estimate.reading
         while True:
-            job = self._job = self._job or self._worker.submit(self._plan)
+            job = self._job = self._job or self._begin_plan()
             left = began + self._patience - time.perf_counter()
             if not wait([job], timeout=max(left, 0)).done:
                 return None, stand_in
@@ -228,7 +250,7 @@ class TimedSchedule(Schedule):
                 stand_in = active.continued(step, request.reason) or stand_in
                 self._publish(request, stand_in, began)
             if left <= 0:
-                self._job = self._worker.submit(self._plan)
+                self._job = self._begin_plan()
                 return None, stand_in
 
     def _publish(self, request: Request, meanwhile: ActivePlan | None, began: float) -> None:
@@ -242,21 +264,28 @@ class TimedSchedule(Schedule):
     def _prepare(self, steps_left: int) -> None:
         if not self._planner.uses_model:
             if self._planner.needs_model:
-                self._begin_fit(self._aside)
+                self._begin_fit()
         elif self._job is None:
             if 0 < steps_left <= self._steps_needed(self._newest):
                 if len(self.progress.history) + steps_left >= self._planner.warmup:
-                    self._job = self._worker.submit(self._plan)
+                    self._job = self._begin_plan()
             else:
-                self._begin_fit(self._worker)
+                self._begin_fit()
 
-    def _begin_fit(self, worker: Worker) -> None:
+    def _begin_plan(self) -> Future[ActivePlan]:
+        if not self._planner.uses_model:
+            return self._worker.submit(self._plan, None)
+        if self._fitting is None or self._fitting.running() or self._fitting.done():
+            self._fitting = self._fitter.submit(self._fit)
+        return self._worker.submit(self._plan, self._fitting)
+
+    def _begin_fit(self) -> None:
         if self._fitting is None or self._fitting.done():
             failed, self._fitting = self._fitting and self._fitting.exception(), None
             # Any other strategy's next plan fits too, and meets the failure itself.
             if failed and self._planner.is_real_time and self._planner.safety.backup is None:
                 raise failed
-            self._fitting = worker.submit(self._fit)
+            self._fitting = self._fitter.submit(self._fit)
 
     def _steps_needed(self, moment: _Moment) -> int:
         """After that moment's step, for a plan that is begun now."""
@@ -270,19 +299,32 @@ class TimedSchedule(Schedule):
                 del self._reviews[index]
                 self.progress.records[index] = review.result()
 
-    # The rest runs in the worker.
+    # The rest runs in the threads.
 
     def _fit(self) -> None:
         request = self._newest.request
         latest: Model = max(self._model, request.model, key=len)
         self._model = self._planner.prepared(latest, request.data)
 
-    def _plan(self) -> ActivePlan:
-        if self._planner.uses_model:
-            with suppress(Exception):  # the plan meets it again, and deals with it
-                self._fit()
+    def _await(self, fitting: Future[None]) -> None:
+        """A fit that outlasts a whole plan must not keep the plant from exploring."""
+        moment = self._newest
+        seconds = self._planner.horizon * moment.seconds_per_step
+        seconds = max(seconds, moment.answer_by - time.perf_counter())
+        can_do_without = self._planner.can_plan_with(
+            max(self._model, moment.request.model, key=len)
+        )
+        wait([fitting], timeout=seconds if can_do_without and seconds < math.inf else None)
+
+    def _plan(self, fitting: Future[None] | None) -> ActivePlan:
+        if fitting is not None:
+            self._await(fitting)
         moment, began = self._newest, time.perf_counter()
-        request = replace(moment.request, model=max(self._model, moment.request.model, key=len))
+        model = max(self._model, moment.request.model, key=len)
+        # After a failure the plan meets it again, and deals with it.
+        has_failed = fitting is not None and fitting.done() and fitting.exception() is not None
+        may_refit = has_failed or not self._planner.can_plan_with(model)
+        request = replace(moment.request, model=model, may_refit=may_refit)
         if (meanwhile := request.meanwhile) is not None and self._planner.uses_model:
             left = meanwhile.record.step + meanwhile.length - len(request.data)
             request = replace(request, lead=max(left, self._steps_needed(moment)))
