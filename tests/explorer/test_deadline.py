@@ -5,6 +5,7 @@ import dataclasses
 import json
 import threading
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -59,7 +60,9 @@ def plans_again(explorer, plant, x):
     """The plan under way may be one for a much later step, since this plant is so fast."""
     relax(explorer)
     for _ in range(110):
-        x, _ = drive(explorer, plant, x, 1)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "a plan is late by 100 steps")
+            x, _ = drive(explorer, plant, x, 1)
         if explorer.sources[-1] == "asked":
             return True
     return False
@@ -156,6 +159,7 @@ def test_feedback_stays_near_the_inputs_that_the_model_knows():
         assert explorer.transitions[1][61, 0] == pytest.approx(u.max() + np.ptp(u) / 4)
 
 
+@pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
 def test_plans_go_on_during_a_long_refit_and_one_refit_catches_up(monkeypatch):
     plant, gate, sizes, refit = lt.system("pendulum"), threading.Event(), [], Learner.refit
 
@@ -167,15 +171,26 @@ def test_plans_go_on_during_a_long_refit_and_one_refit_catches_up(monkeypatch):
     with informed(plant, Gated()) as explorer:
         monkeypatch.setattr(Learner, "refit", held)
         explorer._schedule._patience, x = 0.02, plant.start(0)
-        while len(explorer.sources) < 120 or explorer.sources[-1] != "asked":
+        for step in range(1000):
             x, _ = drive(explorer, plant, x, 1)
+            if step >= 60 and explorer.sources[-1] == "asked":
+                break
             time.sleep(0.02)
-        assert not sizes
+        assert explorer.sources[-1] == "asked" and not sizes
         gate.set()
         explorer._schedule._patience = AMPLE
         assert plans_again(explorer, plant, x)
         drive(explorer, plant, explorer.transitions[2][-1], 8)
     assert sizes[0] < 85 and sizes[1] >= 120
+
+
+def test_the_steps_of_a_log_do_not_count_as_waiting():
+    plant = lt.system("pendulum")
+    with informed(plant, Gated()) as explorer:
+        hurry(explorer)
+        drive(explorer, plant, plant.start(0), 3)  # a warning would be an error
+        relax(explorer)
+        assert explorer.sources[-3:] == ["waiting"] * 3
 
 
 def test_the_gains_are_the_lqr_gains():

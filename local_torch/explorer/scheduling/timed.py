@@ -75,6 +75,8 @@ class TimedSchedule(Schedule):
 
     def _planned(self, request: Request) -> ActivePlan:
         began, current = time.perf_counter(), self.progress.active
+        if current is None:  # steps from a log are no lateness
+            self._late_since = len(request.data)
         self._take_reviews(waiting=False)
         self._keep_model(self._model)
         reason = self._reason_to_plan(request)
