@@ -34,6 +34,7 @@ sensor_std: auto
 robust: true
 memory: null  # all transitions
 learn_prior: false
+coupled: true
 max_points: 500
 discount_outside: true
 reference: sobol

@@ -46,6 +46,7 @@ class Settings:
     memory: int | None = None
     fallback: Any = "auto"
     deadline: float | None = None
+    coupled: bool = True
 
     def __post_init__(self) -> None:
         def keep(name: str, check: Any, *limits: Any, optional: bool = False) -> None:
@@ -73,6 +74,7 @@ class Settings:
         keep("gp", _gp)
         keep("learn_prior", flag)
         keep("robust", flag)
+        keep("coupled", flag)
         keep("memory", whole, 10, optional=True)
         keep("fallback", _fallback)
         keep("deadline", between, 0, optional=True)
@@ -80,6 +82,10 @@ class Settings:
             raise LocalTorchError("propagation=moments does not work with a fallback")
         if self.own_gp_part == "gp" and self.kernel != registry.Named(Settings.kernel):
             raise LocalTorchError("a gp of your own has its own kernel; set gp or kernel, not both")
+        if not self.coupled and self.own_gp_part is not None:
+            raise LocalTorchError(
+                f"coupled=false does not work with a {self.own_gp_part} of your own"
+            )
         is_se = self.kernel == registry.Named("se")
         if self.propagation == "moments" and self.own_gp_part is None and not is_se:
             raise LocalTorchError("propagation=moments is exact only for kernel=se; set that too")
@@ -112,7 +118,7 @@ class Settings:
         elif is_controller(self.fallback):
             values["fallback"] = registry.describe(self.fallback)
         # Left out where unset, so that settings equal their record in an earlier format.
-        for name in ["fallback", "deadline"]:
+        for name in ["fallback", "deadline", "coupled"]:
             if values[name] == getattr(Settings, name):
                 del values[name]
         return values | {kind: registry.describe(values[kind]) for kind in COMPONENTS}

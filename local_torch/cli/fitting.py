@@ -62,13 +62,18 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether rows that cannot be trusted are set aside; default: yes",
     )
+    fit.add_argument(
+        "--coupled",
+        action=argparse.BooleanOptionalAction,
+        help="whether an output may depend on the other outputs; default: chosen",
+    )
     for name in ["separator", "decimal", "encoding"]:
         fit.add_argument(f"--{name}", help="default: detected")
     fit.add_argument("--sheet", help="of a workbook, or a MATLAB file's matrix or struct")
 
 
 def run(options: argparse.Namespace) -> int:
-    names = ["kernel", "sensor_std", "max_points", "memory", "robust"]
+    names = ["kernel", "sensor_std", "max_points", "memory", "robust", "coupled"]
     given = {name: getattr(options, name) for name in names}
     settings = {name: value for name, value in given.items() if value is not None}
     Settings(**settings)

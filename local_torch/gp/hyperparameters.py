@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, LinearKernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
@@ -74,6 +74,16 @@ class SearchSpace:
         self.is_sensor = self._each([p is gp.likelihood.raw_sensor for p in self.parameters])
         scales = {id(m.raw_lengthscale) for m in gp.modules() if _has_lengthscale(m)}
         self.is_lengthscale = self._each([id(p) in scales for p in self.parameters])
+        slopes = {id(m.raw_variance) for m in gp.modules() if isinstance(m, LinearKernel)}
+        self._is_slope = self._each([id(p) in slopes for p in self.parameters])
+
+    def without(self, features: Array) -> tuple[Array, Array]:
+        """`low` and `high`, which leave a built-in kernel as good as blind to these features."""
+        low, high = self.low.copy(), self.high.copy()
+        for mask, fixed, end in [(self.is_lengthscale, low, high), (self._is_slope, high, low)]:
+            where = np.flatnonzero(mask)[np.resize(features, mask.sum())]
+            fixed[where] = end[where]
+        return low, high
 
     def _each(self, per_parameter: Any) -> Array:
         return np.repeat(per_parameter, self._sizes)

@@ -34,22 +34,27 @@ class Trainer:
     """One output's ExactGP, trained again and again as its data grow.
 
     `plain_search` searches the raw values, from fewer starts: see `storage.formats.Method`.
-    With `sensors`, the variance of the output's sensor is trained too.
+    With `sensors`, the variance of the output's sensor is trained too. `ignored` marks features.
     """
 
     @with_gradients()
     def __init__(
-        self, blueprint: Blueprint, plain_search: bool = False, sensors: bool = False
+        self,
+        blueprint: Blueprint,
+        plain_search: bool = False,
+        sensors: bool = False,
+        ignored: Array | None = None,
     ) -> None:
         self.gp, self._plain_search = blueprint.make(), plain_search
         self.gp.likelihood.raw_sensor.requires_grad_(sensors)
         prepare_for_training(self.gp)
         self._evidence = ExactMarginalLogLikelihood(self.gp.likelihood, self.gp)
         self._space = hyperparameters.SearchSpace(self.gp, raw_only=plain_search)
+        self._limits = self._space.without(np.zeros(1, bool) if ignored is None else ignored)
         self._raw = hyperparameters.write(self.gp, hyperparameters.read(self.gp))
 
     def _bounds(self, noise: float | None) -> tuple[Array, Array]:
-        low, high = self._space.low.copy(), self._space.high.copy()
+        low, high = (limit.copy() for limit in self._limits)
         if noise is not None:
             where = self._space.is_noise
             low[where] = high[where] = np.log(max(noise, NOISE_FLOOR))

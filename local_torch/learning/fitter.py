@@ -33,8 +33,17 @@ _FREE_EFFECT = 30.0
 _FEW_POINTS = 10
 
 
-def _trainer(blueprint: Blueprint, _state: int, plain_search: bool, sensors: bool) -> Trainer:
-    return Trainer(blueprint, plain_search, sensors)
+def _trainer(
+    blueprint: Blueprint, foreign: Array, state: int, plain_search: bool, sensors: bool
+) -> Trainer:
+    return Trainer(blueprint, plain_search, sensors, foreign[state])
+
+
+def _of_other_outputs(problem: Problem) -> Array:
+    """(outputs, features): whether a feature comes from the readings of another output."""
+    scale = feature_scale(problem, np.empty((0, problem.regressors.width)))
+    sources = problem.regressors.quantity[features_of(problem, scale).mapping.layout[:, 1]]
+    return (sources < problem.output_dim) & (sources != np.arange(problem.output_dim)[:, None])
 
 
 class Fitter:
@@ -58,7 +67,8 @@ class Fitter:
         features = self.problem.lags * len(self.problem.region) + len(self.problem.angles)
         self._blueprint = Blueprint(self.settings, features)
         self._reader = Reader(self._blueprint)
-        self._trainer = cache(partial(_trainer, self._blueprint))
+        foreign = _of_other_outputs(self.problem) & (not self.settings.coupled)
+        self._trainer = cache(partial(_trainer, self._blueprint, foreign))
         self._training = threading.Lock()  # a background worker and the caller may both train
 
     def __getstate__(self) -> dict[str, Any]:
@@ -126,7 +136,8 @@ class Fitter:
         scale = feature_scale(self.problem, np.empty((0, self.problem.regressors.width)))
         target_scale = scale[: self.problem.output_dim]
         parameters = [
-            self._trainer(0, False, False).initial(n) for n in self._known_noise(target_scale)
+            self._trainer(0 if self.settings.coupled else state, False, False).initial(noise)
+            for state, noise in enumerate(self._known_noise(target_scale))
         ]
         values = None if self.physics is None else self.physics.first
         fit = Fit(0, scale, target_scale, np.array(parameters), prior_values=values)

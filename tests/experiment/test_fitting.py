@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from gpytorch.kernels import RBFKernel
 from helpers import ROOT
 
 import local_torch as lt
@@ -157,3 +158,27 @@ def test_a_real_record_beats_both_baselines():
     table = pd.read_csv(path)
     result = lt.fit(table[:400], "z11", "u11", test=table[400:], kernel="smooth")
     assert result.warnings == [] and result.errors["model"][0] < 0.6 * result.errors["linear"][0]
+
+
+def test_outputs_that_are_not_coupled_ignore_each_other(tmp_path):
+    """In the data the second follows the first, and an uncoupled model must not use that."""
+    table = record(80).assign(z=lambda t: t.y.shift(fill_value=0) + np.cos(t.t) / 100)
+    fixed = {"lags": 2, "delay": 0, "own_input": False, "kernel": "rq_linear", "sensor_std": 0}
+    slopes = {}
+    for coupled in [True, False]:
+        folder = tmp_path / str(coupled)
+        lt.fit(table, ["y", "z"], ["u"], coupled=coupled, folder=folder, robust=False, **fixed)
+        with lt.Explorer.load(folder) as explorer:
+            assert explorer.settings.coupled == coupled
+            slopes[coupled] = explorer.model.dynamics.jacobian(np.zeros((1, 6)))[0]
+    assert slopes[True][1, 0] > 0.5
+    assert np.abs(slopes[False][1, [0, 2]]).max() < 0.01 > np.abs(slopes[False][0, [1, 3]]).max()
+    with pytest.raises(lt.LocalTorchError, match="coupled=false does not work with a kernel"):
+        lt.fit(table, ["y", "z"], ["u"], coupled=False, kernel=RBFKernel)
+
+
+def test_a_short_log_of_independent_outputs_is_also_tried_uncoupled(tmp_path):
+    table = record(120).assign(z=record(120, seed=1).y, v=record(120, seed=1).u)
+    lt.fit(table, ["y", "z"], ["u", "v"], kernel="linear", sensor_std=0, folder=tmp_path)
+    trials = json.loads((tmp_path / "summary.json").read_text())["trials"]
+    assert {trial["coupled"] for trial in trials} == {True, False}

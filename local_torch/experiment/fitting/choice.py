@@ -21,6 +21,7 @@ class Choice:
     sensor_std: Any
     max_points: int
     robust: bool = False
+    coupled: bool = True
 
     def __str__(self) -> str:
         alignment = "led to its own row" if self.own_input else "acts from its row on"
@@ -28,7 +29,7 @@ class Choice:
             f"lags {self.lags}, delay {self.delay}, each input {alignment}, "
             f"kernel {self.kernel_name}, sensor_std {self.sensor_std}, "
             f"max_points {self.max_points}, robust {self.robust}"
-        )
+        ) + ", outputs not coupled" * (not self.coupled)
 
     @property
     def kernel_name(self) -> str:
@@ -51,6 +52,6 @@ class Choice:
     ) -> Explorer:
         """One that has learnt from `log`, and whose region is the box around it."""
         options = {"angles": angles, "lags": self.lags, "delay": self.delay}
-        names = ["kernel", "sensor_std", "max_points", "robust"]
+        names = ["kernel", "sensor_std", "max_points", "robust", "coupled"]
         chosen = {name: getattr(self, name) for name in names}
         return explorer_around(self.aligned(log), options, settings | chosen)

@@ -78,6 +78,7 @@ class Selection:
         # White noise is several times quicker to fit, so the sensors' turn comes last.
         rough = self._kernels[0], settings.get("sensor_std", 0), points
         choice = Choice(1, 0, bool(wishes.own_input), *rough)
+        choice = replace(choice, coupled=settings.get("coupled", True))
         return self._try(
             self._with_lags(choice, self._timings[choice.own_input].lags), self._sample
         )
@@ -135,6 +136,7 @@ class Selection:
                 break
         if "sensor_std" not in self._wishes.settings and not self.believed.intermittent:
             self._try_noisy_sensors(first.lags)
+        self._try_uncoupled()
         leaders = self._leaders()
         # A linear model gains nothing from more points.
         curved = [trial for trial in leaders[1:] if trial.choice.kernel != "linear"]
@@ -159,6 +161,19 @@ class Selection:
             for kernel, lags in itertools.product(self._kernels[:2], _FEW_LAGS):
                 few = self._with_lags(replace(curved, kernel=kernel), lags)
                 self._best_after([replace(few, delay=delay)])
+
+    def _try_uncoupled(self) -> None:
+        """On a short log, outputs that move together by chance may pass for each other's cause."""
+        settings, (rows, outputs) = self._wishes.settings, self._sample.x.shape
+        is_own = Settings.from_keywords(settings).own_gp_part is not None
+        if outputs == 1 or rows > _SHORT or "coupled" in settings or is_own:
+            return
+        leaders = [replace(trial.choice, coupled=False) for trial in self._leaders()]
+        self._best_after(leaders)
+        # Its own past must now stand in for the other outputs.
+        best = min((t for t in self.trials if not t.choice.coupled), key=lambda t: t.rank).choice
+        longer = self._with_lags(best, max(best.lags, _MANY_LAGS))
+        self._best_after([longer, replace(longer, sensor_std=settings.get("sensor_std", 0))])
 
     def _retimed(self, choice: Choice) -> list[Choice]:
         """With no delay, and with each row's own input if that helps a linear model."""
