@@ -167,6 +167,26 @@ def correlate(profile: int, alpha: Array, values: Array, slopes: Array) -> None:
             _correlate(profile, alpha[output], values[output, part], slopes[output, part])
 
 
+@_compiled(fastmath={"contract", "reassoc"})
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@_compiled(_given(1), _given(1), nogil=True)
+def weighted_sums(weights: Array, values: Array) -> tuple[float, float]:
+    """`weights . values` and `weights . (values log(values))`, for values above 0."""
+    total, terms = 0.0, np.empty(512)
+    for first in range(0, len(values), 512):
+        part = values[first : first + 512]
+        for i in range(len(part)):
+            terms[i] = part[i] * _log(part[i])
+        total += _dot(weights[first : first + 512], terms)
+    return _dot(weights, values), total
+
+
 @_compiled()
 def _features(point: Array, mapping: FeatureMap, values: Array, slopes: Array) -> None:
     layout, offset, gain = mapping

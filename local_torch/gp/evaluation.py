@@ -21,6 +21,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from local_torch.compiled import LOWEST_EXPONENT
+from local_torch.gp.fused import Fused, can_fuse
 
 # GPyTorch's settings are global, so two threads that change them could leave them changed.
 _SETTINGS = threading.RLock()
@@ -88,6 +89,10 @@ def prepare_for_training(model: torch.nn.Module) -> None:
 
     On a few hundred points, the time of an evaluation depends on its number of torch calls.
     """
+    if can_fuse(kernel := getattr(model, "covar_module", None)):
+        kernel.__class__ = Fused
+        kernel.prepare()
+        return
     for module in model.modules():
         module.__class__ = _LEAN.get(type(module), type(module))
 

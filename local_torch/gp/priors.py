@@ -10,6 +10,8 @@ from gpytorch.constraints import Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
+BELIEFS = "log_scale_prior"  # the name under which a module has them
+
 
 class LogScale(Positive):
     """The raw parameter is the value's logarithm. Training searches from `low` to `high`."""
@@ -46,9 +48,14 @@ class SplitNormalPrior(Prior):
         self.register_buffer("weight_above", -0.5 * above**-2)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        offsets = x - self.centre
-        weights = torch.where(offsets.signbit(), self.weight_below, self.weight_above)
-        return (offsets * weights).dot(offsets)
+        return split_normal(x, self.centre, self.weight_below, self.weight_above)[0]
+
+
+def split_normal(x: Any, centre: Any, below: Any, above: Any) -> tuple[Any, Any]:
+    """The log density and its gradient, for arrays or tensors. A weight is `-0.5 / spread**2`."""
+    offsets = x - centre
+    pulls = offsets * (above + (offsets < 0) * (below - above))
+    return pulls.dot(offsets), 2 * pulls
 
 
 @dataclass(frozen=True)
@@ -72,4 +79,4 @@ def believe(module: gpytorch.Module, beliefs: dict[str, LogNormal]) -> None:
         parameter.data.fill_(centre)
         rows += [(centre, belief.spread, belief.spread_above or belief.spread)] * parameter.numel()
     prior = SplitNormalPrior(*torch.tensor(rows, dtype=torch.float64).T.contiguous())
-    module.register_prior("log_scale_prior", prior, _RawValues(tuple(beliefs)))
+    module.register_prior(BELIEFS, prior, _RawValues(tuple(beliefs)))

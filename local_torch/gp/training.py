@@ -1,16 +1,20 @@
 """Trains an ExactGP on GPyTorch's marginal likelihood, which includes the modules' priors."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.gp import hyperparameters
 from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.evaluation import exact_solves, prepare_for_training
 from local_torch.gp.likelihood import NOISE_FLOOR
+from local_torch.gp.priors import split_normal
 from local_torch.numerics.search import Search
 from local_torch.numerics.threads import with_gradients
 
@@ -28,6 +32,18 @@ class Effort(IntEnum):
     WARM = 0  # from the last values alone
     RESTART = 1
     THOROUGH = 2
+
+
+class _Evidence(ExactMarginalLogLikelihood):
+    """Looks for priors and loss terms once, since that takes as long as a small GP's likelihood."""
+
+    def __init__(self, likelihood: Any, model: ExactGP) -> None:
+        super().__init__(likelihood, model)
+        modules = [vars(module) for module in model.modules()]
+        self._has_terms = any(m.get("_priors") or m.get("_added_loss_terms") for m in modules)
+
+    def _add_other_terms(self, res: Tensor, params: Any) -> Tensor:
+        return super()._add_other_terms(res, params) if self._has_terms else res
 
 
 class Trainer:
@@ -48,8 +64,9 @@ class Trainer:
         self.gp, self._plain_search = blueprint.make(), plain_search
         self.gp.likelihood.raw_sensor.requires_grad_(sensors)
         prepare_for_training(self.gp)
-        self._evidence = ExactMarginalLogLikelihood(self.gp.likelihood, self.gp)
         self._space = hyperparameters.SearchSpace(self.gp, raw_only=plain_search)
+        self._beliefs = self._space.take_beliefs(self.gp)
+        self._evidence = _Evidence(self.gp.likelihood, self.gp)
         self._limits = self._space.without(np.zeros(1, bool) if ignored is None else ignored)
         self._raw = hyperparameters.write(self.gp, hyperparameters.read(self.gp))
 
@@ -72,10 +89,12 @@ class Trainer:
         with exact_solves(lazy=False):
             per_point = self._evidence(gp(*gp.train_inputs), gp.train_targets)
         parts = torch.autograd.grad(per_point, space.parameters, materialize_grads=True)
-        gradient = np.concatenate([part.numpy().ravel() for part in parts]) * slopes
+        gradient = np.concatenate([part.numpy().ravel() for part in parts])
+        believed, by_belief = split_normal(self._raw, *self._beliefs)
         count, offsets = len(gp.train_targets), coordinates - space.first
         pull = space.precision * offsets
-        return pull @ offsets / 2 - count * per_point.item(), pull - count * gradient
+        value = pull @ offsets / 2 - count * per_point.item() - believed
+        return value, pull - (count * gradient + by_belief) * slopes
 
     @with_gradients()
     def train(

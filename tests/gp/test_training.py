@@ -46,7 +46,7 @@ def test_a_default_run_trains_each_gp_on_gpytorchs_marginal_likelihood(monkeypat
     assert len(seen) == 3 and all(isinstance(gp, gpytorch.models.ExactGP) for gp in seen)
 
 
-@pytest.mark.parametrize("kernel", ["se", "matern52_linear", "rq_linear", stock_sum])
+@pytest.mark.parametrize("kernel", ["se", "matern52_linear", "se_linear", "rq_linear", stock_sum])
 def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
     model = trained(kernel=kernel, reach=2).model
     trainer, gp = model.learnt.learner.fitter._trainer(1, False, False), model.gps[1]
