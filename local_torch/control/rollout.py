@@ -54,7 +54,7 @@ class _Rollout(torch.autograd.Function):
 
         is_tracked = inputs.requires_grad
         points, ctx.jacobians = dynamics.rolled_out(
-            state, inputs.detach().numpy(), is_tracked, feedback and feed_back
+            state, inputs.detach().numpy(), is_tracked, None if feedback is None else feed_back
         )
         ctx.shifts = dynamics.problem.regressors.shifts
         ctx.gain = np.empty((0, states)) if feedback is None else np.array(feedback.gain, order="C")

@@ -90,7 +90,7 @@ class Planner:
         return len(data) - len(model) < _LONGEST_STALE and bool(data.skipped[len(model) :].all())
 
     def is_far_behind(self, model: Model, data: Data) -> bool:
-        return np.count_nonzero(~data.skipped[len(model) :]) > _FAR_BEHIND
+        return bool(np.count_nonzero(~data.skipped[len(model) :]) > _FAR_BEHIND)
 
     @single_thread()
     @with_gradients()
