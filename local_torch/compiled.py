@@ -36,13 +36,23 @@ class FeatureMap(NamedTuple):
     gain: Array
 
 
+class Kernel(NamedTuple):
+    """`k(a, b) = affine . [a b, 1] + sum of signal * profile(a - b)`, per output."""
+
+    profiles: Array  # (terms,)
+    precision: Array  # (terms, outputs, features): lengthscale ** -2
+    alpha: Array  # (terms, outputs)
+    signal: Array  # (terms, outputs)
+    affine: Array  # (outputs, features + 1)
+
+
 class Expansion(NamedTuple):
     """A mean over features a: `affine . [a, 1] + sum of weights * profile(a - support)`."""
 
     support: Array  # (features, points)
-    profiles: Array  # (terms,)
-    precision: Array  # (terms, outputs, features): lengthscale ** -2
-    alpha: Array  # (terms, outputs)
+    profiles: Array  # these three as in `Kernel`
+    precision: Array
+    alpha: Array
     weights: Array  # (terms, outputs, points)
     affine: Array  # (outputs, features + 1)
 
@@ -56,6 +66,7 @@ def _written(dimensions: int) -> Any:
 
 
 _FEATURE_MAP = _given(2, types.int64), _given(1), _given(1)
+_KERNEL = _given(1, types.int64), _given(3), _given(2), _given(2), _given(2)
 _EXPANSION = _given(2), _given(1, types.int64), _given(3), _given(2), _given(3), _given(2)
 
 
@@ -229,6 +240,90 @@ def _moment(weights: Array, positions: Array, origin: float) -> float:
     return total
 
 
+@_compiled(forceinline=True)
+def _exponents(a: Array, support: Array, precision: Array, values: Array) -> None:
+    """`e = -sum(precision * (a - b)**2) / 2` for each column b of `support`."""
+    values[:] = 0.0
+    for f in range(len(a)):
+        half, here, column = 0.5 * precision[f], a[f], support[f]
+        for j in range(len(values)):
+            values[j] -= half * (column[j] - here) ** 2
+
+
+@_compiled(_given(3), _given(3), _written(3), _written(4), *_KERNEL, nogil=True)
+def kernel_matrices(
+    a: Array,
+    columns: Array,
+    matrices: Array,
+    slopes: Array,
+    profiles: Array,
+    precision: Array,
+    alpha: Array,
+    signal: Array,
+    affine: Array,
+) -> None:
+    """For a, (batch, p, features), and b as `columns`, (batch, features, q).
+
+    Writes `matrices`, (outputs, batch * p, q), and `profile'(e)` for each term into `slopes`,
+    unless that is empty.
+    """
+    (batch, count, size), width = a.shape, columns.shape[2]
+    chunk = max(512 // max(width, 1), 1)  # rows
+    values, spare = np.empty((chunk, width)), np.empty((chunk, width))
+    for output in range(len(affine)):
+        for first in range(0, batch * count, chunk):
+            rows = matrices[output, first : first + chunk]
+            for i in range(len(rows)):
+                group, row = divmod(first + i, count)
+                rows[i] = affine[output, size]
+                for f in range(size):
+                    weight, column = affine[output, f] * a[group, row, f], columns[group, f]
+                    for j in range(width):
+                        rows[i, j] += weight * column[j]
+            for term in range(len(profiles)):
+                for i in range(len(rows)):
+                    group, row = divmod(first + i, count)
+                    _exponents(a[group, row], columns[group], precision[term, output], values[i])
+                into = slopes[term, output, first : first + chunk] if slopes.size else spare
+                flat, total, weight = (
+                    values[: len(rows)].ravel(),
+                    rows.ravel(),
+                    signal[term, output],
+                )
+                _correlate(profiles[term], alpha[term, output], flat, into.ravel())
+                for j in range(len(flat)):
+                    total[j] += weight * flat[j]
+
+
+@_compiled(_given(3), _given(3), _given(3), _given(4), _written(3), *_KERNEL, nogil=True)
+def kernel_gradients(
+    a: Array,
+    columns: Array,
+    weights: Array,
+    slopes: Array,
+    gradients: Array,
+    profiles: Array,
+    precision: Array,
+    alpha: Array,
+    signal: Array,
+    affine: Array,
+) -> None:
+    """Writes the gradient of `sum(weights * matrices)` in a: (outputs, batch * p, features)."""
+    (batch, count, size), weighted = a.shape, np.empty(columns.shape[2])
+    for output in range(len(affine)):
+        for i in range(batch * count):
+            (group, row), own, gradient = divmod(i, count), weights[output, i], gradients[output, i]
+            for f in range(size):
+                gradient[f] = affine[output, f] * _dot(own, columns[group, f])
+            for term in range(len(profiles)):
+                steepness = slopes[term, output, i]
+                for j in range(len(weighted)):
+                    weighted[j] = own[j] * steepness[j]
+                for f in range(size):
+                    moment = _moment(weighted, columns[group, f], a[group, row, f])
+                    gradient[f] += signal[term, output] * precision[term, output, f] * moment
+
+
 @_compiled()
 def _means(
     points: Array, mapping: FeatureMap, expansion: Expansion, means: Array, jacobians: Array
@@ -246,11 +341,7 @@ def _means(
                 total += affine[output, f] * a[f]
                 by_feature[f] = affine[output, f]
             for term in range(len(profiles)):
-                values[:] = 0.0
-                for f in range(size):
-                    half, here = 0.5 * precision[term, output, f], a[f]
-                    for j in range(count):
-                        values[j] -= half * (support[f, j] - here) ** 2
+                _exponents(a, support, precision[term, output], values)
                 _correlate(profiles[term], alpha[term, output], values, slopes)
                 total += _weigh(weights[term, output], values, slopes)
                 for f in range(size if jacobians.size else 0):

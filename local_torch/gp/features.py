@@ -104,7 +104,7 @@ class Features:
         """
         region, half_width = self.problem.region, self._half_width
         offsets = self.problem.difference(points, self.centre)
-        counted = 1 if columns is None else np.isin(range(len(region)), columns)
+        counted = 1 if columns is None else [i in columns for i in range(len(half_width))]
         if not isinstance(region, Points):
             beyond = offsets - np.minimum(np.maximum(offsets, -half_width), half_width)
             return beyond / self.scale * counted

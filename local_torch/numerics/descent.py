@@ -36,15 +36,13 @@ def descend(
         nonlocal used
         asked = np.array(batch_indices)
         live = racing[asked]
-        if not live.any():
+        if not (moving := asked[live].tolist()):
             raise _BudgetSpent
-        moving = asked[live]
-        values, gradient = best_cost[asked], np.zeros_like(flat)
-        points = torch.from_numpy(flat[live]).view(-1, *starts.shape[1:]).requires_grad_()
-        costs = cost(points, moving.tolist())
-        gradient[live] = (
-            torch.autograd.grad(costs.sum(), points)[0].numpy().reshape(len(moving), -1)
-        )
+        values, gradient = best_cost[asked], np.zeros(flat.shape)
+        points = torch.from_numpy(flat[live].reshape(-1, *starts.shape[1:])).requires_grad_()
+        costs = cost(points, moving)
+        (slopes,) = torch.autograd.grad(costs.sum(), points)
+        gradient[live] = slopes.numpy().reshape(len(moving), -1)
         values[live] = costs.detach().numpy()
         improved = values < best_cost[asked]
         best[asked[improved]], best_cost[asked[improved]] = flat[improved], values[improved]

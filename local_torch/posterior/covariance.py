@@ -1,21 +1,21 @@
 """The kernels of all outputs as one batched function with its derivative.
 
 Planning evaluates small kernel matrices thousands of times, and the cost of that is call
-overhead. So sums of stock kernels are written out in NumPy here; others go through GPyTorch.
+overhead. So sums of stock kernels are compiled; others go through GPyTorch.
 """
 
-import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from local_torch import compiled
 from local_torch.checks import Array
-from local_torch.compiled import Expansion
 from local_torch.gp.blueprint import FrozenGP
 from local_torch.numerics.threads import with_gradients
 from local_torch.posterior.profiles import PROFILES
@@ -47,45 +47,12 @@ class Covariance(ABC):
 
 @dataclass(frozen=True)
 class Stationary:
-    """`k(a, b) = signal * profile(e)`, with `e = -sum(precision * (a - b)**2) / 2`.
-
-    Multiplied out, `e = [a, a**2, 1] . [p b, -p / 2, -sum(p b**2) / 2]`: one matrix product,
-    whose right side is computed once. And since `de/da = p (b - a)`, the gradient of
-    `sum(G * K)` in row i of a is `signal p (sum_j M_ij b_j - a_i sum_j M_ij)`, with
-    `M = G * profile'(e)`: one more product, of M with [b, 1].
-    """
+    """`k(a, b) = signal * profile(e)`, with `e = -sum(precision * (a - b)**2) / 2`."""
 
     name: str  # of the profile
     precision: Array  # (outputs, features): lengthscale ** -2, and 0 for a feature left out
     signal: Array  # (outputs,)
     alpha: Array  # (outputs,): the rational quadratic's shape
-
-    def _exponent_terms(self, b: Array) -> Array:
-        columns = b.swapaxes(-1, -2)
-        precision = _batched(self.precision[:, :, None], b)
-        size = b.shape[-1]
-        terms = np.empty((len(precision), *b.shape[:-2], 2 * size + 1, b.shape[-2]))
-        terms[..., :size, :] = precision * columns
-        terms[..., size:-1, :] = -0.5 * precision
-        terms[..., -1, :] = -0.5 * (terms[..., :size, :] * columns).sum(-2)
-        return terms
-
-    def against(self, b: Array) -> Block:
-        exponent_terms, profile = self._exponent_terms(b), PROFILES[self.name].with_slope
-        signal = _batched(self.signal[:, None, None], b)
-        steepness = signal * _batched(self.precision[:, None], b)
-        b_and_one = _append_one(b)
-
-        def block(a: Array) -> tuple[Array, PullBack]:
-            value, slope = profile(_append_one(a, a * a) @ exponent_terms, self.alpha)
-
-            def pull_back(weights: Array) -> Array:
-                moments = (weights * slope) @ b_and_one
-                return (moments[..., :-1] - moments[..., -1:] * a) * steepness
-
-            return np.multiply(value, signal, out=value), pull_back
-
-        return block
 
     def of_tensors(self, a: Tensor, b: Tensor) -> Tensor:
         precision = _constant(self.precision[:, None], a)
@@ -111,42 +78,47 @@ class AnalyticCovariance(Covariance):
         """The stationary term, if the kernel consists of nothing else."""
         return self.terms[0] if len(self.terms) == 1 and not self.affine.any() else None
 
-    def against(self, b: Array) -> Block:
-        blocks = [term.against(b) for term in self.terms]
-        if self.only_term is not None:
-            return blocks[0]
-        affine_terms = _batched(self.affine[:, None], b) * _append_one(b)
+    @cached_property
+    def _kernel(self) -> compiled.Kernel:
+        def stacked(name: str, *shape: int) -> Array:
+            parts = [getattr(term, name) for term in self.terms]
+            return np.array(parts, dtype=float).reshape(len(parts), len(self.affine), *shape)
 
-        def block(a: Array) -> tuple[Array, PullBack]:
-            matrix, parts = _append_one(a) @ affine_terms.swapaxes(-1, -2), [f(a) for f in blocks]
-            for part, _ in parts:
-                matrix += part
-
-            def pull_back(weights: Array) -> Array:
-                gradient = np.empty((len(matrix), *a.shape))
-                gradient[...] = weights @ affine_terms[..., :-1]
-                for _, pull_part in parts:
-                    gradient += pull_part(weights)
-                return gradient
-
-            return matrix, pull_back
-
-        return block
-
-    def expansion(self, b: Array, weights: Array) -> Expansion:
-        """Of `k(a, b) @ weights` as a function of a, for weights (outputs, points)."""
-
-        def stacked(parts: list[Array], *shape: int) -> Array:
-            return np.array(parts, dtype=float).reshape(len(parts), len(weights), *shape)
-
-        return Expansion(
-            np.ascontiguousarray(b.T),
-            np.array([PROFILES[term.name].code for term in self.terms], dtype=np.int64),
-            stacked([term.precision for term in self.terms], b.shape[1]),
-            stacked([term.alpha for term in self.terms]),
-            stacked([weights * term.signal[:, None] for term in self.terms], len(b)),
-            weights @ _append_one(b) * self.affine,
+        profiles = np.array([PROFILES[term.name].code for term in self.terms], dtype=np.int64)
+        precision = stacked("precision", self.affine.shape[1] - 1)
+        return compiled.Kernel(
+            profiles, precision, stacked("alpha"), stacked("signal"), self.affine
         )
+
+    def against(self, b: Array) -> Block:
+        return partial(self._block, _flat(b.mT), True)
+
+    def matrix(self, a: Array, b: Array) -> Array:
+        return self._block(_flat(b.mT), False, a)[0]
+
+    def _block(self, columns: Array, with_slopes: bool, a: Array) -> tuple[Array, PullBack]:
+        rows, outputs, width = _flat(a), len(self.affine), columns.shape[2]
+        flat, shape = (outputs, len(rows) * rows.shape[1], width), (outputs, *a.shape[:-1], width)
+        if rows.shape[::2] != columns.shape[:2]:  # compiled code would read beyond them
+            raise ValueError(f"points of shape {a.shape} do not match {columns.mT.shape}")
+        matrices, slopes = np.empty(flat), np.empty((len(self.terms) * with_slopes, *flat))
+        compiled.kernel_matrices(rows, columns, matrices, slopes, *self._kernel)
+
+        def pull_back(weights: Array) -> Array:
+            weights = weights if weights.shape == shape else np.broadcast_to(weights, shape)
+            weights, gradients = np.ascontiguousarray(weights), np.empty((*flat[:2], a.shape[-1]))
+            compiled.kernel_gradients(
+                rows, columns, weights.reshape(flat), slopes, gradients, *self._kernel
+            )
+            return gradients.reshape(outputs, *a.shape)
+
+        return matrices.reshape(shape), pull_back
+
+    def expansion(self, b: Array, weights: Array) -> compiled.Expansion:
+        """Of `k(a, b) @ weights` as a function of a, for weights (outputs, points)."""
+        *shapes, signal, affine = self._kernel
+        sums = weights * signal[..., None], weights @ _append_one(b) * affine
+        return compiled.Expansion(*[np.ascontiguousarray(b.T), *shapes, *sums])
 
     def diagonal(self, a: Array) -> Array:
         signals = sum(term.signal[:, None] for term in self.terms)
@@ -198,18 +170,16 @@ def gradient_per_state(
 
 
 def _constant(per_state: Array, points: Tensor) -> Tensor:
-    return torch.tensor(_batched(per_state, points))
+    """Makes room in (outputs, rows, columns) for the batch dimensions of `points`."""
+    batch = [1] * (points.ndim - 2)
+    return torch.tensor(per_state.reshape(len(per_state), *batch, *per_state.shape[1:]))
 
 
-def _batched(per_state: Array, points: Any) -> Array:
-    """Make room in (outputs, rows, columns) for the batch dimensions of `points`."""
-    return per_state.reshape(len(per_state), *[1] * (points.ndim - 2), *per_state.shape[1:])
+def _flat(matrices: Array) -> Array:
+    """With exactly one batch dimension."""
+    batch = math.prod(matrices.shape[:-2])
+    return np.ascontiguousarray(matrices, dtype=float).reshape(batch, *matrices.shape[-2:])
 
 
-def _append_one(*parts: Array) -> Array:
-    return np.concatenate([*parts, _ones(parts[0].shape[:-1])], axis=-1)
-
-
-@functools.lru_cache(maxsize=64)
-def _ones(shape: tuple[int, ...]) -> Array:
-    return np.ones((*shape, 1))
+def _append_one(rows: Array) -> Array:
+    return np.concatenate([rows, np.ones((len(rows), 1))], axis=1)

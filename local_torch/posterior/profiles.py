@@ -4,10 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from local_torch import compiled
-from local_torch.checks import Array
 
 # Nearer than this, the derivatives of a square root are lost in rounding, and a series is used.
 _NEAR = 1e-5
@@ -20,13 +17,6 @@ class Profile:
     code: int  # of the compiled form
     # From `r**2` and a library with its own derivatives, which has exp, sqrt and where.
     symbolic: Callable[[Any, Any, Any], Any]
-
-    def with_slope(self, exponent: Array, alpha: Array) -> tuple[Array, Array]:
-        """The correlation and its derivative in `e = -r**2 / 2`, (outputs, ...). Overwrites e."""
-        values = np.ascontiguousarray(exponent).reshape(len(alpha), -1)
-        slopes = np.empty_like(values)
-        compiled.correlate(self.code, alpha, values, slopes)
-        return values.reshape(exponent.shape), slopes.reshape(exponent.shape)
 
 
 def _matern_symbolic(twice_nu: int, polynomial: Callable[[Any], Any], curvature: float) -> Any:

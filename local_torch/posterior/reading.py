@@ -13,6 +13,7 @@ from local_torch.gp import hyperparameters
 from local_torch.gp.blueprint import Blueprint, FrozenGP, affine_basis
 from local_torch.gp.evaluation import exact_solves
 from local_torch.gp.features import Features
+from local_torch.gp.residual import ResidualGP
 from local_torch.posterior.covariance import (
     AnalyticCovariance,
     Covariance,
@@ -47,7 +48,8 @@ class Reader:
             likelihood = self._gp.likelihood
             noises.append([scale**2 * v.item() for v in (likelihood.noise, likelihood.discount)])
             sums.append(self._stock_terms(self._gp, scale**2))
-            means.append(scale * self._gp.forward(affine_basis(features.size)).mean.numpy())
+            if not isinstance(self._gp, ResidualGP):
+                means.append(scale * self._gp.forward(affine_basis(features.size)).mean.numpy())
 
         @cache
         def frozen() -> list[FrozenGP]:

@@ -3,25 +3,32 @@
 import numpy as np
 import pytest
 
+from local_torch import compiled
 from local_torch.posterior.profiles import PROFILES
 
 EXPONENTS = -np.r_[0, np.geomspace(1e-9, 40, 2001)][None]
 
 
+def correlation(name, exponents, alpha=1.0):
+    values, slopes = exponents.copy(), np.empty_like(exponents)
+    compiled.correlate(PROFILES[name].code, np.array([alpha]), values, slopes)
+    return values, slopes
+
+
 @pytest.mark.parametrize("alpha", [0.3, 1.7, 200.0])
 def test_the_rational_quadratic_is_exact_to_rounding(alpha):
-    values, slopes = PROFILES["rq"].with_slope(EXPONENTS.copy(), np.array([alpha]))
+    values, slopes = correlation("rq", EXPONENTS, alpha)
     logarithm = np.log1p(-EXPONENTS / alpha)
     np.testing.assert_allclose(values, np.exp(-alpha * logarithm), rtol=1e-15 * (20 + alpha))
     np.testing.assert_allclose(slopes, np.exp(-(alpha + 1) * logarithm), rtol=1e-15 * (20 + alpha))
 
 
 def test_the_exponential_is_exact_to_rounding():
-    values, _ = PROFILES["se"].with_slope(EXPONENTS.copy(), np.ones(1))
+    values, _ = correlation("se", EXPONENTS)
     np.testing.assert_allclose(values, np.exp(EXPONENTS), rtol=5e-16)
 
 
 @pytest.mark.parametrize("name", PROFILES)
 def test_far_points_are_uncorrelated_and_nan_stays_nan(name):
-    values, slopes = PROFILES[name].with_slope(np.array([[-1e300, np.nan]]), np.ones(1))
+    values, slopes = correlation(name, np.array([[-1e300, np.nan]]))
     assert 0 <= values[0, 0] < 1e-18 and np.isnan(values[0, 1]) and abs(slopes[0, 0]) < 1e-18
