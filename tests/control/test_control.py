@@ -52,6 +52,18 @@ def test_the_tracking_costs_gradient(tracking):
     assert torch.autograd.gradcheck(cost, points)
 
 
+def test_the_target_cost_counts_what_outputs_outside_the_region_lose():
+    dynamics, target = trained("toy", reach=2).model.dynamics, np.zeros(2)
+    plain = dataclasses.replace(dynamics, posterior=dynamics.posterior.undiscounted())
+    points = torch.tensor([[[1.0, 0.5]], [[1.0, 4.0]], [[9.0, 0.5]]], dtype=torch.float64)
+    added = np.subtract(
+        *(target_cost(d, target, np.eye(2), "closest")(points).numpy() for d in (dynamics, plain))
+    )
+    noise = dynamics.posterior.noise_at(points[[0, 2], 0].numpy())[0]
+    np.testing.assert_allclose(added, [0, 0, np.log(noise[1] / noise[0]) / 2], atol=1e-12)
+    assert added[2] > 0
+
+
 def test_lengthscale_weights_are_the_papers_q():
     model = trained("surface", kernel="se").model
     expected = sum(
