@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
 from local_torch.diagnostics.findings import Finding, findings
 from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
 from local_torch.diagnostics.steady_state import SteadyState
@@ -14,7 +15,6 @@ from local_torch.learning.learnt import Learnt
 from local_torch.numerics.threads import single_thread
 from local_torch.wording import as_text
 
-_REGION_POINTS = 512
 _LEAST_COVERAGE, _LEAST_IN_FORECASTS = 0.75, 0.5  # the errors of a forecast go together
 _FEWEST_READINGS = 3
 _BEATEN = 1.25  # a baseline must win by more than chance
@@ -39,19 +39,19 @@ class Verdict:
     @staticmethod
     @single_thread()
     def of(model: Learnt) -> "Verdict":
-        points = model.region_points(_REGION_POINTS, seed=1)
-        std = np.sqrt(model.dynamics.variance(points))
-        return Verdict(model, HeldOut.of(model), findings(model), points, std)
+        points, variance = variance_over_region(model)
+        return Verdict(model, HeldOut.of(model), findings(model), points, np.sqrt(variance))
 
     @cached_property
     @single_thread()
     def steady_state(self) -> SteadyState | None:
         return None if self.held_out is None else SteadyState.of(self.model)
 
-    @property
+    @cached_property
+    @single_thread()
     def estimates(self) -> Array:
-        """(outputs,): the expected error, as the RMS of the model's deviation over the region."""
-        return np.sqrt(np.mean(self.std**2, axis=0))
+        """(outputs,): the expected RMSE over the region."""
+        return np.sqrt(expected_squares(self.model, self.std**2))
 
     @property
     def unsureness(self) -> Array:

@@ -9,6 +9,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from local_torch.checks import Array, as_rows, as_vector, one_of, whole
+from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
 from local_torch.diagnostics.verdict import Printed, Verdict
 from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import METHODS, Dynamics
@@ -27,7 +28,6 @@ from local_torch.posterior.joint import JointCovariance
 from local_torch.posterior.posterior import Posterior
 from local_torch.wording import parameter_text
 
-_ESTIMATE_POINTS = 512
 _MOST_VISITED = 100
 _LONGEST_RESPONSE = 10_000
 
@@ -170,9 +170,8 @@ class Model:
     @single_thread()
     def estimated_error(self) -> float:
         """The RMSE over the region that the model expects of itself."""
-        # Not the reference points: plans aim at those, so the error there would flatter.
-        points = self.learnt.region_points(_ESTIMATE_POINTS, seed=1)
-        return float(np.sqrt(self.dynamics.variance(points).mean()))
+        variance = variance_over_region(self.learnt)[1]
+        return float(np.sqrt(expected_squares(self.learnt, variance).mean()))
 
     @property
     def reference(self) -> Array:

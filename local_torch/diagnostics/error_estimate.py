@@ -1,0 +1,44 @@
+"""The error that a model expects of itself over the region."""
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.diagnostics.held_out import NEAR
+from local_torch.gp.likelihood import NOISE_FLOOR
+from local_torch.learning.learnt import Learnt
+
+_POINTS = 512
+_FEWEST_NEAR, _MOST_ROWS = 20, 500
+_AS_WELL_KNOWN = 4.0  # times the variance at the rows that are held out
+
+
+def variance_over_region(learnt: Learnt) -> tuple[Array, Array]:
+    """Points of the region, and the model's variance there, (points, outputs)."""
+    # Not the reference points: plans aim at those, so the error there would flatter.
+    points = learnt.region_points(_POINTS, seed=1)
+    return points, learnt.dynamics.variance(points)
+
+
+def expected_squares(learnt: Learnt, variance: Array) -> Array:
+    """(outputs,): the mean of `variance`, but less for an output that has no noise at all.
+
+    A GP must assume some noise, and its variance cannot fall below what that implies. Without
+    noise, a leave-one-out miss is the model's own error, so the misses give the true scale:
+
+        mean(variance) * min(1, sum(miss**2) / sum(variance of the model at that row))
+
+    The rows speak for the region only once the model is about as sure of the one as of the other.
+    """
+    squares, posterior = variance.mean(0), learnt.dynamics.posterior
+    is_exact = posterior.observation_noise < 2 * NOISE_FLOOR * learnt.fit.target_scale**2
+    if not is_exact.any() or posterior.spread is not None:
+        return squares
+    rows = learnt.trusted.used[-_MOST_ROWS:]
+    if (is_near := posterior.features.remoteness(rows.points) < NEAR).sum() < _FEWEST_NEAR:
+        return squares
+    exact = learnt.exact_on(rows)
+    precision = np.square(exact.factor.whitener).sum(1)
+    missed = np.square(exact.alpha / precision)[:, is_near].mean(1)
+    expected = np.maximum(1 / precision - exact.noise_at(rows.points), 1e-300)[:, is_near].mean(1)
+    is_typical = squares < _AS_WELL_KNOWN * expected
+    return np.where(is_exact & is_typical, squares * np.minimum(missed / expected, 1), squares)
