@@ -19,6 +19,10 @@ from local_torch.numerics.search import Search
 from local_torch.numerics.threads import with_gradients
 
 _SHORT_LENGTHSCALE = 0.45
+# The raw discount of a fit that ignores the outside: a half width out, it expects only noise.
+_IGNORING = 0.0
+_NEAR, _FEWEST_NEAR = 0.25**2, 8  # the `outside` of a point that counts as inside, and how many
+_CLEARLY_BETTER = 1.0  # nats, at the median of those points
 
 
 class FitFailed(Exception):
@@ -96,6 +100,16 @@ class Trainer:
         value = pull @ offsets / 2 - count * per_point.item() - believed
         return value, pull - (count * gradient + by_belief) * slopes
 
+    @torch.no_grad()
+    def _held_out(self, coordinates: Array) -> Array:
+        """(points,): each target's log density given all the others, but for a constant."""
+        gp, self._raw[:] = self.gp, self._space.raw(coordinates)[0]
+        with exact_solves(lazy=False):
+            belief = gp.likelihood(gp(*gp.train_inputs))
+            inverse = torch.linalg.inv(belief.covariance_matrix)
+        precision, weights = inverse.diagonal(), inverse @ (gp.train_targets - belief.mean)
+        return ((precision.clamp_min(1e-300).log() - weights**2 / precision) / 2).numpy()
+
     @with_gradients()
     def train(
         self,
@@ -104,37 +118,56 @@ class Trainer:
         noise: float | None,
         effort: Effort,
         sensor_limits: tuple[float, float] = (0.0, np.inf),
+        inside_first: bool = False,
     ) -> tuple[Array, float]:
         """The best raw values found, from `last` and from the fresh starts that `effort` asks.
 
         Also returns the sensor's variance, or 0 without `sensors`.
+
+        The marginal likelihood may favour learning a saturation or a stop outside the region by
+        heart, at the inside's expense. With `inside_first`, a thorough search also makes a fit that
+        ignores the outside. If that predicts the inside clearly better, it holds until a restart.
         """
         observed.load_into(self.gp)
-        space, count = self._space, len(observed.targets)
-        bounds, is_plain = self._bounds(noise), self._plain_search
-        start = self._raw.copy()  # which holds the sensor's value now
-        start[~space.is_sensor] = last
-        for bound, limit in zip(bounds, sensor_limits, strict=True):
+        space, raw = self._space, self._raw.copy()  # which holds the sensor's value now
+        raw[~space.is_sensor] = last
+        start, low, high = space.coordinates(raw), *self._bounds(noise)
+        for bound, limit in zip((low, high), sensor_limits, strict=True):
             if 0 < limit < np.inf or limit == sensor_limits[1] == 0:
                 bound[space.is_sensor] = np.log(max(limit, 1e-30))
-        np.maximum(*bounds, out=bounds[1])
-        if is_plain:
-            search = Search(self._loss, *bounds, tolerance=0.1, damping=max(count / 10, 5.0))
-        else:
-            # Each point tells about the noise, some about a lengthscale, and few about the rest.
-            loudest = space.is_sensor if space.is_sensor.any() else space.is_noise
-            per_point = np.select([loudest, space.is_lengthscale], [1 / 2, 1 / 4], 1 / 20)
-            search = Search(self._loss, *bounds, tolerance=0.15, curvature=0.5 + count * per_point)
-        search.descend(space.coordinates(start))
+        bounds, count = np.array([low, np.maximum(low, high)]), len(observed.targets)
+        search = self._search(bounds, count)
+        ignoring = self._search(np.where(space.is_discount, _IGNORING, bounds), count)
+        was_ignoring = inside_first and start[space.is_discount] == _IGNORING
+        if was_ignoring and effort == Effort.WARM:
+            search = ignoring
+        search.descend(start)
         if effort >= Effort.RESTART:
             # From long lengthscales, fine structure looks like noise for ever.
             short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
-            search.descend(short, until_known=not is_plain)
+            search.descend(short, until_known=not self._plain_search)
         if effort >= Effort.THOROUGH:
             # From short lengthscales, a few odd points far outside bend the whole fit.
             smooth = np.where(space.is_discount & observed.outside.any(), space.high, space.first)
             search.descend(smooth, until_known=True)
-        if search.best is None:
+        if (best := search.best) is None:
             raise FitFailed(search.failure or "the marginal likelihood is not finite")
-        raw = space.raw(search.best)[0]
+        is_near = observed.outside < _NEAR
+        is_split = inside_first and min(is_near.sum(), (~is_near).sum()) >= _FEWEST_NEAR
+        if is_split and effort >= (Effort.RESTART if was_ignoring else Effort.THOROUGH):
+            ignoring.descend(start if was_ignoring else space.first)
+            if ignoring.best is not None:
+                gains = self._held_out(ignoring.best) - self._held_out(best)
+                best = ignoring.best if np.median(gains[is_near]) > _CLEARLY_BETTER else best
+        raw = space.raw(best)[0]
         return raw[~space.is_sensor], float(np.exp(raw[space.is_sensor]).sum())
+
+    def _search(self, bounds: Array, count: int) -> Search:
+        low, high = bounds
+        if self._plain_search:
+            return Search(self._loss, low, high, tolerance=0.1, damping=max(count / 10, 5.0))
+        # Each point tells about the noise, some about a lengthscale, and few about the rest.
+        space = self._space
+        loudest = space.is_sensor if space.is_sensor.any() else space.is_noise
+        per_point = np.select([loudest, space.is_lengthscale], [1 / 2, 1 / 4], 1 / 20)
+        return Search(self._loss, low, high, tolerance=0.15, curvature=0.5 + count * per_point)

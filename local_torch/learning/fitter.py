@@ -69,11 +69,12 @@ class Fitter:
         self._reader = Reader(self._blueprint)
         foreign = _of_other_outputs(self.problem) & (not self.settings.coupled)
         self._trainer = cache(partial(_trainer, self._blueprint, foreign))
+        self._last_prior: tuple[list[bytes], Posterior | None] = [], None
         self._training = threading.Lock()  # a background worker and the caller may both train
 
     def __getstate__(self) -> dict[str, Any]:
         # The GPs hold nothing that a `Fit` does not, and GPyTorch's priors often cannot be pickled.
-        rebuilt = {"_blueprint", "_reader", "_trainer", "_training"}
+        rebuilt = {"_blueprint", "_reader", "_trainer", "_training", "_last_prior"}
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -212,12 +213,16 @@ class Fitter:
     def _with_trained_gps(
         self, fit: Fit, data: Data, observed: list[Observed], efforts: list[Effort]
     ) -> Fit:
-        kind = self.rules.at(fit.count).plain_search, fit.sensor is not None
+        method = self.rules.at(fit.count)
+        kind = method.plain_search, fit.sensor is not None
         limits = np.zeros((2, len(observed))) if fit.sensor is None else self.sensor_limits(data)
         noises, unit = self._known_noise(fit.target_scale), fit.target_scale**2
         tasks = zip(observed, fit.parameters, noises, efforts, (limits / unit).T, strict=True)
         with self._training:
-            found = [self._trainer(state, *kind).train(*task) for state, task in enumerate(tasks)]
+            found = [
+                self._trainer(state, *kind).train(*task, inside_first=method.inside_first)
+                for state, task in enumerate(tasks)
+            ]
         parameters, sensor = map(np.array, zip(*found, strict=True))
         fit = replace(fit, parameters=parameters)
         return fit if fit.sensor is None else replace(fit, sensor=np.clip(sensor * unit, *limits))
@@ -281,6 +286,11 @@ class Fitter:
         return np.r_[covariances, before.noise[0], means * fit.target_scale[0]]
 
     def before_data(self, fit: Fit) -> Posterior:
-        features = features_of(self.problem, fit.point_scale)
-        prior = self._reader.prior(features, fit.parameters, fit.target_scale)
+        """The last answer is kept, since one refit asks several times."""
+        key = [part.tobytes() for part in (fit.point_scale, fit.parameters, fit.target_scale)]
+        known, prior = self._last_prior
+        if prior is None or key != known:
+            features = features_of(self.problem, fit.point_scale)
+            prior = self._reader.prior(features, fit.parameters, fit.target_scale)
+            self._last_prior = key, prior
         return prior if self.settings.discount_outside else prior.undiscounted()

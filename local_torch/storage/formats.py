@@ -19,13 +19,14 @@ class Method:
     screening: bool = True
     soft_stops: bool = True  # rows outside the region are set aside if they spoil the inside
     holds: bool = True  # a value that is only held counts as missing
+    inside_first: bool = True  # a fit that ignores the outside wins if it is far better inside
 
 
 _TODAY = Method()
 _EARLIER = {
-    1: Method(True, False, False, False, False),
-    2: Method(soft_stops=False, holds=False),
-    3: Method(holds=False),
+    1: Method(True, False, False, False, False, False),
+    2: Method(soft_stops=False, holds=False, inside_first=False),
+    3: Method(holds=False, inside_first=False),
 }
 
 

@@ -16,7 +16,7 @@ from own_parts import OWN_GPS, DeepGP, TutorialGP, product, stock_sum
 
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
-from local_torch.gp import hyperparameters
+from local_torch.gp import hyperparameters, training
 from local_torch.numerics.gaussian import log_density
 from local_torch.posterior.covariance import AnalyticCovariance
 
@@ -248,3 +248,47 @@ def test_a_few_odd_points_outside_bring_a_refit_that_leaves_the_region_unbent():
         rtol=0,
         atol=0,
     )
+
+
+def saturating_log(seed):
+    """A linear plant without noise, whose input saturates outside the region at a moving level."""
+    rng, x, rows = np.random.default_rng(seed), 0.0, []
+    for step in range(120):
+        u = rng.uniform(-0.5, 0.5) if step % 6 == 0 else rng.uniform(0.8, 1) * -np.sign(x)
+        level = 0.85 + 0.05 * np.sin(20 * x)
+        rows.append([x, u, x := 0.9 * x + 0.3 * np.clip(u, -level, level)])
+    return np.hsplit(np.array(rows), 3)
+
+
+def test_a_saturation_outside_the_region_does_not_bend_the_fit_inside(monkeypatch):
+    problem = lt.Problem(lt.Box([-0.5, -0.5], [0.5, 0.5]), lt.Box([-1], [1]))
+    points = region_points(problem, 200)
+
+    def error():
+        explorer = lt.Explorer(problem, robust=False, sensor_std=0)
+        explorer.tell_many(*saturating_log(0))
+        return np.abs(explorer.model.step(points)[:, 0] - points @ [0.9, 0.3]).max()
+
+    assert error() < 1e-5
+    monkeypatch.setattr(training, "_CLEARLY_BETTER", np.inf)
+    assert error() > 1e-3
+
+
+def without_noise(reach):
+    """A model of exact samples, and the RMS of its deviation over the region."""
+    plant = lt.system("pendulum")
+    plant.noise_std = 0.0
+    explorer = lt.Explorer(plant.problem)
+    explorer.tell_many(*samples(plant, 150, reach=reach))
+    return explorer.model, np.sqrt(explorer.model.dynamics.variance(SCORER.points).mean())
+
+
+def test_without_noise_the_error_estimate_follows_the_error():
+    model, deviation = without_noise(reach=1)
+    assert 1 / 3 < model.estimated_error / SCORER.rmse(model) < 3
+    assert model.estimated_error < deviation / 2
+
+
+def test_exact_data_in_a_corner_of_the_region_do_not_lower_the_error_estimate():
+    model, deviation = without_noise(reach=0.05)
+    assert model.estimated_error == pytest.approx(deviation, rel=0.2)
