@@ -16,7 +16,7 @@ steps: null  # the system's own number
 stop_at_error: null
 score_every: 10
 label: null
-plots: true
+plots: auto
 period: null  # as fast as the plant goes
 
 horizon: null  # the strategy's own

@@ -73,7 +73,7 @@ def launch(arguments: list[str], only_checks: bool = False) -> int:
         raise LocalTorchError("several values for one key make a sweep: add -m")
 
     experiment, plots = experiment_of(
-        composer.compose(overrides), {"runtime.output_dir": str(folder.resolve())}
+        composer.compose(overrides), {"runtime.output_dir": str(folder.resolve())}, is_alone=True
     )
     checked(experiment)
     if config.hydra.job.chdir:

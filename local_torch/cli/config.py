@@ -69,9 +69,12 @@ def as_job(config: DictConfig, facts: dict[str, Any] | None = None) -> Iterator[
 
 
 def experiment_of(
-    config: DictConfig, facts: dict[str, Any] | None = None
+    config: DictConfig, facts: dict[str, Any] | None = None, is_alone: bool = False
 ) -> tuple[Experiment, bool]:
-    """The experiment, and whether to draw its plots. `facts` are as for `as_job`."""
+    """The experiment, and whether to draw its plots. `facts` are as for `as_job`.
+
+    By default only a run that `is_alone` draws them, since a sweep has a page of its own.
+    """
     keys = [str(key) for key in config if key != "hydra"]
     with as_job(config, facts):
         values: Any = OmegaConf.to_container(
@@ -80,8 +83,8 @@ def experiment_of(
     for kind in registry.KINDS:
         if isinstance(values.get(kind), dict) and "_target_" in values[kind]:
             values[kind]["name"] = values[kind].pop("_target_")
-    plots = flag("plots", values.pop("plots", True))
-    return Experiment.from_dict(values), plots
+    plots = values.pop("plots", "auto")
+    return Experiment.from_dict(values), is_alone if plots == "auto" else flag("plots", plots)
 
 
 class Composer:

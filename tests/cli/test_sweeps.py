@@ -276,8 +276,16 @@ def test_a_run_whose_plots_fail_keeps_its_result(tmp_path, command):
     (tmp_path / "s" / "seed-0").mkdir(parents=True)
     (tmp_path / "s" / "seed-0" / "report").touch()
     sweep = ["-m", "strategy=random", "steps=2", "seed=range(1)", "hydra/launcher=basic"]
-    assert "seed-0 has no plots" in command(*sweep, "hydra.sweep.dir=s")
+    assert "seed-0 has no plots" in command(*sweep, "plots=true", "hydra.sweep.dir=s")
     assert statuses(tmp_path / "s") == ["finished"]
+
+
+def test_a_jobs_page_is_drawn_when_it_is_asked_for(tmp_path, command):
+    sweep = ["-m", "strategy=random", "steps=2", "seed=range(1)", "hydra/launcher=basic"]
+    command(*sweep, "hydra.sweep.dir=s")
+    assert not (page := tmp_path / "s" / "seed-0" / "report" / "index.html").exists()
+    command("report", "s/seed-0")
+    assert "A run of 2 steps" in page.read_text()
 
 
 @pytest.mark.slow
