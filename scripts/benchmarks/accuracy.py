@@ -1,93 +1,111 @@
-"""Accuracy of the default settings on the eight built-in systems, beside the teleport reference.
+"""Default runs of the built-in systems, beside teleported samples and the paper's settings."""
 
-Runs are stored as sweeps, so the benchmark can be interrupted and run again. Those that it
-shares with reproduce.sh are kept in that script's folder, and made only once.
-"""
-
-import argparse
 import itertools
-import subprocess
-import sys
-from pathlib import Path
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, median, show
+import yaml
+from measuring import (
+    PAPER_SYSTEMS,
+    ROOT,
+    SYSTEMS,
+    Row,
+    benchmark,
+    for_seeds,
+    median,
+    share,
+    sized,
+    some,
+)
+from scipy.stats import bootstrap, gmean
 
 import local_torch as lt
-from local_torch.reporting.groups import group_runs
-from local_torch.reporting.runs import StoredRun, find_runs
-from local_torch.reporting.tables import Row, steps_to_reach
 
-# Relative to the teleport reference's final RMSE.
-REQUESTED_ERRORS = [10, 3, 1.5]
-OWN = Path("outputs/accuracy")
-DEFAULTS, ADDED = Path("outputs/reproduction/defaults"), OWN / "added"
+REQUESTED_ERRORS = [10, 3, 1.5]  # times the final error of teleported samples
 
 
-def sweep(folder: Path, seeds: int, systems: list[str], *overrides: str) -> None:
-    arguments = [f"system={','.join(systems)}", f"seed=range({seeds})", *overrides]
-    command = [sys.executable, "-m", "local_torch", "-m", "plots=false", *arguments]
-    subprocess.run([*command, f"hydra.sweep.dir={folder}"], check=True, stdout=sys.stderr)
+@dataclass(frozen=True)
+class Run:
+    rmse: float
+    estimated_error: float
+    coverage: float
+    scores: list[Any]
+    has_finding: bool
+    explorer: lt.Explorer | None  # kept for `lookahead`, whose runs other benchmarks go on with
 
 
-def sweep_lookahead_and_teleport(seeds: int) -> None:
-    sweep(DEFAULTS, seeds, PAPER_SYSTEMS, "strategy=lookahead,teleport")
-    sweep(ADDED, seeds, ADDED_SYSTEMS, "strategy=lookahead,teleport")
+def papers_settings(system: str) -> dict[str, Any]:
+    """What `+experiment=paper` gives."""
+    config = yaml.safe_load((ROOT / "conf/experiment/paper.yaml").read_text())
+    groups = {key.split("/")[1]: v for entry in config.pop("defaults") for key, v in entry.items()}
+    problem = replace(lt.system(system).problem, **config.pop("problem"))
+    del config["label"]
+    return config | groups | {"problem": problem}
 
 
-def stored_lookahead(system: str, seed: int) -> lt.Explorer:
-    job = f"seed-{seed}_strategy-lookahead_system-{system}"
-    file = (DEFAULTS if system in PAPER_SYSTEMS else ADDED) / job / "explorer.ckpt"
-    return lt.Explorer.load(file, lt.system(system).problem.prior)
+def default_run(system: str, strategy: str, as_in_paper: bool, seed: int) -> Run:
+    settings = papers_settings(system) if as_in_paper else {}
+    result = lt.run(system, strategy, seed=seed, steps=sized(None, 40), **settings)
+    figures = result.rmse, result.estimated_error, result.coverage, result.scores
+    explorer = result.explorer if strategy == "lookahead" else None
+    return Run(*figures, bool(result.explorer.findings), explorer)
 
 
-def accuracy_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
-    final = {name: median(run.error for run in group) for name, group in runs.items()}
-    ours = runs["lookahead"]
-    row = {
-        "system": system,
-        "lookahead": final["lookahead"],
-        "worst/median": max(run.error for run in ours) / final["lookahead"],
-        "teleport": final["teleport"],
-        "lookahead/teleport": final["lookahead"] / final["teleport"],
-        "local": final["local"],
-        "coverage": median(run.summary["coverage"] for run in ours),
-        "estimate/RMSE": median(run.summary["estimated_error"] / run.error for run in ours),
-    }
-    if "local, paper" in final:
-        needed = median(steps_to_reach(run, final["local, paper"]) for run in ours)
-        budget = ours[0].summary["steps"]
-        row |= {"paper": final["local, paper"], "steps_to_paper": f"{needed:.0f} of {budget}"}
-    return row
+def runs_of(system: str, strategy: str, seeds: range, as_in_paper: bool = False) -> list[Run]:
+    return for_seeds(default_run, system, strategy, as_in_paper, seeds=seeds)
 
 
-def stopping_row(system: str, runs: dict[str, list[StoredRun]]) -> Row:
-    """The true RMSE over the requested one, at the step where `stop_at_error` would end a run."""
-    reference, ratios = median(run.error for run in runs["teleport"]), []
-    for run in runs["lookahead"]:
-        for wanted in reference * np.array(REQUESTED_ERRORS):
-            pairs = itertools.pairwise(run.scores[1:])
+@benchmark(seeds=20)
+def accuracy(seeds: range) -> list[Row]:
+    """The final error of the default settings on the built-in systems."""
+    rows = []
+    for system in some(SYSTEMS):
+        runs = {name: runs_of(system, name, seeds) for name in ["lookahead", "local", "teleport"]}
+        final, ours = {k: median(r.rmse for r in v) for k, v in runs.items()}, runs["lookahead"]
+        rows.append(
+            {"system": system, **final}
+            | {"lookahead/teleport": final["lookahead"] / final["teleport"]}
+            | {"worst/median": max(run.rmse for run in ours) / final["lookahead"]}
+            | {"coverage": median(run.coverage for run in ours)}
+            | {"estimate/RMSE": median(run.estimated_error / run.rmse for run in ours)}
+            | {"with_a_finding": share(r.has_finding for group in runs.values() for r in group)}
+        )
+    ratio = float(gmean([row["lookahead/teleport"] for row in rows]))
+    return [*rows, {"system": "geometric mean", "lookahead/teleport": ratio}]
+
+
+@benchmark(seeds=20)
+def stopping(seeds: range) -> list[Row]:
+    """The true error over the requested one, where `stop_at_error` would end a run."""
+    rows = []
+    for system in some(SYSTEMS):
+        reference, ratios = median(run.rmse for run in runs_of(system, "teleport", seeds)), []
+        for run, factor in itertools.product(runs_of(system, "lookahead", seeds), REQUESTED_ERRORS):
+            pairs, wanted = itertools.pairwise(run.scores[1:]), factor * reference
             stops = [b for a, b in pairs if max(a.estimated_error, b.estimated_error) <= wanted]
-            ratios += [score.rmse / wanted for score in stops[:1] if score.rmse is not None]
-    quantiles = np.percentile(ratios, [50, 90, 100]).tolist()
-    names = ["median", "90th_percentile", "worst"]
-    return {"system": system, "stops": len(ratios)} | dict(zip(names, quantiles, strict=True))
+            ratios += [score.rmse / wanted for score in stops[:1]]
+        quantiles = np.percentile(ratios or np.nan, [50, 90, 100]).tolist()
+        figures = zip(["median", "90th_percentile", "worst"], quantiles, strict=True)
+        rows.append({"system": system, "stops": len(ratios), **dict(figures)})
+    return rows
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    seeds = parser.parse_args().seeds
-    systems = PAPER_SYSTEMS + ADDED_SYSTEMS
-    sweep_lookahead_and_teleport(seeds)
-    sweep(OWN / "local", seeds, systems, "strategy=local")
-    sweep(OWN / "paper", seeds, PAPER_SYSTEMS, "+experiment=paper", "strategy=local")
-    runs: dict[str, dict[str, list[StoredRun]]] = {system: {} for system in systems}
-    for group in group_runs(find_runs(DEFAULTS) + find_runs(OWN)):
-        runs[group.system][group.name] = [run for run in group.ended if run.seed < seeds]
-    show("Final RMSE, medians over seeds", [accuracy_row(*item) for item in runs.items()])
-    show("True over requested error on stopping", [stopping_row(*item) for item in runs.items()])
-
-
-if __name__ == "__main__":
-    main()
+@benchmark(seeds=50)
+def paper(seeds: range) -> list[Row]:
+    """The paper's comparison of strategies, with its settings."""
+    rows: dict[str, Row] = {}
+    for system in some(PAPER_SYSTEMS):
+        errors = {
+            name: np.array([run.rmse for run in runs_of(system, name, seeds, as_in_paper=True)])
+            for name in ["local", "entropy", "random", "aprbs"]
+        }
+        figures = {f"`{k}`": np.percentile(values, [50, 25, 75]) for k, values in errors.items()}
+        ratios = np.resize(errors["entropy"] / errors["local"], max(len(seeds), 2))
+        interval = bootstrap([ratios], gmean, method="percentile", rng=0).confidence_interval
+        figures["`entropy` over `local`"] = [gmean(ratios), *interval]
+        for name, values in figures.items():
+            rows.setdefault(name, {"": name})[system] = "{:.2g} ({:.2g}, {:.2g})".format(*values)
+        wins = share(errors["local"] < errors["entropy"])
+        rows.setdefault("wins", {"": "`local` beats `entropy`"})[system] = wins
+    return list(rows.values())

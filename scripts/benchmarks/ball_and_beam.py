@@ -1,20 +1,23 @@
 """A ball on a beam, explored beside the PID that holds it, and then tracked."""
 
 import copy
-import sys
-import warnings
-from collections import Counter
 from typing import Any
 
 import numpy as np
-from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from measuring import (
+    Row,
+    benchmark,
+    for_seeds,
+    median,
+    sized,
+)
 from processes import Process
 
 import local_torch as lt
 from local_torch.systems.plant import runge_kutta
 
 PID = {"kp": 7, "ti": 30, "td": 9}
-EXPLORED, PHASE = 150, 60  # steps
+EXPLORED, PHASE = sized((150, 60), (20, 3))  # steps
 SETPOINTS = (0.1, -0.1, 0.0)
 
 
@@ -58,30 +61,31 @@ def error_of_pid(plant: Process, x: np.ndarray) -> float:
 def one_run(seed: int) -> dict[str, Any]:
     plant = BallAndBeam()
     explorer = lt.Explorer(plant.problem, "lookahead", seed, fallback=lt.PID(**PID))
-    with warnings.catch_warnings(action="ignore"):
-        x, visited = positions_under(explorer, plant, plant.start(seed), EXPLORED)
-        row = {"planned": explorer.sources.count("asked"), "span": np.ptp(visited), "Track": 0.0}
-        explorer.switch(lt.Track(0.0))  # both controllers then start from rest
-        x, positions = positions_under(explorer, plant, x, 40)
-        visited, row["PID"] = visited + positions, error_of_pid(copy.deepcopy(plant), x)
-        for setpoint in SETPOINTS:
-            explorer.switch(lt.Track(setpoint))
-            x, positions = positions_under(explorer, plant, x, PHASE)
-            visited, row["Track"] = (
-                visited + positions,
-                row["Track"] + np.abs(np.subtract(positions, setpoint)).sum(),
-            )
+    x, visited = positions_under(explorer, plant, plant.start(seed), EXPLORED)
+    row = {"planned": explorer.sources.count("asked"), "Track": 0.0}
+    explorer.switch(lt.Track(0.0))  # both controllers then start from rest
+    x, positions = positions_under(explorer, plant, x, 40)
+    visited, row["PID"] = visited + positions, error_of_pid(copy.deepcopy(plant), x)
+    for setpoint in SETPOINTS:
+        explorer.switch(lt.Track(setpoint))
+        x, positions = positions_under(explorer, plant, x, PHASE)
+        visited, row["Track"] = (
+            visited + positions,
+            row["Track"] + np.abs(np.subtract(positions, setpoint)).sum(),
+        )
     row["furthest"] = np.abs(visited).max()
-    print(seed, row, Counter(explorer.sources), file=sys.stderr, flush=True)
     return row
 
 
-if __name__ == "__main__":
-    seeds = seeds_of(parser_with_seeds(__doc__).parse_args())
-    runs = on_all_cores(one_run, [(seed,) for seed in seeds])
-    runs = [run | {"Track/PID": run["Track"] / run["PID"]} for run in runs]
-    rows = [
-        {"": name} | {key: pick([run[key] for run in runs]) for key in runs[0]}
+@benchmark(seeds=20)
+def beside_a_pid(seeds: range) -> list[Row]:
+    """A ball on a beam, explored beside its PID and then tracked."""
+    figures = [
+        {"steps_planned": run["planned"], "furthest_m": run["furthest"]}
+        | {"Track/PID": run["Track"] / run["PID"]}
+        for run in for_seeds(one_run, seeds=seeds)
+    ]
+    return [
+        {"": name} | {key: pick([run[key] for run in figures]) for key in figures[0]}
         for name, pick in [("least", min), ("median", median), ("most", max)]
     ]
-    show(f"{len(runs)} seeds; integral absolute errors and distances in m", rows)

@@ -1,24 +1,13 @@
 """How often the 95% band of `rollout` holds the true, noisy state after 15 steps."""
 
-import warnings
-
 import numpy as np
-from measuring import (
-    ADDED_SYSTEMS,
-    PAPER_SYSTEMS,
-    drive,
-    median,
-    on_all_cores,
-    parser_with_seeds,
-    seeds_of,
-    show,
-)
+from accuracy import default_run
+from measuring import SYSTEMS, Row, benchmark, for_seeds, kept, sized, some
+from scoring import NORMAL_95
 
 import local_torch as lt
-from local_torch.diagnostics.held_out import NORMAL_95
-from local_torch.experiment.scoring import Scorer
 
-STEPS, EARLY, FORECASTS, TRIES = 15, 60, 100, 4000
+STEPS, EARLY, FORECASTS, TRIES = sized((15, 60, 100, 4000), (15, 10, 3, 40))
 
 
 def true_runs(plant: lt.System, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -36,11 +25,11 @@ def true_runs(plant: lt.System, seed: int) -> tuple[np.ndarray, np.ndarray]:
             reach = np.maximum(
                 reach, np.abs(problem.difference(states, centre) / half_width).max(1)
             )
-    kept = np.argsort(reach, kind="stable")[:FORECASTS]
-    states = starts[kept]
-    for u in inputs[:, kept]:
+    nearest = np.argsort(reach, kind="stable")[:FORECASTS]
+    states = starts[nearest]
+    for u in inputs[:, nearest]:
         states = plant.dynamics(states, u) + plant.noise_std * rng.standard_normal(states.shape)
-    return np.c_[starts[kept], states], inputs[:, kept].swapaxes(0, 1)
+    return np.c_[starts[nearest], states], inputs[:, nearest].swapaxes(0, 1)
 
 
 def coverage(model: lt.Model, ends: np.ndarray, plans: np.ndarray) -> float:
@@ -53,30 +42,18 @@ def coverage(model: lt.Model, ends: np.ndarray, plans: np.ndarray) -> float:
 
 
 def one_run(name: str, seed: int) -> list[float]:
-    """The coverage early and at the end, and the final RMSE."""
-    plant = lt.system(name)
-    law, runs = getattr(plant, "fallback", None), true_runs(plant, seed)
-    explorer = lt.Explorer(plant.problem, "lookahead", seed, fallback=law)
-    with warnings.catch_warnings(action="ignore"):
-        steps = enumerate(drive(explorer, plant, seed, plant.steps), start=1)
-        models = [explorer.model for step, _ in steps if step in (EARLY, plant.steps)]
-    rmse = Scorer.of(plant, plant.problem).rmse(models[-1])
-    return [*(coverage(model, *runs) for model in models), rmse]
+    """The coverage early and at the end."""
+    early = lt.run(name, "lookahead", seed=seed, steps=EARLY, score_every=EARLY)
+    late, runs = kept(default_run)(name, "lookahead", False, seed), true_runs(lt.system(name), seed)
+    return [coverage(result.explorer.model, *runs) for result in (early, late)]
 
 
-def main() -> None:
-    parser = parser_with_seeds(__doc__)
-    parser.add_argument("--systems", nargs="+", default=[*PAPER_SYSTEMS, *ADDED_SYSTEMS, "maglev"])
-    options, rows = parser.parse_args(), []
-    seeds = seeds_of(options)
-    for name in options.systems:
-        early, late, rmse = np.transpose(on_all_cores(one_run, [(name, seed) for seed in seeds]))
+@benchmark(seeds=20)
+def bands(seeds: range) -> list[Row]:
+    """The coverage of the bands of 15-step forecasts."""
+    rows = []
+    for name in some([*SYSTEMS, "maglev"]):
+        early, late = np.transpose(for_seeds(one_run, name, seeds=seeds))
         row = {"system": name, f"after_{EARLY}_steps": early.mean(), "its_worst_seed": early.min()}
-        rows.append(
-            row | {"at_the_end": late.mean(), "worst_seed": late.min(), "RMSE": median(rmse)}
-        )
-    show("Coverage of 15-step bands", rows)
-
-
-if __name__ == "__main__":
-    main()
+        rows.append(row | {"at_the_end": late.mean(), "worst_seed": late.min()})
+    return rows

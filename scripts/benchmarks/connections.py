@@ -3,8 +3,6 @@
 import subprocess
 import sys
 import tempfile
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +10,28 @@ import numpy as np
 import yaml
 from devices import EXAMPLES, Device, is_available
 from gateways.tank import FIRST, NOISE, Cell, rate
-from measuring import median, parser_with_seeds, seeds_of, show
+from measuring import (
+    Row,
+    Unavailable,
+    benchmark,
+    for_seeds,
+    median,
+    share,
+    sized,
+)
 from scipy.stats import qmc
 
 import local_torch as lt
 
 CONFIG = yaml.safe_load((EXAMPLES / "opcua.yaml").read_text())
+CONFIG |= sized({}, {"steps": 8, "track": CONFIG["track"] | {"steps": 2}})
 LEVEL, VALVE = CONFIG["system"]["outputs"]["level"], CONFIG["system"]["inputs"]["valve"]
-KINDS = ["in process", "asyncua", "pymodbus", "simavr"]
+KINDS = {
+    "in process": "in process",
+    "OPC UA": "asyncua",
+    "Modbus TCP": "pymodbus",
+    "serial, under simavr": "simavr",
+}
 HELD = 25  # steps
 
 
@@ -50,15 +62,15 @@ def one_run(kind: str, seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name) / "run"
         if kind == "in process":
-            subprocess.run(
-                [sys.executable, __file__, "--in-process", folder, str(seed)], check=True
-            )
-            levels = np.load(folder / "levels.npy")
+            settings = {key: CONFIG[key] for key in ["period", "deadline", "steps", "track"]}
+            lt.run(tank := Tank(), "lookahead", seed=seed, folder=folder, **settings)
+            levels = np.array(tank.levels)
         else:
             with Device(kind, Path(name)) as device:
                 command = [sys.executable, "-m", "local_torch", *device.arguments, f"seed={seed}"]
+                lengths = f"steps={CONFIG['steps']}", f"track.steps={CONFIG['track']['steps']}"
                 subprocess.run(
-                    [*command, "plots=false", f"hydra.run.dir={folder}"],
+                    [*command, *lengths, "plots=false", f"hydra.run.dir={folder}"],
                     check=True,
                     stdout=sys.stderr,
                 )
@@ -74,28 +86,16 @@ def one_run(kind: str, seed: int) -> dict[str, Any]:
     }
 
 
-def in_process(folder: str, seed: str) -> None:
-    settings = {key: CONFIG[key] for key in ["period", "deadline", "steps", "track"]}
-    lt.run(tank := Tank(), "lookahead", seed=int(seed), folder=folder, **settings)
-    np.save(Path(folder) / "levels.npy", tank.levels)
-
-
-def main() -> None:
-    parser = parser_with_seeds(__doc__)
-    parser.set_defaults(seeds=10)
-    seeds, rows = seeds_of(parser.parse_args()), []
-    for kind in [kind for kind in KINDS if is_available(kind)]:
-        with ThreadPoolExecutor(3) as pool:  # each run mostly waits
-            runs = list(pool.map(one_run, [kind] * len(seeds), seeds))
-        row: dict[str, Any] = {"server": kind}
+@benchmark(seeds=6)
+def connections(seeds: range) -> list[Row]:
+    """The example's run over each kind of connection."""
+    rows: list[Row] = []
+    for label, kind in list(KINDS.items())[: sized(None, 2)]:
+        if not is_available(kind):
+            raise Unavailable(f"{kind} is not installed")
+        runs, row = for_seeds(one_run, kind, seeds=seeds), {"server": label}
         for key in ["model", "tracking"]:
             row[f"{key}_RMSE"] = median(run[key] for run in runs)
             row[f"{key}_ratio"] = row[f"{key}_RMSE"] / (rows[0] if rows else row)[f"{key}_RMSE"]
-        rows.append(row | {"runs_that_cross": f"{sum(r['crosses'] for r in runs)} of {len(runs)}"})
-        print(rows[-1], file=sys.stderr, flush=True)
-    show("Medians", rows)
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    in_process(*sys.argv[2:]) if sys.argv[1:2] == ["--in-process"] else main()
+        rows.append(row | {"runs_that_cross": share(run["crosses"] for run in runs)})
+    return rows

@@ -10,14 +10,22 @@ from typing import Any
 
 import numpy as np
 from faulty import Faulty, HeldTank, LimitedReactor, Slide, StickyValve, TwoTanks
-from measuring import on_all_cores, parser_with_seeds, seeds_of, show
+from measuring import (
+    Pace,
+    Row,
+    benchmark,
+    for_seeds,
+    median,
+    on_all_cores,
+    share,
+    sized,
+    some,
+)
 from rigs import Tank
 
 import local_torch as lt
-from local_torch.reporting.tables import Row
-from local_torch.systems.pacing import Clock
 
-EXPLORED, SETTLED, FAULTY, AFTER = 50, 15, 30, 40  # steps
+EXPLORED, SETTLED, FAULTY, AFTER = sized((50, 15, 30, 40), (12, 2, 7, 6))  # steps
 PERIOD, DEADLINE = 0.05, 0.01
 VISIBLE, HELD = 0.05, 0.05  # half widths of the region: of a reading's error, and of the setpoint's
 FAULTS = ["frozen", "zero", "clipped", "spike"]
@@ -48,7 +56,7 @@ class Loop:
     explorer: lt.Explorer
     errors: list[float] = field(default_factory=list)  # of the sensor, after each step
     warned: list[tuple[int, str]] = field(default_factory=list)
-    clock: Clock = field(default_factory=lambda: Clock(PERIOD))
+    pace: Pace = field(default_factory=lambda: Pace(PERIOD))
 
     def drive(self, steps: int) -> None:
         plant = self.plant
@@ -57,7 +65,7 @@ class Loop:
                 u = self.explorer.ask(x := plant.reading)
             self.warned += [(len(self.errors), str(w.message)) for w in caught or []]
             if self.explorer.settings.deadline is not None:
-                self.clock.within_step()
+                self.pace.wait()
             self.explorer.tell(x, u, plant.step(u))
             self.errors.append((plant.reading - plant.true_outputs[-1])[plant.sensor])
 
@@ -109,13 +117,12 @@ def one_seed(name: str, mode: str, seed: int) -> dict[tuple[str, str], Row]:
         plant, lt.Explorer(replace(plant.problem, names=plant.names), "lookahead", seed, **settings)
     )
     plant.start(seed)
-    with warnings.catch_warnings(action="ignore"):
-        loop.drive(EXPLORED)
-        rows = {("exploring", f): with_fault(loop.copy(), name, f, False, seed) for f in FAULTS}
-        loop.explorer.switch(lt.Track(setpoints[0], outputs=[output]))
-        loop.drive(SETTLED)
-        rows |= {("tracking", f): with_fault(loop.copy(), name, f, True, seed) for f in FAULTS}
-        loop.explorer.close()
+    loop.drive(EXPLORED)
+    rows = {("exploring", f): with_fault(loop.copy(), name, f, False, seed) for f in FAULTS}
+    loop.explorer.switch(lt.Track(setpoints[0], outputs=[output]))
+    loop.drive(SETTLED)
+    rows |= {("tracking", f): with_fault(loop.copy(), name, f, True, seed) for f in FAULTS}
+    loop.explorer.close()
     for case, row in rows.items():
         if (
             row["outside"]
@@ -130,29 +137,23 @@ def one_seed(name: str, mode: str, seed: int) -> dict[tuple[str, str], Row]:
 def summary(runs: list[Row]) -> Row:
     named, back = ([run[key] for run in runs if run[key] is not None] for key in ["named", "back"])
     return {
-        "runs_that_cross": f"{sum(run['outside'] > 0 for run in runs)} of {len(runs)}",
-        "named_in_10": f"{sum(delay <= 10 for delay in named)} of {len(named)}",
-        "median_steps": float(np.median(named)) if named else None,
+        "runs_that_cross": share(run["outside"] for run in runs),
+        "named_in_10_steps": share(delay <= 10 for delay in named),
+        "median_steps": median(named) if named else None,
         "most_steps": float(max(named)) if named else None,
-        "back_in_30": f"{sum(steps <= 30 for steps in back)} of {len(back)}" if back else None,
+        "back_in_30_steps": share(steps <= 30 for steps in back) if back else None,
         "most_steps_back": float(max(back)) if back else None,
     }
 
 
-def faults(seeds: range, plants: list[str], modes: list[str]) -> None:
-    cases = list(itertools.product(plants, modes, seeds))
-    found = dict(zip(cases, on_all_cores(one_seed, cases), strict=True))
-    rows = []
-    for task, fault in itertools.product(["exploring", "tracking"], FAULTS):
-        rows.append(
-            {"while": task, "fault": fault} | summary([r[task, fault] for r in found.values()])
-        )
-    show("By fault", rows)
-    rows = []
-    for name, mode in itertools.product(plants, modes):
-        runs = [run for seed in seeds for run in found[name, mode, seed].values()]
-        rows.append({"plant": name, "mode": mode} | summary(runs))
-    show("By plant and mode", rows)
+@benchmark(seeds=10)
+def failed_sensors(seeds: range) -> list[Row]:
+    """A sensor that freezes, drops to zero, clips or jumps, while exploring and tracking."""
+    found = on_all_cores(one_seed, some(itertools.product(PLANTS, MODES, seeds)))
+    return [
+        {"while": task, "fault": fault} | summary([runs[task, fault] for runs in found])
+        for task, fault in found[0]
+    ]
 
 
 def clean_run(name: str, seed: int) -> tuple[bool, bool, bool]:
@@ -161,40 +162,21 @@ def clean_run(name: str, seed: int) -> tuple[bool, bool, bool]:
     plant = make()
     loop = Loop(plant, lt.Explorer(plant.problem, "lookahead", seed))
     plant.start(seed)
-    with warnings.catch_warnings(action="ignore"):
-        loop.drive(EXPLORED)
-        for setpoint in setpoints:
-            loop.explorer.switch(lt.Track(setpoint))
-            loop.drive(20)
-        is_named = any(finding.kind == "frozen" for finding in loop.explorer.findings)
+    loop.drive(EXPLORED)
+    for setpoint in setpoints:
+        loop.explorer.switch(lt.Track(setpoint))
+        loop.drive(sized(20, 2))
+    is_named = any(finding.kind == "frozen" for finding in loop.explorer.findings)
     is_named |= any(text.startswith("frozen") for _, text in loop.warned)
-    outcome = (
-        is_named,
-        bool({"blind", "safe"} & set(loop.explorer.sources)),
-        plant.steps_outside > 0,
-    )
-    if any(outcome):
-        print(name, f"seed {seed}", outcome, file=sys.stderr, flush=True)
-    return outcome
+    is_failed = bool({"blind", "safe"} & set(loop.explorer.sources))
+    return is_named, is_failed, plant.steps_outside > 0
 
 
-def clean(seeds: range) -> None:
-    rows = []
-    for name in CLEAN:
-        counts = np.sum(on_all_cores(clean_run, [(name, seed) for seed in seeds]), axis=0)
-        columns = zip(["called_frozen", "taken_for_failed", "runs_that_cross"], counts, strict=True)
-        rows.append({"healthy": name} | {key: f"{count} of {len(seeds)}" for key, count in columns})
-    show("False alarms", rows)
-
-
-if __name__ == "__main__":
-    parser = parser_with_seeds(__doc__)
-    parser.set_defaults(seeds=10)
-    parser.add_argument("benchmark", choices=["faults", "clean"])
-    parser.add_argument("--plants", nargs="+", default=list(PLANTS), choices=PLANTS)
-    parser.add_argument("--modes", nargs="+", default=MODES, choices=MODES)
-    options = parser.parse_args()
-    if options.benchmark == "faults":
-        faults(seeds_of(options), options.plants, options.modes)
-    else:
-        clean(seeds_of(options))
+@benchmark(seeds=20)
+def healthy_sensors(seeds: range) -> list[Row]:
+    """False alarms on plants whose healthy sensors look as if they had failed."""
+    rows, columns = [], ["called_frozen", "taken_for_failed", "runs_that_cross"]
+    for name in some(CLEAN):
+        shares = map(share, np.transpose(for_seeds(clean_run, name, seeds=seeds)))
+        rows.append({"plant": name, **dict(zip(columns, shares, strict=True))})
+    return rows

@@ -1,32 +1,30 @@
 """Learning from data with planted faults, and whether each is found."""
 
-import argparse
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from accuracy import stored_lookahead, sweep_lookahead_and_teleport
-from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, median, on_all_cores, show
+from accuracy import default_run
+from measuring import SYSTEMS, Row, benchmark, for_seeds, kept, median, share, sized, some
+from scoring import Scorer
 
 import local_torch as lt
-from local_torch.checks import Array
-from local_torch.experiment.scoring import Scorer
-from local_torch.reporting.tables import Row
-from local_torch.systems.gym import GymnasiumPlant
 
 KINDS = {"spikes": "outlier", "sentinel": "outlier", "frozen": "frozen"}
 TANK = lt.Problem(lt.Box([0.2, 0], [1, 1]), lt.Box([0], [1]))
 
 
-def learnt(problem: lt.Problem, readings: Array, inputs: Array, **settings: Any) -> lt.Explorer:
+def learnt(
+    problem: lt.Problem, readings: np.ndarray, inputs: np.ndarray, **settings: Any
+) -> lt.Explorer:
     explorer = lt.Explorer(problem, **settings)
-    with warnings.catch_warnings(action="ignore", category=lt.DataWarning):
-        explorer.tell_many(readings[:-1], inputs, readings[1:])
+    explorer.tell_many(readings[:-1], inputs, readings[1:])
     return explorer
 
 
-def spoilt(readings: Array, fault: str, half_width: Array, seed: int) -> tuple[Array, Array]:
+def spoilt(
+    readings: np.ndarray, fault: str, half_width: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """And the rows that are wrong."""
     rng, readings = np.random.default_rng([seed, *fault.encode()]), readings.copy()
     steps, outputs = len(readings) - 1, readings.shape[1]
@@ -35,7 +33,9 @@ def spoilt(readings: Array, fault: str, half_width: Array, seed: int) -> tuple[A
         rows = last + 1 + np.arange(steps // 10)
         readings[rows, output] = readings[last, output]
         return readings, rows
-    rows = rng.choice(np.arange(1, steps), steps // 50 if fault == "spikes" else 1, replace=False)
+    rows = rng.choice(
+        np.arange(1, steps), max(steps // 50, 1) if fault == "spikes" else 1, replace=False
+    )
     output = rng.integers(outputs, size=len(rows))
     sizes = rng.choice([-1, 1], len(rows)) * rng.uniform(0.2, 1, len(rows)) * half_width[output]
     readings[rows, output] = readings[rows, output] + sizes if fault == "spikes" else -9999
@@ -43,10 +43,10 @@ def spoilt(readings: Array, fault: str, half_width: Array, seed: int) -> tuple[A
 
 
 def one_log(name: str, seed: int) -> Row:
-    plant, run = lt.system(name), stored_lookahead(name, seed)
+    plant, run = lt.system(name), kept(default_run)(name, "lookahead", False, seed).explorer
     x, u, x_next = run.transitions
     problem, readings = plant.problem, np.r_[x, x_next[-1:]]
-    scorer = Scorer.of(plant, problem)
+    scorer = Scorer.of(plant)
     from_log = learnt(problem, readings, u)
     clean, row = scorer.rmse(from_log.model), {"clean": bool(run.findings or from_log.findings)}
     for fault, kind in KINDS.items():
@@ -57,21 +57,21 @@ def one_log(name: str, seed: int) -> Row:
     return row
 
 
-def readings(seeds: int) -> None:
-    sweep_lookahead_and_teleport(seeds)
+@benchmark(seeds=10)
+def bad_readings(seeds: range) -> list[Row]:
+    """Learning from a log with spikes, a sentinel or a frozen sensor."""
     rows = []
-    for name in PAPER_SYSTEMS + ADDED_SYSTEMS:
-        logs, row = on_all_cores(one_log, [(name, s) for s in range(seeds)]), {"system": name}
-        row["clean,_with_findings"] = sum(log["clean"] for log in logs)
+    for name in some(SYSTEMS):
+        logs, row = for_seeds(one_log, name, seeds=seeds), {"system": name}
+        row["clean,_with_a_finding"] = sum(log["clean"] for log in logs)
         for fault in KINDS:
             ratios, named = np.transpose([log[fault] for log in logs])
             row[fault] = f"{median(ratios):.2f} ({max(ratios):.2f}), {sum(named >= 0.75)}"
         rows.append(row)
-        print(row, flush=True)
-    show(f"RMSE over the clean log's: median (worst), and found in how many of {seeds}", rows)
+    return rows
 
 
-def tank_log(seed: int, late_gain: float = 0.25) -> tuple[Array, Array]:
+def tank_log(seed: int, late_gain: float = 0.25) -> tuple[np.ndarray, np.ndarray]:
     rng, levels = np.random.default_rng(seed), [0.5]
     inputs = rng.uniform(0.15, 1, 60).repeat(5)
     for step, u in enumerate(inputs):
@@ -89,8 +89,7 @@ def one_plant(seed: int) -> dict[tuple[str, str], bool]:
         loop.append(0.7 * loop[-1] + rng.normal(0, 0.02))
     square = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]))
     rig, (levels, inputs) = lt.Rig("pendulum", measured=[0]), tank_log(seed)
-    with warnings.catch_warnings(action="ignore", category=lt.DataWarning):
-        angle_only = lt.run(rig, seed=seed, steps=100, problem=replace(rig.problem, lags=1))
+    angle_only = lt.run(rig, seed=seed, steps=sized(100, 10), problem=replace(rig.problem, lags=1))
     cases = {
         ("at rest", "unexcited"): learnt(square, rng.normal(0, 1e-3, 151), np.zeros(150)),
         ("closed loop", "unexcited"): learnt(square, np.array(loop), -0.8 * np.array(loop[:-1])),
@@ -101,43 +100,37 @@ def one_plant(seed: int) -> dict[tuple[str, str], bool]:
     return {case: case[1] in [f.kind for f in e.findings] for case, e in cases.items()}
 
 
-def plants(seeds: int) -> None:
-    found = on_all_cores(one_plant, [(seed,) for seed in range(seeds)])
-    rows = [
-        {"case": case[0], "kind": case[1], "found": sum(f[case] for f in found)}
-        for case in found[0]
+@benchmark(seeds=10)
+def findings(seeds: range) -> list[Row]:
+    """Whether each kind of unsuitable plant or log gets its finding."""
+    found = for_seeds(one_plant, seeds=seeds)
+    return [
+        {"case": case, "finding": f"`{kind}`", "found": share(f[case, kind] for f in found)}
+        for case, kind in found[0]
     ]
-    show(f"Findings in {seeds} seeds", rows)
 
 
 def one_pendulum(strategy: str, seed: int) -> tuple[float, int]:
     angle, speed, u = np.random.default_rng(1).uniform([-np.pi, -6, -2], [np.pi, 6, 2], (500, 3)).T
     next_speed = speed + 0.05 * (15 * np.sin(angle) + 3 * u)
     next_angle = angle + 0.05 * next_speed
-    with warnings.catch_warnings(action="ignore", category=lt.DataWarning):
-        plant = GymnasiumPlant("Pendulum-v1")
-        explorer = lt.run(plant, strategy, seed=seed, score_every=1000).explorer
-    predicted = explorer.model.step(np.c_[np.cos(angle), np.sin(angle), speed, u])
+    plant = lt.system("gymnasium", id="Pendulum-v1")
+    explorer = lt.run(plant, strategy, seed=seed, steps=sized(None, 10), score_every=1000).explorer
+    predicted = explorer.model.predict(np.c_[np.cos(angle), np.sin(angle), speed], u[:, None])[
+        0
+    ].numpy()
     misses = predicted - np.c_[np.cos(next_angle), np.sin(next_angle), next_speed]
     return np.sqrt(np.mean(misses**2)), np.sum(np.abs(explorer.transitions[2][:, 2]) == 8)
 
 
-def saturation(seeds: int) -> None:
+@benchmark(seeds=10)
+def saturation(seeds: range) -> list[Row]:
+    """Gymnasium's pendulum, which clips its speed."""
     rows = []
     for strategy in ["local", "lookahead"]:
-        cases = [(strategy, seed) for seed in range(seeds)]
-        errors, clipped = np.transpose(on_all_cores(one_pendulum, cases))
+        errors, clipped = np.transpose(for_seeds(one_pendulum, strategy, seeds=seeds))
         rows.append(
             {"strategy": strategy, "median": median(errors), "worst": max(errors)}
             | {"clipped_steps": median(clipped), "most": max(clipped)}
         )
-    show(f"Pendulum-v1 after 200 steps, at speeds within 6, {seeds} seeds", rows)
-
-
-if __name__ == "__main__":
-    benchmarks = {"readings": readings, "plants": plants, "saturation": saturation}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("benchmark", choices=benchmarks)
-    parser.add_argument("--seeds", type=int, default=10)
-    options = parser.parse_args()
-    benchmarks[options.benchmark](options.seeds)
+    return rows

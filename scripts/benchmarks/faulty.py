@@ -7,7 +7,8 @@ import numpy as np
 from rigs import Tank
 
 import local_torch as lt
-from local_torch.systems.reactor import Reactor
+
+Reactor: Any = type(lt.system("reactor"))
 
 
 class Faulty(lt.Rig):

@@ -1,17 +1,25 @@
 """State limits: how often the true state is outside them, and what they cost in accuracy."""
 
 import dataclasses
-import warnings
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from measuring import (
+    Row,
+    benchmark,
+    for_seeds,
+    median,
+    share,
+    sized,
+    some,
+)
 from rigs import DisturbedTank, Runaway, SwitchedTank, Tank
 
 import local_torch as lt
-from local_torch.reporting.tables import Row
 
+STRATEGIES = ["local", "lookahead"]
 SLOW = lt.Box([-np.inf, -6], [np.inf, 6])
 
 
@@ -40,9 +48,12 @@ def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any,
     problem = plant.problem
     if case in STABLE and not is_guarded:
         problem = dataclasses.replace(problem, limits=None)
-    settings = {"score_every": plant.steps, "fallback": "auto" if is_guarded else False}
-    with warnings.catch_warnings(action="ignore"):
-        result = lt.run(plant, strategy, seed=seed, problem=problem, **settings)
+    settings = {
+        "steps": sized(None, 12),
+        "score_every": plant.steps,
+        "fallback": "auto" if is_guarded else False,
+    }
+    result = lt.run(plant, strategy, seed=seed, problem=problem, **settings)
     visited = np.array(getattr(plant, "true_outputs", result.explorer.transitions[2]))
     outside = int(plant.problem.outside_limits(visited).any(1).sum())
     risky = sum(not plan.safe for plan in result.explorer.plans)
@@ -50,11 +61,11 @@ def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any,
 
 
 def measured(case: str, strategy: str, is_guarded: bool, seeds: range) -> Row:
-    runs = on_all_cores(one_run, [(case, strategy, is_guarded, seed) for seed in seeds])
+    runs = for_seeds(one_run, case, strategy, is_guarded, seeds=seeds)
     rmse, outside, steps, risky, by_backup = zip(*runs, strict=True)
     return {
         "outside": f"{sum(outside)} of {sum(steps)}",
-        "crossed": f"{np.count_nonzero(outside)} of {len(seeds)}",
+        "crossed": share(outside),
         "risky": sum(risky),
         "by_backup": sum(by_backup),
         "RMSE": median(rmse),
@@ -88,16 +99,13 @@ def unstable_row(case: str, strategy: str, seeds: range) -> Row:
     }
 
 
-def main() -> None:
-    parser = parser_with_seeds(__doc__)
-    parser.add_argument("--cases", nargs="+", default=[*STABLE, *UNSTABLE])
-    parser.add_argument("--strategies", nargs="+", default=["local", "lookahead"])
-    options = parser.parse_args()
-    seeds = seeds_of(options)
-    for title, known, row in [("Limits", STABLE, stable_row), ("Fallback", UNSTABLE, unstable_row)]:
-        if cases := [case for case in options.cases if case in known]:
-            show(title, [row(case, name, seeds) for case in cases for name in options.strategies])
+@benchmark(seeds=20)
+def limits(seeds: range) -> list[Row]:
+    """True states outside the limits on stable plants, and what the limits cost."""
+    return [stable_row(*case, seeds) for case in some(itertools.product(STABLE, STRATEGIES))]
 
 
-if __name__ == "__main__":
-    main()
+@benchmark(seeds=20)
+def backup(seeds: range) -> list[Row]:
+    """Unstable plants, with and without a backup controller."""
+    return [unstable_row(*case, seeds) for case in some(itertools.product(UNSTABLE, STRATEGIES))]

@@ -1,84 +1,107 @@
-"""What the benchmarks share."""
+"""What the benchmarks share. `run.py` sets the two variables, so that workers see them too."""
 
-import argparse
+import multiprocessing
 import os
-import platform
-import resource
-import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
 
-from local_torch.reporting.tables import Row, columns_of
-from local_torch.systems.plant import Plant
-from local_torch.wording import as_text
+IS_TINY = bool(os.environ.get("BENCHMARK_TINY"))
+kept = Memory(os.environ.get("BENCHMARK_STORE"), verbose=0).cache
 
 ROOT = Path(__file__).resolve().parents[2]
 PAPER_SYSTEMS = ["toy", "surface", "pendulum", "cartpole"]
-ADDED_SYSTEMS = ["reactor", "masses", "vanderpol", "rover"]
+SYSTEMS = [*PAPER_SYSTEMS, "reactor", "masses", "vanderpol", "rover"]
+
+Row = dict[str, Any]
+Measure = Callable[[range], list[Row]]
+T = TypeVar("T")
 
 
-def hardware() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+class Unavailable(Exception):
+    """A benchmark lacks data or a program."""
 
 
-def show(title: str, rows: list[Row]) -> None:
-    print(f"\n{title} ({hardware()})\n\n{as_text(rows, columns_of(rows))}", flush=True)
+@dataclass(frozen=True)
+class Benchmark:
+    measure: Measure  # from the seeds to one table
+    seeds: int
 
 
-def on_all_cores(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
-    return Parallel(-1, batch_size=1)(delayed(function)(*case) for case in cases)
+BENCHMARKS: dict[str, Benchmark] = {}
 
 
-def parser_with_seeds(description: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
-    return parser
+def benchmark(seeds: int) -> Callable[[Measure], Measure]:
+    def register(measure: Measure) -> Measure:
+        BENCHMARKS[measure.__name__.replace("_", "-")] = Benchmark(measure, seeds)
+        return measure
+
+    return register
 
 
-def seeds_of(options: argparse.Namespace) -> range:
-    return range(options.first_seed, options.first_seed + options.seeds)
+def sized(full: T, tiny: T) -> T:
+    return tiny if IS_TINY else full
+
+
+def some(cases: Iterable[T]) -> list[T]:
+    """All of them, or at the tiny size the first."""
+    return list(cases)[: sized(None, 1)]
+
+
+def on_all_cores(function: Callable[..., T], cases: Iterable[tuple[Any, ...]]) -> list[T]:
+    """Each result is stored as it comes, and is not computed again."""
+    return Parallel(sized(-1, 1), batch_size=1)(delayed(kept(function))(*case) for case in cases)
+
+
+def for_seeds(function: Callable[..., T], *arguments: Any, seeds: range) -> list[T]:
+    return on_all_cores(function, [(*arguments, seed) for seed in seeds])
+
+
+def alone(function: Callable[..., T], *arguments: Any) -> T:
+    """As `on_all_cores`, for what is timed: in a new process, while no other case runs."""
+    if IS_TINY or kept(function).check_call_in_cache(*arguments):
+        return kept(function)(*arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(kept(function), *arguments).result()
 
 
 def median(values: Iterable[float]) -> float:
     return float(np.median(list(values)))
 
 
-@contextmanager
-def checkout_of(commit: str) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder).resolve()
+def medians(rows: list[Row]) -> Row:
+    return {key: median(row[key] for row in rows) for key in rows[0]}
 
 
-def peak_megabytes() -> float:
-    """Of this process, so far."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+def share(flags: Iterable[Any]) -> str:
+    """Such as "3 of 10"."""
+    truths = [bool(flag) for flag in flags]
+    return f"{sum(truths)} of {len(truths)}"
 
 
-def drive(explorer: Any, plant: Plant, seed: int, steps: int, period: float = 0) -> Iterator[float]:
-    """Yields the seconds that each `ask` took. An input is held for `period` seconds."""
-    x = plant.start(seed)
+def driven(explorer: Any, plant: Any, x: np.ndarray, steps: int) -> np.ndarray:
+    """The last reading."""
     for _ in range(steps):
-        began = time.perf_counter()
-        u = explorer.ask(x)
-        latency = time.perf_counter() - began
-        if period:
-            time.sleep(period)
-        x_next = plant.step(u)
-        explorer.tell(x, u, x_next)
-        x = x_next
-        yield latency
+        u = explorer.ask(x, plant.disturbance()) if plant.problem.disturbances else explorer.ask(x)
+        explorer.tell(x, u, x := plant.step(u))
+    return x
+
+
+class Pace:
+    """Ticks once per period. After an overrun it starts afresh, instead of catching up."""
+
+    def __init__(self, period: float) -> None:
+        self._period, self._last, self.overruns = period, np.inf, 0
+
+    def wait(self) -> None:
+        now = time.monotonic()
+        due = min(self._last, now) + self._period
+        self.overruns += now > due
+        time.sleep(max(due - now, 0))
+        self._last = max(due, now)

@@ -3,20 +3,19 @@
 Needs the extra `benchmarks`.
 """
 
-import warnings
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import gymnasium
 import numpy as np
-from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from measuring import Row, benchmark, for_seeds, median, sized, some
+from scoring import Scorer
 
 import local_torch as lt
-from local_torch.experiment.scoring import Scorer
 
 STRATEGIES = ["lookahead", "local", "entropy", "random", "aprbs"]
-STEPS, SCORED = 150, 300
+STEPS, SCORED = sized((150, 300), (7, 5))
 
 
 def set_classic(env: Any, x: np.ndarray) -> None:
@@ -35,7 +34,7 @@ def set_currents(env: Any, x: np.ndarray) -> None:
     system._ode_solver.set_initial_value(np.r_[speed, x * system.limits[5:7], angle], system._t)
 
 
-def motor() -> gymnasium.Env:
+def motor() -> Any:
     """At a constant speed, with its voltages in rotor coordinates. It trips on overcurrent."""
     import gym_electric_motor as gem
     from gym_electric_motor.physical_system_wrappers import DqToAbcActionProcessor
@@ -52,20 +51,23 @@ class Case:
     observations: Any = None
     low: list[float] | None = None
 
-    def plant(self) -> Any:
+    def plant(self) -> tuple[Any, Any]:
+        import gymnasium
+
         region = lt.Box(self.low or np.negative(self.high), self.high)
-        env = self.env() if callable(self.env) else self.env
-        return lt.system("gymnasium", id=env, region=region, observations=self.observations)
+        env = self.env() if callable(self.env) else gymnasium.make(self.env)
+        return lt.system("gymnasium", id=env, region=region, observations=self.observations), env
 
     def scorer(self, seed: int) -> Scorer:
-        plant, truth = self.plant(), []
+        (plant, env), truth = self.plant(), []
         region = plant.problem.region
         points = region.at(np.random.default_rng([seed, *b"score"]).random((SCORED, len(region))))
-        for x, u in zip(*np.split(points, [plant.problem.output_dim], axis=1), strict=True):
+        parts = np.split(points, [plant.problem.output_dim], axis=1)
+        for x, u in zip(*parts, strict=True):
             plant.start(0)
-            self.set_state(plant._env.unwrapped, x)
+            self.set_state(env.unwrapped, x)
             truth.append(plant.step(u))
-        return Scorer(points, np.array(truth))
+        return Scorer(*parts, np.array(truth))
 
 
 CASES = {
@@ -84,29 +86,22 @@ CASES = {
 
 
 def one_run(name: str, strategy: str, seed: int) -> tuple[float, float, float, int]:
-    with warnings.catch_warnings(action="ignore"):
-        result = lt.run(CASES[name].plant(), strategy, seed=seed, steps=STEPS, score_every=STEPS)
-        scorer, model = CASES[name].scorer(seed), result.explorer.model
+    result = lt.run(CASES[name].plant()[0], strategy, seed=seed, steps=STEPS, score_every=STEPS)
+    scorer, model = CASES[name].scorer(seed), result.explorer.model
     rmse = scorer.rmse(model)
     return rmse, result.estimated_error / rmse, scorer.coverage(model), result.episode_ends
 
 
-def main() -> None:
-    parser = parser_with_seeds(__doc__)
-    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
-    options, rows = parser.parse_args(), []
-    seeds = seeds_of(options)
-    for name in options.cases:
-        runs = on_all_cores(one_run, [(name, s, seed) for s in STRATEGIES for seed in seeds])
-        figures = np.reshape(runs, (len(STRATEGIES), len(seeds), -1))
-        errors = np.median(figures[..., 0], axis=1)
-        _, estimates, coverage, ends = figures[0].T
-        row = {"plant": name, **dict(zip(STRATEGIES, errors.tolist(), strict=True))}
-        row |= {"lookahead/best": errors[0] / errors.min(), "estimate/RMSE": median(estimates)}
+@benchmark(seeds=10)
+def outside_plants(seeds: range) -> list[Row]:
+    """Six simulators that we did not write, under five strategies."""
+    importlib.import_module("mujoco")  # Gymnasium would hide that it is missing
+    rows = []
+    for name in CASES:
+        runs = {s: for_seeds(one_run, name, s, seeds=seeds) for s in some(STRATEGIES)}
+        row = {"plant": name} | {s: median(run[0] for run in found) for s, found in runs.items()}
+        _, estimates, coverage, ends = np.transpose(runs["lookahead"])
+        row["estimate/RMSE"] = median(estimates)
         row["its_range"] = f"{estimates.min():.2g} to {estimates.max():.2g}"
         rows.append(row | {"coverage": median(coverage), "episode_ends": median(ends)})
-    show(f"Median RMSE after {STEPS} steps, {len(seeds)} seeds", rows)
-
-
-if __name__ == "__main__":
-    main()
+    return rows

@@ -16,18 +16,22 @@ from sysidentpy.basis_function import Polynomial
 from sysidentpy.model_structure_selection import FROLS
 from sysidentpy.parameter_estimation import LeastSquares
 
-from local_torch.checks import Array
-
 # Of a longer record they get the last rows: one's search of terms takes too long on more, and the
 # other needs memory for their square.
 NARX_ROWS, SUBSPACE_ROWS = 8000, 3000
 # (training outputs, training inputs, the test's first outputs, its inputs) -> its outputs
-Method = Callable[[Array, Array, Array, Array], Array]
+Method = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def narx(
-    lags: int, degree: int, own: bool, y: Array, u: Array, first: Array, inputs: Array
-) -> Array:
+    lags: int,
+    degree: int,
+    own: bool,
+    y: np.ndarray,
+    u: np.ndarray,
+    first: np.ndarray,
+    inputs: np.ndarray,
+) -> np.ndarray:
     """One model per output, since the library has no others."""
     if own:
         u, inputs = (np.r_[values[1:], values[-1:]] for values in (u, inputs))
@@ -47,7 +51,9 @@ def narx(
     return np.column_stack(columns)
 
 
-def subspace(order: int, blocks: int, y: Array, u: Array, first: Array, inputs: Array) -> Array:
+def subspace(
+    order: int, blocks: int, y: np.ndarray, u: np.ndarray, first: np.ndarray, inputs: np.ndarray
+) -> np.ndarray:
     names = [[f"{letter}{i}" for i in range(v.shape[1])] for letter, v in [("y", y), ("u", u)]]
     method = NFourSID(
         pd.DataFrame(np.c_[y, u][-SUBSPACE_ROWS:], columns=names[0] + names[1]), *names, blocks
@@ -55,7 +61,7 @@ def subspace(order: int, blocks: int, y: Array, u: Array, first: Array, inputs: 
     method.subspace_identification()
     system = method.system_identification(rank=order)[0]
 
-    def run(state: Array, steps: Array) -> Array:
+    def run(state: np.ndarray, steps: np.ndarray) -> np.ndarray:
         outputs = []
         for applied in steps:
             outputs.append(system.c @ state + system.d @ applied)

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from local_torch.checks import Array
 from local_torch.systems.plant import runge_kutta
 
 
@@ -26,7 +26,7 @@ class Physics(torch.nn.Module):
     def exactly(cls, factors: Iterable[float]) -> Self:
         return cls(factors, torch.float64)
 
-    def next_states(self, x: Array, u: Array) -> Array:
+    def next_states(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return self(torch.tensor(x), torch.tensor(u)).detach().numpy()
 
 

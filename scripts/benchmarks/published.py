@@ -1,13 +1,18 @@
 """The pendulum and cart-pole tasks of Mehta et al. 2022: the steps of exploring that solve them."""
 
 import copy
-import sys
-import warnings
 from abc import abstractmethod
 
 import numpy as np
 import torch
-from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from measuring import (
+    Row,
+    benchmark,
+    for_seeds,
+    median,
+    share,
+    sized,
+)
 from torch import Tensor
 
 import local_torch as lt
@@ -92,7 +97,7 @@ def mean_return(explorer: lt.Explorer, task: Task, seed: int) -> float:
     for episode in range(EPISODES):
         judged.reset()
         x = task.start(10**6 + EPISODES * seed + episode)
-        for _ in range(task.steps):
+        for _ in range(sized(task.steps, 2)):
             u = judged.ask(x)
             judged.tell(x, u, x_next := task.step(u))
             total, x = total + task.reward(x, u, x_next), x_next
@@ -104,27 +109,25 @@ def mean_return(explorer: lt.Explorer, task: Task, seed: int) -> float:
 def steps_to_solve(name: str, seed: int) -> float:
     task = TASKS[name]()
     explorer = lt.Explorer(task.problem, "lookahead", seed)
-    with warnings.catch_warnings(action="ignore"):
-        for step in range(task.most_steps):
-            if step % task.steps == 0:
-                explorer.reset()
-                x = task.start(1000 * seed + step)
-            u = explorer.ask(x)
-            explorer.tell(x, u, x := task.step(u))
-            if (step + 1) % task.judged_every == 0:
-                found = mean_return(explorer, TASKS[name](), seed)
-                if found > task.solved_above:
-                    print(name, f"seed {seed}: {step + 1} steps, {found:.4g}", file=sys.stderr)
-                    return step + 1
+    for step in range(sized(task.most_steps, task.judged_every)):
+        if step % task.steps == 0:
+            explorer.reset()
+            x = task.start(1000 * seed + step)
+        u = explorer.ask(x)
+        explorer.tell(x, u, x := task.step(u))
+        if (step + 1) % task.judged_every == 0:
+            found = mean_return(explorer, TASKS[name](), seed)
+            if found > task.solved_above:
+                return step + 1
     return np.inf
 
 
-if __name__ == "__main__":
-    parser = parser_with_seeds(__doc__)
-    parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=TASKS)
-    options, rows = parser.parse_args(), []
-    for name in options.tasks:
-        steps = on_all_cores(steps_to_solve, [(name, seed) for seed in seeds_of(options)])
-        row = {"task": name, "solved": f"{np.isfinite(steps).sum()} of {len(steps)}"}
-        rows.append(row | {"median_steps": median(steps), "fewest": min(steps), "most": max(steps)})
-    show("Steps of exploring until the task is solved", rows)
+@benchmark(seeds=20)
+def published_tasks(seeds: range) -> list[Row]:
+    """The steps of exploring after which `Minimize` solves two published tasks."""
+    rows = []
+    for name in TASKS:
+        steps = for_seeds(steps_to_solve, name, seeds=seeds)
+        row = {"task": name, "solved": share(np.isfinite(steps)), "median_steps": median(steps)}
+        rows.append(row | {"fewest": min(steps), "most": max(steps)})
+    return rows

@@ -2,20 +2,30 @@
 
 import itertools
 import time
-import warnings
 from typing import Any
 
 import numpy as np
-from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
-from process_control import driven, explored
+from intermittent import PLANTS, SlowLag, Sparse, logged, steps_of
+from measuring import (
+    Row,
+    benchmark,
+    driven,
+    for_seeds,
+    kept,
+    median,
+    share,
+    sized,
+    some,
+)
+from process_control import explored
 from processes import PROCESSES, Process, Room, WoodBerry
 from scipy.signal import cont2discrete, lfilter
-from sparse import PLANTS, SlowLag, Sparse, logged, steps_of
 
 import local_torch as lt
 from local_torch.diagnostics.verdict import Verdict
 
-ROWS, FREE_RUN, TESTS = 300, 64, 5
+ROWS, FREE_RUN, TESTS = sized((300, 64, 5), (40, 5, 1))
+EXPLORED = sized(150, 12)
 SENSORS: dict[str, dict[str, Any]] = {
     "all": {},
     "1 in 10, blank": {"every": 10},
@@ -48,102 +58,103 @@ def from_log(name: str, sensor: str, seed: int) -> tuple[float, float]:
     plant = Sparse(PLANTS[name](), **SENSORS[sensor])
     readings, inputs = logged(plant, ROWS, seed)
     explorer = lt.Explorer(plant.problem)
-    with warnings.catch_warnings(action="ignore"):
-        explorer.tell_many(readings[:-1], inputs, readings[1:])
-        return free_run(explorer.model, plant.process, seed)
+    explorer.tell_many(readings[:-1], inputs, readings[1:])
+    return free_run(explorer.model, plant.process, seed)
 
 
-def missing(seeds: range) -> None:
+@benchmark(seeds=10)
+def missing_readings(seeds: range) -> list[Row]:
+    """Free runs of a model whose log lacks readings."""
     rows = []
-    for name in PLANTS:
-        for sensor in SENSORS:
-            errors, held = np.transpose(on_all_cores(from_log, [(name, sensor, s) for s in seeds]))
-            if sensor == "all":
-                full = errors
-            rows.append(
-                {"plant": name, "readings": sensor, "RMSE": median(errors)}
-                | {"over_all": median(errors) / median(full), "worst_RMSE": errors.max()}
-                | {"coverage": round(held.mean(), 2)}
-            )
-    show(f"Free runs of {FREE_RUN} steps after {ROWS} rows, medians", rows)
+    for name in some(PLANTS):
+        runs = {s: np.transpose(for_seeds(from_log, name, s, seeds=seeds)) for s in SENSORS}
+        full = median(runs.pop("all")[0])
+        cells = {s: f"{median(e) / full:.2f}, {held.mean():.2f}" for s, (e, held) in runs.items()}
+        rows.append({"plant": name, "RMSE_with_all_readings": full} | cells)
+    return rows
 
 
 def in_the_loop(every: int, holds: bool, seed: int) -> tuple[float, int, float, set[str]]:
     """The gain's relative error, the steps outside, the last offset, and the findings."""
     plant = Sparse(SlowLag(), every, holds=holds)
     explorer, x = lt.Explorer(plant.problem, "lookahead", seed), plant.start(seed)
-    with warnings.catch_warnings(action="ignore"):
-        for step in range(300):
-            if step in (150, 225):
-                explorer.switch(lt.Track(0.3 if step == 150 else 0.75))
-            u = explorer.ask(x)
-            explorer.tell(x, u, x := plant.step(u))
-        gain = explorer.model.linearize([0.5], [0.5])[1].item()
-        kinds = {finding.kind for finding in explorer.findings}
+    for step in range(2 * EXPLORED):
+        if step in (EXPLORED, 3 * EXPLORED // 2):
+            explorer.switch(lt.Track(0.3 if step == EXPLORED else 0.75))
+        u = explorer.ask(x)
+        explorer.tell(x, u, x := plant.step(u))
+    gain = explorer.model.linearize([0.5], [0.5])[1].item()
+    kinds = {finding.kind for finding in explorer.findings}
     outside = int(plant.problem.outside_limits(np.array(plant.truth)).any(1).sum())
     return abs(gain / 0.05 - 1), outside, abs(np.mean(plant.truth[-20:]) - 0.75), kinds
 
 
-def loop(seeds: range) -> None:
+@benchmark(seeds=10)
+def slow_sensors(seeds: range) -> list[Row]:
+    """Exploring and tracking with a reading at every 5th or 10th step."""
     rows = []
-    for every, holds in itertools.product([5, 10], [True, False]):
-        runs = on_all_cores(in_the_loop, [(every, holds, seed) for seed in seeds])
+    for every, holds in some(itertools.product([5, 10], [True, False])):
+        runs = for_seeds(in_the_loop, every, holds, seeds=seeds)
         misses, outside, offsets, kinds = zip(*runs, strict=True)
         rows.append(
             {"readings": f"1 in {every}, {'held' if holds else 'blank'}"}
             | {"gain_off_%": 100 * median(misses), "worst_%": 100 * max(misses)}
-            | {"runs_that_cross": f"{np.count_nonzero(outside)} of {len(runs)}"}
+            | {"runs_that_cross": share(outside)}
             | {"largest_offset": max(offsets)}
-            | {"only_missing": f"{kinds.count({'missing'})} of {len(runs)}"}
+            | {"no_other_finding": share(found == {"missing"} for found in kinds)}
         )
-    show("150 steps of lookahead, and then two setpoints", rows)
+    return rows
 
 
 def fast_log(seed: int) -> np.ndarray:
     """Lags of 2 s and 1 s at 100 Hz for 40 s. The input steps at any row, about once a second."""
     rng = np.random.default_rng([seed, *b"fast"])
-    u = rng.uniform(-1, 1, 200).repeat(rng.integers(20, 200, 200))[:4000]
+    u = rng.uniform(-1, 1, 200).repeat(rng.integers(20, 200, 200))[: sized(4000, 900)]
     numerator, denominator, _ = cont2discrete(([1], [2, 3, 1]), 0.01)
     return np.c_[lfilter(numerator[0], denominator, u) + rng.normal(0, 0.005, len(u)), u]
 
 
 def oversampled_errors(seed: int) -> tuple[float, float, float, int, bool]:
     rows = fast_log(seed)
-    with warnings.catch_warnings(action="ignore"):
-        plain, thinned = (lt.fit(log, [0], [1]) for log in (rows, rows[::20]))
-        chosen = lt.fit(rows, [0], [1], every="auto")
+    plain, thinned = (lt.fit(log, [0], [1]) for log in (rows, rows[::20]))
+    chosen = lt.fit(rows, [0], [1], every="auto")
     errors = (result.errors["model"][0] or np.inf for result in (plain, thinned, chosen))
     return *errors, chosen.every, "oversampled" in [finding.kind for finding in plain.findings]
 
 
-def oversampled(seeds: range) -> None:
-    runs = on_all_cores(oversampled_errors, [(seed,) for seed in seeds])
+@benchmark(seeds=10)
+def oversampled(seeds: range) -> list[Row]:
+    """`fit` on a log at 100 Hz: by row, thinned, and with `every="auto"`."""
+    runs = for_seeds(oversampled_errors, seeds=seeds)
     plain, thinned, chosen, every, named = np.transpose(runs)
-    row = {"every_row": median(plain), "found": f"{named.sum():.0f} of {len(runs)}"}
+    row = {"every_row": median(plain), "found": share(named)}
     row |= {"every_20th_row": median(thinned), "auto": median(chosen), "worst": chosen.max()}
-    show("Free-run RMSE, medians", [row | {"rows_per_step": f"{every.min():g} to {every.max():g}"}])
+    return [row | {"rows_per_step": f"{every.min():g} to {every.max():g}"}]
 
 
-def column_errors(seed: int) -> tuple[float, str]:
+def column_errors(seed: int) -> float:
     plant = WoodBerry()
-    readings, inputs = logged(plant, 600, seed)
-    with warnings.catch_warnings(action="ignore"):
-        result = lt.fit(np.c_[readings[:-1], inputs], [0, 1], [2, 3])
+    readings, inputs = logged(plant, sized(600, 60), seed)
+    result = lt.fit(np.c_[readings[:-1], inputs], [0, 1], [2, 3])
     worst = max(error or np.inf for error in result.errors["model"])
-    return worst / plant.sensor_std, f"{result.choice.lags} with {result.choice.delay}"
+    return worst / plant.sensor_std
 
 
-def column(seeds: range) -> None:
-    errors, choices = zip(*on_all_cores(column_errors, [(seed,) for seed in seeds]), strict=True)
-    row = {"median": median(errors), "worst": max(errors), "lags": "; ".join(sorted(set(choices)))}
-    show("Wood-Berry from 600 rows: the worse output's error over the sensor noise", [row])
+@benchmark(seeds=10)
+def dead_times(seeds: range) -> list[Row]:
+    """`fit` on the Wood-Berry column: the worse output's error over the sensor noise."""
+    errors = for_seeds(column_errors, seeds=seeds)
+    return [{"median": median(errors), "worst": max(errors)}]
 
 
 def coupled_lags(size: int, seed: int) -> np.ndarray:
     """1,500 rows of as many outputs as inputs. Each follows a saturating mix, by two lags."""
     rng = np.random.default_rng([seed, size])
     u = np.column_stack(
-        [rng.uniform(-1, 1, 1500).repeat(rng.integers(2, 16, 1500))[:1500] for _ in range(size)]
+        [
+            rng.uniform(-1, 1, 1500).repeat(rng.integers(2, 16, 1500))[: sized(1500, 60)]
+            for _ in range(size)
+        ]
     )
     drives = np.tanh(u @ (np.eye(size) + rng.uniform(-0.3, 0.3, (size, size))))
     poles = rng.uniform([0.8, 0.3], [0.95, 0.7], (size, 2))
@@ -153,17 +164,18 @@ def coupled_lags(size: int, seed: int) -> np.ndarray:
 
 def timed_fit(size: int, seed: int) -> tuple[float, float]:
     rows, began = coupled_lags(size, seed), time.process_time()
-    with warnings.catch_warnings(action="ignore"):
-        result = lt.fit(rows, list(range(size)), list(range(size, 2 * size)))
+    result = lt.fit(rows, list(range(size)), list(range(size, 2 * size)))
     return time.process_time() - began, max(error or np.inf for error in result.errors["model"])
 
 
-def fit_time(seeds: range) -> None:
+@benchmark(seeds=2)
+def fit_time(seeds: range) -> list[Row]:
+    """The time of `fit` on 1,500 rows."""
     rows = []
-    for size in [1, 4]:
-        seconds, errors = np.transpose(on_all_cores(timed_fit, [(size, seed) for seed in seeds]))
+    for size in some([1, 4]):
+        seconds, errors = np.transpose(for_seeds(timed_fit, size, seeds=seeds))
         rows.append({"outputs_and_inputs": size, "s": median(seconds), "RMSE": median(errors)})
-    show("A fit of 1,500 rows with noise of 0.01, medians", rows)
+    return rows
 
 
 def true_gains(plant: Process, u: np.ndarray) -> np.ndarray:
@@ -184,9 +196,8 @@ def stated_gains(name: str, seed: int) -> tuple[str, np.ndarray, np.ndarray]:
         explorer = lt.Explorer(plant.problem, "lookahead", seed)
         driven(explorer, plant, plant.start(seed), 288)
     else:
-        explorer, plant, _ = explored(name, seed)
-    with warnings.catch_warnings(action="ignore"):
-        verdict = Verdict.of(explorer.model.learnt)
+        explorer, plant, _ = kept(explored)(name, seed)
+    verdict = Verdict.of(explorer.model.learnt)
     if verdict.steady_state is None or not verdict.gains()[1]:
         return verdict.headline(), np.empty(0), np.empty(0)
     gain, low, high = verdict.steady_state.response.gains
@@ -198,27 +209,16 @@ def stated_gains(name: str, seed: int) -> tuple[str, np.ndarray, np.ndarray]:
     )
 
 
-def gains(seeds: range) -> None:
+@benchmark(seeds=10)
+def gains(seeds: range) -> list[Row]:
+    """The verdict's steady-state gains on the process plants."""
     rows = []
-    for name in [*PROCESSES, "room"]:
-        runs = on_all_cores(stated_gains, [(name, seed) for seed in seeds])
-        misses, held = (np.concatenate([run[part] for run in runs]) for part in (1, 2))
-        rows.append(
-            {"plant": name, "no_fault": sum(run[0].startswith("No fault") for run in runs)}
-            | {"runs_with_gains": sum(len(run[1]) > 0 for run in runs)}
-            | {"true_gain_inside": f"{held.sum():.0f} of {len(held)}"}
-            | {"median_error_%": 100 * median(misses) if len(misses) else None}
-        )
-    show(f"The verdict's steady-state gains, {len(seeds)} runs each", rows)
-
-
-BENCHMARKS = {"missing": missing, "loop": loop, "oversampled": oversampled, "column": column}
-BENCHMARKS |= {"time": fit_time, "gains": gains}
-
-if __name__ == "__main__":
-    parser = parser_with_seeds(__doc__)
-    parser.set_defaults(seeds=10)
-    parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
-    options = parser.parse_args()
-    for chosen in options.benchmarks:
-        BENCHMARKS[chosen](seeds_of(options))
+    for name in some([*PROCESSES, "room"]):
+        headlines, misses, held = zip(*for_seeds(stated_gains, name, seeds=seeds), strict=True)
+        row = {"plant": name, "sound": share(text.startswith("No fault") for text in headlines)}
+        row["runs_that_give_gains"] = share(map(len, misses))
+        if len(errors := np.concatenate(misses)):
+            row["true_gains_within_their_intervals"] = share(np.concatenate(held))
+            row["median_error_%"] = 100 * median(errors)
+        rows.append(row)
+    return rows

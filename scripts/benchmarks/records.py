@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from scipy.io import loadmat
+from scipy.signal import lfilter
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,14 @@ def _by_position(file: str, outputs: list[int], inputs: list[int], **options: No
         return _split(table.set_axis(names[0] + names[1], axis=1), *names, 0.7)
 
     return read
+
+
+def simulated() -> Record:
+    """A short stand-in, to check that the benchmark runs."""
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, 40).repeat(3)
+    y = lfilter([0, 0.2], [1, -0.8], u) + rng.normal(0, 0.01, len(u))
+    return _split(pd.DataFrame({"y": y, "u": u}), ["y"], ["u"], 0.7)
 
 
 RECORDS: dict[str, Callable[[Path], Record]] = {

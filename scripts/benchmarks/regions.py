@@ -1,15 +1,21 @@
 """A region that is a thin path through `surface`: given as points, and as the box around them."""
 
 import dataclasses
-import warnings
 
 import numpy as np
-from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from measuring import (
+    Row,
+    benchmark,
+    for_seeds,
+    median,
+    sized,
+    some,
+)
+from scoring import Scorer
 
 import local_torch as lt
-from local_torch.experiment.scoring import Scorer
 
-STEPS = 100
+STEPS = sized(100, 8)
 
 
 def path(count: int, seed: int) -> np.ndarray:
@@ -24,29 +30,22 @@ def one_run(strategy: str, as_points: bool, seed: int) -> tuple[float, float]:
     """Scored on other points of the path than those that were given."""
     plant, points = lt.system("surface"), lt.Points(path(100_000, 0))
     region = points if as_points else lt.Box(points.low, points.high)
-    problem, other = (
-        dataclasses.replace(plant.problem, region=r) for r in (region, lt.Points(path(5000, 1)))
-    )
-    with warnings.catch_warnings(action="ignore"):
-        result = lt.run(plant, strategy, seed=seed, steps=STEPS, score_every=STEPS, problem=problem)
-    rmse = Scorer.of(plant, other).rmse(result.explorer.model)
+    problem = dataclasses.replace(plant.problem, region=region)
+    result = lt.run(plant, strategy, seed=seed, steps=STEPS, score_every=STEPS, problem=problem)
+    rmse = Scorer.of(plant, lt.Points(path(5000, 1))).rmse(result.explorer.model)
     return rmse, result.estimated_error / rmse
 
 
-def main() -> None:
-    parser = parser_with_seeds(__doc__)
-    options, rows = parser.parse_args(), []
-    seeds = seeds_of(options)
-    for strategy in ["local", "lookahead"]:
+@benchmark(seeds=20)
+def thin_region(seeds: range) -> list[Row]:
+    """A path as the region, given as points and as the box around them."""
+    rows = []
+    for strategy in some(["local", "lookahead"]):
         points, box = (
-            np.transpose(on_all_cores(one_run, [(strategy, as_points, seed) for seed in seeds]))
+            np.transpose(for_seeds(one_run, strategy, as_points, seeds=seeds))
             for as_points in [True, False]
         )
         row = {"strategy": strategy, "points": median(points[0]), "box": median(box[0])}
         row["points/box"] = median(points[0]) / median(box[0])
         rows.append(row | {"estimate/RMSE": median(points[1])})
-    show(f"RMSE on the path after {STEPS} steps", rows)
-
-
-if __name__ == "__main__":
-    main()
+    return rows

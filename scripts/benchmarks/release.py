@@ -1,48 +1,94 @@
-"""The time of a default run against that of another commit, in alternating pairs."""
+"""Times against the last release, in alternating pairs. These tables are not in the manual."""
 
-import argparse
 import os
+import pickle
 import subprocess
 import sys
+import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from measuring import ADDED_SYSTEMS, PAPER_SYSTEMS, ROOT, checkout_of, median, show
+import process_task
+from measuring import ROOT, SYSTEMS, Row, Unavailable, benchmark, kept, median, sized, some
+from process_control import TIMED_PHASE, explored
+from processes import PROCESSES
 
+RELEASE = "6e21c29"
 TIMED_RUN = """
 import sys, time, local_torch as lt
 assert lt.__file__.startswith(sys.argv[1])
 lt.run(sys.argv[2], steps=10)  # first calls are slower
 began = time.process_time()
-lt.run(sys.argv[2], seed=int(sys.argv[3]))
+lt.run(sys.argv[2], seed=int(sys.argv[3]), steps=int(sys.argv[4]) or None)
 print(time.process_time() - began)
 """
 
 
-def seconds(tree: Path, system: str, seed: int) -> float:
-    command = [sys.executable, "-c", TIMED_RUN, str(tree), system, str(seed)]
-    environment = os.environ | {"PYTHONPATH": str(tree)}
-    return float(subprocess.check_output(command, cwd=tree, env=environment))
+def python_in(tree: Path, *arguments: Any, **options: Any) -> bytes:
+    command, environment = [sys.executable, *map(str, arguments)], {"PYTHONPATH": str(tree)}
+    return subprocess.check_output(command, cwd=tree, env=os.environ | environment, **options)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit")
-    parser.add_argument("--seeds", type=int, default=5)
-    options, rows = parser.parse_args(), []
-    with checkout_of(options.commit) as other:
-        for system in PAPER_SYSTEMS + ADDED_SYSTEMS:
-            pairs = [
-                {tree: seconds(tree, system, seed) for tree in [ROOT, other][:: (-1) ** seed]}
-                for seed in range(options.seeds)
-            ]
-            ratios = [pair[ROOT] / pair[other] for pair in pairs]
-            rows.append(
-                {"system": system, "then_s": median(pair[other] for pair in pairs)}
-                | {"now_s": median(pair[ROOT] for pair in pairs)}
-                | {"ratio": median(ratios), "largest": max(ratios)}
-            )
-    show(f"A default run against {options.commit}, medians of {options.seeds} pairs", rows)
+def run_seconds(tree: Path, system: str, seed: int) -> float:
+    return float(python_in(tree, "-c", TIMED_RUN, tree, system, seed, sized(0, 8)))
 
 
-if __name__ == "__main__":
-    main()
+def command_seconds(tree: Path, overrides: str, seed: int) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        began, seeds = time.perf_counter(), f"{4 * seed},{4 * seed + sized(4, 1)}"
+        arguments = overrides.format(seed=seed, seeds=f"range({seeds})", folder=folder).split()
+        python_in(tree, "-m", "local_torch", *arguments)
+        return time.perf_counter() - began
+
+
+def track_seconds(tree: Path, name: str, seed: int) -> float:
+    explorer, plant, x = kept(explored)(name, seed)
+    task = pickle.dumps((plant, x, explorer.transitions, TIMED_PHASE))
+    return float(python_in(tree, process_task.__file__, tree, input=task))
+
+
+def pair(seconds: Callable[..., float], case: str, seed: int, other: Path) -> tuple[float, float]:
+    found = {tree: seconds(tree, case, seed) for tree in [ROOT, other][:: (-1) ** seed]}
+    return found[other], found[ROOT]
+
+
+def compared(seconds: Callable[..., float], cases: dict[str, str], seeds: range) -> list[Row]:
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise Unavailable(f"git does not have {RELEASE}")
+    rows, timed = [], kept(pair, ignore=["other"])
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        other = Path(folder).resolve()
+        python_in(other, "-m", "compileall", "-q", "local_torch")
+        for label, case in some(cases.items()):
+            then, now = zip(*(timed(seconds, case, seed, other) for seed in seeds), strict=True)
+            ratios = [a / b for a, b in zip(now, then, strict=True)]
+            row = {"": label, "then_s": median(then), "now_s": median(now)}
+            rows.append(row | {"ratio": median(ratios), "largest": max(ratios)})
+    return rows
+
+
+@benchmark(seeds=3)
+def release_runs(seeds: range) -> list[Row]:
+    """The processor time of a default run, against the last release."""
+    return compared(run_seconds, {system: system for system in SYSTEMS}, seeds)
+
+
+@benchmark(seeds=2)
+def release_commands(seeds: range) -> list[Row]:
+    """The start-up time and that of a sweep, against the last release."""
+    sweep = "-m system=toy,pendulum,cartpole strategy=local,lookahead"
+    cases = {
+        "start-up": "steps=1 plots=false seed={seed} hydra.run.dir={folder}",
+        "a sweep of 24 runs": sweep + " seed={seeds} hydra.sweep.dir={folder}",
+    }
+    return compared(command_seconds, cases, seeds)
+
+
+@benchmark(seeds=2)
+def release_track(seeds: range) -> list[Row]:
+    """The median step of `Track` under limits, against the last release."""
+    return compared(track_seconds, {name: name for name in PROCESSES}, seeds)

@@ -1,88 +1,82 @@
-"""Speed: against plain BoTorch, by kernel, in real time, on long runs, by dimension, in sweeps."""
+"""The time of exploring: against plain BoTorch, by kernel, on long runs, by size, and in sweeps."""
 
-import argparse
-import multiprocessing
-import subprocess
+import itertools
+import resource
 import sys
-import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from careful import CarefulLocal
 from gpytorch import kernels
-from measuring import PAPER_SYSTEMS, drive, median, peak_megabytes, show
-from textbook import TextbookLocal
+from measuring import (
+    PAPER_SYSTEMS,
+    ROOT,
+    Row,
+    alone,
+    benchmark,
+    driven,
+    for_seeds,
+    kept,
+    median,
+    medians,
+    sized,
+    some,
+)
+from release import command_seconds
+from scoring import Scorer
 
 import local_torch as lt
-from local_torch.experiment.scoring import Scorer
-from local_torch.numerics.threads import single_thread
-from local_torch.reporting.tables import Row
 
 STRATEGIES = ["local", "lookahead"]
-PLANNING_MODES: dict[str, dict[str, Any]] = {
-    "no": {},
-    "yes": {"background": True},
-    "yes, no replanning": {"background": True, "replan_threshold": None},
-}
 PARTS = ["fit", "target", "mpc"]
-BASELINES = {"careful": CarefulLocal, "textbook": TextbookLocal}
 
 
-def in_fresh_processes(function: Callable[..., Any], cases: list[tuple], jobs: int) -> list[Any]:
-    """One process per case, so that its peak memory is its own."""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(jobs, context, max_tasks_per_child=1) as pool:
-        return list(pool.map(function, *zip(*cases, strict=True)))
-
-
-def medians(rows: list[Row]) -> Row:
-    return {key: median(row[key] for row in rows) for key in rows[0]}
+def peak_megabytes() -> float:
+    """Of this process, so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def timed_run(plant: Any, version: str, seed: int, **settings: Any) -> Row:
-    began, scorer = time.perf_counter(), Scorer.of(plant, plant.problem)
-    strategy = "local" if version in BASELINES else version
-    explorer: Any = lt.Explorer(plant.problem, strategy, seed, **settings)
-    if version in BASELINES:
-        explorer = BASELINES[version](explorer, seed)
-    list(drive(explorer, plant, seed, plant.steps))
-    if version in BASELINES:
+    began, scorer = time.process_time(), Scorer.of(plant)
+    explorer: Any = lt.Explorer(
+        plant.problem, version.replace("careful", "local"), seed, **settings
+    )
+    if version == "careful":
+        explorer = CarefulLocal(explorer, seed)
+    driven(explorer, plant, plant.start(seed), sized(plant.steps, 8))
+    if version == "careful":
         explorer.fit()
-        errors = explorer.step(torch.tensor(scorer.points)).detach().numpy() - scorer.truth
+        means = explorer.step(torch.tensor(np.c_[scorer.x, scorer.u])).detach().numpy()
+        rmse = np.sqrt(np.mean((means - scorer.truth) ** 2))
     else:
-        errors = scorer.errors(explorer.model)
-    seconds = time.perf_counter() - began
+        rmse = scorer.rmse(explorer.model)
+    seconds = time.process_time() - began
     plans = [plan for plan in explorer.plans if plan.reason != "warmup"]
     parts = {f"{p}_ms": 1e3 * np.mean([getattr(x, f"{p}_seconds") for x in plans]) for p in PARTS}
     figures = {"plan_ms": sum(parts.values()), "run_s": seconds, "peak_MB": peak_megabytes()}
-    return parts | figures | {"RMSE": np.sqrt(np.mean(errors**2))}
+    return parts | figures | {"RMSE": rmse}
 
 
-@single_thread()
-def side_by_side(baseline: str, name: str, seed: int) -> dict[str, Row]:
+def side_by_side(name: str, seed: int) -> dict[str, Row]:
     """From the least memory to the most, since a process only knows its peak so far."""
     lt.run(name, steps=10)  # first calls are slower
-    return {v: timed_run(lt.system(name), v, seed) for v in [*STRATEGIES, baseline]}
+    return {v: timed_run(lt.system(name), v, seed) for v in [*STRATEGIES, "careful"]}
 
 
-def against(baseline: str, seeds: int, jobs: int) -> None:
-    cases = [(baseline, name, seed) for name in PAPER_SYSTEMS for seed in range(seeds)]
-    results, rows = in_fresh_processes(side_by_side, cases, jobs), []
-    for name in PAPER_SYSTEMS:
-        runs = [result for case, result in zip(cases, results, strict=True) if case[1] == name]
-        table = {version: medians([run[version] for run in runs]) for version in runs[0]}
-        ratios = {
-            baseline: f"run {table[baseline]['run_s'] / table['local']['run_s']:.1f}",
-            "local": "",
-            "lookahead": f"plan {table['lookahead']['plan_ms'] / table['local']['plan_ms']:.1f}",
-        }
-        rows += [{"system": name, "version": v} | table[v] | {"x_local": ratios[v]} for v in ratios]
-    show(f"Against the {baseline} version, medians of {seeds} seed(s)", rows)
+@benchmark(seeds=3)
+def botorch(seeds: range) -> list[Row]:
+    """The time of a plan and of a run, beside a careful version in plain BoTorch."""
+    rows = []
+    for name in some(PAPER_SYSTEMS):
+        runs = [alone(side_by_side, name, seed) for seed in seeds]
+        for version in runs[0]:
+            faster = median(run["careful"]["run_s"] / run[version]["run_s"] for run in runs)
+            figures = medians([run[version] for run in runs])
+            rows.append({"system": name, "version": version, **figures, "times_faster": faster})
+    return rows
 
 
 def stock_sum(ard_num_dims: int) -> kernels.Kernel:
@@ -100,130 +94,78 @@ def stock_product(ard_num_dims: int) -> kernels.Kernel:
 
 
 KERNELS = {
-    "built-in": "rq_linear",
-    "Matern+linear+constant": stock_sum,
-    "RBF+RQ+linear": longer_sum,
-    "polynomial*RBF": stock_product,
+    "built-in_s": "rq_linear",
+    "Matern+linear+constant_s": stock_sum,
+    "RBF+RQ+linear_s": longer_sum,
+    "polynomial*RBF_s": stock_product,
 }
 
 
-@single_thread()
 def each_kernel(name: str, seed: int) -> Row:
     lt.run(name, steps=10)
     runs = {k: timed_run(lt.system(name), "local", seed, kernel=v) for k, v in KERNELS.items()}
-    usual = runs.pop("built-in")["run_s"]
-    return {"built-in_s": usual} | {kernel: run["run_s"] / usual for kernel, run in runs.items()}
+    return {kernel: run["run_s"] for kernel, run in runs.items()}
 
 
-def by_kernel(seeds: int, jobs: int) -> None:
-    cases = [(name, seed) for name in PAPER_SYSTEMS for seed in range(seeds)]
-    results = in_fresh_processes(each_kernel, cases, jobs)
-    rows = [
-        {"system": name} | medians(results[index * seeds :][:seeds])
-        for index, name in enumerate(PAPER_SYSTEMS)
+@benchmark(seeds=2)
+def own_kernels(seeds: range) -> list[Row]:
+    """The time of a run with kernels of the user's own."""
+    return [
+        {"system": name} | medians(for_seeds(each_kernel, name, seeds=seeds))
+        for name in some(PAPER_SYSTEMS)
     ]
-    show(f"A run's time over that with the built-in kernel, medians of {seeds} seed(s)", rows)
-
-
-def in_real_time(seeds: int, jobs: int) -> None:
-    rows, plant = [], lt.system("cartpole")
-    for strategy in STRATEGIES:
-        for mode, settings in PLANNING_MODES.items():
-            latencies, errors, plans = [], [], []
-            for seed in range(seeds):
-                with lt.Explorer(plant.problem, strategy, seed, **settings) as explorer:
-                    latencies += drive(explorer, plant, seed, plant.steps, period=0.05)
-                errors.append(Scorer.of(plant, plant.problem).rmse(explorer.model))
-                plans += explorer.plans
-            quantiles = (1e3 * np.percentile(latencies, [50, 99, 100])).tolist()
-            rows.append(
-                {"strategy": strategy, "background": mode}
-                | dict(zip(["median_ms", "p99_ms", "worst_ms"], quantiles, strict=True))
-                | {"plans": len(plans), "late": sum(plan.late for plan in plans)}
-                | {"surprises": sum(p.reason == "surprise" for p in plans), "RMSE": median(errors)}
-            )
-    show(f"Latency of ask on the cart-pole at 0.05 s per step, {seeds} seeds", rows)
 
 
 def long_run(name: str, strategy: str, seed: int) -> Row:
-    plant: Any = lt.system(name)
-    explorer, scorer = lt.Explorer(plant.problem, strategy, seed), Scorer.of(plant, plant.problem)
-    times = [time.perf_counter()]
-    for step, _ in enumerate(drive(explorer, plant, seed, 10 * plant.steps), start=1):
-        if step == plant.steps:
-            usual = scorer.rmse(explorer.model)
-        if step % plant.steps == 0:
-            times.append(time.perf_counter())
-    tenths, final = np.diff(times), scorer.rmse(explorer.model)
-    cost = {"fifth_tenth_s": tenths[4], "last/fifth": tenths[9] / tenths[4]}
-    return cost | {"peak_MB": peak_megabytes(), "RMSE": final, "RMSE/usual": final / usual}
+    plant, seconds, errors = lt.system(name), [], []
+    explorer, x = lt.Explorer(plant.problem, strategy, seed), plant.start(seed)
+    for _ in range(10):
+        began = time.process_time()
+        x = driven(explorer, plant, x, sized(plant.steps, 3))
+        seconds.append(time.process_time() - began)
+        errors.append(Scorer.of(plant).rmse(explorer.model))
+    cost = {"fifth_tenth_s": seconds[4], "last/fifth": seconds[9] / seconds[4]}
+    figures = {"peak_MB": peak_megabytes(), "RMSE": errors[-1]}
+    return cost | figures | {"RMSE/usual": errors[-1] / errors[0]}
 
 
-def long_runs(seeds: int, jobs: int) -> None:
-    kinds = [("pendulum", "lookahead"), *((name, "local") for name in PAPER_SYSTEMS)]
-    results = in_fresh_processes(long_run, [(*k, s) for k in kinds for s in range(seeds)], jobs)
-    rows = [
-        {"system": name, "strategy": strategy} | medians(results[index * seeds :][:seeds])
-        for index, (name, strategy) in enumerate(kinds)
+@benchmark(seeds=1)
+def long_runs(seeds: range) -> list[Row]:
+    """Ten times the usual steps."""
+    cases = [*((name, "local") for name in PAPER_SYSTEMS), ("pendulum", "lookahead")]
+    return [
+        {"system": name, "strategy": strategy}
+        | medians([alone(long_run, name, strategy, seed) for seed in seeds])
+        for name, strategy in some(cases)
     ]
-    show(f"Ten times the usual steps, medians of {seeds} seed(s)", rows)
 
 
 def chain_run(masses: int, forces: int, strategy: str, seed: int) -> Row:
+    lt.run("toy", steps=10)
     return timed_run(lt.system("masses", masses=masses, forces=forces), strategy, seed)
 
 
-def by_dimension(seeds: int, jobs: int) -> None:
-    kinds = [(*size, s) for size in [(1, 1), (2, 2), (4, 3), (6, 4)] for s in STRATEGIES]
-    results = in_fresh_processes(chain_run, [(*k, s) for k in kinds for s in range(seeds)], jobs)
-    rows = [
+@benchmark(seeds=1)
+def dimensions(seeds: range) -> list[Row]:
+    """The chain of masses, with 2 to 12 states."""
+    cases = itertools.product([(1, 1), (2, 2), (4, 3), (6, 4)], STRATEGIES)
+    return [
         {"states": 2 * masses, "inputs": forces, "strategy": strategy}
-        | medians(results[index * seeds :][:seeds])
-        for index, (masses, forces, strategy) in enumerate(kinds)
+        | medians([alone(chain_run, masses, forces, strategy, seed) for seed in seeds])
+        for (masses, forces), strategy in some(cases)
     ]
-    show(f"The chain of masses over 300 steps, medians of {seeds} seed(s)", rows)
 
 
-def timed_sweep(overrides: list[str], launcher: str) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        where = [f"hydra/launcher={launcher}", f"hydra.sweep.dir={folder}"]
-        began = time.perf_counter()
-        command = [sys.executable, "-m", "local_torch", "-m", *overrides, *where]
-        subprocess.run(command, check=True, capture_output=True)
-        return time.perf_counter() - began
-
-
-def sweeps(seeds: int, jobs: int) -> None:
-    """`seeds` pairs of each size, in alternating order, since the machine's speed may drift."""
-    sweep = ["system=toy,pendulum,cartpole", "strategy=local,lookahead"]
-    rows: list[Row] = []
-    for count in [2, 8]:
-        for repeat in range(seeds):
-            seed = f"seed=range({repeat * count},{(repeat + 1) * count})"
-            order = ["basic", "all_cores"][:: -1 if repeat % 2 else 1]
-            seconds = {launcher: timed_sweep([*sweep, seed], launcher) for launcher in order}
-            serial, parallel = seconds["basic"], seconds["all_cores"]
-            rows.append(
-                {"runs": 6 * count, "basic_s": serial, "all_cores_s": parallel}
-                | {"speed-up": serial / parallel}
-            )
-    show("Sweeps, start-up and reports included", rows)
-
-
-BENCHMARKS: dict[str, Callable[[int, int], None]] = {
-    "careful": partial(against, "careful"),
-    "textbook": partial(against, "textbook"),
-    "kernels": by_kernel,
-    "realtime": in_real_time,
-    "long": long_runs,
-    "dimension": by_dimension,
-    "sweep": sweeps,
-}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("benchmark", choices=BENCHMARKS)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--jobs", type=int, default=1, help="cases measured at the same time")
-    options = parser.parse_args()
-    BENCHMARKS[options.benchmark](options.seeds, options.jobs)
+@benchmark(seeds=2)
+def sweeps(seeds: range) -> list[Row]:
+    """A sweep of 24 runs, one after the other and on all cores, in alternating pairs."""
+    jobs = sized("system=toy,pendulum,cartpole strategy=local,lookahead", "steps=2")
+    sweep, pairs = f"-m {jobs} seed={{seeds}} hydra.sweep.dir={{folder}} hydra/launcher=", []
+    for seed in seeds:
+        order = ["basic", "all_cores"][:: (-1) ** seed]
+        seconds = {name: kept(command_seconds)(ROOT, sweep + name, seed) for name in order}
+        pairs.append(
+            {"one_after_the_other_s": seconds["basic"], "on_all_cores_s": seconds["all_cores"]}
+            | {"speed-up": seconds["basic"] / seconds["all_cores"]}
+        )
+    return [medians(pairs)]

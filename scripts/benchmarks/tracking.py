@@ -1,19 +1,22 @@
 """`Track` after exploring, against the same controller on the true equations."""
 
 import dataclasses
-import functools
 import itertools
 import random
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
-from measuring import median, on_all_cores, parser_with_seeds, seeds_of, show
+from measuring import (
+    Row,
+    benchmark,
+    for_seeds,
+    median,
+    share,
+    sized,
+    some,
+)
 
 import local_torch as lt
-from local_torch.numerics.threads import single_thread
-from local_torch.settings import Settings
 
 # The setpoint, what is added to the system's own start, and the steps of a trial.
 TASKS: dict[str, tuple[list[float | None], list[float], int]] = {
@@ -22,7 +25,7 @@ TASKS: dict[str, tuple[list[float | None], list[float], int]] = {
     "cartpole": ([0, 0, 0], [0, np.pi, 0], 80),
     "rover": ([20, 0], [0, 0], 100),
 }
-STRATEGIES, BUDGETS = ["lookahead", "local", "entropy", "random"], [10, 20, 40, 80]
+STRATEGIES, BUDGETS = ["lookahead", "random"], [10, 20, 40, 80]
 HELD = 0.15  # half widths of the region, on average over the last 10 steps
 WITHIN, MOST_SEEDS = 1.05, 0.9
 
@@ -31,7 +34,7 @@ def trial(name: str, seed: int, choose: Any, learn: Any = None) -> tuple[float, 
     """The sum of the squared distances in half widths of the region, and whether it ends held."""
     plant, (setpoint, shift, steps) = lt.system(name), TASKS[name]
     readings = [plant.start(seed + 10**6) + shift]
-    for _ in range(steps):
+    for _ in range(sized(steps, 3)):
         u = choose(readings[-1])
         readings.append(plant.step_from(readings[-1], u))
         if learn is not None:
@@ -47,63 +50,59 @@ def on_true_equations(name: str, seed: int) -> tuple[float, bool]:
     problem = dataclasses.replace(
         plant.problem, prior=lambda x, u: plant.dynamics(np.asarray(x), np.asarray(u))
     )
-    model, steps, last = lt.Explorer(problem).model, itertools.count(), dict[str, Any]()
+    explorer, steps, last = lt.Explorer(problem), itertools.count(), dict[str, Any]()
 
     def choose(x: np.ndarray) -> np.ndarray:
-        parts = problem, Settings(), model, x, track.default_horizon, rng
+        parts = problem, explorer.settings, explorer.model, x, track.default_horizon, rng
         plan = track.plan(lt.Situation(*parts, step=next(steps), **last))
         first, rest = plan.inputs[0], plan.inputs[1:]
         last.update(previous_input=first, warm_start=rest, solver_states=(plan.solver_state,))
         return first
 
-    with single_thread():
-        return trial(name, seed, choose)
+    return trial(name, seed, choose)
 
 
 def after_exploring(name: str, strategy: str, steps: int, seed: int) -> tuple[float, bool]:
-    with warnings.catch_warnings(action="ignore"):
-        explorer = lt.run(name, strategy, seed=seed, steps=steps, score_every=steps).explorer
-        explorer.reset()
-        explorer.switch(lt.Track(TASKS[name][0]))
-        return trial(name, seed, explorer.ask, explorer.tell)
+    explorer = lt.run(name, strategy, seed=seed, steps=steps, score_every=steps).explorer
+    explorer.reset()
+    explorer.switch(lt.Track(TASKS[name][0]))
+    return trial(name, seed, explorer.ask, explorer.tell)
 
 
-@functools.cache
 def ideal(name: str, seeds: range) -> list[tuple[float, bool]]:
-    return on_all_cores(on_true_equations, [(name, seed) for seed in seeds])
+    return for_seeds(on_true_equations, name, seeds=seeds)
 
 
-@functools.cache
 def compared(name: str, strategy: str, steps: int, seeds: range) -> tuple[int, float]:
     """The seeds that end held, and the median cost over that on the true equations."""
-    trials = on_all_cores(after_exploring, [(name, strategy, steps, seed) for seed in seeds])
+    trials = for_seeds(after_exploring, name, strategy, steps, seeds=seeds)
     costs, held = zip(*trials, strict=True)
     return sum(held), median(costs) / median(cost for cost, _ in ideal(name, seeds))
 
 
-def swing_up(seeds: range) -> None:
+@benchmark(seeds=10)
+def swing_up(seeds: range) -> list[Row]:
+    """`Track` after 40 steps of exploring, from a hanging pole."""
     rows = []
-    for name in ["pendulum", "cartpole"]:
+    for name in some(["pendulum", "cartpole"]):
         held, ratio = compared(name, "lookahead", 40, seeds)
         row = {"system": name, "held": f"{held} of {len(seeds)}", "cost_over_true": ratio}
-        row |= {"cost_on_true_equations": median(cost for cost, _ in ideal(name, seeds))}
-        rows.append(row | {"held_on_true_equations": sum(held for _, held in ideal(name, seeds))})
-    show("After 40 steps of lookahead", rows)
+        rows.append(row | {"held_on_true_equations": share(h for _, h in ideal(name, seeds))})
+    return rows
 
 
-def steps_needed(seeds: range) -> None:
+@benchmark(seeds=10)
+def steps_needed(seeds: range) -> list[Row]:
+    """The steps of exploring after which `Track` does as well as on the true equations."""
+
     def fewest(name: str, strategy: str) -> str:
-        for steps in BUDGETS:
+        for steps in some(BUDGETS):
             held, ratio = compared(name, strategy, steps, seeds)
             if held >= MOST_SEEDS * len(seeds) and ratio <= WITHIN:
                 return str(steps)
         return f"more ({held} held, {ratio:.2f})"
 
-    rows = []
-    for name in TASKS:
-        rows.append({"system": name} | {s: fewest(name, s) for s in STRATEGIES})
-        print(rows[-1], file=sys.stderr, flush=True)
-    show(f"Steps of exploring that are enough, {len(seeds)} seeds", rows)
+    return [{"system": name} | {s: fewest(name, s) for s in STRATEGIES} for name in some(TASKS)]
 
 
 def heaters(seed: int) -> list[float]:
@@ -121,7 +120,7 @@ def heaters(seed: int) -> list[float]:
     def drive(steps: int) -> np.ndarray:
         nonlocal x
         truth = []
-        for _ in range(steps):
+        for _ in range(sized(steps, 6)):
             u = explorer.ask(x)
             lab.Q1(u[0]), lab.Q2(u[1])
             lab.update(lab.tlast + 10.0)
@@ -129,32 +128,22 @@ def heaters(seed: int) -> list[float]:
             truth.append([lab._T1, lab._T2])
         return np.array(truth)
 
-    with warnings.catch_warnings(action="ignore"):
-        drive(120)
-        explorer.switch(lt.Track([42, 36]))
-        drive(40)
-        explorer.switch(lt.Track(setpoint := [50, 40]))
-        for _ in range(2):
-            misses.append(float(np.abs(drive(80)[-20:] - setpoint).max()))
-            lab.Ta -= 5  # a draught
+    drive(120)
+    explorer.switch(lt.Track([42, 36]))
+    drive(40)
+    explorer.switch(lt.Track(setpoint := [50, 40]))
+    for _ in range(2):
+        misses.append(float(np.abs(drive(80)[-20:] - setpoint).max()))
+        lab.Ta -= 5  # a draught
     return misses
 
 
-def tclab_steps(seeds: range) -> None:
-    found = np.transpose(on_all_cores(heaters, [(seed,) for seed in seeds]))
-    rows = [
-        {"after": step, "within_0.5_K": f"{(misses < 0.5).sum()} of {len(seeds)}"}
+@benchmark(seeds=10)
+def tclab_steps(seeds: range) -> list[Row]:
+    """`Track` on the TCLab simulator, after a new setpoint and a new load."""
+    found = np.transpose(for_seeds(heaters, seeds=seeds))
+    return [
+        {"after": step, "within_0.5_K": share(misses < 0.5)}
         | {"median_K": median(misses), "worst_K": misses.max()}
         for step, misses in zip(["a setpoint step", "a load step"], found, strict=True)
     ]
-    show("The TCLab simulator", rows)
-
-
-BENCHMARKS = {"swing-up": swing_up, "steps": steps_needed, "tclab": tclab_steps}
-
-if __name__ == "__main__":
-    parser = parser_with_seeds(__doc__)
-    parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
-    options = parser.parse_args()
-    for chosen in options.benchmarks:
-        BENCHMARKS[chosen](seeds_of(options))

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from intermittent import logged
 from processes import Lag, WoodBerry
 from readings import fast_log
-from sparse import logged
 
 import local_torch as lt
 from local_torch.diagnostics.order import Orders

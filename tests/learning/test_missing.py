@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 import torch
 from helpers import drive
+from intermittent import SlowLag, Sparse, Tanks, logged
 from processes import InverseResponse
-from sparse import SlowLag, Sparse, Tanks, logged
 
 import local_torch as lt
 from local_torch.estimation.holds import hold_of

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 from helpers import trained
+from intermittent import logged
 from processes import Integrator, Lag, Room
-from sparse import logged
 
 import local_torch as lt
 from local_torch.diagnostics.verdict import Verdict
