@@ -100,11 +100,10 @@ class Trainer:
         value = pull @ offsets / 2 - count * per_point.item() - believed
         return value, pull - (count * gradient + by_belief) * slopes
 
-    @torch.no_grad()
     def _held_out(self, coordinates: Array) -> Array:
         """(points,): each target's log density given all the others, but for a constant."""
         gp, self._raw[:] = self.gp, self._space.raw(coordinates)[0]
-        with exact_solves(lazy=False):
+        with torch.no_grad(), exact_solves(lazy=False):
             belief = gp.likelihood(gp(*gp.train_inputs))
             inverse = torch.linalg.inv(belief.covariance_matrix)
         precision, weights = inverse.diagonal(), inverse @ (gp.train_targets - belief.mean)

@@ -165,7 +165,7 @@ def stalled(monkeypatch):
     """A worker that finishes no plan and no fit until the test is over."""
     over = threading.Event()
     for name in ["_plan", "_fit"]:
-        monkeypatch.setattr(TimedSchedule, name, lambda _: over.wait(60))
+        monkeypatch.setattr(TimedSchedule, name, lambda *_: over.wait(60))
     yield
     over.set()
 
