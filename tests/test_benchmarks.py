@@ -93,4 +93,5 @@ def test_the_benchmarks_use_the_papers_experiment():
     experiment, _ = experiment_of(Composer("config", None).compose(["+experiment=paper"]))
     settings = papers_settings("pendulum")
     assert settings.pop("problem").angles == ()
-    assert lt.Explorer(lt.system("pendulum").problem, **settings).settings == experiment.settings
+    ours = lt.Explorer(lt.system("pendulum").problem, **settings).settings
+    assert vars(ours) == vars(experiment.settings)
