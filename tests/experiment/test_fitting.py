@@ -182,3 +182,10 @@ def test_a_short_log_of_independent_outputs_is_also_tried_uncoupled(tmp_path):
     lt.fit(table, ["y", "z"], ["u", "v"], kernel="linear", sensor_std=0, folder=tmp_path)
     trials = json.loads((tmp_path / "summary.json").read_text())["trials"]
     assert {trial["coupled"] for trial in trials} == {True, False}
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+def test_two_outputs_are_fitted_from_too_few_rows_for_a_choice():
+    rows = np.random.default_rng(0).uniform(-1, 1, (30, 4))
+    choice = lt.fit(rows, [0, 1], [2, 3]).choice
+    assert choice.lags == 1 and choice.coupled

@@ -170,8 +170,10 @@ class Selection:
             return
         leaders = [replace(trial.choice, coupled=False) for trial in self._leaders()]
         self._best_after(leaders)
+        if not (tried := [trial for trial in self.trials if not trial.choice.coupled]):
+            return  # too few rows for any choice but the first
         # Its own past must now stand in for the other outputs.
-        best = min((t for t in self.trials if not t.choice.coupled), key=lambda t: t.rank).choice
+        best = min(tried, key=lambda trial: trial.rank).choice
         longer = self._with_lags(best, max(best.lags, _MANY_LAGS))
         self._best_after([longer, replace(longer, sensor_std=settings.get("sensor_std", 0))])
 
