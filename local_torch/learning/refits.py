@@ -10,6 +10,7 @@ from local_torch.estimation.health import Health
 from local_torch.gp.training import Effort
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
+from local_torch.learning.screening.hold_back import begins_standstill
 from local_torch.settings import Settings
 from local_torch.storage.formats import Rules
 
@@ -70,6 +71,8 @@ class Refits:
         # The first false readings of a sensor may have been learnt before it was named.
         is_named = np.max(np.isin(health[last:], _NAMED), axis=1)
         early |= is_named & ~np.r_[np.isin(health[last - 1 : last], _NAMED).any(), is_named[:-1]]
+        # So may the first clipped one, and a model that expects the clipping would hide it.
+        early[:1] |= 0 < last < len(data) and begins_standstill(data, last)
         early |= data.proves_load(last)
         reached = counts[early | (counts >= self.scheduled(fit, data.skipped))]
         return int(reached[0]) if len(reached) else None

@@ -14,6 +14,7 @@ import local_torch as lt
 from local_torch.estimation.habits import Habits
 from local_torch.estimation.health import Evidence, Health, Sensor, judged
 from local_torch.experiment import runner
+from local_torch.learning import refits
 from local_torch.learning.data import Data
 from local_torch.learning.screening.sensor_faults import false_readings
 
@@ -413,3 +414,22 @@ def test_a_reactor_that_ignites_has_no_failed_sensor(seed):
     assert np.diff(explorer.transitions[2][:, 1]).max() > 40
     assert set(explorer.sources) == {"asked"}
     assert "frozen" not in [finding.kind for finding in explorer.findings]
+
+
+def test_a_fit_that_has_learnt_the_first_clipped_reading_is_made_again(monkeypatch):
+    """Wherever the fits fall. A model that expects the clipping cannot tell the true level."""
+    monkeypatch.setattr(refits, "_SURPRISE", -1.0)  # a fit at every third step
+    explorer, has_learnt = explored(plant := Faulty(Lag(), sensor_noise=0.01), steps=24), []
+    for _ in range(3):
+        drive(explorer, plant, 1)
+        copied, clipping = copy.deepcopy((explorer, plant))
+        x, arrival = clipping.reading, len(copied.sources)
+        u = (0.1 * x + 0.06) / 0.2  # raises the level by 0.06
+        clipping.fault, clipping.level = "clipped", x[0] + 0.05
+        for step in range(2):
+            copied.ask(x)
+            copied.tell(x, u, x := clipping.step(u))
+            is_learnt = copied.model.learnt.trusted.usable[arrival]
+            has_learnt.append(is_learnt and copied.model.fit.count == arrival + 1)
+            assert x[0] == clipping.level and not (step and is_learnt)
+    assert any(has_learnt)
