@@ -89,7 +89,8 @@ def prepare_for_training(model: torch.nn.Module) -> None:
 
     On a few hundred points, the time of an evaluation depends on its number of torch calls.
     """
-    if can_fuse(kernel := getattr(model, "covar_module", None)):
+    kernel: Any = getattr(model, "covar_module", None)
+    if can_fuse(kernel):
         kernel.__class__ = Fused
         kernel.prepare()
         return

@@ -84,9 +84,9 @@ class _Matrix(torch.autograd.Function):
         gradient = np.ascontiguousarray(outer.detach().numpy())
         weighted = gradient * slopes
         sums = weighted.sum(0) + weighted.sum(1)
-        by_length = s * (sums @ scaled**2 - 2 * np.vecdot(weighted @ scaled, scaled, axis=0))
+        by_length = s * (sums @ scaled**2 - 2 * (weighted @ scaled * scaled).sum(0))
         plain, logarithmic = compiled.weighted_sums(gradient.ravel(), values.ravel())
-        parts = [v * np.vecdot(gradient @ x, x, axis=0), s * plain, by_length, c * gradient.sum()]
+        parts = [v * (gradient @ x * x).sum(0), s * plain, by_length, c * gradient.sum()]
         parts.append(s * logarithmic + by_length.sum() / 2)
         found = [torch.from_numpy(p).view(r.shape) for p, r in zip(parts, raw, strict=False)]
         return None, None, *(first_order_only(part, "the kernel", outer, *raw) for part in found)
