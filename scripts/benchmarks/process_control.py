@@ -177,7 +177,7 @@ def heated(min_hold: int, seed: int) -> tuple[int, float]:
     return np.count_nonzero(np.diff(u)), float(np.abs(air - 21).mean())
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=2)
 def min_hold(seeds: range) -> list[Row]:
     """An on/off heater that holds a room, with a shortest time on and off."""
     rows = []

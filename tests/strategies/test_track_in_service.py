@@ -10,7 +10,7 @@ import pytest
 from baselines import LinearMpc
 from helpers import drive
 from process_task import Tracking, performed
-from processes import CurrentLoop, Integrator
+from processes import CurrentLoop, Integrator, Room
 from rigs import SwitchedTank, Tank
 from scipy.optimize import minimize
 
@@ -232,3 +232,16 @@ def test_the_page_has_every_phase(integrator, command, tmp_path):
     page = (tmp_path / "rig" / "report" / "index.html").read_text()
     for text in ["75 to 99", "moving", "overshoot", "settling steps", "input travel"]:
         assert text in page
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.RiskWarning", "ignore::local_torch.DataWarning")
+def test_an_input_with_a_long_min_hold_switches_in_the_warm_up_and_after_it():
+    plant = Room()
+    explorer = lt.Explorer(dataclasses.replace(plant.problem, min_hold={0: 6}), "lookahead")
+    x = plant.start(0)
+    for _ in range(45):
+        u = explorer.ask(x, plant.disturbance())
+        explorer.tell(x, u, x := plant.step(u))
+    planned = next(plan.step for plan in explorer.plans if plan.reason != "warmup")
+    switches = np.flatnonzero(np.diff(explorer.transitions[1][:, 0])) + 1
+    assert (switches < planned).sum() >= 2 and (switches >= planned).any()

@@ -28,6 +28,7 @@ from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.warmup import Warmup
 
 _DITHER_STEPS = 4
+_WARMUP_SWITCHES = 3  # of an input with `min_hold`
 # A controller's step is learnt if the model's variance there is this share of the noise's.
 _NOVEL = 0.1
 _YOUNG = 2 * FEWEST_SCREENED  # transitions, below which a model cannot say where it is unsure
@@ -50,11 +51,14 @@ class Planner:
         self._has_backup = self.safety.backup is not None
         self.uses_model = strategy.uses_model or self._has_backup
         self.needs_model = self.uses_model or settings.robust  # if only to judge the sensors
-        delay = (max(problem.delays) + int(problem.levels.holds.max()) - 1) * strategy.uses_model
+        held = int(problem.levels.holds.max()) - 1
+        delay = (max(problem.delays) + held) * strategy.uses_model
         self.horizon = settings.horizon or max(
             strategy.default_horizon + delay, settings.inputs_per_plan or 0
         )
         self.warmup = settings.warmup + problem.regressors.span  # the first only fill the lags
+        # A model that has not seen an input switch finds switching too risky ever to try it.
+        self.warmup += _WARMUP_SWITCHES * held
         self._runs_in_worker = settings.background or settings.deadline is not None
         self._length = settings.inputs_per_plan or strategy.default_inputs_per_plan
 
