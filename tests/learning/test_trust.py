@@ -246,7 +246,9 @@ def test_a_stop_is_named_kept_clear_of_and_shown_in_the_intervals(brimming):
     points = np.random.default_rng(0).uniform([0.2, 0], [1, 1], (500, 2))
     mean, std = (part[:, 0].numpy() for part in model.predict(points[:, :1], points[:, 1:]))
     misses = mean - np.minimum(tank(*points.T), 0.8)
-    assert np.mean(np.abs(misses) < 2 * std) > 0.9
+    is_covered, is_stopped = np.abs(misses) < 2 * std, tank(*points.T) > 0.8
+    assert is_covered[is_stopped].mean() > 0.95
+    assert np.abs(misses[~is_covered]).max(initial=0) < 0.004
     assert model.estimated_error == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.25)
 
 
