@@ -62,6 +62,7 @@ def compared(seconds: Callable[..., float], cases: dict[str, str], seeds: range)
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         other = Path(folder).resolve()
+        (other / "local_torch/conf").symlink_to(other / "conf")  # or it would find today's
         python_in(other, "-m", "compileall", "-q", "local_torch")
         for label, case in some(cases.items()):
             then, now = zip(*(timed(seconds, case, seed, other) for seed in seeds), strict=True)
