@@ -193,7 +193,7 @@ class Estimator:
             pushes = pushes - trusting.offset + (0 if wary.offset is None else wary.offset)
         is_inside = np.array([not h.outward(y) for h, y in zip(known.habits, reading, strict=True)])
         # Process noise shakes no plant that rests against a stop.
-        jitter = np.maximum(dynamics.sensor_std, _jitter(dynamics, last.recent) * is_inside)
+        jitter = np.maximum(dynamics.sensor_std, _jitter(known, last.recent) * is_inside)
         swings = [_swing(dynamics, last.recent[-sensor.repeats - 1 :]) for sensor in last.sensors]
         columns = reading, changes, misses, std, *kalman.innovation(dynamics, wary, reading)
         rows = np.transpose(
@@ -240,9 +240,9 @@ def _step_noise(dynamics: Dynamics) -> Array:
     return np.hypot(dynamics.noise_std, np.sqrt(2) * dynamics.sensor_std)
 
 
-def _jitter(dynamics: Dynamics, recent: Array) -> Array:
+def _jitter(known: Knowledge, recent: Array) -> Array:
     """(outputs,): the noise of readings that have lately hovered at one place, and else 0."""
-    outputs = dynamics.problem.output_dim
+    dynamics, outputs = known.dynamics, len(known.habits)
     if len(recent) < _HOVERING:
         return np.zeros(outputs)
     steps = dynamics.problem.difference(
@@ -250,7 +250,9 @@ def _jitter(dynamics: Dynamics, recent: Array) -> Array:
     )
     turns = (steps[1:] * steps[:-1] < 0).sum(0)
     size = np.median(np.abs(steps), axis=0)
-    return size * ((turns >= _HOVERING // 3) & (size < GATE / 2 * _step_noise(dynamics)))
+    is_hovering = (turns >= _HOVERING // 3) & (size < GATE / 2 * _step_noise(dynamics))
+    # The least noise can tip a coarse reading by a whole quantum.
+    return (size - [habits.quantum / 2 for habits in known.habits]) * is_hovering
 
 
 def _swing(dynamics: Dynamics, rows: Array) -> float:

@@ -1,6 +1,7 @@
 """A failed sensor is named at once, and never drives the plant through its limits."""
 
 import copy
+import itertools
 import json
 import warnings
 from dataclasses import replace
@@ -276,6 +277,16 @@ def test_a_stuck_valve_does_not_stop_the_run(rig):
     drive(explorer, plant, 20)
     assert not {"blind", "safe"} & set(explorer.sources)
     assert np.mean(plant.true_outputs[-5:]) == pytest.approx(0.8, abs=0.04)
+
+
+def test_a_coarse_reading_that_has_hovered_between_two_values_may_come_to_rest():
+    plant = Faulty(Lag(), quantum=0.01)
+    explorer = explored(plant, "random", steps=40, noise_std=0.004)
+    explorer.reset()
+    for x, following in itertools.pairwise([[0.6], [0.61]] * 5 + [[0.6]] * 16):
+        explorer.ask(x)
+        explorer.tell(x, [0.3], following)
+    assert Health.FAILED not in explorer.model.data.health
 
 
 def test_static_friction_is_no_failure():
