@@ -6,6 +6,7 @@ from local_torch.checks import Array
 from local_torch.posterior.posterior import Posterior
 
 _CANDIDATES_PER_KEPT_POINT = 3
+_TIE = 1e-6  # a coarse sensor repeats its points, and rounding must not choose among them
 
 
 def select_support(posterior: Posterior, points: Array, kept: Array, seen: int, size: int) -> Array:
@@ -30,8 +31,8 @@ def select_support(posterior: Posterior, points: Array, kept: Array, seen: int, 
     weight = relevance[candidates]
     available = np.ones(len(candidates), dtype=bool)
     for rank in range(size):
-        information = np.log1p(variance / noise).sum(0) * weight
-        best = int(np.argmax(np.where(available, information, -1)))
+        information = np.where(available, np.log1p(variance / noise).sum(0) * weight, -1)
+        best = int(np.argmax(information >= (1 - _TIE) * information.max()))
         available[best] = False
         column = against_candidates(features[best : best + 1])[0][:, 0]
         column -= np.vecmat(columns[:, :rank, best], columns[:, :rank])

@@ -8,6 +8,7 @@ from own_parts import OWN_GPS, product, stock_sum, with_prior
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
 from local_torch.gp.evaluation import exact_solves
+from local_torch.posterior.selection import select_support
 
 BUILT_IN = ["se", "matern52", "se_linear", "matern52_linear", "rq_linear"]
 KERNELS = [*BUILT_IN, gpytorch.kernels.RQKernel, stock_sum, product]
@@ -165,3 +166,11 @@ def test_a_numpy_prior_gives_the_same_model_as_a_torch_one():
 def test_a_prior_that_returns_nonsense_is_refused(prior, cause):
     with pytest.raises(lt.LocalTorchError, match=cause):
         lt.Explorer(with_prior(prior))
+
+
+def test_rounding_does_not_choose_among_repeated_points():
+    posterior, rng = trained(count=30).model.posterior, np.random.default_rng(0)
+    points = np.tile(rng.uniform(-1, 1, (20, 3)), (3, 1))
+    shaken = points * (1 + 1e-13 * rng.standard_normal((4, *points.shape)))
+    chosen = {tuple(select_support(posterior, rows, np.arange(0), 0, 20)) for rows in shaken}
+    assert len(chosen) == 1
