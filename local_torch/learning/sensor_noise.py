@@ -18,6 +18,7 @@ from local_torch.learning.fitter import Fitter
 from local_torch.posterior.posterior import Posterior
 
 _FEWEST_LINKS = 10
+_ALWAYS_TRIED = 32  # rows, from which every fit looks for shared noise that may be hidden
 _SHARE, _SUSPICION = 0.7, 2.5  # a gain, in nats, from which a trial is worth its time
 _PROOF = 5.0  # nats that the shared noise must explain
 _ROUNDS, _SETTLED = 5, 1.0  # at most; and the gain, in nats, below which a round is the last
@@ -48,7 +49,8 @@ class SensorNoise:
         may_hide = (
             self._fitter.problem.regressors.lags > 1 or self._fitter.settings.noise_std is not None
         )
-        is_due = at_once or (may_hide and max(efforts) > Effort.WARM)
+        is_often = self._fitter.rules.at(fit.count).sensor_trials and len(kept) >= _ALWAYS_TRIED
+        is_due = at_once or (may_hide and (is_often or max(efforts) > Effort.WARM))
         if not (is_certain or is_due or self._looks_shared(plain, kept, guide)):
             return white
         noisy, evidence = self._trial(plain, data, guide, is_due)

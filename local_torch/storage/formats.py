@@ -1,7 +1,7 @@
 """All that files of earlier formats need: upgrades, and the rules that they were learnt by."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,14 +20,13 @@ class Method:
     soft_stops: bool = True  # rows outside the region are set aside if they spoil the inside
     holds: bool = True  # a value that is only held counts as missing
     inside_first: bool = True  # a fit that ignores the outside wins if it is far better inside
+    sensor_trials: bool = True  # under lags, every fit looks for the sensors' noise
 
 
 _TODAY = Method()
-_EARLIER = {
-    1: Method(True, False, False, False, False, False),
-    2: Method(soft_stops=False, holds=False, inside_first=False),
-    3: Method(holds=False, inside_first=False),
-}
+_EARLIER = {3: Method(holds=False, inside_first=False, sensor_trials=False)}
+_EARLIER[2] = replace(_EARLIER[3], soft_stops=False)
+_EARLIER[1] = replace(_EARLIER[2], plain_search=True, sensor_noise=False, screening=False)
 
 
 @dataclass(frozen=True)

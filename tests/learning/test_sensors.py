@@ -13,6 +13,7 @@ from local_torch.estimation.kalman import filtered
 from local_torch.experiment.scoring import scorer_for
 from local_torch.gp.evaluation import exact_solves
 from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
+from local_torch.learning.sensor_noise import SensorNoise
 
 SLOW = lt.Problem(lt.Box([0, 0], [1, 1]), lt.Box([0], [1]))
 
@@ -234,3 +235,15 @@ def test_a_trajectorys_worth_allows_for_shared_noise_and_has_a_true_gradient():
 def test_a_bad_sensor_std_is_refused(value):
     with pytest.raises(lt.LocalTorchError, match="sensor_std"):
         lt.Explorer(SLOW, sensor_std=value)
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+def test_under_lags_every_later_fit_looks_for_the_sensors_noise(monkeypatch):
+    tried, trial, fits = set(), SensorNoise._trial, set()
+    monkeypatch.setattr(SensorNoise, "_trial", lambda *a: tried.add(a[1].count) or trial(*a))
+    plant = lt.system("toy")
+    explorer, x = lt.Explorer(dataclasses.replace(plant.problem, lags=2), "random"), plant.start(0)
+    for _ in range(62):
+        explorer.tell(x, u := explorer.ask(x), x := plant.step(u))
+        fits.add(explorer.model.fit.count)
+    assert len(later := {count for count in fits if count > 40}) >= 2 and later <= tried
