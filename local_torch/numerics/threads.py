@@ -5,8 +5,10 @@ fixed count makes a seed give the same result everywhere.
 """
 
 import functools
+import gc
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,36 +17,58 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 
-class _BlasLimit:
-    """BLAS threads are set for the whole process: the last user restores them."""
+class _Shared:
+    """A setting of the whole process: the first user makes it, and the last one undoes it."""
 
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._users = 0
-        self._before: list[tuple[Any, int]] = []
-
-    @functools.cached_property
-    def _libraries(self) -> list[Any]:
-        return ThreadpoolController().select(user_api="blas").lib_controllers
+    def __init__(self, make: Callable[[], Callable[[], None]]) -> None:
+        self._make, self._lock, self._users = make, threading.RLock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                # The controller's own `limit` takes a tenth of a tracking step.
-                self._before = [(library, library.num_threads) for library in self._libraries]
-                for library in self._libraries:
-                    library.set_num_threads(1)
+                self._undo = self._make()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                for library, threads in self._before:
-                    library.set_num_threads(threads)
+                self._undo()
 
 
-blas_limit = _BlasLimit()
+@functools.cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _limit_blas() -> Callable[[], None]:
+    """The controller's own `limit` takes a tenth of a tracking step."""
+    before = [(library, library.num_threads) for library in _blas_libraries()]
+    for library, _ in before:
+        library.set_num_threads(1)
+
+    def undo() -> None:
+        for library, threads in before:
+            library.set_num_threads(threads)
+
+    return undo
+
+
+def _freeze_heap() -> Callable[[], None]:
+    """Collecting garbage among the objects of torch's import stops every thread for 0.2 s."""
+    if gc.get_freeze_count():
+        return lambda: None
+    gc.freeze()
+    return gc.unfreeze
+
+
+blas_limit, frozen_heap = _Shared(_limit_blas), _Shared(_freeze_heap)
+
+
+def held_by(owner: object, setting: _Shared) -> Callable[[], Any]:
+    """Until the result is called, or the owner is gone."""
+    setting.__enter__()
+    return weakref.finalize(owner, setting.__exit__)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import gc
 import json
 import threading
 import time
@@ -277,3 +278,18 @@ def test_the_command_line_says_what_depends_on_timing(command, tmp_path):
     assert json.loads((tmp_path / "a" / "summary.json").read_text())["overruns"] == 11
     assert "shorter than the period" in command("period=0.1", "deadline=0.1", code=2)
     assert "deadline must be a number above 0" in command("deadline=0", code=2)
+
+
+@pytest.mark.parametrize("is_closed", [True, False])
+def test_the_garbage_collector_skips_old_objects_only_while_the_loop_runs(is_closed, request):
+    request.addfinalizer(gc.freeze)
+    gc.unfreeze()  # what `conftest` has frozen would count as the user's own
+    plant = lt.system("toy")
+    explorer = lt.Explorer(plant.problem, deadline=AMPLE)
+    explorer.ask(plant.start(0))
+    assert gc.get_freeze_count() > 100 * len(gc.get_objects())
+    if is_closed:
+        explorer.close()
+    else:
+        del explorer
+    assert not gc.get_freeze_count()

@@ -1,16 +1,14 @@
 """One worker thread that makes the next plan while the plant executes the current one."""
 
-import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from local_torch.explorer.planning.active import ActivePlan
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
-from local_torch.numerics.threads import blas_limit
+from local_torch.numerics.threads import blas_limit, held_by
 
 T = TypeVar("T")
 
@@ -25,9 +23,7 @@ class Worker:
         if self._pool is None:
             self._pool = ThreadPoolExecutor(1, thread_name_prefix="local_torch")
             # On the worker's behalf: threadpoolctl obeys only the first thread that used it.
-            held = ExitStack()
-            held.enter_context(blas_limit)
-            self._release_blas = weakref.finalize(self, held.close)
+            self._release_blas = held_by(self, blas_limit)
         return self._pool.submit(function, *arguments)
 
     def close(self) -> None:

@@ -12,6 +12,7 @@ import math
 import statistics
 import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,6 +29,7 @@ from local_torch.explorer.scheduling.background import Worker
 from local_torch.explorer.scheduling.schedule import Schedule
 from local_torch.explorer.scheduling.stand_in import StandInCheck
 from local_torch.model.model import Model
+from local_torch.numerics.threads import frozen_heap, held_by
 from local_torch.settings import MAX_HORIZON, Settings
 
 # Of the deadline, this is kept for getting the interpreter lock back and for answering.
@@ -63,6 +65,7 @@ class TimedSchedule(Schedule):
         self._model = progress.model  # the fitter's latest
         self._asks: deque[tuple[int, float]] = deque(maxlen=9)
         self._plan_seconds = deque([_FIRST_GUESS], maxlen=3)
+        self._thaw: Callable[[], Any] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has no thread, and no plan under way."""
@@ -75,6 +78,7 @@ class TimedSchedule(Schedule):
 
     def _planned(self, request: Request) -> ActivePlan:
         began, current = time.perf_counter(), self.progress.active
+        self._thaw = self._thaw or held_by(self, frozen_heap)
         if current is None:  # steps from a log are no lateness
             self._late_since = len(request.data)
         self._take_reviews(waiting=False)
@@ -210,6 +214,9 @@ class TimedSchedule(Schedule):
     def close(self) -> None:
         self._worker.close()
         self._fitter.close()
+        if self._thaw is not None:
+            self._thaw()
+            self._thaw = None
         self._take_reviews(waiting=True)
         job, self._job = self._job, None
         if job is not None:
