@@ -235,6 +235,21 @@ def test_the_page_has_every_phase(integrator, command, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::local_torch.RiskWarning", "ignore::local_torch.DataWarning")
+def test_a_long_min_hold_beside_a_thermostat_is_kept_and_does_not_stop_exploring():
+    plant = Room()
+    problem = dataclasses.replace(plant.problem, min_hold={0: 8})
+    explorer = lt.Explorer(problem, "lookahead", fallback=lambda y: [float(y[0] < 20), 0])
+    x = plant.start(0)
+    for _ in range(45):
+        u = explorer.ask(x, plant.disturbance())
+        explorer.tell(x, u, x := plant.step(u))
+    switches = np.flatnonzero(np.diff(explorer.transitions[1][:, 0])) + 1
+    assert len(switches) >= 3 and np.diff(switches).min() >= 8
+    assert explorer.sources[-1] == "asked"
+    assert not problem.outside_limits(explorer.transitions[2]).any()
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.RiskWarning", "ignore::local_torch.DataWarning")
 def test_an_input_with_a_long_min_hold_switches_in_the_warm_up_and_after_it():
     plant = Room()
     explorer = lt.Explorer(dataclasses.replace(plant.problem, min_hold={0: 6}), "lookahead")
