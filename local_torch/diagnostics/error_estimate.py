@@ -3,7 +3,7 @@
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.held_out import NEAR
+from local_torch.gp.features import NEAR
 from local_torch.gp.likelihood import NOISE_FLOOR
 from local_torch.learning.learnt import Learnt
 

@@ -2,20 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.baseline import Baseline
 from local_torch.estimation.kalman import MEMORY, Estimate, filtered, predict, update
+from local_torch.gp.features import NEAR
 from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
 
 NORMAL_95 = 1.959964
 FORECAST_STEPS = 15
 FEWEST_TESTABLE, _SHARE, _MOST_TESTED, _MOST_FORECAST = 20, 0.25, 400, 180
-NEAR = 0.25  # the remoteness up to which a transition speaks for the region
 FEWEST_NEAR = 5
 
 
@@ -71,7 +70,8 @@ def _filtered_before(model: Learnt, step: int) -> Estimate:
 def _from_the_past(model: Learnt, tested: Data) -> tuple[Array, Array]:
     """The points of the filter and the variances of its predictions.
 
-    A smoothed guess for a missing reading would give the next true one away.
+    A smoothed guess for a missing reading would give the next true one away, and from noisy
+    readings even the true equations would lose to least squares.
     """
     size, outputs = model.problem.regressors.size, model.problem.output_dim
     points, variances = tested.points.copy(), np.empty(tested.next_states.shape)
@@ -112,22 +112,18 @@ class HeldOut:
             "no change": Baseline.no_change(problem),
             "linear": Baseline.least_squares(problem, seen.points, seen.next_states, turns=True),
         }
-        slopes = blind.dynamics.jacobian(tested.points)[:, :outputs, : problem.regressors.readings]
-        sensor = blind.dynamics.sensor_std**2
-        variance = (
-            blind.dynamics.variance(tested.points)
-            + blind.dynamics.posterior.noise_at(tested.points).T
-        )
-        variance += sensor + slopes**2 @ np.tile(sensor, problem.lags)
-        points = tested.points
-        if tested.imputed is not None and tested.imputed.any():
+        dynamics, has_gaps = blind.dynamics, tested.imputed is not None and tested.imputed.any()
+        if has_gaps or dynamics.sensor_std.any():
             points, variance = _from_the_past(blind, tested)
-        predictors: dict[str, Any] = {"model": blind.dynamics, **baselines}
+        else:
+            points = tested.points
+            variance = dynamics.variance(points) + dynamics.posterior.noise_at(points).T
+        # Least squares was fitted to noisy readings, and does best on them.
+        theirs = points if has_gaps else tested.points
+        predicted = {"model": dynamics.step(points)}
+        predicted |= {name: baseline.step(theirs) for name, baseline in baselines.items()}
         readings = np.where(tested.is_read, tested.next_states, np.nan)
-        misses = {
-            name: problem.difference(p.step(points)[:, :outputs], readings)
-            for name, p in predictors.items()
-        }
+        misses = {k: problem.difference(v[:, :outputs], readings) for k, v in predicted.items()}
         is_near = near(tested.points) < NEAR
         is_near |= is_near.sum() < FEWEST_NEAR
         return HeldOut(blind, baselines, tested.steps, is_near, misses, np.sqrt(variance))

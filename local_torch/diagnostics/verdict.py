@@ -9,8 +9,9 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
 from local_torch.diagnostics.findings import Finding, findings
-from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, NEAR, HeldOut
+from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, HeldOut
 from local_torch.diagnostics.steady_state import SteadyState
+from local_torch.gp.features import NEAR
 from local_torch.learning.learnt import Learnt
 from local_torch.numerics.threads import single_thread
 from local_torch.wording import as_text

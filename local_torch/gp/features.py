@@ -12,6 +12,8 @@ from local_torch.problem import Problem
 from local_torch.problem.regions import Points
 from local_torch.problem.regressors import wrap
 
+NEAR = 0.25  # the remoteness up to which a transition speaks for the region
+
 
 def point_scale(problem: Problem, points: Array) -> Array:
     """The length that counts as 1 in each dimension: half the region's width.

@@ -13,6 +13,7 @@ from local_torch.checks import Array
 from local_torch.gp import hyperparameters
 from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.evaluation import exact_solves, prepare_for_training
+from local_torch.gp.features import NEAR
 from local_torch.gp.likelihood import NOISE_FLOOR
 from local_torch.gp.priors import split_normal
 from local_torch.numerics.search import Search
@@ -21,7 +22,7 @@ from local_torch.numerics.threads import with_gradients
 _SHORT_LENGTHSCALE = 0.45
 # The raw discount of a fit that ignores the outside: a half width out, it expects only noise.
 _IGNORING = 0.0
-_NEAR, _FEWEST_NEAR = 0.25**2, 8  # the `outside` of a point that counts as inside, and how many
+_FEWEST_NEAR = 8  # points, near the region and far from it
 _CLEARLY_BETTER = 1.0  # nats, at the median of those points
 
 
@@ -151,7 +152,7 @@ class Trainer:
             search.descend(smooth, until_known=True)
         if (best := search.best) is None:
             raise FitFailed(search.failure or "the marginal likelihood is not finite")
-        is_near = observed.outside < _NEAR
+        is_near = observed.outside < NEAR**2
         is_split = inside_first and min(is_near.sum(), (~is_near).sum()) >= _FEWEST_NEAR
         if is_split and effort >= (Effort.RESTART if was_ignoring else Effort.THOROUGH):
             ignoring.descend(start if was_ignoring else space.first)

@@ -450,3 +450,22 @@ def test_a_soft_stop_outside_the_region_does_not_spoil_the_model_inside():
         explorer.tell_many(points[:, :2], points[:, 2:], following(points), np.ones(100))
     assert explorer.findings[0].steps == hits.tolist()
     assert np.abs(explorer.model.step(inside) - following(inside)).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_does_one_that_is_hit_often_enough_to_be_learnt_by_heart(seed):
+    problem = lt.Problem(lt.Box([-2, -8, -1], [2, 8, 1]), lt.Box([-1], [1]), angles=[0])
+    rng = np.random.default_rng(seed)
+    points, hits = rng.uniform([-2.6, -24, -1], [2.6, 24, 1], (80, 3)), np.arange(3, 80, 4)
+    points[hits, :2] = rng.uniform([3, -2], [3.1, 16], (20, 2))
+
+    def following(z):
+        speed = 0.98 * z[:, 1] + 4 * z[:, 2] - (z[:, 0] > 3) * (0.9 * z[:, 1] + 2)
+        return np.c_[z[:, 0] + 0.02 * speed, speed + 1e-3 * np.sin(z[:, 0])]
+
+    inside, explorer = rng.uniform([-2, -8, -1], [2, 8, 1], (200, 3)), lt.Explorer(problem)
+    with pytest.warns(lt.DataWarning, match="outlier"):
+        explorer.tell_many(points[:, :2], points[:, 2:], following(points), np.ones(80))
+    aside = set(explorer.findings[0].steps)
+    assert aside >= set(hits) and len(aside) <= len(hits) + 2
+    assert np.abs(explorer.model.step(inside) - following(inside)).max() < 0.002

@@ -7,20 +7,23 @@ Where nothing stays out, the fit is the very one that `robust=False` makes.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.thresholds import FEWEST_SCREENED, GATE
+from local_torch.gp.features import NEAR, feature_scale, features_of
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening import signatures
 from local_torch.learning.screening.causes import Attribution, attribute
-from local_torch.learning.screening.leave_one_out import LeaveOneOut
+from local_torch.learning.screening.leave_one_out import NEGLIGIBLE, LeaveOneOut
 from local_torch.learning.screening.sensor_faults import sensor_faults
+from local_torch.learning.screening.trimmed import trimmed_misses
 from local_torch.posterior.extrapolation import Stops
 
 _SUSPECT = 5.0  # deviations
@@ -28,8 +31,8 @@ _ROUNDS = 4
 _MOST_SUSPECTS, _MOST_UNPROVEN = 0.1, 0.1  # shares of the rows: added per round, and kept out
 _COST = 16.0  # nats, of explaining a row as a fault without a signature
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
-_NEAR = 0.25  # a remoteness
-_HARM = 1.0  # nats per row of the region
+_OFF_THE_PLANE, _UNSURE = 100.0, 3.0  # times the median miss of a linear model
+_HARM, _SLIGHT_HARM = 1.0, 0.25  # nats per row of the region
 
 
 class Screening:
@@ -69,6 +72,8 @@ class Screening:
                     found.stops = [stop for stop in found.stops if Stops.is_proven(stop)]
                 if self._fitter.rules.at(len(data)).soft_stops:
                     found.causes[self._harmful(found, test, suspects)] = Cause.STEP
+            if self._fitter.rules.at(len(data)).inside_first:
+                found.causes[self._learnt_by_heart(found.causes > 0)] = Cause.STEP
         # What a memory has let go of keeps its name.
         causes = np.where(
             data.usable, found.causes, np.maximum(self._before * ~data.loaded, self._known)
@@ -142,7 +147,7 @@ class Screening:
         """
         remoteness, kept = wary.features.remoteness(self._data.points), found.causes == Cause.NONE
         odd = suspects & kept & (remoteness > 0) & (wary.scores.max(1) > GATE)
-        inside = self._data.usable & kept & ~suspects & (remoteness < _NEAR)
+        inside = self._data.usable & kept & ~suspects & (remoteness < NEAR)
         if not odd.any() or inside.sum() < FEWEST_SCREENED or odd.sum() > _MOST_UNPROVEN * len(odd):
             return odd & False
         try:
@@ -150,6 +155,31 @@ class Screening:
         except FIT_ERRORS:
             return odd
         return odd & (np.median(gain) > _HARM)
+
+    def _learnt_by_heart(self, aside: Array) -> Array:
+        """Such rows that are too many to stand out in a GP, but do in a linear model."""
+        used, odd = self._without(aside).used, np.zeros_like(aside)
+        features = features_of(self._problem, feature_scale(self._problem, used.points))
+        remoteness = features.remoteness(used.points)
+        if (remoteness < NEAR).sum() < FEWEST_SCREENED or not remoteness.any():
+            return odd
+        if (misses := trimmed_misses(features(used.points), used.targets, remoteness)) is None:
+            return odd
+        usual = np.median(misses, axis=0)
+        least = np.maximum(_OFF_THE_PLANE * usual, NEGLIGIBLE * used.targets.std(0))
+        odd[used.steps] = (remoteness > 0) & (misses > least).any(1)
+        inside = np.isin(self._data.steps, used.steps[remoteness < NEAR]) & ~odd
+        if (self._before[odd] == Cause.STEP).all():
+            return odd  # they have had their trial
+        if inside.sum() < FEWEST_SCREENED or 2 * odd.sum() > len(used):
+            return odd & False
+        with suppress(*FIT_ERRORS):
+            credulous = self._test(aside)
+            # The trial costs a fit, and can only help a GP that is less sure than the plane.
+            if (np.median(credulous.std[inside], axis=0) > _UNSURE * usual).any():
+                gain = (self._test(aside | odd).log_densities - credulous.log_densities)[inside]
+                return odd & (gain.mean() > _SLIGHT_HARM)
+        return odd & False
 
     def _spoilt(self, ending: Array) -> Array:
         return signatures.spoilt_by(ending, self._data, self._problem.lags)
