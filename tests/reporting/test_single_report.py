@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from helpers import drive, samples, trained
 from rigs import Tank
+from scipy.signal import lfilter
 
 import local_torch as lt
 from local_torch.diagnostics.verdict import Verdict
@@ -40,6 +41,17 @@ def test_a_good_model_passes_and_its_table_is_true(capsys):
     assert np.sqrt(np.mean([row["estimated_error"] ** 2 for row in rows])) == pytest.approx(
         model.estimated_error
     )
+
+
+def test_under_noisy_sensors_a_good_model_does_not_lose_to_least_squares():
+    """From one noisy reading of `0.9 x`, even the true equation misses by 1.35 times the noise."""
+    problem = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]))
+    rng, explorer = np.random.default_rng(0), lt.Explorer(problem)
+    u = rng.uniform(-1, 1, 400)
+    y = lfilter([0, 0.1], [1, -0.9], np.r_[u, 0]) + rng.normal(0, 0.1, 401)
+    explorer.tell_many(y[:-1, None], u[:, None], y[1:, None])
+    (row,) = Verdict.of(explorer.model.learnt).rows()
+    assert row["held_out_error"] < min(0.115, row["linear_baseline"])
 
 
 def test_a_model_is_not_passed_when_young_elsewhere_or_outdated():
