@@ -12,7 +12,7 @@ from local_torch.checks import Array
 from local_torch.control.mpc import Cost
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.numerics.analytic import Differentiated, analytic
-from local_torch.posterior.posterior import outside_weight
+from local_torch.posterior.posterior import Posterior, outside_weight
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
 # Getting to the target takes inputs far outside the region, so they must be cheap.
@@ -30,6 +30,7 @@ def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str
     """
     power = {"sum": 1, "closest": -1}[tracking]
     floor = weights.diagonal() @ (_NEAR_ENOUGH * dynamics.posterior.features.scale) ** 2
+    straying = _straying(dynamics.posterior)
 
     def cost(points: Array) -> Differentiated:
         error = dynamics.problem.regressors.difference(points, target)
@@ -38,31 +39,34 @@ def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str
         terms = distance**power
         total = terms.sum(1, keepdims=True)
         share = terms / (distance * total)
-        lost, lost_gradient = _straying(dynamics, points)
+        lost, lost_gradient = straying(points)
         value = np.log(total[:, 0]) / power + lost
         return value, lambda: 2 * weighted * share[..., None] + lost_gradient()
 
     return partial(analytic, cost)
 
 
-def _straying(dynamics: Dynamics, points: Array) -> Differentiated:
+def _straying(posterior: Posterior) -> Callable[[Array], Differentiated]:
     """The nats that a step loses by outputs beyond the region, as a mean over steps and outputs.
 
     That is `log(1 + discount * remoteness**2 / noise) / 2`. Inputs and angles are free, since a
     target is often out of reach without large inputs or a full turn.
     """
-    posterior, problem = dynamics.posterior, dynamics.problem
-    counted = tuple(index for index in range(problem.output_dim) if index not in problem.angles)
-    excess = posterior.features.excess(points, counted)
-    remoteness = np.vecdot(excess, excess)
+    features = posterior.features
     ratio = (posterior.discount / posterior.observation_noise)[:, None, None]
-    inflation, share = 1 + ratio * outside_weight(remoteness), 1 / (len(ratio) * points.shape[1])
 
-    def gradient() -> Array:
-        slope = 2 * share * remoteness * (ratio / inflation).sum(0)
-        return slope[..., None] * excess / posterior.features.scale
+    def lost(points: Array) -> Differentiated:
+        excess = features.excess(points, features.bounded_outputs)
+        remoteness, share = np.vecdot(excess, excess), 1 / (len(ratio) * points.shape[1])
+        inflation = 1 + ratio * outside_weight(remoteness)
 
-    return share / 2 * np.log(inflation).sum((0, 2)), gradient
+        def gradient() -> Array:
+            slope = 2 * share * remoteness * (ratio / inflation).sum(0)
+            return slope[..., None] * excess / features.scale
+
+        return share / 2 * np.log(inflation).sum((0, 2)), gradient
+
+    return lost
 
 
 def target_weights(

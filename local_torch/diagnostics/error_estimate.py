@@ -37,8 +37,8 @@ def expected_squares(learnt: Learnt, variance: Array) -> Array:
     if (is_near := posterior.features.remoteness(rows.points) < NEAR).sum() < _FEWEST_NEAR:
         return squares
     exact = learnt.exact_on(rows)
-    precision = np.square(exact.factor.whitener).sum(1)
-    missed = np.square(exact.alpha / precision)[:, is_near].mean(1)
-    expected = np.maximum(1 / precision - exact.noise_at(rows.points), 1e-300)[:, is_near].mean(1)
+    misses, variances = exact.leave_one_out()
+    missed = np.square(misses)[:, is_near].mean(1)
+    expected = np.maximum(variances - exact.noise_at(rows.points), 1e-300)[:, is_near].mean(1)
     is_typical = squares < _AS_WELL_KNOWN * expected
     return np.where(is_exact & is_typical, squares * np.minimum(missed / expected, 1), squares)

@@ -117,6 +117,11 @@ class Features:
         distance = np.linalg.norm(beyond, axis=-1, keepdims=True)
         return beyond * (1 - spacing / np.maximum(distance, max(spacing, 1e-300)))
 
+    @cached_property
+    def bounded_outputs(self) -> tuple[int, ...]:
+        """Those that can stray. Angles come round again, and some corners take a full turn."""
+        return tuple(sorted(set(range(self.problem.output_dim)) - set(self.problem.angles)))
+
     def remoteness(self, points: Array) -> Array:
         """Squared distance from the region, (...,)."""
         return np.square(self.excess(points)).sum(-1)

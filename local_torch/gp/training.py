@@ -141,17 +141,7 @@ class Trainer:
         was_ignoring = inside_first and start[space.is_discount] == _IGNORING
         if was_ignoring and effort == Effort.WARM:
             search = ignoring
-        search.descend(start)
-        if effort >= Effort.RESTART:
-            # From long lengthscales, fine structure looks like noise for ever.
-            short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
-            search.descend(short, until_known=not self._plain_search)
-        if effort >= Effort.THOROUGH:
-            # From short lengthscales, a few odd points far outside bend the whole fit.
-            smooth = np.where(space.is_discount & observed.outside.any(), space.high, space.first)
-            search.descend(smooth, until_known=True)
-        if (best := search.best) is None:
-            raise FitFailed(search.failure or "the marginal likelihood is not finite")
+        best = self._from_several_starts(search, start, effort, bool(observed.outside.any()))
         is_near = observed.outside < NEAR**2
         is_split = inside_first and min(is_near.sum(), (~is_near).sum()) >= _FEWEST_NEAR
         if is_split and effort >= (Effort.RESTART if was_ignoring else Effort.THOROUGH):
@@ -161,6 +151,23 @@ class Trainer:
                 best = ignoring.best if np.median(gains[is_near]) > _CLEARLY_BETTER else best
         raw = space.raw(best)[0]
         return raw[~space.is_sensor], float(np.exp(raw[space.is_sensor]).sum())
+
+    def _from_several_starts(
+        self, search: Search, start: Array, effort: Effort, has_outside: bool
+    ) -> Array:
+        space = self._space
+        search.descend(start)
+        if effort >= Effort.RESTART:
+            # From long lengthscales, fine structure looks like noise for ever.
+            short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
+            search.descend(short, until_known=not self._plain_search)
+        if effort >= Effort.THOROUGH:
+            # From short lengthscales, a few odd points far outside bend the whole fit.
+            smooth = np.where(space.is_discount & has_outside, space.high, space.first)
+            search.descend(smooth, until_known=True)
+        if search.best is None:
+            raise FitFailed(search.failure or "the marginal likelihood is not finite")
+        return search.best
 
     def _search(self, bounds: Array, count: int) -> Search:
         low, high = bounds

@@ -91,6 +91,16 @@ class Posterior:
         """(outputs, support): the mean is `k(z, support) @ alpha`."""
         return np.vecmat(self.factor.weights, self.factor.whitener)
 
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each target of an exact posterior less its prediction from the others, and the variance.
+
+        Both are (outputs, support), and the variance includes the noise:
+
+            miss_i = (inverse(K) y)_i / inverse(K)_ii        variance_i = 1 / inverse(K)_ii
+        """
+        precision = np.square(self.factor.whitener).sum(1)
+        return self.alpha / precision, 1 / precision
+
     @cached_property
     def against_support(self) -> Block:
         return self.covariance.against(self.factor.support)

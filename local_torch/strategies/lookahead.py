@@ -44,13 +44,11 @@ class Lookahead(LookaheadOptions, Strategy):
             worth = partial(variance_reduction, joint, 1 / (problem.output_dim * variance))
         else:
             worth = partial(mutual_information, joint)
-        # Angles come round again, and some corners can only be reached by a full turn.
-        pulled = tuple(index for index in range(problem.output_dim) if index not in problem.angles)
 
         def cost(points: Array) -> Differentiated:
             gain, gain_gradient = worth(points)
             gain = np.maximum(gain, 0) + _NEGLIGIBLE_GAIN
-            excess = features.excess(points, pulled)
+            excess = features.excess(points, features.bounded_outputs)
             beyond = excess - np.clip(excess, -_SLACK, _SLACK)
             pull = _PULL / points.shape[1]
 

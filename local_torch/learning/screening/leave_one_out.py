@@ -18,11 +18,6 @@ _CHUNK = 2048
 class LeaveOneOut:
     """Rows that the GPs were trained on are left out one at a time, in closed form.
 
-    With `K = k(X, X) + noise` and the targets y less the prior mean, per output:
-
-        miss_i = (inverse(K) y)_i / inverse(K)_ii
-        variance_i = 1 / inverse(K)_ii
-
     Other rows get the ordinary prediction. The sensors' noise counts as white here, which errs on
     the side of trust.
 
@@ -53,9 +48,7 @@ class LeaveOneOut:
         for rows in np.array_split(others, 1 + len(others) // _CHUNK) if len(others) else []:
             self.misses[rows] = residuals[rows] - self._posterior.mean(data.points[rows])
             variance[rows] = self._variance(data.points[rows])
-        precision = np.square(self._posterior.factor.whitener).sum(1).T
-        self.misses[kept.steps] = self._posterior.alpha.T / precision
-        variance[kept.steps] = 1 / precision
+        self.misses[kept.steps], variance[kept.steps] = np.array(self._posterior.leave_one_out()).mT
         if fit.sensor is not None:
             for rows in np.array_split(data.steps, 1 + len(data) // _CHUNK):
                 shared = self._carried(data.points[rows], np.tile(fit.sensor, fitter.problem.lags))
