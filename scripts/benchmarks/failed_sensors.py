@@ -102,6 +102,8 @@ def with_fault(loop: Loop, name: str, fault: str, is_tracking: bool, seed: int) 
     return {
         "outside": plant.steps_outside - outside,
         "named": delay,
+        "first_lasted": int(np.sum(visible == visible[:1] + np.arange(len(visible)))),
+        "largest_error": np.abs(loop.errors[began:]).max() / region.half_width[sensor],
         "back": (np.inf if back is None else back) if is_tracking else None,
         "goes_on": loop.explorer.sources[-1] not in ("blind", "safe"),
     }

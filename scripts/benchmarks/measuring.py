@@ -63,12 +63,17 @@ def for_seeds(function: Callable[..., T], *arguments: Any, seeds: range) -> list
     return on_all_cores(function, [(*arguments, seed) for seed in seeds])
 
 
-def alone(function: Callable[..., T], *arguments: Any) -> T:
-    """As `on_all_cores`, for what is timed: in a new process, while no other case runs."""
-    if IS_TINY or kept(function).check_call_in_cache(*arguments):
-        return kept(function)(*arguments)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(kept(function), *arguments).result()
+def in_new_processes(
+    function: Callable[..., T], cases: list[tuple[Any, ...]], at_once: int | None = None
+) -> list[T]:
+    """As `on_all_cores`, for what measures a process's memory, or needs the machine to itself."""
+    if not IS_TINY:
+        left = [case for case in cases if not kept(function).check_call_in_cache(*case)]
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(at_once, context, max_tasks_per_child=1) as pool:
+            for job in [pool.submit(kept(function), *case) for case in left]:
+                job.result()
+    return [kept(function)(*case) for case in cases]
 
 
 def median(values: Iterable[float]) -> float:

@@ -12,10 +12,10 @@ from baselines import LinearMpc, PiLoops, tuned_gains
 from measuring import (
     Pace,
     Row,
-    alone,
     benchmark,
     driven,
     for_seeds,
+    in_new_processes,
     kept,
     median,
     medians,
@@ -140,18 +140,24 @@ def track_step(seeds: range) -> list[Row]:
 
 
 def held(name: str, is_stored: bool, seed: int) -> Row:
-    explorer, plant, x = kept(explored)(name, seed)
-    explorer.switch(lt.Track(plant.setpoints[1]))
-    with tempfile.TemporaryDirectory() as folder, explorer:
-        if is_stored:
-            explorer.record_to(folder)
-        x, seconds, steps = driven(explorer, plant, x, sized(100, 2)), [], sized(1000, 2)
-        for _ in range(10):
+    """A copy that has only begun takes turns with it, so that the machine's drift cancels."""
+    loops, seconds, steps = [], np.zeros(2), sized(100, 2)
+    with tempfile.TemporaryDirectory() as folder:
+        for before in [steps, sized(9000, 3)]:
+            explorer, plant, x = kept(explored)(name, seed)
+            explorer.switch(lt.Track(plant.setpoints[1]))
+            if is_stored:
+                explorer.record_to(f"{folder}/{before}")
+            loops.append([explorer, plant, driven(explorer, plant, x, before)])
+        for turn in [0, 1] * 10:
             began = time.process_time()
-            x = driven(explorer, plant, x, steps)
-            seconds.append(1000 * (time.process_time() - began) / steps)
+            loops[turn][2] = driven(*loops[turn], steps)  # type: ignore[call-arg]
+            seconds[turn] += time.process_time() - began
         rows = len(explorer.model.gps[0].train_targets)
-    return {"first_ms": seconds[0], "last_ms": seconds[-1], "rows_in_the_GP": rows}
+        for explorer, *_ in loops:
+            explorer.close()
+    first, last = 100 * seconds / steps
+    return {"first_ms": first, "last_ms": last, "rows_in_the_GP": rows}
 
 
 @benchmark(seeds=1)
@@ -177,7 +183,7 @@ def heated(min_hold: int, seed: int) -> tuple[int, float]:
     return np.count_nonzero(np.diff(u)), float(np.abs(air - 21).mean())
 
 
-@benchmark(seeds=2)
+@benchmark(seeds=4)
 def min_hold(seeds: range) -> list[Row]:
     """An on/off heater that holds a room, with a shortest time on and off."""
     rows = []
@@ -226,7 +232,7 @@ def rates(seeds: range) -> list[Row]:
     """A current loop in real time, from no data, at 50 Hz to 1 kHz."""
     rows = []
     for rate in some([50, 100, 200, 1000]):
-        runs = [alone(at_rate, rate, seed) for seed in seeds]
+        runs = in_new_processes(at_rate, [(rate, seed) for seed in seeds], at_once=1)
         worst = {key: max(run[key] for run in runs) for key in list(runs[0])[:3]}
         rows.append({"Hz": rate} | medians(runs) | worst)
     return rows

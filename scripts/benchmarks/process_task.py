@@ -72,11 +72,11 @@ def performed(plant: Process, controller: Any, x: np.ndarray, u: np.ndarray) -> 
     return Outcome(errors, moves, table[..., -1], warned, outside)
 
 
-if __name__ == "__main__":  # for `release.track_seconds`
+if __name__ == "__main__":  # for `release.py`
     assert lt.__file__.startswith(sys.argv[1])
-    plant, x, transitions, plant.phase = pickle.load(sys.stdin.buffer)
+    plant, x, transitions, plant.phase, options = pickle.load(sys.stdin.buffer)
     explorer = lt.Explorer(plant.problem)
     with warnings.catch_warnings(action="ignore"):
         explorer.tell_many(*transitions)
-    outcome = performed(plant, Tracking(explorer), x, transitions[1][-1])
-    print(np.median(outcome.seconds))
+    outcome = performed(plant, Tracking(explorer, **options), x, transitions[1][-1])
+    print(np.median(outcome.seconds), outcome.integral_error, outcome.move_at_rest)

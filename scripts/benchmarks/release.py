@@ -1,4 +1,4 @@
-"""Times against the last release, in alternating pairs. These tables are not in the manual."""
+"""Comparisons with the last release, timed in alternating pairs. They are not in the manual."""
 
 import os
 import pickle
@@ -6,14 +6,27 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import process_task
-from measuring import ROOT, SYSTEMS, Row, Unavailable, benchmark, kept, median, sized, some
-from process_control import TIMED_PHASE, explored
+from measuring import (
+    ROOT,
+    SYSTEMS,
+    Row,
+    Unavailable,
+    benchmark,
+    for_seeds,
+    kept,
+    median,
+    sized,
+    some,
+)
+from process_control import TIMED_PHASE, explored, process
 from processes import PROCESSES
+from readings import coupled_lags
 
 RELEASE = "6e21c29"
 TIMED_RUN = """
@@ -22,6 +35,14 @@ assert lt.__file__.startswith(sys.argv[1])
 lt.run(sys.argv[2], steps=10)  # first calls are slower
 began = time.process_time()
 lt.run(sys.argv[2], seed=int(sys.argv[3]), steps=int(sys.argv[4]) or None)
+print(time.process_time() - began)
+"""
+TIMED_FIT = """
+import pickle, sys, time, local_torch as lt
+assert lt.__file__.startswith(sys.argv[1])
+rows, size, fit = pickle.load(sys.stdin.buffer), int(sys.argv[2]), lt.fit
+began = time.process_time()
+fit(rows, list(range(size)), list(range(size, 2 * size)))
 print(time.process_time() - began)
 """
 
@@ -43,10 +64,20 @@ def command_seconds(tree: Path, overrides: str, seed: int) -> float:
         return time.perf_counter() - began
 
 
-def track_seconds(tree: Path, name: str, seed: int) -> float:
+def fit_seconds(tree: Path, size: str, seed: int) -> float:
+    rows = pickle.dumps(coupled_lags(int(size), seed))
+    return float(python_in(tree, "-c", TIMED_FIT, tree, size, input=rows))
+
+
+def tracked(tree: Path, name: str, phase: int, options: Row, seed: int) -> list[float]:
+    """The median seconds of a step, the integral absolute error, and the move at rest."""
     explorer, plant, x = kept(explored)(name, seed)
-    task = pickle.dumps((plant, x, explorer.transitions, TIMED_PHASE))
-    return float(python_in(tree, process_task.__file__, tree, input=task))
+    task = pickle.dumps((plant, x, explorer.transitions, phase, options))
+    return [*map(float, python_in(tree, process_task.__file__, tree, input=task).split())]
+
+
+def track_seconds(tree: Path, name: str, seed: int) -> float:
+    return tracked(tree, name, TIMED_PHASE, {}, seed)[0]
 
 
 def pair(seconds: Callable[..., float], case: str, seed: int, other: Path) -> tuple[float, float]:
@@ -54,16 +85,23 @@ def pair(seconds: Callable[..., float], case: str, seed: int, other: Path) -> tu
     return found[other], found[ROOT]
 
 
-def compared(seconds: Callable[..., float], cases: dict[str, str], seeds: range) -> list[Row]:
+@contextmanager
+def released() -> Iterator[Path]:
+    """The last release's files."""
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
     if archive.returncode:
         raise Unavailable(f"git does not have {RELEASE}")
-    rows, timed = [], kept(pair, ignore=["other"])
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         other = Path(folder).resolve()
         (other / "local_torch/conf").symlink_to(other / "conf")  # or it would find today's
         python_in(other, "-m", "compileall", "-q", "local_torch")
+        yield other
+
+
+def compared(seconds: Callable[..., float], cases: dict[str, str], seeds: range) -> list[Row]:
+    rows, timed = [], kept(pair, ignore=["other"])
+    with released() as other:
         for label, case in some(cases.items()):
             then, now = zip(*(timed(seconds, case, seed, other) for seed in seeds), strict=True)
             ratios = [a / b for a, b in zip(now, then, strict=True)]
@@ -93,3 +131,24 @@ def release_commands(seeds: range) -> list[Row]:
 def release_track(seeds: range) -> list[Row]:
     """The median step of `Track` under limits, against the last release."""
     return compared(track_seconds, {name: name for name in PROCESSES}, seeds)
+
+
+@benchmark(seeds=2)
+def release_fit(seeds: range) -> list[Row]:
+    """The processor time of `fit` on 1,500 rows, against the last release."""
+    return compared(fit_seconds, {"one output and input": "1"}, seeds)
+
+
+@benchmark(seeds=10)
+def release_ph(seeds: range) -> list[Row]:
+    """The error and the moves of `Track` on the pH plant, against the last release."""
+    rows, phase = [], process("pH").phase
+    with released() as other:
+        versions = {"then": (other, {}), "now": (ROOT, {})}
+        versions["now, move_weight=0.03"] = ROOT, {"move_weight": 0.03}
+        for label, (tree, options) in versions.items():
+            _, errors, moves = zip(
+                *for_seeds(tracked, tree, "pH", phase, options, seeds=seeds), strict=True
+            )
+            rows.append({"": label, "error": median(errors), "move_at_rest": median(moves)})
+    return rows

@@ -1,9 +1,8 @@
 """The time of exploring: against plain BoTorch, by kernel, on long runs, by size, and in sweeps."""
 
-import itertools
 import resource
-import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,10 @@ from measuring import (
     PAPER_SYSTEMS,
     ROOT,
     Row,
-    alone,
     benchmark,
     driven,
     for_seeds,
+    in_new_processes,
     kept,
     median,
     medians,
@@ -34,9 +33,10 @@ PARTS = ["fit", "target", "mpc"]
 
 
 def peak_megabytes() -> float:
-    """Of this process, so far."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    """Of this process, so far. On Linux, `getrusage` would count its parent's peak too."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # bytes, on macOS
 
 
 def timed_run(plant: Any, version: str, seed: int, **settings: Any) -> Row:
@@ -66,12 +66,12 @@ def side_by_side(name: str, seed: int) -> dict[str, Row]:
     return {v: timed_run(lt.system(name), v, seed) for v in [*STRATEGIES, "careful"]}
 
 
-@benchmark(seeds=3)
+@benchmark(seeds=2)
 def botorch(seeds: range) -> list[Row]:
     """The time of a plan and of a run, beside a careful version in plain BoTorch."""
     rows = []
     for name in some(PAPER_SYSTEMS):
-        runs = [alone(side_by_side, name, seed) for seed in seeds]
+        runs = in_new_processes(side_by_side, [(name, seed) for seed in seeds])
         for version in runs[0]:
             faster = median(run["careful"]["run_s"] / run[version]["run_s"] for run in runs)
             figures = medians([run[version] for run in runs])
@@ -133,11 +133,13 @@ def long_run(name: str, strategy: str, seed: int) -> Row:
 def long_runs(seeds: range) -> list[Row]:
     """Ten times the usual steps."""
     cases = [*((name, "local") for name in PAPER_SYSTEMS), ("pendulum", "lookahead")]
-    return [
-        {"system": name, "strategy": strategy}
-        | medians([alone(long_run, name, strategy, seed) for seed in seeds])
-        for name, strategy in some(cases)
-    ]
+    found = _medians_by_case(long_run, some(cases), seeds)
+    return [{"system": name, "strategy": strategy} | row for (name, strategy), row in found.items()]
+
+
+def _medians_by_case(function: Any, cases: list[Any], seeds: range) -> dict[Any, Row]:
+    runs = iter(in_new_processes(function, [(*case, seed) for case in cases for seed in seeds]))
+    return {case: medians([next(runs) for _ in seeds]) for case in cases}
 
 
 def chain_run(masses: int, forces: int, strategy: str, seed: int) -> Row:
@@ -148,11 +150,11 @@ def chain_run(masses: int, forces: int, strategy: str, seed: int) -> Row:
 @benchmark(seeds=1)
 def dimensions(seeds: range) -> list[Row]:
     """The chain of masses, with 2 to 12 states."""
-    cases = itertools.product([(1, 1), (2, 2), (4, 3), (6, 4)], STRATEGIES)
+    cases = [(*size, s) for size in [(1, 1), (2, 2), (4, 3), (6, 4)] for s in STRATEGIES]
+    found = _medians_by_case(chain_run, some(cases), seeds)
     return [
-        {"states": 2 * masses, "inputs": forces, "strategy": strategy}
-        | medians([alone(chain_run, masses, forces, strategy, seed) for seed in seeds])
-        for (masses, forces), strategy in some(cases)
+        {"states": 2 * masses, "inputs": forces, "strategy": strategy} | row
+        for (masses, forces, strategy), row in found.items()
     ]
 
 
