@@ -21,6 +21,7 @@ from local_torch.wording import ranges_text
 
 _FEWEST_LOADED = 10
 _FEWEST_UNEXCITED = 20  # rows, before which an explorer has hardly begun
+_FEW_STEPS = 3  # odd steps, which may be pushes
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,8 @@ def _outliers(data: Data, causes: Array, naming: Naming) -> Finding | None:
         f"aside; check the sensor {f'of {sensors}' if sensors else 'or the log'} there, or set "
         "robust=False if they are true."
     )
+    if (causes == Cause.STEP).sum() > _FEW_STEPS:
+        message += " If the plant meets a stop there, give that as `limits`."
     return Finding("outlier", bad.tolist(), message, False, is_mended=True)
 
 

@@ -14,16 +14,16 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.thresholds import FEWEST_SCREENED, GATE
-from local_torch.gp.features import NEAR, feature_scale, features_of
+from local_torch.gp.features import NEAR
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening import signatures
 from local_torch.learning.screening.causes import Attribution, attribute
-from local_torch.learning.screening.leave_one_out import NEGLIGIBLE, LeaveOneOut
+from local_torch.learning.screening.leave_one_out import LeaveOneOut
+from local_torch.learning.screening.plane import Plane
 from local_torch.learning.screening.sensor_faults import sensor_faults
-from local_torch.learning.screening.trimmed import trimmed_misses
 from local_torch.posterior.extrapolation import Stops
 
 _SUSPECT = 5.0  # deviations
@@ -31,7 +31,6 @@ _ROUNDS = 4
 _MOST_SUSPECTS, _MOST_UNPROVEN = 0.1, 0.1  # shares of the rows: added per round, and kept out
 _COST = 16.0  # nats, of explaining a row as a fault without a signature
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
-_OFF_THE_PLANE, _UNSURE = 100.0, 3.0  # times the median miss of a linear model
 _HARM, _SLIGHT_HARM = 1.0, 0.25  # nats per row of the region
 
 
@@ -158,27 +157,17 @@ class Screening:
 
     def _learnt_by_heart(self, aside: Array) -> Array:
         """Such rows that are too many to stand out in a GP, but do in a linear model."""
-        used, odd = self._without(aside).used, np.zeros_like(aside)
-        features = features_of(self._problem, feature_scale(self._problem, used.points))
-        remoteness = features.remoteness(used.points)
-        if (remoteness < NEAR).sum() < FEWEST_SCREENED or not remoteness.any():
+        odd = np.zeros_like(aside)
+        if (plane := Plane.of(self._problem, self._without(aside).used)) is None:
             return odd
-        if (misses := trimmed_misses(features(used.points), used.targets, remoteness)) is None:
-            return odd
-        usual = np.median(misses, axis=0)
-        least = np.maximum(_OFF_THE_PLANE * usual, NEGLIGIBLE * used.targets.std(0))
-        odd[used.steps] = (remoteness > 0) & (misses > least).any(1)
-        inside = np.isin(self._data.steps, used.steps[remoteness < NEAR]) & ~odd
+        odd[plane.off] = True
         if (self._before[odd] == Cause.STEP).all():
             return odd  # they have had their trial
-        if inside.sum() < FEWEST_SCREENED or 2 * odd.sum() > len(used):
-            return odd & False
         with suppress(*FIT_ERRORS):
-            credulous = self._test(aside)
-            # The trial costs a fit, and can only help a GP that is less sure than the plane.
-            if (np.median(credulous.std[inside], axis=0) > _UNSURE * usual).any():
-                gain = (self._test(aside | odd).log_densities - credulous.log_densities)[inside]
-                return odd & (gain.mean() > _SLIGHT_HARM)
+            # A trial costs a fit, and can only help a GP that is less sure than the plane.
+            if plane.shows_a_stop and plane.beats(self._test(aside).std):
+                gain = self._test(aside | odd).log_densities - self._test(aside).log_densities
+                return odd & (gain[plane.near].mean() > _SLIGHT_HARM)
         return odd & False
 
     def _spoilt(self, ending: Array) -> Array:
