@@ -4,6 +4,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -30,7 +31,7 @@ from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
 from local_torch.learning.readings import Readings
 from local_torch.model.model import Model
-from local_torch.numerics.threads import single_thread
+from local_torch.numerics.threads import right_of_way, single_thread
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.checkpoint import read_checkpoint, write_checkpoint
@@ -146,7 +147,9 @@ class Explorer:
         following = problem.as_reading("x_next", x_next)
         asked, point = progress.asked, np.concatenate([reading, applied])
         entry = Entries.plain(asked.source if asked else "told", point[None], following[None])
-        self._record(entry, is_judged=False)
+        is_timed = asked is not None and self.settings.deadline is not None
+        with right_of_way if is_timed else nullcontext():
+            self._record(entry, is_judged=False)
         if asked is not None:
             has_moved = asked.inputs is None or (applied != asked.inputs)[~problem.settable].any()
             if not asked.is_at(reading) or (problem.disturbances and has_moved):

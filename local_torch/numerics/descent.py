@@ -9,6 +9,7 @@ from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.numerics.threads import right_of_way
 
 _FIRST_STEP = 0.5
 _HEAT = 7  # after this many evaluations, only the better half of the starts goes on
@@ -40,7 +41,9 @@ def descend(
             raise _BudgetSpent
         values, gradient = best_cost[asked], np.zeros(flat.shape)
         points = torch.from_numpy(flat[live].reshape(-1, *starts.shape[1:])).requires_grad_()
+        right_of_way.give()
         costs = cost(points, moving)
+        right_of_way.give()
         (slopes,) = torch.autograd.grad(costs.sum(), points)
         gradient[live] = slopes.numpy().reshape(len(moving), -1)
         values[live] = costs.detach().numpy()

@@ -9,6 +9,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import Bounds, minimize
 
 from local_torch.checks import Array
+from local_torch.numerics.threads import right_of_way
 
 _EVALUATIONS = 60
 _NEAR = 1.0  # in every coordinate: as good as the same optimum
@@ -68,6 +69,7 @@ class Search:
             )
 
     def _evaluate(self, point: Array) -> tuple[float, Array]:
+        right_of_way.give()
         try:
             value, gradient = self.loss(point)
         except (ValueError, NotPSDError, NanError) as error:

@@ -16,6 +16,8 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller f
 import torch
 from threadpoolctl import ThreadpoolController
 
+_LONGEST_PAUSE = 0.02  # seconds
+
 
 class _Shared:
     """A setting of the whole process: the first user makes it, and the last one undoes it."""
@@ -87,3 +89,29 @@ def with_gradients() -> Iterator[None]:
     """Fitting and planning need autograd even where the caller has switched it off."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
+
+
+class _RightOfWay:
+    """While one thread has it, the searches of the others pause between their evaluations.
+
+    Each call into BLAS or to the disk lets go of the interpreter lock, and a busy worker may keep
+    that for milliseconds. A step under a deadline makes a dozen such calls.
+    """
+
+    def __init__(self) -> None:
+        self._is_free, self._holder = threading.Event(), 0
+        self._is_free.set()
+
+    def __enter__(self) -> None:
+        self._holder = threading.get_ident()
+        self._is_free.clear()
+
+    def __exit__(self, *_: object) -> None:
+        self._is_free.set()
+
+    def give(self) -> None:
+        if not self._is_free.is_set() and self._holder != threading.get_ident():
+            self._is_free.wait(_LONGEST_PAUSE)
+
+
+right_of_way = _RightOfWay()

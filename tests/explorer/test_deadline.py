@@ -16,7 +16,10 @@ from scipy.linalg import solve_discrete_are
 
 import local_torch as lt
 from local_torch.control.feedback import gains_along
+from local_torch.estimation.estimator import Estimator
 from local_torch.learning.learner import Learner
+from local_torch.numerics import threads
+from local_torch.numerics.search import Search
 from local_torch.storage import recorder
 from local_torch.systems import pacing
 
@@ -293,3 +296,24 @@ def test_the_garbage_collector_skips_old_objects_only_while_the_loop_runs(is_clo
     else:
         del explorer
     assert not gc.get_freeze_count()
+
+
+def test_a_workers_search_pauses_while_a_step_is_told(monkeypatch):
+    monkeypatch.setattr(threads, "_LONGEST_PAUSE", AMPLE)
+    search = Search(lambda x: (float(x @ x), 2 * x), -np.ones(1), np.ones(1), tolerance=1e-6)
+    worker, update = threading.Thread(target=search.descend, args=[np.ones(1)]), Estimator.update
+    found_meanwhile = []
+
+    def slow_update(*arguments):
+        worker.start()
+        worker.join(0.1)
+        found_meanwhile.append(search.best)
+        return update(*arguments)
+
+    plant = lt.system("toy")
+    with lt.Explorer(plant.problem, deadline=AMPLE) as explorer:
+        u = explorer.ask(x := plant.start(0))
+        monkeypatch.setattr(Estimator, "update", slow_update)
+        explorer.tell(x, u, plant.step(u))
+    worker.join()
+    assert found_meanwhile == [None] and search.best == pytest.approx(0, abs=1e-6)
