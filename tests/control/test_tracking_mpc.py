@@ -1,10 +1,13 @@
 """The parts of the tracking MPC, each against an independent computation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import lsq_linear, minimize
+from scipy.special import huber
 
 import local_torch as lt
 from local_torch.control.prediction import Predictor
@@ -86,9 +89,20 @@ def test_its_deviations_are_those_of_the_propagation(lagged):
     np.testing.assert_allclose(along.deviations(6, start)[:, 0] ** 2, covariances[0, 1:7, 0, 0])
 
 
-def test_the_iteration_ends_at_the_optimum_of_the_cost(lagged):
+def test_the_move_cost_is_the_huber_loss(lagged):
     dynamics, state = lagged
-    previous, box = np.array([0.5]), dynamics.problem.inputs
+    inputs, half_width = np.array([[0.6], [6.0], [5.5], [-4.0]]), dynamics.scale[1]
+    cost = cost_of(dynamics, [state[0]], 4, np.array([0.5]))
+    free = replace(cost, weights=replace(cost.weights, moves=np.zeros(1)))
+    moves = by_rollout(dynamics, state, cost, inputs) - by_rollout(dynamics, state, free, inputs)
+    expected = 0.1 * 2 * huber(0.3, np.diff(np.r_[0.5, inputs[:, 0]]) / half_width).sum()
+    assert moves == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("previous", [0.5, -9.0])  # the second takes a large move
+def test_the_iteration_ends_at_the_optimum_of_the_cost(lagged, previous):
+    dynamics, state = lagged
+    previous, box = np.array([previous]), dynamics.problem.inputs
     cost = cost_of(dynamics, [state[0] + 0.2], 8, previous)
     iteration = RealTimeIteration(Predictor(dynamics, state, None, previous), cost, 0.999, 3)
     found = iteration.improved(iteration.start(np.zeros((1, 1))), small_step=1e-6)

@@ -3,10 +3,12 @@
 With the outputs y and the inputs u in half widths of the region, over a horizon of N steps:
 
     stage      sum_(0 < t < N) weights (y_t - r_t)**2 + _EFFORT sum_(t < N) (u_t - u_s)**2
-    move       sum_(t < N) move_weights (u_t - u_(t-1))**2
+    move       sum_(t < N) move_weights huber(u_t - u_(t-1))
     terminal   c log(1 + e' P e / c),  for e = (x_N, u_(N-1)) less the target, and c = _LINEAR_UP_TO
 
-P is the cost-to-go of the LQR with the same stage and move costs, at the steady-state target.
+P is the cost-to-go of the LQR with the same stage cost and squared moves, at the steady-state
+target. The Huber loss is `d**2` up to `m = _LARGE_MOVE`, and `m (2 |d| - m)` beyond. So the weight
+that keeps the inputs calm at rest does not hold back the few large moves of a setpoint step.
 """
 
 from dataclasses import dataclass
@@ -22,7 +24,7 @@ from local_torch.problem.regressors import Regressors, wrap
 
 _EFFORT = 1e-4  # it only decides among inputs that do equally well
 _LINEAR_UP_TO = 15.0  # the LQR's cost counts in full up to here; far off it says little
-_LARGEST_SWITCH = 0.3  # half widths: as a move, a step to the next level counts as no more
+_LARGE_MOVE = 0.3  # half widths; a step to the next level counts as no more
 _DOUBLINGS, _DIVERGED = 8, 1e9
 
 
@@ -33,16 +35,15 @@ class Weights:
     outputs: Array
     moves: Array
     effort: Array
+    large_move: Array
 
     @staticmethod
     def of(dynamics: Dynamics, outputs: Array, moves: Array) -> "Weights":
         problem, count = dynamics.problem, len(outputs)
         scale = dynamics.scale[count : count + len(moves)]
-        units = np.maximum(scale, problem.levels.gaps / _LARGEST_SWITCH)
-        per_input = problem.adjustable / units**2
-        return Weights(
-            outputs / dynamics.scale[:count] ** 2, moves * per_input, _EFFORT * per_input
-        )
+        units = np.maximum(scale, problem.levels.gaps / _LARGE_MOVE)
+        stage, per_input = outputs / dynamics.scale[:count] ** 2, problem.adjustable / units**2
+        return Weights(stage, moves * per_input, _EFFORT * per_input, _LARGE_MOVE * units)
 
 
 def cost_to_go(dynamics: Dynamics, slopes: Array, weights: Weights) -> Array:
@@ -94,7 +95,8 @@ class TrackingCost:
     def gram(self, layout: Layout, trajectory: Array, whole: Array) -> Array:
         """G with `cost = [z, 1]' G [z, 1]` near a trajectory, for `w = whole [z, 1]`.
 
-        The terminal cost's logarithm is replaced by its tangent.
+        The terminal cost's logarithm is replaced by its tangent, and the Huber loss by the
+        parabola that touches it from above.
         """
         regressors, weights, steps = self.regressors, self.weights, len(self.reference)
         columns, is_set = whole.shape[1], self.reference[:-1] == self.reference[:-1]
@@ -111,7 +113,8 @@ class TrackingCost:
             moves[0, :, -1] -= self.previous_input
         misses *= (np.sqrt(weights.outputs) * is_set)[..., None]
         efforts *= np.sqrt(weights.effort)[:, None]
-        moves *= np.sqrt(weights.moves)[:, None]
+        sizes = np.maximum(self._move_sizes(trajectory[layout.inputs]), weights.large_move)
+        moves *= np.sqrt(weights.moves * weights.large_move / sizes)[..., None]
         rows = np.concatenate([part.reshape(-1, columns) for part in (misses, efforts, moves)])
 
         last, off = trajectory[layout.last], whole[layout.last]
@@ -120,6 +123,7 @@ class TrackingCost:
         slope = 1 / (1 + to_go / _LINEAR_UP_TO)
         gram = rows.T @ rows + off.T @ (slope * self.terminal) @ off
         gram[-1, -1] -= _LINEAR_UP_TO * np.log(slope) + slope * to_go
+        gram[-1, -1] += (weights.moves * weights.large_move * (sizes - weights.large_move)).sum()
         return gram
 
     def of_points(self, points: Tensor) -> Tensor:
@@ -134,12 +138,19 @@ class TrackingCost:
         before = inputs[:, :1]
         if self.previous_input is not None:
             before = torch.tensor(self.previous_input).expand_as(before)
-        move = (inputs.diff(dim=1, prepend=before) ** 2 * torch.tensor(weights.moves)).sum((1, 2))
+        sizes = inputs.diff(dim=1, prepend=before).abs()
+        capped = torch.minimum(sizes, torch.tensor(weights.large_move))
+        move = (capped * (2 * sizes - capped) * torch.tensor(weights.moves)).sum((1, 2))
 
         last = torch.cat([points[:, -1, :size], inputs[:, -1]], dim=-1)
         off = self._wrapped(last - torch.tensor(self.target))
         to_go = (off @ torch.tensor(self.terminal) * off).sum(-1).clamp_min(0)
         return stage + move + _LINEAR_UP_TO * torch.log1p(to_go / _LINEAR_UP_TO)
+
+    def _move_sizes(self, inputs: Array) -> Array:
+        inputs = inputs.reshape(self.horizon, -1)
+        before = inputs[0] if self.previous_input is None else self.previous_input
+        return np.abs(inputs - np.concatenate([before[None], inputs[:-1]]))
 
     def _difference(self, readings: Array, wanted: Array) -> Array:
         difference = readings - wanted
