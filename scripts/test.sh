@@ -4,4 +4,5 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 scripts/setup.sh test
 unset PYTHONDONTWRITEBYTECODE  # the tests start many processes
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1  # which would otherwise fight over the cores
 exec .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" "$@"
