@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from local_torch.loading import collector_paused
+
 if TYPE_CHECKING:
     from local_torch.acquisition.mutual_information import MutualInformation
     from local_torch.control.mpc import Situation
@@ -80,7 +82,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            with collector_paused():
+                return getattr(importlib.import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from local_torch.cli import fitting
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import ENDED, RunFolder
+from local_torch.loading import lasting_imports
 from local_torch.storage import files
 
 NAMES = ("report", "resume", "fit", "export")
@@ -53,7 +54,8 @@ def _report(options: argparse.Namespace) -> int:
 
     folder = options.folder
     if options.config_dir is not None and (folder / files.CHECKPOINT).exists():
-        from local_torch.experiment.stored import Stored
+        with lasting_imports():
+            from local_torch.experiment.stored import Stored
 
         given = model_code(Stored.at(folder), options.config_dir, options.prior)
     else:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from local_torch.cli.single import show_breaks, show_findings
 from local_torch.errors import DataWarning, LocalTorchError
+from local_torch.loading import lasting_imports
 from local_torch.settings import Settings
 
 if TYPE_CHECKING:
@@ -132,7 +133,8 @@ def _show(errors: dict[str, dict[str, list[float | None]]], names: list[str], no
 def _fit_states(
     logs: list["Log"], angles: list[int], settings: dict[str, Any], options: argparse.Namespace
 ) -> None:
-    from local_torch.experiment.fitting.states import FREE_RUN_STEPS, fit_log
+    with lasting_imports():
+        from local_torch.experiment.fitting.states import FREE_RUN_STEPS, fit_log
     from local_torch.logs.log import joined
 
     summary = fit_log(joined(logs), options.out, options.holdout, angles, **settings)
@@ -150,7 +152,8 @@ def _fit_states(
 def _fit_outputs(
     logs: list["Log"], angles: list[int], settings: dict[str, Any], options: argparse.Namespace
 ) -> None:
-    from local_torch.experiment.fitting.outputs import fit
+    with lasting_imports():
+        from local_torch.experiment.fitting.outputs import fit
 
     wishes = {name: getattr(options, name) for name in [*_ONLY_WITH_OUTPUTS, "holdout"]}
     wishes["every"] = 1 if options.every is None else options.every

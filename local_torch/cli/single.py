@@ -11,6 +11,7 @@ from tqdm import tqdm
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import RunFolder, Score
+from local_torch.loading import lasting_imports
 from local_torch.storage import files
 from local_torch.wording import events, parameter_text
 
@@ -18,7 +19,8 @@ _BREAKS_SHOWN = 5
 
 
 def run_in_foreground(experiment: Experiment, folder: Path, plots: bool, resume: bool) -> int:
-    from local_torch.experiment.runner import execute
+    with lasting_imports():
+        from local_torch.experiment.runner import execute
 
     hint = f"Continue with: local-torch resume {shlex.quote(str(folder))}"
     if experiment.address is not None:
@@ -61,7 +63,8 @@ def show_outcome(folder: Path, plots: bool, given: dict[str, Any] | None = None)
     show_findings(summary.get("findings", []))
     print(f"files:  {folder}")
     if plots:
-        from local_torch.reporting.report import write_report
+        with lasting_imports():
+            from local_torch.reporting.report import write_report
 
         # A page that was drawn with the model at hand may say more than a new one could.
         page = folder / "report" / "index.html"

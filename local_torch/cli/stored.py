@@ -11,6 +11,7 @@ from local_torch.cli.search import code_folders, make_importable
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import RunFolder
+from local_torch.loading import lasting_imports
 from local_torch.storage import files
 
 if TYPE_CHECKING:
@@ -68,7 +69,8 @@ def model_code(stored: "Stored", config_dir: str | None, prior_name: str | None)
 
 def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> "Model":
     """Of a run, a fit, an ask/tell folder or a checkpoint file. Nothing is written."""
-    from local_torch.experiment.stored import Stored
+    with lasting_imports():
+        from local_torch.experiment.stored import Stored
 
     stored = Stored.at(path)
     return stored.explorer(model_code(stored, config_dir, prior_name)).model

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 from local_torch.checks import between
 from local_torch.errors import LocalTorchError
+from local_torch.loading import collector_paused
 from local_torch.reporting import figures, tables
 from local_torch.reporting.groups import Group, by_system, group_runs
 from local_torch.reporting.runs import find_runs
@@ -55,7 +56,8 @@ def write_report(
         root = root.absolute()  # a reused worker may be in another folder
     single = None
     if (root / files.CHECKPOINT).exists():
-        from local_torch.reporting.single import SingleReport  # a sweep's page needs no torch
+        with collector_paused():  # a sweep's page needs no torch
+            from local_torch.reporting.single import SingleReport
 
         single = SingleReport(root, given or {})
     is_ask_tell = single is not None and not (root / files.CONFIG).exists()

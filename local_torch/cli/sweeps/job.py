@@ -1,12 +1,9 @@
 """One job of a sweep, in whichever process the launcher chose."""
 
-import functools
-import gc
 import os
 import signal
 import traceback
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +19,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.experiment import signals
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import ENDED, RunFolder
+from local_torch.loading import lasting_imports
 
 # A worker of a killed sweep may still hold the folder, until its next step.
 _PATIENCE = 120.0
@@ -79,7 +77,6 @@ class Job:
             self.fail(f"{type(error).__name__}: {error}", traceback.format_exc())
         if self.status in ENDED and self.has_work:
             self._draw(given)
-        _settle_memory()
 
     def fail(self, message: str, details: str) -> None:
         """A result or a failure that is already stored stays."""
@@ -101,7 +98,7 @@ class Job:
         with self._claimed() as store:
             if self.status == "failed":
                 store.mark("unfinished", "")
-        with _collector_paused():
+        with lasting_imports():
             from local_torch.experiment.runner import execute
 
         result = execute(self.experiment, self.folder, True, leave_if_orphaned, _PATIENCE)
@@ -109,7 +106,7 @@ class Job:
         return result.explorer
 
     def _draw(self, given: dict[str, Any]) -> None:
-        with _collector_paused():
+        with lasting_imports():
             from local_torch.reporting.report import write_report
 
         try:
@@ -129,25 +126,6 @@ def _is_requeued(error: BaseException) -> bool:
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     module = frame.f_globals.get("__name__", "")
     return isinstance(error, SystemExit) and module.startswith("submitit.")
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """A large import makes many objects and little garbage, and is a fifth faster without it."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@functools.cache
-def _settle_memory() -> None:
-    """joblib collects garbage after every job; this spares it the objects of torch's import."""
-    gc.collect()
-    gc.freeze()
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from local_torch.cli.sweeps.launcher import Launcher
 from local_torch.cli.sweeps.places import Composed, job_folder, job_name, launch_overrides
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import ENDED, differing_keys
+from local_torch.loading import lasting_imports
 from local_torch.storage import files
 
 
@@ -112,7 +113,8 @@ def show_report(
     root: Path, goal: float | None = None, workers: int = 1, given: dict[str, Any] | None = None
 ) -> int:
     """Write the report and print its gist. Returns 1 if any run is not in order."""
-    from local_torch.reporting.report import write_report
+    with lasting_imports():
+        from local_torch.reporting.report import write_report
     from local_torch.wording import as_text
 
     report = write_report(root, goal, workers, given)
