@@ -123,20 +123,21 @@ class Explorer:
         """
         reading = self.problem.as_reading("x", x)
         forecast, progress = checked_forecast(self.problem, disturbance), self._progress
-        before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
-        progress.backup_state = self._backup_state_at(reading)
-        inputs, source = self._schedule.next_input(belief, forecast)
-        progress.belief, active = belief, progress.active
-        progress.asked = Asked(reading, inputs.copy(), source)
-        is_new = active is not None and (before is None or active.policy is not before.policy)
-        is_again = asked_before is not None and (is_new or not asked_before.is_at(reading))
-        if is_again or (is_new and forecast is not None and len(forecast) > 1):
-            self._checkpoint_for_replay()  # the journal holds no second `ask`, and no forecast
-        self._warn_of_sensors()
-        warn_of_stall(progress)
-        is_planned = active and active.length and active.record.reason != "warmup"
-        if active and is_new and is_planned and self._planner.uses_model:
-            self._warn_of(active.model)
+        with nullcontext() if self.settings.deadline is None else right_of_way:
+            before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
+            progress.backup_state = self._backup_state_at(reading)
+            inputs, source = self._schedule.next_input(belief, forecast)
+            progress.belief, active = belief, progress.active
+            progress.asked = Asked(reading, inputs.copy(), source)
+            is_new = active is not None and (before is None or active.policy is not before.policy)
+            is_again = asked_before is not None and (is_new or not asked_before.is_at(reading))
+            if is_again or (is_new and forecast is not None and len(forecast) > 1):
+                self._checkpoint_for_replay()  # the journal holds no second `ask`, and no forecast
+            self._warn_of_sensors()
+            warn_of_stall(progress)
+            is_planned = active and active.length and active.record.reason != "warmup"
+            if active and is_new and is_planned and self._planner.uses_model:
+                self._warn_of(active.model)
         return inputs.copy()
 
     def tell(self, x: Any, u: Any, x_next: Any) -> None:

@@ -92,7 +92,7 @@ def with_gradients() -> Iterator[None]:
 
 
 class _RightOfWay:
-    """While one thread has it, the searches of the others pause between their evaluations.
+    """While one thread has it, the others pause before a job and between a search's evaluations.
 
     Each call into BLAS or to the disk lets go of the interpreter lock, and a busy worker may keep
     that for milliseconds. A step under a deadline makes a dozen such calls.
@@ -108,6 +108,18 @@ class _RightOfWay:
 
     def __exit__(self, *_: object) -> None:
         self._is_free.set()
+
+    @contextmanager
+    def waived(self) -> Iterator[None]:
+        """While its holder waits for the others."""
+        is_held = not self._is_free.is_set() and self._holder == threading.get_ident()
+        if is_held:
+            self.__exit__()
+        try:
+            yield
+        finally:
+            if is_held:
+                self.__enter__()
 
     def give(self) -> None:
         if not self._is_free.is_set() and self._holder != threading.get_ident():

@@ -7,6 +7,7 @@ import json
 import threading
 import time
 import warnings
+from concurrent.futures import wait
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from scipy.linalg import solve_discrete_are
 import local_torch as lt
 from local_torch.control.feedback import gains_along
 from local_torch.estimation.estimator import Estimator
+from local_torch.explorer.scheduling.background import Worker
 from local_torch.learning.learner import Learner
 from local_torch.numerics import threads
 from local_torch.numerics.search import Search
@@ -296,6 +298,18 @@ def test_the_garbage_collector_skips_old_objects_only_while_the_loop_runs(is_clo
     else:
         del explorer
     assert not gc.get_freeze_count()
+
+
+def test_a_worker_begins_no_job_until_ask_waits_for_it(monkeypatch):
+    monkeypatch.setattr(threads, "_LONGEST_PAUSE", AMPLE)
+    worker = Worker()
+    with threads.right_of_way:
+        job = worker.submit(int, "7")
+        assert not wait([job], 0.1).done
+        with threads.right_of_way.waived():
+            assert job.result(AMPLE / 2) == 7
+        assert not wait([worker.submit(int)], 0.1).done
+    worker.close()
 
 
 def test_a_workers_search_pauses_while_a_step_is_told(monkeypatch):

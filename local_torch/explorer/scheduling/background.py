@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from local_torch.explorer.planning.active import ActivePlan
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
-from local_torch.numerics.threads import blas_limit, held_by
+from local_torch.numerics.threads import blas_limit, held_by, right_of_way
 
 T = TypeVar("T")
 
@@ -24,7 +24,12 @@ class Worker:
             self._pool = ThreadPoolExecutor(1, thread_name_prefix="local_torch")
             # On the worker's behalf: threadpoolctl obeys only the first thread that used it.
             self._release_blas = held_by(self, blas_limit)
-        return self._pool.submit(function, *arguments)
+
+        def job() -> T:
+            right_of_way.give()
+            return function(*arguments)
+
+        return self._pool.submit(job)
 
     def close(self) -> None:
         pool, self._pool = self._pool, None

@@ -29,7 +29,7 @@ from local_torch.explorer.scheduling.background import Worker
 from local_torch.explorer.scheduling.schedule import Schedule
 from local_torch.explorer.scheduling.stand_in import StandInCheck
 from local_torch.model.model import Model
-from local_torch.numerics.threads import frozen_heap, held_by
+from local_torch.numerics.threads import frozen_heap, held_by, right_of_way
 from local_torch.settings import MAX_HORIZON, Settings
 
 # Of the deadline, this is kept for getting the interpreter lock back and for answering.
@@ -125,7 +125,8 @@ class TimedSchedule(Schedule):
         busy: list[Future[Any]] = [job for job in (self._job, self._fitting) if job is not None]
         left = began + min(self._patience, self._budget - self._quick_seconds) - time.perf_counter()
         if left > 0 and not all(job.done() for job in busy):
-            wait(busy, timeout=left)
+            with right_of_way.waived():
+                wait(busy, timeout=left)
         self._keep_model(self._model)
         request = replace(request, model=self.progress.model)
         hurried = replace(request, answer_by=began + self._budget, proposal=self._proposal(request))
@@ -244,8 +245,9 @@ class TimedSchedule(Schedule):
         while True:
             job = self._job = self._job or self._begin_plan()
             left = began + self._patience - time.perf_counter()
-            if not wait([job], timeout=max(left, 0)).done:
-                return None, stand_in
+            with right_of_way.waived():
+                if not wait([job], timeout=max(left, 0)).done:
+                    return None, stand_in
             self._job = None
             active = job.result()
             self._keep_model(active.model)
