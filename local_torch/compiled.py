@@ -1,4 +1,4 @@
-"""The inner loops of planning, compiled by Numba.
+"""The inner loops of planning and training, compiled by Numba.
 
 They share one file because Numba renews its cache only when a function's own file changes. Those
 with a signature are compiled on import, so that no plant ever waits for the compiler.
@@ -135,8 +135,12 @@ def _root(exponent: float, twice_nu: int) -> float:
     return math.sqrt(LOWEST_EXPONENT**2 if squared > LOWEST_EXPONENT**2 else squared)
 
 
-@_compiled()
-def _correlate(profile: int, alpha: float, values: Array, slopes: Array) -> None:
+@_compiled(types.int64, types.float64, _written(1), _written(1))
+def correlate(profile: int, alpha: float, values: Array, slopes: Array) -> None:
+    """Turns `e = -r**2 / 2` in `values` into the correlation, with r in lengthscales.
+
+    `slopes` gets the derivative in e.
+    """
     count = len(values)
     if profile == SE:
         for i in range(count):
@@ -166,36 +170,12 @@ def _correlate(profile: int, alpha: float, values: Array, slopes: Array) -> None
             slopes[i] = (1 + root) * decay * (5 / 3)
 
 
-@_compiled(types.int64, _given(1), _written(2), _written(2), nogil=True)
-def correlate(profile: int, alpha: Array, values: Array, slopes: Array) -> None:
-    """Turns `e = -r**2 / 2` in `values` into the correlation, with r in lengthscales.
-
-    `slopes` gets the derivative in e. Both are (outputs, any).
-    """
-    for output in range(len(values)):
-        for first in range(0, values.shape[1], 512):
-            part = slice(first, first + 512)
-            _correlate(profile, alpha[output], values[output, part], slopes[output, part])
-
-
 @_compiled(fastmath={"contract", "reassoc"})
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for j in range(len(a)):
         total += a[j] * b[j]
     return total
-
-
-@_compiled(_given(1), _given(1), nogil=True)
-def weighted_sums(weights: Array, values: Array) -> tuple[float, float]:
-    """`weights . values` and `weights . (values log(values))`, for values above 0."""
-    total, terms = 0.0, np.empty(512)
-    for first in range(0, len(values), 512):
-        part = values[first : first + 512]
-        for i in range(len(part)):
-            terms[i] = part[i] * _log(part[i])
-        total += _dot(weights[first : first + 512], terms)
-    return _dot(weights, values), total
 
 
 @_compiled()
@@ -290,7 +270,7 @@ def kernel_matrices(
                     rows.ravel(),
                     signal[term, output],
                 )
-                _correlate(profiles[term], alpha[term, output], flat, into.ravel())
+                correlate(profiles[term], alpha[term, output], flat, into.ravel())
                 for j in range(len(flat)):
                     total[j] += weight * flat[j]
 
@@ -324,6 +304,74 @@ def kernel_gradients(
                     gradient[f] += signal[term, output] * precision[term, output, f] * moment
 
 
+@_compiled(fastmath={"contract", "reassoc"})
+def _spread(weights: Array, positions: Array, origin: float) -> float:
+    total = 0.0
+    for j in range(len(weights)):
+        total += weights[j] * (positions[j] - origin) ** 2
+    return total
+
+
+@_compiled(_written(2), _given(1), _given(2), types.int64, _given(1), _written(2), nogil=True)
+def add_training_matrix(
+    matrix: Array, white: Array, columns: Array, profile: int, values: Array, packed: Array
+) -> None:
+    """Adds `K + diag(white)` to the lower triangle, for the points `columns`, (features, points).
+
+    `values` holds v, c, s, l and any alpha: see `gp/fused.py`. `packed` gets the profile and its
+    slope on that triangle, row after row.
+    """
+    size, count = columns.shape
+    precision, points = values[size + 2 : 2 * size + 2] ** -2, columns.T.copy()
+    for i in range(count):
+        _exponents(points[i], columns, precision, packed[0, i * (i + 1) // 2 :][: i + 1])
+    for first in range(0, packed.shape[1], 512):
+        part = slice(first, first + 512)
+        correlate(profile, values[-1], packed[0, part], packed[1, part])
+    constant, signal = values[size], values[size + 1]
+    for i in range(count):
+        row, correlations = matrix[i], packed[0, i * (i + 1) // 2 :]
+        for j in range(i + 1):
+            row[j] += constant + signal * correlations[j]
+        for f in range(size):
+            weight, column = values[f] * points[i, f], columns[f]
+            for j in range(i + 1):
+                row[j] += weight * column[j]
+        row[i] += white[i]
+
+
+@_compiled(_given(2), _given(2), types.int64, _given(1), _given(2), nogil=True)
+def training_gradient(
+    lower: Array, columns: Array, profile: int, values: Array, packed: Array
+) -> Array:
+    """The gradient of `sum(G * K)` in the logarithms of `values`, from G's lower triangle."""
+    size, count = columns.shape
+    sums, rows, ones = np.zeros(2 * size + 3), np.empty((2, count)), np.ones(count)
+    for i in range(count):
+        own, terms, first = rows[0, : i + 1], rows[1, : i + 1], i * (i + 1) // 2
+        correlations, slopes = packed[0, first:], packed[1, first:]
+        for j in range(i + 1):
+            own[j] = 2 * lower[i, j]
+        own[i] /= 2
+        for f in range(size):
+            sums[f] += columns[f, i] * _dot(own, columns[f])
+        sums[size] += _dot(own, ones)
+        sums[size + 1] += _dot(own, correlations)
+        if profile == RQ:
+            for j in range(i + 1):
+                terms[j] = correlations[j] * _log(correlations[j])
+            sums[-1] += _dot(own, terms)
+        for j in range(i + 1):
+            terms[j] = own[j] * slopes[j]
+        for f in range(size):
+            sums[size + 2 + f] += _spread(terms, columns[f], columns[f, i])
+    sums[: size + 2] *= values[: size + 2]
+    sums[size + 2 :] *= values[size + 1]
+    sums[size + 2 : -1] /= values[size + 2 : 2 * size + 2] ** 2
+    sums[-1] += sums[size + 2 : -1].sum() / 2
+    return sums[: len(values)]
+
+
 @_compiled()
 def _means(
     points: Array, mapping: FeatureMap, expansion: Expansion, means: Array, jacobians: Array
@@ -342,7 +390,7 @@ def _means(
                 by_feature[f] = affine[output, f]
             for term in range(len(profiles)):
                 _exponents(a, support, precision[term, output], values)
-                _correlate(profiles[term], alpha[term, output], values, slopes)
+                correlate(profiles[term], alpha[term, output], values, slopes)
                 total += _weigh(weights[term, output], values, slopes)
                 for f in range(size if jacobians.size else 0):
                     by_feature[f] += precision[term, output, f] * _moment(slopes, support[f], a[f])

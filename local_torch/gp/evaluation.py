@@ -21,7 +21,6 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from local_torch.compiled import LOWEST_EXPONENT
-from local_torch.gp.fused import Fused, can_fuse
 
 # GPyTorch's settings are global, so two threads that change them could leave them changed.
 _SETTINGS = threading.RLock()
@@ -89,11 +88,6 @@ def prepare_for_training(model: torch.nn.Module) -> None:
 
     On a few hundred points, the time of an evaluation depends on its number of torch calls.
     """
-    kernel: Any = getattr(model, "covar_module", None)
-    if can_fuse(kernel):
-        kernel.__class__ = Fused
-        kernel.prepare()
-        return
     for module in model.modules():
         module.__class__ = _LEAN.get(type(module), type(module))
 
@@ -108,7 +102,7 @@ class _Lean(Kernel):
         return super().forward(x1, x2, **params)
 
 
-class _Sum(AdditiveKernel):
+class LeanSum(AdditiveKernel):
     """Adds plain matrices. GPyTorch would factor one term in order to add a linear one to it."""
 
     def forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor:
@@ -162,7 +156,7 @@ class _RQ(_Lean, RQKernel):
         return (base.log() * -alpha).exp_()
 
 
-_COMBINED: dict[type, type] = {AdditiveKernel: _Sum, ProductKernel: _Product}
+_COMBINED: dict[type, type] = {AdditiveKernel: LeanSum, ProductKernel: _Product}
 _LEAN: dict[type, type] = _COMBINED | {
     ConstantKernel: _Constant,
     LinearKernel: _Linear,

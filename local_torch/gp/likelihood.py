@@ -4,12 +4,14 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from local_torch.errors import LocalTorchError
+from local_torch.gp.fused import Fused, FusedObservations
 from local_torch.gp.priors import LogNormal, LogScale, believe
 from local_torch.numerics.gaussian import log_density
 
@@ -75,31 +77,35 @@ class DiscountingLikelihood(GaussianLikelihood):
         fantasy.outside, fantasy.shared, fantasy.nuisance = self.outside[:0], None, None
         return fantasy
 
-    def _noise_matrix(self) -> Tensor:
-        white = torch.addcmul(self.noise, self.discount, self.outside).diag()
+    def _white(self) -> Tensor:
+        return torch.addcmul(self.noise, self.discount, self.outside)
+
+    def _banded(self) -> Tensor | None:
         if self.shared is None:
-            return white
-        return torch.addcmul(white + self.shared[1], self.sensor, self.shared[0])
+            return None
+        return torch.addcmul(self.shared[1], self.sensor, self.shared[0])
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         if "noise" in kwargs or not self._at_training_points(base_shape, params):
             return super()._shaped_noise_covar(base_shape, *params, **kwargs)
-        matrix = self._noise_matrix()
-        return (
-            DiagLinearOperator(matrix.diag())
-            if self.shared is None
-            else DenseLinearOperator(matrix)
-        )
+        if (banded := self._banded()) is None:
+            return DiagLinearOperator(self._white())
+        return DenseLinearOperator(banded + self._white().diag())
 
-    def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> MultivariateNormal:
+    def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> Any:
         mean = function_dist.mean
         is_training = self.training and "noise" not in kwargs and mean.shape == self.outside.shape
         if not is_training or mean.dtype != torch.float64:
             return super().marginal(function_dist, *params, **kwargs)
-        matrix = function_dist.lazy_covariance_matrix.to_dense() + self._noise_matrix()
+        covariance = function_dist.lazy_covariance_matrix
+        white, dense = self._white(), self._banded()
         if self.nuisance is not None:
-            matrix = matrix.addmm(self.nuisance, self.nuisance.T)
-        return _Observations(mean, DenseLinearOperator(matrix))
+            effects = self.nuisance @ self.nuisance.T
+            dense = effects if dense is None else dense + effects
+        if isinstance(covariance, LazyEvaluatedKernelTensor) and type(covariance.kernel) is Fused:
+            return FusedObservations(covariance.kernel, covariance.x1, white, dense)
+        matrix = covariance.to_dense() + white.diag()
+        return _Observations(mean, DenseLinearOperator(matrix if dense is None else matrix + dense))
 
 
 class _Observations(MultivariateNormal):

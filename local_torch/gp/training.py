@@ -14,8 +14,10 @@ from local_torch.gp import hyperparameters
 from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.evaluation import exact_solves, prepare_for_training
 from local_torch.gp.features import NEAR
+from local_torch.gp.fused import fuse
 from local_torch.gp.likelihood import NOISE_FLOOR
 from local_torch.gp.priors import split_normal
+from local_torch.gp.residual import ResidualGP
 from local_torch.numerics.search import Search
 from local_torch.numerics.threads import with_gradients
 
@@ -68,6 +70,7 @@ class Trainer:
     ) -> None:
         self.gp, self._plain_search = blueprint.make(), plain_search
         self.gp.likelihood.raw_sensor.requires_grad_(sensors)
+        self._is_fused = type(self.gp) is ResidualGP and fuse(self.gp.covar_module)
         prepare_for_training(self.gp)
         self._space = hyperparameters.SearchSpace(self.gp, raw_only=plain_search)
         self._beliefs = self._space.take_beliefs(self.gp)
@@ -87,12 +90,20 @@ class Trainer:
         """The modules' first raw values, with the noise variance if it is known."""
         return self._space.raw(np.clip(self._space.first, *self._bounds(noise)))[0]
 
+    def _load(self, observed: Observed) -> None:
+        observed.load_into(self.gp)
+        if self._is_fused:
+            # It reads the hyperparameters only when evaluated, so one serves a whole search.
+            with exact_solves(lazy=True):
+                self._lazy_prior = self.gp(*self.gp.train_inputs)
+
     def _loss(self, coordinates: Array) -> tuple[float, Array]:
         """`-log p(targets | features, c) - log p(c)` in nats, and its gradient in coordinates c."""
         gp, space = self.gp, self._space
         self._raw[:], slopes = space.raw(coordinates)
         with exact_solves(lazy=False):
-            per_point = self._evidence(gp(*gp.train_inputs), gp.train_targets)
+            prior = self._lazy_prior if self._is_fused else gp(*gp.train_inputs)
+            per_point = self._evidence(prior, gp.train_targets)
         parts = torch.autograd.grad(per_point, space.parameters, materialize_grads=True)
         gradient = np.concatenate([part.numpy().ravel() for part in parts])
         believed, by_belief = split_normal(self._raw, *self._beliefs)
@@ -128,7 +139,7 @@ class Trainer:
         heart, at the inside's expense. With `inside_first`, a thorough search also makes a fit that
         ignores the outside. If that predicts the inside clearly better, it holds until a restart.
         """
-        observed.load_into(self.gp)
+        self._load(observed)
         space, raw = self._space, self._raw.copy()  # which holds the sensor's value now
         raw[~space.is_sensor] = last
         start, low, high = space.coordinates(raw), *self._bounds(noise)

@@ -17,8 +17,10 @@ from own_parts import OWN_GPS, DeepGP, TutorialGP, product, stock_sum
 import local_torch as lt
 from local_torch.experiment.scoring import Scorer
 from local_torch.gp import hyperparameters, training
+from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.numerics.gaussian import log_density
 from local_torch.posterior.covariance import AnalyticCovariance
+from local_torch.settings import Settings
 
 PLANT = lt.system("pendulum")
 SCORER = Scorer.of(PLANT, PLANT.problem)
@@ -29,6 +31,10 @@ def log_posterior(gp):
     (features,), likelihood = gp.train_inputs, gp.likelihood
     belief = gp.train().forward(features)
     noise = torch.diag(likelihood.noise + likelihood.discount * likelihood.outside)
+    if likelihood.shared is not None:
+        noise = noise + likelihood.sensor * likelihood.shared[0] + likelihood.shared[1]
+    if likelihood.nuisance is not None:
+        noise = noise + likelihood.nuisance @ likelihood.nuisance.T
     normal = torch.distributions.MultivariateNormal(belief.mean, belief.covariance_matrix + noise)
     beliefs = [prior.log_prob(of(module)).sum() for _, module, prior, of, _ in gp.named_priors()]
     return normal.log_prob(gp.train_targets) + sum(beliefs)
@@ -61,6 +67,26 @@ def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
     assert value == pytest.approx(expected.item() + pull @ (point - space.first) / 2, rel=1e-9)
     by_raw = torch.cat([part.ravel() for part in parts]).numpy()
     np.testing.assert_allclose(gradient, by_raw * slopes + pull, rtol=1e-6, atol=1e-8)
+
+
+def test_the_training_loss_holds_the_sensors_noise_and_the_nuisance():
+    rng, blueprint = np.random.default_rng(0), Blueprint(Settings(), 3)
+    roots = rng.normal(size=(2, 40, 5))
+    observed = Observed(
+        *(rng.normal(size=(40, 3)), rng.normal(size=40), rng.random(40)),
+        *(rng.normal(size=(40, 2)), roots @ roots.mT, 0.1),
+    )
+    trainer, gp = training.Trainer(blueprint, sensors=True), blueprint.make()
+    trainer._load(observed)
+    observed.load_into(gp)
+    gp.likelihood.raw_sensor.requires_grad_()
+    space = trainer._space
+    hyperparameters.write(gp, space.first)
+    expected = -log_posterior(gp)
+    parts = torch.autograd.grad(expected, list(gp.parameters()))
+    value, gradient = trainer._loss(space.first)
+    assert value == pytest.approx(expected.item(), rel=1e-9)
+    np.testing.assert_allclose(gradient, torch.cat([p.ravel() for p in parts]), rtol=1e-6)
 
 
 @pytest.mark.parametrize("sensor_std", [0, 0.05])

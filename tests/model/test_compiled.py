@@ -11,7 +11,7 @@ EXPONENTS = -np.r_[0, np.geomspace(1e-9, 40, 2001)][None]
 
 def correlation(name, exponents, alpha=1.0):
     values, slopes = exponents.copy(), np.empty_like(exponents)
-    compiled.correlate(PROFILES[name].code, np.array([alpha]), values, slopes)
+    compiled.correlate(PROFILES[name].code, alpha, values[0], slopes[0])
     return values, slopes
 
 
