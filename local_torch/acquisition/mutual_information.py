@@ -11,7 +11,7 @@ from local_torch.acquisition.information import mutual_information
 from local_torch.checks import as_rows
 from local_torch.errors import LocalTorchError
 from local_torch.model.model import Model
-from local_torch.numerics.analytic import analytic
+from local_torch.numerics.analytic import Analytic
 from local_torch.posterior.joint import JointCovariance
 
 
@@ -51,7 +51,8 @@ class MutualInformation(AcquisitionFunction):
         """(..., q, states + inputs), in the user's units -> (...)"""
         if X.ndim < 2 or X.shape[-1] != self._width:
             raise LocalTorchError(f"X must have shape (..., q, {self._width}), got {(*X.shape,)}")
-        sets = X.double().reshape(-1, *X.shape[-2:])
+        sets = X.double() if X.ndim == 3 else X.double().reshape(-1, *X.shape[-2:])
         if self.X_pending is not None:
             sets = torch.cat([sets, self.X_pending.expand(len(sets), -1, -1)], dim=1)
-        return analytic(partial(mutual_information, self._joint), sets).reshape(X.shape[:-2] or 1)
+        values = Analytic(partial(mutual_information, self._joint))(sets)
+        return values if X.ndim == 3 else values.reshape(X.shape[:-2] or 1)

@@ -1,5 +1,7 @@
 """Input sequences as points of the cube [-1, 1], so that every point is admissible."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,7 +10,7 @@ from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
 from local_torch.control.forecast import filled
 from local_torch.control.prediction import Predictor
-from local_torch.control.rollout import mean_rollout
+from local_torch.control.rollout import Rollout, Term
 from local_torch.problem import Problem
 
 _GENTLEST = 0.03  # of the samples around a feedback, as a share of its span
@@ -20,24 +22,25 @@ class InputCube:
     def __init__(self, problem: Problem, previous: Array | None) -> None:
         self._problem, self._previous = problem, previous
         box = problem.inputs
-        self._centre, self._half_width = torch.tensor(box.centre), torch.tensor(box.half_width)
-        self._low, self._high = torch.tensor(box.low), torch.tensor(box.high)
-        self._change = None
+        self._change, self.offset, self.span = None, box.centre, box.half_width
         if problem.max_input_change is not None:
             self._change = np.minimum(problem.max_input_change, 2 * box.half_width)
+            self.offset, self.span = np.zeros(len(box)), np.ones(len(box))
 
-    def decode(self, coordinates: Tensor) -> Tensor:
-        """(batch, horizon, inputs) -> inputs of the same shape."""
-        levels = torch.addcmul(self._centre, coordinates, self._half_width)
+    def summed(self, coordinates: Tensor) -> Tensor:
+        """With any changes added up, so that the inputs are `offset + span * summed`."""
         if self._change is None:
-            return levels
+            return coordinates
+        box = self._problem.inputs
+        low, high, centre = map(torch.tensor, (box.low, box.high, box.centre))
         changes = (coordinates * torch.from_numpy(self._change)).unbind(1)
-        first = (
-            levels[:, 0] if self._previous is None else torch.tensor(self._previous) + changes[0]
-        )
-        inputs = [first.clamp(self._low, self._high)]
+        if self._previous is None:
+            first = torch.addcmul(centre, coordinates[:, 0], torch.tensor(box.half_width))
+        else:
+            first = torch.tensor(self._previous) + changes[0]
+        inputs = [first.clamp(low, high)]
         for change in changes[1:]:
-            inputs.append((inputs[-1] + change).clamp(self._low, self._high))
+            inputs.append((inputs[-1] + change).clamp(low, high))
         return torch.stack(inputs, dim=1)
 
     def encode(self, inputs: Array) -> Array:
@@ -87,7 +90,8 @@ class PlanSpace:
         self._cube = InputCube(problem, predictor.previous_input)
         self._is_free = problem.settable & ((problem.levels.gaps == 0) | (held is None))
         given = np.zeros((horizon, problem.input_dim)) if held is None else held
-        self._given = torch.tensor(filled(problem, given, predictor.forecast))
+        self._given = filled(problem, given, predictor.forecast)
+        self._rollout = self._rollout_of(self._cube.offset, self._cube.span)
 
     def sampled(self, count: int, rng: np.random.Generator, rest: Array | None, warm: int) -> Array:
         """Coordinates, (count, horizon, inputs). The first `warm` begin with the inputs `rest`."""
@@ -103,16 +107,19 @@ class PlanSpace:
         return self._cube.encode(plans)
 
     def inputs(self, coordinates: Array) -> Array:
-        return self._with_given(self._cube.decode(torch.from_numpy(coordinates))).numpy()
+        summed = self._cube.summed(torch.from_numpy(coordinates)).numpy()
+        return self._rollout.offset + self._rollout.span * summed
 
-    def trajectory(self, coordinates: Tensor) -> Tensor:
-        inputs = self._with_given(self._cube.decode(coordinates))
-        return mean_rollout(self._predictor.dynamics, self._predictor.state, inputs)
+    def rolled_out(self, coordinates: Tensor, terms: Sequence[Term] = ()) -> tuple[Tensor, Tensor]:
+        """See `Rollout`."""
+        return self._rollout(self._cube.summed(coordinates), terms)
 
-    def _with_given(self, inputs: Tensor) -> Tensor:
-        if self._is_free.all():
-            return inputs
-        return torch.where(torch.from_numpy(self._is_free), inputs, self._given)
+    def _rollout_of(self, offset: Array, span: Array, feedback: Feedback | None = None) -> Rollout:
+        predictor = self._predictor
+        inputs = np.where(self._is_free, offset, self._given), span * self._is_free
+        return Rollout(
+            predictor.dynamics, predictor.state, *inputs, feedback, predictor.previous_input
+        )
 
 
 class PrestabilisedSpace(PlanSpace):
@@ -132,6 +139,7 @@ class PrestabilisedSpace(PlanSpace):
         offset = regressors.difference(feedback.state, problem.region.centre[quantities])
         reach = np.abs(feedback.gain) @ (np.abs(offset) + problem.region.half_width[quantities])
         self._span = box.half_width + np.abs(self._centre - box.centre) + reach
+        self._rollout = self._rollout_of(self._centre, self._span, feedback)
 
     def sampled(self, count: int, rng: np.random.Generator, rest: Array | None, warm: int) -> Array:
         box = self._problem.inputs
@@ -151,15 +159,9 @@ class PrestabilisedSpace(PlanSpace):
         return np.nan_to_num(_ratio(added - self._centre, self._span))
 
     def inputs(self, coordinates: Array) -> Array:
-        trajectory = self.trajectory(torch.from_numpy(coordinates)).numpy()
+        trajectory = self.rolled_out(torch.from_numpy(coordinates))[0].numpy()
         inputs = trajectory[:, :-1, self._problem.regressors.size :]
         return np.where(np.isnan(inputs), self._centre, inputs)
 
-    def trajectory(self, coordinates: Tensor) -> Tensor:
-        predictor = self._predictor
-        added = self._with_given(
-            torch.tensor(self._centre) + coordinates * torch.tensor(self._span)
-        )
-        return mean_rollout(
-            predictor.dynamics, predictor.state, added, self._feedback, predictor.previous_input
-        )
+    def rolled_out(self, coordinates: Tensor, terms: Sequence[Term] = ()) -> tuple[Tensor, Tensor]:
+        return self._rollout(coordinates, terms)

@@ -14,11 +14,11 @@ from local_torch.control.feedback import Feedback
 from local_torch.control.forecast import Outlook
 from local_torch.control.inputs import PlanSpace, PrestabilisedSpace
 from local_torch.control.prediction import Predictor
-from local_torch.control.rollout import mean_rollout
+from local_torch.control.rollout import Rollout, Term
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck, stop_penalty
 from local_torch.errors import LocalTorchError
 from local_torch.model.model import Model
-from local_torch.numerics.analytic import analytic
+from local_torch.numerics.analytic import Analytic
 from local_torch.numerics.descent import descend
 from local_torch.problem import Problem
 from local_torch.settings import Settings
@@ -26,6 +26,7 @@ from local_torch.settings import Settings
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order
 # one, such as logarithms, since the penalty on the state limits is added to them.
 Cost = Callable[[Tensor], Tensor]
+_RollOut = Callable[[Tensor, list[Term]], tuple[Tensor, Tensor]]
 
 _SAMPLES = 32
 _EVALUATIONS = 20
@@ -79,10 +80,8 @@ class Situation:
 class _Search:
     def __init__(self, situation: Situation, cost: Cost, held: Array | None = None) -> None:
         self._situation, self._cost, self._predictor = situation, cost, situation.predictor
-        self._dynamics, self._problem = (
-            situation.predictor.dynamics,
-            situation.predictor.dynamics.problem,
-        )
+        self._dynamics = situation.predictor.dynamics
+        self._problem = self._dynamics.problem
         self._space = (
             PlanSpace(situation.predictor, situation.horizon, held)
             if situation.feedback is None
@@ -96,12 +95,18 @@ class _Search:
             self._constraint = ChanceConstraint(
                 self._dynamics, limits, safety, situation.corrected_from
             )
+        self._terms: list[Term] = []
+        if isinstance(cost, Analytic):
+            self._terms.append(lambda trajectory: cost.function(trajectory[:, :-1]))
+        posterior = self._dynamics.posterior
+        if (stops := posterior.extrapolation.proven_stops) is not None:
+            self._terms.append(partial(stop_penalty, stops, posterior.features.scale))
 
     def run(self, evaluations: int) -> Solution:
         candidates, warm = self._candidates()
         with torch.no_grad():
-            trajectories = self._space.trajectory(torch.from_numpy(candidates))
-            screened = self._objective(trajectories, self._margins(candidates))
+            plans, margins = torch.from_numpy(candidates), self._margins(candidates)
+            screened = self._objective(self._space.rolled_out, plans, margins)
         ranking = np.argsort(np.nan_to_num(screened.numpy(), nan=np.inf), kind="stable")
         # The best continuation of the last plan always gets a start: it was refined before.
         first = ranking[ranking < warm][:1]
@@ -117,10 +122,10 @@ class _Search:
         if self._constraint is not None:
             # The margins moved with the plans, so refine once more against the new ones.
             refined = np.concatenate([self._refine(refined, evaluations // 2)[0], refined])
-        plans = self._space.inputs(np.concatenate([refined, candidates]))
+        inputs = self._space.inputs(np.concatenate([refined, candidates]))
         if self._problem.levels:
-            plans = self._on_levels(plans, evaluations // 2)
-        return self._best(plans, self._situation.settings.propagation)
+            inputs = self._on_levels(inputs, evaluations // 2)
+        return self._best(inputs, self._situation.settings.propagation)
 
     def _candidates(self) -> tuple[Array, int]:
         """Sampled plans, and how many of them, at the front, continue the last plan."""
@@ -163,32 +168,27 @@ class _Search:
             return None
         return self._check(self._constraint, self._space.inputs(coordinates), "linear").margins
 
-    def _objective(self, trajectory: Tensor, margins: Array | None) -> Tensor:
-        costs = self._cost(trajectory[:, :-1])
+    def _objective(self, roll_out: _RollOut, plans: Tensor, margins: Array | None) -> Tensor:
+        terms, cost = list(self._terms), self._cost
         if self._constraint is not None and margins is not None:
-            costs = costs + analytic(partial(self._constraint.penalty, margins), trajectory)
-        posterior = self._dynamics.posterior
-        if (stops := posterior.extrapolation.proven_stops) is not None:
-            penalty = partial(stop_penalty, stops, posterior.features.scale)
-            costs = costs + analytic(penalty, trajectory)
-        return costs
+            terms.append(partial(self._constraint.penalty, margins))
+        trajectory, costs = roll_out(plans, terms)
+        return costs if isinstance(cost, Analytic) else cost(trajectory[:, :-1]) + costs
 
     def _refine(self, starts: Array, evaluations: int) -> tuple[Array, Array]:
         margins = self._margins(starts)
 
         def objective(coordinates: Tensor, moving: list[int]) -> Tensor:
-            trajectory = self._space.trajectory(coordinates)
-            return self._objective(trajectory, None if margins is None else margins[moving])
+            own = None if margins is None else margins[moving]
+            return self._objective(self._space.rolled_out, coordinates, own)
 
         return descend(objective, starts, evaluations)
 
     def _best(self, plans: Array, method: str = "linear") -> Solution:
         """The cheapest safe plan, or else the least risky."""
         with torch.no_grad():
-            trajectories = mean_rollout(
-                self._dynamics, self._predictor.state, torch.from_numpy(plans)
-            )
-            costs = self._objective(trajectories, None).numpy()
+            as_given = Rollout(self._dynamics, self._predictor.state)
+            costs = self._objective(as_given, torch.from_numpy(plans), None).numpy()
         if (constraint := self._constraint) is None:
             best = np.nan_to_num(costs, nan=np.inf).argmin()
             return Solution(plans[best], float(costs[best]))

@@ -1,7 +1,6 @@
 """LocAL's quadratic tracking cost, and the choices of its weight matrix Q."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.control.mpc import Cost
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.numerics.analytic import Differentiated, analytic
+from local_torch.numerics.analytic import Analytic, Differentiated
 from local_torch.posterior.posterior import Posterior, outside_weight
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
@@ -43,7 +42,7 @@ def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str
         value = np.log(total[:, 0]) / power + lost
         return value, lambda: 2 * weighted * share[..., None] + lost_gradient()
 
-    return partial(analytic, cost)
+    return Analytic(cost)
 
 
 def _straying(posterior: Posterior) -> Callable[[Array], Differentiated]:
@@ -54,9 +53,12 @@ def _straying(posterior: Posterior) -> Callable[[Array], Differentiated]:
     """
     features = posterior.features
     ratio = (posterior.discount / posterior.observation_noise)[:, None, None]
+    is_discounted = ratio.any()
 
     def lost(points: Array) -> Differentiated:
         excess = features.excess(points, features.bounded_outputs)
+        if not (is_discounted and excess.any()):
+            return np.zeros(len(points)), lambda: np.zeros(1)
         remoteness, share = np.vecdot(excess, excess), 1 / (len(ratio) * points.shape[1])
         inflation = 1 + ratio * outside_weight(remoteness)
 

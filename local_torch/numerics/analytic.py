@@ -1,6 +1,7 @@
 """Lets autograd use a function whose gradient is written out by hand in NumPy."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,9 +14,13 @@ from local_torch.errors import LocalTorchError
 Differentiated = tuple[Array, Callable[[], Array]]
 
 
-def analytic(function: Callable[[Array], Differentiated], points: Tensor) -> Tensor:
-    """(batch, size, dims) -> (batch,). Differentiable once; a second derivative raises."""
-    return _Analytic.apply(points, function)
+@dataclass(frozen=True)
+class Analytic:
+    function: Callable[[Array], Differentiated]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """(batch, size, dims) -> (batch,). Differentiable once; a second derivative raises."""
+        return _Analytic.apply(points, self.function)
 
 
 def first_order_only(gradient: Tensor, name: str, *sources: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Batched L-BFGS-B on an autograd cost, within a fixed number of evaluations."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -28,40 +29,37 @@ def descend(
     of evaluations, unlike one of iterations, bounds the time that a plan takes.
     """
     best = starts.reshape(len(starts), -1).copy()
-    best_cost = np.full(len(starts), np.inf)
-    scale = np.ones(len(starts))
-    racing = np.ones(len(starts), dtype=bool)
-    used = 0
+    best_cost, scale = [math.inf] * len(starts), [1.0] * len(starts)
+    racing, used = set(range(len(starts))), 0
 
-    def evaluate(flat: Array, batch_indices: list[int]) -> tuple[Array, Array]:
+    def evaluate(flat: Array, batch_indices: list[int]) -> tuple[list[float], Array]:
+        """Start by start, since for a handful that is quicker than NumPy's indexing."""
         nonlocal used
-        asked = np.array(batch_indices)
-        live = racing[asked]
-        if not (moving := asked[live].tolist()):
+        rows = [row for row, start in enumerate(batch_indices) if start in racing]
+        if not (moving := [batch_indices[row] for row in rows]):
             raise _BudgetSpent
-        values, gradient = best_cost[asked], np.zeros(flat.shape)
-        points = torch.from_numpy(flat[live].reshape(-1, *starts.shape[1:])).requires_grad_()
+        points = torch.from_numpy(flat[rows].reshape(-1, *starts.shape[1:])).requires_grad_()
         right_of_way.give()
         costs = cost(points, moving)
         right_of_way.give()
-        (slopes,) = torch.autograd.grad(costs.sum(), points)
-        gradient[live] = slopes.numpy().reshape(len(moving), -1)
-        values[live] = costs.detach().numpy()
-        improved = values < best_cost[asked]
-        best[asked[improved]], best_cost[asked[improved]] = flat[improved], values[improved]
+        slopes = torch.autograd.grad(costs.sum(), points)[0].numpy().reshape(len(rows), -1)
+        values, gradients = [best_cost[i] * scale[i] for i in batch_indices], np.zeros(flat.shape)
+        lengths = np.sqrt(np.vecdot(slopes, slopes)).tolist()
+        found = zip(rows, moving, costs.tolist(), slopes, lengths, strict=True)
+        for row, start, value, slope, length in found:
+            if value < best_cost[start]:
+                best[start], best_cost[start] = flat[row], value
+            if not math.isfinite(value + length):
+                value, slope, length = min(best_cost[start], 1e9) + 10, 0.0, 0.0
+            if not used:  # the first step is the raw gradient; give it a sensible length
+                scale[start] = _FIRST_STEP / max(length, 1e-12)
+            values[row], gradients[row] = value * scale[start], slope * scale[start]
         used += 1
         if used >= evaluations:
             raise _BudgetSpent
         if used == _HEAT:
-            racing[np.argsort(best_cost)[(len(starts) + 1) // 2 :]] = False
-        broken = ~np.isfinite(values + gradient.sum(1))
-        if broken.any():
-            values[broken] = np.minimum(best_cost[asked[broken]], 1e9) + 10
-            gradient[broken] = 0
-        if used == 1:
-            # The first step is the raw gradient; give it a sensible length.
-            scale[:] = _FIRST_STEP / np.maximum(np.linalg.norm(gradient, axis=1), 1e-12)
-        return values * scale[asked], gradient * scale[asked, None]
+            racing.difference_update(np.argsort(best_cost)[(len(starts) + 1) // 2 :].tolist())
+        return values, gradients
 
     with suppress(_BudgetSpent):
         fmin_l_bfgs_b_batched(
@@ -71,4 +69,4 @@ def descend(
             pgtol=1e-4,
             pass_batch_indices=True,
         )
-    return best.reshape(starts.shape), best_cost
+    return best.reshape(starts.shape), np.array(best_cost)

@@ -4,7 +4,7 @@ from functools import partial
 
 from local_torch.acquisition.information import predictive_entropy
 from local_torch.control.mpc import Situation
-from local_torch.numerics.analytic import analytic
+from local_torch.numerics.analytic import Analytic
 from local_torch.posterior.joint import JointCovariance
 from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.local import Local
@@ -19,6 +19,6 @@ class Entropy(Strategy):
     def plan(self, situation: Situation) -> Plan:
         model = situation.model
         joint = JointCovariance(model.posterior.undiscounted(), model.data.points[:0])
-        entropy = partial(predictive_entropy, joint)
-        solution = situation.solve(lambda points: -analytic(entropy, points))
+        entropy = Analytic(partial(predictive_entropy, joint))
+        solution = situation.solve(lambda points: -entropy(points))
         return Plan(solution.inputs, risk=solution.risk)

@@ -9,7 +9,7 @@ from local_torch.acquisition.information import mutual_information, variance_red
 from local_torch.checks import Array
 from local_torch.control.mpc import Situation
 from local_torch.model.model import Model
-from local_torch.numerics.analytic import Differentiated, analytic
+from local_torch.numerics.analytic import Analytic, Differentiated
 from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.options import LookaheadOptions
 
@@ -33,7 +33,7 @@ class Lookahead(LookaheadOptions, Strategy):
     default_inputs_per_plan = 4
 
     def plan(self, situation: Situation) -> Plan:
-        solution = situation.solve(partial(analytic, self._cost(situation.model)))
+        solution = situation.solve(Analytic(self._cost(situation.model)))
         return Plan(solution.inputs, risk=solution.risk)
 
     def _cost(self, model: Model) -> Callable[[Array], Differentiated]:

@@ -8,7 +8,7 @@ from own_parts import product
 from scipy.optimize import lsq_linear
 
 import local_torch as lt
-from local_torch.control.rollout import mean_rollout
+from local_torch.control.rollout import Rollout
 from local_torch.control.target_cost import curvature_weights, lengthscale_weights, target_cost
 from local_torch.settings import Settings
 
@@ -26,11 +26,24 @@ def test_the_fast_rollout_equals_autograd_through_predict(name, kernel):
     for u in [*inputs.unbind(1), inputs[:, -1]]:
         rows.append(torch.cat([x, u], dim=-1))
         x = model.predict(x, u)[0]
-    plain, fast = torch.stack(rows, dim=1), mean_rollout(model.dynamics, start, inputs)
+    plain, fast = torch.stack(rows, dim=1), Rollout(model.dynamics, start)(inputs)[0]
     torch.testing.assert_close(fast, plain)
     weights = torch.tensor(rng.normal(size=plain.shape))
     gradients = [torch.autograd.grad((t * weights).sum(), inputs) for t in (fast, plain)]
     torch.testing.assert_close(*gradients, rtol=1e-6, atol=1e-7)
+
+
+def test_costs_inside_the_rollout_equal_those_applied_to_its_trajectory():
+    dynamics, rng = trained().model.dynamics, np.random.default_rng(0)
+    cost = target_cost(dynamics, np.array([2.0, 1, 0]), np.eye(3), "closest")
+    plans = torch.tensor(rng.uniform(-1, 1, (3, 5, 1)), requires_grad=True)
+    start, weights = np.array([2.5, 4.9]), torch.tensor(rng.normal(size=3))
+    rollout = Rollout(dynamics, start, offset=0.5, span=np.array([9.0]))
+    trajectory, inside = rollout(plans, [lambda points: cost.function(points[:, :-1])])
+    plain = Rollout(dynamics, start)(0.5 + 9 * plans)[0]
+    both = [inside + trajectory.sum((1, 2)), cost(plain[:, :-1]) + plain.sum((1, 2))]
+    torch.testing.assert_close(*both)
+    torch.testing.assert_close(*(torch.autograd.grad(each @ weights, plans) for each in both))
 
 
 def test_the_mpc_solves_a_bounded_linear_quadratic_problem():

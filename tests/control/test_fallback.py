@@ -13,7 +13,7 @@ import local_torch as lt
 from local_torch.control.backup import BackupController
 from local_torch.control.feedback import Feedback
 from local_torch.control.prediction import Predictor
-from local_torch.control.rollout import mean_rollout
+from local_torch.control.rollout import Rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fallback has taken over")
 LAW = Runaway().fallback
@@ -107,7 +107,7 @@ def test_the_rollout_under_feedback_has_the_right_gradient():
     added, weights = rng.uniform(-9, 9, (2, 6, 1)), torch.tensor(rng.normal(size=(2, 7, 3)))
 
     def rolled(inputs):
-        return mean_rollout(model.dynamics, np.array([2.9, 0.2]), inputs, feedback)
+        return Rollout(model.dynamics, np.array([2.9, 0.2]), feedback=feedback)(inputs)[0]
 
     tracked = torch.tensor(added, requires_grad=True)
     assert (rolled(tracked)[..., 2].abs() == 10).any()
