@@ -15,7 +15,7 @@ from local_torch.numerics.uncaught import uncaught
 from local_torch.problem.regions import Box
 
 CANDIDATES = 64
-_EVALUATIONS = 6
+_EVALUATIONS = 4
 
 
 class _OnCube(AcquisitionFunction):

@@ -28,7 +28,7 @@ class Local(Strategy):
     """
 
     default_horizon = 14
-    default_inputs_per_plan = 5
+    default_inputs_per_plan = 7
 
     def plan(self, situation: Situation) -> Plan:
         started = time.perf_counter()
