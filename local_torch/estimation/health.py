@@ -215,7 +215,9 @@ def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -
     health: Health
     is_defiant = repeats >= 4 and seen.swing >= _WIDE_SWING
     has_lasted = repeats >= _LONGEST_EARLY_STANDSTILL and not is_at_stop
-    if last.health == Health.STUCK or (is_young and (is_defiant or has_lasted)):
+    # Far from its data an old model is as unsure, and its bands may grow as fast as the gap does.
+    has_parted = is_lively and has_lasted and apart > _DIVERGING * seen.wary_std
+    if last.health == Health.STUCK or (is_young and (is_defiant or has_lasted)) or has_parted:
         health = Health.STUCK
     elif last.health == Health.STOP:
         health = Health.STOP

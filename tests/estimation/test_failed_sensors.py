@@ -174,6 +174,19 @@ def test_a_doubted_spike_is_named_though_both_explanations_have_drifted():
     assert judged(Sensor(Health.SPIKE), seen, habits, False).health == Health.OK
 
 
+@pytest.mark.parametrize(
+    ("wary_miss", "standstill", "health"),
+    [(-0.65, 0, Health.STUCK), (0.65, 0, Health.STILL), (-0.65, 5, Health.STILL)],
+)
+def test_a_long_freeze_far_from_the_data_is_named_unless_it_may_be_a_stop_or_a_habit(
+    wary_miss, standstill, health
+):
+    seen = Evidence(-0.85, 0, 0.046, 0.009, wary_miss, 0.2, -0.046, 0.004, 0, 1, 0.4)
+    habits = Habits(32, 0.1, 1e-3, False, standstill, -0.8, 0.5, (-0.8, 1), False)
+    assert judged(Sensor(Health.STILL, repeats=6), seen, habits, False).health == Health.STILL
+    assert judged(Sensor(Health.STILL, repeats=7), seen, habits, False).health == health
+
+
 def test_a_healthy_sensor_is_believed_while_the_other_clips():
     """Both levels are driven up by a flow that the model has never seen."""
     plant = Faulty(TwoTanks(), sensor=0, sensor_noise=0.005)
