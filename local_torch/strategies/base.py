@@ -44,6 +44,9 @@ class Strategy(ABC):
     def _check_against(self, problem: Problem) -> None:  # noqa: B027
         """Raise LocalTorchError if the options do not fit the problem."""
 
+    def _inputs_per_plan(self, problem: Problem) -> int:
+        return self.default_inputs_per_plan
+
     @abstractmethod
     def plan(self, situation: Situation) -> Plan:
         """The next inputs. The explorer makes them admissible, and fills in the disturbances."""

@@ -14,7 +14,7 @@ class Entropy(Strategy):
     """Maximises the predictive entropy summed along the trajectory. It ignores the region."""
 
     default_horizon = Local.default_horizon
-    default_inputs_per_plan = Local.default_inputs_per_plan
+    default_inputs_per_plan = 5
 
     def plan(self, situation: Situation) -> Plan:
         model = situation.model

@@ -13,12 +13,14 @@ from local_torch.checks import Array
 from local_torch.control.mpc import Situation
 from local_torch.control.target_cost import target_cost, target_weights
 from local_torch.model.model import Model
+from local_torch.problem import Problem
 from local_torch.problem.regions import Box
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Strategy
 
 _EXAMPLES = 128  # the candidates for the target, under lags or in a region of points
+_UNDER_LIMITS = 5  # inputs per plan, since the margins grow with every step in open loop
 
 
 class Local(Strategy):
@@ -29,6 +31,9 @@ class Local(Strategy):
 
     default_horizon = 14
     default_inputs_per_plan = 7
+
+    def _inputs_per_plan(self, problem: Problem) -> int:
+        return self.default_inputs_per_plan if problem.limits is None else _UNDER_LIMITS
 
     def plan(self, situation: Situation) -> Plan:
         started = time.perf_counter()

@@ -23,7 +23,7 @@ from torch import Tensor
 import local_torch as lt
 
 # The product's own budgets; a test compares them.
-CANDIDATES, TARGET_EVALUATIONS, SAMPLES, MPC_EVALUATIONS, FIT_EVALUATIONS = 64, 6, 32, 20, 60
+CANDIDATES, TARGET_EVALUATIONS, SAMPLES, MPC_EVALUATIONS, FIT_EVALUATIONS = 64, 4, 32, 20, 60
 GROWTH, SMALLEST_GAP = 1.2, 3  # of the data, between fits
 
 

@@ -145,3 +145,11 @@ def test_warm_up_is_gentle_under_limits():
     _, free = drive(lt.Explorer(plant.problem), plant, plant.start(0), 5)
     _, gentle = drive(lt.Explorer(LIMITED), plant, plant.start(0), 5)
     assert 0 < np.abs(gentle).max() <= 0.3 * np.abs(free).max()
+
+
+@pytest.mark.parametrize(("limits", "gap"), [(None, 7), (lt.Box([-1e3], [1e3]), 5)])
+def test_local_plans_more_often_under_limits(limits, gap):
+    problem = dataclasses.replace(lt.system("toy").problem, limits=limits)
+    with warnings.catch_warnings(action="ignore", category=lt.RiskWarning):
+        plans = lt.run("toy", steps=14, problem=problem, replan_threshold=None).explorer.plans
+    assert [plan.step for plan in plans] == [0, 5, 5 + gap]

@@ -429,7 +429,9 @@ def test_a_run_shows_its_findings_everywhere(tmp_path, command):
 
 
 def test_the_closing_summary_has_them(command):
-    printed = command("rig.measured=[0]", "problem.lags=1", "steps=80", "plots=false")
+    printed = command(
+        "rig.measured=[0]", "problem.lags=1", "strategy=aprbs", "steps=80", "plots=false"
+    )
     assert "\nhidden_state: The past still explains" in printed
 
 

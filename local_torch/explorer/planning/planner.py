@@ -60,7 +60,7 @@ class Planner:
         # A model that has not seen an input switch finds switching too risky ever to try it.
         self.warmup += _WARMUP_SWITCHES * held
         self._runs_in_worker = settings.background or settings.deadline is not None
-        self._length = settings.inputs_per_plan or strategy.default_inputs_per_plan
+        self._length = settings.inputs_per_plan or strategy._inputs_per_plan(problem)
 
     def plans_ahead(self, active: ActivePlan) -> bool:
         """Whether the plan after `active` is made while that runs."""
