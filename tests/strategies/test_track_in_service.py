@@ -260,3 +260,17 @@ def test_an_input_with_a_long_min_hold_switches_in_the_warm_up_and_after_it():
     planned = next(plan.step for plan in explorer.plans if plan.reason != "warmup")
     switches = np.flatnonzero(np.diff(explorer.transitions[1][:, 0])) + 1
     assert (switches < planned).sum() >= 2 and (switches >= planned).any()
+
+
+def test_a_late_plan_is_applied_for_one_step_and_then_leaves_it_to_feedback():
+    """Applied in open loop, it would need margins that can take the plant off its setpoint."""
+    plant, u = CurrentLoop(), np.random.default_rng(0).uniform(-3, 3, (150, 1))
+    y = np.array([plant.start(0), *(plant.step(row) for row in u)])
+    with lt.Explorer(plant.problem, lt.Track(5), deadline=60) as explorer:
+        explorer.tell_many(y[:-1], u, y[1:])
+        explorer.ask(y[-1])
+        planner, progress = explorer._planner, explorer._progress
+        request = explorer._schedule._request(progress.belief, None, len(u))
+        meanwhile = planner.stand_in(request, holds=False)
+        late = planner.plan(dataclasses.replace(request, meanwhile=meanwhile, lead=100))
+    assert late.length == 1 and late.stand_in.targets[0, 0] == pytest.approx(5, abs=0.01)

@@ -293,7 +293,9 @@ class Planner:
         longest = self._length if self._strategy.uses_model else self.horizon
         if self._has_backup and not request.is_warm:
             longest = max(longest, _DITHER_STEPS)
-        is_checked = self._has_backup or self._problem.limits is not None
+        # A controller's own feedback serves better than a long plan, whose margins grow so wide
+        # under an unsure model that it leaves the setpoint.
+        is_checked = self._has_backup or (self._problem.limits is not None and not self.is_tracking)
         if self._settings.deadline is not None and is_checked:
             # Or plans that are checked against the limits would take turns with what stands in.
             longest = max(longest, min(request.lead, self.horizon))
