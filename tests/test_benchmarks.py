@@ -9,6 +9,7 @@ import pytest
 import run as runner
 from accuracy import papers_settings
 from helpers import ROOT, trained
+from narx import Narx
 from scoring import Scorer
 
 import local_torch as lt
@@ -71,6 +72,22 @@ def test_the_manual_has_one_table_per_benchmark():
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     found = re.findall(r"\|\n\nBenchmark `([\w-]+)`", manual)
     assert sorted(found) == sorted(name for name in NAMES if not name.startswith("release-"))
+
+
+def test_the_benchmarks_import_only_the_public_names():
+    code = "".join(path.read_text() for path in (ROOT / "scripts/benchmarks").rglob("*.py"))
+    assert not re.findall(r"(?:from|import) local_torch\.\w+", code)
+    assert set(re.findall(r"\blt\.([a-zA-Z]\w*)", code)) <= set(lt.__all__)
+
+
+def test_the_rivals_lay_out_the_state_as_the_model_does():
+    problem = lt.Problem(lt.Box([-1] * 4, [1] * 4), lt.Box([-1] * 2, [1] * 2), lags=2, delay=[0, 2])
+    rows, narx = np.random.default_rng(0).uniform(-1, 1, (9, 4)), Narx(problem)
+    explorer = lt.Explorer(problem, kernel="linear")
+    explorer.tell_many(rows[:-1, :2], rows[:-1, 2:], rows[1:, :2])
+    points, readings = narx.transitions(explorer)
+    np.testing.assert_array_equal(points, explorer.model.data.used.points)
+    np.testing.assert_array_equal(narx.following(points[0], readings[0]), points[1, : narx.size])
 
 
 def test_the_careful_baseline_has_the_products_budgets():

@@ -12,9 +12,9 @@ from measuring import (
     sized,
 )
 from processes import Process
+from simulation import runge_kutta
 
 import local_torch as lt
-from local_torch.systems.plant import runge_kutta
 
 PID = {"kp": 7, "ti": 30, "td": 9}
 EXPLORED, PHASE = sized((150, 60), (20, 3))  # steps

@@ -4,12 +4,13 @@ import copy
 from collections.abc import Callable
 from typing import Protocol
 
+import daqp
 import numpy as np
+from narx import Narx
 from processes import Process
 from scipy.optimize import minimize
 
 import local_torch as lt
-from local_torch.numerics.quadratic import solve_qp
 
 MOVE_WEIGHT, HORIZON = 0.1, 60
 # Of the linear MPC's bias filter. Of 0.05, 0.1, 0.2, 0.3, 0.5 and 1, it gave the lowest integral
@@ -80,22 +81,22 @@ class LinearMpc:
 
     def __init__(self, explorer: lt.Explorer, bias_gain: float = BIAS_GAIN) -> None:
         self._problem = problem = explorer.problem
-        data, regressors, outputs = explorer.model.data, problem.regressors, problem.output_dim
-        rows, size, inputs = data[regressors.span :], regressors.size, problem.input_dim
-        solution = np.linalg.lstsq(np.c_[rows.points, np.ones(len(rows))], rows.next_states)[0].T
+        self._narx = narx = Narx(problem)
+        outputs, size, inputs = problem.output_dim, narx.size, problem.input_dim
+        points, readings = narx.transitions(explorer)
+        solution = np.linalg.lstsq(np.c_[points, np.ones(len(points))], readings)[0].T
         self._slopes, self._intercept = solution[:, :-1], solution[:, -1]
         self._bias, self._bias_gain = np.zeros(outputs), bias_gain
-        self._state = regressors.following(rows.points[-1], rows.next_states[-1])
-        self._u = rows.points[-1, size:]
-        a, b = np.split(regressors.following_slopes(self._slopes), [size], axis=1)
+        self._state, self._u = narx.following(points[-1], readings[-1]), points[-1, size:]
+        a, b = np.split(np.r_[self._slopes, narx.shift], [size], axis=1)
         # The state as a linear function of [inputs over the horizon, first state, constant].
-        state, readings = np.eye(size, HORIZON * inputs + size + outputs, HORIZON * inputs), []
+        state, outlook = np.eye(size, HORIZON * inputs + size + outputs, HORIZON * inputs), []
         for step in range(HORIZON):
             state = a @ state
             state[:, step * inputs : (step + 1) * inputs] += b
             state[:outputs, -outputs:] += np.eye(outputs)
-            readings.append(state[:outputs] / problem.region.half_width[:outputs, None])
-        self._forced, self._free = np.split(np.concatenate(readings), [HORIZON * inputs], axis=1)
+            outlook.append(state[:outputs] / problem.region.half_width[:outputs, None])
+        self._forced, self._free = np.split(np.concatenate(outlook), [HORIZON * inputs], axis=1)
         self._move = np.sqrt(MOVE_WEIGHT) / problem.region.half_width[outputs:]
         self._moves = np.kron(np.eye(HORIZON) - np.eye(HORIZON, k=-1), np.diag(self._move))
 
@@ -107,11 +108,13 @@ class LinearMpc:
         misses = self._free @ np.r_[self._state, self._intercept + self._bias] - self._wanted
         first = np.r_[-self._move * self._u, np.zeros(len(self._moves) - len(self._u))]
         rows = np.block([[self._forced, misses[:, None]], [self._moves, first[:, None]]])
-        chosen = solve_qp(rows.T @ rows, np.tile(box.low, HORIZON), np.tile(box.high, HORIZON))
-        return self._u if chosen is None else chosen[: len(box)].clip(box.low, box.high)
+        gram, bounds = rows.T @ rows, (np.tile(end, HORIZON) for end in (box.high, box.low))
+        costs, no_rows = (gram[:-1, :-1].copy(), gram[-1, :-1].copy()), np.empty((0, len(gram) - 1))
+        chosen, _, status, _ = daqp.solve(*costs, no_rows, *bounds, iter_limit=2000)
+        return chosen[: len(box)].clip(box.low, box.high) if status > 0 else self._u
 
     def tell(self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray) -> None:
         point = np.r_[self._state, u]
         miss = x_next - self._slopes @ point - self._intercept
         self._bias += self._bias_gain * (miss - self._bias)
-        self._state, self._u = self._problem.regressors.following(point, x_next), u
+        self._state, self._u = self._narx.following(point, x_next), u

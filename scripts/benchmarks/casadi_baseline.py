@@ -5,6 +5,8 @@ limits. It reads the mean alone, so it has no chance constraints, and a bias for
 """
 
 import contextlib
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,9 @@ from typing import Any
 import casadi
 import numpy as np
 from baselines import BIAS_GAIN, MOVE_WEIGHT
+from narx import Narx
 
 import local_torch as lt
-from local_torch.control.tracking.horizon import horizon_for
-from local_torch.export.symbolic import export_casadi
 
 _SILENT = {"print_header": False, "print_iteration": False, "print_status": False}
 _QP_OPTIONS: dict[str, dict[str, Any]] = {
@@ -37,12 +38,27 @@ SOLVERS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def mean_of(model: lt.Model, is_compiled: bool) -> casadi.Function:
+def exported(explorer: lt.Explorer) -> casadi.Function:
+    with tempfile.TemporaryDirectory() as folder:
+        explorer.save(file := Path(folder, "explorer.ckpt"))
+        command = [sys.executable, "-m", "local_torch", "export", str(file), "--format", "casadi"]
+        subprocess.run(command, check=True, capture_output=True)
+        return casadi.Function.load(str(file.with_name("model.casadi"))).expand()
+
+
+def horizon_of(model: lt.Model, narx: Narx) -> int:
+    """As `Track` has it on a stable plant, here in the middle of the region."""
+    problem = model.problem
+    x, u = np.split(problem.region.centre[narx.quantity], [narx.size])
+    poles = np.abs(np.linalg.eigvals(model.linearize(x, u)[0].numpy()))
+    slowest = np.abs(np.log(poles.clip(1e-9))).min()
+    return int(np.ceil(np.clip(3 / max(slowest, 1e-9), 25, 60)) + np.max(problem.delay))
+
+
+def mean_of(model: casadi.Function, is_compiled: bool) -> casadi.Function:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        export_casadi(model, file := Path("model.casadi"))
-        exported = casadi.Function.load(str(file)).expand()
-        x, u = exported.sx_in()
-        mean = casadi.Function("mean", [x, u], [exported(x, u)[0]], {"cse": True})
+        x, u = model.sx_in()
+        mean = casadi.Function("mean", [x, u], [model(x, u)[0]], {"cse": True})
         if not is_compiled:
             return mean
         code = casadi.CodeGenerator("mean.c")
@@ -55,13 +71,12 @@ def mean_of(model: lt.Model, is_compiled: bool) -> casadi.Function:
 
 class CasadiMpc:
     def __init__(self, explorer: lt.Explorer, mean: casadi.Function, solver: str) -> None:
-        problem, model = explorer.problem, explorer.model
-        self._problem, self._mean, regressors = problem, mean, problem.regressors
-        size, outputs, scale = regressors.size, problem.output_dim, problem.region.half_width
-        centre = problem.region.centre[regressors.quantity][None]
-        horizon = horizon_for(problem, model.dynamics.linearised(centre)[1][0])[0]
-        self._state = regressors.following(model.data.points[-1], model.data.next_states[-1])
-        self._u, self._bias = model.data.points[-1, size:], np.zeros(size)
+        problem, narx = explorer.problem, Narx(explorer.problem)
+        self._problem, self._mean, self._narx = problem, mean, narx
+        size, outputs, scale = narx.size, problem.output_dim, problem.region.half_width
+        horizon, (points, readings) = horizon_of(explorer.model, narx), narx.transitions(explorer)
+        self._state = narx.following(points[-1], readings[-1])
+        self._u, self._bias = points[-1, size:], np.zeros(size)
 
         # A stage is the state, the input before it, and its own input.
         self._held = held = size + len(self._u)
@@ -109,7 +124,7 @@ class CasadiMpc:
         return stages[0, self._held :].clip(self._problem.inputs.low, self._problem.inputs.high)
 
     def tell(self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray) -> None:
-        following = self._problem.regressors.following(np.r_[self._state, u], x_next)
+        following = self._narx.following(np.r_[self._state, u], x_next)
         miss = following - self._mean(self._state, u).full().ravel()
         self._bias += BIAS_GAIN * (miss - self._bias)
         self._state, self._u = following, u

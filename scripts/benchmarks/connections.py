@@ -20,6 +20,7 @@ from measuring import (
     sized,
 )
 from scipy.stats import qmc
+from simulation import count_outside
 
 import local_torch as lt
 
@@ -82,7 +83,7 @@ def one_run(kind: str, seed: int) -> dict[str, Any]:
     return {
         "model": np.sqrt(np.mean((means - [following(*point) for point in points]) ** 2)),
         "tracking": np.sqrt(np.nanmean(misses**2)),
-        "crosses": bool(Tank.problem.outside_limits(levels[:, None]).any()),
+        "crosses": count_outside(Tank.problem, levels[:, None]) > 0,
     }
 
 

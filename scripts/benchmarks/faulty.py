@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from rigs import Tank
+from simulation import count_outside
 
 import local_torch as lt
 
@@ -39,7 +40,7 @@ class Faulty(lt.Rig):
 
     @property
     def steps_outside(self) -> int:
-        return int(self.problem.outside_limits(np.array(self.true_outputs)).any(1).sum())
+        return count_outside(self.problem, self.true_outputs)
 
     def _rounded(self, reading: np.ndarray) -> np.ndarray:
         return np.round(reading / self.quantum) * self.quantum if self.quantum else reading

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 from processes import InverseResponse, Process
+from simulation import runge_kutta
 
 import local_torch as lt
-from local_torch.systems.plant import runge_kutta
 
 
 class SlowLag(Process):

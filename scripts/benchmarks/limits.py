@@ -16,6 +16,7 @@ from measuring import (
     some,
 )
 from rigs import DisturbedTank, Runaway, SwitchedTank, Tank
+from simulation import count_outside
 
 import local_torch as lt
 
@@ -55,7 +56,7 @@ def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any,
     }
     result = lt.run(plant, strategy, seed=seed, problem=problem, **settings)
     visited = np.array(getattr(plant, "true_outputs", result.explorer.transitions[2]))
-    outside = int(plant.problem.outside_limits(visited).any(1).sum())
+    outside = count_outside(plant.problem, visited)
     risky = sum(not plan.safe for plan in result.explorer.plans)
     return result.rmse, outside, result.steps, risky, result.explorer.sources.count("fallback")
 

@@ -5,9 +5,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 import torch
+from simulation import runge_kutta
 from torch import Tensor
-
-from local_torch.systems.plant import runge_kutta
 
 
 class Physics(torch.nn.Module):

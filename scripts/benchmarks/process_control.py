@@ -24,9 +24,11 @@ from measuring import (
     sized,
     some,
 )
+from narx import Narx
 from process_task import Outcome, Tracking, performed
 from processes import PROCESSES, CurrentLoop, Process, Room
 from scipy.stats import gmean
+from simulation import count_outside
 
 import local_torch as lt
 
@@ -70,7 +72,7 @@ def contest(name: str, gains: np.ndarray, seed: int) -> tuple[dict[str, Outcome]
         who: performed(copy.deepcopy(plant), controller, x, u)
         for who, controller in (rivals | {"Track": Tracking(explorer)}).items()
     }
-    point = explorer.model.data.points[-1]
+    point = Narx(plant.problem).transitions(explorer)[0][-1]
     slopes = explorer.model.linearize(point[: -len(u)], u)[1]
     return outcomes, slopes[0, 0].item()
 
@@ -115,7 +117,7 @@ def track_conduct(seeds: range) -> list[Row]:
 
 
 def step_times(name: str, seed: int) -> Row:
-    from casadi_baseline import SOLVERS, CasadiMpc, mean_of
+    from casadi_baseline import SOLVERS, CasadiMpc, exported, mean_of
 
     explorer, plant, x = kept(explored)(name, seed)
     plant.phase = TIMED_PHASE
@@ -124,9 +126,9 @@ def step_times(name: str, seed: int) -> Row:
         outcome = performed(copy.deepcopy(plant), controller, x, explorer.transitions[1][-1])
         return 1000 * median(outcome.seconds.ravel()) if outcome.offset < sized(1, 99) else np.inf
 
-    mean = mean_of(explorer.model, is_compiled=False)
+    mean = mean_of(model := exported(explorer), is_compiled=False)
     times = {solver: timed(CasadiMpc(explorer, mean, solver)) for solver in SOLVERS}
-    mean, best = mean_of(explorer.model, True), min(times, key=times.__getitem__)
+    mean, best = mean_of(model, True), min(times, key=times.__getitem__)
     row = {"Track": timed(Tracking(copy.deepcopy(explorer))), "CasADi": times[best]}
     return row | {"CasADi,_compiled": timed(CasadiMpc(explorer, mean, best))}
 
@@ -213,7 +215,7 @@ def at_rate(rate: int, seed: int) -> Row:
         for _ in range(steps):
             u = paced.ask(x)
             paced.tell(x, u, x := plant.step(u))
-            outside += bool(plant.problem.outside_limits(plant.truth).any())
+            outside += count_outside(plant.problem, plant.truth)
         explorer.model  # noqa: B018
         outcome = performed(plant, paced, x, u)
     far = np.abs(outcome.errors[1:-1, :, 0]) > 0.05

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from processes import Process
+from simulation import count_outside
 
 import local_torch as lt
 
@@ -65,7 +66,7 @@ def performed(plant: Process, controller: Any, x: np.ndarray, u: np.ndarray) -> 
                 controller.tell(x, u, x := following)
                 seconds = asked - began + time.perf_counter() - stepped
                 rows.append(np.concatenate([plant.truth - setpoint, u - before, [seconds]]))
-                outside += bool(plant.problem.outside_limits(plant.truth).any())
+                outside += count_outside(plant.problem, plant.truth)
         warned += [(phase, str(warning.message)) for warning in caught or []]
     table = np.reshape(rows, (phases, plant.phase, -1))
     errors, moves = np.split(table[..., :-1] / plant.problem.region.half_width, [len(x)], axis=-1)

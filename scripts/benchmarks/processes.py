@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 from scipy.signal import cont2discrete
+from simulation import runge_kutta
 
 import local_torch as lt
-from local_torch.systems.plant import runge_kutta
 
 
 class Process(lt.Plant):

@@ -1,6 +1,9 @@
 """Readings that are missing, held or oversampled; the gains of the verdict; the time of a fit."""
 
+import contextlib
+import io
 import itertools
+import re
 import time
 from typing import Any
 
@@ -20,9 +23,9 @@ from measuring import (
 from process_control import explored
 from processes import PROCESSES, Process, Room, WoodBerry
 from scipy.signal import cont2discrete, lfilter
+from simulation import count_outside
 
 import local_torch as lt
-from local_torch.diagnostics.verdict import Verdict
 
 ROWS, FREE_RUN, TESTS = sized((300, 64, 5), (40, 5, 1))
 EXPLORED = sized(150, 12)
@@ -85,7 +88,7 @@ def in_the_loop(every: int, holds: bool, seed: int) -> tuple[float, int, float, 
         explorer.tell(x, u, x := plant.step(u))
     gain = explorer.model.linearize([0.5], [0.5])[1].item()
     kinds = {finding.kind for finding in explorer.findings}
-    outside = int(plant.problem.outside_limits(np.array(plant.truth)).any(1).sum())
+    outside = count_outside(plant.problem, plant.truth)
     return abs(gain / 0.05 - 1), outside, abs(np.mean(plant.truth[-20:]) - 0.75), kinds
 
 
@@ -197,16 +200,15 @@ def stated_gains(name: str, seed: int) -> tuple[str, np.ndarray, np.ndarray]:
         driven(explorer, plant, plant.start(seed), 288)
     else:
         explorer, plant, _ = kept(explored)(name, seed)
-    verdict = Verdict.of(explorer.model.learnt)
-    if verdict.steady_state is None or not verdict.gains()[1]:
-        return verdict.headline(), np.empty(0), np.empty(0)
-    gain, low, high = verdict.steady_state.response.gains
-    true = true_gains(plant, verdict.steady_state.point[plant.problem.regressors.size :])
-    return (
-        verdict.headline(),
-        np.abs(gain / true - 1).ravel(),
-        ((low <= true) & (true <= high)).ravel(),
-    )
+    with contextlib.redirect_stdout(io.StringIO()):
+        headline, verdict = explorer.model.summary().split("\n", 1)
+    if "| steady state gain" not in verdict:
+        return headline, np.empty(0), np.empty(0)
+    *_, sentence, table = verdict.split("\n\n")
+    place = np.array(re.findall(r" = ([-+.\de]+)", sentence), float)
+    gain, low, high = np.array([row.split("|")[3:6] for row in table.split("\n")[2:]], float).T
+    true = true_gains(plant, place[plant.problem.output_dim :]).ravel()
+    return headline, np.abs(gain / true - 1), (low <= true) & (true <= high)
 
 
 @benchmark(seeds=10)

@@ -7,6 +7,7 @@ interruption, as long as the code is the same.
 import argparse
 import hashlib
 import importlib
+import math
 import os
 import re
 import sys
@@ -47,10 +48,19 @@ def all_benchmarks() -> dict[str, Any]:
     return importlib.import_module("measuring").BENCHMARKS
 
 
-def table_of(rows: list[dict[str, Any]]) -> str:
-    from local_torch.wording import as_text  # NumPy must be imported after the threads are set
+def figure_of(value: Any) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return "never" if math.isinf(value) else format(value, ".0f" if value >= 1000 else ".3g")
 
-    return as_text(rows, list(dict.fromkeys(key for row in rows for key in row)))
+
+def table_of(rows: list[dict[str, Any]]) -> str:
+    lines = []
+    for key in dict.fromkeys(key for row in rows for key in row):
+        head, *cells = key.replace("_", " "), *(figure_of(row.get(key)) for row in rows)
+        width = max(map(len, [head, *cells]))
+        lines.append([cell.ljust(width) for cell in [head, "-" * width, *cells]])
+    return "\n".join(f"| {' | '.join(line)} |" for line in zip(*lines, strict=True))
 
 
 def write_table(pages: list[Path], name: str, text: str) -> None:
