@@ -50,7 +50,8 @@ def descend(
             if value < best_cost[start]:
                 best[start], best_cost[start] = flat[row], value
             if not math.isfinite(value + length):
-                value, slope, length = min(best_cost[start], 1e9) + 10, 0.0, 0.0
+                value, length = min(best_cost[start], 1e9) + 10, 0.0
+                slope = np.zeros_like(slope)
             if not used:  # the first step is the raw gradient; give it a sensible length
                 scale[start] = _FIRST_STEP / max(length, 1e-12)
             values[row], gradients[row] = value * scale[start], slope * scale[start]
