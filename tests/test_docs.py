@@ -115,9 +115,11 @@ def test_the_rig_example_beats_least_squares_repeats_and_continues(tmp_path):
 
 @pytest.mark.slow
 def test_the_lqr_example_balances_both_plants(tmp_path):
-    short = ["--seeds", "1", "--steps", "80", "--strategies", "lookahead"]
+    short = ["--seeds", "4", "--steps", "80", "--strategies", "lookahead"]
     lines = example("lqr_balance.py", *short, cwd=tmp_path).splitlines()[1:]
-    assert [line.split()[::2] for line in lines] == [["pendulum", "1"], ["cartpole", "1"]]
+    balanced = dict(line.split()[::2] for line in lines)
+    # After 80 steps, about one cart-pole model in 40 is still too rough.
+    assert balanced["pendulum"] == "4" and int(balanced["cartpole"]) >= 3
 
 
 def test_the_casadi_example_reaches_upright(tmp_path, command):
