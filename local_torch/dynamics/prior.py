@@ -1,7 +1,6 @@
 """The user's prior model, written in torch or in NumPy, behind one checked interface."""
 
 import copy
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -84,15 +83,6 @@ class Prior:
         if not np.allclose(together[-1:], alone, rtol=1e-4, atol=self._step[: self._states]):
             raise LocalTorchError(f"the prior mixes rows, or is random. {_BATCHING_HINT}")
         self.has_autograd = self.has_autograd and self._autograd_sees_all(points)
-        if self._takes_tensors and not isinstance(self.function, torch.nn.Module):
-            self._takes_tensors = not self._gives_with_arrays(points, together)
-
-    def _gives_with_arrays(self, points: Array, values: Array) -> bool:
-        """Plain arithmetic takes both kinds, and is several times quicker with arrays."""
-        with suppress(Exception), np.errstate(all="ignore"):
-            result = self._call(points.copy())
-            return isinstance(result, np.ndarray) and np.array_equal(result, values)
-        return False
 
     @with_gradients()
     def _autograd_sees_all(self, points: Array) -> bool:
@@ -124,8 +114,7 @@ class Prior:
         # A copy, since the function may write to its arguments.
         rows = points.reshape(-1, points.shape[-1]).copy()
         try:
-            with np.errstate(all="ignore"):
-                result = self._call(torch.from_numpy(rows) if self._takes_tensors else rows)
+            result = self._call(torch.from_numpy(rows) if self._takes_tensors else rows)
             values = np.asarray(
                 result.detach().numpy() if isinstance(result, Tensor) else result, dtype=np.float64
             )

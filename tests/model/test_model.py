@@ -174,19 +174,3 @@ def test_rounding_does_not_choose_among_repeated_points():
     shaken = points * (1 + 1e-13 * rng.standard_normal((4, *points.shape)))
     chosen = {tuple(select_support(posterior, rows, np.arange(0), 0, 20)) for rows in shaken}
     assert len(chosen) == 1
-
-
-@pytest.mark.parametrize(("sine", "kind"), [(lambda x: x, np.ndarray), (torch.sin, torch.Tensor)])
-def test_planning_gives_a_prior_arrays_only_if_it_takes_them(sine, kind):
-    given = []
-
-    def prior(x, u):
-        given.append(x)
-        return sine(x) + 2 * u
-
-    model = lt.Explorer(lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]), prior=prior)).model
-    following = model.dynamics.step(np.array([[0.5, 0.25]]))
-    assert isinstance(given[-1], kind)
-    u = torch.tensor([0.25], dtype=torch.float64, requires_grad=True)
-    (mean := model.predict([0.5], u)[0]).backward()
-    assert mean.item() == pytest.approx(following.item()) and u.grad.item() == 2
