@@ -1,10 +1,9 @@
 """The paper's baseline: go where the model is least sure, wherever that is."""
 
-from functools import partial
-
 from local_torch.acquisition.information import predictive_entropy
+from local_torch.checks import Array
 from local_torch.control.mpc import Situation
-from local_torch.numerics.analytic import Analytic
+from local_torch.numerics.analytic import Analytic, Differentiated
 from local_torch.posterior.joint import JointCovariance
 from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.local import Local
@@ -19,6 +18,10 @@ class Entropy(Strategy):
     def plan(self, situation: Situation) -> Plan:
         model = situation.model
         joint = JointCovariance(model.posterior.undiscounted(), model.data.points[:0])
-        entropy = Analytic(partial(predictive_entropy, joint))
-        solution = situation.solve(lambda points: -entropy(points))
+
+        def cost(points: Array) -> Differentiated:
+            entropy, gradient = predictive_entropy(joint, points)
+            return -entropy, lambda: -gradient()
+
+        solution = situation.solve(Analytic(cost))
         return Plan(solution.inputs, risk=solution.risk)
