@@ -58,10 +58,9 @@ def _limit_blas() -> Callable[[], None]:
 
 def _freeze_heap() -> Callable[[], None]:
     """Collecting garbage among the objects of torch's import stops every thread for 0.2 s."""
-    if gc.get_freeze_count():
-        return lambda: None
+    was_frozen = gc.get_freeze_count() > 0  # Python cannot thaw only a part
     gc.freeze()
-    return gc.unfreeze
+    return (lambda: None) if was_frozen else gc.unfreeze
 
 
 blas_limit, frozen_heap = _Shared(_limit_blas), _Shared(_freeze_heap)

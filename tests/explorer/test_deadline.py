@@ -300,6 +300,15 @@ def test_the_garbage_collector_skips_old_objects_only_while_the_loop_runs(is_clo
     assert not gc.get_freeze_count()
 
 
+def test_a_heap_that_was_frozen_before_is_frozen_further_and_stays_so():
+    gc.freeze()
+    newer = []
+    plant = lt.system("toy")
+    with lt.Explorer(plant.problem, deadline=AMPLE) as explorer:
+        explorer.ask(plant.start(0))
+    assert not any(tracked is newer for tracked in gc.get_objects())
+
+
 def test_a_worker_begins_no_job_until_ask_waits_for_it(monkeypatch):
     monkeypatch.setattr(threads, "_LONGEST_PAUSE", AMPLE)
     worker = Worker()
