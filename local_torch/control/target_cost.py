@@ -18,9 +18,12 @@ _DIFFERENCE_STEP = 1e-3  # in region scales
 _INPUT_WEIGHT = 0.03
 # Nearer to the target than a tenth of the region's half width is as good as on it.
 _NEAR_ENOUGH = 0.1
+_WASTED = 1e4  # a discount over the noise, at which a step counts as lost right beyond the edge
 
 
-def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str) -> Cost:
+def target_cost(
+    dynamics: Dynamics, target: Array, weights: Array, tracking: str, wastes_outside: bool = False
+) -> Cost:
     """The logarithm of a mean over the steps of `(z_t - target)' Q (z_t - target)`.
 
     "sum" is the paper's arithmetic mean. "closest" is the harmonic mean, which is ruled by the
@@ -29,7 +32,7 @@ def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str
     """
     power = {"sum": 1, "closest": -1}[tracking]
     floor = weights.diagonal() @ (_NEAR_ENOUGH * dynamics.posterior.features.scale) ** 2
-    straying = _straying(dynamics.posterior)
+    straying = _straying(dynamics.posterior, wastes_outside)
 
     def cost(points: Array) -> Differentiated:
         error = dynamics.problem.regressors.difference(points, target)
@@ -45,18 +48,22 @@ def target_cost(dynamics: Dynamics, target: Array, weights: Array, tracking: str
     return Analytic(cost)
 
 
-def _straying(posterior: Posterior) -> Callable[[Array], Differentiated]:
-    """The nats that a step loses by outputs beyond the region, as a mean over steps and outputs.
+def _straying(posterior: Posterior, is_wasted: bool) -> Callable[[Array], Differentiated]:
+    """The nats that a step loses beyond the region, as a mean over the steps and the outputs.
 
-    That is `log(1 + discount * remoteness**2 / noise) / 2`. Inputs and angles are free, since a
-    target is often out of reach without large inputs or a full turn.
+    That is `log(1 + discount * remoteness**2 / noise) / 2`. `is_wasted` says that the fit sets such
+    steps aside, which its discount does not show. A target is often out of reach without a full
+    turn or large inputs. So angles are free, and so are inputs unless such steps teach nothing.
     """
-    features = posterior.features
+    features, problem = posterior.features, posterior.features.problem
     ratio = (posterior.discount / posterior.observation_noise)[:, None, None]
-    is_discounted = ratio.any()
+    is_discounted, ratio = ratio.any(), np.maximum(ratio, _WASTED * is_wasted)
+    columns = features.bounded_outputs
+    if ratio.max() >= _WASTED:
+        columns += tuple(range(problem.output_dim, len(problem.region)))
 
     def lost(points: Array) -> Differentiated:
-        excess = features.excess(points, features.bounded_outputs)
+        excess = features.excess(points, columns)
         if not (is_discounted and excess.any()):
             return np.zeros(len(points)), lambda: np.zeros(1)
         remoteness, share = np.vecdot(excess, excess), 1 / (len(ratio) * points.shape[1])

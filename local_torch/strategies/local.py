@@ -12,6 +12,8 @@ from local_torch.acquisition.target import best_of, best_point
 from local_torch.checks import Array
 from local_torch.control.mpc import Situation
 from local_torch.control.target_cost import target_cost, target_weights
+from local_torch.gp.features import NEAR
+from local_torch.learning.fit import Cause
 from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
@@ -21,6 +23,7 @@ from local_torch.strategies.base import Plan, Strategy
 
 _EXAMPLES = 128  # the candidates for the target, under lags or in a region of points
 _UNDER_LIMITS = 5  # inputs per plan, since the margins grow with every step in open loop
+_FEWEST_WASTED, _WASTED_SHARE = 3, 0.25  # fewer of the steps outside may have been pushes
 
 
 class Local(Strategy):
@@ -56,7 +59,9 @@ class Local(Strategy):
                 problem.regressors.quantity
             ]
             weights = weights * np.outer(is_steered, is_steered)
-        solution = situation.solve(target_cost(model.dynamics, target, weights, settings.tracking))
+        is_wasted = _wastes_outside(model)
+        cost = target_cost(model.dynamics, target, weights, settings.tracking, is_wasted)
+        solution = situation.solve(cost)
         return Plan(solution.inputs, target, information, solution.risk, target_seconds)
 
     def review(
@@ -84,6 +89,16 @@ def _within_reach(situation: Situation) -> Box:
     columns = [problem.output_dim + index for index in problem.disturbances]
     low[columns], high[columns] = coming.min(0), coming.max(0)
     return Box(low, high)
+
+
+def _wastes_outside(model: Model) -> bool:
+    """Whether the fit has set aside many true steps outside the region, as at a saturation."""
+    fit = model.learnt.fit
+    if fit.causes is None:
+        return False
+    is_far = model.posterior.features.remoteness(model.data.points[fit.first : fit.count]) > NEAR
+    is_aside = np.isin(fit.causes[fit.first :], (Cause.STOP, Cause.STEP))
+    return bool((is_far & is_aside).sum() >= max(_FEWEST_WASTED, _WASTED_SHARE * is_far.sum()))
 
 
 def _acquisition(model: Model, settings: Settings) -> Any:
