@@ -8,6 +8,7 @@ import numpy as np
 from local_torch.checks import Array
 
 _LASTING, _UNNOTICED = 3, 10  # steps
+_LONG_REST = 8  # copies of a row. Fewer are a coarse sensor's ordinary readings.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,14 @@ class Data:
     @property
     def used(self) -> "Data":
         return self if self.usable.all() else self[self.usable]
+
+    @property
+    def copies(self) -> Array:
+        """Whether a row is an exact copy of the one before, in a long run of such."""
+        rows = np.c_[self.points, self.next_states]
+        is_copy = np.r_[False, (rows[1:] == rows[:-1]).all(1)][: len(self)]
+        run = np.cumsum(~is_copy)
+        return is_copy & (np.bincount(run)[run] > _LONG_REST)
 
     def before_loads(self) -> Array:
         """The last few before a lasting load was noticed."""

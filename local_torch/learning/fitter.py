@@ -165,6 +165,10 @@ class Fitter:
 
     def trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:
         """One round of training. `fit` holds the last parameters, from which the search starts."""
+        if self.rules.at(fit.count).rests_once:
+            # Each copy would count as proof that there is no noise, and outvote the other rows.
+            kept = fit.kept(data)
+            data = replace(data, usable=data.usable & ~np.isin(data.steps, kept.steps[kept.copies]))
         features, used = features_of(self.problem, fit.point_scale), data.used
         if self.physics is None or fit.prior_values is None:
             closeness = 1 / (1 + features.remoteness(used.points))

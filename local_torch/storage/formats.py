@@ -21,10 +21,11 @@ class Method:
     holds: bool = True  # a value that is only held counts as missing
     inside_first: bool = True  # a fit that ignores the outside wins if it is far better inside
     sensor_trials: bool = True  # under lags, every fit looks for the sensors' noise
+    rests_once: bool = True  # a long run of identical rows counts as one in training
 
 
 _TODAY = Method()
-_EARLIER = {3: Method(holds=False, inside_first=False, sensor_trials=False)}
+_EARLIER = {3: Method(holds=False, inside_first=False, sensor_trials=False, rests_once=False)}
 _EARLIER[2] = replace(_EARLIER[3], soft_stops=False)
 _EARLIER[1] = replace(_EARLIER[2], plain_search=True, sensor_noise=False, screening=False)
 

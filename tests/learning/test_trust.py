@@ -350,7 +350,8 @@ def test_exploring_after_a_log_at_rest_learns_the_plant():
     plant = Tank()
     explorer = learnt(np.full(101, 0.34), np.full(100, 0.5))
     drive(explorer, plant, plant.start(0), 50)
-    assert "unexcited" not in kinds(explorer) and error(explorer) < 0.003
+    assert "unexcited" not in kinds(explorer) and error(explorer) < 0.002
+    assert 0.5 < explorer.model.noise_std[0] / plant.noise_std < 2
 
 
 @pytest.mark.parametrize("lags", [1, 2])
