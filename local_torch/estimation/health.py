@@ -199,7 +199,7 @@ def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -
     # A lively sensor has moved in nearly every step, and by more than its resolution.
     has_never_stood = habits.longest_standstill < 2 and habits.quantum < seen.noise
     is_lively = has_never_stood and habits.moves >= FEWEST_SCREENED
-    if has_jumped:
+    if has_jumped and not is_at_stop:  # to a precise model, the arrival at a stop is a spike
         is_strange = habits.strangeness(seen.reading) > STRANGE
         has_failed = repeats >= 2 and (is_lively or is_strange or last.is_ignored or pushes >= 2)
     else:

@@ -161,6 +161,14 @@ def test_a_level_at_which_a_sensor_has_clipped_is_no_end_stop():
     assert np.flatnonzero(false_readings(Data(*columns))).tolist() == [1, 2, 3, 5, 6, 7]
 
 
+@pytest.mark.parametrize(("reading", "health"), [(0.8, Health.STOP), (0.5, Health.FAILED)])
+def test_a_sharp_arrival_at_the_highest_reading_may_be_a_stop(reading, health):
+    seen = Evidence(reading, 0, -0.05, 1e-4, -0.15, 1e-4, 0.05, 1e-4, 0, 0, 0.35)
+    habits = Habits(50, 0.06, 1e-6, False, 0, 0.2, 0.79, (0.2, 0.9), False)
+    last = Sensor(Health.STILL, repeats=2, jumped_to=reading)
+    assert judged(last, seen, habits, False).health == health
+
+
 def test_a_spike_is_named_though_the_model_is_too_sure():
     seen = Evidence(0.49, 0.32, 0.29, 0.003, 0.015, 0.003, 0.03, 0.005, 0, 0, 0.35)
     habits = Habits(50, 0.06, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
