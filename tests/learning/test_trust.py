@@ -252,6 +252,19 @@ def test_a_stop_is_named_kept_clear_of_and_shown_in_the_intervals(brimming):
     assert model.estimated_error == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.25)
 
 
+@pytest.mark.parametrize("online", [False, True])
+def test_stops_at_both_ends_are_named_though_each_is_hit_once(online):
+    inputs = np.random.default_rng(0).uniform(-0.6, 0.6, 90)
+    inputs[40:50], inputs[60:72], levels = 1, -1, [0.0]
+    for u in inputs:
+        levels.append(np.clip(0.8 * levels[-1] + 0.3 * u, -0.9, 0.9))
+    explorer = learnt(np.array(levels), inputs, online, SQUARE)
+    assert set(kinds(explorer)) == {"outlier"}
+    told = " ".join(finding.message for finding in explorer.findings)
+    assert "x0 = 0.9" in told and "x0 = -0.9" in told
+    assert error(explorer, lambda x, u: 0.8 * x + 0.3 * u, GRID / 2) < 1e-4
+
+
 @pytest.mark.parametrize("case", ["stop", "unexcited"])
 def test_every_view_of_the_model_has_the_same_doubt(tmp_path, brimming, case):
     model = (brimming if case == "stop" else learnt(np.full(31, 0.3), np.zeros(30))).model
