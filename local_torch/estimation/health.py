@@ -115,7 +115,8 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     # A reading that comes back from a jump lies nearer to the wary prediction than to the last one.
     is_back = (last.health == Health.SPIKE or last.shift) and abs(seen.wary_miss) < abs(seen.change)
     was_suspect = last.health in (Health.STOP, Health.STUCK) or is_back
-    if (last.is_ignored and is_settled) or (was_suspect and seen.favours_wary(last.is_doubted)):
+    is_refuted = last.is_ignored and (is_settled or is_back)
+    if is_refuted or (was_suspect and seen.favours_wary(last.is_doubted)):
         return Sensor(Health.RECOVERED, is_settled=True)
     has_left = (
         habits.strangeness(seen.reading) > STRANGE > habits.strangeness(seen.reading - seen.change)

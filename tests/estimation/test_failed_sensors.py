@@ -169,6 +169,13 @@ def test_a_sharp_arrival_at_the_highest_reading_may_be_a_stop(reading, health):
     assert judged(last, seen, habits, False).health == health
 
 
+def test_a_sentinel_is_named_though_the_next_reading_surprises_the_model():
+    seen = Evidence(0.5, 9999.5, 0.03, 0.003, 0.03, 0.003, 9999.47, 0.003, 0, 0, 0.35)
+    habits = Habits(50, 0.06, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
+    last = Sensor(Health.SPIKE, is_doubted=True, is_ignored=True, jumped_to=-9999.0)
+    assert judged(last, seen, habits, False).health == Health.RECOVERED
+
+
 def test_a_spike_is_named_though_the_model_is_too_sure():
     seen = Evidence(0.49, 0.32, 0.29, 0.003, 0.015, 0.003, 0.03, 0.005, 0, 0, 0.35)
     habits = Habits(50, 0.06, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
