@@ -1,6 +1,6 @@
 """LocAL's quadratic tracking cost, and the choices of its weight matrix Q."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from local_torch.control.mpc import Cost
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.numerics.analytic import Analytic, Differentiated
 from local_torch.posterior.posterior import Posterior, outside_weight
+from local_torch.problem import Problem
+from local_torch.problem.regressors import wrap
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
 # Getting to the target takes inputs far outside the region, so they must be cheap.
@@ -22,20 +24,25 @@ _WASTED = 1e4  # a discount over the noise, at which a step counts as lost right
 
 
 def target_cost(
-    dynamics: Dynamics, target: Array, weights: Array, tracking: str, wastes_outside: bool = False
+    dynamics: Dynamics,
+    target: Array,
+    weights: Array,
+    tracking: str,
+    wastes_outside: bool = False,
+    limited_angles: Sequence[int] = (),
 ) -> Cost:
     """The logarithm of a mean over the steps of `(z_t - target)' Q (z_t - target)`.
 
     "sum" is the paper's arithmetic mean. "closest" is the harmonic mean, which is ruled by the
     nearest steps: most targets are no operating points, but a plant can pass through them.
-    `_straying` is added.
+    `_straying` is added. For `limited_angles`, the way to the target leads through the region.
     """
     power = {"sum": 1, "closest": -1}[tracking]
     floor = weights.diagonal() @ (_NEAR_ENOUGH * dynamics.posterior.features.scale) ** 2
     straying = _straying(dynamics.posterior, wastes_outside)
 
     def cost(points: Array) -> Differentiated:
-        error = dynamics.problem.regressors.difference(points, target)
+        error = _error(dynamics.problem, points, target, limited_angles)
         weighted = error @ weights
         distance = np.vecdot(error, weighted) + floor
         terms = distance**power
@@ -46,6 +53,15 @@ def target_cost(
         return value, lambda: 2 * weighted * share[..., None] + lost_gradient()
 
     return Analytic(cost)
+
+
+def _error(problem: Problem, points: Array, target: Array, limited_angles: Sequence[int]) -> Array:
+    error = problem.regressors.difference(points, target)
+    for angle in limited_angles:
+        centre, lags = problem.region.centre[angle], problem.regressors.quantity == angle
+        present = np.unwrap(wrap(points[..., angle] - centre)) - wrap(target[angle] - centre)
+        error[..., lags] = present[..., None] + wrap(error[..., lags] - error[..., [angle]])
+    return error
 
 
 def _straying(posterior: Posterior, is_wasted: bool) -> Callable[[Array], Differentiated]:

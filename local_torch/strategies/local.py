@@ -17,6 +17,7 @@ from local_torch.learning.fit import Cause
 from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
+from local_torch.problem.regressors import wrap
 from local_torch.registry import Named
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Strategy
@@ -59,8 +60,8 @@ class Local(Strategy):
                 problem.regressors.quantity
             ]
             weights = weights * np.outer(is_steered, is_steered)
-        is_wasted = _wastes_outside(model)
-        cost = target_cost(model.dynamics, target, weights, settings.tracking, is_wasted)
+        is_wasted, limited = _wastes_outside(model), _limited_angles(model)
+        cost = target_cost(model.dynamics, target, weights, settings.tracking, is_wasted, limited)
         solution = situation.solve(cost)
         return Plan(solution.inputs, target, information, solution.risk, target_seconds)
 
@@ -99,6 +100,21 @@ def _wastes_outside(model: Model) -> bool:
     is_far = model.posterior.features.remoteness(model.data.points[fit.first : fit.count]) > NEAR
     is_aside = np.isin(fit.causes[fit.first :], (Cause.STOP, Cause.STEP))
     return bool((is_far & is_aside).sum() >= max(_FEWEST_WASTED, _WASTED_SHARE * is_far.sum()))
+
+
+def _limited_angles(model: Model) -> list[int]:
+    """Those that may have an end stop on the short way between two points of the region.
+
+    That way can leave a region of over half a turn. The angle began inside, and never went round.
+    """
+    region, data, limited = model.problem.region, model.data, []
+    for angle in model.problem.angles:
+        if len(data) and np.pi / 2 < (reach := region.half_width[angle]) < np.pi:
+            ends = np.array([data.points[:, angle], data.next_states[:, angle]])
+            before, after = wrap(ends - region.centre[angle])
+            if abs(before[0]) <= reach and not (np.abs(after - before) > np.pi).any():
+                limited.append(angle)
+    return limited
 
 
 def _acquisition(model: Model, settings: Settings) -> Any:

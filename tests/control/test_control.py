@@ -10,6 +10,7 @@ from scipy.optimize import lsq_linear
 import local_torch as lt
 from local_torch.control.rollout import Rollout
 from local_torch.control.target_cost import curvature_weights, lengthscale_weights, target_cost
+from local_torch.problem.regressors import wrap
 from local_torch.settings import Settings
 
 
@@ -88,6 +89,46 @@ def test_local_keeps_its_inputs_near_the_region_only_if_larger_ones_saturate(sat
         sizes.append(abs(u[0]))
     is_large = np.array(sizes[40:]) > 1.5
     assert is_large.mean() < 0.15 if saturation < 3 else is_large.mean() > 0.3
+
+
+def joint_angles(start, stop, lags=1):
+    """Those that `local` visits on a joint that is read within one turn."""
+    problem = lt.Problem(
+        lt.Box([-2.2, -0.3], [2.2, 0.3]), lt.Box([-0.4], [0.4]), angles=[0], lags=lags
+    )
+    explorer, angles, rng = lt.Explorer(problem, "local"), [start], np.random.default_rng(0)
+    for _ in range(70):
+        u = explorer.ask(x := [wrap(angles[-1])])
+        moved = angles[-1] + u[0] - 0.03 * np.sin(angles[-1]) + 0.002 * rng.normal()
+        angles.append(np.clip(moved, -stop, stop))
+        explorer.tell(x, u, [wrap(angles[-1])])
+    return np.array(angles)
+
+
+@pytest.mark.parametrize("lags", [1, 2])
+def test_local_takes_no_short_cut_round_a_joint_that_may_have_a_stop(lags):
+    angles = joint_angles(start=0.0, stop=3.0, lags=lags)
+    assert angles.min() < -1.9 and angles.max() > 1.9 and np.abs(angles).max() < 3.0
+
+
+def test_local_takes_the_short_way_round_a_joint_that_began_on_the_far_side():
+    turns = np.round(joint_angles(start=3.0, stop=np.inf)[10:] / (2 * np.pi))
+    assert np.ptp(turns) > 0
+
+
+def test_the_cost_of_a_limited_angle_counts_the_way_through_the_region():
+    problem = lt.Problem(lt.Box([1, -1], [5, 1]), lt.Box([-1], [1]), angles=[0])
+    dynamics, target = lt.Explorer(problem).model.dynamics, np.array([1.2, 0])
+    free, limited = (
+        target_cost(dynamics, target, np.diag([1.0, 0]), "sum", limited_angles=angles)
+        for angles in ([], [0])
+    )
+    path = np.linspace(4.8, 1.2 + 2 * np.pi, 9)  # to the target, round the far side
+    points = torch.tensor(np.array([np.c_[p, 0 * p] for p in (path, wrap(path))]))
+    floor = (0.1 * 2) ** 2
+    np.testing.assert_allclose(limited(points).exp(), np.sum((path - 1.2) ** 2 + floor))
+    np.testing.assert_allclose(free(points).exp(), np.sum((path - path[-1]) ** 2 + floor))
+    assert torch.autograd.gradcheck(limited, points.requires_grad_())
 
 
 def test_lengthscale_weights_are_the_papers_q():
