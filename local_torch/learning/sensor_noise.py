@@ -20,7 +20,7 @@ from local_torch.posterior.posterior import Posterior
 _FEWEST_LINKS = 10
 _ALWAYS_TRIED = 32  # rows, from which every fit looks for shared noise that may be hidden
 _SHARE, _SUSPICION = 0.7, 2.5  # a gain, in nats, from which a trial is worth its time
-_PROOF = 5.0  # nats that the shared noise must explain
+_PROOF = 5.0  # nats that the shared noise must explain, and go on explaining
 _ROUNDS, _SETTLED = 5, 1.0  # at most; and the gain, in nats, below which a round is the last
 _STRETCHES = 5
 _CHUNK = 2048
@@ -33,12 +33,14 @@ class SensorNoise:
     def trained(self, last: Fit, fit: Fit, data: Data, efforts: list[Effort], at_once: bool) -> Fit:
         """`fit` has the new count, scale and support, and all else as `last` has it."""
         if last.sensor is not None and not at_once and last.count:
-            return self._rounds(self.continued(last, fit, data), data, efforts, 1)[0]
+            noisy, evidence = self._rounds(self.continued(last, fit, data), data, efforts, 1)
+            if not self._is_in_doubt(noisy, evidence, data):
+                return noisy
         white = replace(fit, sensor=None, slopes=None, stretches=None)
         white = self._fitter.trained(white, data, efforts)
         if self._known is not None and not self._known.any():
             return white
-        is_certain = self._known is not None or self._fitter.sensor_limits(data)[0].any()
+        is_certain = self._is_certain(data)
         plain = replace(white, stretches=self._stretches(fit, data))
         kept = plain.kept(data)
         if not is_certain and (kept.linked > 0).sum() < _FEWEST_LINKS:
@@ -56,13 +58,28 @@ class SensorNoise:
         noisy, evidence = self._trial(plain, data, guide, is_due)
         if is_certain:
             return noisy
-        unshared = _evidence(self._exact(noisy, replace(kept, depths=0 * kept.depths)))
-        return noisy if evidence - max(unshared, _evidence(guide)) > _PROOF else white
+        rival = max(self._unshared(noisy, kept), _evidence(guide))
+        return noisy if evidence - rival > _PROOF else white
 
     def continued(self, last: Fit, fit: Fit, data: Data) -> Fit:
         """`fit`, with the slopes that the model of `last` has on all of `data`."""
         prior = self._fitter.prior(last.prior_values)
         return self.guided(fit, data, self._fitter.posterior(last, prior, data))
+
+    def _is_certain(self, data: Data) -> bool:
+        return self._known is not None or bool(self._fitter.sensor_limits(data)[0].any())
+
+    def _is_in_doubt(self, noisy: Fit, evidence: float, data: Data) -> bool:
+        """The evidence for true sensor noise grows with the data, and evidence by chance fades."""
+        kept = noisy.kept(data)
+        can_tell = data.imputed is None and (kept.linked > 0).sum() >= _FEWEST_LINKS
+        if not (can_tell and self._fitter.rules.at(noisy.count).sensor_doubts):
+            return False
+        return evidence - self._unshared(noisy, kept) < _PROOF and not self._is_certain(data)
+
+    def _unshared(self, noisy: Fit, kept: Data) -> float:
+        """The log likelihood if each transition had as much noise, but shared none of it."""
+        return _evidence(self._exact(noisy, replace(kept, depths=0 * kept.depths)))
 
     def _trial(self, white: Fit, data: Data, guide: Posterior, afresh: bool) -> tuple[Fit, float]:
         warm, (least, most) = [Effort.WARM] * len(guide.noise), self._fitter.sensor_limits(data)

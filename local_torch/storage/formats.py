@@ -21,12 +21,20 @@ class Method:
     holds: bool = True  # a value that is only held counts as missing
     inside_first: bool = True  # a fit that ignores the outside wins if it is far better inside
     sensor_trials: bool = True  # under lags, every fit looks for the sensors' noise
+    sensor_doubts: bool = True  # sensors count as exact again once their evidence has faded
     rests_once: bool = True  # a long run of identical rows counts as one in training
     opposite_stops: bool = True  # standing at one end casts no doubt on a stop at the other
 
 
 _TODAY = Method()
-_SINCE_FORMAT_4 = ["holds", "inside_first", "sensor_trials", "rests_once", "opposite_stops"]
+_SINCE_FORMAT_4 = [
+    "holds",
+    "inside_first",
+    "sensor_trials",
+    "rests_once",
+    "opposite_stops",
+    "sensor_doubts",
+]
 _EARLIER = {3: Method(**dict.fromkeys(_SINCE_FORMAT_4, False))}
 _EARLIER[2] = replace(_EARLIER[3], soft_stops=False)
 _EARLIER[1] = replace(_EARLIER[2], plain_search=True, sensor_noise=False, screening=False)
