@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from local_torch.cli.main import main
+from local_torch.reporting import figures
 
 # Tests run in parallel processes, which would otherwise fight over the cores.
 torch.set_num_threads(1)
@@ -25,7 +26,14 @@ def command(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture(autouse=True)
+def quick_fonts(monkeypatch):
+    """Embedding a TrueType font takes two thirds of a PDF's time. test_report.py checks that."""
+    monkeypatch.setitem(figures.STYLE, "pdf.fonttype", 3)
+
+
 def pytest_collection_finish():
-    """The collector need not walk the libraries' objects again and again."""
+    """The collector need not walk the libraries' objects, or short-lived ones, again and again."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(50_000)

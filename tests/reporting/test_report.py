@@ -20,6 +20,11 @@ from local_torch.storage import files
 HOSTILE = '=1+1 <script>document.title="ran"</script> $\\nope{$'
 
 
+@pytest.fixture
+def quick_fonts():
+    """Overrides the fixture of that name, so the PDFs are those that users get."""
+
+
 @pytest.fixture(scope="module")
 def template(tmp_path_factory):
     folder = tmp_path_factory.mktemp("template")
@@ -63,7 +68,8 @@ def test_groups_follow_what_was_swept(tmp_path, store):
     curves = table(tmp_path, "curves")
     assert len(curves) == 30 and {row["horizon"] for row in curves} == {"5", "10"}
     for name in ["rmse", "visited_toy", "error_toy"]:
-        assert (tmp_path / "report" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        pdf = (tmp_path / "report" / f"{name}.pdf").read_bytes()
+        assert pdf.startswith(b"%PDF") and b"/FontFile2" in pdf and b"/Type3" not in pdf
 
 
 def test_a_label_stands_for_all_the_settings_that_come_with_it(tmp_path, store):
