@@ -82,12 +82,14 @@ def test_the_target_cost_counts_what_outputs_outside_the_region_lose():
 @pytest.mark.parametrize("saturation", [1.3, np.inf])
 def test_local_keeps_its_inputs_near_the_region_only_if_larger_ones_saturate(saturation):
     problem = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-3], [3]))
-    explorer, x, sizes = lt.Explorer(problem, "local"), np.zeros(1), []
-    for _ in range(90):
-        u = explorer.ask(x)
-        explorer.tell(x, u, x := 0.95 * x + 0.1 * np.clip(u, -saturation, saturation))
-        sizes.append(abs(u[0]))
-    is_large = np.array(sizes[40:]) > 1.5
+    inputs = np.zeros((5, 90))  # one run in five tries a plan of large inputs again
+    for seed, applied in enumerate(inputs):
+        explorer, x = lt.Explorer(problem, "local", seed=seed), np.zeros(1)
+        for step in range(90):
+            u = explorer.ask(x)
+            explorer.tell(x, u, x := 0.95 * x + 0.1 * np.clip(u, -saturation, saturation))
+            applied[step] = u[0]
+    is_large = np.abs(inputs[:, 40:]) > 1.5
     assert is_large.mean() < 0.15 if saturation < 3 else is_large.mean() > 0.3
 
 
