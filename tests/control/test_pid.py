@@ -14,6 +14,8 @@ from processes import Lag, QuadrupleTank
 import local_torch as lt
 from local_torch.control.memory import BackupWithMemory
 from local_torch.control.prediction import Predictor
+from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
+from local_torch.control.safety.offsets import OffsetLimiter
 from local_torch.pid import Loops
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
@@ -174,6 +176,29 @@ def test_a_plan_brakes_where_the_pid_would_take_over_too_gently():
     with warnings.catch_warnings(action="ignore"):
         positions = positions_under(explorer, plant, plant.start(10), 60)[1]
     assert np.abs(positions).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("start", "wanted", "is_applied"),
+    [(0.5, 0.55, True), (0.5, 1.0, False), (0.5, 0.0, False), (0.72, 0.3, True)],
+)
+def test_a_plan_that_overrules_the_pid_goes_at_most_halfway_to_a_limit(
+    monkeypatch, start, wanted, is_applied
+):
+    """Every plan seems far less risky than the PID here, as it can under a young model."""
+
+    def favouring_plans(self, prediction):
+        shortfall = 1.0 * (np.arange(len(prediction.means)) > 0)
+        return ConstraintCheck(None, shortfall, np.ones(len(shortfall)), None)
+
+    x, u = 0.45 + 0.1 * (draws := np.random.default_rng(0).random((2, 40, 1)))[0], draws[1]
+    explorer = lt.Explorer(replace(Lag.problem, limits=lt.Box([0.3], [0.7])))
+    explorer.tell_many(x, u, 0.9 * x + 0.1 * u)
+    model, backup = explorer.model, backup_of(PI)
+    predictor = Predictor(model.dynamics, np.array([start]), backup_state=backup.initial)
+    monkeypatch.setattr(ChanceConstraint, "check", favouring_plans)
+    limiter = OffsetLimiter(backup, predictor, model.learnt, 0.95, 10)
+    assert limiter.plan(np.full((6, 1), wanted)).share == is_applied
 
 
 class Forgetful(VelocityForm):

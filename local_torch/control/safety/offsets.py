@@ -17,6 +17,7 @@ from local_torch.control.prediction import Predictor
 from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
+from local_torch.problem.regions import Box
 
 # In half widths of the region's inputs: the first dither, and one that ends the warm-up.
 _FIRST, _ENOUGH = 0.02, 0.25
@@ -110,7 +111,16 @@ class OffsetLimiter:
         prediction = self.backup.predict(self.predictor, np.array([wanted, 0 * wanted]), steps)
         check = ChanceConstraint(self.predictor.dynamics, limits, self.safety).check(prediction)
         is_better = check.shortfall[0] < check.shortfall[1] / 2
-        return Departure(wanted, 1.0, float(check.risk[0])) if is_better else None
+        # Narrower bands alone make a plan look better, even one that speeds towards a limit.
+        planned, alone = self._past_halfway(prediction.means, limits)
+        is_braking = is_better and (planned <= alone).all()
+        return Departure(wanted, 1.0, float(check.risk[0])) if is_braking else None
+
+    def _past_halfway(self, means: Array, limits: Box) -> Array:
+        """Twice the most by which each path passes halfway to a limit, (batch, outputs)."""
+        readings = self.predictor.dynamics.problem.near_limits(means[..., : len(limits)])
+        outside = np.maximum(limits.low - readings, readings - limits.high)
+        return (outside + self._beyond_data(means)).max(1, initial=0)
 
     def allowed(self, wanted: Array) -> Departure:
         """The most of these offsets that is safe: all of them scaled, or only the first steps."""
