@@ -66,6 +66,7 @@ def test_the_manuals_code_and_commands_run(page, tmp_path, command):
     assert "lt" in namespace or not blocks(page, "python")
 
 
+@pytest.mark.slow
 def test_documented_overrides_compose():
     calls = [words for page in PAGES for words in commands(page)]
     overrides = [words for words in calls if words and ("=" in words[0] or words[0] == "-m")]
@@ -122,6 +123,7 @@ def test_the_lqr_example_balances_both_plants(tmp_path):
     assert balanced["pendulum"] == "4" and int(balanced["cartpole"]) >= 3
 
 
+@pytest.mark.slow
 def test_the_casadi_example_reaches_upright(tmp_path, command):
     command("strategy=lookahead", "steps=80", "plots=false", "hydra.run.dir=run")
     command("export", "run", "--format", "casadi")

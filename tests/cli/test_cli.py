@@ -128,6 +128,7 @@ def test_problem_keys_change_the_systems_own():
     assert experiment.problem_of(experiment.plant()).to_dict() == expected.to_dict()
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
@@ -229,6 +230,7 @@ def test_hydra_may_change_the_working_directory(tmp_path, command, mode):
     assert list(tmp_path.rglob("summary.json")) == [tmp_path / "out" / "run" / "summary.json"]
 
 
+@pytest.mark.slow
 def test_infinite_limits_are_stored_as_strict_json(tmp_path, command):
     sweep = ["-m", "problem.limits={low:[-inf,-6],high:[inf,6]}", "label='Infinity'", "steps=7"]
     sweep += ["plots=false", "hydra/launcher=basic", "hydra.sweep.dir=s"]

@@ -280,6 +280,7 @@ def test_a_run_whose_plots_fail_keeps_its_result(tmp_path, command):
     assert statuses(tmp_path / "s") == ["finished"]
 
 
+@pytest.mark.slow
 def test_a_jobs_page_is_drawn_when_it_is_asked_for(tmp_path, command):
     sweep = ["-m", "strategy=random", "steps=2", "seed=range(1)", "hydra/launcher=basic"]
     command(*sweep, "hydra.sweep.dir=s")

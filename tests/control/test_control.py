@@ -78,6 +78,7 @@ def test_the_target_cost_counts_what_outputs_outside_the_region_lose():
     assert added[2] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:outlier")
 @pytest.mark.parametrize("saturation", [1.3, np.inf])
 def test_local_keeps_its_inputs_near_the_region_only_if_larger_ones_saturate(saturation):

@@ -167,6 +167,7 @@ def test_moment_matching_is_refused_with_a_law():
         lt.run("maglev", kernel="se", propagation="moments")
 
 
+@pytest.mark.slow
 def test_a_plant_supplies_its_law_to_the_command_line(command, tmp_path):
     printed = command("system=maglev", "steps=30", "plots=false", "hydra.run.dir=a")
     assert "steps by source: dither" in printed and "outside" not in printed

@@ -325,6 +325,7 @@ def test_static_friction_is_no_failure():
     assert set(explorer.sources) == {"asked"} and "frozen" not in kinds(explorer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "rig", "changes", "settings"),
     [

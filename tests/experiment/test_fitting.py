@@ -76,6 +76,7 @@ def test_the_linear_baseline_is_least_squares_on_the_same_window():
     np.testing.assert_allclose(baseline.slopes[:, 0], [0.4, -0.7, 0, 0.3, 0, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command_stores_a_model_whose_free_run_is_in_the_table(tmp_path, command):
     for seed, name in enumerate(["a", "b", "test"]):
         record(70, seed, delay=1).rename(columns={"y": "=y"}).to_csv(f"{name}.csv", index=False)

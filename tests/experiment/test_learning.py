@@ -129,6 +129,7 @@ def test_repeated_points(strategy):
 
 
 # On so few points the hyperparameters can be poor enough for a false finding: see docs/findings.md.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 def test_a_model_over_its_budget_goes_on_improving():
     result = lt.run("pendulum", steps=600, max_points=60)

@@ -71,6 +71,7 @@ def test_only_noise_between_the_rows_is_oversampling():
     assert oversampling(np.random.default_rng(0).normal(size=(4000, 1)), depths) is None
 
 
+@pytest.mark.slow
 def test_every_auto_runs_at_the_noise_and_stores_its_period(tmp_path, command):
     table = pd.DataFrame(fast_log(0), columns=["y", "u"]).assign(t=np.arange(4000) / 100)
     table.to_csv("log.csv", index=False)

@@ -165,6 +165,7 @@ def test_feedback_stays_near_the_inputs_that_the_model_knows():
         assert explorer.transitions[1][61, 0] == pytest.approx(u.max() + np.ptp(u) / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
 def test_plans_go_on_during_a_long_refit_and_one_refit_catches_up(monkeypatch):
     plant, gate, sizes, refit = lt.system("pendulum"), threading.Event(), [], Learner.refit

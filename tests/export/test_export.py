@@ -35,6 +35,7 @@ def arguments_for(model, note, rows):
     return [x, u, model.dynamics.prior(points)] if "third argument" in note else [x, u]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "note"),
     [

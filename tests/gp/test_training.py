@@ -200,6 +200,7 @@ def test_which_parts_plan_on_the_fast_path(settings, closed_form):
     assert isinstance(covariance, AnalyticCovariance) == closed_form
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gp", OWN_GPS)
 def test_ones_own_gp_explores_within_limits_and_resumes(tmp_path, gp):
     problem = lt.Problem(

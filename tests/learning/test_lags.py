@@ -147,6 +147,7 @@ def test_wrapped_angles_teach_the_same_as_unwrapped_ones():
     np.testing.assert_allclose(*(model.step(points) for model in models), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [None, in_torch, in_numpy])
 def test_both_exports_match_predict(tmp_path, prior):
     model = explored(prior=prior, max_points=30).model
@@ -167,6 +168,7 @@ def test_both_exports_match_predict(tmp_path, prior):
         np.testing.assert_allclose(np.array(value).T, wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["lookahead", "local"])
 def test_a_pendulum_is_learnt_from_its_angle_alone(strategy):
     rig = angle_only()
@@ -190,6 +192,7 @@ class Tank(lt.System):
         return x + 0.25 * u - 0.2 * np.sqrt(np.maximum(x, 0) + 0.05)
 
 
+@pytest.mark.slow
 def test_a_late_input_is_learnt_and_the_limits_hold():
     rig = lt.Rig(Tank(), delay=1)
     with warnings.catch_warnings(action="ignore", category=lt.RiskWarning):

@@ -101,6 +101,7 @@ def test_a_nan_needs_an_intermittent_output():
     assert np.isfinite(explorer.ask([np.nan, 0.5])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
 @pytest.mark.parametrize("holds", [False, True])
 def test_it_explores_tracks_resumes_and_exports(tmp_path, command, holds):
@@ -153,6 +154,7 @@ def test_a_spike_among_few_readings_counts_as_missing():
     assert gain(explorer.model) == pytest.approx(0.05, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holds", [False, True])
 def test_a_log_with_an_analyser_that_is_slow_and_late(tmp_path, command, holds):
     readings, inputs = logged(Sparse(SlowLag(), every=8, holds=holds), 326, seed=0)

@@ -22,6 +22,7 @@ def learnt(module, count=40, **settings):
     return trained(problem=with_prior(module), count=count, learn_prior=True, **settings)
 
 
+@pytest.mark.slow
 def test_the_right_equations_give_the_parameters_and_halve_the_error():
     module = Swing()
     before = copy.deepcopy(module.state_dict())
@@ -109,6 +110,7 @@ def test_intervals_from_few_points_cover_the_truth(count):
     assert np.mean(coverage) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -193,6 +193,7 @@ def test_the_gps_of_a_noisy_rig_hold_the_rows_since_the_last_fit():
     np.testing.assert_allclose(means, model.posterior.mean(points), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"gp": TutorialGP}, {"kernel": "se", "noise_std": 0.002}])
 def test_the_noise_model_wraps_any_gp(settings):
     rig, explorer = noisy_pendulum(100, **settings)

@@ -325,6 +325,7 @@ class Glitching(Tank):
         return super().step(u) if self.count != 30 else 0 * super().step(u) - 9999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("background", [False, True])
 def test_a_run_resumes_in_the_middle_of_a_fault(tmp_path, background):
     inputs = []
@@ -381,6 +382,7 @@ def test_a_closed_loop_is_unexcited_and_its_intervals_cover_the_truth(lags):
     assert np.mean(np.abs(mean.numpy() - 1.1 * x - 0.5 * u)[:, 0] < 2 * std[:, 0].numpy()) > 0.9
 
 
+@pytest.mark.slow
 def test_a_hidden_state_or_a_delay_names_the_setting_that_mends_it():
     y, u = tank_log()
     (finding,) = learnt(y[:-2], u[2:]).findings
@@ -426,6 +428,7 @@ def test_fit_names_the_rows_and_keeps_its_region_and_its_test_clean(tmp_path, co
     assert (region["low"][0], region["high"][0]) == pytest.approx((low, high), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_run_shows_its_findings_everywhere(tmp_path, command):
     class Marked(Glitching):
         names = ("<b>level", "pump")

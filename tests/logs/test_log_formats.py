@@ -221,6 +221,7 @@ def in_random_style(rng):
     return content.encode(encoding), np.array(y, dtype=float), u, period
 
 
+@pytest.mark.slow
 def test_a_known_table_is_read_in_any_ordinary_style(tmp_path):
     for seed in range(200):
         content, y, u, period = in_random_style(np.random.default_rng(seed))
@@ -257,6 +258,7 @@ def test_damaged_lines_give_true_numbers_or_an_error(tmp_path):
     assert read_at_all > 50
 
 
+@pytest.mark.slow
 def test_any_bytes_give_a_log_or_our_error(tmp_path):
     files = [path.read_bytes() for path in sorted(LOGS.iterdir())]
     for seed in range(400):

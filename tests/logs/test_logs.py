@@ -178,6 +178,7 @@ def test_fit_beats_both_baselines_on_a_nonlinear_plant(tmp_path, command, steps)
     assert "never overwritten" in command(*arguments, code=2)
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_a_log(tmp_path, command):
     plant = lt.system("pendulum")
     recorder = lt.Explorer(plant.problem, "aprbs")

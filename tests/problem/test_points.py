@@ -60,6 +60,7 @@ def test_a_path_is_learnt_better_than_through_its_box():
     assert ours < 0.8 * theirs
 
 
+@pytest.mark.slow
 def test_many_rows_are_stored_whole_and_a_rare_place_is_kept(tmp_path):
     rows = np.r_[path(100_000, 0), CORNER]
     problem = dataclasses.replace(ALONG, region=lt.Points(rows))
@@ -81,6 +82,7 @@ def test_angles_on_both_sides_of_the_seam_make_one_region():
     assert remoteness(rows).max() == 0 and remoteness(np.zeros(3)) > 50
 
 
+@pytest.mark.slow
 def test_it_works_with_lags_levels_and_limits():
     turn = np.linspace(0, 2 * np.pi, 400)
     rows = np.c_[0.4 * np.cos(turn), 0.4 * np.sin(turn), 3 * np.cos(turn), 3 * np.sin(turn)]

@@ -55,6 +55,7 @@ def table(root, name):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_groups_follow_what_was_swept(tmp_path, store):
     for horizon in [10, 5]:
         for seed, rmse in enumerate([1.0, 2.0, 3.0, 4.0, 10.0]):
@@ -78,6 +79,7 @@ def test_a_label_stands_for_all_the_settings_that_come_with_it(tmp_path, store):
     assert [row["group"] for row in write_report(tmp_path).summary] == ["local, paper", "random"]
 
 
+@pytest.mark.slow
 def test_comparisons_are_paired_by_seed(tmp_path, store):
     rng = np.random.default_rng(0)
     difficulty, advantage = rng.lognormal(0, 2, 30), rng.normal(-0.3, 0.2, 30)
@@ -104,6 +106,7 @@ def test_the_error_map_shows_the_rmse_of_each_cell(tmp_path, store):
     np.testing.assert_allclose(mesh.get_array(), expected.T)
 
 
+@pytest.mark.slow
 def test_workers_draw_the_same_report(tmp_path, store):
     store(1.0)
     reports = []
@@ -136,6 +139,7 @@ def test_users_text_stays_text(tmp_path, store):
     assert f"'{HOSTILE}" in cells and not any(cell.startswith("=") for cell in cells)
 
 
+@pytest.mark.slow
 def test_the_page_shows_its_pictures_in_a_browser(tmp_path, store):
     browser = shutil.which("chromium")
     if browser is None:

@@ -99,6 +99,7 @@ def test_an_interrupted_run_continues_from_python(stored):
     assert lt.run("toy", steps=14, folder=stored / "run", resume=True).steps == 14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stored", "how"),
     [

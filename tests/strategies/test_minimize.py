@@ -93,6 +93,7 @@ def test_its_cost_must_be_passed_again_and_then_it_goes_on_the_same(tmp_path):
     np.testing.assert_array_equal(*both)
 
 
+@pytest.mark.slow
 def test_it_runs_from_the_config(command, tmp_path):
     (tmp_path / "own_costs.py").write_text("def level(x, u):\n    return (x[..., 0] - 1.5) ** 2\n")
     run = ["system=toy", "strategy=minimize", "steps=16", "plots=false", "hydra.run.dir=r"]

@@ -117,6 +117,7 @@ def test_a_switch_survives_a_crash_and_a_refused_one_changes_nothing(tmp_path):
     assert "strategy=random" in repr(lt.Explorer.load(tmp_path))
 
 
+@pytest.mark.slow
 def test_one_command_explores_and_tracks_and_resumes(command, tmp_path, monkeypatch):
     run = ["system=toy", "steps=20", "track.setpoint=1.5", "track.steps=12", "plots=false"]
     assert "32 steps" in (printed := command(*run, "hydra.run.dir=whole")) and "setpoint" in printed
@@ -133,6 +134,7 @@ def test_one_command_explores_and_tracks_and_resumes(command, tmp_path, monkeypa
     ).read_text()
 
 
+@pytest.mark.slow
 def test_one_command_tracks_from_a_stored_fit(command, tmp_path):
     plant = lt.Rig(Tank(), delay=1)
     x, u, _ = lt.run(plant, "aprbs", steps=80).explorer.transitions

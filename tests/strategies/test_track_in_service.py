@@ -92,6 +92,7 @@ def test_asking_about_another_reading_plans_anew(integrator):
     assert explorer.ask([0.4])[0] > 0.6 > 0.4 > explorer.ask([0.6])[0]
 
 
+@pytest.mark.slow
 def test_a_rate_limit_is_kept_and_planned_for():
     plant = Tank()
     plant.problem = dataclasses.replace(plant.problem, max_input_change=0.03)
@@ -234,6 +235,7 @@ def test_the_page_has_every_phase(integrator, command, tmp_path):
         assert text in page
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::local_torch.RiskWarning", "ignore::local_torch.DataWarning")
 def test_a_long_min_hold_beside_a_thermostat_is_kept_and_does_not_stop_exploring():
     plant = Room()

@@ -21,6 +21,7 @@ def test_pendulum_v1_is_learnt_across_truncations():
     assert explorer.model.linearize(x[50], u[50])[1][2].item() == pytest.approx(0.15, abs=0.02)
 
 
+@pytest.mark.slow
 def test_mountain_car_from_the_command_line(tmp_path, command):
     command("system=gymnasium", "system.id=MountainCarContinuous-v0", "steps=60", "hydra.run.dir=r")
     assert json.loads((tmp_path / "r" / "summary.json").read_text())["rmse"] is None
