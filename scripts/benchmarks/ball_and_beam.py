@@ -9,7 +9,9 @@ from measuring import (
     benchmark,
     for_seeds,
     median,
+    share,
     sized,
+    some,
 )
 from processes import Process
 from simulation import runge_kutta
@@ -17,7 +19,8 @@ from simulation import runge_kutta
 import local_torch as lt
 
 PID = {"kp": 7, "ti": 30, "td": 9}
-EXPLORED, PHASE = sized((150, 60), (20, 3))  # steps
+EXPLORED, EARLY, PHASE = sized((150, 75, 60), (20, 10, 3))  # steps
+UNSEEN = 2000  # crossings in lower seeds shaped the safety filter
 SETPOINTS = (0.1, -0.1, 0.0)
 
 
@@ -89,3 +92,30 @@ def beside_a_pid(seeds: range) -> list[Row]:
         {"": name} | {key: pick([run[key] for run in figures]) for key in figures[0]}
         for name, pick in [("least", min), ("median", median), ("most", max)]
     ]
+
+
+def furthest_early(is_noise_given: bool, seed: int) -> float:
+    plant, seed = BallAndBeam(), UNSEEN + seed
+    noise = plant.sensor_std if is_noise_given else "auto"
+    explorer = lt.Explorer(
+        plant.problem, "lookahead", seed, fallback=lt.PID(**PID), sensor_std=noise
+    )
+    _, positions = positions_under(explorer, plant, plant.start(seed), EARLY)
+    return np.abs(positions).max()
+
+
+@benchmark(seeds=170)
+def early_crossings(seeds: range) -> list[Row]:
+    """How often the ball passes a limit while the model is young."""
+    rows, limit = [], BallAndBeam.problem.limits.high[0]
+    for is_noise_given in some([False, True]):
+        furthest = for_seeds(furthest_early, is_noise_given, seeds=seeds)
+        rows.append(
+            {
+                "sensor_noise": "given" if is_noise_given else "learnt",
+                "runs_that_cross": share(distance > limit for distance in furthest),
+                "median_furthest_m": median(furthest),
+                "furthest_m": max(furthest),
+            }
+        )
+    return rows
