@@ -133,6 +133,7 @@ def test_a_refused_run_writes_nothing(request, command, tmp_path, name, override
     assert not any(b"secret" in p.read_bytes() for p in tmp_path.rglob("*") if p.is_file())
 
 
+@pytest.mark.slow
 def test_the_problem_may_give_what_the_signals_do_not(modbus, command, tmp_path):
     arguments = [*modbus.arguments, "~system.inputs.valve.limits", "~system.outputs.level.region"]
     arguments += [
@@ -196,6 +197,7 @@ def test_a_user_and_certificates(command, tmp_path, monkeypatch):
     assert stored and not any(b"correct-horse" in text for text in [*stored, printed.encode()])
 
 
+@pytest.mark.slow
 def test_a_board_that_boots_late_chatters_and_cuts_lines():
     board, terminal = os.openpty()
     tty.setraw(terminal)

@@ -164,6 +164,7 @@ def test_a_bad_disturbance_is_refused(plant, given, message):
     assert not explorer.plans
 
 
+@pytest.mark.slow
 def test_both_come_from_the_config_and_are_stored(command, tmp_path):
     short = ["steps=8", "plots=false"]
     command("system=masses", "problem.levels={0:[-4,4]}", *short, "hydra.run.dir=a")

@@ -36,6 +36,7 @@ def test_without_its_law_it_is_lost():
     assert lt.run(Runaway(), "random", steps=30, fallback=False).steps_outside_limits > 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:unexcited")
 def test_after_a_closed_loop_log_it_still_begins_with_a_small_dither():
     plant, explorer = Runaway(), lt.Explorer(Runaway.problem, "lookahead", fallback=LAW)

@@ -79,6 +79,7 @@ def test_a_band_widens_where_trajectories_part_ways():
     assert covariances[-1].item() == pytest.approx(spread, rel=0.25) and spread > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pendulum", "vanderpol"])
 def test_the_bands_of_a_young_model_cover(name):
     plant = lt.system(name)

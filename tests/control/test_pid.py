@@ -99,6 +99,7 @@ def test_the_predicted_spread_is_that_of_simulated_loops(beside_a_pid):
     assert prediction.variances[0, -1, 0] ** 0.5 == pytest.approx(states.std(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_track_does_not_fight_it_and_it_takes_over_from_there(beside_a_pid, monkeypatch):
     explorer, plant, x = copy.deepcopy(beside_a_pid)
     explorer.switch(lt.Track(0.75))

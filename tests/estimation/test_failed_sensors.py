@@ -415,6 +415,7 @@ class Dying(lt.Plant):
         Dying.closed += 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [35, 60])
 def test_a_run_that_stays_blind_ends_so_and_can_be_resumed(command, tmp_path, monkeypatch, steps):
     monkeypatch.setattr(runner, "_LONGEST_BLIND", 20)
@@ -448,6 +449,7 @@ def test_a_bad_safe_input_is_refused(value, message):
         replace(SwitchedTank.problem, safe_input=value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 10])
 def test_a_reactor_that_ignites_has_no_failed_sensor(seed):
     explorer = lt.run("reactor", "lookahead", steps=54, seed=seed, score_every=54).explorer

@@ -47,6 +47,7 @@ def test_the_test_influences_nothing():
     np.testing.assert_array_equal(first.model.fit.parameters, second.model.fit.parameters)
 
 
+@pytest.mark.slow
 def test_held_out_rows_influence_no_choice_and_no_score():
     table, options = record(100), {"kernel": "linear", "start": 5}
     altered = table.assign(y=np.where(table.t > 90, table.y + 1, table.y))

@@ -109,6 +109,7 @@ def test_still_states_flat_regions_and_no_noise(strategy, region):
     assert lt.run(Degenerate(*region), strategy, steps=50).rmse < 2e-3
 
 
+@pytest.mark.slow
 def test_a_state_that_never_moves_may_have_a_wide_region():
     plant = Degenerate([-1, 6, -1], [1, 8, 1])
     with pytest.warns(lt.DataWarning, match="x1 hardly moves"):
@@ -138,6 +139,7 @@ def test_a_model_over_its_budget_goes_on_improving():
     assert result.rmse < 0.5 * result.scores[6].rmse and result.rmse < 0.005
 
 
+@pytest.mark.slow
 def test_twelve_states_and_four_inputs_run():
     result = lt.run(lt.system("masses", masses=6, forces=4), "lookahead", steps=25)
     assert result.rmse < result.scores[0].rmse

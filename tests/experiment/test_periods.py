@@ -31,6 +31,7 @@ def test_few_lags_cover_each_inputs_path_in_spite_of_sensor_noise():
         assert delay <= first and last < delay + best.lags
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:outlier")  # the late input surprises a model of one lag
 @pytest.mark.parametrize("lags", [1, 3])
 def test_the_finding_names_lags_that_suffice_and_they_are_learnt_from_the_same_data(lags):

@@ -20,6 +20,7 @@ def explored():
     return explorer, plant, drive(explorer, plant, plant.start(0), 40)[0]
 
 
+@pytest.mark.slow
 def test_new_limits_and_inputs_hold_at_once_and_the_model_stays(explored):
     explorer, plant, x = copy.deepcopy(explored)
     before = explorer.model.predict([0.4], [0.6])

@@ -173,6 +173,7 @@ def test_a_frozen_parameter_and_the_users_object_stay_as_they_are():
     assert kernel.raw_alpha.item() == 0 and kernel.raw_alpha.dtype == torch.float32
 
 
+@pytest.mark.slow
 def test_the_likelihoods_constraint_is_honoured_unless_the_noise_is_given():
     def loud(train_x, train_y):
         return TutorialGP(train_x, train_y, GaussianLikelihood(noise_constraint=GreaterThan(0.09)))

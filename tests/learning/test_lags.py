@@ -202,6 +202,7 @@ def test_a_late_input_is_learnt_and_the_limits_hold():
     assert result.steps_outside_limits == 0 and max(rig.true_outputs) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "settings"),
     [("lookahead", {"background": True}), ("local", {"max_points": 20}), ("entropy", {})],

@@ -100,6 +100,7 @@ def test_the_joint_covariance_equals_that_of_one_gp_over_all_states_and_paramete
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 6, 12])
 def test_intervals_from_few_points_cover_the_truth(count):
     coverage = []

@@ -115,6 +115,7 @@ def test_without_the_noise_model_it_is_not():
     assert not model.sensor_std.any()
 
 
+@pytest.mark.slow
 def test_gaps_and_resets_share_no_noise():
     explorer = lt.Explorer(SLOW)
     for seed in range(6):
@@ -216,6 +217,7 @@ def test_learnt_equations_are_not_biased_by_the_noise():
     assert explorer.model.sensor_std == pytest.approx(0.02, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_filtered_state_is_better_than_the_reading_and_knows_how_much():
     model = learnt(*slow_log()[:2]).model
     y, u, x = slow_log(seed=1)

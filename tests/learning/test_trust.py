@@ -197,6 +197,7 @@ def test_a_soft_wall_is_explored_and_not_taken_for_a_stop(strategy):
     assert ours.rmse < 1.5 * trusting.rmse and "end stop" not in str(ours.explorer.findings)
 
 
+@pytest.mark.slow
 def test_static_friction_and_coarse_sensors_are_not_frozen():
     y, u = tank_log(200, hold=10)
     assert "frozen" not in kinds(learnt(np.round(y / 0.05) * 0.05, u))
@@ -265,6 +266,7 @@ def test_stops_at_both_ends_are_named_though_each_is_hit_once(online):
     assert error(explorer, lambda x, u: 0.8 * x + 0.3 * u, GRID / 2) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["stop", "unexcited"])
 def test_every_view_of_the_model_has_the_same_doubt(tmp_path, brimming, case):
     model = (brimming if case == "stop" else learnt(np.full(31, 0.3), np.zeros(30))).model
@@ -445,6 +447,7 @@ def test_a_run_shows_its_findings_everywhere(tmp_path, command):
     assert "The reading of &lt;b&gt;level is frozen" in page
 
 
+@pytest.mark.slow
 def test_the_closing_summary_has_them(command):
     printed = command(
         "rig.measured=[0]", "problem.lags=1", "strategy=aprbs", "steps=80", "plots=false"

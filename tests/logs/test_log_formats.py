@@ -230,6 +230,7 @@ def test_a_known_table_is_read_in_any_ordinary_style(tmp_path):
         assert_rows(log, y, u)
 
 
+@pytest.mark.slow
 def test_damaged_lines_give_true_numbers_or_an_error(tmp_path):
     """Whole cells and lines are lost or added; a changed digit is beyond any reader."""
     read_at_all = 0

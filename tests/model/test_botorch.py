@@ -59,6 +59,7 @@ def test_joint_samples_have_gpytorchs_covariance():
     torch.testing.assert_close(samples.T.cov(), expected, atol=0.01 * expected.max(), rtol=0)
 
 
+@pytest.mark.slow
 def test_a_very_sure_model_keeps_its_variance_even_at_repeated_points():
     model = trained("vanderpol", count=200, noise_std=1e-6).model
     points = points_of(model, 1).expand(6, -1)

@@ -73,6 +73,7 @@ def test_groups_follow_what_was_swept(tmp_path, store):
         assert pdf.startswith(b"%PDF") and b"/FontFile2" in pdf and b"/Type3" not in pdf
 
 
+@pytest.mark.slow
 def test_a_label_stands_for_all_the_settings_that_come_with_it(tmp_path, store):
     store(1.0, strategy={"name": "local"}, label="paper", horizon=10, kernel={"name": "se"})
     store(1.0)
@@ -117,6 +118,7 @@ def test_workers_draw_the_same_report(tmp_path, store):
     assert "error_toy.pdf" in reports[0] and reports[0] == reports[1]
 
 
+@pytest.mark.slow
 def test_troubled_runs_are_shown_not_dropped(tmp_path, store):
     store(1.0)
     store(2.0, seed=1).mark("failed", "the valve is stuck")

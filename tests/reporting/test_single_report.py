@@ -132,6 +132,7 @@ def test_a_run_in_progress_is_reported_without_opening_its_plant(command, tmp_pa
     assert Guessed.opened == opened
 
 
+@pytest.mark.slow
 def test_a_fit_shows_its_free_run_and_its_baselines(tmp_path):
     x, u, _ = lt.run(Tank(), "aprbs", steps=100).explorer.transitions
     given = {"lags": 1, "delay": 0, "own_input": False, "kernel": "rq_linear"}

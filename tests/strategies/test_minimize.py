@@ -48,6 +48,7 @@ def test_it_finds_the_economic_optimum_of_a_linear_plant():
     np.testing.assert_allclose(inputs[2:], 1 / 1.6, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_search_is_global():
     explorer = with_true_prior(plant := Pendulum(), lt.Minimize(plant.cost, learn=False))
     plant.start(0)

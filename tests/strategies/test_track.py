@@ -33,6 +33,7 @@ def tracked(plant, setpoint, steps=30, **settings):
     return lt.run(plant, "lookahead", steps=30, score_every=100, track=track, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [None, lt.Box([-np.inf, -4], [np.inf, 4])])
 def test_the_pendulum_is_swung_up_and_held_and_the_model_goes_on_learning(limits):
     plant = lt.system("pendulum")

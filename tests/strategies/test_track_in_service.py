@@ -50,6 +50,7 @@ def test_a_load_on_an_integrator_is_removed_calmly_and_spoils_nothing(integrator
     assert explorer.model.summary().startswith("No fault was found")
 
 
+@pytest.mark.slow
 def test_holding_a_setpoint_needs_no_fits_and_keeps_the_exploring_data(integrator, monkeypatch):
     explorer, plant, x = integrator
     explorer.switch(lt.Track(0.6))
@@ -196,6 +197,7 @@ def test_a_warm_up_that_goes_on_for_want_of_a_plan_says_so(stalled):
     assert explorer.sources == ["asked"] * 6 + ["waiting"] * 24
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 def test_under_a_deadline_the_worker_searches_for_the_swing_up():
     plant = lt.system("pendulum")
@@ -216,6 +218,7 @@ def test_the_figures_of_a_step_response():
     assert output["settling_steps"] == 24 and inputs["input_travel"] == 3
 
 
+@pytest.mark.slow
 def test_the_page_has_every_phase(integrator, command, tmp_path):
     explorer, plant, x = integrator
     explorer.record_to(tmp_path / "rig")
