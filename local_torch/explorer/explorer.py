@@ -448,8 +448,8 @@ class Explorer:
         health = belief.health[None] if planner.estimator.judges_sensors else entry.health
         if entry.sources[0] in UNASKED:
             return replace(entry, health=health)
-        is_skipped = planner.skips(known, belief, variance, len(self._progress.history))
-        loaded, skipped = np.array([[planner.is_under_load(known, belief)], [is_skipped]])
+        is_skipped = planner.skipping.skips(known, belief, variance, len(self._progress.history))
+        loaded, skipped = np.array([[planner.skipping.is_under_load(known, belief)], [is_skipped]])
         return replace(entry, loaded=loaded, skipped=skipped, health=health)
 
     def _learn(self, entries: Entries) -> None:

@@ -48,6 +48,14 @@ def features_of(problem: Problem, scale: Array) -> "Features":
     return (NarxFeatures if problem.regressors.span else Features)(problem, scale)
 
 
+def ignored_features(problem: Problem, coupled: bool) -> Array:
+    """(outputs, features): those that an output's GP does without."""
+    scale = feature_scale(problem, np.empty((0, problem.regressors.width)))
+    sources = problem.regressors.quantity[features_of(problem, scale).mapping.layout[:, 1]]
+    is_other = (sources < problem.output_dim) & (sources != np.arange(problem.output_dim)[:, None])
+    return is_other & (not coupled)
+
+
 class Features:
     """Maps the region to [-1, 1]: `(z - centre) / scale`, for points z.
 

@@ -14,7 +14,7 @@ from local_torch.dynamics.moments import se_term
 from local_torch.dynamics.prior import Prior
 from local_torch.estimation.health import Health
 from local_torch.gp.blueprint import Blueprint, Observed
-from local_torch.gp.features import feature_scale, features_of
+from local_torch.gp.features import feature_scale, features_of, ignored_features
 from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
 from local_torch.gp.training import Effort, Trainer
 from local_torch.learning.data import Data
@@ -34,16 +34,9 @@ _FEW_POINTS = 10
 
 
 def _trainer(
-    blueprint: Blueprint, foreign: Array, state: int, plain_search: bool, sensors: bool
+    blueprint: Blueprint, ignored: Array, state: int, plain_search: bool, sensors: bool
 ) -> Trainer:
-    return Trainer(blueprint, plain_search, sensors, foreign[state])
-
-
-def _of_other_outputs(problem: Problem) -> Array:
-    """(outputs, features): whether a feature comes from the readings of another output."""
-    scale = feature_scale(problem, np.empty((0, problem.regressors.width)))
-    sources = problem.regressors.quantity[features_of(problem, scale).mapping.layout[:, 1]]
-    return (sources < problem.output_dim) & (sources != np.arange(problem.output_dim)[:, None])
+    return Trainer(blueprint, plain_search, sensors, ignored[state])
 
 
 class Fitter:
@@ -64,11 +57,10 @@ class Fitter:
             se_term(self.before_data(self.initial_fit()).covariance)
 
     def _build_gps(self) -> None:
-        features = self.problem.lags * len(self.problem.region) + len(self.problem.angles)
-        self._blueprint = Blueprint(self.settings, features)
+        self._ignored = ignored_features(self.problem, self.settings.coupled)
+        self._blueprint = Blueprint(self.settings, self._ignored.shape[1])
         self._reader = Reader(self._blueprint)
-        foreign = _of_other_outputs(self.problem) & (not self.settings.coupled)
-        self._trainer = cache(partial(_trainer, self._blueprint, foreign))
+        self._trainer = cache(partial(_trainer, self._blueprint, self._ignored))
         self._last_prior: tuple[list[bytes], Posterior | None] = [], None
         self._training = threading.Lock()  # a background worker and the caller may both train
 
@@ -137,7 +129,7 @@ class Fitter:
         scale = feature_scale(self.problem, np.empty((0, self.problem.regressors.width)))
         target_scale = scale[: self.problem.output_dim]
         parameters = [
-            self._trainer(0 if self.settings.coupled else state, False, False).initial(noise)
+            self._trainer(state if self._ignored.any() else 0, False, False).initial(noise)
             for state, noise in enumerate(self._known_noise(target_scale))
         ]
         values = None if self.physics is None else self.physics.first

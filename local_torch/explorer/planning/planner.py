@@ -14,11 +14,10 @@ from local_torch.control.prediction import Predictor
 from local_torch.control.safety.filter import Certified, Conditions, SafetyFilter
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.errors import LocalTorchError
-from local_torch.estimation.belief import Belief
 from local_torch.estimation.estimator import Estimator
-from local_torch.estimation.thresholds import FEWEST_SCREENED
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.planning.request import Request
+from local_torch.explorer.planning.skipping import Skipping
 from local_torch.learning.data import Data
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
@@ -29,9 +28,6 @@ from local_torch.strategies.warmup import Warmup
 
 _DITHER_STEPS = 4
 _WARMUP_SWITCHES = 3  # of an input with `min_hold`
-# A controller's step is learnt if the model's variance there is this share of the noise's.
-_NOVEL = 0.1
-_YOUNG = 2 * FEWEST_SCREENED  # transitions, below which a model cannot say where it is unsure
 _LONGEST_STALE = 16  # skipped steps, after which the sensors' habits are brought up to date
 _FAR_BEHIND = 16  # transitions that a model lacks; making every refit would not catch up
 
@@ -45,7 +41,6 @@ class Planner:
         strategy._check_against(problem)
         self.is_tracking = strategy.allows_for_loads
         self.is_real_time = strategy.is_real_time
-        self._learns = getattr(strategy, "learn", True)
         self.estimator = Estimator(settings.robust, self.is_tracking)
         self.safety = SafetyFilter(problem, settings, keeps_limits=strategy.uses_model)
         self._has_backup = self.safety.backup is not None
@@ -59,6 +54,8 @@ class Planner:
         self.warmup = settings.warmup + problem.regressors.span  # the first only fill the lags
         # A model that has not seen an input switch finds switching too risky ever to try it.
         self.warmup += _WARMUP_SWITCHES * held
+        learns = getattr(strategy, "learn", True)
+        self.skipping = Skipping(settings, self.is_tracking, learns, self.warmup)
         self._runs_in_worker = settings.background or settings.deadline is not None
         self._length = settings.inputs_per_plan or strategy._inputs_per_plan(problem)
 
@@ -70,24 +67,6 @@ class Planner:
     def is_instant(self, request: Request) -> bool:
         """Whether its plan is the warm-up, which takes no time."""
         return not self._has_backup and self.uses_model and request.step < self.warmup
-
-    def is_under_load(self, known: Model, belief: Belief) -> bool:
-        """Whether the steps from here on are offset instead of learnt."""
-        is_selective = self.is_tracking and self._learns and self._settings.memory is None
-        return is_selective and belief.is_under_load and known.learnt.count >= _YOUNG
-
-    def skips(self, known: Model, belief: Belief, variance: Array | None, step: int) -> bool:
-        """Whether a step is left out of learning, given the model's `variance` at its point.
-
-        Steps at a setpoint teach nothing new, and would crowd out the others and bias the model.
-        """
-        if not self.is_tracking or step < self.warmup:
-            return False
-        if not self._learns or self.is_under_load(known, belief):
-            return True
-        if self._settings.memory is not None or known.learnt.count < _YOUNG or variance is None:
-            return False
-        return bool((variance < _NOVEL * known.dynamics.posterior.observation_noise).all())
 
     def is_current(self, model: Model, data: Data) -> bool:
         """Whether the transitions that it lacks would make no difference."""
@@ -284,7 +263,7 @@ class Planner:
             safe=active.record.risk is None or bool(active.record.risk <= 1 - settings.safety),
             fit_seconds=fitted - started,
             mpc_seconds=time.perf_counter() - fitted - record.target_seconds,
-            loaded=self.is_under_load(model, request.belief),
+            loaded=self.skipping.is_under_load(model, request.belief),
         )
         return replace(active, record=record)
 
