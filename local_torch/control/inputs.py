@@ -12,6 +12,7 @@ from local_torch.control.forecast import filled
 from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import Rollout, Term
 from local_torch.problem import Problem
+from local_torch.problem.regions import Box
 
 _GENTLEST = 0.03  # of the samples around a feedback, as a share of its span
 
@@ -19,9 +20,9 @@ _GENTLEST = 0.03  # of the samples around a feedback, as a share of its span
 class InputCube:
     """A coordinate is an input's level or, under `max_input_change`, its change per step."""
 
-    def __init__(self, problem: Problem, previous: Array | None) -> None:
+    def __init__(self, problem: Problem, previous: Array | None, box: Box | None = None) -> None:
         self._problem, self._previous = problem, previous
-        box = problem.inputs
+        self._box = box = problem.inputs if box is None else box
         self._change, self.offset, self.span = None, box.centre, box.half_width
         if problem.max_input_change is not None:
             self._change = np.minimum(problem.max_input_change, 2 * box.half_width)
@@ -31,7 +32,7 @@ class InputCube:
         """With any changes added up, so that the inputs are `offset + span * summed`."""
         if self._change is None:
             return coordinates
-        box = self._problem.inputs
+        box = self._box
         low, high, centre = map(torch.tensor, (box.low, box.high, box.centre))
         changes = (coordinates * torch.from_numpy(self._change)).unbind(1)
         if self._previous is None:
@@ -45,7 +46,7 @@ class InputCube:
 
     def encode(self, inputs: Array) -> Array:
         """The coordinates of the admissible sequences that follow `inputs` most closely."""
-        box = self._problem.inputs
+        box = self._box
         coordinates = _ratio(inputs - box.centre, box.half_width)
         if self._change is not None:
             previous = self._previous
@@ -87,7 +88,7 @@ class PlanSpace:
     def __init__(self, predictor: Predictor, horizon: int, held: Array | None = None) -> None:
         self._predictor, self._horizon = predictor, horizon
         self._problem = problem = predictor.dynamics.problem
-        self._cube = InputCube(problem, predictor.previous_input)
+        self._cube = InputCube(problem, predictor.previous_input, predictor.allowed)
         self._is_free = problem.settable & ((problem.levels.gaps == 0) | (held is None))
         given = np.zeros((horizon, problem.input_dim)) if held is None else held
         self._given = filled(problem, given, predictor.forecast)

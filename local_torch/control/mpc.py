@@ -21,6 +21,7 @@ from local_torch.model.model import Model
 from local_torch.numerics.analytic import Analytic
 from local_torch.numerics.descent import descend
 from local_torch.problem import Problem
+from local_torch.problem.regions import Box
 from local_torch.settings import Settings
 
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order
@@ -62,11 +63,25 @@ class Situation:
     solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
     backup_state: Array | None = None  # of a backup controller with memory
+    allowed: Box | None = None  # outputs, then inputs: what the model has earned, if not all
 
     @cached_property
     def predictor(self) -> Predictor:
         parts = self.state, self.covariance, self.previous_input, self.outlook, self.locked
-        return Predictor(self.model.dynamics, *parts, backup_state=self.backup_state)
+        columns = range(self.problem.output_dim, len(self.problem.region))
+        inputs = None if self.allowed is None else self.allowed.columns(columns)
+        return Predictor(
+            self.model.dynamics, *parts, backup_state=self.backup_state, allowed=inputs
+        )
+
+    @property
+    def straying(self) -> Term | None:
+        """A penalty on mean outputs beyond those `allowed`."""
+        if self.allowed is None:
+            return None
+        outputs = self.allowed.columns(range(self.problem.output_dim))
+        constraint = ChanceConstraint(self.model.dynamics, outputs, self.settings.safety)
+        return partial(constraint.penalty, np.zeros(1))
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,).
@@ -95,7 +110,7 @@ class _Search:
             self._constraint = ChanceConstraint(
                 self._dynamics, limits, safety, situation.corrected_from
             )
-        self._terms: list[Term] = []
+        self._terms: list[Term] = [] if situation.straying is None else [situation.straying]
         if isinstance(cost, Analytic):
             self._terms.append(lambda trajectory: cost.function(trajectory[:, :-1]))
         posterior = self._dynamics.posterior

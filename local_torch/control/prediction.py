@@ -9,6 +9,7 @@ from local_torch.checks import Array
 from local_torch.control.forecast import Outlook, filled, from_step
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import Gains, Linearised
+from local_torch.problem.regions import Box
 
 # From a step and the model's states there, (batch, states), to the inputs wanted.
 InputRule = Callable[[int, Array], Array]
@@ -40,6 +41,7 @@ class Predictor:
     locked: Array | None = None  # under `min_hold`: see `Levels.locked_after`
     on_the_way: Array | None = None  # the points that the plant visits before it reaches `state`
     backup_state: Array | None = None  # of a backup controller with memory
+    allowed: Box | None = None  # the inputs that a plan may use, if not all
 
     @property
     def forecast(self) -> Array | None:
@@ -114,5 +116,7 @@ class Predictor:
     def admissible(self, plans: Array) -> Array:
         """Plans, (..., steps, inputs), as they will act: with the disturbances as forecast."""
         problem = self.dynamics.problem
+        if self.allowed is not None:
+            plans = np.clip(plans, self.allowed.low, self.allowed.high)
         plans = problem.admissible_plans(plans, self.previous_input, self.locked)
         return filled(problem, plans, self.forecast)

@@ -24,11 +24,13 @@ from local_torch.explorer.alerts import Obedience, warn_of_new, warn_of_stall
 from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.progress import Asked, Progress
-from local_torch.explorer.scheduling.schedule import Schedule
+from local_torch.explorer.scheduling.schedule import Schedule, later_of
 from local_torch.explorer.scheduling.timed import TimedSchedule
 from local_torch.explorer.setup import Setup
+from local_torch.explorer.structure import Looks, first_learner, looked
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
+from local_torch.learning.learnt import Learnt
 from local_torch.learning.readings import Readings
 from local_torch.model.model import Model
 from local_torch.numerics.threads import right_of_way, single_thread
@@ -73,10 +75,7 @@ class Explorer:
         self.strategy = as_strategy(strategy)
         self.settings = Settings.from_keywords(settings)
         self._setup = Setup(problem, strategy, self.settings, whole("seed", seed, 0))
-        self._learner = Learner(problem, self.settings)
-        self._planner = Planner(problem, self.strategy, self.settings, self._setup.seed)
-        schedule = Schedule if self.settings.deadline is None else TimedSchedule
-        self._schedule = schedule(self._planner, self.settings, Progress.initial(self._learner))
+        self._restart_with(first_learner(problem, self.settings))
         self._obedience = Obedience(problem)
         self._recorder: Recorder | None = None
         self._examines = True  # False for one that is only tried, and need not warn of findings
@@ -122,8 +121,10 @@ class Explorer:
         row per step from now on. The input comes back whole, with the present values filled in.
         """
         reading = self.problem.as_reading("x", x)
-        forecast, progress = checked_forecast(self.problem, disturbance), self._progress
+        forecast = checked_forecast(self.problem, disturbance)
         with nullcontext() if self.settings.deadline is None else right_of_way:
+            self._look(is_asked=True)
+            progress = self._progress
             before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
             progress.backup_state = self._backup_state_at(reading)
             inputs, source = self._schedule.next_input(belief, forecast)
@@ -186,6 +187,10 @@ class Explorer:
             self._progress.backup_state = self._backup_state_after_log()
             self._progress.model = before.updated(history.data, refit_once=True)
             self._progress.known, self._progress.belief = self._progress.model, None
+            self._progress.previous_input = inputs[-1]
+            if self._progress.due_look is not None:
+                parts = self._progress.model.learnt, history, len(history), self._progress.looks
+                self._take(*looked(*parts))
             try:
                 self._warn_of(self._progress.model)
             finally:
@@ -194,7 +199,7 @@ class Explorer:
     def switch(self, strategy: Any) -> None:
         """Hand the plant to another strategy, such as `Track`. All that was learnt stays."""
         chosen, progress = as_strategy(strategy), self._progress
-        planner = Planner(self.problem, chosen, self.settings, self._setup.seed)
+        planner = self._planner_for(self._learner, chosen)
         self._schedule.switch(planner)
         if isinstance(self.strategy, TrackOptions) and len(progress.history) > progress.switched_at:
             options = {key.name: getattr(self.strategy, key.name) for key in fields(TrackOptions)}
@@ -219,14 +224,15 @@ class Explorer:
             raise LocalTorchError(
                 f"the problem must keep its {old.output_dim} outputs and {old.input_dim} inputs"
             )
-        learner = Learner(problem, self.settings)
+        in_use = self._latest_model().problem
+        learner = first_learner(problem, self.settings, in_use.lags, in_use.delay)
         learner.fitter.rules = self._learner.fitter.rules
-        planner = Planner(problem, self.strategy, self.settings, self._setup.seed)
-        self._latest_model()
-        progress = self._progress.under(learner)
+        planner = self._planner_for(learner, self.strategy)
+        progress = replace(self._progress, records=self.plans).under(learner)
+        if problem.searched != old.searched:  # the next look is due at once
+            progress.looks = replace(progress.looks, step=len(progress.history), rows=0)
         self._schedule.interrupt()
         self._schedule.close()
-        progress.records = self._progress.records
         self._setup, self._learner = replace(self._setup, problem=problem), learner
         self._planner, self._obedience, self._examined = planner, Obedience(problem), 0
         self._schedule = type(self._schedule)(planner, self.settings, progress)
@@ -326,6 +332,9 @@ class Explorer:
         with saving.naming_damage(file):
             setup = saving.setup_of(stored, given)
             explorer = cls(setup.problem, setup.strategy, setup.seed, **vars(setup.settings))
+            if setup.problem.searched:
+                structure = stored["progress"]["structure"]
+                explorer._restart_with(first_learner(setup.problem, setup.settings, *structure))
             entries = saving.all_entries(file, stored, setup.problem)
             explorer._learner.fitter.rules = Rules(stored["format"], len(entries.sources))
             progress = Progress.from_dict(stored["progress"], explorer._learner, explorer._planner)
@@ -367,7 +376,34 @@ class Explorer:
             self._recorder.release()
         self._schedule.close()
 
+    def _planner_for(self, learner: Learner, strategy: Any) -> Planner:
+        return Planner(learner.problem, strategy, self.settings, self._setup.seed)
+
+    def _restart_with(self, learner: Learner) -> None:
+        self._learner, self._planner = learner, self._planner_for(learner, self.strategy)
+        schedule = Schedule if self.settings.deadline is None else TimedSchedule
+        self._schedule = schedule(self._planner, self.settings, Progress.initial(learner))
+
+    def _look(self, is_asked: bool) -> None:
+        """Makes the looks at the structure that are due."""
+        while (outcome := self._schedule.look(is_asked)) is not None:
+            self._take(*outcome)
+
+    def _take(self, learnt: Learnt, looks: Looks) -> None:
+        progress, learner = self._progress, learnt.learner
+        progress.looks = looks
+        if learner is self._learner:
+            progress.model = max(progress.model, Model(learnt), key=len)
+            return
+        history = progress.history.under(learner)
+        self._learner, self._planner = learner, self._planner_for(learner, self.strategy)
+        self._schedule.restructure(
+            self._planner, lambda old: old.restructured(Model(learnt), history)
+        )
+        self._examined = 0
+
     def _latest_model(self) -> Model:
+        self._look(is_asked=False)
         progress = self._progress
         progress.model = progress.model.updated(progress.history.data)
         return progress.model
@@ -377,7 +413,7 @@ class Explorer:
         model, data = self._progress.model, self._progress.history.data
         if self._planner.uses_model:
             return lambda _: model
-        return lambda last: max(model, last or model, key=len).updated(data)
+        return lambda last: later_of(model, last or model).updated(data)
 
     def _warn_of(self, model: Model) -> None:
         if self._examines and model.fit.count != self._examined:
@@ -389,8 +425,8 @@ class Explorer:
         data = self._progress.history.data
         before, now = ([[0] * self.problem.output_dim] * 2 + data.health[-2:].tolist())[-2:]
         if any(Health.STOP <= new != old for old, new in zip(before, now, strict=True)):
-            judged = Readings(self.problem, data).judged(self._progress.known.fit.holds)
-            warn_of_new(of_sensors(self.problem, judged), self._progress.warned)
+            judged = Readings(self._learner.problem, data).judged(self._progress.known.fit.holds)
+            warn_of_new(of_sensors(self._learner.problem, judged), self._progress.warned)
 
     @single_thread()
     def _belief_at(self, reading: Array) -> Belief:
@@ -464,7 +500,7 @@ class Explorer:
         self._progress.asked = None
 
     def _warn_without_windows(self, new: Data) -> None:
-        known, span = self._progress.history.data, self.problem.regressors.span
+        known, span = self._progress.history.data, self._learner.problem.regressors.span
         patience = _PATIENCE + 2 * span
         is_due = len(known) < patience <= len(known) + len(new) or len(new) > 1
         if is_due and not new.usable.any() and not known.usable.any():

@@ -1,5 +1,6 @@
 """Every transition that an explorer was told, in order, and the stretches that they form."""
 
+import bisect
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -11,6 +12,7 @@ from local_torch.checks import Array
 from local_torch.estimation.holds import carried_on
 from local_torch.estimation.kalman import MEMORY
 from local_torch.learning.data import Data
+from local_torch.learning.learner import Learner
 from local_torch.problem import Problem
 from local_torch.storage.journal import UNASKED, Entries
 
@@ -34,6 +36,7 @@ class History:
         self.data = self._room
         self._asked = [0]  # before each step
         self.first_planned: int | None = None  # the first step that followed a plan
+        self._unasked: list[int] = []  # the steps whose input was not asked for
         self.sources: list[str] = []
         self.resets = set(resets)  # the steps that follow one
 
@@ -105,13 +108,26 @@ class History:
             column[start:end] = getattr(new, name)
         if self.first_planned is None and "asked" in sources:
             self.first_planned = start + sources.index("asked")
-        for source in sources:
+        for step, source in enumerate(sources, start):
             self._asked.append(self._asked[-1] + (source not in UNASKED))
+            self._unasked += [step] * (source in UNASKED)
         self.sources += sources
         self.data = self._room[:end]
 
     def asked_before(self, step: int) -> int:
         return self._asked[step]
+
+    def found_at(self, step: int) -> int | None:
+        """The last transition before `step` with an input that someone else chose, if any."""
+        count = bisect.bisect_left(self._unasked, step)
+        return self._unasked[count - 1] if count else None
+
+    def under(self, learner: Learner) -> "History":
+        """The same transitions, with the regressors of the learner's problem."""
+        history, entries = History(learner.problem, self.resets), self.entries()
+        if len(self):
+            history.append(entries.sources, history.as_data(entries, learner.fitter.targets))
+        return history
 
     def entries(self) -> Entries:
         data = self.data

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.checks import Array, plain
 from local_torch.control.policies import BackupOffset, policy_from
 from local_torch.errors import LocalTorchError
 from local_torch.estimation.belief import Belief
@@ -13,6 +13,7 @@ from local_torch.estimation.estimator import Estimator
 from local_torch.explorer.history import History
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.planning.planner import Planner
+from local_torch.explorer.structure import Looks
 from local_torch.learning.fit import Fit
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
@@ -51,6 +52,7 @@ class Progress:
     # The problems that `update_problem` has replaced: each `problem`, and its `end` step.
     replaced: list[dict[str, Any]] = field(default_factory=list)
     backup_state: Array | None = None  # of a backup controller with memory, before the next reading
+    looks: Looks = field(default_factory=Looks)
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
@@ -63,27 +65,50 @@ class Progress:
         history, records = self.history.snapshot(), self.records.copy()
         return replace(self, history=history, records=records, warned=self.warned.copy())
 
+    @property
+    def is_cautious(self) -> bool:
+        """Whether plans must be earned: under limits, on a plant that is unknown or was running."""
+        problem = self.model.problem
+        is_unknown = bool(problem.searched) or self.history.found_at(1) is not None
+        return problem.limits is not None and is_unknown
+
+    @property
+    def due_look(self) -> int | None:
+        """The step of a look at the structure that the transitions have reached, if any."""
+        is_open = self.model.problem.searched or (self.is_cautious and self.looks.proven_at is None)
+        return self.looks.due(self.history.data) if is_open else None
+
     def under(self, learner: Learner) -> "Progress":
         """With the same transitions and no plan, for the learner of a changed problem."""
-        old, new, entries = self.model.problem, learner.problem, self.history.entries()
-        history = History(new, self.history.resets)
-        if len(self.history):
-            history.append(entries.sources, history.as_data(entries, learner.fitter.targets))
-        has_same_state = (old.lags, old.delays) == (new.lags, new.delays)
+        old, new, history = self.model.problem, learner.problem, self.history.under(learner)
         replaced = [*self.replaced, {"end": len(history), "problem": old.to_dict()}]
-        changed = replace(self, history=history, active=None, asked=None, replaced=replaced)
-        if has_same_state and old.region is new.region:
-            changed.model, changed.known = (
+        if (old.lags, old.delay) == (new.lags, new.delay) and old.region is new.region:
+            model, known = (
                 Model(Learnt(learner, model.fit, history.data[: len(model)]))
                 for model in (self.model, self.known)
             )
-            return changed
-        changed.model = changed.known = self.initial(learner).model.updated(
-            history.data, refit_once=True
-        )
+            changed = replace(self, history=history, model=model, known=known)
+        else:
+            model = self.initial(learner).model.updated(history.data, refit_once=True)
+            changed = self.restructured(model, history)
+        return replace(changed, active=None, asked=None, replaced=replaced)
+
+    def restructured(self, model: Model, history: History) -> "Progress":
+        """With a model that was learnt afresh, and the history in its regressors."""
+        old, new = self.model.problem, model.problem
+        changed = replace(self, history=history, model=model, known=model, active=None)
         changed.warned = self.warned - {"hidden_state", "unexcited"}
-        changed.belief = self.belief if has_same_state else None
-        return changed
+        if (old.lags, old.delay) == (new.lags, new.delay):
+            return changed
+
+        def moved(record: PlanRecord) -> PlanRecord:
+            if record.target is None:
+                return record
+            row = np.take(record.target, old.regressors.acting)
+            return replace(record, target=row[new.regressors.quantity].tolist())
+
+        looks = replace(self.looks, changed_at=len(history))
+        return replace(changed, belief=None, records=list(map(moved, self.records)), looks=looks)
 
     def is_outside_limits(self, readings: Array) -> Array:
         """Per transition, under the limits of its time."""
@@ -110,6 +135,8 @@ class Progress:
             "tracked": self.tracked,
             "replaced": self.replaced,
             "backup_state": self.backup_state,
+            "looks": vars(self.looks),
+            "structure": [self.model.problem.lags, plain(self.model.problem.delay)],
             "signature": self.model.learnt.learner.fitter.signature(self.model.fit),
         }
 
@@ -160,6 +187,7 @@ class Progress:
             stored["tracked"],
             stored["replaced"],
             stored["backup_state"],
+            Looks(**stored["looks"]),
         )
         if (active := stored["active"]) is None:
             return progress

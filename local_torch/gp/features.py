@@ -51,9 +51,10 @@ def features_of(problem: Problem, scale: Array) -> "Features":
 def ignored_features(problem: Problem, coupled: bool) -> Array:
     """(outputs, features): those that an output's GP does without."""
     scale = feature_scale(problem, np.empty((0, problem.regressors.width)))
-    sources = problem.regressors.quantity[features_of(problem, scale).mapping.layout[:, 1]]
+    regressors, columns = problem.regressors, features_of(problem, scale).mapping.layout[:, 1]
+    sources = regressors.quantity[columns]
     is_other = (sources < problem.output_dim) & (sources != np.arange(problem.output_dim)[:, None])
-    return is_other & (not coupled)
+    return (is_other & (not coupled)) | ~regressors.is_seen[:, columns]
 
 
 class Features:

@@ -1,7 +1,7 @@
 """What the user wants learnt, and what the plant allows. Validated once."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from local_torch.problem.regressors import Regressors, wrap
 MAX_STATES = 24
 MAX_INPUTS = 8
 MAX_MODEL_STATE = 64
+AUTO = "auto"
 
 
 def point_columns(states: int, inputs: int) -> list[str]:
@@ -28,6 +29,19 @@ def checked_delay(delay: Any, inputs: int) -> int | tuple[int, ...]:
     given = delay.tolist() if hasattr(delay, "tolist") else delay
     steps = tuple(whole("delay", entry, 0) for entry in (given if np.ndim(given) else [given]))
     return steps[0] if len(set(steps)) == 1 else steps
+
+
+def _checked_delays(delay: Any, outputs: int, inputs: int) -> Any:
+    """As `checked_delay`, or a row of them per output if those differ."""
+    if as_array("delay", delay).ndim != 2:
+        return checked_delay(delay, inputs)
+    if np.shape(delay) != (outputs, inputs):
+        raise LocalTorchError(
+            f"a delay per output and input must have shape {(outputs, inputs)}, "
+            f"got {np.shape(delay)}"
+        )
+    rows = [checked_delay(row, inputs) for row in delay]
+    return rows[0] if len(set(rows)) == 1 else (*map(tuple, np.array(delay, int).tolist()),)
 
 
 def _indices(name: str, given: Any, kind: str, count: int) -> tuple[int, ...]:
@@ -50,7 +64,8 @@ class Problem:
         max_input_change: the largest change per step, for all inputs or for each.
         lags: how many readings and inputs the model sees, the present ones included. More than
             one makes up for states that are not measured; all else here speaks of those that are.
-        delay: how many steps late an input acts, for all inputs or for each.
+        delay: how many steps late an input acts: for all inputs, for each, or as a row per output.
+            An explorer finds `lags` and `delay` itself, unless a number fixes them.
         disturbances: indices of the inputs that are measured and cannot be set.
         levels: for inputs that take only some values, `{index: values}`.
         names: of the states and then the inputs, for messages and plots.
@@ -65,14 +80,16 @@ class Problem:
     angles: Sequence[int] = ()
     limits: Box | None = None
     max_input_change: Any = None
-    lags: int = 1
-    delay: Any = 0
+    lags: Any = AUTO
+    delay: Any = AUTO
     disturbances: Sequence[int] = ()
     levels: Any = None
     names: Sequence[str] | None = None
     safe_input: Any = None
     min_hold: Any = None
     intermittent: Sequence[int] = ()
+    # Which of "lags" and "delay" are the explorer's to find; see `settled`.
+    searched: tuple[str, ...] = field(default=(), init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._check_boxes()
@@ -100,9 +117,22 @@ class Problem:
         self._check_actuators()
         if self.safe_input is not None:
             object.__setattr__(self, "safe_input", self._checked_safe_input())
-        object.__setattr__(self, "lags", whole("lags", self.lags, 1))
-        object.__setattr__(self, "delay", checked_delay(self.delay, self.input_dim))
-        size = self.lags * len(self.region) - self.input_dim + sum(self.delays)
+        self._check_structure()
+
+    def _check_structure(self) -> None:
+        values = {"lags": self.lags, "delay": self.delay}
+        searched = [name for name, value in values.items() if isinstance(value, str)]
+        for name in searched:
+            if values[name] != AUTO:
+                raise LocalTorchError(f'{name} must be "auto" or a number, got {values[name]!r}')
+        object.__setattr__(self, "searched", tuple(searched))
+        if "lags" not in searched:
+            object.__setattr__(self, "lags", whole("lags", self.lags, 1))
+        if "delay" not in searched:
+            delay = _checked_delays(self.delay, self.output_dim, self.input_dim)
+            object.__setattr__(self, "delay", delay)
+        lags = 1 if self.lags == AUTO else self.lags
+        size = lags * len(self.region) - self.input_dim + sum(self.delays)
         if size > MAX_MODEL_STATE:
             raise LocalTorchError(
                 f"lags={self.lags} and delay={self.delay} give the model a state of {size} "
@@ -189,10 +219,24 @@ class Problem:
         """A released name."""
         return self.output_dim
 
+    def settled(self, lags: int = 1, delay: Any = 0) -> "Problem":
+        """A model's problem: with these in place of "auto", and still open to a search."""
+        if not self.searched:
+            return self
+        found = {"lags": lags, "delay": delay}
+        problem = replace(self, **{name: found[name] for name in self.searched})
+        object.__setattr__(problem, "searched", self.searched)
+        return problem
+
+    @cached_property
+    def _delay_table(self) -> Array:
+        delay = 0 if self.delay == AUTO else self.delay
+        return np.broadcast_to(delay, (self.output_dim, self.input_dim))
+
     @property
     def delays(self) -> tuple[int, ...]:
-        """One per input."""
-        return (self.delay,) * self.input_dim if isinstance(self.delay, int) else self.delay
+        """The longest of each input."""
+        return (*self._delay_table.max(0).tolist(),)
 
     @cached_property
     def settable(self) -> Array:
@@ -206,7 +250,9 @@ class Problem:
 
     @cached_property
     def regressors(self) -> Regressors:
-        return Regressors(self.output_dim, self.lags, self.delays, self.angles)
+        """What is "auto" counts as one lag, or no delay."""
+        lags = 1 if self.lags == AUTO else self.lags
+        return Regressors(self.output_dim, lags, self._delay_table, self.angles)
 
     @property
     def window(self) -> Regressors:
@@ -347,7 +393,6 @@ class Problem:
         """Everything but the prior, as plain values."""
         change = self.max_input_change
         # Left out where unused, so that a problem equals its record in an earlier format.
-        regressors = {"lags": self.lags, "delay": plain(self.delay)} if self.regressors.span else {}
         later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
         later |= {"names": list(self.names or []), "safe_input": plain(self.safe_input)}
         later |= {"min_hold": plain(self.min_hold), "intermittent": list(self.intermittent)}
@@ -357,7 +402,8 @@ class Problem:
             "angles": list(self.angles),
             "limits": None if self.limits is None else self.limits.to_dict(),
             "max_input_change": None if change is None else change.tolist(),
-            **regressors,
+            "lags": self.lags,
+            "delay": plain(self.delay),
             **{key: value for key, value in later.items() if value},
         }
 

@@ -21,31 +21,36 @@ class Regressors:
     """A row is a reading followed by the input applied from then on, as the region has them.
 
     Attributes:
+        delays: (outputs, inputs), how many steps late each input acts on each output.
         span: how many earlier rows the regressors reach back over.
         size, width: of a state, and of a point.
         quantity, age: per column of a point, its column in a row and how many steps back it is.
         newest: the columns of a point that hold its own row.
-        acting: those that hold the present reading and the inputs that act now.
+        acting: those that hold the present reading and the latest inputs that act.
+        is_seen: (outputs, width), the columns that each output depends on.
         shifted, shifts: those that make up the next state behind its reading; a list, and an array.
     """
 
-    def __init__(self, outputs: int, lags: int, delays: Sequence[int], angles: Sequence[int]):
-        self.outputs, self.lags, self.span = outputs, lags, lags - 1 + max(delays)
-        self._delays = dict(enumerate(delays, start=outputs))
+    def __init__(self, outputs: int, lags: int, delays: Any, angles: Sequence[int]):
+        self.delays = delays = np.broadcast_to(delays, (outputs, np.shape(delays)[-1]))
+        self.outputs, self.lags, self.span = outputs, lags, lags - 1 + int(delays.max())
+        self._delays = dict(enumerate(delays.min(0).tolist(), start=outputs))
         columns = [(output, age) for age in range(lags) for output in range(outputs)]
         columns += [
             (quantity, age)
             for age in [*range(1, self.span + 1), 0]
-            for quantity, delay in self._delays.items()
+            for quantity, delay in enumerate(delays.max(0), start=outputs)
             if age < lags + delay
         ]
         self._place = place = {column: index for index, column in enumerate(columns)}
-        self.width, self.size = len(columns), len(columns) - len(delays)
+        self.width, self.size = len(columns), len(columns) - delays.shape[1]
         self.quantity, self.age = np.transpose(columns)
         self.newest = np.flatnonzero(self.age == 0)
         self.acting = np.array([*range(outputs), *(place[item] for item in self._delays.items())])
         self.shifted = [place[quantity, age - 1] for quantity, age in columns[outputs : self.size]]
         self.shifts = np.array(self.shifted, dtype=np.int64)
+        since = self.age - np.c_[np.zeros((outputs, outputs), int), delays][:, self.quantity]
+        self.is_seen = (since >= 0) & (since < lags)
         self.angles = [index for index, column in enumerate(columns) if column[0] in angles]
 
     @property
@@ -55,9 +60,10 @@ class Regressors:
 
     @property
     def earlier_inputs(self) -> list[int]:
-        """The columns of the inputs that acted between the readings."""
-        ages = range(1, self.lags)
-        return [self._place[q, delay + age] for age in ages for q, delay in self._delays.items()]
+        """The columns of the inputs that act, besides those that are `acting`."""
+        ages = range(1, self.span + 1)
+        places = (self._place.get((q, d + age)) for age in ages for q, d in self._delays.items())
+        return [place for place in places if place is not None and self.is_seen[:, place].any()]
 
     def points(self, rows: Array, depths: Array) -> Array:
         """The regressors, (len(depths), width), of the last `len(depths)` rows.

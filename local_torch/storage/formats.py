@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 4
+FORMAT = 5
 _LOADED = "+load"  # what format 3 put after a source
 
 
@@ -99,6 +99,9 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
             stored["progress"] = {"resets": [], "warned": [], "switched_at": 0} | stored["progress"]
         if version < 4:
             stored["progress"] = _progress_of_format_4(stored["progress"])
+        if version < 5:  # its structure was fixed, and its plans had nothing to earn
+            stored["setup"]["problem"] = {"lags": 1, "delay": 0} | stored["setup"]["problem"]
+            stored["progress"] |= {"looks": {"proven_at": 0}, "structure": []}
     return stored | {"format": version}
 
 

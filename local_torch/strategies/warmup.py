@@ -1,24 +1,118 @@
-"""The first few inputs, before there is a model to plan with."""
+"""The inputs before there is a model to plan with."""
 
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.checks import Array
 from local_torch.control.mpc import Situation
+from local_torch.learning.data import Data
+from local_torch.problem import Problem
 from local_torch.strategies.base import Plan, Strategy
 
-# The share of the region's input range that is used if the outputs have limits.
-_GENTLE = 0.25
+PROBE_STEPS = 4  # between two looks at the outputs
+# Amplitudes, in half widths of the region's inputs: the first on a plant that is running, the usual
+# one under limits, and the largest.
+_FIRST, _GENTLE, _LARGEST = 0.03, 0.25, 0.7
+_SLOWEST = 4  # the most by which a probe's holds are lengthened
+_QUICKLY, _SLOWLY = 1.4, 1.15  # its growth per probe, up to the usual amplitude and beyond
+_CALM = 0.3  # the share of their distance from the limits that the outputs may swing by
+_FLIP, _LONGEST_BIAS = 0.3, 5  # the chance per step; the steps by which one side may lead
+_RECENT, _AHEAD = 30, 8  # steps: of the outputs' trend, and for which it is extended
 
 
+@dataclass(frozen=True)
 class Warmup(Strategy):
-    """Random inputs around the middle of the region's input range."""
+    """Random inputs around `centre`, by default the middle of the region's."""
 
+    centre: Array | None = None
     uses_model = False
 
     def plan(self, situation: Situation) -> Plan:
         problem = situation.problem
-        region, inputs = problem.reachable_region, slice(problem.output_dim, None)
-        # A side of zero width would excite nothing.
-        reach = region.half_width[inputs].clip(min=0.1 * problem.inputs.half_width)
-        if problem.limits is not None:
-            reach = reach * _GENTLE
+        reach = _unit(problem) * (1 if problem.limits is None else _GENTLE)
         noise = situation.rng.uniform(-1, 1, (situation.horizon, problem.input_dim))
         # Levels take turns so that their mean follows: a run of one level is not gentle.
-        return Plan(problem.levels.following(region.centre[inputs] + reach * noise))
+        return Plan(problem.levels.following(_centre(problem, self.centre) + reach * noise))
+
+
+@dataclass(frozen=True)
+class Probe(Strategy):
+    """A random binary signal around `centre`, which needs no model to keep clear of the limits.
+
+    Its strength grows while the outputs swing by little of their room, and shrinks otherwise: first
+    as its amplitude, and then as the length of its holds, which a slow plant needs. It grows
+    slowly, since a dead time may hide the last moves. Neither side leads for long, so an integrator
+    does not wander off. `data` are the steps since the plant was found.
+    """
+
+    centre: Array | None
+    data: Data
+    uses_model = False
+
+    def plan(self, situation: Situation) -> Plan:
+        problem, rng = situation.problem, situation.rng
+        centre, unit = _centre(problem, self.centre), _unit(problem)
+        offsets = self.data.points[:, problem.regressors.size :] - centre
+        offsets = offsets[-2 * _RECENT :] * problem.adjustable
+        sides = np.sign(offsets)
+        side, bias = sides[-1] if len(sides) else 0 * centre, sides.sum(0)
+        side, plan = np.where(side, side, rng.choice([-1, 1], len(side))), []
+        strength = self._strength(problem, situation.state[: problem.output_dim])
+        amplitude, slowness = min(strength, _LARGEST), max(strength / _LARGEST, 1)
+        for _ in range(situation.horizon):
+            must_flip = side * bias >= _LONGEST_BIAS * slowness
+            side = np.where(must_flip | (rng.random(len(side)) < _FLIP / slowness), -side, side)
+            bias = bias + side
+            plan.append(side)
+        return Plan(problem.levels.following(centre + amplitude * unit * np.array(plan)))
+
+    def _strength(self, problem: Problem, reading: Array) -> float:
+        """Its whole course follows from the readings, whatever the actuators made of it."""
+        assert problem.limits is not None
+        readings = np.r_[self.data.points[:, : problem.output_dim], reading[None]]
+        scale = np.maximum(problem.region.half_width[: problem.output_dim], 1e-300)
+        room = (_room(problem, readings[:1]) / scale).min().clip(0, 1)
+        strength = _FIRST if self.centre is not None else max(_GENTLE * room, _FIRST)
+        for end in range(1 + PROBE_STEPS, len(readings) + 1, PROBE_STEPS):
+            swing = swing_of(problem, readings[:end])
+            growth = _QUICKLY if strength < _GENTLE and swing < _CALM / 2 else _SLOWLY
+            strength *= np.clip(_CALM / max(swing, 1e-300), 1 / _SLOWLY, growth)
+            strength = float(np.clip(strength, _FIRST / 2, _LARGEST * _SLOWEST))
+        return strength
+
+
+def swing_of(problem: Problem, readings: Array) -> float:
+    """The largest share of its room by which an output swings around its trend.
+
+    The room is that which the trend leaves some steps from now. From 1 on, a limit is in reach.
+    """
+    readings = problem.near_limits(readings[-_RECENT:])
+    times = np.c_[np.ones(len(readings)), np.arange(1 - len(readings), 1)]
+    line = (
+        np.linalg.lstsq(times, readings)[0]
+        if len(readings) > 2
+        else readings[[-1, -1]] * [[1], [0]]
+    )
+    room = _room(problem, np.array([line[0], line[0] + _AHEAD * line[1], readings[-1]]))
+    swing = np.abs(readings - times @ line).max(0)
+    return float((swing / room).max()) if (room > 0).all() else np.inf
+
+
+def _room(problem: Problem, readings: Array) -> Array:
+    """(outputs,): the least distance of these readings from a limit."""
+    assert problem.limits is not None
+    readings = problem.near_limits(readings)
+    return np.minimum(readings - problem.limits.low, problem.limits.high - readings).min(0)
+
+
+def _centre(problem: Problem, found: Array | None) -> Array:
+    """An input with levels is between them only on average, which one step does not show."""
+    middle = problem.reachable_region.centre[problem.output_dim :]
+    return middle if found is None else np.where(problem.levels.gaps > 0, middle, found)
+
+
+def _unit(problem: Problem) -> Array:
+    """A side of zero width would excite nothing."""
+    reach = problem.reachable_region.half_width[problem.output_dim :]
+    return reach.clip(min=0.1 * problem.inputs.half_width)

@@ -24,6 +24,8 @@ class CartPole(System):
         region=Box([-2, -np.pi / 4, -5, -5], [2, np.pi / 4, 5, 5]),
         inputs=Box([-10], [10]),
         angles=[1],
+        lags=1,
+        delay=0,
     )
     names = ("cart speed", "angle", "angular speed", "force")
     start_std = 0.1

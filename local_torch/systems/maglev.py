@@ -27,6 +27,8 @@ class Maglev(System):
         region=Box([8, -60, 0.5], [12, 60, 1.5]),
         inputs=Box([0], [2]),
         limits=Box([6, -np.inf], [14, np.inf]),
+        lags=1,
+        delay=0,
     )
     names = ("gap (mm)", "speed (mm/s)", "current (A)")
     noise_std = (0.005, 0.3)

@@ -19,7 +19,9 @@ class Masses(System):
         whole("forces", forces, 1, masses)
         self._pushed = np.eye(masses)[np.linspace(masses - 1, 0, forces).round().astype(int)[::-1]]
         reach = np.r_[np.full(masses, 0.5), np.full(masses, 1.5), np.full(forces, 4.0)]
-        self.problem = Problem(Box(-reach, reach), inputs=Box([-10] * forces, [10] * forces))
+        self.problem = Problem(
+            Box(-reach, reach), inputs=Box([-10] * forces, [10] * forces), lags=1, delay=0
+        )
         self.names = [
             f"{quantity} {number + 1}"
             for quantity, count in [("position", masses), ("speed", masses), ("force", forces)]

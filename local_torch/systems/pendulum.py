@@ -15,7 +15,11 @@ def _rate(x: Array, u: Array) -> Array:
 
 class Pendulum(System):
     problem = Problem(
-        region=Box([np.pi / 2, -5, -3], [3 * np.pi / 2, 5, 3]), inputs=Box([-10], [10]), angles=[0]
+        region=Box([np.pi / 2, -5, -3], [3 * np.pi / 2, 5, 3]),
+        inputs=Box([-10], [10]),
+        angles=[0],
+        lags=1,
+        delay=0,
     )
     names = ("angle", "speed", "torque")
     start_std = 0.5

@@ -14,7 +14,9 @@ _HEATING = 209.2  # K per mol/L that reacts
 
 
 class Reactor(System):
-    problem = Problem(region=Box([0.75, 310, 285], [0.95, 335, 305]), inputs=Box([270], [330]))
+    problem = Problem(
+        region=Box([0.75, 310, 285], [0.95, 335, 305]), inputs=Box([270], [330]), lags=1, delay=0
+    )
     names = ("concentration (mol/L)", "temperature (K)", "coolant (K)")
     noise_std = (0.001, 0.1)
     start_mean = (0.95, 312.0)

@@ -15,7 +15,7 @@ def _rate(x: Array, u: Array) -> Array:
 
 
 class Rover(System):
-    problem = Problem(region=Box([18, -2, -3], [22, 2, 3]), inputs=Box([-6], [6]))
+    problem = Problem(region=Box([18, -2, -3], [22, 2, 3]), inputs=Box([-6], [6]), lags=1, delay=0)
     names = ("position", "speed", "thrust")
     steps = 300
     start_std = 0.3

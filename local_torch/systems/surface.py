@@ -21,6 +21,8 @@ class Surface(System):
         region=Box([-np.pi / 4, -np.pi / 4, -1, -1], [np.pi / 4, np.pi / 4, 1, 1]),
         inputs=Box([-5, -5], [5, 5]),
         prior=_prior,
+        lags=1,
+        delay=0,
     )
     names = ("x1", "x2", "u1", "u2")
     steps = 400

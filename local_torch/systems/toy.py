@@ -9,7 +9,7 @@ from local_torch.systems.plant import System
 
 
 class Toy(System):
-    problem = Problem(region=Box([-np.pi, -1], [np.pi, 1]), inputs=Box([-5], [5]))
+    problem = Problem(region=Box([-np.pi, -1], [np.pi, 1]), inputs=Box([-5], [5]), lags=1, delay=0)
     names = ("x", "u")
     start_std = 1.0
 

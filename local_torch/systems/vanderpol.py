@@ -14,7 +14,7 @@ def _rate(x: Array, u: Array) -> Array:
 
 
 class VanDerPol(System):
-    problem = Problem(region=Box([-2, -2, -2], [2, 2, 2]), inputs=Box([-6], [6]))
+    problem = Problem(region=Box([-2, -2, -2], [2, 2, 2]), inputs=Box([-6], [6]), lags=1, delay=0)
     names = ("position", "speed", "force")
     noise_std = 1e-4
     start_std = 0.5

@@ -43,7 +43,9 @@ class Process(lt.Plant):
 
 
 class Lag(Process):
-    problem = lt.Problem(lt.Box([0.2, 0], [0.8, 1]), lt.Box([0], [1]), limits=lt.Box([0], [1]))
+    problem = lt.Problem(
+        lt.Box([0.2, 0], [0.8, 1]), lt.Box([0], [1]), limits=lt.Box([0], [1]), lags=1, delay=0
+    )
     sensor_std, rest, setpoints, phase = 0.01, [0.5], [[0.5], [0.7], [0.4]], 60
 
     def following(self, state: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -54,7 +56,11 @@ class InverseResponse(Process):
     """(1 - 8 s) / ((10 s + 1)(5 s + 1)), as two lags side by side."""
 
     problem = lt.Problem(
-        lt.Box([-1, -1], [1, 1]), lt.Box([-1.5], [1.5]), limits=lt.Box([-1.4], [1.4]), lags=2
+        lt.Box([-1, -1], [1, 1]),
+        lt.Box([-1.5], [1.5]),
+        limits=lt.Box([-1.4], [1.4]),
+        lags=2,
+        delay=0,
     )
     sensor_std, rest, setpoints, phase = 0.005, [0, 0], [[0], [0.5]], 80
     _poles = np.exp([-1 / 10, -1 / 5])
@@ -67,7 +73,9 @@ class InverseResponse(Process):
 
 
 class Integrator(Process):
-    problem = lt.Problem(lt.Box([0.2, 0], [0.8, 1]), lt.Box([0], [1]), limits=lt.Box([0], [1]))
+    problem = lt.Problem(
+        lt.Box([0.2, 0], [0.8, 1]), lt.Box([0], [1]), limits=lt.Box([0], [1]), lags=1, delay=0
+    )
     sensor_std, rest, setpoints, phase = 0.005, [0.5], [[0.5], [0.65]], 60
 
     def following(self, state: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -82,6 +90,7 @@ class QuadrupleTank(Process):
         lt.Box([0, 0], [6, 6]),
         limits=lt.Box([7, 7], [17, 17]),
         lags=2,
+        delay=0,
     )
     sensor_std, phase, pairing = 0.05, 80, (0, 1)
     period, pumps, valves, volts = 6.0, np.array([3.33, 3.35]), np.array([0.7, 0.6]), 3.0
@@ -143,7 +152,7 @@ class Neutralisation(Process):
     """The pH reactor of Henson and Seborg 1994, at a constant volume. The input is the base."""
 
     problem = lt.Problem(
-        lt.Box([6, 13.5], [9, 17.5]), lt.Box([5], [25]), limits=lt.Box([5], [10]), lags=2
+        lt.Box([6, 13.5], [9, 17.5]), lt.Box([5], [25]), limits=lt.Box([5], [10]), lags=2, delay=0
     )
     sensor_std, setpoints, phase = 0.02, [[7], [8.5], [6.3], [7]], 50
     _invariants = np.array([[3e-3, -3e-2, -3.05e-3], [0, 3e-2, 5e-5]])  # of acid, buffer and base
@@ -168,7 +177,7 @@ class CurrentLoop(Process):
     """A winding's current, with a step of computing delay."""
 
     problem = lt.Problem(
-        lt.Box([-8, -12], [8, 12]), lt.Box([-24], [24]), limits=lt.Box([-10], [10]), delay=1
+        lt.Box([-8, -12], [8, 12]), lt.Box([-24], [24]), limits=lt.Box([-10], [10]), delay=1, lags=1
     )
     sensor_std, rest, setpoints, phase = 0.03, [0, 0], [[0], [5], [-3], [2]], 200
 
@@ -186,6 +195,7 @@ class Room(Process):
         levels={0: [0, 1]},
         disturbances=[1],
         lags=2,
+        delay=0,
     )
     sensor_std, rest, setpoints, phase = 0.0, [20, 18, 0.5, 0], [[21]], 120
     _rates = np.array([[-350 / 6e5, 300 / 6e5, 3e3 / 6e5], [300 / 15e6, -340 / 15e6, 0]])

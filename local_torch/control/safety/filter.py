@@ -68,12 +68,9 @@ class Conditions:
 
 
 class SafetyFilter:
-    """Without `keeps_limits`, for a signal that ignores them, it acts only on a failed sensor."""
-
-    def __init__(self, problem: Problem, settings: Settings, keeps_limits: bool) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
         self.backup = _backup(problem, settings.fallback)
-        self._keeps_limits = keeps_limits or self.backup is not None
 
     def certified(
         self,
@@ -139,7 +136,7 @@ class SafetyFilter:
         belief, limits = now.belief, self._problem.limits
         if belief.blind_steps > _LONGEST_COASTING and self._problem.safe_input is not None:
             return None
-        if limits is None or not (belief.is_blind or (belief.is_ambiguous and self._keeps_limits)):
+        if limits is None or not (belief.is_blind or belief.is_ambiguous):
             return wanted
         with np.errstate(all="ignore"):
             # A spike may be the first reading of a sensor that clips.
@@ -148,7 +145,7 @@ class SafetyFilter:
 
     @property
     def checks_stand_ins(self) -> bool:
-        return self._keeps_limits and self._problem.limits is not None and self.backup is None
+        return self._problem.limits is not None and self.backup is None
 
     def near_the_data(self, wanted: Array, now: Conditions) -> Array:
         """A model that lags behind the plant cannot vouch for inputs far beyond its own."""

@@ -12,6 +12,7 @@ from local_torch.control.mpc import Situation
 from local_torch.control.policies import OpenLoop, Policy
 from local_torch.control.prediction import Predictor
 from local_torch.control.safety.filter import Certified, Conditions, SafetyFilter
+from local_torch.control.safety.projection import nearest_safe, trust_region
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.errors import LocalTorchError
 from local_torch.estimation.estimator import Estimator
@@ -22,9 +23,9 @@ from local_torch.learning.data import Data
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
-from local_torch.settings import Settings
+from local_torch.settings import MAX_HORIZON, Settings
 from local_torch.strategies.base import Plan, Strategy
-from local_torch.strategies.warmup import Warmup
+from local_torch.strategies.warmup import PROBE_STEPS, Probe, Warmup, swing_of
 
 _DITHER_STEPS = 4
 _WARMUP_SWITCHES = 3  # of an input with `min_hold`
@@ -42,9 +43,9 @@ class Planner:
         self.is_tracking = strategy.allows_for_loads
         self.is_real_time = strategy.is_real_time
         self.estimator = Estimator(settings.robust, self.is_tracking)
-        self.safety = SafetyFilter(problem, settings, keeps_limits=strategy.uses_model)
+        self.safety = SafetyFilter(problem, settings)
         self._has_backup = self.safety.backup is not None
-        self.uses_model = strategy.uses_model or self._has_backup
+        self.uses_model = strategy.uses_model or self._has_backup or problem.limits is not None
         self.needs_model = self.uses_model or settings.robust  # if only to judge the sensors
         held = int(problem.levels.holds.max()) - 1
         delay = (max(problem.delays) + held) * strategy.uses_model
@@ -59,14 +60,24 @@ class Planner:
         self._runs_in_worker = settings.background or settings.deadline is not None
         self._length = settings.inputs_per_plan or strategy._inputs_per_plan(problem)
 
-    def plans_ahead(self, active: ActivePlan) -> bool:
+    def plans_ahead(self, active: ActivePlan, proven_at: float) -> bool:
         """Whether the plan after `active` is made while that runs."""
-        is_due = active.length > 0 and active.record.step >= self.warmup
+        is_due = active.length > 0 and active.record.step >= max(self.warmup, proven_at)
         return self._settings.background and self.uses_model and is_due
 
     def is_instant(self, request: Request) -> bool:
         """Whether its plan is the warm-up, which takes no time."""
-        return not self._has_backup and self.uses_model and request.step < self.warmup
+        is_early = request.step < max(self.warmup, request.proven_at)
+        return (
+            is_early and self.uses_model and not (self._has_backup or self._is_near_limit(request))
+        )
+
+    def _is_near_limit(self, request: Request) -> bool:
+        """Whether probing alone may cross one, and a model is there to do better."""
+        if not request.is_cautious or len(request.data) < self.warmup:
+            return False
+        readings = request.since_found.points[:, : self._problem.output_dim]
+        return swing_of(self._problem, np.r_[readings, request.belief.estimate.reading[None]]) >= 1
 
     def is_current(self, model: Model, data: Data) -> bool:
         """Whether the transitions that it lacks would make no difference."""
@@ -91,14 +102,25 @@ class Planner:
             if self.needs_model and self._settings.deadline is None:
                 request = replace(request, known=request.model.updated(request.data))
             return self._without_model(self._strategy, request, self.horizon)
-        missing, last = self.warmup - request.step, request.meanwhile
-        is_first = last is not None and last.record.step < self.warmup and not request.lead
-        if missing <= 0 and is_first and self._settings.background and not self._settings.deadline:
+        last, ready_at = request.meanwhile, max(self.warmup, request.proven_at)
+        if self.is_instant(request):
+            steps = PROBE_STEPS if request.is_cautious else self.warmup - request.step
+            return self._warming_up(request, steps, request.is_cautious)
+        is_first = last is not None and last.record.step < ready_at <= request.step
+        if (
+            is_first
+            and not request.lead
+            and self._settings.background
+            and not self._settings.deadline
+        ):
             # The plant needs something to do while the first plan is made.
-            missing = self._length
-        if missing > 0:
-            return self._without_model(Warmup(), replace(request, reason="warmup"), missing)
+            return self._warming_up(request, self._length, request.is_cautious)
         return self._with_model(request)
+
+    def _warming_up(self, request: Request, steps: int, probes: bool) -> ActivePlan:
+        found = request.found_input
+        signal = Probe(found, request.since_found) if probes else Warmup(found)
+        return self._without_model(signal, replace(request, reason="warmup"), steps)
 
     @single_thread()
     def stand_in(self, request: Request, holds: bool) -> ActivePlan:
@@ -110,7 +132,7 @@ class Planner:
         elif holds:
             active = self.holding(request, "feedback")
         else:
-            active = self._without_model(Warmup(), replace(request, reason="warmup"), self.horizon)
+            active = self._warming_up(request, PROBE_STEPS, self._problem.limits is not None)
             active = replace(active, record=replace(active.record, source="waiting"))
         return replace(active, record=replace(active.record, late=True), length=0)
 
@@ -242,6 +264,9 @@ class Planner:
         if estimate.offset is not None or predictor.on_the_way is not None:
             planning = Model(model.learnt, estimate.offset, predictor.on_the_way)
         situation = self._situation(request, planning, predictor, self.horizon, longest)
+        if self._is_held_back(request):
+            allowed = trust_region(model.learnt, estimate.reading, predictor.previous_input)
+            situation = replace(situation, allowed=allowed)
         plan, record, certified = self._certified(request, situation)
         active = ActivePlan(
             record,
@@ -267,10 +292,21 @@ class Planner:
         )
         return replace(active, record=record)
 
+    def _is_held_back(self, request: Request) -> bool:
+        """A backup controller has its own bounds, and a controller may need all that it has."""
+        is_exploring = not self.is_tracking or request.step < request.proven_at
+        # Behind a dead time, a mistake shows only when it is too late to take it back.
+        is_blind = any(self._problem.delays) or not self._strategy.uses_model
+        is_at_risk = request.is_cautious or (is_blind and self._problem.limits is not None)
+        return is_exploring and is_at_risk and not self._has_backup
+
     def _longest(self, request: Request) -> int:
         """The most inputs of the plan that are applied."""
-        longest = self._length if self._strategy.uses_model else self.horizon
-        if self._has_backup and not request.is_warm:
+        whole = (
+            self.horizon if self._has_backup else MAX_HORIZON
+        )  # of a signal, such as a long hold
+        longest = self._length if self._strategy.uses_model else whole
+        if request.step < request.proven_at or (self._has_backup and not request.is_warm):
             longest = max(longest, _DITHER_STEPS)
         # A controller's own feedback serves better than a long plan, whose margins grow so wide
         # under an unsure model that it leaves the setpoint.
@@ -286,14 +322,23 @@ class Planner:
         predictor, learnt, backup = situation.predictor, situation.model.learnt, self.safety.backup
         if backup is not None:
             limiter = self.safety.limiter(predictor, learnt, self.horizon)
-            if not (request.is_warm or limiter.is_warm(self._settings.warmup)):
+            is_warm = request.is_warm or limiter.is_warm(self._settings.warmup)
+            if not is_warm or request.step < request.proven_at:
                 dither = limiter.dither(min(situation.length, _DITHER_STEPS), situation.rng)
                 record = PlanRecord(request.step, "warmup", source="dither")
                 return Plan(dither.offsets[:0]), record, self.safety.beside_backup(dither)
             feedback = backup.linearised(predictor.dynamics, learnt.trusted.used, predictor.state)
             situation = replace(situation, feedback=feedback)
-        plan, record = self._proposed(self._strategy, request, situation)
-        length = min(situation.length, len(plan.inputs))
+        strategy, longest = self._strategy, situation.length
+        if request.step < request.proven_at:
+            strategy, longest = Probe(request.found_input, request.since_found), PROBE_STEPS
+            request = replace(request, reason="warmup")
+        plan, record = self._proposed(strategy, request, situation)
+        length = min(longest, len(plan.inputs))
+        if backup is None and self._problem.limits is not None and plan.risk is None:
+            safe = nearest_safe(situation, plan.inputs[:length])
+            plan = replace(plan, inputs=predictor.admissible(safe.inputs))
+            record = replace(record, risk=safe.risk)
         is_held = self._settings.deadline is not None and request.answer_by is None
         parts = plan.inputs, length, predictor, learnt, self.horizon, is_held
         return plan, record, self.safety.certified(*parts)

@@ -29,11 +29,24 @@ class Request:
     answer_by: float | None = None  # by the clock; such a plan takes `model` as it is
     may_refit: bool = True  # unless another thread sees to that
     proposal: ActivePlan | None = None  # one that a worker has searched for, to start from as well
+    found_at: int | None = None  # the last transition whose input someone else chose
+    is_cautious: bool = False  # see `Progress`
+    proven_at: float = 0  # the step before which it only probes; infinite while that is open
 
     @property
     def step(self) -> int:
         """At which the plan begins."""
         return len(self.data) + self.lead
+
+    @property
+    def found_input(self) -> Array | None:
+        if self.found_at is None:
+            return None
+        return self.data.points[self.found_at, self.model.problem.regressors.size :]
+
+    @property
+    def since_found(self) -> Data:
+        return self.data[0 if self.found_at is None else self.found_at + 1 :]
 
     @property
     def locked(self) -> Array | None:

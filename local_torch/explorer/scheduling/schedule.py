@@ -1,5 +1,6 @@
 """When a new plan is made, and in which thread."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,17 @@ from local_torch.explorer.planning.planner import Planner, conditions_of
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.scheduling.background import Background
+from local_torch.explorer.structure import Looks, looked
+from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
 from local_torch.settings import Settings
 
 _WHILE_BLIND = ("blind", "safe")
+
+
+def later_of(model: Model, other: Model) -> Model:
+    """A thread may finish `other` after its structure was given up."""
+    return other if other.problem is model.problem and len(other) > len(model) else model
 
 
 class Schedule:
@@ -82,6 +90,19 @@ class Schedule:
         self._background.close()
         self.end_plan()
         self._planner, self._background = planner, Background(planner)
+
+    def restructure(self, planner: Planner, restructured: Callable[[Progress], Progress]) -> None:
+        """Go on with a model of other lags or another delay."""
+        self.switch(planner)
+        self.progress = restructured(self.progress)
+        self._problem = self.progress.model.problem
+
+    def look(self, is_asked: bool) -> tuple[Learnt, Looks] | None:
+        """The outcome of the next look at the structure, if one is due."""
+        progress = self.progress
+        if (step := progress.due_look) is None:
+            return None
+        return looked(progress.model.learnt, progress.history, step, progress.looks)
 
     def close(self) -> None:
         self._background.close()
@@ -170,7 +191,15 @@ class Schedule:
             history.first_planned is not None and history.first_planned < step,
             progress.active,
             progress.backup_state,
+            found_at=history.found_at(step),
+            is_cautious=progress.is_cautious,
+            proven_at=self._proven_at,
         )
+
+    @property
+    def _proven_at(self) -> float:
+        step = self.progress.looks.proven_at if self.progress.is_cautious else 0
+        return np.inf if step is None else step
 
     def _adopt(self, active: ActivePlan, request: Request) -> ActivePlan:
         warn_of_risk(active.record)
@@ -189,13 +218,12 @@ class Schedule:
         return active
 
     def _keep_model(self, model: Model) -> None:
-        if len(model) > len(self.progress.model):
-            self.progress.model = model
+        self.progress.model = later_of(self.progress.model, model)
 
     def _plan_ahead(self) -> None:
         """From all as it was when the plan under way began, so that a resumed run does the same."""
         active, history = self.progress.active, self.progress.history
-        if active is None or not self._planner.plans_ahead(active):
+        if active is None or not self._planner.plans_ahead(active, self._proven_at):
             return
         step, previous = active.record.step, None
         if (self._planner.safety.backup is not None or self._problem.min_hold) and step:

@@ -26,8 +26,10 @@ from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
 from local_torch.explorer.scheduling.background import Worker
-from local_torch.explorer.scheduling.schedule import Schedule
+from local_torch.explorer.scheduling.schedule import Schedule, later_of
 from local_torch.explorer.scheduling.stand_in import StandInCheck
+from local_torch.explorer.structure import Looks, looked
+from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
 from local_torch.numerics.threads import frozen_heap, held_by, right_of_way
 from local_torch.settings import MAX_HORIZON, Settings
@@ -57,7 +59,8 @@ class TimedSchedule(Schedule):
         self._budget, self._tries = _QUICK * deadline, self._first_tries()
         self._quick_seconds = 0.0  # of the last plan in `ask` itself
         self._late_since = 0  # the step after the last one that followed a plan
-        self._worker, self._fitter = Worker(), Worker()
+        self._worker, self._fitter, self._looker = Worker(), Worker(), Worker()
+        self._looking: Future[tuple[Learnt, Looks]] | None = None
         self._job: Future[ActivePlan] | None = None
         self._fitting: Future[None] | None = None
         self._reviews: dict[int, Future[PlanRecord]] = {}
@@ -208,6 +211,22 @@ class TimedSchedule(Schedule):
         if not planner.is_real_time and (rest := last and last.continued(step, "start")):
             self.progress.active = replace(rest, solver_state=None)
 
+    def restructure(self, planner: Planner, restructured: Callable[[Progress], Progress]) -> None:
+        self.interrupt()
+        super().restructure(planner, restructured)
+        self._model, self._fitting, self._reviews = self.progress.model, None, {}
+
+    def look(self, is_asked: bool) -> tuple[Learnt, Looks] | None:
+        """In a thread of its own, for which `ask` does not wait."""
+        progress = self.progress
+        if self._looking is None and progress.due_look is not None:
+            parts = later_of(progress.model, self._model).learnt, progress.history.snapshot()
+            self._looking = self._looker.submit(looked, *parts, len(parts[1]), progress.looks)
+        if (looking := self._looking) is None or (is_asked and not looking.done()):
+            return None
+        self._looking = None
+        return looking.result()
+
     def resume(self, progress: Progress) -> None:
         super().resume(progress)
         self._late_since = len(progress.history)
@@ -215,6 +234,7 @@ class TimedSchedule(Schedule):
     def close(self) -> None:
         self._worker.close()
         self._fitter.close()
+        self._looker.close()
         if self._thaw is not None:
             self._thaw()
             self._thaw = None
@@ -234,6 +254,7 @@ class TimedSchedule(Schedule):
                 return current
         continued = current and current.continued(step, request.reason)
         is_updated = any(past["end"] == step for past in self.progress.replaced[-1:])
+        is_updated |= self.progress.looks.changed_at == step
         holds = is_updated and self._planner.can_plan_with(request.known)
         return continued or self._planner.stand_in(request, holds)
 
@@ -278,10 +299,11 @@ class TimedSchedule(Schedule):
                 self._begin_fit()
         elif self._job is None:
             if 0 < steps_left <= self._steps_needed(self._newest):
-                if len(self.progress.history) + steps_left >= self._planner.warmup:
+                begins = len(self.progress.history) + steps_left
+                if begins >= max(self._planner.warmup, self._proven_at):
                     self._job = self._begin_plan()
-            else:
-                self._begin_fit()
+                    return
+            self._begin_fit()
 
     def _begin_plan(self) -> Future[ActivePlan]:
         if not self._planner.uses_model:
@@ -314,24 +336,21 @@ class TimedSchedule(Schedule):
 
     def _fit(self) -> None:
         request = self._newest.request
-        latest: Model = max(self._model, request.model, key=len)
-        self._model = self._planner.prepared(latest, request.data)
+        self._model = self._planner.prepared(later_of(request.model, self._model), request.data)
 
     def _await(self, fitting: Future[None]) -> None:
         """A fit that outlasts a whole plan must not keep the plant from exploring."""
         moment = self._newest
         seconds = self._planner.horizon * moment.seconds_per_step
         seconds = max(seconds, moment.answer_by - time.perf_counter())
-        can_do_without = self._planner.can_plan_with(
-            max(self._model, moment.request.model, key=len)
-        )
+        can_do_without = self._planner.can_plan_with(later_of(moment.request.model, self._model))
         wait([fitting], timeout=seconds if can_do_without and seconds < math.inf else None)
 
     def _plan(self, fitting: Future[None] | None) -> ActivePlan:
         if fitting is not None:
             self._await(fitting)
         moment, began = self._newest, time.perf_counter()
-        model = max(self._model, moment.request.model, key=len)
+        model = later_of(moment.request.model, self._model)
         # After a failure the plan meets it again, and deals with it.
         has_failed = fitting is not None and fitting.done() and fitting.exception() is not None
         may_refit = has_failed or not self._planner.can_plan_with(model)

@@ -1,0 +1,57 @@
+"""Keeps the limits for inputs that were chosen without regard to them."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from local_torch.checks import Array
+from local_torch.control.mpc import Situation, Solution
+from local_torch.control.safety.chance import ChanceConstraint
+from local_torch.learning.learnt import Learnt
+from local_torch.problem.regions import Box
+
+_RECOVERY = 10  # steps after the inputs have shown, in which the limits must be kept too
+_BEYOND_THE_DATA = 0.5  # in ranges of the inputs so far, to either side
+
+
+def nearest_safe(situation: Situation, wanted: Array) -> Solution:
+    """The plan that begins as near to `wanted`, (steps, inputs), as the limits allow."""
+    problem, predictor = situation.problem, situation.predictor
+    assert problem.limits is not None
+    held = wanted[
+        np.arange(len(wanted) + problem.regressors.span + _RECOVERY).clip(max=len(wanted) - 1)
+    ]
+    constraint = ChanceConstraint(predictor.dynamics, problem.limits, situation.settings.safety)
+    check = constraint.check(prediction := predictor.predict(held[None]))
+    strays = situation.straying is not None and situation.straying(prediction.means)[0].any()
+    if not (check.shortfall[0] or strays):
+        return Solution(held, 0.0, float(check.risk[0]))
+    reach = np.where(problem.adjustable, problem.inputs.half_width, np.inf)
+    target, weights = torch.tensor(wanted), torch.tensor(reach**-2.0)
+
+    def distance(points: Tensor) -> Tensor:
+        inputs = points[:, : len(wanted), problem.regressors.size :]
+        return ((inputs - target).square() @ weights).mean(1)
+
+    return replace(situation, horizon=len(held), warm_start=wanted).solve(distance)
+
+
+def trust_region(learnt: Learnt, reading: Array, previous: Array | None) -> Box:
+    """The outputs and inputs that a plan may reach, given those that the last fit has seen.
+
+    Outputs may go halfway from there to a limit, and inputs somewhat beyond those that have acted.
+    """
+    problem, seen = learnt.problem, learnt.data[: max(learnt.fit.count, 1)]
+    assert problem.limits is not None
+    readings = learnt.trusted[: len(seen)].used.next_states
+    readings = problem.near_limits(np.r_[readings, reading[None]])
+    readings = readings.clip(problem.limits.low, problem.limits.high)
+    low, high = readings.min(0) + problem.limits.low, readings.max(0) + problem.limits.high
+    acted = seen.points[: max(len(seen) - problem.regressors.span, 1), problem.regressors.size :]
+    room = _BEYOND_THE_DATA * np.maximum(np.ptp(acted, axis=0), problem.inputs.half_width / 50)
+    room = np.where(problem.settable & (problem.levels.gaps == 0), room, np.inf)
+    ends = [acted.min(0) - room, acted.max(0) + room, *([] if previous is None else [previous])]
+    inputs = np.clip(ends, problem.inputs.low, problem.inputs.high)
+    return Box(np.r_[low / 2, inputs.min(0)], np.r_[high / 2, inputs.max(0)])

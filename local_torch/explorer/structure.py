@@ -1,0 +1,129 @@
+"""Finds the lags and the dead times while exploring, and whether the inputs' effects have shown.
+
+Whenever the data have grown by a fifth, linear models propose a structure. They take curvature for
+lags, so the GPs' marginal likelihood decides. A look depends on the transitions alone.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.errors import FitWarning, LocalTorchError
+from local_torch.estimation.health import Health
+from local_torch.explorer.history import History
+from local_torch.learning.data import Data
+from local_torch.learning.learner import Learner
+from local_torch.learning.learnt import Learnt
+from local_torch.learning.orders import Order
+from local_torch.learning.proposal import Proposal
+from local_torch.numerics.threads import single_thread, with_gradients
+from local_torch.problem import Problem
+from local_torch.settings import Settings
+
+_FIRST_LOOK, _GROWTH, _SMALLEST_GAP = 10, 0.2, 3
+_LONGEST_PROBING = 100  # transitions, in which even the longest dead time has had its chance
+_CLEARLY = 3.0  # nats, by which a proposal must beat the structure in use
+_MOST_COMPARED = 300  # rows
+
+
+@dataclass(frozen=True)
+class Looks:
+    """What the looks so far have left."""
+
+    step: int = 0  # of the last one
+    rows: int = 0  # the transitions before it that count
+    proven_at: int | None = None  # the step from which on the model may plan
+    changed_at: int | None = None  # the step at which the structure in use took over
+    reach: int | None = None  # the lags plus the delay that it proposed, if the inputs had shown
+
+    def due(self, data: Data) -> int | None:
+        """The step of the next look, if the data have reached it."""
+        wanted = max(math.ceil(_GROWTH * self.rows), _SMALLEST_GAP, _FIRST_LOOK - self.rows)
+        if len(data) - self.step < wanted:
+            return None
+        fresh = np.flatnonzero(_counts(data[self.step :]))
+        return self.step + int(fresh[wanted - 1]) + 1 if len(fresh) >= wanted else None
+
+
+def first_learner(problem: Problem, settings: Settings, *structure: Any) -> Learner:
+    """Under settings that do not work with lags or a delay, "auto" means none."""
+    try:
+        settings.check_against(problem.settled(2, 1))
+    except LocalTorchError:
+        return Learner(replace(problem.settled()), settings)
+    return Learner(problem.settled(*structure), settings)
+
+
+@single_thread()
+@with_gradients()
+def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Learnt, Looks]:
+    """The model of the first `step` transitions in the best structure. `learnt` has no more."""
+    learnt = learnt.updated(history.data[:step])
+    looks = replace(last, step=step, rows=int(_counts(learnt.data).sum()))
+    proposal = Proposal.of(learnt)
+    best = proposal.best if proposal.is_proven else None
+    looks = replace(looks, reach=best and best.lags + int(best.delays.max()))
+    # One look may be fooled by a dead time beyond its reach. The next one reaches further.
+    agree = looks.reach and last.reach and abs(looks.reach - last.reach) <= 1
+    if looks.proven_at is None and (agree or looks.rows >= _LONGEST_PROBING):
+        looks = replace(looks, proven_at=step)
+    has_doubled = looks.rows.bit_length() > last.rows.bit_length()
+    for problem in _challengers(learnt, proposal, has_doubled):
+        challenger = _learnt_under(problem, learnt, history)
+        if challenger is not None and _nats_for(challenger, learnt) > 0:
+            learnt = challenger
+    return learnt, looks
+
+
+def _counts(data: Data) -> Array:
+    return ~data.skipped & ~data.loaded & (data.health < Health.STILL).all(1)
+
+
+def _challengers(learnt: Learnt, proposal: Proposal, has_doubled: bool) -> list[Problem]:
+    """Now and then the simplest too, since a young GP can also take curvature for lags."""
+    problem, structures = learnt.problem, []
+    if (best := proposal.best) is not None and proposal.gain > _CLEARLY:
+        structures.append(_structure(best, learnt.learner.settings))
+    if has_doubled:
+        structures.append((1, 0))
+    found = {(problem.lags, problem.delay): problem}
+    for structure in structures:
+        try:
+            other = problem.settled(*structure)
+        except LocalTorchError:  # its state is too large
+            continue
+        found.setdefault((other.lags, other.delay), other)
+    return list(found.values())[1:]
+
+
+def _structure(order: Order, settings: Settings) -> tuple[int, Any]:
+    return (order.lags, order.delays) if settings.own_gp_part is None else order.per_input
+
+
+def _learnt_under(problem: Problem, rival: Learnt, history: History) -> Learnt | None:
+    try:
+        learner = Learner(problem, rival.learner.settings)
+    except LocalTorchError:  # the user's kernel takes no other number of features
+        return None
+    data = history.under(learner).data[: len(rival)]
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return Learnt(learner, learner.fitter.initial_fit(), data[:0]).updated(
+            data, refit_once=True
+        )
+
+
+def _nats_for(challenger: Learnt, incumbent: Learnt) -> float:
+    """On the rows that both believe. A feature's two hyperparameters gain about a nat by chance."""
+    rows = np.flatnonzero(challenger.trusted.usable & incumbent.trusted.usable)[-_MOST_COMPARED:]
+    if not len(rows) or challenger.fit.failures:
+        return -np.inf
+
+    def merit(learnt: Learnt) -> float:
+        evidence = learnt.exact_on(learnt.trusted[rows]).factor.evidence.sum()
+        return float(evidence - learnt.problem.regressors.is_seen.sum())
+
+    return merit(challenger) - merit(incumbent)

@@ -1,0 +1,65 @@
+"""What linear models make of a model's data: the best structure, and how sure that is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from local_torch.estimation.health import Health
+from local_torch.learning.fit import ENDS_BADLY, Cause
+from local_torch.learning.learnt import Learnt
+from local_torch.learning.orders import Order, Orders
+
+MOST_LAGS, LONGEST_DELAY = 4, 24
+_MOST_ROWS = 1000
+_PROOF = 10.0  # nats. The best of a hundred wrong structures gains up to about 6 by chance.
+_VISIBLE = 10.0  # an output's variance over that of its innovations
+
+
+@dataclass(frozen=True)
+class Proposal:
+    best: Order | None  # None while the data are too few
+    gain: float  # in nats, over the structure in use
+    is_proven: bool  # whether every input has shown its effect, and every limited output has moved
+
+    @staticmethod
+    def of(learnt: Learnt, opens_all: bool = False) -> "Proposal":
+        """What the user has fixed stays, unless it `opens_all`."""
+        problem, regressors = learnt.problem, learnt.problem.regressors
+        searched = ("lags", "delay") if opens_all else problem.searched
+        counts = range(1, max(MOST_LAGS, regressors.lags + opens_all) + 1)
+        counts = counts if "lags" in searched else range(regressors.lags, regressors.lags + 1)
+        delays = None if "delay" in searched else regressors.delays
+        latest = max(LONGEST_DELAY * (delays is None), regressors.delays.max())
+        orders = _orders_of(learnt, counts[-1] + latest)
+        if not (found := orders.best_for_each(counts, delays)):
+            return Proposal(None, 0.0, False)
+        best = min(found, key=lambda order: order.criterion)
+        in_use = orders.best_for_each([regressors.lags], regressors.delays)
+        gain = in_use[0].criterion - best.criterion if in_use else 0.0
+        acts = best.evidence > _PROOF
+        has_moved = acts.any(1) | (orders.variances > _VISIBLE * best.variances)
+        is_limited = np.zeros(problem.output_dim, dtype=bool)
+        if problem.limits is not None:
+            is_limited = np.isfinite(problem.limits.low) | np.isfinite(problem.limits.high)
+        # A dead time just beyond the reach shows as one at its end.
+        is_cut_off = delays is None and 0 < best.delays.max() == orders.reach - best.lags
+        is_proven = acts.any(0)[problem.adjustable].all() and has_moved[is_limited].all()
+        return Proposal(best, gain, bool(is_proven and not is_cut_off))
+
+
+def _orders_of(learnt: Learnt, reach: int) -> Orders:
+    """A reading that is false counts as missing."""
+    problem, data, fit = learnt.problem, learnt.judged, learnt.fit
+    causes = np.zeros(len(data), dtype=np.int8)
+    if fit.causes is not None:
+        causes[: fit.count] = fit.causes
+    is_false = np.isin(causes, ENDS_BADLY)[:, None] | (data.health >= Health.STUCK)
+    readings, ends = learnt.readings.values.copy(), learnt.readings.ends
+    readings[learnt.readings.is_missing(fit.holds)] = np.nan
+    readings[ends] = np.where(is_false, np.nan, readings[ends])
+    counted = ~data.skipped & ~data.loaded & ~np.isin(causes, [Cause.STOP, Cause.LOAD])
+    counted &= data.steps >= fit.first
+    counted &= np.cumsum(counted[::-1])[::-1] <= _MOST_ROWS
+    inputs = data.points[:, problem.regressors.size :]
+    parts = readings[ends - 1], readings[ends], inputs, data.depths
+    return Orders(*parts, reach, problem.angles, counted)
