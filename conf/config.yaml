@@ -35,6 +35,7 @@ robust: true
 memory: null  # all transitions
 learn_prior: false
 coupled: true
+find_structure: true  # the lags and the delay, unless the problem states them
 max_points: 500
 discount_outside: true
 reference: sobol

@@ -47,6 +47,7 @@ class Settings:
     fallback: Any = "auto"
     deadline: float | None = None
     coupled: bool = True
+    find_structure: bool = True
 
     def __post_init__(self) -> None:
         def keep(name: str, check: Any, *limits: Any, optional: bool = False) -> None:
@@ -75,6 +76,7 @@ class Settings:
         keep("learn_prior", flag)
         keep("robust", flag)
         keep("coupled", flag)
+        keep("find_structure", flag)
         keep("memory", whole, 10, optional=True)
         keep("fallback", _fallback)
         keep("deadline", between, 0, optional=True)
@@ -118,7 +120,7 @@ class Settings:
         elif is_controller(self.fallback):
             values["fallback"] = registry.describe(self.fallback)
         # Left out where unset, so that settings equal their record in an earlier format.
-        for name in ["fallback", "deadline", "coupled"]:
+        for name in ["fallback", "deadline", "coupled", "find_structure"]:
             if values[name] == getattr(Settings, name):
                 del values[name]
         return values | {kind: registry.describe(values[kind]) for kind in COMPONENTS}
@@ -140,6 +142,11 @@ class Settings:
             per_dimension("noise_std", self.noise_std, problem.output_dim)
         if self.sensor_std != "auto":
             per_dimension("sensor_std", self.sensor_std, problem.output_dim)
+        if self.own_gp_part is not None and np.ptp(problem.regressors.delays, axis=0).any():
+            raise LocalTorchError(
+                f"a delay per output does not work with a {self.own_gp_part} of your own; "
+                "give one per input"
+            )
         if problem.regressors.span and self.propagation == "moments":
             raise LocalTorchError("propagation=moments does not work with lags or a delay")
         if problem.regressors.span and self.reference == "grid":

@@ -16,6 +16,7 @@ discount_outside: false
 learn_prior: false
 sensor_std: 0
 robust: false
+find_structure: false
 memory: null
 fallback: false
 deadline: null

@@ -41,6 +41,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--error", type=float, help="count the steps to reach this error")
     export.add_argument("--format", choices=["torch", "casadi"], default="torch")
+    export.add_argument(
+        "--state", action="store_true", help="x is the model's whole state, also if lags were found"
+    )
     export.add_argument("--out", type=Path, help="default: DIR/model.pt2 or DIR/model.casadi")
 
     description = "Learn a model from logs. Columns go by name, or by position from 0."
@@ -109,11 +112,16 @@ def _export(options: argparse.Namespace) -> int:
         from local_torch.export.program import export_torch
 
         path = options.out or home / "model.pt2"
-        note = export_torch(model, path)
+        note = export_torch(model, path, options.state)
     else:
         from local_torch.export.symbolic import export_casadi
 
         path = options.out or home / "model.casadi"
-        note = export_casadi(model, path)
+        note = export_casadi(model, path, options.state)
     print(f"wrote {path}: (x, u) -> (mean, std) of the next state. {note}")
+    if model.problem.hides_past and not options.state:
+        print(
+            f"The model has lags={model.lags} and delay={model.problem.delay}, and x holds the outputs of a "
+            "plant at rest. To simulate or to control with it, export it with --state."
+        )
     return 0

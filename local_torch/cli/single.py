@@ -55,6 +55,8 @@ def show_outcome(folder: Path, plots: bool, given: dict[str, Any] | None = None)
     print(outcome_line(summary))
     for line in events(summary):
         print(line)
+    if "structure" in summary:
+        print(summary["structure"])
     if "sensor_std" in summary:
         pairs = zip(summary["names"], summary["sensor_std"], strict=False)
         print(f"sensor noise: {', '.join(f'{name} {std:.3g}' for name, std in pairs)}")

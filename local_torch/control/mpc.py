@@ -1,7 +1,7 @@
 """A multi-start, warm-started MPC on the learnt mean model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -64,10 +64,23 @@ class Situation:
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
     backup_state: Array | None = None  # of a backup controller with memory
     allowed: Box | None = None  # outputs, then inputs: what the model has earned, if not all
+    past: Array | None = None  # the rest of the state, where `state` holds the outputs alone
+
+    @property
+    def without_past(self) -> "Situation":
+        """As a strategy of the user's sees it, which cannot know what lags were found."""
+        outputs, past = np.split(self.state, [self.problem.output_dim])
+        return replace(self, state=outputs, past=past) if self.problem.hides_past else self
+
+    @property
+    def whole(self) -> "Situation":
+        if self.past is None:
+            return self
+        return replace(self, state=np.r_[self.state, self.past], past=None)
 
     @cached_property
     def predictor(self) -> Predictor:
-        parts = self.state, self.covariance, self.previous_input, self.outlook, self.locked
+        parts = self.whole.state, self.covariance, self.previous_input, self.outlook, self.locked
         columns = range(self.problem.output_dim, len(self.problem.region))
         inputs = None if self.allowed is None else self.allowed.columns(columns)
         return Predictor(
@@ -88,6 +101,9 @@ class Situation:
 
         The MPC screens sampled plans, refines the best by autograd, and returns the best safe one.
         """
+        if self.past is not None and not isinstance(cost, Analytic):
+            present = self.problem.regressors.newest.tolist()
+            return self.whole.solve(lambda points: cost(points[..., present]), evaluations)
         with np.errstate(all="ignore"):
             return _Search(self, cost).run(evaluations or _EVALUATIONS)
 

@@ -11,6 +11,7 @@ from local_torch.diagnostics.error_estimate import expected_squares, variance_ov
 from local_torch.diagnostics.findings import Finding, findings
 from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, HeldOut
 from local_torch.diagnostics.steady_state import SteadyState
+from local_torch.diagnostics.structure import Structure
 from local_torch.gp.features import NEAR
 from local_torch.learning.learnt import Learnt
 from local_torch.numerics.threads import single_thread
@@ -54,6 +55,10 @@ class Verdict:
         """(outputs,): the expected RMSE over the region."""
         return np.sqrt(expected_squares(self.model, self.std**2))
 
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.model)
+
     @property
     def unsureness(self) -> Array:
         """Per point: the largest deviation among the outputs, in half widths of the region."""
@@ -66,6 +71,7 @@ class Verdict:
         if test is None:
             return [f"A test takes at least {FEWEST_TESTABLE} trusted transitions."]
         used, outputs, doubts = model.trusted.used, model.problem.output_dim, []
+        doubts += self.structure.doubts(self.points)
         if (model.dynamics.posterior.features.remoteness(used.points) < NEAR).sum() < FEWEST_NEAR:
             doubts.append("Hardly any of its data lie in the region, so it can only guess there.")
         changes = model.problem.difference(
@@ -163,6 +169,7 @@ class Verdict:
             *self.doubts(),
             *(f"{f.kind}: {f.message}" for f in self.findings),
         ]
+        lines += ["", found] if (found := self.structure.sentence()) else []
         lines += ["", as_text(rows, list(rows[0])), "", self.basis(), self.least_sure()]
         sentence, gains = self.gains()
         lines += ["", sentence] if sentence else []

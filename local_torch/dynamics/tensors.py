@@ -14,6 +14,7 @@ from local_torch.dynamics.propagation import (
 from local_torch.numerics.transforms import outside_transforms
 
 _CHUNK = 4096
+_NEWTON_STEPS, _DAMPING = 5, 1e-12  # towards the input of a plant at rest
 
 
 def predict(dynamics: Dynamics, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,6 +36,32 @@ def jacobian(dynamics: Dynamics, points: Tensor, is_tracked: bool) -> Tensor:
     else:
         slopes = torch.tensor(outside_transforms(lambda z: dynamics.jacobian(z.numpy()), rows))
     return slopes.reshape(*points.shape[:-1], *slopes.shape[1:])
+
+
+def jacobian_at_rest(dynamics: Dynamics, rows: Tensor, is_tracked: bool) -> Tensor:
+    """With the past moving along: (..., outputs + inputs) -> (..., outputs, outputs + inputs)."""
+    regressors = dynamics.problem.regressors
+    slopes = jacobian(dynamics, regressors.at_rest(rows), is_tracked)[..., : regressors.outputs, :]
+    return slopes @ regressors.at_rest(torch.eye(rows.shape[-1], dtype=rows.dtype)).mT
+
+
+def resting_input(dynamics: Dynamics, outputs: Tensor, first: Tensor, is_tracked: bool) -> Tensor:
+    """The input that comes nearest to holding the outputs, under the disturbances in `first`."""
+    problem, count = dynamics.problem, len(outputs)
+    scale = torch.tensor(dynamics.scale[: len(problem.region)])
+    reach = scale[count:] * torch.tensor(problem.settable)
+    low, high = torch.tensor(problem.inputs.low), torch.tensor(problem.inputs.high)
+    inputs = torch.where(reach > 0, torch.tensor(problem.reachable_region.centre[count:]), first)
+    for _ in range(_NEWTON_STEPS):
+        row = torch.cat([outputs, inputs])
+        drift = predict(dynamics, problem.regressors.at_rest(row))[0][:count] - outputs
+        slopes = (
+            jacobian_at_rest(dynamics, row, is_tracked)[:, count:] * reach / scale[:count, None]
+        )
+        normal = slopes.mT @ slopes + _DAMPING * torch.eye(len(reach), dtype=reach.dtype)
+        move = reach * torch.linalg.solve(normal, slopes.mT @ (drift / scale[:count]))
+        inputs = torch.where(reach > 0, (inputs - move).clamp(low, high), inputs)
+    return inputs
 
 
 def rollout(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 from filelock import FileLock, Timeout
 
 from local_torch.errors import LocalTorchError
+from local_torch.problem.problem import AUTO
 from local_torch.storage import files
 
 ENDED = ("finished", "reached_error", "diverged", "blind")
@@ -23,7 +24,14 @@ class Score(NamedTuple):
     seconds: float
 
 
+def as_begun(problem: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
+    """Lags or a delay that are left open agree with whatever the run was begun with."""
+    return problem | {key: stored.get(key) for key in ["lags", "delay"] if problem.get(key) == AUTO}
+
+
 def differing_keys(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    if all(isinstance(config.get("problem"), dict) for config in (stored, wanted)):
+        wanted = wanted | {"problem": as_begun(wanted["problem"], stored["problem"])}
     return sorted(key for key in {*stored, *wanted} if stored.get(key) != wanted.get(key))
 
 

@@ -13,15 +13,15 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.findings import Naming, findings, unexcited_directions
+from local_torch.diagnostics.structure import Structure
 from local_torch.errors import DataWarning, LocalTorchError, PlantError
 from local_torch.estimation.health import Health
 from local_torch.experiment import signals
 from local_torch.experiment.connected import ConnectedDriver, LinkLost
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
-from local_torch.experiment.folder import ENDED, RunFolder, Score
+from local_torch.experiment.folder import ENDED, RunFolder, Score, as_begun
 from local_torch.experiment.scoreboard import Scoreboard
-from local_torch.experiment.scoring import scorer_for
 from local_torch.experiment.stored import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
@@ -135,9 +135,8 @@ class _Run:
         self._explorer = Explorer(
             self._problem, experiment.strategy, experiment.seed, **vars(self._settings)
         )
-        self._scorer = scorer_for(plant, self._problem)
         self._store: RunFolder | None = None
-        self._board = Scoreboard(self._scorer)
+        self._board = Scoreboard(plant, self._problem.settled())
         self._ending: tuple[str, str] | None = None
         self._log_breaks: list[str] = []
         self._done = 0
@@ -167,7 +166,7 @@ class _Run:
         stored, ours = (
             p.to_dict() | {"names": None} for p in (self._explorer.problem, self._problem)
         )
-        if stored != ours:
+        if stored != as_begun(ours, stored):
             raise LocalTorchError(f"the plant's problem has changed since {store.path} was begun")
         self._done = int(self._is_own(self._explorer.sources).sum())
         self._log_breaks = summary.get("log_breaks", [])
@@ -322,6 +321,7 @@ class _Run:
 
     def _finish(self, status: str, message: str) -> Result:
         explorer, last = self._explorer, self._board.scores[-1]
+        scorer = self._board.scorer_of(explorer.model.problem)
         is_own = self._is_own(explorer.sources)
         visited = explorer.transitions[2][is_own]
         if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
@@ -344,7 +344,7 @@ class _Run:
             last.seconds,
             last.rmse,
             last.estimated_error,
-            None if self._scorer is None else self._scorer.coverage(explorer.model),
+            None if scorer is None else scorer.coverage(explorer.model),
             outside,
             self._board.scores,
             self._progress().get("overruns", 0),
@@ -358,11 +358,11 @@ class _Run:
         model, plans = self._explorer.model, self._explorer.plans
         columns = point_columns(self._problem.output_dim, self._problem.input_dim)
         store.write_plans(
-            plans, point_columns(self._problem.regressors.size, self._problem.input_dim)
+            plans, point_columns(model.problem.regressors.size, self._problem.input_dim)
         )
-        if self._scorer is not None:
-            error = np.sqrt(np.mean(self._scorer.errors(model) ** 2, axis=1))
-            rows = np.c_[self._scorer.points, error].tolist()
+        if (scorer := self._board.scorer_of(model.problem)) is not None:
+            error = np.sqrt(np.mean(scorer.errors(model) ** 2, axis=1))
+            rows = np.c_[scorer.points, error].tolist()
             files.write_table(store.path / files.ERRORS, [*columns, "error"], rows)
         figures = {
             key: value for key, value in vars(result).items() if key not in ("explorer", "scores")
@@ -381,6 +381,9 @@ class _Run:
         ]
         if (tracked := tracking_of(self._explorer)) is not None:
             figures["tracking_error"] = tracked.final_errors()
+        if model.problem.searched:
+            figures |= {"lags": model.lags, "delay": model.delay.tolist()}
+            figures["structure"] = Structure(model.learnt).sentence()
         if model.sensor_std.any():
             figures["sensor_std"] = model.sensor_std.tolist()
         if model.prior_parameters:

@@ -3,18 +3,23 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from typing import Any
 
 from local_torch.experiment.folder import RunFolder, Score
-from local_torch.experiment.scoring import Scorer
+from local_torch.experiment.scoring import Scorer, scorer_for
 from local_torch.explorer.scheduling.background import Worker
 from local_torch.model.model import Model
+from local_torch.problem import Problem
+from local_torch.systems.plant import Plant
 
 
 class Scoreboard:
     model: Model  # the last one scored
 
-    def __init__(self, scorer: Scorer | None) -> None:
-        self._scorer, self._began = scorer, time.perf_counter()
+    def __init__(self, plant: Plant, problem: Problem) -> None:
+        self._plant, self._scorers = plant, dict[Any, Scorer | None]()
+        self.scorer_of(problem)  # a plant that cannot be scored is refused before it moves
+        self._began = time.perf_counter()
         self._worker = Worker()
         self._job: Future[None] | None = None
         self.scores: list[Score] = []
@@ -23,6 +28,12 @@ class Scoreboard:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._began
+
+    def scorer_of(self, problem: Problem) -> Scorer | None:
+        """A model with lags is scored on forecasts from a past of its own length."""
+        if (structure := (problem.lags, problem.delay)) not in self._scorers:
+            self._scorers[structure] = scorer_for(self._plant, problem)
+        return self._scorers[structure]
 
     def take_up(self, store: RunFolder, done: int) -> None:
         self.scores = [score for score in store.scores() if score.step <= done]
@@ -52,7 +63,8 @@ class Scoreboard:
         self.model = model
         if self.scores and self.scores[-1].step == step:
             return
-        rmse = None if self._scorer is None else self._scorer.rmse(model)
+        scorer = self.scorer_of(model.problem)
+        rmse = None if scorer is None else scorer.rmse(model)
         seconds = self.seconds
         self.scores.append(Score(step, rmse, model.estimated_error, seconds))
         if self.store is not None:

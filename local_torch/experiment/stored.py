@@ -57,7 +57,7 @@ class Stored:
             raise LocalTorchError(
                 f"{self.file} has {sizes[0]} states and inputs, and the plant {sizes[1]}"
             )
-        if not problem.regressors.span:
+        if theirs.regressors.span and not problem.regressors.span:
             problem = replace(problem, lags=theirs.lags, delay=theirs.delay)
         problem = replace(problem, intermittent=[*problem.intermittent, *theirs.intermittent])
         usual, stored = Settings(), setup["settings"]
@@ -89,10 +89,8 @@ class Stored:
         problem = Problem.from_dict({"names": names} | setup["problem"])
         is_known = "strategy" not in code_needed(setup)
         strategy = registry.Named.from_dict("strategy", setup["strategy"]) if is_known else Random()
-        explorer, entries = (
-            Explorer(problem, strategy),
-            saving.all_entries(self.file, self.content, problem),
-        )
+        explorer = Explorer(replace(problem.settled(*progress["structure"])), strategy)
+        entries = saving.all_entries(self.file, self.content, problem)
         explorer._progress.history.resets.update(progress["resets"])
         explorer._progress.records = [PlanRecord(**record) for record in progress["records"]]
         explorer._progress.switched_at = self.switched_at

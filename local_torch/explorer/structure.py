@@ -19,14 +19,13 @@ from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.orders import Order
-from local_torch.learning.proposal import Proposal
+from local_torch.learning.proposal import CLEARLY, Proposal
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 
 _FIRST_LOOK, _GROWTH, _SMALLEST_GAP = 10, 0.2, 3
 _LONGEST_PROBING = 100  # transitions, in which even the longest dead time has had its chance
-_CLEARLY = 3.0  # nats, by which a proposal must beat the structure in use
 _MOST_COMPARED = 300  # rows
 
 
@@ -53,9 +52,12 @@ def first_learner(problem: Problem, settings: Settings, *structure: Any) -> Lear
     """Under settings that do not work with lags or a delay, "auto" means none."""
     try:
         settings.check_against(problem.settled(2, 1))
+        is_searched = settings.find_structure
     except LocalTorchError:
-        return Learner(replace(problem.settled()), settings)
-    return Learner(problem.settled(*structure), settings)
+        is_searched = False
+    return Learner(
+        problem.settled(*structure) if is_searched else replace(problem.settled()), settings
+    )
 
 
 @single_thread()
@@ -86,7 +88,7 @@ def _counts(data: Data) -> Array:
 def _challengers(learnt: Learnt, proposal: Proposal, has_doubled: bool) -> list[Problem]:
     """Now and then the simplest too, since a young GP can also take curvature for lags."""
     problem, structures = learnt.problem, []
-    if (best := proposal.best) is not None and proposal.gain > _CLEARLY:
+    if (best := proposal.best) is not None and proposal.gain > CLEARLY:
         structures.append(_structure(best, learnt.learner.settings))
     if has_doubled:
         structures.append((1, 0))

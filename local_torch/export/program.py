@@ -15,8 +15,11 @@ from local_torch.storage.files import write_atomically
 
 
 class _Predictor(torch.nn.Module):
-    def __init__(self, model: Model, affine: tuple[np.ndarray, np.ndarray] | None) -> None:
+    def __init__(
+        self, model: Model, affine: tuple[np.ndarray, np.ndarray] | None, is_at_rest: bool
+    ) -> None:
         super().__init__()
+        self._is_at_rest = is_at_rest
         self._posterior, self._prior, self._affine = model.posterior, model.dynamics.prior, affine
         # Torch 2.6 traces only the modules that are registered.
         parts = [model.posterior.covariance, model.posterior.trend]
@@ -26,22 +29,27 @@ class _Predictor(torch.nn.Module):
         self._called = torch.nn.ModuleList(called)
 
     def forward(self, x: Tensor, u: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        points = torch.cat([x, u], dim=-1)
+        regressors, points = self._posterior.features.problem.regressors, torch.cat([x, u], dim=-1)
+        if self._is_at_rest:
+            points = regressors.at_rest(points)
         if self._affine is not None:
             prior = points @ torch.tensor(self._affine[0]).mT + torch.tensor(self._affine[1])
         elif prior is None:
             prior = self._prior.of_tensor(points)
         mean, variance = self._posterior.predicted(points, prior)
-        regressors = self._posterior.features.problem.regressors
+        if self._is_at_rest:
+            return mean, variance.sqrt()
         return following(regressors, points, mean), padded(regressors, variance.sqrt())
 
 
-def export_torch(model: Model, path: Path) -> str:
+def export_torch(model: Model, path: Path, whole_state: bool = False) -> str:
     """Write the program, and return a sentence on how it includes the prior model."""
     points = torch.tensor(model.dynamics.prior.probe_points)
-    x, u = (part.clone() for part in points.tensor_split([model.problem.regressors.size], dim=-1))
+    is_at_rest, size = model.problem.hides_past and not whole_state, model.problem.regressors.size
+    x = points[:, : model.problem.output_dim if is_at_rest else size].clone()
+    u = points[:, size:].clone()
     affine = affine_prior(model.dynamics)
-    predictor = _Predictor(model, affine)
+    predictor = _Predictor(model, affine, is_at_rest)
     program, note = None, describe_affine(model.dynamics)
     if affine is None:
         note = "The prior model is traced into the program."

@@ -14,7 +14,7 @@ from local_torch.posterior.profiles import PROFILES
 from local_torch.posterior.trend import AffineTrend
 
 
-def export_casadi(model: Model, path: Path) -> str:
+def export_casadi(model: Model, path: Path, whole_state: bool = False) -> str:
     """Write the function, and return a sentence on how it includes the prior model."""
     try:
         import casadi
@@ -25,9 +25,12 @@ def export_casadi(model: Model, path: Path) -> str:
     if model.posterior.spread is not None:
         raise LocalTorchError("the CasADi export cannot hold a prior from learn_prior; use torch")
     regressors = model.problem.regressors
-    x = casadi.MX.sym("x", regressors.size)
+    is_at_rest = model.problem.hides_past and not whole_state
+    x = casadi.MX.sym("x", regressors.outputs if is_at_rest else regressors.size)
     u = casadi.MX.sym("u", model.problem.input_dim)
     point, arguments = casadi.vertcat(x, u), {"x": x, "u": u}
+    if is_at_rest:
+        point = point[regressors.quantity.tolist()]
     if (affine := affine_prior(model.dynamics)) is not None:
         prior, note = casadi.DM(affine[0]) @ point + affine[1], describe_affine(model.dynamics)
     else:
@@ -44,8 +47,9 @@ def export_casadi(model: Model, path: Path) -> str:
         )
     mean = casadi.vertcat(prior + residual, *(point[index] for index in regressors.shifted))
     std = casadi.vertcat(std, casadi.DM.zeros(len(regressors.shifted)))
+    results = [mean[: x.numel()], std[: x.numel()]]
     function = casadi.Function(
-        "model", list(arguments.values()), [mean, std], list(arguments), ["mean", "std"]
+        "model", list(arguments.values()), results, list(arguments), ["mean", "std"]
     )
     path.touch()  # CasADi does not report a file that it cannot open
     function.save(str(path))

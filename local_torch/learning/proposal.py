@@ -11,7 +11,8 @@ from local_torch.learning.orders import Order, Orders
 
 MOST_LAGS, LONGEST_DELAY = 4, 24
 _MOST_ROWS = 1000
-_PROOF = 10.0  # nats. The best of a hundred wrong structures gains up to about 6 by chance.
+PROOF = 10.0  # nats. The best of a hundred wrong structures gains up to about 6 by chance.
+CLEARLY = 3.0  # nats, by which one structure must beat another
 _VISIBLE = 10.0  # an output's variance over that of its innovations
 
 
@@ -20,6 +21,8 @@ class Proposal:
     best: Order | None  # None while the data are too few
     gain: float  # in nats, over the structure in use
     is_proven: bool  # whether every input has shown its effect, and every limited output has moved
+    plausible_lags: tuple[int, ...] = ()
+    in_use: Order | None = None  # the best with the lags in use
 
     @staticmethod
     def of(learnt: Learnt, opens_all: bool = False) -> "Proposal":
@@ -34,9 +37,9 @@ class Proposal:
         if not (found := orders.best_for_each(counts, delays)):
             return Proposal(None, 0.0, False)
         best = min(found, key=lambda order: order.criterion)
-        in_use = orders.best_for_each([regressors.lags], regressors.delays)
-        gain = in_use[0].criterion - best.criterion if in_use else 0.0
-        acts = best.evidence > _PROOF
+        present = orders.best_for_each([regressors.lags], regressors.delays)
+        gain = present[0].criterion - best.criterion if present else 0.0
+        acts = best.evidence > PROOF
         has_moved = acts.any(1) | (orders.variances > _VISIBLE * best.variances)
         is_limited = np.zeros(problem.output_dim, dtype=bool)
         if problem.limits is not None:
@@ -44,7 +47,9 @@ class Proposal:
         # A dead time just beyond the reach shows as one at its end.
         is_cut_off = delays is None and 0 < best.delays.max() == orders.reach - best.lags
         is_proven = acts.any(0)[problem.adjustable].all() and has_moved[is_limited].all()
-        return Proposal(best, gain, bool(is_proven and not is_cut_off))
+        plausible = tuple(o.lags for o in found if o.criterion <= best.criterion + CLEARLY)
+        in_use = next((order for order in found if order.lags == regressors.lags), None)
+        return Proposal(best, gain, bool(is_proven and not is_cut_off), plausible, in_use)
 
 
 def _orders_of(learnt: Learnt, reach: int) -> Orders:

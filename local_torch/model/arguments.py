@@ -13,12 +13,22 @@ from local_torch.numerics.transforms import is_tracked, outside_transforms
 from local_torch.problem import Problem
 
 
+def state_size(problem: Problem, x: Tensor) -> int:
+    """That of the model's state, or the number of outputs if `x` holds those alone."""
+    is_short = problem.hides_past and torch.atleast_1d(x).shape[-1] != problem.regressors.size
+    return problem.output_dim if is_short else problem.regressors.size
+
+
+def whole_points(problem: Problem, points: Any) -> Any:
+    """Outputs and inputs alone stand for a plant at rest there."""
+    is_short = problem.hides_past and points.shape[-1:] == (len(problem.region),)
+    return problem.regressors.at_rest(points) if is_short else points
+
+
 def as_points(problem: Problem, x: Any, u: Any) -> Tensor:
-    parts = []
-    for name, value, size in [
-        ("x", x, problem.regressors.size),
-        ("u", u, problem.input_dim),
-    ]:
+    """(..., `state_size` + inputs)"""
+    parts, x = [], as_tensor("x", x)
+    for name, value, size in [("x", x, state_size(problem, x)), ("u", u, problem.input_dim)]:
         part = torch.atleast_1d(as_tensor(name, value))
         if part.shape[-1] != size:
             hint = "; see state_after" if name == "x" and problem.regressors.span else ""

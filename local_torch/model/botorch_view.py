@@ -15,7 +15,7 @@ from local_torch.checks import whole
 from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.errors import LocalTorchError
-from local_torch.model.arguments import as_tensor
+from local_torch.model.arguments import as_tensor, whole_points
 
 # The rounding error of a posterior covariance, as a share of the prior variance. Adding it keeps
 # close points apart, where GPyTorch would add a jitter that takes no account of the units.
@@ -60,6 +60,7 @@ class BotorchView(BotorchModel):
             subset = self.subset_output(output_indices)
             return subset.posterior(X, None, observation_noise, posterior_transform)
         regressors, outputs = self._dynamics.problem.regressors, self._outputs
+        X = whole_points(self._dynamics.problem, X)
         if X.ndim < 2 or X.shape[-1] != regressors.width:
             raise LocalTorchError(
                 f"X must have shape (..., q, {regressors.width}), got {(*X.shape,)}"

@@ -20,7 +20,14 @@ from local_torch.estimation.holds import stale_readings
 from local_torch.estimation.kalman import filtered
 from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
-from local_torch.model.arguments import as_points, as_tensor, holds_tracked, operating_point
+from local_torch.model.arguments import (
+    as_points,
+    as_tensor,
+    holds_tracked,
+    operating_point,
+    state_size,
+    whole_points,
+)
 from local_torch.model.botorch_view import BotorchView
 from local_torch.model.state_space import state_space
 from local_torch.numerics.threads import single_thread
@@ -36,7 +43,8 @@ class Model:
     """The model after a given set of transitions. It never changes; learning makes a new one.
 
     It depends on the transitions alone, not on when anyone looked at it. Under lags or a
-    delay, `x` in its methods is the model's state: see `state_after`.
+    delay, `x` in its methods is the model's state: see `state_after`. Where those were found, `x`
+    may be the outputs alone, of a plant at rest, and the results are about the outputs alone too.
     A model for one plan may add a `disturbance`, (outputs,), to every next reading, and may let
     acquisitions count the points `visited` as seen.
     """
@@ -79,7 +87,10 @@ class Model:
         `x` is (..., states) and `u` is (..., inputs); leading dimensions broadcast. Both results
         are (..., states) and differentiable. Angles continue from the prior's value, unwrapped.
         """
-        return tensors.predict(self.dynamics, as_points(self.problem, x, u))
+        points = as_points(self.problem, x, u)
+        size = points.shape[-1] - self.problem.input_dim
+        mean, std = tensors.predict(self.dynamics, whole_points(self.problem, points))
+        return mean[..., :size], std[..., :size]
 
     @single_thread()
     def state_after(self, readings: Any, inputs: Any) -> Array:
@@ -96,7 +107,9 @@ class Model:
             raise LocalTorchError(
                 f"there must be one reading more than inputs, got {len(readings)} and {len(inputs)}"
             )
-        if len(inputs) < self._regressors.span:
+        if (lacking := self._regressors.span - len(inputs)) > 0 and self.problem.hides_past:
+            readings, inputs = self._after_a_rest(readings, inputs, lacking)
+        elif lacking > 0:
             raise LocalTorchError(
                 f"lags={self.problem.lags} and delay={self.problem.delay} need at least "
                 f"{self._regressors.span + 1} readings, got {len(readings)}"
@@ -105,12 +118,19 @@ class Model:
         readings[stale_readings(readings, begins, self.learnt.holds)] = np.nan
         return filtered(self.dynamics, np.c_[readings[:-1], inputs], readings[-1]).state
 
+    def _after_a_rest(self, readings: Array, inputs: Array, steps: int) -> tuple[Array, Array]:
+        outputs, middle = np.split(self.problem.region.centre, [self.problem.output_dim])
+        parts = np.where(np.isnan(readings[0]), outputs, readings[0]), np.r_[inputs, [middle]][0]
+        held = tensors.resting_input(self.dynamics, *map(torch.tensor, parts), is_tracked=False)
+        return np.r_[readings[[0] * steps], readings], np.r_[[held.numpy()] * steps, inputs]
+
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:
         """A (..., states, states) and B (..., states, inputs): the Jacobians of the mean."""
-        whole = tensors.jacobian(
-            self.dynamics, as_points(self.problem, x, u), holds_tracked([x, u])
-        )
-        return whole[..., : self._regressors.size], whole[..., self._regressors.size :]
+        points = as_points(self.problem, x, u)
+        size = points.shape[-1] - self.problem.input_dim
+        jacobian = tensors.jacobian if size == self._regressors.size else tensors.jacobian_at_rest
+        slopes = jacobian(self.dynamics, points, holds_tracked([x, u]))
+        return slopes[..., :size], slopes[..., size:]
 
     def rollout(self, x: Any, inputs: Any, method: str = "linear") -> tuple[Tensor, Tensor]:
         """The distribution of the state after each of `inputs`, (steps, inputs), from `x`.
@@ -118,15 +138,20 @@ class Model:
         Returns means (steps, states) and covariances (steps, states, states), which include the
         process noise and are differentiable. `method` is "linear", or "moments" for the SE kernel.
         """
-        states, width = self._regressors.size, self.problem.input_dim
         state, plan = as_tensor("x", x), as_tensor("inputs", inputs)
+        states, width = state_size(self.problem, state), self.problem.input_dim
         # Stand-ins of the same shape, since a tracked tensor has no values to check.
         state = state.reshape(as_vector("x", np.zeros(state.shape), states).shape)
         plan = plan.reshape(as_rows("inputs", np.zeros(plan.shape), width).shape)
         if not len(plan):
             return state.new_zeros(0, states), state.new_zeros(0, states, states)
         method = one_of("propagation method", method, METHODS)
-        return tensors.rollout(self.dynamics, state, plan, method, holds_tracked([x, inputs]))
+        is_tracked = holds_tracked([x, inputs])
+        if states < self._regressors.size:
+            held = tensors.resting_input(self.dynamics, state, plan[0], is_tracked)
+            state = self._regressors.at_rest(torch.cat([state, held]))[: self._regressors.size]
+        means, covariances = tensors.rollout(self.dynamics, state, plan, method, is_tracked)
+        return means[:, :states], covariances[:, :states, :states]
 
     @single_thread()
     def holding_input(self, x: Any, disturbance: Any = None) -> Array:
@@ -172,6 +197,16 @@ class Model:
         """The RMSE over the region that the model expects of itself."""
         variance = variance_over_region(self.learnt)[1]
         return float(np.sqrt(expected_squares(self.learnt, variance).mean()))
+
+    @property
+    def lags(self) -> int:
+        """How many readings and inputs it sees, whether found or given."""
+        return self._regressors.lags
+
+    @property
+    def delay(self) -> Array:
+        """(outputs, inputs): how many steps late each input acts on each output."""
+        return self._regressors.delays.copy()
 
     @property
     def reference(self) -> Array:

@@ -228,6 +228,11 @@ class Problem:
         object.__setattr__(problem, "searched", self.searched)
         return problem
 
+    @property
+    def hides_past(self) -> bool:
+        """Whether the model has a past that was found, so that users' code cannot know its size."""
+        return bool(self.searched and self.regressors.span)
+
     @cached_property
     def _delay_table(self) -> Array:
         delay = 0 if self.delay == AUTO else self.delay

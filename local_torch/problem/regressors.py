@@ -79,6 +79,10 @@ class Regressors:
         rows = np.r_[past, np.r_[reading, np.zeros(self.width - self.size)][None]]
         return self.points(rows, np.array([len(past)]))[0, : self.size]
 
+    def at_rest(self, rows: Any) -> Any:
+        """The points of a plant that has stayed at these rows, (..., outputs + inputs)."""
+        return rows[..., self.quantity.tolist()]
+
     def following(self, points: Array, readings: Array) -> Array:
         """The next states, given their readings."""
         if not self.span:

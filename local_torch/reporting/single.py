@@ -89,6 +89,7 @@ class SingleReport:
             "doubts": verdict.doubts() + of_fit,
             "errors": verdict.rows(),
             "basis": verdict.basis(),
+            "structure": verdict.structure.sentence(),
             "gains": verdict.gains(),
         }
 

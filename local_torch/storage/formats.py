@@ -73,6 +73,8 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
     # `+experiment=paper` sets a label, which a call from Python cannot.
     if version < 3 and _has_papers_marks(config) and config.get("label") is not None:
         config = config | {"fallback": False}
+    if version < 5 and _has_papers_marks(config) and config.get("label") is not None:
+        config = config | {"find_structure": False}
     # The command line sets every option of a system, and this one was left out where unset.
     system = config.get("system")
     if (

@@ -1,6 +1,7 @@
 """LocAL: find the most informative point of the region, then steer to it."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from local_torch.model.model import Model
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
 from local_torch.problem.regressors import wrap
-from local_torch.registry import Named
+from local_torch.registry import Named, is_built_in
 from local_torch.settings import Settings
 from local_torch.strategies.base import Plan, Strategy
 
@@ -118,6 +119,12 @@ def _limited_angles(model: Model) -> list[int]:
 
 
 def _acquisition(model: Model, settings: Settings) -> Any:
-    if isinstance(settings.acquisition, Named):
-        return settings.acquisition.build("acquisition", model, model.reference)
-    return settings.acquisition(model, model.reference)
+    """One of the user's gets outputs and inputs alone, since it cannot know what lags were found."""
+    chosen, acting = settings.acquisition, model.problem.regressors.acting.tolist()
+    is_named = isinstance(chosen, Named)
+    build = partial(chosen.build, "acquisition") if is_named else chosen
+    is_ours = chosen is MutualInformation or (is_named and is_built_in("acquisition", chosen.name))
+    if is_ours or not model.problem.hides_past:
+        return build(model, model.reference)
+    acquisition = build(model, model.reference[:, acting])
+    return lambda points: acquisition(points[..., acting])

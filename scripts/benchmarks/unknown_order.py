@@ -27,7 +27,11 @@ def explored_and_tracked(name: str, is_told: bool, seed: int) -> Row:
         model = explorer.model
     planned = [plan.step for plan in explorer.plans if plan.reason != "warmup"]
     outcome = performed(plant, Tracking(explorer), x, explorer.transitions[1][-1])
-    row = {"lags": model.lags, "delay": model.delay.max(), "plans_from": min(planned, default=np.inf)}
+    row = {
+        "lags": model.lags,
+        "delay": model.delay.max(),
+        "plans_from": min(planned, default=np.inf),
+    }
     return row | {"error": outcome.integral_error, "outside": outside + outcome.steps_outside}
 
 
@@ -53,7 +57,9 @@ def fully_measured_run(name: str, is_told: bool, seed: int) -> tuple[bool, float
     problem = lt.system(name).problem
     problem = problem if is_told else replace(problem, lags="auto", delay="auto")
     with warnings.catch_warnings(action="ignore"):
-        result = lt.run(name, "lookahead", seed=seed, steps=sized(100, 8), problem=problem, score_every=1000)
+        result = lt.run(
+            name, "lookahead", seed=seed, steps=sized(100, 8), problem=problem, score_every=1000
+        )
     model = result.explorer.model
     return model.lags == 1 and not model.delay.any(), result.rmse
 

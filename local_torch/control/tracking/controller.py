@@ -186,7 +186,9 @@ class TrackingStep:
             feedback=lqr if self.is_near else situation.feedback,
         )
         # The logarithm gives the cost the size that the penalty on the limits expects.
-        plan = wide.solve(lambda points: torch.log(self.cost.of_points(points) + _FLOOR)).inputs
+        plan = wide.whole.solve(
+            lambda points: torch.log(self.cost.of_points(points) + _FLOOR)
+        ).inputs
 
         def then_lqr(step: int, states: Array) -> Array:
             if step < steps:

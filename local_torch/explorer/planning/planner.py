@@ -20,6 +20,7 @@ from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.planning.skipping import Skipping
 from local_torch.learning.data import Data
+from local_torch.model.arguments import whole_points
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
@@ -209,16 +210,18 @@ class Planner:
         self, strategy: Strategy, request: Request, situation: Situation
     ) -> tuple[Plan, PlanRecord]:
         """With the plan's inputs as they will act."""
-        problem, plan = self._problem, strategy.plan(situation)
+        problem, is_ours = self._problem, type(strategy).plan.__module__.startswith("local_torch.")
+        plan = strategy.plan(situation if is_ours else situation.without_past)
         if not isinstance(plan, Plan):
             raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
         inputs = as_rows("the strategy's inputs", plan.inputs, problem.input_dim)
         if not len(inputs):
             raise LocalTorchError("the strategy returned a plan without inputs")
+        target = plan.target
         record = PlanRecord(
             request.step,
             request.reason,
-            target=None if plan.target is None else np.asarray(plan.target).tolist(),
+            target=None if target is None else whole_points(problem, np.asarray(target)).tolist(),
             information=None if plan.information is None else float(plan.information),
             risk=None if plan.risk is None else float(plan.risk),
             target_seconds=plan.target_seconds,
