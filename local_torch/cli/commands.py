@@ -121,7 +121,7 @@ def _export(options: argparse.Namespace) -> int:
     print(f"wrote {path}: (x, u) -> (mean, std) of the next state. {note}")
     if model.problem.hides_past and not options.state:
         print(
-            f"The model has lags={model.lags} and delay={model.problem.delay}, and x holds the outputs of a "
-            "plant at rest. To simulate or to control with it, export it with --state."
+            f"The model has lags={model.lags} and delay={model.problem.delay}, and x holds the "
+            "outputs of a plant at rest. To simulate or control with it, export it with --state."
         )
     return 0

@@ -36,9 +36,7 @@ class Structure:
         lags, plausible = self.model.problem.lags, self._proposal.plausible_lags
         found = f"It has found {lags} lag{'s' * (lags > 1)}"
         if plausible == (lags,):
-            return (
-                f"{found}, and the data speak clearly against any other number up to {MOST_LAGS}."
-            )
+            return f"{found}, and the data speak against any other number up to {MOST_LAGS}."
         if lags in plausible:
             return f"{found}; the data also allow {_either(set(plausible) - {lags})}."
         return f"{found}; a linear model would take {_either(set(plausible))}."
@@ -77,7 +75,7 @@ class Structure:
             if (effects.std(0) <= noise).all():
                 doubts.append(
                     f"No effect of {problem.labels[problem.output_dim + index]} has shown. Explore "
-                    f"further, or take a longer period if it may act over {LONGEST_DELAY} steps late."
+                    f"further, or lengthen the period if it acts over {LONGEST_DELAY} steps late."
                 )
         return doubts
 

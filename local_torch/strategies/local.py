@@ -119,7 +119,7 @@ def _limited_angles(model: Model) -> list[int]:
 
 
 def _acquisition(model: Model, settings: Settings) -> Any:
-    """One of the user's gets outputs and inputs alone, since it cannot know what lags were found."""
+    """The user's own gets outputs and inputs alone: it cannot know what lags were found."""
     chosen, acting = settings.acquisition, model.problem.regressors.acting.tolist()
     is_named = isinstance(chosen, Named)
     build = partial(chosen.build, "acquisition") if is_named else chosen
