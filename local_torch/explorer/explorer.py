@@ -61,6 +61,9 @@ class Explorer:
     A call that is refused leaves the explorer as it was.
     """
 
+    _learner: Learner
+    _schedule: Schedule
+
     def __init__(
         self,
         problem: Problem,

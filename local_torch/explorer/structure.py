@@ -68,7 +68,7 @@ def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Le
     looks = replace(last, step=step, rows=int(_counts(learnt.data).sum()))
     proposal = Proposal.of(learnt)
     best = proposal.best if proposal.is_proven else None
-    looks = replace(looks, reach=best and best.lags + int(best.delays.max()))
+    looks = replace(looks, reach=None if best is None else best.lags + int(best.delays.max()))
     # One look may be fooled by a dead time beyond its reach. The next one reaches further.
     agree = looks.reach and last.reach and abs(looks.reach - last.reach) <= 1
     if looks.proven_at is None and (agree or looks.rows >= _LONGEST_PROBING):

@@ -46,7 +46,7 @@ class Proposal:
             is_limited = np.isfinite(problem.limits.low) | np.isfinite(problem.limits.high)
         # A dead time just beyond the reach shows as one at its end.
         is_cut_off = delays is None and 0 < best.delays.max() == orders.reach - best.lags
-        is_proven = acts.any(0)[problem.adjustable].all() and has_moved[is_limited].all()
+        is_proven = acts[:, problem.adjustable].any(0).all() and has_moved[is_limited].all()
         plausible = tuple(o.lags for o in found if o.criterion <= best.criterion + CLEARLY)
         in_use = next((order for order in found if order.lags == regressors.lags), None)
         return Proposal(best, gain, bool(is_proven and not is_cut_off), plausible, in_use)

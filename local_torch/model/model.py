@@ -120,8 +120,9 @@ class Model:
 
     def _after_a_rest(self, readings: Array, inputs: Array, steps: int) -> tuple[Array, Array]:
         outputs, middle = np.split(self.problem.region.centre, [self.problem.output_dim])
-        parts = np.where(np.isnan(readings[0]), outputs, readings[0]), np.r_[inputs, [middle]][0]
-        held = tensors.resting_input(self.dynamics, *map(torch.tensor, parts), is_tracked=False)
+        first = torch.tensor(np.where(np.isnan(readings[0]), outputs, readings[0]))
+        applied = torch.tensor(inputs[0] if len(inputs) else middle)
+        held = tensors.resting_input(self.dynamics, first, applied, is_tracked=False)
         return np.r_[readings[[0] * steps], readings], np.r_[[held.numpy()] * steps, inputs]
 
     def linearize(self, x: Any, u: Any) -> tuple[Tensor, Tensor]:

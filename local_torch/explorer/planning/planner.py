@@ -11,8 +11,8 @@ from local_torch.control.forecast import Outlook
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import OpenLoop, Policy
 from local_torch.control.prediction import Predictor
+from local_torch.control.projection import nearest_safe, trust_region
 from local_torch.control.safety.filter import Certified, Conditions, SafetyFilter
-from local_torch.control.safety.projection import nearest_safe, trust_region
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.errors import LocalTorchError
 from local_torch.estimation.estimator import Estimator
