@@ -192,8 +192,7 @@ class Explorer:
             self._progress.known, self._progress.belief = self._progress.model, None
             self._progress.previous_input = inputs[-1]
             if self._progress.due_look is not None:
-                parts = self._progress.model.learnt, history, len(history), self._progress.looks
-                self._take(*looked(*parts))
+                self._look_at_all()
             try:
                 self._warn_of(self._progress.model)
             finally:
@@ -232,14 +231,14 @@ class Explorer:
         learner.fitter.rules = self._learner.fitter.rules
         planner = self._planner_for(learner, self.strategy)
         progress = replace(self._progress, records=self.plans).under(learner)
-        if problem.searched != old.searched:  # the next look is due at once
-            progress.looks = replace(progress.looks, step=len(progress.history), rows=0)
         self._schedule.interrupt()
         self._schedule.close()
         self._setup, self._learner = replace(self._setup, problem=problem), learner
         self._planner, self._obedience, self._examined = planner, Obedience(problem), 0
         self._schedule = type(self._schedule)(planner, self.settings, progress)
         self._schedule.resume(progress)
+        if set(learner.problem.searched) - set(old.searched) and len(progress.history):
+            self._look_at_all()
         self._checkpoint()
 
     def reset(self) -> None:
@@ -391,6 +390,10 @@ class Explorer:
         """Makes the looks at the structure that are due."""
         while (outcome := self._schedule.look(is_asked)) is not None:
             self._take(*outcome)
+
+    def _look_at_all(self) -> None:
+        progress, history = self._progress, self._progress.history
+        self._take(*looked(progress.model.learnt, history, len(history), progress.looks))
 
     def _take(self, learnt: Learnt, looks: Looks) -> None:
         progress, learner = self._progress, learnt.learner

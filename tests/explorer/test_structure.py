@@ -115,7 +115,7 @@ def test_an_export_takes_the_outputs_alone_or_the_state(explored, model, command
     command("export", explored[2], "--format", kind, "--out", "model.pt2", *flags)
     x = model.state_after([[0.3], [0.32]], [[0.3]]) if flags else np.array([0.3])
     if kind == "casadi":
-        results = [np.ravel(part) for part in casadi.Function.load("model.pt2")(x, 0.2)]
+        results = [part.full().ravel() for part in casadi.Function.load("model.pt2")(x, 0.2)]
     else:
         program = torch.export.load("model.pt2").module()
         results = [
