@@ -13,6 +13,7 @@ from local_torch.learning.learnt import Learnt
 from local_torch.problem.regions import Box
 
 _RECOVERY = 10  # steps after the inputs have shown, in which the limits must be kept too
+_LATER = 1e-3  # the weight of those steps, which only stand in for a late plan
 _BEYOND_THE_DATA = 0.5  # in ranges of the inputs so far, to either side
 
 
@@ -20,20 +21,19 @@ def nearest_safe(situation: Situation, wanted: Array) -> Solution:
     """The plan that begins as near to `wanted`, (steps, inputs), as the limits allow."""
     problem, predictor = situation.problem, situation.predictor
     assert problem.limits is not None
-    held = wanted[
-        np.arange(len(wanted) + problem.regressors.span + _RECOVERY).clip(max=len(wanted) - 1)
-    ]
+    steps = np.arange(len(wanted) + problem.regressors.span + _RECOVERY)
+    held = wanted[steps.clip(max=len(wanted) - 1)]
     constraint = ChanceConstraint(predictor.dynamics, problem.limits, situation.settings.safety)
     check = constraint.check(prediction := predictor.predict(held[None]))
     strays = situation.straying is not None and situation.straying(prediction.means)[0].any()
     if not (check.shortfall[0] or strays):
         return Solution(held, 0.0, float(check.risk[0]))
     reach = np.where(problem.adjustable, problem.inputs.half_width, np.inf)
-    target, weights = torch.tensor(wanted), torch.tensor(reach**-2.0)
+    shares = np.where(steps < len(wanted), 1, _LATER) / len(wanted)
+    target, weights = torch.tensor(held), torch.tensor(np.outer(shares, reach**-2.0))
 
     def distance(points: Tensor) -> Tensor:
-        inputs = points[:, : len(wanted), problem.regressors.size :]
-        return ((inputs - target).square() @ weights).mean(1)
+        return ((points[..., problem.regressors.size :] - target).square() * weights).sum((1, 2))
 
     return replace(situation, horizon=len(held), warm_start=wanted).solve(distance)
 

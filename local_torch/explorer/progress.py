@@ -67,10 +67,14 @@ class Progress:
 
     @property
     def is_cautious(self) -> bool:
-        """Whether plans must be earned: under limits, on a plant that is unknown or was running."""
-        problem = self.model.problem
-        is_unknown = bool(problem.searched) or self.history.found_at(1) is not None
-        return problem.limits is not None and is_unknown
+        """Whether plans must be earned: under limits, on a plant that is unknown or was running.
+
+        With the structure given, the data that were told may have earned them already.
+        """
+        problem, history, proven_at = self.model.problem, self.history, self.looks.proven_at
+        is_earned = proven_at is not None and not history.asked_before(proven_at)
+        was_running = history.found_at(1) is not None and not is_earned
+        return problem.limits is not None and (bool(problem.searched) or was_running)
 
     @property
     def due_look(self) -> int | None:

@@ -37,7 +37,6 @@ class Looks:
     rows: int = 0  # the transitions before it that count
     proven_at: int | None = None  # the step from which on the model may plan
     changed_at: int | None = None  # the step at which the structure in use took over
-    reach: int | None = None  # the lags plus the delay that it proposed, if the inputs had shown
 
     def due(self, data: Data) -> int | None:
         """The step of the next look, if the data have reached it."""
@@ -67,18 +66,23 @@ def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Le
     learnt = learnt.updated(history.data[:step])
     looks = replace(last, step=step, rows=int(_counts(learnt.data).sum()))
     proposal = Proposal.of(learnt)
-    best = proposal.best if proposal.is_proven else None
-    looks = replace(looks, reach=None if best is None else best.lags + int(best.delays.max()))
-    # One look may be fooled by a dead time beyond its reach. The next one reaches further.
-    agree = looks.reach and last.reach and abs(looks.reach - last.reach) <= 1
-    if looks.proven_at is None and (agree or looks.rows >= _LONGEST_PROBING):
+    if looks.proven_at is None and (looks.rows >= _LONGEST_PROBING or _holds(proposal, learnt)):
         looks = replace(looks, proven_at=step)
     has_doubled = looks.rows.bit_length() > last.rows.bit_length()
     for problem in _challengers(learnt, proposal, has_doubled):
         challenger = _learnt_under(problem, learnt, history)
-        if challenger is not None and _nats_for(challenger, learnt) > 0:
+        needed = CLEARLY * (problem.lags > learnt.problem.lags)
+        if challenger is not None and _nats_for(challenger, learnt) > needed:
             learnt = challenger
     return learnt, looks
+
+
+def _holds(proposal: Proposal, learnt: Learnt) -> bool:
+    """A dead time beyond its reach may fool one look, so the data of the look before must agree."""
+    if not (proposal.is_proven and "delay" in learnt.problem.searched):
+        return proposal.is_proven
+    earlier = Proposal.of(learnt, steps=int(len(learnt) / (1 + _GROWTH)))
+    return earlier.is_proven and abs(earlier.span - proposal.span) <= 1
 
 
 def _counts(data: Data) -> Array:

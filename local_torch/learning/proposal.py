@@ -24,16 +24,22 @@ class Proposal:
     plausible_lags: tuple[int, ...] = ()
     in_use: Order | None = None  # the best with the lags in use
 
+    @property
+    def span(self) -> int:
+        return 0 if self.best is None else self.best.lags - 1 + int(self.best.delays.max())
+
     @staticmethod
-    def of(learnt: Learnt, opens_all: bool = False) -> "Proposal":
-        """What the user has fixed stays, unless it `opens_all`."""
+    def of(learnt: Learnt, opens_all: bool = False, steps: int | None = None) -> "Proposal":
+        """From the first `steps`, or all. What the user has fixed stays, unless it `opens_all`."""
+        if not len(learnt):
+            return Proposal(None, 0.0, False)
         problem, regressors = learnt.problem, learnt.problem.regressors
         searched = ("lags", "delay") if opens_all else problem.searched
         counts = range(1, max(MOST_LAGS, regressors.lags + opens_all) + 1)
         counts = counts if "lags" in searched else range(regressors.lags, regressors.lags + 1)
         delays = None if "delay" in searched else regressors.delays
         latest = max(LONGEST_DELAY * (delays is None), regressors.delays.max())
-        orders = _orders_of(learnt, counts[-1] + latest)
+        orders = _orders_of(learnt, counts[-1] + latest, steps or len(learnt))
         if not (found := orders.best_for_each(counts, delays)):
             return Proposal(None, 0.0, False)
         best = min(found, key=lambda order: order.criterion)
@@ -52,7 +58,7 @@ class Proposal:
         return Proposal(best, gain, bool(is_proven and not is_cut_off), plausible, in_use)
 
 
-def _orders_of(learnt: Learnt, reach: int) -> Orders:
+def _orders_of(learnt: Learnt, reach: int, steps: int) -> Orders:
     """A reading that is false counts as missing."""
     problem, data, fit = learnt.problem, learnt.judged, learnt.fit
     causes = np.zeros(len(data), dtype=np.int8)
@@ -63,7 +69,7 @@ def _orders_of(learnt: Learnt, reach: int) -> Orders:
     readings[learnt.readings.is_missing(fit.holds)] = np.nan
     readings[ends] = np.where(is_false, np.nan, readings[ends])
     counted = ~data.skipped & ~data.loaded & ~np.isin(causes, [Cause.STOP, Cause.LOAD])
-    counted &= data.steps >= fit.first
+    counted &= (data.steps >= fit.first) & (data.steps < steps)
     counted &= np.cumsum(counted[::-1])[::-1] <= _MOST_ROWS
     inputs = data.points[:, problem.regressors.size :]
     parts = readings[ends - 1], readings[ends], inputs, data.depths

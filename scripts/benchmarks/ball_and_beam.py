@@ -28,7 +28,11 @@ class BallAndBeam(Process):
     """Only the position is measured, every 0.1 s. The input is the angle that a servo follows."""
 
     problem = lt.Problem(
-        lt.Box([-0.15, -0.5], [0.15, 0.5]), lt.Box([-1], [1]), limits=lt.Box([-0.2], [0.2]), lags=3
+        lt.Box([-0.15, -0.5], [0.15, 0.5]),
+        lt.Box([-1], [1]),
+        limits=lt.Box([-0.2], [0.2]),
+        lags=3,
+        delay=0,
     )
     sensor_std, rest = 0.001, [0.0, 0.0, 0.0]
 

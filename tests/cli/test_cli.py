@@ -35,7 +35,7 @@ def test_a_run_leaves_its_files_and_matches_python(tmp_path, command):
     for name in ["config.yaml", "steps.csv", "explorer.ckpt", "plans.csv", "report/rmse.png"]:
         assert (folder / name).stat().st_size
     rmse = lt.run("toy", horizon=8, steps=20, seed=2).rmse
-    assert summary(folder).items() >= {"format": 4, "rmse": rmse, "steps": 20}.items()
+    assert summary(folder).items() >= {"format": 5, "rmse": rmse, "steps": 20}.items()
     assert f"RMSE {rmse:.3g}" in printed and folder.name in printed
     assert "never overwritten" in command(f"hydra.run.dir={folder}", code=2)
     assert "ended already" in command("resume", folder)
@@ -161,7 +161,7 @@ def test_a_stored_config_cannot_call_a_function(tmp_path, command):
     path.write_text(yaml.safe_dump(config | {"system": {"name": "os.mkdir", "path": "ran"}}))
     assert "not a subclass of Plant" in command("resume", "run", code=2)
     assert not (tmp_path / "ran").exists()
-    path.write_text(yaml.safe_dump(config | {"format": 5}))
+    path.write_text(yaml.safe_dump(config | {"format": 6}))
     assert "upgrade" in command("resume", "run", code=2)
 
 

@@ -42,7 +42,8 @@ class Gated(lt.Strategy):
         return lt.Plan(
             situation.solve(
                 lambda z: (z[..., :width] - z.new_tensor(target)).square().sum((1, 2)).log()
-            ).inputs
+            ).inputs,
+            risk=0.0,  # so that the plan is taken as it is
         )
 
 
@@ -125,7 +126,7 @@ class Filling(Gated):
 
     def plan(self, situation):
         assert self.gate.wait(10)
-        return lt.Plan(np.ones((25, 1)))
+        return lt.Plan(np.ones((25, 1)), risk=0.0)
 
 
 def test_feedback_that_stands_in_keeps_the_limits():

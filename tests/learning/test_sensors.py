@@ -160,7 +160,7 @@ def test_sensors_count_as_exact_again_once_their_evidence_has_faded(stored_in, i
     y = x + 0.005 * rng.standard_normal(161) * is_early
     early, data = learnt(y[:81], u[:80]).model, learnt(y, u, sensor_std=0).model.data
     assert early.sensor_std == pytest.approx(0.005, rel=0.3)
-    learner = Learner(SLOW, Settings())
+    learner = Learner(SLOW.settled(), Settings())
     learner.fitter.rules = Rules(stored_in, transitions=160)
     fit = learner.refit(early.fit, data, innovations=np.zeros((1, 80)))
     assert (fit.sensor is None) == is_revised
