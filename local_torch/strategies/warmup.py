@@ -7,6 +7,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.mpc import Situation
 from local_torch.learning.data import Data
+from local_torch.learning.proposal import LONGEST_DELAY
 from local_torch.problem import Problem
 from local_torch.strategies.base import Plan, Strategy
 
@@ -15,9 +16,9 @@ PROBE_STEPS = 4  # between two looks at the outputs
 # one under limits, and the largest.
 _FIRST, _GENTLE, _LARGEST = 0.03, 0.25, 0.7
 _SLOWEST = 4  # the most by which a probe's holds are lengthened
-_QUICKLY, _SLOWLY = 1.4, 1.15  # its growth per probe, up to the usual amplitude and beyond
-_CALM = 0.3  # the share of their distance from the limits that the outputs may swing by
-_FLIP, _LONGEST_BIAS = 0.3, 5  # the chance per step; the steps by which one side may lead
+_QUICKLY, _SLOWLY = 1.4, 1.15  # its growth per probe, where that is clearly harmless and elsewhere
+_CALM = 0.2  # the share of their distance from the limits that the outputs may swing by
+_FLIP, _LONGEST_LEAD = 0.3, 5  # the chance per step; the steps by which one side may lead
 _RECENT, _AHEAD = 30, 8  # steps: of the outputs' trend, and for which it is extended
 
 
@@ -53,17 +54,15 @@ class Probe(Strategy):
     def plan(self, situation: Situation) -> Plan:
         problem, rng = situation.problem, situation.rng
         centre, unit = _centre(problem, self.centre), _unit(problem)
-        offsets = self.data.points[:, problem.regressors.size :] - centre
-        offsets = offsets[-2 * _RECENT :] * problem.adjustable
-        sides = np.sign(offsets)
-        side, bias = sides[-1] if len(sides) else 0 * centre, sides.sum(0)
-        side, plan = np.where(side, side, rng.choice([-1, 1], len(side))), []
         strength = self._strength(problem, situation.state[: problem.output_dim])
         amplitude, slowness = min(strength, _LARGEST), max(strength / _LARGEST, 1)
+        offsets = (self.data.points[:, problem.regressors.size :] - centre) * problem.adjustable
+        side, lead = np.sign(offsets[-1:].sum(0)), offsets.sum(0) / (amplitude * unit + 1e-300)
+        side, plan = np.where(side, side, rng.choice([-1, 1], len(side))), []
         for _ in range(situation.horizon):
-            must_flip = side * bias >= _LONGEST_BIAS * slowness
+            must_flip = side * lead >= _LONGEST_LEAD * slowness
             side = np.where(must_flip | (rng.random(len(side)) < _FLIP / slowness), -side, side)
-            bias = bias + side
+            lead = lead + side
             plan.append(side)
         return Plan(problem.levels.following(centre + amplitude * unit * np.array(plan)))
 
@@ -73,13 +72,16 @@ class Probe(Strategy):
         readings = np.r_[self.data.points[:, : problem.output_dim], reading[None]]
         scale = np.maximum(problem.region.half_width[: problem.output_dim], 1e-300)
         room = (_room(problem, readings[:1]) / scale).min().clip(0, 1)
-        strength = _FIRST if self.centre is not None else max(_GENTLE * room, _FIRST)
+        strengths = [_FIRST if self.centre is not None else max(_GENTLE * room, _FIRST)]
         for end in range(1 + PROBE_STEPS, len(readings) + 1, PROBE_STEPS):
-            swing = swing_of(problem, readings[:end])
-            growth = _QUICKLY if strength < _GENTLE and swing < _CALM / 2 else _SLOWLY
-            strength *= np.clip(_CALM / max(swing, 1e-300), 1 / _SLOWLY, growth)
-            strength = float(np.clip(strength, _FIRST / 2, _LARGEST * _SLOWEST))
-        return strength
+            last, recent = strengths[-1], strengths[-_RECENT // PROBE_STEPS :]
+            spare = _CALM / max(swing_of(problem, readings[:end]), 1e-300)
+            # Behind a dead time, the swing is that of the oldest strength.
+            is_clear = last < _GENTLE and spare > 2
+            is_clear |= end > LONGEST_DELAY and _QUICKLY * last < 2 * spare * recent[0]
+            wanted = min(last * (_QUICKLY if is_clear else _SLOWLY), spare * max(recent))
+            strengths.append(float(np.clip(wanted, max(last / 2, _FIRST / 2), _LARGEST * _SLOWEST)))
+        return strengths[-1]
 
 
 def swing_of(problem: Problem, readings: Array) -> float:
