@@ -1,5 +1,7 @@
 """The command `check`, and who may connect to a plant."""
 
+from contextlib import closing
+
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment
 from local_torch.systems.connections.plant import ConnectedPlant
@@ -8,17 +10,22 @@ from local_torch.wording import as_text
 
 
 def check_connection(experiment: Experiment) -> int:
-    """Returns 1 if a signal gave no value."""
+    """Returns 1 if a signal gave no value, or the device does not fit the run."""
     plant = None if experiment.address is None else experiment.plant()
     if not isinstance(plant, ConnectedPlant):
         raise LocalTorchError("`check` is for system=opcua, system=modbus and system=serial")
-    heading, rows, notes = survey(plant, experiment.period)
-    print(heading, as_text(rows, list(rows[0])), *notes, sep="\n")
-    try:
-        experiment.check(plant)
-    except LocalTorchError as error:
-        print(f"A run would be refused: {error}")
-    return int(any(row["value"] is None for row in rows))
+    with closing(plant):
+        heading, rows, notes = survey(plant, experiment.period)
+        print(heading, as_text(rows, list(rows[0])), *notes, sep="\n")
+        has_failed, is_complete = any(row["value"] is None for row in rows), False
+        try:
+            experiment.check(plant)
+            is_complete = True
+            plant.connect()
+        except LocalTorchError as error:
+            print(f"A run would be refused: {error}")
+            has_failed |= is_complete
+    return int(has_failed)
 
 
 def confirmed(experiment: Experiment, address: str | None) -> Experiment:

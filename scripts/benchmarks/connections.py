@@ -63,7 +63,8 @@ def one_run(kind: str, seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name) / "run"
         if kind == "in process":
-            settings = {key: CONFIG[key] for key in ["period", "deadline", "steps", "track"]}
+            settings = {key: CONFIG[key] for key in ["period", "steps", "track"]}
+            settings["deadline"] = CONFIG["period"] / 10  # as a connected plant gets
             lt.run(tank := Tank(), "lookahead", seed=seed, folder=folder, **settings)
             levels = np.array(tank.levels)
         else:

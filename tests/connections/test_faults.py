@@ -141,7 +141,7 @@ def test_a_link_that_stays_lost_ends_the_run(device, tmp_path):
         after_more_steps(run, folder, 6)
         device.kill()
         printed = run.communicate(timeout=60)[0]
-    assert run.returncode == 3 and "has not come back" in printed, printed
+    assert run.returncode == 3 and "gave up on" in printed, printed
     assert "safe_input could not be written" in printed
     assert_safe(device)
 

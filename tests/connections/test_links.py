@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from devices import EXAMPLES, Device
 from gateways.tank import NOISE, SAFE, Cell
+from plc import Time
 
 import local_torch as lt
 from local_torch.systems.connections.modbus import Place
@@ -36,17 +37,24 @@ def modbus(tmp_path_factory):
         yield device
 
 
+@pytest.fixture
+def unhurried(monkeypatch):
+    """A long period that takes no time, so that nothing is late on a busy machine."""
+    monkeypatch.setattr("local_torch.systems.pacing.time", Time())
+    return "period=20"
+
+
 def plant_at(protocol, address, level, valve, **options):
     signals = {"outputs": {"level": LEVEL | level}, "inputs": {"valve": VALVE | valve}}
     return closing(
-        lt.system(protocol, address=address, period=0.05, **signals, **{"timeout": 2} | options)
+        lt.system(protocol, address=address, period=0.5, **signals, **{"timeout": 2} | options)
     )
 
 
 @pytest.mark.parametrize(
     "at", ["Tank/Level", "Objects/2:Tank/2:Level", "ns=2;s=Level", "nsu=urn:tank;s=Level"]
 )
-def test_a_node_by_path_or_id_and_a_value_in_its_own_type(opcua, at):
+def test_a_node_by_path_or_id_and_a_value_in_its_own_type(opcua, at, unhurried):
     with plant_at("opcua", opcua.address, {"at": at}, {"at": "Tank/Valve"}) as plant:
         assert plant.start(0) == pytest.approx(opcua.cells[Cell.LEVEL], abs=0.05)
         plant.step(np.array([7.0]))
@@ -55,7 +63,7 @@ def test_a_node_by_path_or_id_and_a_value_in_its_own_type(opcua, at):
 
 
 def test_a_bad_status_a_stale_time_and_a_time_out_are_missing_readings(opcua):
-    signals, u = ({"at": "Tank/Level"}, {"at": "Tank/Valve"}), np.array([0.6])
+    signals, u = ({"at": "Tank/Level", "timestamps": True}, {"at": "Tank/Valve"}), np.array([0.6])
     with plant_at("opcua", opcua.address, *signals, timeout=0.5) as plant:
         plant.start(0)
         for fault in [1, 0, 2, 0]:
@@ -68,7 +76,7 @@ def test_a_bad_status_a_stale_time_and_a_time_out_are_missing_readings(opcua):
         stall.join()
 
 
-def test_the_input_that_acted_is_read_back(modbus):
+def test_the_input_that_acted_is_read_back(modbus, unhurried):
     valve = {"at": "holding 0", "scale": 1e-4, "readback": {"at": "input 2", "scale": 1e-4}}
     with plant_at("modbus", modbus.address, {"at": "input 0", "type": "float32"}, valve) as plant:
         plant.start(0)
@@ -134,10 +142,11 @@ def test_a_refused_run_writes_nothing(request, command, tmp_path, name, override
 
 
 @pytest.mark.slow
-def test_the_problem_may_give_what_the_signals_do_not(modbus, command, tmp_path):
+def test_the_problem_may_give_what_the_signals_do_not(modbus, command, tmp_path, unhurried):
     arguments = [*modbus.arguments, "~system.inputs.valve.limits", "~system.outputs.level.region"]
     arguments += [
         "problem.inputs={low:[0.4],high:[0.5]}",
+        unhurried,
         "steps=2",
         "track.steps=1",
         "plots=false",
@@ -147,8 +156,9 @@ def test_the_problem_may_give_what_the_signals_do_not(modbus, command, tmp_path)
     assert problem.limits.high == 0.95 and problem.safe_input == SAFE
 
 
-def test_a_stored_run_cannot_name_its_way_round_the_address(opcua, command, tmp_path):
-    command(*opcua.arguments, "steps=1", "track.steps=1", "plots=false", "hydra.run.dir=run")
+def test_a_stored_run_cannot_name_its_way_round_the_address(opcua, command, tmp_path, unhurried):
+    short = [unhurried, "steps=1", "track.steps=1", "plots=false"]
+    command(*opcua.arguments, *short, "hydra.run.dir=run")
     config, summary = tmp_path / "run" / "config.yaml", tmp_path / "run" / "summary.json"
     by_class = "name: local_torch.systems.connections.opcua.OpcUaPlant"
     config.write_text(config.read_text().replace("name: opcua", by_class))
@@ -173,7 +183,7 @@ def certificate(folder, name):
 
 
 @pytest.mark.slow
-def test_a_user_and_certificates(command, tmp_path, monkeypatch):
+def test_a_user_and_certificates(command, tmp_path, monkeypatch, unhurried):
     for name in ["server", "client"]:
         certificate(tmp_path, name)
     secure = [
@@ -182,7 +192,7 @@ def test_a_user_and_certificates(command, tmp_path, monkeypatch):
         "system.private_key=client.pem",
     ]
     with Device("asyncua", tmp_path, tmp_path) as device:
-        arguments = [*device.arguments, *secure, "steps=2", "track.steps=1"]
+        arguments = [*device.arguments, *secure, unhurried, "steps=2", "track.steps=1"]
         assert "needs all of" in command(*arguments, code=2)
         trusting = [*arguments, "system.server_certificate=server.der"]
         assert "LOCAL_TORCH_PASSWORD" in command(*trusting, code=2)

@@ -17,7 +17,6 @@ system:
   enable: enable
 
 period: 0.25  # seconds per step
-deadline: 0.02  # for choosing an input; longer plans are made aside
 steps: 100
 track:
   setpoint: [0.6]

@@ -3,6 +3,7 @@
 import importlib
 import logging
 from abc import ABC, abstractmethod
+from pathlib import Path
 from types import ModuleType
 
 from local_torch.errors import LocalTorchError, PlantError
@@ -39,6 +40,10 @@ class Link(ABC):
     @abstractmethod
     def write(self, values: dict[Signal, float]) -> None:
         """Returns once the device has acknowledged them. It is called at every step."""
+
+    def identities(self, address: str) -> set[str]:
+        """Two links to one device share at least one. This is for a serial port."""
+        return {str(Path(address).resolve()) if Path(address).exists() else address.upper()}
 
     def raw_range(self, signal: Signal) -> tuple[float, float] | None:
         """Of a signal that holds whole numbers, once the link is open."""

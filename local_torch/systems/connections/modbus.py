@@ -1,6 +1,7 @@
 """Modbus over TCP or RTU, through pymodbus."""
 
 import re
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +9,23 @@ import numpy as np
 
 from local_torch.checks import one_of, whole
 from local_torch.errors import LocalTorchError
-from local_torch.systems.connections.link import Link, LinkError, library
+from local_torch.systems.connections.link import OPENING, Link, LinkError, library
+from local_torch.systems.connections.lock import endpoints
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
 
-_READERS = {
-    "holding": "read_holding_registers",
-    "input": "read_input_registers",
-    "coil": "read_coils",
-    "discrete": "read_discrete_inputs",
+_READERS = {  # pymodbus's method, and its function code
+    "holding": ("read_holding_registers", 3),
+    "input": ("read_input_registers", 4),
+    "coil": ("read_coils", 1),
+    "discrete": ("read_discrete_inputs", 2),
+}
+_TROUBLES = {  # the exceptions that do not blame the request
+    4: "the device has failed",
+    5: "the device is busy",
+    6: "the device is busy",
+    10: "the gateway has no path to this unit",
+    11: "the gateway gets no answer from this unit",
 }
 _TYPES = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (16, 32, 64)] + [
     "float32",
@@ -94,10 +103,20 @@ class ModbusLink(Link):
                 f"system.address must be tcp://HOST:PORT or a serial port, got {address!r}"
             )
         self._client: Any = None
+        self._is_checked = False
+        self._unanswered_since: float | None = None
+
+    def identities(self, address: str) -> set[str]:
+        """Units behind a gateway are devices of their own, but one alone answers to 0, 1 or 255."""
+        if "host" not in self._line:
+            return super().identities(address)
+        unit = 1 if self._unit in (0, 255) else self._unit
+        return {f"{end} {unit}" for end in endpoints(self._line["host"], self._line["port"])}
 
     def open(self) -> None:
-        if self._client is not None:
+        if self._client is not None and self._client.comm_params.timeout_connect == self.timeout:
             return
+        self.close()
         kind = (
             self._clients.ModbusTcpClient
             if "host" in self._line
@@ -108,33 +127,72 @@ class ModbusLink(Link):
             raise LinkError("the connection cannot be opened")
         self._client = client
         try:
-            for signal, place in self._places.items():
-                if (answer := self._read(place)).isError():
-                    raise LocalTorchError(
-                        f"{signal.name}: the device has no {signal.at} (exception "
-                        f"{answer.exception_code}); addresses count from 0"
-                    )
+            if "host" not in self._line and self._unanswered_since is not None:
+                self._outwait_late_answers(self._unanswered_since)
+            if not self._is_checked:
+                self._check_places()
         except BaseException:
             self.close()
             raise
+
+    def _outwait_late_answers(self, since: float) -> None:
+        """RTU's answers have no number, so one that comes late would pass for the next.
+
+        A device answers in order. Once it answers anything, it gets as long again to work off its
+        queue, and pymodbus drops those answers before it sends.
+        """
+        place = next(iter(self._places.values()))
+        self._exchange(_READERS[place.table][0], place.address, count=place.count)
+        time.sleep(min(time.monotonic() - since, OPENING) + self.timeout)
+        self._unanswered_since = None
+
+    def _check_places(self) -> None:
+        for signal, place in self._places.items():
+            if (answer := self._read(place)).isError():
+                lack = f"{signal.name}: the device has no {signal.at}; addresses count from 0"
+                raise _refusal(answer, lack)
+        self._is_checked = True
 
     def close(self) -> None:
         client, self._client = self._client, None
         if client is not None:
             client.close()
 
-    def _request(self, method: str, *arguments: Any, **options: Any) -> Any:
+    def _exchange(self, method: str, *arguments: Any, **options: Any) -> Any:
         if self._client is None:
             raise LinkError("not connected")
+        self._unanswered_since = self._unanswered_since or time.monotonic()
         try:
             return getattr(self._client, method)(*arguments, **options, device_id=self._unit)
         except Exception as error:  # garbage may raise anything in the decoder
-            # RTU's answers have no number, so one that comes late must not pass for the next.
             self.close()
             raise LinkError(str(error)) from None
 
+    def _matched(self, answer: Any, function: int, fits: bool) -> Any:
+        """pymodbus checks neither the function code of an answer nor what it holds."""
+        if answer.function_code & 0x7F != function or not (fits or answer.isError()):
+            self.close()
+            raise LinkError("an answer does not belong to its request")
+        self._unanswered_since = None
+        return answer
+
     def _read(self, place: Place) -> Any:
-        return self._request(_READERS[place.table], place.address, count=place.count)
+        method, function = _READERS[place.table]
+        answer = self._exchange(method, place.address, count=place.count)
+        count = len(answer.bits) // 8 if place.dtype is None else len(answer.registers)
+        return self._matched(answer, function, count == place.count)
+
+    def _write(self, place: Place, value: float) -> Any:
+        if place.dtype is None:
+            answer = self._exchange("write_coil", place.address, bit := bool(round(value)))
+            function, is_echo = 5, answer.bits[:1] == [bit]
+        elif len(words := place.encoded(value)) == 1:
+            answer = self._exchange("write_register", place.address, words[0])
+            function, is_echo = 6, answer.registers == words
+        else:
+            answer = self._exchange("write_registers", place.address, words)
+            function, is_echo = 16, answer.count == len(words)
+        return self._matched(answer, function, is_echo and answer.address == place.address)
 
     def read(self, signals: list[Signal]) -> list[float]:
         values = []
@@ -142,29 +200,25 @@ class ModbusLink(Link):
             if (answer := self._read(place)).isError():
                 values.append(np.nan)
             elif place.dtype is None:
-                values.append(float(answer.bits[0]) if answer.bits else np.nan)
+                values.append(float(answer.bits[0]))
             else:
-                is_whole = len(answer.registers) == place.count
-                values.append(place.decoded(answer.registers) if is_whole else np.nan)
+                values.append(place.decoded(answer.registers))
         return values
 
     def write(self, values: dict[Signal, float]) -> None:
         for signal, value in values.items():
-            if (place := self._places[signal]).dtype is None:
-                answer = self._request("write_coil", place.address, bool(round(value)))
-            elif len(words := place.encoded(value)) == 1:
-                answer = self._request("write_register", place.address, words[0])
-            else:
-                answer = self._request("write_registers", place.address, words)
-            if answer.isError():
-                raise LinkError(
-                    f"the device refuses to write {signal.name} (exception {answer.exception_code})"
-                )
+            if (answer := self._write(self._places[signal], value)).isError():
+                raise _refusal(answer, f"the device refuses to write {signal.name}")
 
     def raw_range(self, signal: Signal) -> tuple[float, float] | None:
         if (dtype := self._places[signal].dtype) is None:
             return 0, 1
         return None if dtype.kind == "f" else (np.iinfo(dtype.name).min, np.iinfo(dtype.name).max)
+
+
+def _refusal(answer: Any, otherwise: str) -> LinkError:
+    code = answer.exception_code
+    return LinkError(f"{_TROUBLES.get(code, otherwise)} (exception {code})")
 
 
 class ModbusPlant(ConnectedPlant):

@@ -4,16 +4,19 @@ import asyncio
 import os
 import re
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import numpy as np
 
 from local_torch.checks import flag, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.systems.connections.link import OPENING, Link, LinkError, library
+from local_torch.systems.connections.lock import endpoints
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
 
@@ -25,7 +28,9 @@ _WHOLE = {"Boolean": (0, 1), "SByte": (-128, 127), "Byte": (0, 255)} | {
     for bits in (16, 32, 64)
     for info in [np.iinfo(f"{kind}{bits // 8}")]
 }
-_SESSION = 30_000  # ms, for which a server keeps the session of a lost link
+_NUMBERS = [*_WHOLE, "Float", "Double"]
+_ABSTRACT = {27: "Int32", 28: "UInt32"}  # what an empty Integer and UInteger get, by their ids
+_SESSION = 6  # so many probes long, a server keeps the session of a lost link
 
 
 class OpcUaLink(Link):
@@ -35,12 +40,12 @@ class OpcUaLink(Link):
             one_of("option of system=opcua", key, ["user", "policy", *_FILES])
         self._options = {key: value for key, value in options.items() if value is not None}
         self._policy = one_of("policy", self._options.get("policy", _POLICIES[0]), _POLICIES)
-        if not re.match(r"opc\.tcp://[^/:]+:\d+|opc\.tcp://\[.*\]:\d+", address):
+        if not re.match(r"opc\.tcp://([\w.-]+|\[[\w:.%]+\]):\d+(/|$)", address):
             raise LocalTorchError(f"system.address must be opc.tcp://HOST:PORT, got {address!r}")
         if 0 < sum(name in self._options for name in _FILES) < len(_FILES):
             raise LocalTorchError(f"a secure connection needs all of {', '.join(_FILES)}")
         for signal in signals:
-            flag(f"timestamps of {signal.name}", signal.options.get("timestamps", True))
+            flag(f"timestamps of {signal.name}", signal.options.get("timestamps", False))
             if not isinstance(signal.at, str):
                 raise LocalTorchError(f"{signal.name} needs `at`: a node id or a browse path")
         self._address, self._signals, self._client = address, signals, None
@@ -48,6 +53,10 @@ class OpcUaLink(Link):
         self._nodes: dict[Signal, Any] = {}
         self._types: dict[Signal, Any] = {}
         self._stamps: dict[Signal, Any] = {}
+
+    def identities(self, address: str) -> set[str]:
+        parts = urlsplit(address)
+        return endpoints(parts.hostname or "", int(parts.netloc.rpartition(":")[2]))
 
     def _run(self, work: Coroutine[Any, Any, Any], timeout: float) -> Any:
         """The library keeps its session alive from a loop, which gets a thread of its own."""
@@ -76,11 +85,11 @@ class OpcUaLink(Link):
                 raise
 
     async def _connect(self) -> None:
-        client = self._client = self._asyncua.Client(
-            self._address, timeout=max(OPENING, self.timeout)
-        )
+        # The library probes the server at this interval, and hangs up if a probe takes as long.
+        wait = max(OPENING, self.timeout)
+        client = self._client = self._asyncua.Client(self._address, wait, watchdog_intervall=wait)
         client.name = client.description = "local_torch"
-        client.session_timeout = _SESSION
+        client.session_timeout = round(1000 * _SESSION * wait)
         if "user" in self._options:
             if (password := os.environ.get("LOCAL_TORCH_PASSWORD")) is None:
                 raise LocalTorchError("system.user needs LOCAL_TORCH_PASSWORD in the environment")
@@ -88,30 +97,49 @@ class OpcUaLink(Link):
             client.set_password(password)
         if "certificate" in self._options:
             await self._secure(client)
+        elif "user" in self._options:
+            client.server_policy = partial(_encrypting, client.server_policy)
         await client.connect()
         for signal in self._signals:
             try:
                 self._nodes[signal] = node = await self._node(client, signal.at)
-                self._types[signal] = await node.read_data_type_as_variant_type()
+                self._types[signal] = await self._type_of(signal, node)
+            except LocalTorchError:
+                raise
             except (self._asyncua.ua.UaError, ValueError) as error:
                 raise LocalTorchError(
                     f"{signal.name}: no variable at {signal.at!r} ({error})"
                 ) from None
-            if self._types[signal].name not in [*_WHOLE, "Float", "Double", "Variant"]:
-                raise LocalTorchError(
-                    f"{signal.name} is a {self._types[signal].name}, and no number"
-                )
+
+    async def _type_of(self, signal: Signal, node: Any) -> Any:
+        """A node of an abstract type takes the type of the value that it holds."""
+        kinds, kind = self._asyncua.ua.VariantType, await node.read_data_type_as_variant_type()
+        held = (await node.read_data_value(raise_on_bad_status=False)).Value
+        if (held is not None and held.is_array) or await node.read_value_rank() > 0:
+            raise LocalTorchError(f"{signal.name} is an array, and a signal must be one number")
+        if kind == kinds.Variant and held is not None and held.Value is not None:
+            kind = held.VariantType
+        elif kind == kinds.Variant:
+            kind = kinds[_ABSTRACT.get((await node.read_data_type()).Identifier, "Double")]
+        if kind.name not in _NUMBERS:
+            raise LocalTorchError(f"{signal.name} is a {kind.name}, and no number")
+        return kind
 
     async def _secure(self, client: Any) -> None:
         from asyncua.crypto import security_policies, uacrypto
         from cryptography import x509
 
-        certificate, key, server = (str(Path(self._options[name])) for name in _FILES)
         policy = getattr(security_policies, f"SecurityPolicy{self._policy}")
         try:
-            password = os.environ.get("LOCAL_TORCH_KEY_PASSWORD")
-            await client.set_security(policy, certificate, key, password, server)
-            extensions = (await uacrypto.load_certificate(certificate)).extensions
+            # The library would go by a file's name.
+            certificate, key, server = (
+                uacrypto.CertProperties(content, "pem" if b"-----BEGIN" in content else "der")
+                for content in [Path(self._options[name]).read_bytes() for name in _FILES]
+            )
+            key.password = os.environ.get("LOCAL_TORCH_KEY_PASSWORD")
+            await client.set_security(policy, certificate, key, server_certificate=server)
+            own = client.security_policy.host_certificate
+            extensions = x509.load_der_x509_certificate(own).extensions
             names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
             # A server refuses a client whose name is not the one in its certificate.
             [client.application_uri, *_] = names.get_values_for_type(x509.UniformResourceIdentifier)
@@ -163,7 +191,8 @@ class OpcUaLink(Link):
         value, stamp = answer.Value and answer.Value.Value, answer.SourceTimestamp
         is_stale = stamp is not None and stamp == self._stamps.get(signal)
         self._stamps[signal] = stamp
-        if is_stale and signal.role == "output" and signal.options.get("timestamps", True):
+        # By the standard, a value that stands still keeps its stamp.
+        if is_stale and signal.role == "output" and signal.options.get("timestamps"):
             return np.nan
         is_good = answer.StatusCode is None or answer.StatusCode.is_good()
         return float(value) if is_good and isinstance(value, int | float) else np.nan
@@ -173,11 +202,7 @@ class OpcUaLink(Link):
             return
         ua, typed = self._asyncua.ua, []
         for signal, value in values.items():
-            kind = (
-                self._types[signal]
-                if self._types[signal].name != "Variant"
-                else ua.VariantType.Double
-            )
+            kind = self._types[signal]
             number = round(value) if kind.name in _WHOLE else float(value)
             # Many PLCs refuse a value that comes with a status or a time.
             variant = ua.Variant(bool(number) if kind.name == "Boolean" else number, kind)
@@ -190,6 +215,17 @@ class OpcUaLink(Link):
 
     def raw_range(self, signal: Signal) -> tuple[float, float] | None:
         return _WHOLE.get(self._types[signal].name)
+
+
+def _encrypting(server_policy: Callable[[Any], Any], token_type: Any) -> Any:
+    """The library would send the password as the server asks for it, even in plain text."""
+    policy = server_policy(token_type)
+    if (policy.SecurityPolicyUri or "#None").endswith("#None"):
+        raise LocalTorchError(
+            "this server wants the password in plain text, so it was not sent; encrypt the "
+            f"connection with {', '.join(f'system.{name}' for name in _FILES)}"
+        )
+    return policy
 
 
 class OpcUaPlant(ConnectedPlant):

@@ -3,7 +3,11 @@
 import time
 import warnings
 from abc import abstractmethod
+from collections import deque
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -13,12 +17,17 @@ from local_torch.errors import LocalTorchError, RiskWarning
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
 from local_torch.systems.connections.link import Link, LinkError
+from local_torch.systems.connections.lock import locked
 from local_torch.systems.connections.signals import Signal, signals_of
+from local_torch.systems.connections.whole import Unwrapped, check_input, check_reading
 from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant
 
 _TIMEOUT_SHARE, _TIMEOUTS = 0.25, (0.1, 5.0)  # of the period; in seconds
-_LATE, _TOO_LATE = 0.5, 0.8  # of the period, for a write to begin and to end
+# Of the period: for choosing an input, and for that with all else but the link's own time.
+_DEADLINE, _SLACK = 0.1, 0.2
+_TIMED = 5  # requests, whose median is the link's own time
+_NO_ENABLE = "the enable signal has no value"
 _UNKNOWN = (-1e30, 1e30)
 _LAST_TRIES = 3
 _ROUNDING = 1e-6
@@ -27,11 +36,16 @@ _LONGEST_HELD = 10  # steps, of a disturbance without a reading
 
 @dataclass(frozen=True)
 class Sample:
-    """NaN where the device gave nothing."""
+    """NaN where nothing is known."""
 
     outputs: Array
-    inputs: Array  # as read back, and then the disturbances
+    inputs: Array  # as read back or else as written, and then the disturbances
     enable: float
+
+
+def shortest_period(seconds: float) -> str:
+    """For a link that takes so long to read and write. It has room for the link to vary."""
+    return f"the shortest period that works is {float(f'{seconds / (1 - 2 * _SLACK):.2g}'):g} s"
 
 
 class ConnectedPlant(Plant):
@@ -86,7 +100,9 @@ class ConnectedPlant(Plant):
         self._timeout = None if timeout is None else between("system.timeout", timeout, 0)
         self._clock = None if period is None else Clock(between("system.period", period, 0))
         self._has_started, self._is_busy, self._beat, self._unread = False, False, 0, 0
-        self.was_whole = True
+        self._lock: ExitStack | None = None
+        self.setpoints: list[Array] = []  # of the run; NaN for a free output
+        self.was_on_time = True  # the last step's input and its reading
 
     @abstractmethod
     def _link(self, signals: list[Signal], options: dict[str, Any]) -> Link: ...
@@ -138,77 +154,135 @@ class ConnectedPlant(Plant):
             raise LocalTorchError("name a connected plant's disturbances in system.disturbances")
         if self._clock is None:
             raise LocalTorchError("a connected plant needs `period`, its seconds per step")
-        usual = float(np.clip(_TIMEOUT_SHARE * self._clock.period, *_TIMEOUTS))
-        self.link.timeout = self._timeout or usual
+
+    @property
+    def period(self) -> float:
+        assert self._clock is not None  # `prepare` has refused that
+        return self._clock.period
+
+    @property
+    def deadline(self) -> float:
+        """For choosing an input, so that the period is kept."""
+        return _DEADLINE * self.period
+
+    def lock(self, run: Path | None = None) -> None:
+        """Keep other runs off the device until `close`."""
+        if self._lock is None:
+            stack = ExitStack()
+            stack.enter_context(locked(self.address, self.link.identities(self.address), run))
+            self._lock = stack
 
     def start(self, seed: int) -> Array:
         self.prepare(self._run_problem, self._clock)
+        self.lock()
+        self.connect()
+        self._has_started = True
+        return self.sample.outputs
+
+    def connect(self) -> None:
+        """Read, and refuse a device that does not fit the run. Nothing is written."""
         outputs, inputs = (np.full(len(s), np.nan) for s in (self._outputs, self.problem.inputs))
-        self.sample = Sample(outputs, inputs, 1)
+        self.sample, self._reads = Sample(outputs, inputs, 1), deque[float](maxlen=_TIMED)
+        period = self.period
+        timeout = self._timeout or float(np.clip(_TIMEOUT_SHARE * period, *_TIMEOUTS))
+        self.link.timeout = max(timeout, Link.timeout)  # so that a slow link can be timed
         try:
             self.link.open()
             self._check_types()
-            self.refresh()
+            for _ in range(_TIMED):
+                self.refresh()
+            self._writes = self._reads.copy()  # until there are some
+            read = median(self._reads) * period
+            if (self._timeout or np.inf) < read:
+                raise LocalTorchError(f"system.timeout is too short: a read takes {read:.3g} s")
+            if slowness := self._slowness():
+                raise LocalTorchError(slowness)
+            self.link.timeout = self._timeout or max(timeout, 2 * read)
+            self.link.open()
         except LinkError as error:
             raise LocalTorchError(f"cannot reach {self.address}: {error}") from None
         for signal, value in zip(self._disturbances, self.disturbance(), strict=True):
             if np.isnan(value):
                 raise LocalTorchError(f"the disturbance {signal.name} has no reading")
-        self._has_started = True
-        return self.sample.outputs
 
     def _check_types(self) -> None:
-        problem = self._run_problem
-        for index, signal in enumerate(self._inputs):
-            if (holds := self.link.raw_range(signal)) is None:
+        """Of the signals that hold whole numbers."""
+        problem, count = self._run_problem, len(self._outputs)
+        ranges = np.c_[problem.inputs.low, problem.inputs.high]
+        self._counts = {
+            signal: check_input(signal, holds, ranges[index], index in problem.levels)
+            for index, signal in enumerate(self._inputs)
+            if (holds := self.link.raw_range(signal))
+        }
+        limits = [] if problem.limits is None else [problem.limits.low, problem.limits.high]
+        self._unwrapped: dict[Signal, Unwrapped] = {}
+        for index, signal in enumerate(self.polled[: len(problem.region)]):
+            holds = self.link.raw_range(signal)
+            if holds is None or index in problem.angles or signal in self._counts:
                 continue
-            ends = sorted(
-                round(signal.to_raw(end[index]))
-                for end in (problem.inputs.low, problem.inputs.high)
-            )
-            if ends[0] < holds[0] or ends[1] > holds[1]:
-                raise LocalTorchError(
-                    f"the limits of {signal.name} need the raw values {ends[0]} to {ends[1]}, "
-                    f"and its type holds {holds[0]} to {holds[1]}"
-                )
-            if ends[1] - ends[0] < 8 and index not in problem.levels:
-                raise LocalTorchError(
-                    f"{signal.name} holds only the whole numbers {ends[0]} to {ends[1]}; give its "
-                    "levels, or its scale"
-                )
+            needs = {"region": [problem.region.low[index], problem.region.high[index]]}
+            if index < count:
+                needs["limits"] = [side[index] for side in limits]
+                needs["setpoint"] = [row[index] for row in self.setpoints]
+            elif signal.role == "readback":
+                needs = {"limits": ranges[index - count].tolist()}
+            check_reading(signal, holds, needs)
+            self._unwrapped[signal] = Unwrapped(signal, holds, problem.region.centre[index])
+
+    def _slowness(self) -> str | None:
+        share, period = median(self._reads) + median(self._writes), self.period
+        if share <= 1 - _SLACK:
+            return None
+        return (
+            f"reading and writing take {1000 * share * period:.0f} ms, too long for a period of "
+            f"{period:g} s; {shortest_period(share * period)}"
+        )
 
     def step(self, u: Array) -> Array:
         """A time-out of the reading gives NaN. One of the writing raises `LinkError`."""
         problem, clock = self._run_problem, self._paced
-        self._write(problem.admissible(as_vector("u", u, problem.input_dim), None), beats=True)
-        self.was_whole = clock.used < _TOO_LATE
+        wanted = problem.admissible(as_vector("u", u, problem.input_dim), None)
+        began = clock.used
+        is_fresh = self._has_enable and began <= 2 * median(self._reads)  # as any answer could be
+        if not (is_fresh or self._read_enable()):
+            raise LinkError(_NO_ENABLE)
+        is_ours = self.is_enabled
+        self._write(dict(zip(self._inputs * is_ours, wanted.tolist(), strict=False)), beats=True)
+        written, usual = clock.used, median(self._reads) + median(self._writes)
+        self._writes.append(written - began)
+        self.was_on_time = is_ours and written < min(usual + _SLACK, 1)
+        if not self.was_on_time and (slowness := self._slowness()):
+            raise LinkError(slowness)
         clock.within_step()
         try:
             self._read()
         except LinkError:
-            unknown = np.r_[np.full(len(self._inputs), np.nan), self.disturbance()]
-            self.sample = replace(self.sample, outputs=np.nan * self.sample.outputs, inputs=unknown)
+            self.sample = replace(self.sample, outputs=np.nan * self.sample.outputs)
+        self.was_on_time &= not self.is_late
         return self.sample.outputs
 
     def watch(self) -> Array:
-        """One period in which only the heartbeat is written."""
-        self._write(None, beats=True)
+        """One period in which the inputs are left alone. One that cannot be read is made safe."""
+        rows = zip(self._safe.items(), self.sample.inputs, strict=False)
+        unknown = dict(pair for pair, value in rows if np.isnan(value) and self.is_enabled)
+        self._write(unknown, beats=True)
         self._paced.within_step()
         self._read()
         return self.sample.outputs
 
     @property
     def is_enabled(self) -> bool:
-        """Unless the operator is known to have taken over."""
+        """As last known."""
         return bool(self.sample.enable)
 
     @property
     def is_late(self) -> bool:
         """Whether the period since the last reading is too far gone for an input to fill it."""
-        return self._paced.used > _LATE
+        return self._paced.used > median(self._reads) + _SLACK
 
     def refresh(self) -> Array:
         """Read now, and count the next period from here."""
+        self.link.open()
         self._paced.restart()
         self._read()
         return self.sample.outputs
@@ -220,14 +294,9 @@ class ConnectedPlant(Plant):
             self.link.open()
         except LocalTorchError as error:  # a device that is starting may lack its signals
             raise LinkError(str(error)) from None
-        try:
-            return self.refresh()
-        finally:
-            if self.is_enabled:
-                self._write(self._run_problem.safe_input, beats=False)
-                self.sample.inputs[: len(self._inputs)] = self._run_problem.safe_input[
-                    : len(self._inputs)
-                ]
+        self._read_enable()
+        self._make_safe()
+        return self.refresh()
 
     def applied(self, u: Array) -> Array:
         """As read back at the end of the step, where that was possible."""
@@ -241,25 +310,50 @@ class ConnectedPlant(Plant):
         return self.sample.inputs[len(self._inputs) :]
 
     def close(self) -> None:
-        started, self._has_started, failure = self._has_started, False, None
-        for _ in range(_LAST_TRIES * started):
+        started, self._has_started = self._has_started, False
+        with self._lock or ExitStack():
+            self._lock, message = None, self._leave() if started else None
+            self.link.close()
+        if message is not None:
+            warnings.warn(message, RiskWarning, stacklevel=2)
+
+    def _leave(self) -> str | None:
+        """Make the plant safe, or say why not."""
+        for tries_left in reversed(range(_LAST_TRIES)):
             try:
                 if self._is_busy:  # a request was interrupted, or has failed
                     self.link.drop()
-                self._write(self._run_problem.safe_input, beats=False)
-                failure = None
+                with suppress(*[LinkError] * (not tries_left)):  # then by what was last known
+                    self._read_enable()
+                self._make_safe()
+                if self.is_enabled:
+                    return None
                 break
             except LocalTorchError as error:
                 failure, self._is_busy = error, True
-                time.sleep(self.link.timeout)
-        self.link.close()
-        if failure is not None:
-            warnings.warn(
-                f"safe_input could not be written to {self.address} ({failure}); unless the device "
-                "falls back by itself, the last input still acts",
-                RiskWarning,
-                stacklevel=2,
-            )
+                time.sleep(self.link.timeout * bool(tries_left))
+        if not self.is_enabled:
+            return f"the operator has {self.address}, so safe_input was not written"
+        return (
+            f"safe_input could not be written to {self.address} ({failure}); unless the device "
+            "falls back by itself, the last input still acts"
+        )
+
+    @property
+    def _safe(self) -> dict[Signal, float]:
+        return dict(zip(self._inputs, self._run_problem.safe_input.tolist(), strict=False))
+
+    def _make_safe(self) -> None:
+        """Unless the operator has the plant. One input's failure must not cost the others."""
+        failures = []
+        for signal, value in self._safe.items() if self.is_enabled else ():
+            self.link.open()
+            try:
+                self._write({signal: value}, beats=False)
+            except LinkError as error:
+                failures.append(str(error))
+        if failures:
+            raise LinkError("; ".join(failures))
 
     @property
     def _paced(self) -> Clock:
@@ -267,34 +361,56 @@ class ConnectedPlant(Plant):
             raise LocalTorchError("start the plant first")
         return self._clock
 
-    def _write(self, inputs: Array | None, beats: bool) -> None:
+    def _write(self, inputs: dict[Signal, float], beats: bool) -> None:
         """The heartbeat goes first, or a watchdog that has tripped would undo the inputs."""
         self._beat ^= beats
-        values: dict[Signal, float] = dict.fromkeys(self._heartbeat * beats, self._beat)
-        values |= {} if inputs is None else dict(zip(self._inputs, inputs.tolist(), strict=False))
+        raw = {signal: signal.to_raw(self._beat) for signal in self._heartbeat * beats}
+        known = self.sample.inputs.copy()
+        for signal, value in inputs.items():
+            raw[signal] = signal.to_raw(value)
+            if signal in self._counts:
+                raw[signal] = int(np.clip(round(raw[signal]), *self._counts[signal]))
+            known[self._inputs.index(signal)] = signal.from_raw(raw[signal])
         self._is_busy = True
         self.link.open()
-        self.link.write({signal: signal.to_raw(value) for signal, value in values.items()})
-        self._is_busy = False
+        self.link.write(raw)
+        self._is_busy, self.sample = False, replace(self.sample, inputs=known)
 
-    def values(self) -> Array:
-        """Of the `polled` signals, now."""
+    def values(self, signals: list[Signal]) -> Array:
+        """As the device has them now."""
         self._is_busy = True
-        raw = self.link.read(self.polled)
+        self.link.open()
+        raw = self.link.read(signals)
         self._is_busy = False
-        return np.array(
-            [signal.from_raw(value) for signal, value in zip(self.polled, raw, strict=True)]
-        )
+        return np.array([s.from_raw(value) for s, value in zip(signals, raw, strict=True)])
+
+    def _read_enable(self) -> bool:
+        return not self._enable or self._note_enable(self.values(self._enable)[0])
+
+    def _note_enable(self, value: float) -> bool:
+        """Whether it has a value."""
+        self._has_enable = not np.isnan(value)
+        if self._has_enable:
+            self.sample = replace(self.sample, enable=value)
+        return self._has_enable
 
     def _read(self) -> None:
-        count, last = len(self._outputs), self.sample.inputs
-        outputs, inputs, enable = np.split(self.values(), [count, count + len(last)])
-        is_held = np.isnan(inputs) & ~self._run_problem.settable
+        self._has_enable = False
+        values = self.values(self.polled)
+        self._reads.append(self._paced.used)
+        for index, signal in enumerate(self.polled):
+            if signal in self._unwrapped:
+                values[index] = self._unwrapped[signal].believed(values[index])
+        count, last, settable = len(self._outputs), self.sample.inputs, self._run_problem.settable
+        outputs, inputs, enable = np.split(values, [count, count + len(last)])
+        is_held = np.isnan(inputs) & ~settable
         self._unread = (self._unread + 1) * is_held.any()
         if self._unread == _LONGEST_HELD:
             name = self.polled[count + is_held.argmax()].name
             message = f"the disturbance {name} has no reading, so its last value stands in"
             warnings.warn(message, RiskWarning, stacklevel=2)
-        self.sample = Sample(outputs, np.where(is_held, last, inputs), next(iter(enable), 1))
-        if np.isnan(self.sample.enable):
-            raise LinkError("the enable signal has no value")
+        if not self._note_enable(next(iter(enable), 1)):
+            raise LinkError(_NO_ENABLE)
+        last = np.where(settable & (not self.is_enabled), np.nan, last)  # the operator may move it
+        inputs = np.where(np.isnan(inputs), last, inputs)
+        self.sample = replace(self.sample, outputs=outputs, inputs=inputs)

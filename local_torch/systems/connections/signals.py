@@ -1,5 +1,6 @@
 """A plant's signals, as the user names them in the config."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -54,6 +55,11 @@ class Signal:
 
     def to_raw(self, value: float) -> float:
         return (value - self.offset) / self.scale
+
+    def counts_within(self, low: float, high: float) -> tuple[int, int]:
+        """The first and the last whole raw value in that range."""
+        first, last = sorted(round(self.to_raw(end), 6) for end in (low, high))
+        return math.ceil(first), math.floor(last)
 
     def from_raw(self, raw: float) -> float:
         return self.offset + self.scale * raw if abs(raw) < 1e99 else np.nan

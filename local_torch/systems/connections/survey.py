@@ -1,7 +1,6 @@
 """A look at a connected plant's signals, which writes nothing."""
 
 import time
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.systems.connections.link import LinkError
-from local_torch.systems.connections.plant import ConnectedPlant
+from local_torch.systems.connections.plant import ConnectedPlant, shortest_period
 
 _READS, _PER_PERIOD = 60, 4
 _INTERVALS = (0.02, 0.5)  # seconds
@@ -20,22 +19,20 @@ def survey(
 ) -> tuple[str, list[dict[str, Any]], list[str]]:
     """A heading, a row per signal, and what the user should know."""
     interval, rows, waits = float(np.clip((period or 0.4) / _PER_PERIOD, *_INTERVALS)), [], []
-    with closing(plant.link):
+    try:
+        plant.link.open()
+    except LinkError as error:
+        raise LocalTorchError(f"cannot reach {plant.address}: {error}") from None
+    began = time.monotonic()
+    for _ in range(_READS):
+        asked = time.monotonic()
         try:
-            plant.link.open()
-        except LinkError as error:
-            raise LocalTorchError(f"cannot reach {plant.address}: {error}") from None
-        began = time.monotonic()
-        for _ in range(_READS):
-            asked = time.monotonic()
-            try:
-                plant.link.open()
-                rows.append(plant.values())
-                waits.append(time.monotonic() - asked)
-            except LinkError:
-                rows.append(np.full(len(plant.polled), np.nan))
-            time.sleep(max(asked + interval - time.monotonic(), 0))
-        seconds = time.monotonic() - began
+            rows.append(plant.values(plant.polled))
+            waits.append(time.monotonic() - asked)
+        except LinkError:
+            rows.append(np.full(len(plant.polled), np.nan))
+        time.sleep(max(asked + interval - time.monotonic(), 0))
+    seconds = time.monotonic() - began
     table: list[dict[str, Any]] = [
         {"signal": signal.name, "role": signal.role} | _figures(values, seconds)
         for signal, values in zip(plant.polled, np.transpose(rows), strict=True)
@@ -49,7 +46,10 @@ def survey(
             notes.append(f"{signal.name} is outside its limits; check its type, scale and offset.")
         elif signal.role == "output" and period and row["updates_per_s"] * period < 0.9:
             notes.append(f"{signal.name} changed less often than once per period.")
-    wait = f" A read took {1000 * np.median(waits):.2g} ms." if waits else ""
+    wait = ""
+    if waits:
+        read = float(np.median(waits))
+        wait = f" A read took {1000 * read:.1f} ms, so for this link {shortest_period(2 * read)}."
     return f"{plant.address}: {_READS} reads in {seconds:.1f} s, and no write.{wait}", table, notes
 
 
