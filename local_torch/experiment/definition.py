@@ -200,8 +200,9 @@ class Experiment:
                 f"the problem has disturbances, so {type(plant).__name__} needs a method "
                 "`disturbance()` that returns their present values"
             )
+        references = []
         if self.track:
-            TrackOptions(**self.track_options).for_problem(problem)
+            references.append(TrackOptions(**self.track_options).for_problem(problem)[0])
         strategy = self.strategy
         if isinstance(strategy, Named) and registry.is_built_in("strategy", strategy.name):
             options = OPTIONS.get(strategy.name)
@@ -211,13 +212,15 @@ class Experiment:
             if options is not None and isinstance(
                 given := options(**strategy.options), TrackOptions
             ):
-                given.for_problem(problem)
+                references.append(given.for_problem(problem)[0])
             if strategy.name == "teleport" and self.track:
                 raise LocalTorchError("strategy=teleport leaves no plant for `track` to take over")
             if strategy.name == "teleport" and problem.regressors.span:
                 raise LocalTorchError("strategy=teleport does not work with lags or a delay")
             if strategy.name == "teleport" and not isinstance(plant, System):
                 raise LocalTorchError("strategy=teleport needs a simulated system, and no rig")
+        if isinstance(plant, ConnectedPlant):
+            plant.setpoints = [row for reference in references for row in reference]
 
 
 def _points(values: dict[str, Any], width: int) -> Points:

@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +87,8 @@ def execute(
         opened = stack.enter_context(ExitStack())
         opened.callback(_switch_off, plant := experiment.plant())
         experiment.check(plant)
+        if isinstance(plant, ConnectedPlant):
+            plant.lock(folder)
         run = _Run(experiment, plant, on_step, opened, folder if resume else None)
         if store is None:
             return run.complete()
@@ -128,6 +130,8 @@ class _Run:
             self._problem, self._settings = self._stored.adopted(self._problem, self._settings)
         if isinstance(plant, ConnectedPlant):
             plant.prepare(self._problem, self._clock)
+            deadline = self._settings.deadline or plant.deadline
+            self._settings = replace(self._settings, deadline=deadline)
         self._track = Track(**experiment.track_options) if experiment.track else None
         self._explored: int | None = None  # the steps before tracking began, once it has
         self._episode_ends: Counter[str] = Counter()
@@ -267,7 +271,7 @@ class _Run:
         return "finished"
 
     def _score(self) -> None:
-        if self._settings.deadline is None:
+        if self._explorer.settings.deadline is None:
             self._board.score(self._done, self._explorer.model)
         else:
             self._board.score_aside(self._done, self._explorer._model_for_another_thread())
@@ -316,7 +320,8 @@ class _Run:
             notes = []  # it was a young model's mistake, or the load has gone
         if ends := self._episode_ends:
             reasons = ", ".join(f"{count} {reason}" for reason, count in ends.items())
-            what = "the run was interrupted" if "lost link" in ends else "the episode ended"
+            is_connected = isinstance(self._plant, ConnectedPlant)
+            what = "the run was interrupted" if is_connected else "the episode ended"
             notes.append(f"{what} {ends.total()} time(s) ({reasons})")
         return notes
 
@@ -374,7 +379,7 @@ class _Run:
             "doubted_readings": sum(plan.doubted for plan in plans),
             "failed_plans": sum(plan.failure is not None for plan in plans),
             "sources": dict(Counter(self._explorer.sources)),
-            "depends_on_timing": self._settings.deadline is not None,
+            "depends_on_timing": self._explorer.settings.deadline is not None,
         }
         figures["findings"] = [
             f.to_dict() for f in findings(model.learnt, Naming(self._problem.labels))
