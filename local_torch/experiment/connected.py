@@ -80,9 +80,11 @@ class ConnectedDriver(Driver):
             if not self._catch_up():
                 break
         x = self._state
-        if plant.is_enabled:
+        if not self._must_watch:
+            # During a gap, the device's watchdog may have moved the input from the last one told.
+            u = self._problem.admissible(u, plant.sample.inputs)
             self._state = self._measured(plant.step(u))
-        if not plant.is_enabled:
+        if self._must_watch or not plant.is_enabled:
             explorer.reset()
             return False
         self._tell(x, plant.applied(u), plant.was_on_time)
@@ -100,6 +102,7 @@ class ConnectedDriver(Driver):
             if self._clock is not None:
                 self._clock.overruns += 1
             self._state = self._measured(self._plant.refresh())
+            self._must_watch |= not self._plant.is_enabled
         return is_late
 
     def _recover(self, error: LinkError) -> None:

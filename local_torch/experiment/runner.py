@@ -130,7 +130,7 @@ class _Run:
             self._problem, self._settings = self._stored.adopted(self._problem, self._settings)
         if isinstance(plant, ConnectedPlant):
             plant.prepare(self._problem, self._clock)
-            deadline = self._settings.deadline or plant.deadline
+            deadline = min(self._settings.deadline or np.inf, plant.deadline)
             self._settings = replace(self._settings, deadline=deadline)
         self._track = Track(**experiment.track_options) if experiment.track else None
         self._explored: int | None = None  # the steps before tracking began, once it has

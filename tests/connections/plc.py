@@ -6,11 +6,17 @@ import socket
 import struct
 import threading
 import tty
+import warnings
+from dataclasses import replace
 
 import numpy as np
 from pymodbus.framer import FramerRTU
 
 import local_torch as lt
+from local_torch.experiment import connected
+from local_torch.systems import pacing
+from local_torch.systems.connections import plant as plant_module
+from local_torch.systems.connections import survey
 
 LEVEL, VALVE, SECOND, ENABLE, BEAT = range(5)  # holding registers
 SAFE, FOUND, PERIOD = 0.2, 0.35, 20.0  # so that the deadline and the time-out are long
@@ -22,6 +28,13 @@ class Time:
     def __init__(self):
         self.now, self.hooks = 0.0, []
 
+    @staticmethod
+    def instead_of_the_real(monkeypatch):
+        fake = Time()
+        for module in [pacing, connected, plant_module, survey]:
+            monkeypatch.setattr(module, "time", fake)
+        return fake
+
     def monotonic(self):
         return self.now
 
@@ -32,6 +45,30 @@ class Time:
 
     def strftime(self, _):
         return f"{self.now:.0f} s"
+
+
+def run(plant, strategy="random", steps=8, changes=None, **options):
+    """Also the warnings, as one text."""
+    problem = replace(plant.problem, lags=1, delay=0, **changes or {})
+    options = {"period": PERIOD, "problem": problem} | options
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = lt.run(plant, strategy, seed=1000, steps=steps, **options)
+    return result, "\n".join(str(warning.message) for warning in caught)
+
+
+def before_asks(monkeypatch, action):
+    """`action(explorer, count)` comes before each `ask`."""
+    ask, asked = lt.Explorer.ask, []
+
+    def spied(explorer, *arguments):
+        asked.append(None)
+        index = len(asked) - 1  # an action may ask too
+        asked[index] = action(explorer, index)
+        return ask(explorer, *arguments)
+
+    monkeypatch.setattr(lt.Explorer, "ask", spied)
+    return asked
 
 
 def following(level, valve, seconds=PERIOD):

@@ -4,62 +4,45 @@ import json
 import re
 import threading
 import time as real_time
-import warnings
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import yaml
-from plc import BEAT, ENABLE, FOUND, LEVEL, PERIOD, SAFE, SECOND, VALVE, Plc, Time, following
+from plc import (
+    BEAT,
+    ENABLE,
+    FOUND,
+    LEVEL,
+    PERIOD,
+    SAFE,
+    SECOND,
+    VALVE,
+    Plc,
+    Time,
+    before_asks,
+    following,
+    run,
+)
 
 import local_torch as lt
-from local_torch.experiment import connected
+from local_torch.experiment import runner
 from local_torch.systems import pacing
-from local_torch.systems.connections import plant as plant_module
-from local_torch.systems.connections import survey
 from local_torch.systems.connections.link import LinkError
-from local_torch.systems.connections.plant import ConnectedPlant
 
 OPERATOR = {"enable": f"holding {ENABLE}"}
 
 
 @pytest.fixture
 def time(monkeypatch):
-    fake = Time()
-    for module in [pacing, connected, plant_module, survey]:
-        monkeypatch.setattr(module, "time", fake)
-    return fake
+    return Time.instead_of_the_real(monkeypatch)
 
 
 @pytest.fixture
 def plc(time):
     with closing(Plc(time)) as device:
         yield device
-
-
-def run(plant, strategy="random", steps=8, changes=None, **options):
-    """Also the warnings, as one text."""
-    problem = replace(plant.problem, lags=1, delay=0, **changes or {})
-    options = {"period": PERIOD, "problem": problem} | options
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = lt.run(plant, strategy, seed=1000, steps=steps, **options)
-    return result, "\n".join(str(warning.message) for warning in caught)
-
-
-def before_asks(monkeypatch, action):
-    """`action(explorer, count)` comes before each `ask`."""
-    ask, asked = lt.Explorer.ask, []
-
-    def spied(explorer, *arguments):
-        asked.append(None)
-        index = len(asked) - 1  # an action may ask too
-        asked[index] = action(explorer, index)
-        return ask(explorer, *arguments)
-
-    monkeypatch.setattr(lt.Explorer, "ask", spied)
-    return asked
 
 
 def assert_true(result, count):
@@ -81,7 +64,8 @@ def configured(plc, folder, **keys):
     return ["-cd", folder, "-cn", "tank"]
 
 
-def test_the_period_is_kept_while_planning_takes_most_of_it(plc, time):
+@pytest.mark.parametrize("deadline", [None, PERIOD / 2])
+def test_the_period_is_kept_while_planning_takes_most_of_it(plc, time, deadline):
     @dataclass(frozen=True)
     class Slow(lt.Strategy):
         def plan(self, situation):
@@ -89,7 +73,7 @@ def test_the_period_is_kept_while_planning_takes_most_of_it(plc, time):
                 time.sleep(0.7 * PERIOD)
             return lt.Plan(np.linspace([0.3], [0.7], situation.horizon))
 
-    result, _ = run(plc.plant(), Slow(), 12)
+    result, _ = run(plc.plant(), Slow(), 12, deadline=deadline)
     assert result.explorer.settings.deadline == PERIOD / 10
     assert result.overruns == 0 and time.now == pytest.approx(13 * PERIOD)
     assert_true(result, 13)
@@ -102,7 +86,7 @@ def test_a_run_that_was_stored_without_a_deadline_resumes(plc, command, tmp_path
             raise KeyboardInterrupt
 
     with monkeypatch.context() as as_released:
-        as_released.setattr(ConnectedPlant, "deadline", None)
+        as_released.setattr(runner, "replace", lambda settings, **_: settings)
         before_asks(as_released, interrupt)
         command(*configured(plc, tmp_path), "hydra.run.dir=run", code=130)
     assert lt.Explorer.load(tmp_path / "run/explorer.ckpt").settings.deadline is None
@@ -240,10 +224,39 @@ def test_the_explorer_knows_the_present_input_at_every_ask(plc, time, monkeypatc
     result, said = run(plc.plant(**OPERATOR), changes={"max_input_change": 0.05})
     assert result.status == "finished" and errors == pytest.approx(np.zeros(len(errors)))
     assert ("paused" in said, "has failed" in said) == (event == "pause", event == "lost link")
+    assert ("valve cannot be read" in said) == (event == "unreadable")
     if event in ("none", "unsteady", "unreadable"):
         found = {"none": FOUND, "unsteady": 0.8, "unreadable": SAFE}[event]
         assert abs(plc.written()[event == "unreadable"] - found) < 0.0501
         assert_true(result, 8 + (event == "none"))
+
+
+def test_an_input_that_the_watchdog_moved_during_a_gap_goes_on_from_there(plc, time, monkeypatch):
+    def hang(_, count):
+        if count == 3:
+            time.sleep(4 * PERIOD)
+            plc.registers[VALVE] = 9000
+
+    before_asks(monkeypatch, hang)
+    result, _ = run(plc.plant(), changes={"max_input_change": 0.05})
+    assert plc.written()[3] == pytest.approx(0.85)
+    assert_true(result, 9)
+
+
+@pytest.mark.parametrize(("steps", "status"), [(3, "finished"), (np.inf, "blind")])
+def test_the_last_value_of_a_disturbance_stands_in_only_briefly(plc, time, steps, status):
+    plc.script = lambda _, address, __: (
+        4 * (address == SECOND and 2 < time.now / PERIOD <= 2 + steps)
+    )
+    feed = {"feed": {"at": f"holding {SECOND}", "region": [0, 100]}}
+    result, said = run(plc.plant(disturbances=feed), steps=14)
+    assert result.status == status and ("feed has no reading" in said) == (status == "blind")
+    assert result.steps == (11 if status == "blind" else 14) and plc.written()[-1] == SAFE
+
+
+def test_the_timeout_is_per_request_and_a_read_may_be_several(plc, time):
+    plc.script = lambda *_: time.sleep(1.5)
+    assert run(plc.plant(timeout=2))[0].status == "finished"
 
 
 @pytest.mark.slow

@@ -99,7 +99,7 @@ class ConnectedPlant(Plant):
         self.patience = between("system.patience", patience, 0)
         self._timeout = None if timeout is None else between("system.timeout", timeout, 0)
         self._clock = None if period is None else Clock(between("system.period", period, 0))
-        self._has_started, self._is_busy, self._beat, self._unread = False, False, 0, 0
+        self._has_started, self._is_busy, self._beat = False, False, 0
         self._lock: ExitStack | None = None
         self.setpoints: list[Array] = []  # of the run; NaN for a free output
         self.was_on_time = True  # the last step's input and its reading
@@ -183,27 +183,23 @@ class ConnectedPlant(Plant):
         """Read, and refuse a device that does not fit the run. Nothing is written."""
         outputs, inputs = (np.full(len(s), np.nan) for s in (self._outputs, self.problem.inputs))
         self.sample, self._reads = Sample(outputs, inputs, 1), deque[float](maxlen=_TIMED)
+        self._unread = np.full(len(self._disturbances), _LONGEST_HELD)  # no value to hold yet
         period = self.period
         timeout = self._timeout or float(np.clip(_TIMEOUT_SHARE * period, *_TIMEOUTS))
-        self.link.timeout = max(timeout, Link.timeout)  # so that a slow link can be timed
+        self.link.timeout = self._timeout or max(timeout, Link.timeout)  # to time a slow link too
         try:
             self.link.open()
             self._check_types()
             for _ in range(_TIMED):
                 self.refresh()
             self._writes = self._reads.copy()  # until there are some
-            read = median(self._reads) * period
-            if (self._timeout or np.inf) < read:
-                raise LocalTorchError(f"system.timeout is too short: a read takes {read:.3g} s")
             if slowness := self._slowness():
                 raise LocalTorchError(slowness)
-            self.link.timeout = self._timeout or max(timeout, 2 * read)
+            self.link.timeout = self._timeout or max(timeout, 2 * median(self._reads) * period)
             self.link.open()
         except LinkError as error:
             raise LocalTorchError(f"cannot reach {self.address}: {error}") from None
-        for signal, value in zip(self._disturbances, self.disturbance(), strict=True):
-            if np.isnan(value):
-                raise LocalTorchError(f"the disturbance {signal.name} has no reading")
+        self._require_disturbances()
 
     def _check_types(self) -> None:
         """Of the signals that hold whole numbers."""
@@ -242,6 +238,7 @@ class ConnectedPlant(Plant):
         """A time-out of the reading gives NaN. One of the writing raises `LinkError`."""
         problem, clock = self._run_problem, self._paced
         wanted = problem.admissible(as_vector("u", u, problem.input_dim), None)
+        self._require_disturbances()
         began = clock.used
         is_fresh = self._has_enable and began <= 2 * median(self._reads)  # as any answer could be
         if not (is_fresh or self._read_enable()):
@@ -265,10 +262,20 @@ class ConnectedPlant(Plant):
         """One period in which the inputs are left alone. One that cannot be read is made safe."""
         rows = zip(self._safe.items(), self.sample.inputs, strict=False)
         unknown = dict(pair for pair, value in rows if np.isnan(value) and self.is_enabled)
+        self._require_disturbances()
         self._write(unknown, beats=True)
+        for signal in unknown:
+            message = f"the input {signal.name} cannot be read, so it starts from its safe_input"
+            warnings.warn(message, RiskWarning, stacklevel=2)
         self._paced.within_step()
         self._read()
         return self.sample.outputs
+
+    def _require_disturbances(self) -> None:
+        """The last value stands in only briefly, or the model would learn from a false one."""
+        for signal, unread in zip(self._disturbances, self._unread, strict=True):
+            if unread >= _LONGEST_HELD:
+                raise LinkError(f"the disturbance {signal.name} has no reading")
 
     @property
     def is_enabled(self) -> bool:
@@ -403,12 +410,7 @@ class ConnectedPlant(Plant):
                 values[index] = self._unwrapped[signal].believed(values[index])
         count, last, settable = len(self._outputs), self.sample.inputs, self._run_problem.settable
         outputs, inputs, enable = np.split(values, [count, count + len(last)])
-        is_held = np.isnan(inputs) & ~settable
-        self._unread = (self._unread + 1) * is_held.any()
-        if self._unread == _LONGEST_HELD:
-            name = self.polled[count + is_held.argmax()].name
-            message = f"the disturbance {name} has no reading, so its last value stands in"
-            warnings.warn(message, RiskWarning, stacklevel=2)
+        self._unread = (self._unread + 1) * np.isnan(inputs[len(self._inputs) :])
         if not self._note_enable(next(iter(enable), 1)):
             raise LinkError(_NO_ENABLE)
         last = np.where(settable & (not self.is_enabled), np.nan, last)  # the operator may move it

@@ -14,8 +14,8 @@ bool isEnabled() { return digitalRead(2) == HIGH; }
 
 void drive() {
   if (millis() - lastSet > WATCHDOG_MS) commanded = SAFE_VALVE;
-  float valve = isEnabled() ? commanded : analogRead(A1) / 1023.0;
-  duty = constrain(valve, 0, 1) * 255 + 0.5;
+  if (!isEnabled()) commanded = analogRead(A1) / 1023.0;  // so that handing back makes no bump
+  duty = constrain(commanded, 0, 1) * 255 + 0.5;
   analogWrite(9, duty);
 }
 
