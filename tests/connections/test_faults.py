@@ -57,21 +57,13 @@ def assert_safe(device):
     assert device.cells[Cell.ACTING] == pytest.approx(SAFE, abs=0.003)
 
 
-def misses(table, first_half):
-    """From the tank's equation, with this input in the first half of each step."""
-    level = table.x0.to_numpy()
-    for valve in [first_half] * 10 + [table.u0] * 10:
-        level = level + 0.0125 * np.vectorize(rate)(level, valve)
-    return np.abs(level - table.next_x0)
-
-
 def assert_true_transitions(folder):
-    """A step with another input or another length would be far from the tank's equation.
-
-    On a busy machine an input may come half a period late, which still counts as a step.
-    """
+    """A step with another input or another length would be far from the tank's equation."""
     table = pd.read_csv(folder / "steps.csv").dropna(subset=["x0", "next_x0"])
-    is_true = (misses(table, table.u0) < 0.05) | (misses(table, table.u0.shift().bfill()) < 0.025)
+    level = table.x0.to_numpy()
+    for _ in range(20):
+        level = level + 0.0125 * np.vectorize(rate)(level, table.u0)
+    is_true = np.abs(level - table.next_x0) < 0.05
     assert len(table) > 10 and is_true.all(), table[~is_true]
 
 
