@@ -6,7 +6,7 @@ disturbances: null
 heartbeat: null  # toggled at every step
 enable: null  # the run pauses while this is 0
 timeout: null  # seconds per request; a quarter of the period
-patience: 60  # seconds, for which a lost link is tried again
+patience: 60  # seconds, for which a failing link is tried again
 unit: 1
 word_order: big
 baudrate: 19200

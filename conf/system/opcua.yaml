@@ -6,7 +6,7 @@ disturbances: null
 heartbeat: null  # toggled at every step
 enable: null  # the run pauses while this is 0
 timeout: null  # seconds per request; a quarter of the period
-patience: 60  # seconds, for which a lost link is tried again
+patience: 60  # seconds, for which a failing link is tried again
 user: null  # with LOCAL_TORCH_PASSWORD in the environment
 certificate: null
 private_key: null

@@ -5,5 +5,5 @@ inputs: ???
 disturbances: null
 enable: null  # the run pauses while this is 0
 timeout: null  # seconds per request; a quarter of the period
-patience: 60  # seconds, for which a lost link is tried again
+patience: 60  # seconds, for which a failing link is tried again
 baudrate: 115200
