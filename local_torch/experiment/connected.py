@@ -61,7 +61,7 @@ class ConnectedDriver(Driver):
             self._lost_at = None if self._is_paused else self._lost_at + plant.period
         is_near = np.abs(after - before) <= 2 * _STEADY * self._problem.inputs.half_width
         is_known = bool(is_near[settable].all()) and not plant.is_late
-        self._must_watch = self._is_paused or not plant.is_enabled or np.isnan(after).any()
+        self._must_watch = self._is_paused or not plant.is_enabled or any(np.isnan(after))
         if not self._must_watch:  # the next input follows on from the last one told
             self._tell(x, np.where(settable, after, before), is_known)
         elif is_known:

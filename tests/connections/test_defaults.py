@@ -336,7 +336,9 @@ def test_a_type_that_cannot_hold_a_reading_is_refused(plc, level, options, messa
     [
         ("int16", 2.5e-5, [0.35, 0.8, 0.83, 1.0, 1.21, 1.5, 0.9, 0.7, 0.1]),
         ("int16", 2.5e-5, [0.88, 0.9, 0.5]),
-        ("uint16", 1.25e-5, [0.0, 0.5, 0.8, 0.85, 1.0, 0.6, 0.02, -0.03, 0.1]),
+        ("int16", 2.5e-5, [0.5, 1.21, 0.6]),
+        ("uint16", 1.25e-5, [0.26, 0.74, 0.26, 0.74, 0.9, 0.7]),
+        ("uint16", 1.25e-5, [0.0, 0.5, 0.8, 0.85, 1.0, 0.6, 0.3, 0.02, -0.03, 0.1]),
     ],
 )
 def test_a_wrapped_reading_is_never_believed(plc, kind, scale, levels):
@@ -348,6 +350,38 @@ def test_a_wrapped_reading_is_never_believed(plc, kind, scale, levels):
             read.append(plant.refresh()[0])
     wanted = [level if 0 <= level < 0.819 else np.nan for level in levels]
     assert read == pytest.approx(wanted, abs=1e-4, nan_ok=True)
+
+
+def test_a_run_whose_reading_stays_wrapped_does_not_end_well(plc, time):
+    plc.level_scale = 2.5e-5
+    time.hooks.append(lambda _: time.now > 20 * PERIOD and setattr(plc, "level", 1.0))
+    result, said = run(plc.plant({"type": "int16"}), steps=80)
+    assert result.status == "blind" and "level has wrapped" in said
+    assert np.nanmin(result.explorer.transitions[2]) > 0 and plc.written()[-5:] == [SAFE] * 5
+
+
+@pytest.mark.parametrize("seconds", [30, np.inf])
+def test_nothing_is_written_before_every_output_has_had_a_reading(plc, time, seconds):
+    def wrapped(slept):
+        assert time.now >= seconds or not plc.writes
+        plc.level = 0.9 if time.now + slept < seconds else FOUND
+
+    plc.level, plc.level_scale = 0.9, 2.5e-5
+    time.hooks.append(wrapped)
+    if seconds == 30:
+        assert run(plc.plant({"type": "int16"}))[0].status == "finished"
+    else:
+        with pytest.raises(lt.LocalTorchError, match="the output level has no reading"):
+            run(plc.plant({"type": "int16"}))
+        assert not plc.writes
+
+
+@pytest.mark.slow
+def test_a_reading_that_stands_still_at_its_setpoint_is_believed(plc):
+    plc.level_scale = 0.002
+    result, said = run(plc.plant(), steps=30, track={"setpoint": [0.6], "steps": 90})
+    assert result.explorer.transitions[2][-40:] == pytest.approx(0.6) and not said
+    assert set(result.explorer.sources) == {"told", "asked"}
 
 
 @pytest.mark.slow

@@ -81,6 +81,8 @@ def test_the_input_that_acted_is_read_back(modbus, unhurried):
     with plant_at("modbus", modbus.address, {"at": "input 0", "type": "float32"}, valve) as plant:
         plant.start(0)
         modbus.cells[[Cell.MANUAL, Cell.ENABLE]] = 0.55, 0
+        while modbus.cells[Cell.ACTING] != 0.55:  # the tank is a process of its own
+            time.sleep(0.01)
         plant.step(u := np.array([0.9]))
         modbus.cells[Cell.ENABLE] = 1
         assert plant.applied(u) == pytest.approx(0.55)

@@ -175,16 +175,16 @@ class ConnectedPlant(Plant):
     def start(self, seed: int) -> Array:
         self.prepare(self._run_problem, self._clock)
         self.lock()
-        self.connect()
+        self.connect(self.patience)
         self._has_started = True
         return self.sample.outputs
 
-    def connect(self) -> None:
+    def connect(self, patience: float = 0) -> None:
         """Read, and refuse a device that does not fit the run. Nothing is written."""
         outputs, inputs = (np.full(len(s), np.nan) for s in (self._outputs, self.problem.inputs))
         self.sample, self._reads = Sample(outputs, inputs, 1), deque[float](maxlen=_TIMED)
         self._unread = np.full(len(self._disturbances), _LONGEST_HELD)  # no value to hold yet
-        period = self.period
+        self._was_read, period = np.zeros(len(outputs), bool), self.period
         timeout = self._timeout or float(np.clip(_TIMEOUT_SHARE * period, *_TIMEOUTS))
         self.link.timeout = self._timeout or max(timeout, Link.timeout)  # to time a slow link too
         try:
@@ -197,9 +197,20 @@ class ConnectedPlant(Plant):
                 raise LocalTorchError(slowness)
             self.link.timeout = self._timeout or max(timeout, 2 * median(self._reads) * period)
             self.link.open()
+            self._await_outputs(patience)
         except LinkError as error:
             raise LocalTorchError(f"cannot reach {self.address}: {error}") from None
         self._require_disturbances()
+
+    def _await_outputs(self, patience: float) -> None:
+        """An analyser may give a value only now and then."""
+        ends = time.monotonic() + patience
+        while not self._was_read.all():
+            if time.monotonic() >= ends:
+                name = self._outputs[self._was_read.argmin()].name
+                raise LocalTorchError(f"the output {name} has no reading")
+            time.sleep(self.link.timeout)
+            self.refresh()
 
     def _check_types(self) -> None:
         """Of the signals that hold whole numbers."""
@@ -216,14 +227,15 @@ class ConnectedPlant(Plant):
             holds = self.link.raw_range(signal)
             if holds is None or index in problem.angles or signal in self._counts:
                 continue
-            needs = {"region": [problem.region.low[index], problem.region.high[index]]}
+            region = [problem.region.low[index], problem.region.high[index]]
+            needs = {"region": region}
             if index < count:
                 needs["limits"] = [side[index] for side in limits]
                 needs["setpoint"] = [row[index] for row in self.setpoints]
             elif signal.role == "readback":
                 needs = {"limits": ranges[index - count].tolist()}
             check_reading(signal, holds, needs)
-            self._unwrapped[signal] = Unwrapped(signal, holds, problem.region.centre[index])
+            self._unwrapped[signal] = Unwrapped(signal, holds, region)
 
     def _slowness(self) -> str | None:
         share, period = median(self._reads) + median(self._writes), self.period
@@ -410,6 +422,7 @@ class ConnectedPlant(Plant):
                 values[index] = self._unwrapped[signal].believed(values[index])
         count, last, settable = len(self._outputs), self.sample.inputs, self._run_problem.settable
         outputs, inputs, enable = np.split(values, [count, count + len(last)])
+        self._was_read |= ~np.isnan(outputs)
         self._unread = (self._unread + 1) * np.isnan(inputs[len(self._inputs) :])
         if not self._note_enable(next(iter(enable), 1)):
             raise LinkError(_NO_ENABLE)

@@ -9,8 +9,9 @@ from local_torch.errors import LocalTorchError, RiskWarning
 from local_torch.systems.connections.signals import Signal
 
 _FEWEST = 8  # counts, for a signal to pass for a continuous one
-# Of the type's range: a jump so far is a wrap, which lasts until the reading is back so near.
-_WRAP, _BACK = 0.75, 0.5
+# Jumps, in ranges of the type. Beyond the first, the way round the type's end is the shorter one.
+# A fast signal may still cross its region in a step, so a jump into that takes the second.
+_WRAP, _WRAP_INTO_REGION = 0.5, 0.75
 
 
 def check_input(
@@ -48,17 +49,19 @@ def check_reading(
 class Unwrapped:
     """Lets the readings pass that have not run over one end of the type, and in at the other."""
 
-    def __init__(self, signal: Signal, holds: tuple[float, float], expected: float) -> None:
+    def __init__(self, signal: Signal, holds: tuple[float, float], region: list[float]) -> None:
+        self._low, self._high = region
         self._name, self._is_wrapped, counts = signal.name, False, holds[1] - holds[0]
         self._range = abs(signal.scale) * counts if counts > _FEWEST else np.inf
         # A plant may well start at the zero of an unsigned type, however far off that is.
-        self._last = expected if holds[0] < 0 else np.nan
+        self._last = sum(region) / 2 if holds[0] < 0 else np.nan
 
     def believed(self, value: float) -> float:
         if np.isnan(value):
             return value
         was_wrapped, jump = self._is_wrapped, abs(value - self._last) / self._range
-        self._is_wrapped = jump > (_BACK if was_wrapped else _WRAP)
+        is_plausible = self._low <= value <= self._high and not was_wrapped
+        self._is_wrapped = jump > (_WRAP_INTO_REGION if is_plausible else _WRAP)
         if not self._is_wrapped:
             self._last = value
         elif not was_wrapped:
