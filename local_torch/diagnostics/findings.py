@@ -48,6 +48,7 @@ class Naming:
     names: Sequence[str]
     rows: Any = None
     every: int = 1  # rows per transition
+    unit: str = "row"
 
     def of_quantities(self, indices: Array) -> str:
         return ", ".join(self.names[index] for index in indices.tolist())
@@ -56,9 +57,8 @@ class Naming:
         """With `ending`, of the readings that they end in."""
         several = "s" * (len(steps) > 1)
         if self.rows is not None:
-            return (
-                f"in row{several} {ranges_text(self.rows[steps] + ending * self.every, self.every)}"
-            )
+            rows = self.rows[steps] + ending * self.every
+            return f"in {self.unit}{several} {ranges_text(rows, self.every)}"
         return f"{'after' if ending else 'in'} step{several} {ranges_text(steps)}"
 
 
@@ -171,7 +171,7 @@ def _missing(model: Learnt, naming: Naming) -> list[Finding]:
         name, count = naming.names[output], is_missing[:, output].sum()
         if model.holds[output].period > 1:
             between = len(is_missing) / max(len(is_missing) - count, 1)
-            unit = "steps" if naming.rows is None else "rows"
+            unit = "steps" if naming.rows is None else f"{naming.unit}s"
             parts.append(
                 f"The reading of {name} is new only about every {between:.2g} {unit}, so a "
                 "repeated value is taken as held, and counts as missing."

@@ -40,11 +40,14 @@ def useful_step(readings: Array, depths: Array) -> int:
     return steps[-1]
 
 
-def oversampling(readings: Array, depths: Array) -> int | None:
-    """`useful_step`, if it is many rows, and every output's step is mostly noise."""
+def is_mostly_noise(readings: Array, depths: Array) -> bool:
+    """Whether every output's step is."""
     # Noise alone gives a ratio of 1, a random walk 2, and a smooth signal 4.
     first, second = (variogram(readings, depths, k) for k in (1, 2))
-    if not (is_known := np.isfinite(first + second)).any() or (second > 1.5 * first).any():
-        return None
-    count = useful_step(readings[:, is_known], depths)
+    return bool((first + second > 0).any() and not (second > 1.5 * first).any())
+
+
+def oversampling(readings: Array, depths: Array) -> int | None:
+    """`useful_step`, if it is many rows, and the steps are mostly noise."""
+    count = useful_step(readings, depths) if is_mostly_noise(readings, depths) else 1
     return count if count >= _FAR_TOO_FAST else None

@@ -14,6 +14,7 @@ from local_torch.numerics.threads import single_thread
 @dataclass(frozen=True)
 class Structure:
     model: Learnt
+    every: int = 1  # periods per step
 
     @cached_property
     @single_thread()
@@ -25,9 +26,11 @@ class Structure:
         problem = self.model.problem
         if not problem.searched:
             return ""
+        parts = [f"A step of this model is {self.every} periods."] * (self.every > 1)
         if self._proposal.best is None:
-            return "The data are too few to tell the lags and the dead time."
-        parts = [self._of_lags()] if "lags" in problem.searched else []
+            return " ".join([*parts, "The data are too few to tell the lags and the dead time."])
+        if "lags" in problem.searched:
+            parts.append(self._of_lags())
         if "delay" in problem.searched:
             parts += self._of_delays()
         return " ".join(parts)

@@ -37,12 +37,13 @@ class Verdict:
     findings: list[Finding]
     points: Array  # of the region
     std: Array  # (points, outputs): the model's deviation at these points
+    every: int = 1  # periods per step of the model
 
     @staticmethod
     @single_thread()
-    def of(model: Learnt) -> "Verdict":
+    def of(model: Learnt, every: int = 1) -> "Verdict":
         points, variance = variance_over_region(model)
-        return Verdict(model, HeldOut.of(model), findings(model), points, np.sqrt(variance))
+        return Verdict(model, HeldOut.of(model), findings(model), points, np.sqrt(variance), every)
 
     @cached_property
     @single_thread()
@@ -57,7 +58,7 @@ class Verdict:
 
     @cached_property
     def structure(self) -> Structure:
-        return Structure(self.model)
+        return Structure(self.model, self.every)
 
     @property
     def unsureness(self) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.findings import Naming, findings, unexcited_directions
+from local_torch.diagnostics.findings import unexcited_directions
 from local_torch.diagnostics.structure import Structure
 from local_torch.errors import DataWarning, LocalTorchError, PlantError
 from local_torch.estimation.health import Health
@@ -332,7 +332,7 @@ class _Run:
         if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
             visited = np.reshape(self._plant.true_outputs, visited.shape)
         else:  # a false reading says nothing of where the plant was
-            is_false = false_readings(explorer.model.data)[is_own]
+            is_false = false_readings(explorer._progress.history.data)[is_own]
             visited = np.where(is_false, np.nan, visited)
         outside = int((self._problem.outside_limits(visited) > 0).any(1).sum())
         if self._ending is not None and self._store is not None:  # the plant was not driven again
@@ -381,14 +381,12 @@ class _Run:
             "sources": dict(Counter(self._explorer.sources)),
             "depends_on_timing": self._explorer.settings.deadline is not None,
         }
-        figures["findings"] = [
-            f.to_dict() for f in findings(model.learnt, Naming(self._problem.labels))
-        ]
+        figures["findings"] = [finding.to_dict() for finding in self._explorer.findings]
         if (tracked := tracking_of(self._explorer)) is not None:
             figures["tracking_error"] = tracked.final_errors()
         if model.problem.searched:
-            figures |= {"lags": model.lags, "delay": model.delay.tolist()}
-            figures["structure"] = Structure(model.learnt).sentence()
+            figures |= {"lags": model.lags, "delay": model.delay.tolist(), "every": model.every}
+            figures["structure"] = Structure(model.learnt, model.every).sentence()
         if model.sensor_std.any():
             figures["sensor_std"] = model.sensor_std.tolist()
         if model.prior_parameters:

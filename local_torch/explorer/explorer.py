@@ -1,12 +1,12 @@
 """Ask and tell: what the user calls."""
 
+import bisect
 import itertools
 import os
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import fields, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ import numpy as np
 from local_torch import registry
 from local_torch.checks import Array, as_rows, as_vector, one_of, whole
 from local_torch.control.forecast import checked_forecast
-from local_torch.diagnostics.findings import Finding, findings, of_sensors
+from local_torch.diagnostics.findings import Finding, Naming, findings, of_sensors
 from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.health import Health
@@ -28,11 +28,13 @@ from local_torch.explorer.scheduling.schedule import Schedule, later_of
 from local_torch.explorer.scheduling.timed import TimedSchedule
 from local_torch.explorer.setup import Setup
 from local_torch.explorer.structure import Looks, first_learner, looked
+from local_torch.explorer.thinning import Course, Thinned, thinned_problem, thinned_strategy
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.readings import Readings
 from local_torch.model.model import Model
+from local_torch.model.thinned import ThinnedModel
 from local_torch.numerics.threads import right_of_way, single_thread
 from local_torch.problem import Problem
 from local_torch.settings import Settings
@@ -63,6 +65,7 @@ class Explorer:
 
     _learner: Learner
     _schedule: Schedule
+    _thinned: Thinned | None = None  # once the model's step is several periods
 
     def __init__(
         self,
@@ -130,7 +133,7 @@ class Explorer:
             progress = self._progress
             before, asked_before, belief = progress.active, progress.asked, self._belief_at(reading)
             progress.backup_state = self._backup_state_at(reading)
-            inputs, source = self._schedule.next_input(belief, forecast)
+            inputs, source = self._next_input(reading, belief, forecast)
             progress.belief, active = belief, progress.active
             progress.asked = Asked(reading, inputs.copy(), source)
             is_new = active is not None and (before is None or active.policy is not before.policy)
@@ -138,6 +141,8 @@ class Explorer:
             if is_again or (is_new and forecast is not None and len(forecast) > 1):
                 self._checkpoint_for_replay()  # the journal holds no second `ask`, and no forecast
             self._warn_of_sensors()
+            if self._thinned is not None and self._thinned.course.began == len(progress.history):
+                self._warn_of(progress.known)
             warn_of_stall(progress)
             is_planned = active and active.length and active.record.reason != "warmup"
             if active and is_new and is_planned and self._planner.uses_model:
@@ -179,7 +184,8 @@ class Explorer:
         linked = np.ones(len(states)) if continues is None else continues
         breaks = np.flatnonzero(as_vector("continues", linked, len(states)) == 0)
         if len(states):
-            before, history = self._latest_model(), self._progress.history
+            self._latest_model()
+            history = self._progress.history
             entries = Entries.plain("log", np.hstack([states, inputs]), following)
             if len(breaks):
                 # Refuse before anything changes.
@@ -188,11 +194,8 @@ class Explorer:
                 self._checkpoint()  # the journal does not hold them
             self._learn(entries)
             self._progress.backup_state = self._backup_state_after_log()
-            self._progress.model = before.updated(history.data, refit_once=True)
-            self._progress.known, self._progress.belief = self._progress.model, None
             self._progress.previous_input = inputs[-1]
-            if self._progress.due_look is not None:
-                self._look_at_all()
+            self._learn_at_once()
             try:
                 self._warn_of(self._progress.model)
             finally:
@@ -211,6 +214,8 @@ class Explorer:
         self._setup = replace(self._setup, strategy=strategy)
         progress.warned.discard(f"strategy {len(progress.history)}")
         progress.switched_at, progress.asked = len(progress.history), None
+        if (thinned := self._thinned) is not None:
+            thinned.explorer.switch(thinned_strategy(chosen, thinned.course.every, self.problem))
         self._checkpoint()
 
     def update_problem(self, **changes: Any) -> None:
@@ -230,13 +235,20 @@ class Explorer:
         learner = first_learner(problem, self.settings, in_use.lags, in_use.delay)
         learner.fitter.rules = self._learner.fitter.rules
         planner = self._planner_for(learner, self.strategy)
-        progress = replace(self._progress, records=self.plans).under(learner)
+        progress = replace(self._progress, records=self._schedule.records).under(learner)
         self._schedule.interrupt()
         self._schedule.close()
         self._setup, self._learner = replace(self._setup, problem=problem), learner
         self._planner, self._obedience, self._examined = planner, Obedience(problem), 0
         self._schedule = type(self._schedule)(planner, self.settings, progress)
         self._schedule.resume(progress)
+        if (thinned := self._thinned) is not None and len(problem.searched) < 2:
+            thinned.explorer.close()  # the numbers count periods
+            self._thinned, progress.looks = None, replace(progress.looks, every=1)
+        elif thinned is not None:
+            slow = thinned_problem(problem, thinned.course.every)
+            thinned.explorer.update_problem(**{name: getattr(slow, name) for name in changes})
+            thinned.course.inputs = None
         if set(learner.problem.searched) - set(old.searched) and len(progress.history):
             self._look_at_all()
         self._checkpoint()
@@ -253,13 +265,16 @@ class Explorer:
     @property
     def model(self) -> Model:
         """The model of all transitions so far. It is a snapshot: read it again after `tell`."""
-        self._warn_of(model := self._latest_model())
+        model = self._users_model()
+        self._warn_of(self._progress.model)
         return model
 
     @property
     def findings(self) -> list[Finding]:
         """What is wrong with the data, as far as the model's last fit can tell."""
-        return findings(self.model.learnt)
+        self._users_model()
+        self._warn_of(self._progress.model)
+        return self._findings(self._progress.model, Naming(self.problem.labels, unit="step"))
 
     @property
     def transitions(self) -> tuple[Array, Array, Array]:
@@ -276,7 +291,12 @@ class Explorer:
     @property
     def plans(self) -> list[PlanRecord]:
         """A record of every plan, the current one included."""
-        return self._schedule.records
+        records = self._schedule.records
+        if (thinned := self._thinned) is None:
+            return records
+        starts = [*thinned.course.starts, thinned.course.began]
+        later = [replace(plan, step=starts[plan.step]) for plan in thinned.explorer.plans]
+        return [replace(plan, target=None) for plan in records] + later
 
     def record_to(self, folder: PathLike) -> None:
         """From now on, put each transition on disk before `tell` returns."""
@@ -344,6 +364,13 @@ class Explorer:
             progress.records += [] if progress.active is None else [progress.active.record]
             progress.active = progress.belief = None
         explorer._schedule.resume(progress)
+        if (thinned := stored.get("thinned")) is not None:
+            course = Course(**thinned["course"])
+            strategy = thinned_strategy(explorer.strategy, course.every, setup.problem)
+            parts = thinned["explorer"], given | {"strategy": strategy}, planning
+            # Under another name, since the journal beside the checkpoint is not its own.
+            slow = cls._restored(file.with_name(f"{file.name}, thinned"), *parts)
+            explorer._thinned, slow._examines = Thinned(slow, course), False
         explorer._replay(entries, planning and explorer.settings.deadline is None)
         return explorer
 
@@ -377,6 +404,50 @@ class Explorer:
         if self._recorder is not None:
             self._recorder.release()
         self._schedule.close()
+        if self._thinned is not None:
+            self._thinned.explorer.close()
+
+    def _next_input(
+        self, reading: Array, belief: Belief, forecast: Array | None
+    ) -> tuple[Array, str]:
+        if (thinned := self._thinned) is None:
+            return self._schedule.next_input(belief, forecast)
+        wanted, source = (
+            thinned.last_resort(forecast)
+            if belief.is_blind
+            else thinned.input(self._progress.history, reading, forecast)
+        )
+        return self._schedule.passed_on(wanted, belief, forecast), source
+
+    def _last_resort(self, forecast: Array | None) -> Array:
+        if self._thinned is not None:
+            return self._thinned.explorer._last_resort(forecast)
+        belief = self._belief_at(self._progress.history.data.next_states[-1])
+        return self._schedule.last_resort(belief, forecast)
+
+    def _thin(self) -> None:
+        """Hands the choice of the inputs to an explorer whose step is several periods."""
+        progress, every = self._progress, self._progress.looks.every
+        parts = (
+            thinned_problem(self.problem, every),
+            thinned_strategy(self.strategy, every, self.problem),
+        )
+        slow = Explorer(*parts, self._setup.seed, **vars(self.settings))
+        self._thinned, slow._examines = Thinned(slow, course := Course(every)), False
+        self._schedule.interrupt()
+        self._thinned.follow(progress.history)
+        slow._progress.switched_at = bisect.bisect_left(course.starts, progress.switched_at)
+        slow._learn_at_once()
+        self._examined = 0
+
+    def _learn_at_once(self) -> None:
+        progress = self._progress
+        progress.model = progress.model.updated(progress.history.data, refit_once=True)
+        progress.known, progress.belief = progress.model, None
+        if self._thinned is not None:
+            self._thinned.explorer._learn_at_once()
+        elif progress.due_look is not None:
+            self._look_at_all()
 
     def _planner_for(self, learner: Learner, strategy: Any) -> Planner:
         return Planner(learner.problem, strategy, self.settings, self._setup.seed)
@@ -400,6 +471,8 @@ class Explorer:
         progress.looks = looks
         if learner is self._learner:
             progress.model = max(progress.model, Model(learnt), key=len)
+            if looks.every > 1:
+                self._thin()
             return
         history = progress.history.under(learner)
         self._learner, self._planner = learner, self._planner_for(learner, self.strategy)
@@ -414,23 +487,57 @@ class Explorer:
         progress.model = progress.model.updated(progress.history.data)
         return progress.model
 
+    def _users_model(self, is_latest: bool = True) -> Model:
+        model = self._latest_model() if is_latest else self._progress.model
+        if (thinned := self._thinned) is None:
+            return model
+        slow = thinned.explorer._users_model(is_latest)
+        return ThinnedModel(slow.learnt, slow.every * thinned.course.every)
+
+    def _findings(self, model: Model, naming: Naming) -> list[Finding]:
+        """Their steps are those that `naming` counts."""
+        if (thinned := self._thinned) is None:
+            return findings(model.learnt, naming)
+        starts, every = np.array(thinned.course.starts), thinned.course.every
+        rows = starts if naming.rows is None else naming.rows[starts]
+        slow_naming = replace(naming, rows=rows, every=naming.every * every)
+        slow = thinned.explorer._findings(thinned.explorer._progress.model, slow_naming)
+        message = (
+            "From one reading to the next the outputs move less than their noise, so the input is "
+            f"now held for {self._users_model(False).every} periods, which are a step of the model."
+        )
+        return [
+            Finding("oversampled", [], message, is_mended=True),
+            *of_sensors(model.problem, model.learnt.judged, naming),
+            *(
+                replace(f, steps=(starts[f.steps, None] + np.arange(every)).ravel().tolist())
+                for f in slow
+                if f.kind != "oversampled"
+            ),
+        ]
+
     def _model_for_another_thread(self) -> Callable[[Model | None], Model]:
         """It is given the last model that it returned. Where plans have a model, it is theirs."""
+        if self._thinned is not None:
+            slow = self._users_model(is_latest=False)
+            return lambda _: slow
         model, data = self._progress.model, self._progress.history.data
         if self._planner.uses_model:
             return lambda _: model
         return lambda last: later_of(model, last or model).updated(data)
 
     def _warn_of(self, model: Model) -> None:
-        if self._examines and model.fit.count != self._examined:
-            self._examined = model.fit.count
-            warn_of_new(findings(model.learnt), self._progress.warned)
+        count = model.fit.count if self._thinned is None else self._users_model(False).fit.count
+        if self._examines and count != self._examined:
+            self._examined, naming = count, Naming(self.problem.labels, unit="step")
+            warn_of_new(self._findings(model, naming), self._progress.warned)
 
     def _warn_of_sensors(self) -> None:
         """As soon as the estimator has named one."""
         data = self._progress.history.data
         before, now = ([[0] * self.problem.output_dim] * 2 + data.health[-2:].tolist())[-2:]
-        if any(Health.STOP <= new != old for old, new in zip(before, now, strict=True)):
+        is_new = any(Health.STOP <= new != old for old, new in zip(before, now, strict=True))
+        if is_new and self._examines:
             judged = Readings(self._learner.problem, data).judged(self._progress.known.fit.holds)
             warn_of_new(of_sensors(self._learner.problem, judged), self._progress.warned)
 
@@ -504,6 +611,8 @@ class Explorer:
             self._schedule.interrupt()
         history.append(entries.sources, data)
         self._progress.asked = None
+        if self._thinned is not None:
+            self._thinned.follow(history)
 
     def _warn_without_windows(self, new: Data) -> None:
         known, span = self._progress.history.data, self._learner.problem.regressors.span
@@ -518,14 +627,17 @@ class Explorer:
             )
 
     def _to_dict(self) -> dict[str, Any]:
-        return saving.as_checkpoint(self._setup, self._learner, self._progress)
+        stored = saving.as_checkpoint(self._setup, self._learner, self._progress)
+        return stored | {"thinned": self._thinned and self._thinned.snapshot()()}
 
     def _snapshot(self) -> Callable[[], dict[str, Any]]:
-        return partial(saving.as_checkpoint, self._setup, self._learner, self._progress.snapshot())
+        parts = self._setup, self._learner, self._progress.snapshot()
+        thinned = self._thinned and self._thinned.snapshot()
+        return lambda: saving.as_checkpoint(*parts) | {"thinned": thinned and thinned()}
 
     def _settled(self) -> dict[str, Any]:
         """With every refit made that is due, so that a later release has none to make otherwise."""
-        self._latest_model()
+        self._users_model()
         return self._to_dict()
 
     def _checkpoint(self) -> None:

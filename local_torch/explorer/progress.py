@@ -80,7 +80,7 @@ class Progress:
     def due_look(self) -> int | None:
         """The step of a look at the structure that the transitions have reached, if any."""
         is_open = self.model.problem.searched or (self.is_cautious and self.looks.proven_at is None)
-        return self.looks.due(self.history.data) if is_open else None
+        return self.looks.due(self.history.data) if is_open and self.looks.every == 1 else None
 
     def under(self, learner: Learner) -> "Progress":
         """With the same transitions and no plan, for the learner of a changed problem."""

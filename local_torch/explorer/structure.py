@@ -15,6 +15,7 @@ from local_torch.checks import Array
 from local_torch.errors import FitWarning, LocalTorchError
 from local_torch.estimation.health import Health
 from local_torch.explorer.history import History
+from local_torch.explorer.thinning import periods_per_step
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
@@ -23,9 +24,11 @@ from local_torch.learning.proposal import CLEARLY, Proposal
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
+from local_torch.storage.journal import UNASKED
 
 _FIRST_LOOK, _GROWTH, _SMALLEST_GAP = 10, 0.2, 3
 _LONGEST_PROBING = 100  # transitions, in which even the longest dead time has had its chance
+_LONGEST_IN_NOISE = 150  # transitions that are mostly noise, before the step is lengthened
 _MOST_COMPARED = 300  # rows
 
 
@@ -37,6 +40,7 @@ class Looks:
     rows: int = 0  # the transitions before it that count
     proven_at: int | None = None  # the step from which on the model may plan
     changed_at: int | None = None  # the step at which the structure in use took over
+    every: int = 1  # periods per step of the model: see `Thinned`
 
     def due(self, data: Data) -> int | None:
         """The step of the next look, if the data have reached it."""
@@ -66,7 +70,13 @@ def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Le
     learnt = learnt.updated(history.data[:step])
     looks = replace(last, step=step, rows=int(_counts(learnt.data).sum()))
     proposal = Proposal.of(learnt)
-    if looks.proven_at is None and (looks.rows >= _LONGEST_PROBING or _holds(proposal, learnt)):
+    # What others have recorded may be a plant at rest, which tells nothing of its speed.
+    own = np.flatnonzero(_counts(learnt.data) & ~np.isin(history.sources[:step], UNASKED))
+    every = periods_per_step(learnt, own, proposal) if len(own) >= _LONGEST_PROBING else 1
+    if every > 1 and len(own) >= _LONGEST_IN_NOISE:
+        return learnt, replace(looks, every=every)
+    is_over = len(own) >= _LONGEST_PROBING and every == 1
+    if looks.proven_at is None and (is_over or _holds(proposal, learnt)):
         looks = replace(looks, proven_at=step)
     has_doubled = looks.rows.bit_length() > last.rows.bit_length()
     for problem in _challengers(learnt, proposal, has_doubled):

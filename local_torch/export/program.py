@@ -19,7 +19,7 @@ class _Predictor(torch.nn.Module):
         self, model: Model, affine: tuple[np.ndarray, np.ndarray] | None, is_at_rest: bool
     ) -> None:
         super().__init__()
-        self._is_at_rest = is_at_rest
+        self._is_at_rest, self._every = is_at_rest, model.every
         self._posterior, self._prior, self._affine = model.posterior, model.dynamics.prior, affine
         # Torch 2.6 traces only the modules that are registered.
         parts = [model.posterior.covariance, model.posterior.trend]
@@ -37,9 +37,12 @@ class _Predictor(torch.nn.Module):
         elif prior is None:
             prior = self._prior.of_tensor(points)
         mean, variance = self._posterior.predicted(points, prior)
-        if self._is_at_rest:
-            return mean, variance.sqrt()
-        return following(regressors, points, mean), padded(regressors, variance.sqrt())
+        std = variance.sqrt()
+        if not self._is_at_rest:
+            mean, std = following(regressors, points, mean), padded(regressors, std)
+        return (
+            (mean, std) if self._every == 1 else (x + (mean - x) / self._every, std / self._every)
+        )
 
 
 def export_torch(model: Model, path: Path, whole_state: bool = False) -> str:

@@ -48,6 +48,8 @@ def export_casadi(model: Model, path: Path, whole_state: bool = False) -> str:
     mean = casadi.vertcat(prior + residual, *(point[index] for index in regressors.shifted))
     std = casadi.vertcat(std, casadi.DM.zeros(len(regressors.shifted)))
     results = [mean[: x.numel()], std[: x.numel()]]
+    if model.every > 1:
+        results = [x + (results[0] - x) / model.every, results[1] / model.every]
     function = casadi.Function(
         "model", list(arguments.values()), results, list(arguments), ["mean", "std"]
     )

@@ -49,6 +49,8 @@ class Model:
     acquisitions count the points `visited` as seen.
     """
 
+    every = 1  # periods per step: see `ThinnedModel`
+
     def __init__(
         self, learnt: Learnt, disturbance: Array | None = None, visited: Array | None = None
     ) -> None:
@@ -76,6 +78,8 @@ class Model:
             parts.append(f"sensor_std=[{', '.join(f'{std:.3g}' for std in self.sensor_std)}]")
         if self._regressors.span:
             parts.append(f"lags={self.problem.lags}, delay={self.problem.delay}")
+        if self.every > 1:
+            parts.append(f"every={self.every}")
         if self.prior_parameters:
             shown = (parameter_text(*item) for item in self.prior_report().items())
             parts.append(f"prior_parameters={{{', '.join(shown)}}}")
@@ -99,14 +103,7 @@ class Model:
         It begins with the present outputs. Where readings are noisy or missing it is filtered, and
         gains from up to 40 readings more than the lags and the delay need.
         """
-        readings = self.problem.as_readings("readings", readings)
-        if np.size(inputs) == 0:
-            inputs = np.empty((0, self.problem.input_dim))
-        inputs = as_rows("inputs", inputs, self.problem.input_dim)
-        if len(readings) != len(inputs) + 1:
-            raise LocalTorchError(
-                f"there must be one reading more than inputs, got {len(readings)} and {len(inputs)}"
-            )
+        readings, inputs = self._as_stretch(readings, inputs)
         if (lacking := self._regressors.span - len(inputs)) > 0 and self.problem.hides_past:
             readings, inputs = self._after_a_rest(readings, inputs, lacking)
         elif lacking > 0:
@@ -117,6 +114,17 @@ class Model:
         begins = np.arange(len(readings)) == 0
         readings[stale_readings(readings, begins, self.learnt.holds)] = np.nan
         return filtered(self.dynamics, np.c_[readings[:-1], inputs], readings[-1]).state
+
+    def _as_stretch(self, readings: Any, inputs: Any) -> tuple[Array, Array]:
+        readings = self.problem.as_readings("readings", readings)
+        if np.size(inputs) == 0:
+            inputs = np.empty((0, self.problem.input_dim))
+        inputs = as_rows("inputs", inputs, self.problem.input_dim)
+        if len(readings) != len(inputs) + 1:
+            raise LocalTorchError(
+                f"there must be one reading more than inputs, got {len(readings)} and {len(inputs)}"
+            )
+        return readings, inputs
 
     def _after_a_rest(self, readings: Array, inputs: Array, steps: int) -> tuple[Array, Array]:
         outputs, middle = np.split(self.problem.region.centre, [self.problem.output_dim])
@@ -182,7 +190,7 @@ class Model:
 
     def summary(self) -> str:
         """Prints, and returns, a verdict on the model in words, with its errors and findings."""
-        print(text := Printed(Verdict.of(self.learnt).text()))
+        print(text := Printed(Verdict.of(self.learnt, self.every).text()))
         return text
 
     def to_botorch(self) -> BotorchView:

@@ -296,6 +296,12 @@ class Problem:
             difference[..., index] = wrap(difference[..., index])
         return difference
 
+    def mean_reading(self, readings: Array) -> Array:
+        """Of those that are there, with angles the short way round."""
+        is_read = ~np.isnan(readings)
+        first = readings[is_read.argmax(0), range(self.output_dim)]
+        return first + np.nansum(self.difference(readings, first), 0) / is_read.sum(0).clip(1)
+
     def as_reading(self, name: str, value: Any) -> Array:
         """Checked, (outputs,)."""
         return self._refusing_blanks(name, as_vector(name, value, self.output_dim, blanks=True))

@@ -52,7 +52,10 @@ class SingleReport:
             self._missing, names = stored.missing(given), self._summary.get("names")
             explorer = stored.data_only(names) if self._missing else stored.explorer(given, names)
         self._explorer: Explorer = explorer
-        self._verdict = None if self._missing else Verdict.of(explorer._latest_model().learnt)
+        self._verdict = None
+        if not self._missing:
+            model = explorer._users_model()
+            self._verdict = Verdict.of(model.learnt, model.every)
 
     @property
     def findings(self) -> list[Row]:
@@ -142,7 +145,7 @@ class SingleReport:
         explorer, verdict = self._explorer, self._verdict
         if not explorer.sources:
             return
-        draw = partial(run_figures.signals, explorer, verdict.model if verdict else None)
+        draw = partial(run_figures.signals, explorer, verdict and explorer._latest_model().learnt)
         yield (
             "signals",
             "Outputs and inputs",

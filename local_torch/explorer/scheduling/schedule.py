@@ -62,6 +62,21 @@ class Schedule:
         is_in_doubt = belief.is_named or not np.array_equal(inputs, wanted)
         return inputs, "doubted" if is_in_doubt else active.record.source
 
+    def passed_on(self, wanted: Array, belief: Belief, forecast: Array | None) -> Array:
+        """Another explorer's input, made admissible. The model serves the estimator alone."""
+        request = self._request(belief, forecast, len(self.progress.history))
+        if not len(request.data) % self.progress.looks.every:
+            self._learn_aside(request)
+            self.progress.known = self.progress.model
+        return self._planner.safety.admissible(wanted, conditions_of(request))
+
+    def last_resort(self, belief: Belief, forecast: Array | None) -> Array:
+        request = self._request(belief, forecast, len(self.progress.history))
+        return self._planner.last_resort(request).policy.input(0, belief.estimate, None)
+
+    def _learn_aside(self, request: Request) -> None:
+        self._keep_model(request.model.updated(request.data))
+
     def model_to_start_with(self) -> Model:
         """For an estimator that has not followed the last transitions."""
         progress = self.progress

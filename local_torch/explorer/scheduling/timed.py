@@ -79,6 +79,11 @@ class TimedSchedule(Schedule):
         self._keep_model(self._model)
         return self.progress.model
 
+    def _learn_aside(self, request: Request) -> None:
+        self._publish(request, None, time.perf_counter())
+        self._begin_fit()
+        self._keep_model(self._model)
+
     def _planned(self, request: Request) -> ActivePlan:
         began, current = time.perf_counter(), self.progress.active
         self._thaw = self._thaw or held_by(self, frozen_heap)
