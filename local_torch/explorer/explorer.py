@@ -367,7 +367,8 @@ class Explorer:
         if (thinned := stored.get("thinned")) is not None:
             course = Course(**thinned["course"])
             strategy = thinned_strategy(explorer.strategy, course.every, setup.problem)
-            parts = thinned["explorer"], given | {"strategy": strategy}, planning
+            content = thinned["explorer"] | {"format": stored["format"]}
+            parts = content, given | {"strategy": strategy}, planning
             # Under another name, since the journal beside the checkpoint is not its own.
             slow = cls._restored(file.with_name(f"{file.name}, thinned"), *parts)
             explorer._thinned, slow._examines = Thinned(slow, course), False
@@ -498,23 +499,7 @@ class Explorer:
         """Their steps are those that `naming` counts."""
         if (thinned := self._thinned) is None:
             return findings(model.learnt, naming)
-        starts, every = np.array(thinned.course.starts), thinned.course.every
-        rows = starts if naming.rows is None else naming.rows[starts]
-        slow_naming = replace(naming, rows=rows, every=naming.every * every)
-        slow = thinned.explorer._findings(thinned.explorer._progress.model, slow_naming)
-        message = (
-            "From one reading to the next the outputs move less than their noise, so the input is "
-            f"now held for {self._users_model(False).every} periods, which are a step of the model."
-        )
-        return [
-            Finding("oversampled", [], message, is_mended=True),
-            *of_sensors(model.problem, model.learnt.judged, naming),
-            *(
-                replace(f, steps=(starts[f.steps, None] + np.arange(every)).ravel().tolist())
-                for f in slow
-                if f.kind != "oversampled"
-            ),
-        ]
+        return [*of_sensors(model.problem, model.learnt.judged, naming), *thinned.findings(naming)]
 
     def _model_for_another_thread(self) -> Callable[[Model | None], Model]:
         """It is given the last model that it returned. Where plans have a model, it is theirs."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.findings import Finding, Naming
 from local_torch.diagnostics.sampling import is_mostly_noise, useful_step, variogram
 from local_torch.estimation.health import Health
 from local_torch.explorer.history import History
@@ -108,10 +109,27 @@ class Thinned:
                 course.began, course.reading = step + 1, None
                 self.explorer.reset()
                 continue
-            if not data.depths[step] and course.began < step:
+            if not data.depths[step] and (course.began < step or course.inputs is None):
                 self._begin_anew(step)
             if course.seen - course.began == course.every or self._has_crossed(history):
                 self._end_step(history)
+
+    def findings(self, naming: Naming) -> list[Finding]:
+        """In the first explorer's steps."""
+        slow, starts, every = self.explorer, np.array(self.course.starts), self.course.every
+        rows = starts if naming.rows is None else naming.rows[starts]
+        found = slow._findings(
+            slow._progress.model, replace(naming, rows=rows, every=naming.every * every)
+        )
+        message = (
+            "From one reading to the next the outputs move less than their noise, so the input is "
+            f"now held for {every * slow._users_model(False).every} periods, a step of the model."
+        )
+        return [Finding("oversampled", [], message, is_mended=True)] + [
+            replace(f, steps=(starts[f.steps, None] + np.arange(every)).ravel().tolist())
+            for f in found
+            if f.kind != "oversampled"
+        ]
 
     def snapshot(self) -> Callable[[], dict[str, Any]]:
         course = vars(self.course) | {"starts": self.course.starts.copy()}

@@ -14,8 +14,8 @@ import local_torch as lt
 from local_torch.storage.files import read_document
 from local_torch.storage.formats import with_settings_of_format_2
 
-RELEASES = [ROOT / "tests" / "data" / f"release_0.{minor}.0" for minor in (1, 2, 3)]
-FIRST, SECOND, THIRD = RELEASES
+RELEASES = [ROOT / "tests" / "data" / f"release_0.{minor}.0" for minor in (1, 2, 3, 4)]
+FIRST, SECOND, THIRD, FOURTH = RELEASES
 MADE_WITH = {folder: runpy.run_path(str(folder / "make.py")) for folder in RELEASES}
 PREDICTIONS = {f: json.loads((f / "predictions.json").read_text()) for f in RELEASES}
 
@@ -64,11 +64,16 @@ def test_so_does_one_of_the_second_release(stored, name):
 
 
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning", "ignore::local_torch.RiskWarning")
-@pytest.mark.parametrize("stored", [THIRD], indirect=True)
-@pytest.mark.parametrize("name", PREDICTIONS[THIRD])
-def test_one_of_the_third_also_has_its_sources_and_findings_and_goes_on_as_it_would(stored, name):
+@pytest.mark.parametrize(
+    ("stored", "release", "name"),
+    [(release, release, name) for release in (THIRD, FOURTH) for name in PREDICTIONS[release]],
+    indirect=["stored"],
+)
+def test_a_later_one_also_has_its_sources_and_findings_and_goes_on_as_it_would(
+    stored, release, name
+):
     path = stored / name if (stored / name).is_dir() else stored / f"{name}.ckpt"
-    made, then = MADE_WITH[THIRD], PREDICTIONS[THIRD][name]
+    made, then = MADE_WITH[release], PREDICTIONS[release][name]
     for _ in range(2):
         now = made["expectations"](path, **made["code"](name))
         assert (now["sources"], now["findings"]) == (then["sources"], then["findings"])
@@ -77,7 +82,7 @@ def test_one_of_the_third_also_has_its_sources_and_findings_and_goes_on_as_it_wo
         np.testing.assert_allclose(now["next_input"], then["next_input"], atol=0.02)
         with lt.Explorer.load(path, **made["code"](name)) as explorer:
             explorer.save(path / "explorer.ckpt" if path.is_dir() else path)
-    if name == "ask_tell":
+    if (release, name) == (THIRD, "ask_tell"):
         assert (path / "steps.csv").read_text().count(",1,0,\n") == 16  # the steps under the load
 
 
@@ -122,6 +127,21 @@ def test_an_interrupted_sweep_continues(stored, command, how):
     assert [text.count("\n") for text in after] == [15] * 3
     assert len((root / "report" / "summary.csv").read_text().splitlines()) == 2  # one group
     assert len(list(root.rglob("steps.csv"))) == 3
+
+
+@pytest.mark.parametrize("stored", [FOURTH], indirect=True)
+def test_a_run_whose_problem_named_no_lags_continues_with_one(stored):
+    plant = MADE_WITH[FOURTH]["Own"]()
+    result = lt.run(plant, steps=14, problem=plant.problem, folder=stored / "own", resume=True)
+    assert (result.steps, result.explorer.problem.lags, plant.problem.lags) == (14, 1, "auto")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stored", [FOURTH], indirect=True)
+def test_a_sweep_with_the_papers_settings_continues_by_the_same_command(stored, command):
+    again = ["-m", "system=toy", "steps=14", "plots=false", "+experiment=paper"]
+    command(*again, "hydra/launcher=basic", f"hydra.sweep.dir={stored / 'paper'}")
+    assert journal(stored / "paper" / "run").count("\n") == 15
 
 
 def test_a_stored_fit_is_reported_and_exported(stored, command):
