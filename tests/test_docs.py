@@ -64,6 +64,9 @@ def test_the_manuals_code_and_commands_run(page, tmp_path, command):
     printed = [command(*shortened(words)) for words in commands(page)]
     assert all(printed)
     assert "lt" in namespace or not blocks(page, "python")
+    if page.name == "guide.md":
+        assert namespace["rig"].air == pytest.approx(190, abs=0.5)
+        assert not re.search("lags|delay", "".join(blocks(page, "python")))
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 
 FORMAT = 5
 _LOADED = "+load"  # what format 3 put after a source
+_STRUCTURE_BY_DEFAULT = {"lags": 1, "delay": 0}  # up to format 4, which left it out
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
         config = config | {"fallback": False}
     if version < 5 and _has_papers_marks(config) and config.get("label") is not None:
         config = config | {"find_structure": False}
+    if version < 5 and "object" in (config.get("problem") or {}):
+        config = config | {"problem": _STRUCTURE_BY_DEFAULT | config["problem"]}
     # The command line sets every option of a system, and this one was left out where unset.
     system = config.get("system")
     if (
@@ -102,7 +105,7 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
         if version < 4:
             stored["progress"] = _progress_of_format_4(stored["progress"])
         if version < 5:  # its structure was fixed, and its plans had nothing to earn
-            stored["setup"]["problem"] = {"lags": 1, "delay": 0} | stored["setup"]["problem"]
+            stored["setup"]["problem"] = _STRUCTURE_BY_DEFAULT | stored["setup"]["problem"]
             stored["progress"] |= {"looks": {"proven_at": 0}, "structure": []}
     return stored | {"format": version}
 
