@@ -69,7 +69,7 @@ def warn_of_lateness(record: PlanRecord, steps: int, progress: Progress) -> None
     is_waiting, mark = record.source == "waiting", f"late {progress.switched_at} {record.source}"
     if steps >= (_LONGEST_WAITING if is_waiting else _LONGEST_LATE) and mark not in progress.warned:
         progress.warned.add(mark)
-        instead = "the warm-up goes on" if is_waiting else "feedback stands in"
+        instead = "the warm-up's random inputs go on" if is_waiting else "feedback stands in"
         warnings.warn(
             f"a plan is late by {steps} steps, and {instead} (see `sources`); if plans do not "
             "arrive, lengthen the period or the deadline, or start from a log",
