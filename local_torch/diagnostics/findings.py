@@ -279,16 +279,10 @@ def _pattern(model: Learnt, naming: Naming) -> Finding | None:
         )
         return Finding("drift", list(range(found.step, count)), message)
     setting = f"lags={problem.lags + 1}"
-    if found.later:
-        delays = [delay + found.later + problem.lags - 1 for delay in problem.delays]
-        setting = f"delay={_delay_text(delays)}, or else more lags"
-    order = found.order
-    if order is not None and order.lags > problem.lags + (order.delays == problem.delays):
-        setting = f"lags={order.lags}"
-        setting += f" with delay={_delay_text(order.delays)}" * (order.delays != problem.delays)
-    elif order is not None and order.delays != problem.delays:
-        setting = f"delay={_delay_text(order.delays)}, or else more lags"
-    elif found.ignores_sensors and not found.later:
+    if found.order is not None:
+        lags, delays = found.order.per_input
+        setting = f"lags={lags} with delay={_delay_text(delays)}"
+    elif found.ignores_sensors:
         setting += ", or sensor_std=auto if the readings are noisy"
     message = (
         f"The past still explains {found.share:.0%} of the errors in {name}, so a state is not "

@@ -11,20 +11,21 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.order import Order, Orders
 from local_torch.gp.training import FIT_ERRORS, Effort
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.learnt import Learnt
+from local_torch.learning.orders import Order
+from local_torch.learning.proposal import Proposal
 from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
-from local_torch.problem.problem import MAX_MODEL_STATE, Problem
+from local_torch.problem.problem import Problem
 
-_FEWEST_ROWS, _MOST_ROWS, _ORDER_ROWS = 40, 400, 2000
+_FEWEST_ROWS, _MOST_ROWS = 40, 400
 _LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
 _LEAST_NATS = 20.0
 _CLIP = 3.0  # in RMS residuals, so that a few rows cannot make a pattern
@@ -44,9 +45,8 @@ class Past:
     nats: float
     share: float  # of an output's residual variance that the older values explain
     output: int
-    later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
     ignores_sensors: bool = False  # noisy readings look like this too
-    order: Order | None = None  # the least that leaves no such pattern in a linear model
+    order: Order | None = None  # the best for a linear model, if that is clearly another
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,14 @@ _PATTERNS: WeakKeyDictionary[Fit, Past | Change | None] = WeakKeyDictionary()
 def pattern_in(learnt: Learnt) -> Past | Change | None:
     """The pattern in the last fit's residuals. The test may train GPs, so it runs once per fit."""
     if (fit := learnt.fit) not in _PATTERNS:
-        seen = fit.trusted(learnt.learner.fitter.seen_by(fit, learnt.data))
-        _PATTERNS[fit] = outside_transforms(partial(_pattern, learnt.learner.fitter, fit, seen))
+        _PATTERNS[fit] = outside_transforms(partial(_pattern, learnt))
     return _PATTERNS[fit]
 
 
-def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
+def _pattern(learnt: Learnt) -> Past | Change | None:
     """`Past` and `Change` mimic each other, but a hidden state more often passes for a change."""
+    fitter, fit = learnt.learner.fitter, learnt.fit
+    data = fit.trusted(fitter.seen_by(fit, learnt.data))
     used = data.used
     if len(used) < _FEWEST_ROWS:
         return None
@@ -90,7 +91,7 @@ def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
             return change
     if past is None and not fitter.problem.regressors.span:
         return None
-    order = _sufficient_order(fitter.problem, used[-_ORDER_ROWS:])
+    order = _wider_order(Learnt(learnt.learner, fit, learnt.data[: fit.count]))
     past = past or _beaten_by(order, fitter.problem, recent, of_recent)
     return past and replace(past, ignores_sensors=fitter.settings.sensor_std == 0, order=order)
 
@@ -105,28 +106,16 @@ def _beaten_by(order: Order | None, problem: Problem, rows: Data, gps: ExactFact
     shares = 1 - np.maximum(order.variances, NEGLIGIBLE**2 * rows.targets.var(0)) / ours
     nats = -len(rows) * np.log1p(-min(shares.max(), 1 - 1e-12)) / 2
     is_clear = shares.max() > _LEAST_SHARE_OVER_BUDGET and nats > _LEAST_NATS
-    return Past(nats, shares.max(), int(shares.argmax()), 0) if is_clear else None
+    return Past(nats, shares.max(), int(shares.argmax())) if is_clear else None
 
 
-def _sufficient_order(problem: Problem, data: Data) -> Order | None:
-    """Of those with at least the present lags. None unless it clearly beats the present order."""
-    rows, outputs = data.points[:, problem.regressors.newest], problem.output_dim
-    changes = problem.difference(data.next_states, rows[:, :outputs])
-    reach = problem.regressors.span + 1 + 2 * _LONGEST_DELAY
-    orders = Orders(
-        rows[:, :outputs], changes, rows[:, outputs:], data.linked, reach, problem.angles
-    )
-    found = [
-        order
-        for order in orders.best_for_each(range(problem.lags, problem.lags + _LONGEST_DELAY))
-        if order.lags * rows.shape[1] + sum(order.delays) <= MAX_MODEL_STATE
-    ]
-    if not found or problem.regressors.span >= orders.reach:
+def _wider_order(learnt: Learnt) -> Order | None:
+    """None unless it clearly beats the structure in use, and sees something that this does not."""
+    proposal, regressors = Proposal.of(learnt, opens_all=True), learnt.problem.regressors
+    if (best := proposal.best) is None or proposal.gain <= _LEAST_NATS:
         return None
-    best = min(found, key=lambda order: order.criterion)
-    least = next(o for o in found if (o.variances * (1 - _LEAST_SHARE) <= best.variances).all())
-    gain = orders.of(problem.lags, problem.delays).criterion - least.criterion
-    return least if gain > _LEAST_NATS else None
+    later = best.delays - regressors.delays
+    return best if ((later < 0) | (later + best.lags > regressors.lags)).any() else None
 
 
 @single_thread()
@@ -164,10 +153,6 @@ def _left(regressors: Array, residuals: Array) -> Array:
     """Per output, the sum of squares that least squares leaves."""
     rest = residuals - regressors @ np.linalg.lstsq(regressors, residuals, rcond=1e-7)[0]
     return np.square(rest).sum(0) + 1e-300
-
-
-def _strongest(found: list[Past]) -> Past | None:
-    return max(found, key=lambda past: past.share, default=None)
 
 
 def _past(
@@ -224,11 +209,8 @@ def _past(
         nats = -(spare * np.log(ratios.min()) + count * np.log(spare)) / 2
         share = 1 - ratios.min() * spare / (spare - count)
         if nats > _LEAST_NATS and share > _LEAST_SHARE:
-            found.append(Past(nats, share, int(ratios.argmin()), later))
-    # One more lag holds the nearest input too, so a delay is named if that alone does as well.
-    late = _strongest([past for past in found if past.later])
-    best = _strongest(found)
-    return late if late and best and late.share > 0.9 * best.share else best
+            found.append(Past(nats, share, int(ratios.argmin())))
+    return max(found, key=lambda past: past.share, default=None)
 
 
 def _likeliest_change(rows: Data, factor: ExactFactor) -> Change | None:

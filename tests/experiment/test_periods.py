@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from intermittent import logged
+from local_torch.diagnostics.order import Orders
 from processes import Lag, WoodBerry
 from readings import fast_log
 
 import local_torch as lt
-from local_torch.diagnostics.order import Orders
 from local_torch.diagnostics.sampling import oversampling
 from local_torch.experiment.fitting.thinning import Thinning
 from local_torch.logs.sources import as_log

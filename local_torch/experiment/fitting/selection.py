@@ -131,7 +131,7 @@ class Selection:
         leader = self._best_after([])
         for lags in _MORE_LAGS if leader.lags >= _MANY_LAGS else []:
             before = self._leaders()[0]
-            leader = self._best_after([self._with_lags(leader, lags)])
+            leader = self._best_after([self._lengthened(leader, lags)])
             if self._leaders()[0].rank > (1 - CURVED) * before.rank:
                 break
         if "sensor_std" not in self._wishes.settings and not self.believed.intermittent:
@@ -154,9 +154,9 @@ class Selection:
             self._best_after([other])
         elif noisy.explorer.model.sensor_std.any():
             self._best_after(leaders[:1])
-        if (
-            len(self._sample.x) <= _SHORT
-        ):  # linear models tell the order badly, and trials are cheap
+        # On a short log, linear models tell the order badly, and trials are cheap.
+        if len(self._sample.x) <= _SHORT:
+            self._best_after([curved])
             delay = 0 if self._wishes.delay is None else self._wishes.delay
             for kernel, lags in itertools.product(self._kernels[:2], _FEW_LAGS):
                 few = self._with_lags(replace(curved, kernel=kernel), lags)
@@ -174,7 +174,7 @@ class Selection:
             return  # too few rows for any choice but the first
         # Its own past must now stand in for the other outputs.
         best = min(tried, key=lambda trial: trial.rank).choice
-        longer = self._with_lags(best, max(best.lags, _MANY_LAGS))
+        longer = self._lengthened(best, max(best.lags, _MANY_LAGS))
         self._best_after([longer, replace(longer, sensor_std=settings.get("sensor_std", 0))])
 
     def _retimed(self, choice: Choice) -> list[Choice]:
@@ -184,10 +184,9 @@ class Selection:
             choices.append(replace(choice, delay=0))
         if wishes.own_input is None:
             delay = self._delay(choice.lags, own_input=True)
-            is_early = (
-                np.min(delay) == 0 and own.order.variances.prod() < plain.order.variances.prod()
-            )
-            if is_early or wishes.delay is not None:
+            if wishes.delay is not None or (
+                np.min(delay) == 0 and own.unexplained < plain.unexplained
+            ):
                 choices.append(replace(choice, delay=delay, own_input=True))
         return choices
 
@@ -223,10 +222,15 @@ class Selection:
                 break
         return changed
 
+    def _lengthened(self, choice: Choice, most: int) -> Choice:
+        """A delay that the trials have turned down does not come back."""
+        longer = self._with_lags(choice, most)
+        return longer if np.any(choice.delay) else replace(longer, delay=0)
+
     def _is_possible(self, choice: Choice) -> bool:
         outputs, inputs = self._sample.x.shape[1], self._sample.u.shape[1]
         features = choice.lags * (outputs + inputs)
-        size = features - inputs + np.broadcast_to(choice.delay, inputs).sum()
+        size = features - inputs + np.broadcast_to(choice.delay, (outputs, inputs)).max(0).sum()
         rows = len(self._sample.x) / usual_gap(self._sample)
         most = min(rows / _ROWS_PER_FEATURE, choice.max_points / _POINTS_PER_FEATURE)
         has_rows = self._wishes.lags or features <= most

@@ -25,10 +25,11 @@ _SAME_BOX = 0.01
 _PILOT_POINTS = 200
 
 
-def problem_around(log: Log, **options: Any) -> Problem:
+def problem_around(log: Log, lags: int = 1, delay: Any = 0, **options: Any) -> Problem:
+    """Its structure is fixed, so that no explorer searches for another."""
     points = np.hstack([interpolated(log).x, log.u])
     region, inputs = Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0))
-    return Problem(region, inputs, names=log.names, **options)
+    return Problem(region, inputs, names=log.names, lags=lags, delay=delay, **options)
 
 
 def without_sentinels(log: Log) -> Log:
