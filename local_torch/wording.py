@@ -27,6 +27,13 @@ def ranges_text(numbers: Any, step: int = 1, most: int = 8) -> str:
     return ", ".join(shown) + (f" and {rest} more" if rest else "")
 
 
+def step_text(every: int, period: float | None) -> str:
+    """Of a model that was fitted to a log."""
+    rows = "one row" if every == 1 else f"{every} rows"
+    lasts = f", a period of {period:g}" if period else ""
+    return f"A step of the model is {rows} of the log{lasts}. Run it at that period only."
+
+
 def cell_text(value: Any) -> str:
     if value is None:
         return ""

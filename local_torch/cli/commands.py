@@ -103,7 +103,7 @@ def _resume(options: argparse.Namespace) -> int:
 def _export(options: argparse.Namespace) -> int:
     from local_torch.cli.stored import stored_model
 
-    model = stored_model(options.folder, options.config_dir, options.prior)
+    model, step_note = stored_model(options.folder, options.config_dir, options.prior)
     home = options.folder if options.folder.is_dir() else options.folder.parent
     if options.format == "torch":
         from local_torch.export.program import export_torch
@@ -115,5 +115,5 @@ def _export(options: argparse.Namespace) -> int:
 
         path = options.out or home / "model.casadi"
         note = export_casadi(model, path)
-    print(f"wrote {path}: (x, u) -> (mean, std) of the next state. {note}")
+    print(f"wrote {path}: (x, u) -> (mean, std) of the next state. {note} {step_note}".rstrip())
     return 0

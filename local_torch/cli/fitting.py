@@ -45,8 +45,8 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--angles", type=_names, default=[], help="the outputs that are angles")
     fit.add_argument("--holdout", type=float, default=0.2, help="the share kept for testing")
     fit.add_argument("--test", type=Path, metavar="LOG", help="test on this log instead")
-    fit.add_argument("--start", type=int, metavar="N", help="rows that the free run is given")
-    fit.add_argument("--every", type=rows, metavar="N|auto", help="rows per step; default: 1")
+    fit.add_argument("--start", type=int, metavar="N", help="steps that the free run is given")
+    fit.add_argument("--every", type=rows, metavar="N|auto", help="rows per step; default: auto")
     fit.add_argument("--lags", type=int, metavar="N", help="default: chosen")
     fit.add_argument("--delay", type=steps, metavar="N", help="or one per input; default: chosen")
     fit.add_argument(
@@ -154,9 +154,10 @@ def _fit_outputs(
 ) -> None:
     with lasting_imports():
         from local_torch.experiment.fitting.outputs import fit
+    from local_torch.wording import step_text
 
     wishes = {name: getattr(options, name) for name in [*_ONLY_WITH_OUTPUTS, "holdout"]}
-    wishes["every"] = 1 if options.every is None else options.every
+    wishes["every"] = "auto" if options.every is None else options.every
     if options.test is not None:
         wishes["test"] = _read(options.test, options.outputs, options)
     result = fit(
@@ -170,10 +171,8 @@ def _fit_outputs(
         **settings,
     )
     print(f"Chosen: {result.choice}")
-    if result.period or options.every is not None:
-        step = "one row" if result.every == 1 else f"{result.every} rows"
-        period = f", a period of {result.period:g}" if result.period else ""
-        print(f"A step of the model is {step}{period}. Run it at that period only.")
+    if result.period or result.every > 1:
+        print(step_text(result.every, result.period))
     if result.choice.own_input:
         print(
             "So the model's u is the input in the row of the next reading. If a controller set "

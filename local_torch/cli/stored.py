@@ -67,13 +67,13 @@ def model_code(stored: "Stored", config_dir: str | None, prior_name: str | None)
     return given
 
 
-def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> "Model":
-    """Of a run, a fit, an ask/tell folder or a checkpoint file. Nothing is written."""
+def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> tuple["Model", str]:
+    """Of a run, a fit, an ask/tell folder or a checkpoint file, with its `step_note`."""
     with lasting_imports():
         from local_torch.experiment.stored import Stored
 
     stored = Stored.at(path)
-    return stored.explorer(model_code(stored, config_dir, prior_name)).model
+    return stored.explorer(model_code(stored, config_dir, prior_name)).model, stored.step_note
 
 
 def _prior_of(experiment: Experiment) -> Any:

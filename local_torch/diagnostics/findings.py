@@ -200,7 +200,7 @@ def _oversampled(model: Learnt, naming: Naming) -> Finding | None:
         return None
     remedy = f"a period about {count} times as long"
     if naming.rows is not None:
-        remedy = f"--every {count * naming.every}, or --every auto"
+        remedy = f"--outputs with --every {count * naming.every}"
     message = (
         "From one step to the next the outputs move less than their noise, so the model may be "
         f"poor over longer spans, and may find a delay that is not there; try {remedy}."

@@ -10,7 +10,7 @@ from local_torch.checks import Array
 
 _USEFUL = 0.01  # of the signal's variance: what a step should show
 _FEWEST_STEPS = 40  # that must be left at the longer period
-_FAR_TOO_FAST = 8  # rows per useful step; with fewer, the model of the sensor noise copes
+FAR_TOO_FAST = 8  # rows per useful step; with fewer, the model of the sensor noise copes
 _ROUND = np.outer(10 ** np.arange(5), [1, 2, 3, 4, 5, 6, 8]).ravel()
 
 
@@ -47,4 +47,4 @@ def oversampling(readings: Array, depths: Array) -> int | None:
     if not (is_known := np.isfinite(first + second)).any() or (second > 1.5 * first).any():
         return None
     count = useful_step(readings[:, is_known], depths)
-    return count if count >= _FAR_TOO_FAST else None
+    return count if count >= FAR_TOO_FAST else None

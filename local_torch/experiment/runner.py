@@ -125,6 +125,7 @@ class _Run:
         elif experiment.start_from is not None:
             self._stored = Stored.at(Path(experiment.start_from))
         if self._stored is not None and experiment.start_from is not None:
+            self._stored.check_period(experiment.period)
             self._problem, self._settings = self._stored.adopted(self._problem, self._settings)
         if isinstance(plant, ConnectedPlant):
             plant.prepare(self._problem, self._clock)

@@ -13,11 +13,13 @@ from local_torch.explorer.planning.active import PlanRecord
 from local_torch.explorer.setup import code_needed
 from local_torch.learning.readings import Readings
 from local_torch.learning.screening.sensor_faults import sensor_faults
+from local_torch.logs.log import are_same_periods
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.storage.checkpoint import read_checkpoint
 from local_torch.strategies.random import Random
+from local_torch.wording import step_text
 
 _OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust")
 
@@ -47,6 +49,27 @@ class Stored:
         paths = [self.file.with_name(name) for name in (files.SUMMARY, files.CONFIG)]
         periods = [files.read_document(path).get("period") for path in paths if path.exists()]
         return next(filter(None, periods), None)
+
+    @property
+    def step_note(self) -> str:
+        """Of a fit whose step is several rows of its log; otherwise empty."""
+        every = self._summary.get("every", 1)
+        return step_text(every, self.period) * (every > 1)
+
+    @property
+    def _summary(self) -> dict[str, Any]:
+        path = self.file.with_name(files.SUMMARY)
+        return files.read_document(path) if path.exists() else {}
+
+    def check_period(self, period: float | None) -> None:
+        """Whoever has not chosen a fit's step may well take it for a row."""
+        is_kept = period and self.period and are_same_periods(period, self.period)
+        if self._summary.get("is_step_chosen") and not is_kept:
+            raise LocalTorchError(
+                f"{self.file.parent} has thinned its log. {self.step_note} Give this run that "
+                f"`period`, in seconds, or fit again with --every set to the rows in one step of "
+                "this run."
+            )
 
     def adopted(self, problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
         """With its lags, delay and kind of model, wherever these are left at their defaults."""

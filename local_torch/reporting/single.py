@@ -22,7 +22,7 @@ from local_torch.reporting import run_figures
 from local_torch.reporting.figures import Drawing
 from local_torch.reporting.tables import Row
 from local_torch.storage import files
-from local_torch.wording import events
+from local_torch.wording import events, step_text
 
 _WITH_FOREIGN_CODE = ("fmu", "gymnasium")
 
@@ -95,7 +95,9 @@ class SingleReport:
     def _state(self) -> str:
         summary, count = self._summary, len(self._explorer.sources)
         if "held_out" in summary:
-            return f"A fit to {count} logged transitions."
+            every = summary.get("every", 1)
+            step = f" {step_text(every, summary['period'])}" if every > 1 else ""
+            return f"A fit to {count} logged transitions.{step}"
         if not summary:
             return f"An ask/tell folder with {count} transitions so far."
         status = summary["status"].replace("_", " the requested ")

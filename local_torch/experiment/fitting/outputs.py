@@ -10,24 +10,20 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from local_torch.checks import Array, flag, plain, whole
+from local_torch.checks import Array, plain, whole
 from local_torch.diagnostics.findings import Finding, examined, findings
 from local_torch.diagnostics.held_out import NORMAL_95
-from local_torch.errors import LocalTorchError
 from local_torch.experiment.fitting import free_run
 from local_torch.experiment.fitting.baselines import baselines, better_baselines
 from local_torch.experiment.fitting.choice import Choice
-from local_torch.experiment.fitting.gaps import check_readings
-from local_torch.experiment.fitting.parts import Parts
-from local_torch.experiment.fitting.period import as_logged, best_thinning
-from local_torch.experiment.fitting.selection import Selection, usual_start
-from local_torch.experiment.fitting.thinning import Thinning
-from local_torch.experiment.fitting.trials import OnTrial, Trial, Wishes
+from local_torch.experiment.fitting.parts import Parts, check_length
+from local_torch.experiment.fitting.period import Stepped, as_logged, best_stepped
+from local_torch.experiment.fitting.selection import usual_start
+from local_torch.experiment.fitting.trials import Trial, Wishes
 from local_torch.experiment.fitting.vetting import (
     ANY_CAUSE,
     as_dicts,
     findings_of,
-    problem_around,
     set_aside,
 )
 from local_torch.experiment.folder import RunFolder
@@ -35,11 +31,10 @@ from local_torch.explorer import Explorer
 from local_torch.learning.fit import ENDS_BADLY
 from local_torch.logs.log import Log
 from local_torch.model.model import Model
-from local_torch.settings import Settings
+from local_torch.problem.problem import AUTO
 from local_torch.storage import files
-from local_torch.wording import ranges_text
+from local_torch.wording import ranges_text, step_text
 
-_FEWEST_TRANSITIONS = 16
 _LEAST_COVERAGE = 0.8
 
 
@@ -63,7 +58,8 @@ class FitResult:
         return self.explorer.model
 
     def __repr__(self) -> str:
-        return " ".join([f"FitResult({self.choice}; free-run RMSE {self.errors})", *self.warnings])
+        notes = [step_text(self.every, self.period)] * (self.every > 1) + self.warnings
+        return " ".join([f"FitResult({self.choice}; free-run RMSE {self.errors})", *notes])
 
 
 def fit(
@@ -75,10 +71,10 @@ def fit(
     test: Any = None,
     holdout: float = 0.2,
     start: int | None = None,
-    lags: int | None = None,
+    lags: int | str | None = None,
     delay: Any = None,
     own_input: bool | None = None,
-    every: int | str = 1,
+    every: int | str = "auto",
     angles: Sequence[int] = (),
     folder: Any = None,
     progress: bool = False,
@@ -93,15 +89,18 @@ def fit(
             is the test, and the model that is returned then learns from that too.
         start: how many rows of the test the free run is given.
         own_input: whether a row's input is the one that led to that row's reading.
-        every: how many rows make one step of the model, or "auto". `start`, `lags`, `delay` and
-            `memory` count such steps.
+        every: how many rows make one step of the model; "auto" takes several only if the log is
+            sampled too fast. `start` and `lags` count steps. So do `delay` and `memory`, but
+            under "auto" these count rows.
         angles: positions among the outputs.
         settings: as for `Explorer`. `kernel` and `sensor_std` are chosen unless given.
     """
     began, is_robust = clock.perf_counter(), settings.get("robust", True)
     parts = Parts.of(data, test, (outputs, inputs, time), holdout, is_robust)
-    wishes = _checked(Wishes(lags, delay, own_input, start, angles, settings), parts)
-    if every != "auto":
+    fixed: list[Any] = [None if isinstance(v, str) and v == AUTO else v for v in (lags, delay)]
+    wishes = Wishes(fixed[0], fixed[1], own_input, start, angles, settings)
+    parts.checked(replace(wishes, delay=None))  # what is wrong at any step is refused at once
+    if every != AUTO:
         every = whole('every, unless it is "auto",', every, 1)
     if folder is not None:  # before the long part, so that a folder in use is refused at once
         RunFolder(Path(folder)).refuse_existing()
@@ -111,17 +110,19 @@ def fit(
             bar.set_postfix_str(f"lags {choice.lags}, {choice.kernel_name}: {error:.3g}", False)
             bar.update()
 
-        if every != 1:
-            parts, wishes = _thinned(parts, wishes, every, on_trial)
+        if isinstance(every, str):
+            stepped = best_stepped(parts, wishes, on_trial)
+        else:
+            stepped = Stepped.of(parts, wishes, every, on_trial)
+        parts, selection = stepped.parts, stepped.selection
         everything, training, tested = parts.everything, parts.training, parts.tested
-        selection = Selection(training, wishes, on_trial)
-        best = selection.best()
+        best = selection.best
         choice, explorer = best.choice, best.explorer
         start = start or _usual_start(choice, tested)
         learnt, ends_badly = choice.aligned(everything), np.empty(0, dtype=int)
         if test is None:
             bar.set_postfix_str("learning from the whole log")
-            explorer = choice.explorer(everything, angles, settings)
+            explorer = choice.explorer(everything, angles, selection.wishes.settings)
             ends_badly = learnt.rows[set_aside(explorer, ENDS_BADLY)]
         errors, predictions, scored = _tested(best, selection.believed, parts, start, ends_badly)
     names, coverage = everything.names[: everything.x.shape[1]], _coverage(predictions[scored])
@@ -136,6 +137,9 @@ def fit(
             f"The rows {ranges_text(doubtful, training.every)} look like faults or stops, but are "
             "learnt as true, since the model runs better so."
         ] * bool(len(doubtful))
+    is_step_chosen = every == AUTO and everything.every > 1
+    find = findings if selection.declined is None else examined
+    more = [_thinning_found(everything, len(learnt.x))] if is_step_chosen else []
     result = FitResult(
         explorer,
         choice,
@@ -144,72 +148,25 @@ def fit(
         warnings,
         predictions,
         start,
-        findings_of(explorer, learnt, findings if selection.declined is None else examined),
+        findings_of(explorer, learnt, find, more),
         everything.every,
         everything.period,
     )
     if folder is not None:
         trials = [_as_dict(t.choice) | {"error": t.error} for t in selection.trials]
         facts = {"seconds": clock.perf_counter() - began, "trials": trials}
+        facts["is_step_chosen"] = is_step_chosen
         facts["findings"] = as_dicts(result.findings, learnt)
         _store(Path(folder), result, everything, None if test is not None else holdout, facts)
     return result
 
 
-def _thinned(
-    parts: Parts, wishes: Wishes, every: int | str, on_trial: OnTrial
-) -> tuple[Parts, Wishes]:
-    """A row's own input is a shift by one row, so it is made before rows become steps."""
-    shifted = parts.with_next_inputs() if wishes.own_input else parts
-    if isinstance(every, int):
-        thinning = Thinning.for_log(shifted.training, every, tuple(wishes.angles))
-    else:
-        thinning = best_thinning(shifted.training, wishes, on_trial)
-    if thinning.every == 1:
-        return parts, wishes
-    parts = shifted.thinned(thinning)
-    return parts, _checked(replace(wishes, own_input=False), parts)
-
-
-def _checked(wishes: Wishes, parts: Parts) -> Wishes:
-    training, tested = parts.training, parts.tested
-    if len(training.x) < _FEWEST_TRANSITIONS:
-        raise LocalTorchError(
-            f"a fit needs {_FEWEST_TRANSITIONS} transitions besides those of the test, "
-            f"and there are {len(training.x)}"
-            + f", of {training.every} rows each"
-            * (training.every > 1)
-        )
-    check_readings(training, "the rows to learn from")
-    lags = 1 if wishes.lags is None else wishes.lags
-    delay = 0 if wishes.delay is None else wishes.delay
-    problem = problem_around(training, angles=wishes.angles, lags=lags, delay=delay)
-    settings = Settings.from_keywords(wishes.settings)
-    settings.check_against(problem)
-    if wishes.own_input is not None:
-        flag("own_input", wishes.own_input)
-    needed = (
-        problem.regressors.span + 1 if wishes.start is None else whole("start", wishes.start, 1)
+def _thinning_found(log: Log, count: int) -> Finding:
+    message = (
+        f"The rows come too fast for a good model, so they are thinned. "
+        f"{step_text(log.every, log.period)} With every=1, a step is one row."
     )
-    _check_length(tested, needed)
-    plain_values = {"sensor_std": settings.sensor_std} if "sensor_std" in wishes.settings else {}
-    return Wishes(
-        wishes.lags,
-        None if wishes.delay is None else problem.delay,
-        wishes.own_input,
-        wishes.start,
-        wishes.angles,
-        wishes.settings | plain_values,
-    )
-
-
-def _check_length(tested: Log, start: int) -> None:
-    if not (predicted := free_run.predicted_rows(tested, start)).any():
-        raise LocalTorchError(
-            f"the test is too short: its free run is given {start} rows, and needs one more "
-            "without a break; give a longer test or holdout, or a smaller start"
-        )
-    check_readings(tested[predicted], "the test; give a longer test or holdout")
+    return Finding("oversampled", list(range(count)), message, is_mended=True)
 
 
 def _usual_start(choice: Choice, tested: Log) -> int:
@@ -222,7 +179,7 @@ def _tested(
     """The errors, the predictions, and which of these count: none against a bad reading."""
     model, choice = best.explorer.model, best.choice
     tested = choice.aligned(parts.tested)
-    _check_length(tested, start)
+    check_length(tested, start)
     predictors: dict[str, free_run.Predictor] = {"model": model}
     predictors |= baselines(model.problem, choice.aligned(training))
     runs = {name: free_run.predictions(p, tested, start) for name, p in predictors.items()}

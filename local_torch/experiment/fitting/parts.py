@@ -1,16 +1,22 @@
 """The rows that a fit learns from, and those that test it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from local_torch.checks import between
+from local_torch.checks import between, flag, whole
+from local_torch.errors import LocalTorchError
+from local_torch.experiment.fitting.free_run import predicted_rows
 from local_torch.experiment.fitting.gaps import check_readings, holds_in, without_held_values
 from local_torch.experiment.fitting.thinning import Thinning
-from local_torch.experiment.fitting.vetting import without_sentinels
+from local_torch.experiment.fitting.trials import Wishes
+from local_torch.experiment.fitting.vetting import problem_around, without_sentinels
 from local_torch.logs.log import Log, joined
 from local_torch.logs.sources import as_log
+from local_torch.settings import Settings
+
+_FEWEST_TRANSITIONS = 16
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,39 @@ class Parts:
             thinning.of, [self.everything, self.training, self.tested]
         )
         return Parts(everything, training, tested, self.tested_rows)
+
+    def checked(self, wishes: Wishes) -> Wishes:
+        """With plain values, if these rows can serve them."""
+        training = self.training
+        if len(training.x) < _FEWEST_TRANSITIONS:
+            raise LocalTorchError(
+                f"a fit needs {_FEWEST_TRANSITIONS} transitions besides those of the test, "
+                f"and there are {len(training.x)}"
+                + f", of {training.every} rows each"
+                * (training.every > 1)
+            )
+        check_readings(training, "the rows to learn from")
+        lags = 1 if wishes.lags is None else wishes.lags
+        delay = 0 if wishes.delay is None else wishes.delay
+        problem = problem_around(training, lags, delay, angles=wishes.angles)
+        settings = Settings.from_keywords(wishes.settings)
+        settings.check_against(problem)
+        if wishes.own_input is not None:
+            flag("own_input", wishes.own_input)
+        start = problem.regressors.span + 1 if wishes.start is None else wishes.start
+        check_length(self.tested, whole("start", start, 1))
+        plain = {"sensor_std": settings.sensor_std} if "sensor_std" in wishes.settings else {}
+        delay = None if wishes.delay is None else problem.delay
+        return replace(wishes, delay=delay, settings=wishes.settings | plain)
+
+
+def check_length(tested: Log, start: int) -> None:
+    if not (predicted := predicted_rows(tested, start)).any():
+        raise LocalTorchError(
+            f"the test is too short: its free run is given {start} rows, and needs one more "
+            "without a break; give a longer test or holdout, or a smaller start"
+        )
+    check_readings(tested[predicted], "the test; give a longer test or holdout")
 
 
 def _logs(data: Any, columns: tuple[Any, ...]) -> list[Log]:

@@ -38,7 +38,7 @@ def usual_start(log: Log) -> int:
 
 class Selection:
     def __init__(self, log: Log, wishes: Wishes, on_trial: OnTrial) -> None:
-        self._whole, self._wishes, self._on_trial = log, wishes, on_trial
+        self._whole, self.wishes, self._on_trial = log, wishes, on_trial
         self._is_robust = wishes.settings.get("robust")
         self.believed = (
             log if self._is_robust is False else with_readings_mended(log, wishes.angles)
@@ -54,23 +54,23 @@ class Selection:
             Timing(aligned, wishes.angles, reach)
             for aligned in (self._sample, self._sample.with_next_inputs())
         ]
-        self._start, lags = reach, wishes.lags or 1
+        self.start, lags = reach, wishes.lags or 1
         latest = int(np.max(self._delay(lags, bool(wishes.own_input))))
         if wishes.start is None:
             wanted = max(usual_start(log) + latest, longest // 12)
-            self._start = max(min(reach, wanted), lags + latest)
-        if (needed := lags + latest) > self._start or longest < self._start:
-            available = f"start is {self._start}"
-            if needed <= self._start:
+            self.start = max(min(reach, wanted), lags + latest)
+        if (needed := lags + latest) > self.start or longest < self.start:
+            available = f"start is {self.start}"
+            if needed <= self.start:
                 available = f"the log's longest stretch without a break has {longest} transitions"
             raise LocalTorchError(
-                f"a free run needs {max(needed, self._start)} rows to begin, but {available}"
+                f"a free run needs {max(needed, self.start)} rows to begin, but {available}"
             )
 
     @cached_property
     def first(self) -> Trial:
         """With the lags and the timing of the best linear model."""
-        wishes, settings = self._wishes, self._wishes.settings
+        wishes, settings = self.wishes, self.wishes.settings
         # The work grows with the outputs, and about with the square of the points.
         points = max(_TRIAL_POINTS / self._sample.x.shape[1] ** 0.5, _FEWEST_TRIAL_POINTS)
         points *= usual_gap(self._sample)
@@ -83,10 +83,18 @@ class Selection:
             self._with_lags(choice, self._timings[choice.own_input].lags), self._sample
         )
 
+    @cached_property
+    def rough(self) -> Trial:
+        """The better of `first` and one with many lags, which make up for the sensors' noise."""
+        first = self.first.choice
+        self._best_after([self._with_lags(first, max(first.lags, _MANY_LAGS))])
+        return self._leaders()[0]
+
+    @cached_property
     def best(self) -> Trial:
         """It has learnt the whole log."""
         finalists, is_robust = self._finalists(), self._is_robust is not False
-        budget = self._wishes.settings.get("max_points", Settings.max_points)
+        budget = self.wishes.settings.get("max_points", Settings.max_points)
         leader, choices = finalists[0], [replace(t.choice, max_points=budget) for t in finalists]
         has_all = len(leader.explorer.model) == len(self._whole.x) <= leader.choice.max_points
         if has_all and not is_robust:
@@ -112,7 +120,7 @@ class Selection:
 
     @property
     def _kernels(self) -> list[object]:
-        settings = self._wishes.settings
+        settings = self.wishes.settings
         is_fixed = "kernel" in settings or "gp" in settings
         return [settings.get("kernel", Settings.kernel)] if is_fixed else list(_KERNELS)
 
@@ -120,7 +128,7 @@ class Selection:
         """One thing after the other, each with the best so far."""
         first = self.first.choice
         longest = self._with_lags(first, max(first.lags, _MANY_LAGS))
-        leader = self._best_after(self._retimed(self._best_after([longest])))
+        leader = self._best_after(self._retimed(self.rough.choice))
         if leader.lags == first.lags:
             between = (
                 round((first.lags * longest.lags) ** 0.5) if first.lags < 6 else first.lags // 2
@@ -134,7 +142,7 @@ class Selection:
             leader = self._best_after([self._lengthened(leader, lags)])
             if self._leaders()[0].rank > (1 - CURVED) * before.rank:
                 break
-        if "sensor_std" not in self._wishes.settings and not self.believed.intermittent:
+        if "sensor_std" not in self.wishes.settings and not self.believed.intermittent:
             self._try_noisy_sensors(first.lags)
         self._try_uncoupled()
         leaders = self._leaders()
@@ -157,14 +165,14 @@ class Selection:
         # On a short log, linear models tell the order badly, and trials are cheap.
         if len(self._sample.x) <= _SHORT:
             self._best_after([curved])
-            delay = 0 if self._wishes.delay is None else self._wishes.delay
+            delay = 0 if self.wishes.delay is None else self.wishes.delay
             for kernel, lags in itertools.product(self._kernels[:2], _FEW_LAGS):
                 few = self._with_lags(replace(curved, kernel=kernel), lags)
                 self._best_after([replace(few, delay=delay)])
 
     def _try_uncoupled(self) -> None:
         """On a short log, outputs that move together by chance may pass for each other's cause."""
-        settings, (rows, outputs) = self._wishes.settings, self._sample.x.shape
+        settings, (rows, outputs) = self.wishes.settings, self._sample.x.shape
         is_own = Settings.from_keywords(settings).own_gp_part is not None
         if outputs == 1 or rows > _SHORT or "coupled" in settings or is_own:
             return
@@ -179,7 +187,7 @@ class Selection:
 
     def _retimed(self, choice: Choice) -> list[Choice]:
         """With no delay, and with each row's own input if that helps a linear model."""
-        wishes, (plain, own), choices = self._wishes, self._timings, []
+        wishes, (plain, own), choices = self.wishes, self._timings, []
         if wishes.delay is None:
             choices.append(replace(choice, delay=0))
         if wishes.own_input is None:
@@ -205,18 +213,18 @@ class Selection:
 
     def _delay(self, lags: int, own_input: bool) -> int | tuple[int, ...]:
         """One that is not the user's gives way, since lags can stand in for it."""
-        if self._wishes.delay is not None:
-            return self._wishes.delay
+        if self.wishes.delay is not None:
+            return self.wishes.delay
         inputs = self._sample.u.shape[1]
         room = MAX_MODEL_STATE + inputs - lags * (self._sample.x.shape[1] + inputs)
-        delays = np.minimum(self._timings[own_input].delays(lags), max(self._start - lags, 0))
+        delays = np.minimum(self._timings[own_input].delays(lags), max(self.start - lags, 0))
         while delays.sum() > max(room, 0):
             delays[delays.argmax()] -= 1
         return checked_delay(delays.tolist(), inputs)
 
     def _with_lags(self, choice: Choice, most: int) -> Choice:
         """With as many as are possible, and their delay."""
-        for lags in range(most, 0, -1) if self._wishes.lags is None else [self._wishes.lags]:
+        for lags in range(most, 0, -1) if self.wishes.lags is None else [self.wishes.lags]:
             changed = replace(choice, lags=lags, delay=self._delay(lags, choice.own_input))
             if self._is_possible(changed):
                 break
@@ -233,10 +241,10 @@ class Selection:
         size = features - inputs + np.broadcast_to(choice.delay, (outputs, inputs)).max(0).sum()
         rows = len(self._sample.x) / usual_gap(self._sample)
         most = min(rows / _ROWS_PER_FEATURE, choice.max_points / _POINTS_PER_FEATURE)
-        has_rows = self._wishes.lags or features <= most
-        return bool(choice.readings <= self._start and size <= MAX_MODEL_STATE and has_rows)
+        has_rows = self.wishes.lags or features <= most
+        return bool(choice.readings <= self.start and size <= MAX_MODEL_STATE and has_rows)
 
     def _try(self, choice: Choice, log: Log) -> Trial:
-        self.trials.append(trial := self._folds.trial(choice, log, self._start))
+        self.trials.append(trial := self._folds.trial(choice, log, self.start))
         self._on_trial(choice, trial.error)
         return trial

@@ -43,9 +43,12 @@ class Thinning:
         reaches = np.where(is_better, np.take(tried, errors.argmin(0)), 0)
         return replace(plain, reaches=tuple(reaches.tolist()))
 
+    @property
+    def noise_shares(self) -> Array:
+        """Per output, the deviation of a reading's noise over that of a row's."""
+        return np.array([savgol_coeffs(2 * r + 1, 2)[r] ** 0.5 if r else 1.0 for r in self.reaches])
+
     def of(self, log: Log) -> Log:
-        if self.every == 1:
-            return log
         parts = []
         for stretch, grid in self._grids(log):
             readings = self._smoothed(self._rows(stretch))[grid]

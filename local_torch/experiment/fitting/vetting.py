@@ -105,10 +105,13 @@ def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
 
 
 def findings_of(
-    explorer: Explorer, log: Log, find: Callable[..., list[Finding]] = findings
+    explorer: Explorer,
+    log: Log,
+    find: Callable[..., list[Finding]] = findings,
+    more: Sequence[Finding] = (),
 ) -> list[Finding]:
     """In terms of the log's names and rows, and each with a warning."""
-    found = find(explorer.model.learnt, Naming(log.names, log.rows, log.every))
+    found = [*more, *find(explorer.model.learnt, Naming(log.names, log.rows, log.every))]
     explorer._examines = True
     explorer._progress.warned.update(*map(marks_of, found))
     for finding in found:
