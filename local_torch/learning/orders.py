@@ -26,6 +26,7 @@ _FIRST_POLE = 0.8
 _STEPS, _SETTLED = 12, 0.1  # of Gauss-Newton at most; the gain in nats at which they end
 _RIDGE, _EXACT = 1e-11, 1e-8  # shares of a column's variance
 _PLAUSIBLE = 3.0  # nats behind the best
+_PATIENCE = 3  # numbers of lags that are tried beyond the best
 _ABSENT = -1  # the dead time of an input that does not act on an output
 
 
@@ -83,15 +84,21 @@ class Orders:
         self.best_with = cache(self._best_with)
 
     def best_for_each(self, lags: Iterable[int], delays: Array | None = None) -> list[Order]:
-        """Of those that the data can tell. `delays`, (outputs, inputs), fixes the dead times."""
+        """For rising `lags`, as far as the data can tell them and more lags may still pay.
+
+        `delays`, (outputs, inputs), fixes the dead times.
+        """
         fixed = None if delays is None else (*map(tuple, delays.tolist()),)
         longest = 0 if delays is None else delays.max()
         terms = self._table.shape[1] + self._inputs.shape[2]
-        return [
-            self.best_with(count, fixed)
-            for count in lags
-            if count + longest <= self.reach and 2 * (count * terms + 1) <= self.rows
-        ]
+        found: list[Order] = []
+        for count in lags:
+            if count + longest > self.reach or 2 * (count * terms + 1) > self.rows:
+                break
+            found.append(self.best_with(count, fixed))
+            if np.argmin([order.criterion for order in found]) < len(found) - _PATIENCE:
+                break
+        return found
 
     def _best_with(self, lags: int, fixed: tuple[tuple[int, ...], ...] | None = None) -> Order:
         outputs, found = range(self._table.shape[1]), []

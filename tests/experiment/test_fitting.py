@@ -38,6 +38,29 @@ def test_timing_and_kernel_are_found(delay, bend):
     assert result.coverage == [inside] and inside > 0.85
 
 
+@pytest.mark.slow
+def test_a_dead_time_beyond_the_explorers_reach_is_found():
+    table = record(430).assign(u=lambda t: t.u.shift(-30))[:400]
+    result = lt.fit(table, "y", "u", kernel="linear")
+    assert result.choice.delay <= 30 < result.choice.delay + result.choice.lags
+    assert result.errors["model"][0] < 0.016
+
+
+def test_no_explorer_of_a_fit_searches_for_its_structure(tmp_path, command):
+    record(80).to_csv("log.csv", index=False)
+    chosen = lt.fit("log.csv", "y", "u", lags="auto", delay="auto", kernel="linear")
+    assert chosen.choice.lags > 1 and not chosen.explorer.problem.searched
+    command("fit", "log.csv", "--states", "y", "--inputs", "u", "--out", "fit")
+    problem = json.loads((tmp_path / "fit" / "summary.json").read_text())["problem"]
+    assert (problem.get("lags", 1), problem.get("delay", 0)) == (1, 0)
+
+
+def test_a_delay_per_output_and_input_can_be_given():
+    table = record(120).assign(z=record(120, delay=3).y)
+    result = lt.fit(table, ["y", "z"], "u", lags=2, delay=[[0], [3]], kernel="linear")
+    assert result.choice.delay == ((0,), (3,)) and max(result.errors["model"]) < 0.016
+
+
 def test_the_test_influences_nothing():
     first, second = (
         lt.fit(record(80), "y", "u", test=test, kernel="linear")
@@ -131,6 +154,7 @@ def test_a_loss_to_a_baseline_is_said(command):
         (record(), {"lags": 6, "start": 3}, "start is 3"),
         (record(), {"test": record(5), "start": 10}, "test is too short"),
         (record(), {"lags": 0}, "lags"),
+        (record(), {"delay": "long"}, "delay"),
         (record(), {"kernel": "linaer"}, "Did you mean"),
         (record(), {"holdout": 1}, "holdout"),
         (record().rename(columns={"y": "Y1"}), {}, "unknown column 'y'"),

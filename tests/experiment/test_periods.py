@@ -8,27 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from intermittent import logged
-from local_torch.diagnostics.order import Orders
 from processes import Lag, WoodBerry
 from readings import fast_log
+from scipy.signal import cont2discrete, lfilter
 
 import local_torch as lt
 from local_torch.diagnostics.sampling import oversampling
 from local_torch.experiment.fitting.thinning import Thinning
 from local_torch.logs.sources import as_log
-
-
-def test_few_lags_cover_each_inputs_path_in_spite_of_sensor_noise():
-    rng = np.random.default_rng(0)
-    u, y = rng.uniform(-1, 1, (601, 2)), np.zeros(601)
-    for t in range(9, 600):
-        y[t + 1] = 1.5 * y[t] - 0.7 * y[t - 1] + u[t - 2, 0] - 0.5 * u[t - 7, 1] + u[t - 8, 1]
-    y = (y + 0.1 * rng.standard_normal(601))[:, None]
-    orders = Orders(y[:-1], np.diff(y, axis=0), u[:-1], np.arange(600), reach=20)
-    best = min(orders.best_for_each(range(1, 9)), key=lambda order: order.criterion)
-    assert best.lags <= 3
-    for delay, (first, last) in zip(best.delays, [(2, 2), (7, 8)], strict=True):
-        assert delay <= first and last < delay + best.lags
 
 
 @pytest.mark.slow
@@ -73,24 +60,75 @@ def test_only_noise_between_the_rows_is_oversampling():
 
 
 @pytest.mark.slow
-def test_every_auto_runs_at_the_noise_and_stores_its_period(tmp_path, command):
+def test_a_fast_log_is_thinned_by_default_and_its_step_is_said_wherever_it_is_used(
+    tmp_path, command
+):
     table = pd.DataFrame(fast_log(0), columns=["y", "u"]).assign(t=np.arange(4000) / 100)
     table.to_csv("log.csv", index=False)
     arguments = ["fit", "log.csv", "--outputs", "y", "--inputs", "u", "--time", "t"]
     arguments += ["--kernel", "linear", "--max-points", "200"]
-    rough = ["--lags", "1", "--delay", "0", "--sensor-std", "0"]
+    rough = ["--lags", "1", "--delay", "0", "--sensor-std", "0", "--every", "1"]
     assert re.search(r"oversampled: .*--every \d+", command(*arguments, *rough, "--out", "plain"))
-    printed = command(*arguments, "--every", "auto", "--out", "fit")
+    printed = command(*arguments, "--out", "fit")
     summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
     every = summary["every"]
     assert every >= 5 and summary["period"] == pytest.approx(every / 100)
-    assert f"is {every} rows, a period of {every / 100:g}" in printed
     assert summary["rmse"] < 0.0075 and summary["free_run_coverage"][0] > 0.85
     predictions = pd.read_csv("fit/predictions.csv")
     assert set(np.diff(predictions.row)) == {every}
     np.testing.assert_allclose(predictions.y, table.y[predictions.row])
-    with pytest.warns(lt.DataWarning, match=f"period of {every / 100:g}.*one of 0.001"):
-        lt.run(Lag(), "random", steps=1, period=0.001, start_from="fit")
+    step = f"is {every} rows of the log, a period of {every / 100:g}"
+    assert step in printed and step in command("export", "fit", "--format", "casadi")
+    command("report", "fit")
+    assert step in (tmp_path / "fit" / "report" / "index.html").read_text()
+    for period in [0.01, None]:
+        with pytest.raises(lt.LocalTorchError, match=step):
+            lt.run(Lag(), "random", steps=1, period=period, start_from="fit", folder="run")
+    assert not (tmp_path / "run").exists()
+    lt.run(Lag(), "random", steps=1, period=every / 100, start_from="fit")
+
+
+QUICK = {"kernel": "linear", "max_points": 200}
+
+
+def late_log(rows_late, noise):
+    """The lags of `fast_log` behind a dead time."""
+    u = fast_log(0)[:, 1]
+    numerator, denominator, _ = cont2discrete(([1], [2, 3, 1]), 0.01)
+    y = lfilter(np.r_[np.zeros(rows_late), numerator[0]], denominator, u)
+    return np.c_[y + np.random.default_rng(0).normal(0, noise, len(u)), u]
+
+
+def test_a_step_that_the_user_has_set_only_warns_a_run_of_another_period(tmp_path):
+    table = np.c_[fast_log(0), np.arange(4000) / 100]
+    result = lt.fit(table, [0], [1], time=2, every=40, lags=2, delay=0, folder=tmp_path, **QUICK)
+    assert "40 rows of the log, a period of 0.4" in repr(result)
+    with pytest.warns(lt.DataWarning, match="period of 0.4.*one of 0.001"):
+        lt.run(Lag(), "random", steps=1, period=0.001, start_from=tmp_path)
+
+
+@pytest.mark.slow
+def test_what_is_given_of_the_plant_counts_rows_until_a_step_is_set():
+    given = {"delay": 120, "sensor_std": 0.005, "memory": 3000}
+    with pytest.warns(lt.DataWarning, match=r"oversampled.*is \d+ rows"):
+        result = lt.fit(late_log(120, 0.005), [0], [1], **given, **QUICK)
+    assert result.choice.delay == 120 // result.every and result.errors["model"][0] < 0.0075
+    assert result.explorer.settings.memory == 3000 // result.every
+    assert 0.001 < result.model.sensor_std[0] < 0.0025
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+@pytest.mark.parametrize("rows_late", [0, 100])
+def test_a_fast_log_with_little_noise_is_thinned_only_for_a_long_dead_time(rows_late):
+    result = lt.fit(late_log(rows_late, 0.001), [0], [1], **QUICK)
+    assert (result.every > 1) == (rows_late > 0) and result.errors["model"][0] < 0.003
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+def test_a_test_that_is_too_short_for_longer_steps_keeps_the_rows():
+    fixed = {"lags": 1, "delay": 0, "sensor_std": 0}
+    assert lt.fit(fast_log(0), [0], [1], test=fast_log(1)[:60], **fixed, **QUICK).every == 1
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ from local_torch.learning.orders import Order, Orders
 from local_torch.logs.log import Log
 
 _LAGS = (1, 2, 3, 4, 5, 6, 8, 10)
-_PATIENCE = 2  # numbers of lags beyond the best, after which the search ends
 
 
 class Timing:
@@ -21,16 +20,10 @@ class Timing:
     @cached_property
     def _found(self) -> list[Order]:
         """The best first. There is none if the readings are too few."""
-        log, found = self._log, []
-        if not len(log.x):
+        if not len((log := self._log).x):
             return []
         orders = Orders(log.x, log.x_next, log.u, log.depths, self._reach, self._angles)
-        for lags in _LAGS:
-            found += orders.best_for_each([lags])
-            found.sort(key=lambda order: order.criterion)
-            if sum(order.lags > found[0].lags for order in found) == _PATIENCE:
-                break
-        return found
+        return sorted(orders.best_for_each(_LAGS), key=lambda order: order.criterion)
 
     @property
     def lags(self) -> int:
