@@ -119,15 +119,15 @@ def fast_log(seed: int) -> np.ndarray:
 
 def oversampled_errors(seed: int) -> tuple[float, float, float, int, bool]:
     rows = fast_log(seed)
-    plain, thinned = (lt.fit(log, [0], [1]) for log in (rows, rows[::20]))
-    chosen = lt.fit(rows, [0], [1], every="auto")
+    plain, thinned = (lt.fit(log, [0], [1], every=1) for log in (rows, rows[::20]))
+    chosen = lt.fit(rows, [0], [1])
     errors = (result.errors["model"][0] or np.inf for result in (plain, thinned, chosen))
     return *errors, chosen.every, "oversampled" in [finding.kind for finding in plain.findings]
 
 
 @benchmark(seeds=10)
 def oversampled(seeds: range) -> list[Row]:
-    """`fit` on a log at 100 Hz: by row, thinned, and with `every="auto"`."""
+    """`fit` on a log at 100 Hz: by row, thinned, and by default."""
     runs = for_seeds(oversampled_errors, seeds=seeds)
     plain, thinned, chosen, every, named = np.transpose(runs)
     row = {"every_row": median(plain), "found": share(named)}

@@ -46,6 +46,20 @@ def test_a_dead_time_beyond_the_explorers_reach_is_found():
     assert result.errors["model"][0] < 0.016
 
 
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_controllers_answer_is_not_taken_for_the_cause_of_a_reading(sign):
+    rng, x, integral, rows = np.random.default_rng(0), 0.0, 0.0, []
+    for dither in rng.normal(0, 0.1, 300):
+        y = x + rng.normal(0, 0.02)
+        integral += 0.15 * y
+        rows.append((y, u := sign * (dither - 1.5 * y - integral)))
+        x = 0.9 * x + 0.2 * sign * u + rng.normal(0, 0.08)
+    result = lt.fit(np.array(rows), [0], [1], kernel="linear")
+    first_step = result.model.step_response([0], [0], 2)[0].ravel()[0]
+    assert not result.choice.own_input and first_step == pytest.approx(0.2 * sign, rel=0.4)
+
+
 def test_no_explorer_of_a_fit_searches_for_its_structure(tmp_path, command):
     record(80).to_csv("log.csv", index=False)
     chosen = lt.fit("log.csv", "y", "u", lags="auto", delay="auto", kernel="linear")

@@ -1,6 +1,7 @@
 """Bad readings and stops do not bend the model, true surprises do, and the user is told."""
 
 import json
+import re
 from dataclasses import replace
 
 import casadi
@@ -387,12 +388,15 @@ def test_a_closed_loop_is_unexcited_and_its_intervals_cover_the_truth(lags):
 @pytest.mark.slow
 def test_a_hidden_state_or_a_delay_names_the_setting_that_mends_it():
     y, u = tank_log()
-    (finding,) = learnt(y[:-2], u[2:]).findings
+    (finding,) = learnt(y[:-2], u[2:], problem=replace(TANK, lags=1, delay=0)).findings
     assert finding.kind == "hidden_state" and "delay=2" in finding.message
-    assert learnt(y[:-2], u[2:], problem=replace(TANK, delay=2)).findings == []
+    assert learnt(y[:-2], u[2:], problem=replace(TANK, lags=1, delay=2)).findings == []
     rig = lt.Rig("pendulum", measured=[0])
     explorer = lt.run(rig, "aprbs", steps=120, problem=replace(rig.problem, lags=1)).explorer
-    assert "lags=2" in explorer.findings[-1].message
+    explorer.update_problem(
+        lags=int(re.search(r"lags=(\d) with delay=0", explorer.findings[-1].message)[1])
+    )
+    assert "hidden_state" not in kinds(explorer)
 
 
 @pytest.mark.parametrize("online", [False, True])

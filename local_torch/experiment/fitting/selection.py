@@ -11,11 +11,17 @@ from functools import cached_property
 import numpy as np
 
 from local_torch.errors import LocalTorchError
+from local_torch.experiment.fitting.baselines import least_squares
 from local_torch.experiment.fitting.choice import Choice
 from local_torch.experiment.fitting.gaps import usual_gap
 from local_torch.experiment.fitting.timing import Timing
 from local_torch.experiment.fitting.trials import CURVED, Folds, OnTrial, Trial, Wishes
-from local_torch.experiment.fitting.vetting import ANY_CAUSE, set_aside, with_readings_mended
+from local_torch.experiment.fitting.vetting import (
+    ANY_CAUSE,
+    problem_around,
+    set_aside,
+    with_readings_mended,
+)
 from local_torch.logs.log import Log
 from local_torch.problem.problem import MAX_MODEL_STATE, checked_delay
 from local_torch.settings import Settings
@@ -192,11 +198,30 @@ class Selection:
             choices.append(replace(choice, delay=0))
         if wishes.own_input is None:
             delay = self._delay(choice.lags, own_input=True)
-            if wishes.delay is not None or (
-                np.min(delay) == 0 and own.unexplained < plain.unexplained
-            ):
-                choices.append(replace(choice, delay=delay, own_input=True))
+            early = replace(choice, delay=delay, own_input=True)
+            helps = np.min(delay) == 0 and own.unexplained < plain.unexplained
+            if (helps or wishes.delay is not None) and not self._is_feedback(early, choice):
+                choices.append(early)
         return choices
+
+    def _is_feedback(self, early: Choice, plain: Choice) -> bool:
+        """Whether a row's own input seems to act against the plant's gain.
+
+        A controller that sets it from that row's reading gives this look, and the reading away.
+        """
+        if not self._is_possible(early):
+            return False
+        log, effects = self._sample, []
+        outputs, inputs = log.x.shape[1], log.u.shape[1]
+        for choice in (early, plain):
+            options = {"lags": choice.lags, "delay": choice.delay, "angles": self.wishes.angles}
+            problem = problem_around(log, **options)
+            columns = problem.regressors.quantity == outputs + np.arange(inputs)[:, None]
+            columns &= (problem.regressors.age == 0) | (choice is plain)
+            effects.append(columns @ least_squares(problem, choice.aligned(log)).slopes)
+        variances = np.nanvar(log.readings, axis=0)
+        weights = log.u.var(0)[:, None] / np.where(variances > 0, variances, np.inf)
+        return bool(np.sum(weights * effects[0] * effects[1]) < 0)
 
     def _leaders(self) -> list[Trial]:
         """The best trial of each kernel, the best first."""
