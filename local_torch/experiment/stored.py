@@ -66,9 +66,10 @@ class Stored:
         is_kept = period and self.period and are_same_periods(period, self.period)
         if self._summary.get("is_step_chosen") and not is_kept:
             raise LocalTorchError(
-                f"{self.file.parent} has thinned its log. {self.step_note} Give this run that "
-                f"`period`, in seconds, or fit again with --every set to the rows in one step of "
-                "this run."
+                f"{self.file.parent} has thinned its log. {self.step_note} Fit again with --every "
+                "set to the rows in one step of this run"
+                + ", or give the run that `period` if it is in seconds"
+                * bool(self.period)
             )
 
     def adopted(self, problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
