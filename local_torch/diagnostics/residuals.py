@@ -17,7 +17,7 @@ from local_torch.learning.fit import Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.orders import Order
-from local_torch.learning.proposal import Proposal
+from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, Proposal
 from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
@@ -25,7 +25,7 @@ from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem.problem import Problem
 
-_FEWEST_ROWS, _MOST_ROWS = 40, 400
+_FEWEST_ROWS, _MOST_ROWS, _REACH_ROWS = 40, 400, 1000
 _LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
 _LEAST_NATS = 20.0
 _CLIP = 3.0  # in RMS residuals, so that a few rows cannot make a pattern
@@ -89,20 +89,40 @@ def _pattern(learnt: Learnt) -> Past | Change | None:
         nats = _nats_for(change, fitter, fit, data, spread, of_spread)
         if nats > (_LEAST_NATS if past is None else 2 * past.nats):
             return change
-    if past is None and not fitter.problem.regressors.span:
+    if past is None and not _may_be_beaten(fitter.problem, data, recent, of_recent):
         return None
     order = _wider_order(Learnt(learnt.learner, fit, learnt.data[: fit.count]))
-    past = past or _beaten_by(order, fitter.problem, recent, of_recent)
+    past = past or _beaten_by(order, recent, of_recent)
     return past and replace(past, ignores_sensors=fitter.settings.sensor_std == 0, order=order)
 
 
-def _beaten_by(order: Order | None, problem: Problem, rows: Data, gps: ExactFactor) -> Past | None:
+def _may_be_beaten(problem: Problem, data: Data, rows: Data, gps: ExactFactor) -> bool:
+    """No structure leaves less than least squares on the whole reach, which spares the search."""
+    if not problem.regressors.span or not rows.is_read.all() or len(rows) < 2 * _FEWEST_ROWS:
+        return False
+    reach = max(LONGEST_DELAY + MOST_LAGS, problem.regressors.span + 2)
+    used = data.used[data.used.linked >= reach][-_REACH_ROWS:]
+    if not len(used):
+        return True
+    past = data.points[:, problem.regressors.newest][used.steps[:, None] - np.arange(reach)]
+    past = past.reshape(len(used), -1)
+    past = (past - past.mean(0)) / (past.std(0) + 1e-300)
+    changes = problem.difference(used.next_states, used.points[:, : problem.output_dim])
+    left = _left(past, changes - changes.mean(0)) / len(used)
+    return bool((left < (1 - _LEAST_SHARE_OVER_BUDGET) * _late_misses(gps)).any())
+
+
+def _late_misses(gps: ExactFactor) -> Array:
+    """The mean square of each row's miss given those before it, over the second half."""
+    misses = gps.weights / gps.whitener.diagonal(0, -2, -1)
+    return np.mean(misses[:, misses.shape[1] // 2 :] ** 2, axis=1) + 1e-300
+
+
+def _beaten_by(order: Order | None, rows: Data, gps: ExactFactor) -> Past | None:
     """A linear model with a longer reach may beat the GPs where no single older value would."""
-    if order is None or not rows.is_read.all() or len(rows) < 2 * _FEWEST_ROWS:
+    if order is None:
         return None
-    # Each row's miss given those before it, once the GPs have seen half of the rows.
-    misses = (gps.weights / gps.whitener.diagonal(0, -2, -1))[:, len(rows) // 2 :]
-    ours = np.mean(misses**2, axis=1) + 1e-300
+    ours = _late_misses(gps)
     shares = 1 - np.maximum(order.variances, NEGLIGIBLE**2 * rows.targets.var(0)) / ours
     nats = -len(rows) * np.log1p(-min(shares.max(), 1 - 1e-12)) / 2
     is_clear = shares.max() > _LEAST_SHARE_OVER_BUDGET and nats > _LEAST_NATS

@@ -46,6 +46,7 @@ def test_a_dead_time_beyond_the_explorers_reach_is_found():
     assert result.errors["model"][0] < 0.016
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_controllers_answer_is_not_taken_for_the_cause_of_a_reading(sign):

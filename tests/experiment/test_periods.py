@@ -125,6 +125,7 @@ def test_a_fast_log_with_little_noise_is_thinned_only_for_a_long_dead_time(rows_
     assert (result.every > 1) == (rows_late > 0) and result.errors["model"][0] < 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 def test_a_test_that_is_too_short_for_longer_steps_keeps_the_rows():
     fixed = {"lags": 1, "delay": 0, "sensor_std": 0}

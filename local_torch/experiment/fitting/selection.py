@@ -56,10 +56,8 @@ class Selection:
         # No candidate may need more readings than the free runs begin with.
         longest = int(self._sample.depths.max()) + 1
         reach = wishes.start or min(_LONGEST_START, max(longest // 4, 1))
-        self._timings = [
-            Timing(aligned, wishes.angles, reach)
-            for aligned in (self._sample, self._sample.with_next_inputs())
-        ]
+        aligned = self._sample.with_next_inputs() if wishes.own_input else self._sample
+        self._timing = Timing(aligned, wishes.angles, reach)
         self.start, lags = reach, wishes.lags or 1
         latest = int(np.max(self._delay(lags, bool(wishes.own_input))))
         if wishes.start is None:
@@ -85,9 +83,7 @@ class Selection:
         rough = self._kernels[0], settings.get("sensor_std", 0), points
         choice = Choice(1, 0, bool(wishes.own_input), *rough)
         choice = replace(choice, coupled=settings.get("coupled", True))
-        return self._try(
-            self._with_lags(choice, self._timings[choice.own_input].lags), self._sample
-        )
+        return self._try(self._with_lags(choice, self._timing.lags), self._sample)
 
     @cached_property
     def rough(self) -> Trial:
@@ -193,13 +189,13 @@ class Selection:
 
     def _retimed(self, choice: Choice) -> list[Choice]:
         """With no delay, and with each row's own input if that helps a linear model."""
-        wishes, (plain, own), choices = self.wishes, self._timings, []
+        wishes, plain, choices = self.wishes, self._timing, []
         if wishes.delay is None:
             choices.append(replace(choice, delay=0))
         if wishes.own_input is None:
             delay = self._delay(choice.lags, own_input=True)
             early = replace(choice, delay=delay, own_input=True)
-            helps = np.min(delay) == 0 and own.unexplained < plain.unexplained
+            helps = np.min(delay) == 0 and plain.with_next_inputs.unexplained < plain.unexplained
             if (helps or wishes.delay is not None) and not self._is_feedback(early, choice):
                 choices.append(early)
         return choices
@@ -242,7 +238,9 @@ class Selection:
             return self.wishes.delay
         inputs = self._sample.u.shape[1]
         room = MAX_MODEL_STATE + inputs - lags * (self._sample.x.shape[1] + inputs)
-        delays = np.minimum(self._timings[own_input].delays(lags), max(self.start - lags, 0))
+        is_shifted = own_input and not self.wishes.own_input
+        timing = self._timing.with_next_inputs if is_shifted else self._timing
+        delays = np.minimum(timing.delays(lags), max(self.start - lags, 0))
         while delays.sum() > max(room, 0):
             delays[delays.argmax()] -= 1
         return checked_delay(delays.tolist(), inputs)

@@ -14,8 +14,16 @@ _LAGS = (1, 2, 3, 4, 5, 6, 8, 10)
 class Timing:
     """`log` is aligned: see `Choice.aligned`. Lags plus delay stay within `reach`."""
 
-    def __init__(self, log: Log, angles: Sequence[int], reach: int) -> None:
-        self._log, self._angles, self._reach = log, angles, reach
+    def __init__(
+        self, log: Log, angles: Sequence[int], reach: int, counts: Sequence[int] = _LAGS
+    ) -> None:
+        self._log, self._angles, self._reach, self._counts = log, angles, reach, counts
+
+    @cached_property
+    def with_next_inputs(self) -> "Timing":
+        """Only the best number of lags is searched again."""
+        counts = [order.lags for order in self._found[:1]]
+        return Timing(self._log.with_next_inputs(), self._angles, self._reach, counts)
 
     @cached_property
     def _found(self) -> list[Order]:
@@ -23,7 +31,7 @@ class Timing:
         if not len((log := self._log).x):
             return []
         orders = Orders(log.x, log.x_next, log.u, log.depths, self._reach, self._angles)
-        return sorted(orders.best_for_each(_LAGS), key=lambda order: order.criterion)
+        return sorted(orders.best_for_each(self._counts), key=lambda order: order.criterion)
 
     @property
     def lags(self) -> int:
@@ -36,5 +44,5 @@ class Timing:
 
     def delays(self, lags: int) -> Sequence[int]:
         """For a window of so many lags. More than suffice reach further back, not further on."""
-        fitting = [order.per_input[1] for order in self._found if order.lags <= lags]
-        return fitting[0] if fitting else [0] * self._log.u.shape[1]
+        fitting = [order for order in self._found if order.lags <= lags] or self._found
+        return fitting[0].per_input[1] if fitting else [0] * self._log.u.shape[1]
