@@ -13,6 +13,7 @@ are compared on the same rows, by Schwarz's criterion.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import itemgetter
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
@@ -106,7 +107,7 @@ class Orders:
             # The other outputs' steps are terms that an output may or may not need.
             depths = {1, lags} if len(outputs) > 1 else {1}
             models = [self._output_model(output, lags, depth) for depth in sorted(depths)]
-            tried = [model.searched(fixed and fixed[output]) for model in models]
+            tried = [model.searched(fixed[output] if fixed else None) for model in models]
             found.append(min(tried, key=lambda outcome: outcome[-1]))
         delays, earliest, latest, evidence, variances, criteria = map(
             np.array, zip(*found, strict=True)
@@ -114,8 +115,8 @@ class Orders:
         # Where an input does not act, any dead time will do, and one that is in use costs least.
         acts = delays != _ABSENT
         usual = np.where(acts, delays, self.reach).min(0) * acts.any(0)
-        tables = (np.where(acts, table, usual) for table in (delays, earliest, latest))
-        return Order(lags, *tables, evidence, variances, float(criteria.sum()))  # type: ignore[call-arg]
+        delays, earliest, latest = np.where(acts, [delays, earliest, latest], usual)
+        return Order(lags, delays, earliest, latest, evidence, variances, float(criteria.sum()))
 
     def _output_model(self, output: int, lags: int, others_lags: int) -> "_OutputModel":
         slots = self._ends[:, None] - np.arange(1 + lags)
@@ -258,7 +259,9 @@ class _OutputModel:
             variance = size * np.exp(2 * spread / self._count)
             return self._count * np.log(variance) / 2, variance, ratio, factor, innovations
 
-        nats, variance, ratio, factor, innovations = min(map(scored, _NOISE_RATIOS), key=_first)
+        nats, variance, ratio, factor, innovations = min(
+            map(scored, _NOISE_RATIOS), key=itemgetter(0)
+        )
         pulls = dtbtrs(factor, innovations, uplo="L", trans="T")[0] * np.r_[1, -poles]
         noise = np.bincount(self._slots.ravel(), pulls.ravel(), len(last.readings))
         noise *= self._variances(ratio)
@@ -291,10 +294,6 @@ class _OutputModel:
 
 def _log_unknown(ratio: float) -> float:
     return np.log(_UNKNOWN * max(ratio, 1)) / 2
-
-
-def _first(values: tuple[float, ...]) -> float:
-    return values[0]
 
 
 def _with(delays: tuple[int, ...], index: int, delay: int) -> tuple[int, ...]:
