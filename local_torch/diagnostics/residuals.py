@@ -11,20 +11,21 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.order import Order, Orders
 from local_torch.gp.training import FIT_ERRORS, Effort
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.learnt import Learnt
+from local_torch.learning.orders import Order
+from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, Proposal
 from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
-from local_torch.problem.problem import MAX_MODEL_STATE, Problem
+from local_torch.problem.problem import Problem
 
-_FEWEST_ROWS, _MOST_ROWS, _ORDER_ROWS = 40, 400, 2000
+_FEWEST_ROWS, _MOST_ROWS, _REACH_ROWS = 40, 400, 1000
 _LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
 _LEAST_NATS = 20.0
 _CLIP = 3.0  # in RMS residuals, so that a few rows cannot make a pattern
@@ -44,9 +45,8 @@ class Past:
     nats: float
     share: float  # of an output's residual variance that the older values explain
     output: int
-    later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
     ignores_sensors: bool = False  # noisy readings look like this too
-    order: Order | None = None  # the least that leaves no such pattern in a linear model
+    order: Order | None = None  # the best for a linear model, if that is clearly another
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,14 @@ _PATTERNS: WeakKeyDictionary[Fit, Past | Change | None] = WeakKeyDictionary()
 def pattern_in(learnt: Learnt) -> Past | Change | None:
     """The pattern in the last fit's residuals. The test may train GPs, so it runs once per fit."""
     if (fit := learnt.fit) not in _PATTERNS:
-        seen = fit.trusted(learnt.learner.fitter.seen_by(fit, learnt.data))
-        _PATTERNS[fit] = outside_transforms(partial(_pattern, learnt.learner.fitter, fit, seen))
+        _PATTERNS[fit] = outside_transforms(partial(_pattern, learnt))
     return _PATTERNS[fit]
 
 
-def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
+def _pattern(learnt: Learnt) -> Past | Change | None:
     """`Past` and `Change` mimic each other, but a hidden state more often passes for a change."""
+    fitter, fit = learnt.learner.fitter, learnt.fit
+    data = fit.trusted(fitter.seen_by(fit, learnt.data))
     used = data.used
     if len(used) < _FEWEST_ROWS:
         return None
@@ -88,45 +89,53 @@ def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
         nats = _nats_for(change, fitter, fit, data, spread, of_spread)
         if nats > (_LEAST_NATS if past is None else 2 * past.nats):
             return change
-    if past is None and not fitter.problem.regressors.span:
+    if past is None and not _may_be_beaten(fitter.problem, data, recent, of_recent):
         return None
-    order = _sufficient_order(fitter.problem, used[-_ORDER_ROWS:])
-    past = past or _beaten_by(order, fitter.problem, recent, of_recent)
+    order = _wider_order(Learnt(learnt.learner, fit, learnt.data[: fit.count]))
+    past = past or _beaten_by(order, recent, of_recent)
     return past and replace(past, ignores_sensors=fitter.settings.sensor_std == 0, order=order)
 
 
-def _beaten_by(order: Order | None, problem: Problem, rows: Data, gps: ExactFactor) -> Past | None:
+def _may_be_beaten(problem: Problem, data: Data, rows: Data, gps: ExactFactor) -> bool:
+    """No structure leaves less than least squares on the whole reach, which spares the search."""
+    if not problem.regressors.span or not rows.is_read.all() or len(rows) < 2 * _FEWEST_ROWS:
+        return False
+    reach = max(LONGEST_DELAY + MOST_LAGS, problem.regressors.span + 2)
+    used = data.used[data.used.linked >= reach][-_REACH_ROWS:]
+    if not len(used):
+        return True
+    past = data.points[:, problem.regressors.newest][used.steps[:, None] - np.arange(reach)]
+    past = past.reshape(len(used), -1)
+    past = (past - past.mean(0)) / (past.std(0) + 1e-300)
+    changes = problem.difference(used.next_states, used.points[:, : problem.output_dim])
+    left = _left(past, changes - changes.mean(0)) / len(used)
+    return bool((left < (1 - _LEAST_SHARE_OVER_BUDGET) * _late_misses(gps)).any())
+
+
+def _late_misses(gps: ExactFactor) -> Array:
+    """The mean square of each row's miss given those before it, over the second half."""
+    misses = gps.weights / gps.whitener.diagonal(0, -2, -1)
+    return np.mean(misses[:, misses.shape[1] // 2 :] ** 2, axis=1) + 1e-300
+
+
+def _beaten_by(order: Order | None, rows: Data, gps: ExactFactor) -> Past | None:
     """A linear model with a longer reach may beat the GPs where no single older value would."""
-    if order is None or not rows.is_read.all() or len(rows) < 2 * _FEWEST_ROWS:
+    if order is None:
         return None
-    # Each row's miss given those before it, once the GPs have seen half of the rows.
-    misses = (gps.weights / gps.whitener.diagonal(0, -2, -1))[:, len(rows) // 2 :]
-    ours = np.mean(misses**2, axis=1) + 1e-300
+    ours = _late_misses(gps)
     shares = 1 - np.maximum(order.variances, NEGLIGIBLE**2 * rows.targets.var(0)) / ours
     nats = -len(rows) * np.log1p(-min(shares.max(), 1 - 1e-12)) / 2
     is_clear = shares.max() > _LEAST_SHARE_OVER_BUDGET and nats > _LEAST_NATS
-    return Past(nats, shares.max(), int(shares.argmax()), 0) if is_clear else None
+    return Past(nats, shares.max(), int(shares.argmax())) if is_clear else None
 
 
-def _sufficient_order(problem: Problem, data: Data) -> Order | None:
-    """Of those with at least the present lags. None unless it clearly beats the present order."""
-    rows, outputs = data.points[:, problem.regressors.newest], problem.output_dim
-    changes = problem.difference(data.next_states, rows[:, :outputs])
-    reach = problem.regressors.span + 1 + 2 * _LONGEST_DELAY
-    orders = Orders(
-        rows[:, :outputs], changes, rows[:, outputs:], data.linked, reach, problem.angles
-    )
-    found = [
-        order
-        for order in orders.best_for_each(range(problem.lags, problem.lags + _LONGEST_DELAY))
-        if order.lags * rows.shape[1] + sum(order.delays) <= MAX_MODEL_STATE
-    ]
-    if not found or problem.regressors.span >= orders.reach:
+def _wider_order(learnt: Learnt) -> Order | None:
+    """None unless it clearly beats the structure in use, and sees something that this does not."""
+    proposal, regressors = Proposal.of(learnt, opens_all=True), learnt.problem.regressors
+    if (best := proposal.best) is None or proposal.gain <= _LEAST_NATS:
         return None
-    best = min(found, key=lambda order: order.criterion)
-    least = next(o for o in found if (o.variances * (1 - _LEAST_SHARE) <= best.variances).all())
-    gain = orders.of(problem.lags, problem.delays).criterion - least.criterion
-    return least if gain > _LEAST_NATS else None
+    later = best.delays - regressors.delays
+    return best if ((later < 0) | (later + best.lags > regressors.lags)).any() else None
 
 
 @single_thread()
@@ -164,10 +173,6 @@ def _left(regressors: Array, residuals: Array) -> Array:
     """Per output, the sum of squares that least squares leaves."""
     rest = residuals - regressors @ np.linalg.lstsq(regressors, residuals, rcond=1e-7)[0]
     return np.square(rest).sum(0) + 1e-300
-
-
-def _strongest(found: list[Past]) -> Past | None:
-    return max(found, key=lambda past: past.share, default=None)
 
 
 def _past(
@@ -224,11 +229,8 @@ def _past(
         nats = -(spare * np.log(ratios.min()) + count * np.log(spare)) / 2
         share = 1 - ratios.min() * spare / (spare - count)
         if nats > _LEAST_NATS and share > _LEAST_SHARE:
-            found.append(Past(nats, share, int(ratios.argmin()), later))
-    # One more lag holds the nearest input too, so a delay is named if that alone does as well.
-    late = _strongest([past for past in found if past.later])
-    best = _strongest(found)
-    return late if late and best and late.share > 0.9 * best.share else best
+            found.append(Past(nats, share, int(ratios.argmin())))
+    return max(found, key=lambda past: past.share, default=None)
 
 
 def _likeliest_change(rows: Data, factor: ExactFactor) -> Change | None:

@@ -10,7 +10,7 @@ from local_torch.checks import Array
 
 _USEFUL = 0.01  # of the signal's variance: what a step should show
 _FEWEST_STEPS = 40  # that must be left at the longer period
-_FAR_TOO_FAST = 8  # rows per useful step; with fewer, the model of the sensor noise copes
+FAR_TOO_FAST = 8  # rows per useful step; with fewer, the model of the sensor noise copes
 _ROUND = np.outer(10 ** np.arange(5), [1, 2, 3, 4, 5, 6, 8]).ravel()
 
 
@@ -50,4 +50,4 @@ def is_mostly_noise(readings: Array, depths: Array) -> bool:
 def oversampling(readings: Array, depths: Array) -> int | None:
     """`useful_step`, if it is many rows, and the steps are mostly noise."""
     count = useful_step(readings, depths) if is_mostly_noise(readings, depths) else 1
-    return count if count >= _FAR_TOO_FAST else None
+    return count if count >= FAR_TOO_FAST else None

@@ -13,6 +13,7 @@ are compared on the same rows, by Schwarz's criterion.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import itemgetter
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
@@ -26,6 +27,7 @@ _FIRST_POLE = 0.8
 _STEPS, _SETTLED = 12, 0.1  # of Gauss-Newton at most; the gain in nats at which they end
 _RIDGE, _EXACT = 1e-11, 1e-8  # shares of a column's variance
 _PLAUSIBLE = 3.0  # nats behind the best
+_PATIENCE = 3  # numbers of lags that are tried beyond the best
 _ABSENT = -1  # the dead time of an input that does not act on an output
 
 
@@ -83,15 +85,21 @@ class Orders:
         self.best_with = cache(self._best_with)
 
     def best_for_each(self, lags: Iterable[int], delays: Array | None = None) -> list[Order]:
-        """Of those that the data can tell. `delays`, (outputs, inputs), fixes the dead times."""
+        """For rising `lags`, as far as the data can tell them and more lags may still pay.
+
+        `delays`, (outputs, inputs), fixes the dead times.
+        """
         fixed = None if delays is None else (*map(tuple, delays.tolist()),)
         longest = 0 if delays is None else delays.max()
         terms = self._table.shape[1] + self._inputs.shape[2]
-        return [
-            self.best_with(count, fixed)
-            for count in lags
-            if count + longest <= self.reach and 2 * (count * terms + 1) <= self.rows
-        ]
+        found: list[Order] = []
+        for count in lags:
+            if count + longest > self.reach or 2 * (count * terms + 1) > self.rows:
+                break
+            found.append(self.best_with(count, fixed))
+            if np.argmin([order.criterion for order in found]) < len(found) - _PATIENCE:
+                break
+        return found
 
     def _best_with(self, lags: int, fixed: tuple[tuple[int, ...], ...] | None = None) -> Order:
         outputs, found = range(self._table.shape[1]), []
@@ -99,7 +107,7 @@ class Orders:
             # The other outputs' steps are terms that an output may or may not need.
             depths = {1, lags} if len(outputs) > 1 else {1}
             models = [self._output_model(output, lags, depth) for depth in sorted(depths)]
-            tried = [model.searched(fixed and fixed[output]) for model in models]
+            tried = [model.searched(fixed[output] if fixed else None) for model in models]
             found.append(min(tried, key=lambda outcome: outcome[-1]))
         delays, earliest, latest, evidence, variances, criteria = map(
             np.array, zip(*found, strict=True)
@@ -107,8 +115,8 @@ class Orders:
         # Where an input does not act, any dead time will do, and one that is in use costs least.
         acts = delays != _ABSENT
         usual = np.where(acts, delays, self.reach).min(0) * acts.any(0)
-        tables = (np.where(acts, table, usual) for table in (delays, earliest, latest))
-        return Order(lags, *tables, evidence, variances, float(criteria.sum()))  # type: ignore[call-arg]
+        delays, earliest, latest = np.where(acts, [delays, earliest, latest], usual)
+        return Order(lags, delays, earliest, latest, evidence, variances, float(criteria.sum()))
 
     def _output_model(self, output: int, lags: int, others_lags: int) -> "_OutputModel":
         slots = self._ends[:, None] - np.arange(1 + lags)
@@ -251,7 +259,9 @@ class _OutputModel:
             variance = size * np.exp(2 * spread / self._count)
             return self._count * np.log(variance) / 2, variance, ratio, factor, innovations
 
-        nats, variance, ratio, factor, innovations = min(map(scored, _NOISE_RATIOS), key=_first)
+        nats, variance, ratio, factor, innovations = min(
+            map(scored, _NOISE_RATIOS), key=itemgetter(0)
+        )
         pulls = dtbtrs(factor, innovations, uplo="L", trans="T")[0] * np.r_[1, -poles]
         noise = np.bincount(self._slots.ravel(), pulls.ravel(), len(last.readings))
         noise *= self._variances(ratio)
@@ -284,10 +294,6 @@ class _OutputModel:
 
 def _log_unknown(ratio: float) -> float:
     return np.log(_UNKNOWN * max(ratio, 1)) / 2
-
-
-def _first(values: tuple[float, ...]) -> float:
-    return values[0]
 
 
 def _with(delays: tuple[int, ...], index: int, delay: int) -> tuple[int, ...]:

@@ -29,7 +29,7 @@ class Late(lt.Plant):
     problem, steps, repeatable = PROBLEM, 70, True
 
     def __init__(self, dead_time=4, noise=0.004):
-        self.numerator, self.noise = [0] * dead_time + [PUSH], noise
+        self.numerator, self.noise = [0] * dead_time + [0.55 * PUSH, 0.45 * PUSH], noise
 
     def start(self, seed):
         self.inputs, self.rng = [], np.random.default_rng(seed)
@@ -163,7 +163,7 @@ def told(plant, problem=PROBLEM, **settings):
     ("given", "found"),
     [
         ({}, (2, 4)),
-        ({"lags": 3}, (3, 4)),
+        ({"lags": 2}, (2, 4)),
         ({"delay": 4}, (2, 4)),
         ({"lags": 1, "delay": 0}, (1, 0)),
     ],

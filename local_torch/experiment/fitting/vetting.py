@@ -25,10 +25,11 @@ _SAME_BOX = 0.01
 _PILOT_POINTS = 200
 
 
-def problem_around(log: Log, **options: Any) -> Problem:
+def problem_around(log: Log, lags: int = 1, delay: Any = 0, **options: Any) -> Problem:
+    """Its structure is fixed, so that no explorer searches for another."""
     points = np.hstack([interpolated(log).x, log.u])
     region, inputs = Box(points.min(0), points.max(0)), Box(log.u.min(0), log.u.max(0))
-    return Problem(region, inputs, names=log.names, **options)
+    return Problem(region, inputs, names=log.names, lags=lags, delay=delay, **options)
 
 
 def without_sentinels(log: Log) -> Log:
@@ -104,10 +105,13 @@ def with_readings_mended(log: Log, angles: Sequence[int]) -> Log:
 
 
 def findings_of(
-    explorer: Explorer, log: Log, find: Callable[..., list[Finding]] = findings
+    explorer: Explorer,
+    log: Log,
+    find: Callable[..., list[Finding]] = findings,
+    more: Sequence[Finding] = (),
 ) -> list[Finding]:
     """In terms of the log's names and rows, and each with a warning."""
-    found = find(explorer.model.learnt, Naming(log.names, log.rows, log.every))
+    found = [*more, *find(explorer.model.learnt, Naming(log.names, log.rows, log.every))]
     explorer._examines = True
     explorer._progress.warned.update(*map(marks_of, found))
     for finding in found:
