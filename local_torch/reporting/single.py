@@ -147,7 +147,11 @@ class SingleReport:
         explorer, verdict = self._explorer, self._verdict
         if not explorer.sources:
             return
-        draw = partial(run_figures.signals, explorer, verdict and explorer._latest_model().learnt)
+        draw = partial(
+            run_figures.signals,
+            explorer,
+            None if verdict is None else explorer._latest_model().learnt,
+        )
         yield (
             "signals",
             "Outputs and inputs",
