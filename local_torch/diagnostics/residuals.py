@@ -12,7 +12,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.order import Order, Orders
-from local_torch.gp.training import FIT_ERRORS, Effort
+from local_torch.learning.changes import Change, change_in
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.fitter import Fitter
@@ -29,9 +29,6 @@ _LEAST_SHARE, _LEAST_SHARE_OVER_BUDGET = 0.3, 0.6  # of the residuals' variance
 _LEAST_NATS = 20.0
 _CLIP = 3.0  # in RMS residuals, so that a few rows cannot make a pattern
 _LONGEST_DELAY = 8
-_SPLITS = 24
-_SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth two fits
-_OFF = 3.0  # deviations, by which the old plant must miss the new one in the median
 _TREND, _RUNS = 2, 8  # a polynomial's degree; the parts of a long run that it is fitted to
 _CREEP = 12.0  # a chi-square with two degrees of freedom exceeds this once in 400 times
 _SETTLING = 10  # rows, in which the innovations show the model's youth
@@ -47,14 +44,6 @@ class Past:
     later: int  # by how many steps an input seems to act later, or 0 if a lag is missing
     ignores_sensors: bool = False  # noisy readings look like this too
     order: Order | None = None  # the least that leaves no such pattern in a linear model
-
-
-@dataclass(frozen=True)
-class Change:
-    """Evidence that the plant changed at `step`."""
-
-    output: int
-    step: int
 
 
 _PATTERNS: WeakKeyDictionary[Fit, Past | Change | None] = WeakKeyDictionary()
@@ -75,19 +64,14 @@ def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
     used = data.used
     if len(used) < _FEWEST_ROWS:
         return None
-    recent = spread = used[-_MOST_ROWS:]
-    of_recent = of_spread = _exact(fitter, fit, recent).factor
-    if len(used) > _MOST_ROWS:
-        spread = used[np.linspace(0, len(used) - 1, _MOST_ROWS).astype(int)]
-        of_spread = _exact(fitter, fit, spread).factor
+    recent = used[-_MOST_ROWS:]
+    of_recent = _exact(fitter, fit, recent).factor
     targets = fitter.residuals(fitter.prior(fit.prior_values), recent)
     past = _past(fitter.problem, data, recent, targets, of_recent)
     if past is not None and fit.support is not None and past.share < _LEAST_SHARE_OVER_BUDGET:
         past = None  # the GPs were trained on other rows, and fit these less well
-    if (change := _likeliest_change(spread, of_spread)) is not None:
-        nats = _nats_for(change, fitter, fit, data, spread, of_spread)
-        if nats > (_LEAST_NATS if past is None else 2 * past.nats):
-            return change
+    if change := change_in(fitter, fit, data, _LEAST_NATS if past is None else 2 * past.nats):
+        return change
     if past is None and not fitter.problem.regressors.span:
         return None
     order = _sufficient_order(fitter.problem, used[-_ORDER_ROWS:])
@@ -229,52 +213,3 @@ def _past(
     late = _strongest([past for past in found if past.later])
     best = _strongest(found)
     return late if late and best and late.share > 0.9 * best.share else best
-
-
-def _likeliest_change(rows: Data, factor: ExactFactor) -> Change | None:
-    """The step from which on an added affine term would make the data likeliest.
-
-    The residuals alone may show nothing, since a GP can learn both plants by heart.
-    """
-    basis = np.c_[np.ones(len(rows)), factor.support]
-    width, last = basis.shape[1], len(rows) - _SETTLING
-
-    def explained(split: int) -> Array:
-        whitened = factor.whitener[:, split:, split:] @ basis[split:]
-        pairs = zip(whitened, factor.weights[:, split:], strict=True)
-        return np.array([values @ values - _left(columns, values) for columns, values in pairs])
-
-    def best_of(splits: Array) -> int:
-        return int(min(splits, key=lambda split: -explained(split).max()))
-
-    first, gap = _FEWEST_ROWS // 2, len(rows) // _SPLITS + 1
-    split = best_of(np.r_[first:last:gap, last])
-    if explained(split).max() < width + _SUSPICION * np.sqrt(2 * width):
-        return None
-    split = best_of(np.arange(max(split - gap, first), min(split + gap, last) + 1))
-    return Change(int(explained(split).argmax()), int(rows.steps[split]))
-
-
-def _nats_for(
-    change: Change, fitter: Fitter, fit: Fit, data: Data, rows: Data, whole: ExactFactor
-) -> float:
-    """By how much two models explain the rows better than one; 0 unless the two disagree."""
-    fresh = replace(fit, support=None, stretches=None, parameters=fitter.initial_fit().parameters)
-    efforts, output = [Effort.RESTART] * len(fit.parameters), change.output
-    parts = [rows[rows.steps < change.step], rows[rows.steps >= change.step]]
-    try:
-        fits = [
-            fitter.trained(fresh, replace(data, usable=np.isin(data.steps, part.steps)), efforts)
-            for part in parts
-        ]
-    except FIT_ERRORS:
-        return 0.0
-    posteriors = [_exact(fitter, *pair) for pair in zip(fits, parts, strict=True)]
-    gain = sum(posterior.factor.evidence for posterior in posteriors) - whole.evidence
-    old, new = posteriors[0], parts[1]
-    misses = fitter.residuals(fitter.prior(fits[0].prior_values), new) - old.mean(new.points)
-    variance = old.variance(new.points) + old.noise_at(new.points).T
-    if (band := fits[0].band(new)) is not None:
-        variance = variance + band[..., 0].T
-    off = np.median(np.abs(misses / np.sqrt(variance))[:, output])
-    return float(gain[output]) if off > _OFF else 0.0
