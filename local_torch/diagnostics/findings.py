@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.residuals import Change, pattern_in
+from local_torch.diagnostics.residuals import pattern_in
 from local_torch.diagnostics.sampling import oversampling
 from local_torch.estimation.health import Health
 from local_torch.learning.data import Data
@@ -75,9 +75,7 @@ def examined(model: Learnt, naming: Naming) -> list[Finding]:
     sensors = of_sensors(model.problem, model.judged, naming, model.fit)
     found = [*sensors, *_missing(model, naming), _oversampled(model, naming)]
     found.append(_unexcited(model, naming))
-    load, pattern = _loaded(model, naming), _pattern(model, naming)
-    # A load that has bent the model is reported as the change of the plant that it seems to be.
-    found += [pattern] if pattern is not None and pattern.kind == "drift" else [load, pattern]
+    found += [_changed(model, naming), _loaded(model, naming), _pattern(model, naming)]
     return [finding for finding in found if finding is not None]
 
 
@@ -254,14 +252,25 @@ def _unexcited(model: Learnt, naming: Naming) -> Finding | None:
     return Finding("unexcited", steps.tolist(), message)
 
 
+def _changed(model: Learnt, naming: Naming) -> Finding | None:
+    if not (step := model.fit.change):
+        return None
+    message = (
+        f"The plant has changed {naming.of_steps(np.array([step]))} or near it. The model has "
+        "forgotten what came before, and describes the plant as it is now."
+    )
+    return Finding("drift", list(range(step, len(model))), message, False, is_mended=True)
+
+
 def _loaded(model: Learnt, naming: Naming) -> Finding | None:
-    steps = np.flatnonzero(model.data.loaded & ~false_readings(model.judged).any(1))
+    is_loaded = model.data.loaded & ~model.trusted.usable & (model.data.steps >= model.fit.change)
+    steps = np.flatnonzero(is_loaded & ~false_readings(model.judged).any(1))
     if len(steps) < _FEWEST_LOADED:
         return None
     message = (
         f"A load that the model does not know acts {naming.of_steps(steps)}. Tracking makes up for "
-        "it, and the model stays that of the plant without it; measure it as a disturbance, or set "
-        "`memory` to learn the plant as it is now."
+        "it, and the model stays that of the plant without it; if you can, measure it as a "
+        "disturbance."
     )
     return Finding("drift", steps.tolist(), message, is_mended=True)
 
@@ -271,13 +280,6 @@ def _pattern(model: Learnt, naming: Naming) -> Finding | None:
     if found is None:
         return None
     name = naming.names[found.output]
-    if isinstance(found, Change):
-        message = (
-            f"The plant seems to have changed {naming.of_steps(np.array([found.step]))} or near "
-            f"it, most in {name}, and the model mixes before and after; set "
-            f"memory={max(count - found.step, 10)} to learn only from what came since."
-        )
-        return Finding("drift", list(range(found.step, count)), message)
     setting = f"lags={problem.lags + 1}"
     if found.later:
         delays = [delay + found.later + problem.lags - 1 for delay in problem.delays]

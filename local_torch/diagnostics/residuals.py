@@ -12,7 +12,6 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.order import Order, Orders
-from local_torch.learning.changes import Change, change_in
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.fitter import Fitter
@@ -46,12 +45,12 @@ class Past:
     order: Order | None = None  # the least that leaves no such pattern in a linear model
 
 
-_PATTERNS: WeakKeyDictionary[Fit, Past | Change | None] = WeakKeyDictionary()
+_PATTERNS: WeakKeyDictionary[Fit, Past | None] = WeakKeyDictionary()
 
 
 @single_thread()
 @with_gradients()
-def pattern_in(learnt: Learnt) -> Past | Change | None:
+def pattern_in(learnt: Learnt) -> Past | None:
     """The pattern in the last fit's residuals. The test may train GPs, so it runs once per fit."""
     if (fit := learnt.fit) not in _PATTERNS:
         seen = fit.trusted(learnt.learner.fitter.seen_by(fit, learnt.data))
@@ -59,8 +58,7 @@ def pattern_in(learnt: Learnt) -> Past | Change | None:
     return _PATTERNS[fit]
 
 
-def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
-    """`Past` and `Change` mimic each other, but a hidden state more often passes for a change."""
+def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | None:
     used = data.used
     if len(used) < _FEWEST_ROWS:
         return None
@@ -70,8 +68,6 @@ def _pattern(fitter: Fitter, fit: Fit, data: Data) -> Past | Change | None:
     past = _past(fitter.problem, data, recent, targets, of_recent)
     if past is not None and fit.support is not None and past.share < _LEAST_SHARE_OVER_BUDGET:
         past = None  # the GPs were trained on other rows, and fit these less well
-    if change := change_in(fitter, fit, data, _LEAST_NATS if past is None else 2 * past.nats):
-        return change
     if past is None and not fitter.problem.regressors.span:
         return None
     order = _sufficient_order(fitter.problem, used[-_ORDER_ROWS:])

@@ -32,13 +32,16 @@ class Disturbance:
     # (outputs,): the offset where it last contradicted the earlier data, or else zero. A GP would
     # learn the steps under such a load as a false input gain.
     load: Array
+    changed_at: int = (
+        0  # of the model that it adds to; one that has followed a change holds d itself
+    )
 
     @staticmethod
-    def none(dynamics: Dynamics) -> "Disturbance":
+    def none(dynamics: Dynamics, changed_at: int = 0) -> "Disturbance":
         regressors = dynamics.problem.regressors
         zeros, apart = np.zeros(regressors.outputs), np.zeros((regressors.size, regressors.outputs))
         means = np.zeros((len(_RATES), regressors.outputs))
-        return Disturbance(zeros, np.diag(zeros), apart, apart, means, zeros, zeros)
+        return Disturbance(zeros, np.diag(zeros), apart, apart, means, zeros, zeros, changed_at)
 
     def detached(self) -> "Disturbance":
         """For a state that starts again from the readings."""

@@ -33,6 +33,8 @@ class Knowledge(Protocol):
     def dynamics(self) -> Dynamics: ...
     @property
     def habits(self) -> list[Habits]: ...
+    @property
+    def changed_at(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,12 @@ class Estimator:
         """With the input that acted, (inputs,)."""
 
         def ahead(estimate: Estimate) -> Estimate:
-            if self.estimates_disturbance != (estimate.disturbance is not None):
-                fresh = Disturbance.none(known.dynamics) if self.estimates_disturbance else None
-                estimate = replace(estimate, disturbance=fresh)
+            disturbance = estimate.disturbance if self.estimates_disturbance else None
+            is_current = disturbance is not None and disturbance.changed_at == known.changed_at
+            if self.estimates_disturbance and not is_current:
+                disturbance = Disturbance.none(known.dynamics, known.changed_at)
+            if disturbance is not estimate.disturbance:
+                estimate = replace(estimate, disturbance=disturbance)
             return kalman.predict(known.dynamics, estimate, inputs)
 
         trusting = ahead(belief.trusting)

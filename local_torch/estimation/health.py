@@ -258,8 +258,9 @@ def _has_lost_its_noise(sensor: Sensor, habits: Habits) -> bool:
 def _after_failure(last: Sensor, seen: Evidence, habits: Habits) -> Sensor:
     is_far = abs(seen.wary_miss) > GATE * seen.noise
     is_absurd = habits.strangeness(seen.reading) > ABSURD
-    is_shifted = last.shift is not None and abs(seen.wary_miss - last.shift.size) < abs(
-        seen.wary_miss
+    # A plant that has changed can pass for a shift, but its miss does not stay the same.
+    is_shifted = last.shift is not None and abs(seen.wary_miss - last.shift.size) < min(
+        abs(seen.wary_miss), max(abs(last.shift.size) / 2, GATE * seen.wary_std)
     )
     if not seen.change or is_absurd or is_shifted or (is_far and _stays_after_jump(last, seen)):
         return replace(last, is_returning=False)

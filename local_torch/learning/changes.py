@@ -1,93 +1,175 @@
-"""Finds the step at which the plant has changed."""
+"""Finds the step at which the plant has changed, so that a fit can forget what came before.
 
+The model of the earlier rows is given one more term, and the terms compete by their marginal
+likelihood. A change is a function of the regressors from that step on. Its rivals are functions of
+time: more noise, or an error that wanders, as a load or a hidden state makes it. It must also beat
+one model that is trained on all the rows, since a new area surprises an old model too.
+
+A controller moves its inputs against any load, so that a free function of the regressors would fit
+the load as well. There a change may only scale the inputs' effects, and a step is one of its rivals.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.gp.training import FIT_ERRORS, Effort
-from local_torch.learning.data import Data
-from local_torch.learning.fit import Fit
+from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
+from local_torch.gp.training import FIT_ERRORS
+from local_torch.learning.data import UNNOTICED, Data
+from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
+from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
 
-_FEWEST_ROWS, _MOST_ROWS, _SETTLING = 40, 400, 10
-_SPLITS = 24
-_SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth two fits
-_OFF = 3.0  # deviations, by which the old plant must miss the new one in the median
+RECENT = 40  # steps, within which a change is looked for; and the rows of a load that are examined
+_MOST_ROWS, _SPLITS = 300, 24
+_SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth a fit
+_PROOF = -np.log(FALSE_ALARM)  # nats
+_SIZES = np.r_[0, np.logspace(-1, 12, 40)][:, None]  # of a term's variance, against the model's
 
 
 @dataclass(frozen=True)
 class Change:
-    """Evidence that the plant changed at `step`."""
-
-    output: int
     step: int
+    old: Fit  # of the plant before
+    adopted: Array | None  # a controller's steps since, which were held back as a load's
 
 
-def change_in(fitter: Fitter, fit: Fit, data: Data, least_nats: float) -> Change | None:
-    rows = data.used
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(int)]
-    factor = _exact(fitter, fit, rows).factor
-    change = _likeliest_change(rows, factor)
-    is_proven = change and _nats_for(change, fitter, fit, data, rows, factor) > least_nats
-    return change if is_proven else None
+def change_in(
+    fitter: Fitter, fit: Fit, data: Data, since: int, refit: Callable[[Fit, Data], Fit]
+) -> Change | None:
+    """`fit` has screened `data`, of which the first `since` rows were examined before.
+
+    `refit` trains anew on the usable rows.
+    """
+    assert fit.causes is not None
+    # A screening takes the first steps of a new plant for pushes.
+    is_true = np.isin(fit.causes, [Cause.NONE, Cause.STEP, Cause.LOAD]) & (data.steps >= fit.first)
+    is_true &= data.depths >= fitter.problem.regressors.span
+    data = fitter.seen_by(fit, data)
+    is_learnt = is_true & fit.adopting(data).usable & (fit.causes != Cause.LOAD)
+    data = replace(data, usable=is_learnt)
+
+    def train(rows: Data) -> Fit:
+        return refit(fit, replace(data, usable=np.isin(data.steps, rows.steps)))
+
+    loaded = np.flatnonzero(data.loaded & ~is_learnt & is_true)
+    ends = loaded[(np.diff(loaded, append=np.inf) > RECENT) & (loaded >= since)]
+    windows = []
+    for end in ends[::-1]:
+        begin = max(loaded[loaded > end - RECENT][0] - UNNOTICED, end - RECENT)
+        windows.append(is_true & ~is_learnt & (data.steps >= begin) & (data.steps <= end))
+    for window in windows + [is_learnt & False] * bool(is_learnt[since:].any()):
+        steps = np.flatnonzero(is_learnt | window)
+        if len(steps) > _MOST_ROWS:
+            spread = steps[np.linspace(0, len(steps) - 1, _MOST_ROWS).astype(int)]
+            steps = np.unique(np.r_[spread, steps[-RECENT:], np.flatnonzero(window)])
+        with suppress(*FIT_ERRORS):
+            if change := _proven(fitter, fit, data[steps], train):
+                return change
+    return None
+
+
+def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) -> Change | None:
+    """Those of the `rows` that are not usable were taken under a load."""
+    is_loaded = not rows.usable.all()
+    first = max(int(rows.usable.argmin()), 2 * FEWEST_SCREENED)
+    if (found := _likeliest_split(_exact(fitter, fit, rows).factor, first)) is None:
+        return None
+    earlier, old = rows[: found[0]].used, fit
+    if rows.usable[found[0] :].any():  # the fit has learnt some of the later rows
+        old = train(earlier)
+        if (found := _likeliest_split(_exact(fitter, old, rows).factor, first)) is None:
+            return None
+    step, output = int(rows.steps[found[0]]), found[1]
+    rows = rows[rows.usable | (rows.steps >= step)]
+    is_new = rows.steps >= step
+
+    before = _exact(fitter, old, rows[~is_new])
+    if not _is_missed(fitter, old, before, rows[is_new])[output]:
+        return None
+
+    factor, later = _exact(fitter, old, rows).factor, np.outer(is_new, is_new)
+    if is_loaded:
+        effects = _effects(fitter, old, before, rows.points, is_new)[..., output]
+        changes = [effects.T @ effects + 1]
+    else:
+        affine = factor.support @ factor.support.T + 1
+        own = factor.covariance.matrix(factor.support, factor.support)[output]
+        changes = [affine, affine + own / own.diagonal().mean()]
+    rivals = [np.diag(1.0 * is_new), *_wanderings(rows.steps) * (later | (not is_loaded))]
+    bar = max(_evidence(factor, output, kernel * later) for kernel in changes) - _PROOF
+    if not all(_evidence(factor, output, kernel) < bar for kernel in rivals):
+        return None
+    if not _evidence(_exact(fitter, train(rows), rows).factor, output, 0 * later) < bar:
+        return None
+    return Change(step, old, rows.steps[~rows.usable] if is_loaded else None)
 
 
 def _exact(fitter: Fitter, fit: Fit, rows: Data) -> Posterior:
     return fitter.conditioned(fit, fitter.prior(fit.prior_values), rows, None)
 
 
-def _left(regressors: Array, residuals: Array) -> Array:
-    rest = residuals - regressors @ np.linalg.lstsq(regressors, residuals, rcond=1e-7)[0]
-    return np.square(rest).sum(0)
-
-
-def _likeliest_change(rows: Data, factor: ExactFactor) -> Change | None:
-    """The step from which on an added affine term would make the data likeliest.
+def _likeliest_split(factor: ExactFactor, first: int) -> tuple[int, int] | None:
+    """The row from which on an added affine term would explain most, and in which output.
 
     The residuals alone may show nothing, since a GP can learn both plants by heart.
     """
-    basis = np.c_[np.ones(len(rows)), factor.support]
-    width, last = basis.shape[1], len(rows) - _SETTLING
+    basis = np.c_[np.ones(len(factor.support)), factor.support]
+    count, width = basis.shape
+    if (last := count - FEWEST_SCREENED) < first:
+        return None
 
     def explained(split: int) -> Array:
         whitened = factor.whitener[:, split:, split:] @ basis[split:]
         pairs = zip(whitened, factor.weights[:, split:], strict=True)
-        return np.array([values @ values - _left(columns, values) for columns, values in pairs])
+        return np.array([z @ a @ np.linalg.lstsq(a, z, rcond=1e-7)[0] for a, z in pairs])
 
     def best_of(splits: Array) -> int:
-        return int(min(splits, key=lambda split: -explained(split).max()))
+        return int(max(splits, key=lambda split: explained(split).max()))
 
-    first, gap = _FEWEST_ROWS // 2, len(rows) // _SPLITS + 1
+    gap = (count - first) // _SPLITS + 1
     split = best_of(np.r_[first:last:gap, last])
-    if explained(split).max() < width + _SUSPICION * np.sqrt(2 * width):
-        return None
-    split = best_of(np.arange(max(split - gap, first), min(split + gap, last) + 1))
-    return Change(int(explained(split).argmax()), int(rows.steps[split]))
+    # One row further, to see whether the change is too recent to be judged.
+    split = best_of(np.arange(max(split - gap, first), min(split + gap, last + 1) + 1))
+    is_suspect = split <= last and explained(split).max() > width + _SUSPICION * np.sqrt(2 * width)
+    return (split, int(explained(split).argmax())) if is_suspect else None
 
 
-def _nats_for(
-    change: Change, fitter: Fitter, fit: Fit, data: Data, rows: Data, whole: ExactFactor
-) -> float:
-    """By how much two models explain the rows better than one; 0 unless the two disagree."""
-    fresh = replace(fit, support=None, stretches=None, parameters=fitter.initial_fit().parameters)
-    efforts, output = [Effort.RESTART] * len(fit.parameters), change.output
-    parts = [rows[rows.steps < change.step], rows[rows.steps >= change.step]]
-    try:
-        fits = [
-            fitter.trained(fresh, replace(data, usable=np.isin(data.steps, part.steps)), efforts)
-            for part in parts
-        ]
-    except FIT_ERRORS:
-        return 0.0
-    posteriors = [_exact(fitter, *pair) for pair in zip(fits, parts, strict=True)]
-    gain = sum(posterior.factor.evidence for posterior in posteriors) - whole.evidence
-    old, new = posteriors[0], parts[1]
-    misses = fitter.residuals(fitter.prior(fits[0].prior_values), new) - old.mean(new.points)
-    variance = old.variance(new.points) + old.noise_at(new.points).T
-    if (band := fits[0].band(new)) is not None:
+def _is_missed(fitter: Fitter, fit: Fit, before: Posterior, new: Data) -> Array:
+    """(outputs,): whether most `new` rows lie more than a deviation off."""
+    misses = fitter.residuals(fitter.prior(fit.prior_values), new) - before.mean(new.points)
+    variance = before.variance(new.points) + before.noise_at(new.points).T
+    if (band := fit.band(new)) is not None:
         variance = variance + band[..., 0].T
-    off = np.median(np.abs(misses / np.sqrt(variance))[:, output])
-    return float(gain[output]) if off > _OFF else 0.0
+    return np.median(misses**2 / (variance + (NEGLIGIBLE * fit.target_scale) ** 2), axis=0) > 1
+
+
+def _effects(fitter: Fitter, fit: Fit, before: Posterior, points: Array, is_new: Array) -> Array:
+    """(inputs, rows, outputs): what each input adds to a step, against its mean in the new rows."""
+    regressors, prior = fitter.problem.regressors, fitter.prior(fit.prior_values)
+    is_own = regressors.quantity == regressors.quantity[regressors.size :, None]
+    held = np.where(is_own[:, None], points[is_new].mean(0), points)
+    whole, *without = (prior(z) + before.mean(z) for z in [points, *held])
+    return (whole - np.array(without)) / fit.target_scale
+
+
+def _wanderings(steps: Array) -> Array:
+    """Kernels in time: Matérn 3/2 ones, from a few steps to a whole run, and a rough one."""
+    gaps = np.abs(steps[:, None] - steps)
+    scaled = gaps / np.array([2, 8, 32, 128])[:, None, None]
+    return np.r_[(1 + scaled) * np.exp(-scaled), np.exp(-gaps / RECENT)[None]]
+
+
+def _evidence(factor: ExactFactor, output: int, kernel: Array) -> float:
+    """The log likelihood under `c (K + s kernel)`, for the model's K and the likeliest c and s."""
+    whitener, weights = factor.whitener[output], factor.weights[output]
+    sizes, directions = np.linalg.eigh(whitener @ kernel @ whitener.T)
+    variances = 1 + _SIZES * sizes.clip(0) / max(sizes[-1], 1e-300)
+    left = np.mean(np.square(weights @ directions) / variances, axis=1)
+    costs = len(weights) * np.log(left + 1e-300) + np.log(variances).sum(1)
+    return float(np.log(whitener.diagonal()).sum() - costs.min() / 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from local_torch.checks import Array
 
-_LASTING, _UNNOTICED = 3, 10  # steps
+_LASTING, UNNOTICED = 3, 10  # steps
 _LONG_REST = 8  # copies of a row. Fewer are a coarse sensor's ordinary readings.
 
 
@@ -60,16 +60,16 @@ class Data:
         edges = np.flatnonzero(np.diff(self.loaded, prepend=False, append=False))
         for first, end in edges.reshape(-1, 2):
             if end - first >= _LASTING:
-                onsets[first - min(self.depths[first], _UNNOTICED) : first] = True
+                onsets[first - min(self.depths[first], UNNOTICED) : first] = True
         return onsets & self.usable
 
     def proves_load(self, first: int) -> Array:
         """From the row `first` on: whether a load turns out lasting there, with a learnt onset."""
         proves = np.zeros(len(self) - first, dtype=bool)
-        for began in 1 + np.flatnonzero(self.loaded[1:] & self.skipped[1:] & ~self.loaded[:-1]):
+        for began in 1 + np.flatnonzero(self.loaded[1:] & ~self.loaded[:-1]):
             row = began + _LASTING - 1
             if first <= row < len(self) and self.loaded[began : row + 1].all():
-                proves[row - first] = self.usable[max(began - _UNNOTICED, 0) : began].any()
+                proves[row - first] = self.usable[max(began - UNNOTICED, 0) : began].any()
         return proves
 
     @property

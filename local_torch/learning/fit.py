@@ -43,14 +43,21 @@ class Fit:
     stretches: Array | None = None  # over budget: indices to train on instead of the support
     causes: Array | None = None  # (count,): a `Cause` each, unless all data are taken on trust
     stops: Array | None = None  # see `Stops`
-    first: int = 0  # under `memory`, the first transition that is learnt from
+    first: int = 0  # the first transition that is learnt from, under `memory` or after a change
     holds: Array | None = None  # (outputs, 2): a `Hold` each, if any sensor holds its value
     # (readings, 2, outputs), if any is missing: each one or its guess, and the guess's variance.
     imputed: Array | None = None
+    change: int = 0  # the step at which the plant last changed
+    adopted: Array | None = None  # the steps that showed it under a controller, and are learnt
+
+    def adopting(self, data: Data) -> Data:
+        """With the adopted steps usable, and the forgotten ones not."""
+        is_adopted = self.adopted is not None and np.isin(data.steps, self.adopted)
+        return replace(data, usable=(data.usable | is_adopted) & (data.steps >= self.first))
 
     def trusted(self, data: Data) -> Data:
         """The first `count` transitions, with those that are set aside or forgotten unusable."""
-        usable = data.usable & (data.steps >= self.first)
+        usable = self.adopting(data).usable
         return replace(data, usable=usable if self.causes is None else usable & (self.causes == 0))
 
     def kept(self, data: Data) -> Data:

@@ -10,6 +10,7 @@ from local_torch.dynamics.region_points import reference_points
 from local_torch.errors import FitWarning
 from local_torch.gp.features import feature_scale
 from local_torch.gp.training import FIT_ERRORS, Effort
+from local_torch.learning.changes import change_in
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
@@ -23,6 +24,8 @@ from local_torch.posterior.selection import select_support
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 
+_CALM = 1 / 3  # of the size of the steps that the last hyperparameters were trained on
+
 
 class Learner:
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -34,11 +37,29 @@ class Learner:
 
     def refit(self, last: Fit, data: Data, innovations: Array | None = None) -> Fit:
         """`innovations` are those of the transitions since `last`, if they came one by one."""
+        fit, since = self._refit(last, data, innovations), last.count
+        while fit.causes is not None:
+            if (change := change_in(self.fitter, fit, data, since, self._anew)) is None:
+                break
+            fresh = self.fitter.initial_fit() if change.adopted is None else change.old
+            fresh = replace(fresh, failures=fit.failures, causes=None, support=None)
+            fresh = replace(fresh, change=change.step, adopted=change.adopted)
+            named, fit, since = fit.causes[: change.step], self._refit(fresh, data, None), 0
+            if fit.causes is not None:
+                fit.causes[: change.step] = named
+        return fit
+
+    def _anew(self, fit: Fit, data: Data) -> Fit:
+        fresh = replace(fit, support=None, parameters=self.fitter.initial_fit().parameters)
+        return self._fitted(fresh, data, [Effort.RESTART] * len(fit.parameters), at_once=True)
+
+    def _refit(self, last: Fit, data: Data, innovations: Array | None) -> Fit:
         count, states = len(data), self.problem.output_dim
-        first = self.refits.first(count, at_once=innovations is None)
-        onsets = data.before_loads()
-        data = replace(data, usable=data.usable & (data.steps >= first) & ~onsets)
-        efforts = self.refits.efforts(last.count, count, innovations, states, self.fitter.rules)
+        first = max(self.refits.first(count, at_once=innovations is None), last.change)
+        onsets = data.before_loads() & ~last.adopting(replace(data, usable=data.steps < 0)).usable
+        data = replace(last, first=first).adopting(replace(data, usable=data.usable & ~onsets))
+        ages = max(last.count - last.change, 0), count - last.change
+        efforts = self.refits.efforts(*ages, innovations, states, self.fitter.rules)
 
         method, readings = self.fitter.rules.at(count), Readings(self.problem, data)
         screens = self.settings.robust and method.screening
@@ -51,6 +72,9 @@ class Learner:
                 fresh = replace(last, imputed=imputation.guessed(last), holds=holds)
 
                 def train(trusted: Data, thoroughly: bool) -> Fit:
+                    if _needs_no_training(last, trusted):
+                        support = self._support(last, trusted)
+                        return self._unchanged(last, replace(fresh, support=support), trusted)
                     chosen = [Effort.THOROUGH] * states if thoroughly else efforts
                     return self._fitted(fresh, trusted, chosen, at_once=innovations is None)
 
@@ -150,3 +174,13 @@ class Learner:
         return rows[
             select_support(self.fitter.before_data(last), data.points[rows], kept, seen, budget)
         ]
+
+
+def _needs_no_training(last: Fit, data: Data) -> bool:
+    """Under a controller, the usable rows may be no news, or too calm to set hyperparameters."""
+    used = data.used
+    if last.adopted is not None and len(used):
+        if (used.targets.std(0) < _CALM * last.target_scale).any():
+            return True
+    seen = last.trusted(data[: last.count]).used.steps
+    return bool(data.loaded[-1]) and last.count > 0 and np.array_equal(seen, used.steps)

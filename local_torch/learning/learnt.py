@@ -136,7 +136,14 @@ class Learnt:
 
     def without(self, rows: Array) -> "Learnt":
         """With the same hyperparameters, but blind to the transitions where `rows` is True."""
-        return Learnt(self.learner, self.fit, replace(self.data, usable=self.data.usable & ~rows))
+        fit = self.fit
+        if fit.adopted is not None:
+            fit = replace(fit, adopted=fit.adopted[~rows[fit.adopted]])
+        return Learnt(self.learner, fit, replace(self.data, usable=self.data.usable & ~rows))
+
+    @property
+    def changed_at(self) -> int:
+        return self.fit.change
 
     @cached_property
     @single_thread()

@@ -8,6 +8,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.estimation.health import Health
 from local_torch.gp.training import Effort
+from local_torch.learning.changes import RECENT
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.screening.hold_back import begins_standstill
@@ -43,13 +44,13 @@ class Refits:
         Those that are `skipped` bring it no nearer, so holding a setpoint needs no fits.
         """
         kept = np.r_[0, np.cumsum(~skipped)]
-        due = self._after(int(kept[fit.count]), int(kept[fit.first]))
+        due = self._after(*kept[[fit.count, fit.first, fit.change]].tolist())
         return int(np.searchsorted(kept, due) + max(due - kept[-1] - 1, 0))
 
-    def _after(self, last: int, first: int) -> int:
+    def _after(self, last: int, first: int, change: int) -> int:
         if last == 0:
             return min(self.settings.warmup, _SMALLEST_GAP - 1)
-        due = max(math.ceil(last * _GROWTH), last + _SMALLEST_GAP)
+        due = max(change + math.ceil((last - change) * _GROWTH), last + _SMALLEST_GAP)
         if self.settings.memory is not None:
             due = min(due, first + self.settings.memory + 1)
         full = first + self.settings.max_points
@@ -64,7 +65,7 @@ class Refits:
         """
         last, health = fit.count, data.health
         counts = last + 1 + np.arange(innovations.shape[1])
-        grown = fit.first + (last - fit.first) * _LEAST_GROWTH
+        grown = min(fit.first + (last - fit.first) * _LEAST_GROWTH, last + RECENT)
         earliest = max(grown, last + _SMALLEST_GAP)
         early = _surprised(innovations).any(0) & (counts >= earliest) & (holding == 0)
         early &= counts > rules.transitions * rules.at(0).plain_search
@@ -74,6 +75,10 @@ class Refits:
         # So may the first clipped one, and a model that expects the clipping would hide it.
         early[:1] |= 0 < last < len(data) and begins_standstill(data, last)
         early |= data.proves_load(last)
+        # A load that surprises the estimator may be a change, which shows in the steps after it.
+        surprises = np.r_[0, np.cumsum(data.loaded & ~data.skipped)]
+        is_fresh = surprises[counts] > surprises[np.maximum(counts - RECENT // 2, 0)]
+        early |= is_fresh & (counts >= last + _SMALLEST_GAP)
         reached = counts[early | (counts >= self.scheduled(fit, data.skipped))]
         return int(reached[0]) if len(reached) else None
 

@@ -32,8 +32,11 @@ class Skipping:
         """
         if not self.is_tracking or step < self.warmup:
             return False
-        if not self.learns or self.is_under_load(known, belief):
+        if not self.learns:
             return True
+        if self.is_under_load(known, belief):
+            # It is not learnt either way, but a fit looks for a change if it is not skipped.
+            return all(sensor.is_settled for sensor in belief.sensors)
         if self.settings.memory is not None or known.learnt.count < _YOUNG or variance is None:
             return False
         return bool((variance < _NOVEL * known.dynamics.posterior.observation_noise).all())
