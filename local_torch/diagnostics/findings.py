@@ -256,8 +256,8 @@ def _changed(model: Learnt, naming: Naming) -> Finding | None:
     if not (step := model.fit.change):
         return None
     message = (
-        f"The plant has changed {naming.of_steps(np.array([step]))} or near it. The model has "
-        "forgotten what came before, and describes the plant as it is now."
+        "The plant has changed. The model describes it as it is now, from the data that begin "
+        f"{naming.of_steps(np.array([step]))}, and has forgotten the earlier ones."
     )
     return Finding("drift", list(range(step, len(model))), message, False, is_mended=True)
 

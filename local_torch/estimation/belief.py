@@ -63,6 +63,13 @@ class Belief:
         disturbance = self.estimate.disturbance
         return disturbance is not None and bool(disturbance.load.any())
 
+    @property
+    def is_surprised(self) -> bool:
+        """By the last reading, or by the last few together."""
+        disturbance = self.estimate.disturbance
+        has_jumped = disturbance is not None and disturbance.has_jumped
+        return has_jumped or not all(sensor.is_settled for sensor in self.sensors)
+
     def to_dict(self) -> dict[str, Any]:
         sensors = [asdict(sensor) | {"health": int(sensor.health)} for sensor in self.sensors]
         return asdict(self) | {"sensors": sensors}

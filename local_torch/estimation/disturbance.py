@@ -32,9 +32,8 @@ class Disturbance:
     # (outputs,): the offset where it last contradicted the earlier data, or else zero. A GP would
     # learn the steps under such a load as a false input gain.
     load: Array
-    changed_at: int = (
-        0  # of the model that it adds to; one that has followed a change holds d itself
-    )
+    changed_at: int = 0  # of the model that it adds to; following a change, a model takes d over
+    has_jumped: bool = False  # whether the last innovation pointed to a step in d
 
     @staticmethod
     def none(dynamics: Dynamics, changed_at: int = 0) -> "Disturbance":
@@ -81,7 +80,7 @@ class Disturbance:
         is_beyond = (np.abs(means) > _CHANCE) | (is_wild & (lasting > _CHANCE[0] * std))
         misses = np.where(is_read, misses, self.last_miss)
         if not is_beyond.any():
-            return replace(self, means=means, last_miss=misses), None
+            return replace(self, means=means, last_miss=misses, has_jumped=False), None
         size = np.maximum(np.abs(means * is_beyond).max(0) * std, is_wild * lasting)
         variance = np.square(size * is_beyond.any(0) / np.maximum(self.signature.diagonal(), 1))
         added = self.signature * variance
@@ -91,6 +90,7 @@ class Disturbance:
             cross=self.cross + added,
             means=means * ~is_beyond.any(0),
             last_miss=misses,
+            has_jumped=True,
         )
         return alerted, added @ self.signature.T
 

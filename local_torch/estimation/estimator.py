@@ -71,12 +71,11 @@ class Estimator:
         """With the input that acted, (inputs,)."""
 
         def ahead(estimate: Estimate) -> Estimate:
-            disturbance = estimate.disturbance if self.estimates_disturbance else None
-            is_current = disturbance is not None and disturbance.changed_at == known.changed_at
-            if self.estimates_disturbance and not is_current:
-                disturbance = Disturbance.none(known.dynamics, known.changed_at)
-            if disturbance is not estimate.disturbance:
-                estimate = replace(estimate, disturbance=disturbance)
+            if self.estimates_disturbance and not estimate.adds_to(known.changed_at):
+                fresh = Disturbance.none(known.dynamics, known.changed_at)
+                estimate = replace(estimate, disturbance=fresh)
+            elif not self.estimates_disturbance and estimate.disturbance is not None:
+                estimate = replace(estimate, disturbance=None)
             return kalman.predict(known.dynamics, estimate, inputs)
 
         trusting = ahead(belief.trusting)

@@ -40,6 +40,10 @@ class Estimate:
     def offset(self) -> Array | None:
         return None if self.disturbance is None else self.disturbance.offset
 
+    def adds_to(self, changed_at: int) -> bool:
+        """Whether it has a disturbance state for the plant since the change at that step."""
+        return self.disturbance is not None and self.disturbance.changed_at == changed_at
+
 
 def start(dynamics: Dynamics, reading: Array) -> Estimate:
     """At a reading with no past. An output whose reading is NaN may be anywhere in the region."""

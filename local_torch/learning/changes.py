@@ -28,6 +28,7 @@ from local_torch.posterior.posterior import Posterior
 RECENT = 40  # steps, within which a change is looked for; and the rows of a load that are examined
 _MOST_ROWS, _SPLITS = 300, 24
 _SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth a fit
+_MATTERS = 0.2  # of an input's effect. Feedback copes with less, and the old data are worth more.
 _PROOF = -np.log(FALSE_ALARM)  # nats
 _SIZES = np.r_[0, np.logspace(-1, 12, 40)][:, None]  # of a term's variance, against the model's
 
@@ -57,21 +58,28 @@ def change_in(
     def train(rows: Data) -> Fit:
         return refit(fit, replace(data, usable=np.isin(data.steps, rows.steps)))
 
-    loaded = np.flatnonzero(data.loaded & ~is_learnt & is_true)
-    ends = loaded[(np.diff(loaded, append=np.inf) > RECENT) & (loaded >= since)]
-    windows = []
-    for end in ends[::-1]:
-        begin = max(loaded[loaded > end - RECENT][0] - UNNOTICED, end - RECENT)
-        windows.append(is_true & ~is_learnt & (data.steps >= begin) & (data.steps <= end))
-    for window in windows + [is_learnt & False] * bool(is_learnt[since:].any()):
-        steps = np.flatnonzero(is_learnt | window)
+    windows = _windows(data, is_true & ~is_learnt, since)
+    for window in windows + [data.steps[:0]] * bool(is_learnt[since:].any()):
+        steps = np.flatnonzero(is_learnt)
         if len(steps) > _MOST_ROWS:
             spread = steps[np.linspace(0, len(steps) - 1, _MOST_ROWS).astype(int)]
-            steps = np.unique(np.r_[spread, steps[-RECENT:], np.flatnonzero(window)])
+            steps = np.union1d(spread, steps[-RECENT:])
         with suppress(*FIT_ERRORS):
-            if change := _proven(fitter, fit, data[steps], train):
+            if change := _proven(fitter, fit, data[np.union1d(steps, window)], train):
                 return change
     return None
+
+
+def _windows(data: Data, is_held_back: Array, since: int) -> list[Array]:
+    """A controller's steps around its surprises: the latest few, and then more. The last first."""
+    surprises = np.flatnonzero(data.loaded & ~data.skipped)
+    near = np.unique(surprises[:, None] + np.arange(-UNNOTICED, RECENT // 2))
+    near = near[np.isin(near, data.steps[is_held_back])]
+    ends = np.flatnonzero((np.diff(near, append=np.inf) > UNNOTICED) & (near >= since)) + 1
+    sizes = [
+        (end, size) for end in ends[::-1] for size in [RECENT, 3 * RECENT][: 1 + (end > RECENT)]
+    ]
+    return [near[:end][-size:] for end, size in sizes]
 
 
 def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) -> Change | None:
@@ -90,13 +98,14 @@ def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) 
     is_new = rows.steps >= step
 
     before = _exact(fitter, old, rows[~is_new])
-    if not _is_missed(fitter, old, before, rows[is_new])[output]:
-        return None
-
     factor, later = _exact(fitter, old, rows).factor, np.outer(is_new, is_new)
     if is_loaded:
         effects = _effects(fitter, old, before, rows.points, is_new)[..., output]
-        changes = [effects.T @ effects + 1]
+        if not _is_rescaled(factor, output, effects * is_new, is_new):
+            return None
+        changes = [effects.T @ effects / old.target_scale[output] ** 2 + 1]
+    elif not _is_missed(fitter, old, before, rows[is_new])[output]:
+        return None
     else:
         affine = factor.support @ factor.support.T + 1
         own = factor.covariance.matrix(factor.support, factor.support)[output]
@@ -149,13 +158,20 @@ def _is_missed(fitter: Fitter, fit: Fit, before: Posterior, new: Data) -> Array:
     return np.median(misses**2 / (variance + (NEGLIGIBLE * fit.target_scale) ** 2), axis=0) > 1
 
 
+def _is_rescaled(factor: ExactFactor, output: int, effects: Array, is_new: Array) -> bool:
+    """Whether the inputs' effects, (inputs, rows), have changed by a share that matters."""
+    columns = factor.whitener[output] @ np.c_[effects.T, is_new]
+    shares = np.linalg.lstsq(columns, factor.weights[output])[0][:-1]
+    return bool(np.linalg.norm(shares @ effects) > _MATTERS * np.linalg.norm(effects.sum(0)))
+
+
 def _effects(fitter: Fitter, fit: Fit, before: Posterior, points: Array, is_new: Array) -> Array:
     """(inputs, rows, outputs): what each input adds to a step, against its mean in the new rows."""
     regressors, prior = fitter.problem.regressors, fitter.prior(fit.prior_values)
     is_own = regressors.quantity == regressors.quantity[regressors.size :, None]
     held = np.where(is_own[:, None], points[is_new].mean(0), points)
     whole, *without = (prior(z) + before.mean(z) for z in [points, *held])
-    return (whole - np.array(without)) / fit.target_scale
+    return whole - np.array(without)
 
 
 def _wanderings(steps: Array) -> Array:

@@ -229,7 +229,7 @@ class Planner:
                 model, data = model if learnt is model.learnt else Model(learnt), learnt.data
             model = self.prepared(model, data)
         fitted, longest = time.perf_counter(), self._longest(request)
-        if not self.is_tracking:
+        if not (self.is_tracking and estimate.adds_to(model.fit.change)):
             estimate = replace(estimate, disturbance=None)
         now = conditions_of(replace(request, known=model))
         predictor = now.predictor(estimate, request.lead + longest)

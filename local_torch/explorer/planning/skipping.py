@@ -36,7 +36,7 @@ class Skipping:
             return True
         if self.is_under_load(known, belief):
             # It is not learnt either way, but a fit looks for a change if it is not skipped.
-            return all(sensor.is_settled for sensor in belief.sensors)
+            return not belief.is_surprised
         if self.settings.memory is not None or known.learnt.count < _YOUNG or variance is None:
             return False
         return bool((variance < _NOVEL * known.dynamics.posterior.observation_noise).all())
