@@ -146,6 +146,7 @@ def _frozen(data: Data, causes: Array, naming: Naming) -> Finding | None:
     )
     stands = (data.next_states == data.points[:, : is_false.shape[1]])[frozen].any()
     fault = "is frozen" if stands else "has jumped, and is false"
+    fault = "stands still" if Health.STUCK in data.health[-1] else fault
     if data.blank is not None and (data.blank[frozen, 1] & is_false).any(1).all():
         fault = "has stopped coming"
     message = (

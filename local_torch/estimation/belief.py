@@ -29,6 +29,7 @@ class Belief:
     gap: Array | None = None  # (outputs,): how far the plant was moved since the last transition
     was_reset: bool = False  # so the next reading need not continue the last
     ages: Array | int = 0  # (outputs,): steps since each sensor last gave something new
+    is_lost: bool = False  # a controller has had no reading at all since a reset
 
     @property
     def health(self) -> Array:
@@ -36,7 +37,7 @@ class Belief:
 
     @property
     def is_blind(self) -> bool:
-        return any(sensor.health == Health.FAILED for sensor in self.sensors)
+        return self.is_lost or any(sensor.health == Health.FAILED for sensor in self.sensors)
 
     @property
     def is_doubted(self) -> bool:
@@ -52,6 +53,10 @@ class Belief:
     def is_suspect(self) -> bool:
         """Whether a sensor has been at odds with the model for more than one reading."""
         return any(Health.STILL <= sensor.health <= Health.FAILED for sensor in self.sensors)
+
+    @property
+    def has_spiked(self) -> bool:
+        return any(sensor.health == Health.SPIKE for sensor in self.sensors)
 
     @property
     def is_named(self) -> bool:

@@ -111,12 +111,12 @@ class Estimator:
             estimate = corrected(predicted.wary, (s.is_doubted for s in sensors))
         is_clear = not any(Health.OK < s.health < Health.RECOVERED for s in sensors)
         trusted = estimate.state[: len(reading)] if is_clear else last.last_trusted
-        is_blind = any(s.health == Health.FAILED for s in sensors)
+        is_lost = last.is_lost and bool(np.isnan(reading).all())
+        is_blind = is_lost or any(s.health == Health.FAILED for s in sensors)
         blind_steps = (last.blind_steps + 1) * is_blind
         estimates = estimate, trusting, wary
-        return Belief(
-            *estimates, sensors, raw, recent, trusted, predicted.wary, blind_steps, ages=ages
-        )
+        parts = sensors, raw, recent, trusted, predicted.wary, blind_steps
+        return Belief(*estimates, *parts, ages=ages, is_lost=is_lost)
 
     def at(self, known: Knowledge, belief: Belief, reading: Array) -> Belief:
         """For a reading that comes without a step: the last one again, or one after a gap."""
@@ -124,6 +124,7 @@ class Estimator:
         has_changed = ~dynamics.problem.same_readings(reading, belief.raw)
         if not has_changed.any() and not belief.was_reset:
             return belief
+        is_lost = (belief.was_reset or belief.is_lost) and bool(np.isnan(reading).all())
         is_held = np.array([habits.hold.period > 1 for habits in known.habits])
         is_missing = np.isnan(reading) | (is_held & ~has_changed)
         reading = np.where(is_missing, belief.raw, reading)
@@ -165,6 +166,7 @@ class Estimator:
             belief.blind_steps,
             gap,
             ages=belief.ages * ~has_changed,
+            is_lost=is_lost and self.estimates_disturbance,
         )
 
     def _after_gap(

@@ -40,6 +40,7 @@ class Habits:
         lowest, highest = seen.min(initial=np.inf), seen.max(initial=-np.inf)
         # Standing at an end stop is no habit of the sensor, and nor is what it does right now.
         stands = (steps == 0) & (lowest < after) & (after < highest)
+        stands |= np.cumsum(steps) == 0  # friction or a dead time held it at the start
         edges = np.flatnonzero(np.diff(stands, prepend=False))
         ended = edges[: len(edges) // 2 * 2].reshape(-1, 2)
         is_young = trusted.sum() < FEWEST_SCREENED

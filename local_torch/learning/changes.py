@@ -6,7 +6,7 @@ time: more noise, or an error that wanders, as a load or a hidden state makes it
 one model that is trained on all the rows, since a new area surprises an old model too.
 
 A controller moves its inputs against any load, so that a free function of the regressors would fit
-the load as well. There a change may only scale the inputs' effects, and a step is one of its rivals.
+the load as well. There a change may only scale the inputs' effects, and a step is one more rival.
 """
 
 from collections.abc import Callable

@@ -179,8 +179,8 @@ class Learner:
 def _needs_no_training(last: Fit, data: Data) -> bool:
     """Under a controller, the usable rows may be no news, or too calm to set hyperparameters."""
     used = data.used
-    if last.adopted is not None and len(used):
-        if (used.targets.std(0) < _CALM * last.target_scale).any():
-            return True
+    is_adopted = last.adopted is not None and len(used) > 0
+    if is_adopted and (used.targets.std(0) < _CALM * last.target_scale).any():
+        return True
     seen = last.trusted(data[: last.count]).used.steps
     return bool(data.loaded[-1]) and last.count > 0 and np.array_equal(seen, used.steps)

@@ -1,17 +1,24 @@
 """Holds a setpoint, or follows a reference, with the model that it goes on learning."""
 
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import SetpointFeedback
 from local_torch.control.tracking.alarms import latest_misses, why_not_held
 from local_torch.control.tracking.controller import Carried, TrackingStep
+from local_torch.control.tracking.governor import reach
+from local_torch.control.tracking.refuted import SlowPi, refutation
 from local_torch.problem import Problem
 from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.options import TrackOptions
+
+_CLEARANCE = 0.1  # of a PI's aim from a limit, in half widths of the region
 
 
 class Track(TrackOptions, Strategy):
@@ -38,19 +45,24 @@ class Track(TrackOptions, Strategy):
 
     @np.errstate(all="ignore")
     def plan(self, situation: Situation) -> Plan:
-        step = self._step(situation)
-        best, carried, is_provisional = step.solved()
-        earlier = situation.solver_states[0] if situation.solver_states else {}
         reference = _goal(_Identity(self), situation.problem)[0]
+        earlier = situation.solver_states[0] if situation.solver_states else _at_start(situation)
+        if (pi := earlier.get("pi")) is not None:
+            return replace(
+                _by_pi(SlowPi(**pi), situation, reference), warning=earlier.get("refuted")
+            )
+        step = self._step(situation, reach(situation))
+        best, carried, is_provisional = step.solved()
         misses = latest_misses(situation, reference, earlier.get("misses"))
         warning = why_not_held(situation, reference, misses, carried.steady, earlier.get("warning"))
         stand_in = None
-        if situation.settings.deadline is not None and situation.answer_by is None and step.is_near:
-            stand_in = step.feedback()
+        if situation.settings.deadline is not None and situation.answer_by is None:
+            whole = self._step(situation)  # feedback may stand in for long, so it aims all the way
+            stand_in = whole.feedback() if whole.is_near else None
         return Plan(
             best.inputs,
             risk=best.risk,
-            warning=warning,
+            warning=earlier.get("refuted") or warning,
             solver_state={"carried": vars(carried), "misses": misses, "warning": warning},
             is_provisional=is_provisional,
             stand_in=stand_in,
@@ -60,9 +72,32 @@ class Track(TrackOptions, Strategy):
     def stand_in(self, situation: Situation) -> SetpointFeedback:
         return self._step(situation).feedback()
 
-    def _step(self, situation: Situation) -> TrackingStep:
-        carried = [Carried(**state["carried"]) for state in situation.solver_states]
-        return TrackingStep(situation, carried, *_goal(_Identity(self), situation.problem))
+    def _step(self, situation: Situation, aims: tuple[Array, Array] | None = None) -> TrackingStep:
+        carried = [Carried(**s["carried"]) for s in situation.solver_states if "carried" in s]
+        return TrackingStep(situation, carried, *_goal(_Identity(self), situation.problem), aims)
+
+
+def _at_start(situation: Situation) -> dict[str, Any]:
+    """What a first plan has in place of the last one's state."""
+    if (reason := refutation(situation.model.learnt, situation.answer_by is not None)) is None:
+        return {}
+    pi = None if situation.problem.angles else SlowPi.of(situation.model.learnt)
+    message = f"the model is not to be relied on, since {reason} (see `model.summary()`)"
+    message += "; a slow PI takes the place of its plans" * (pi is not None)
+    return {"refuted": message, "pi": pi and vars(pi)}
+
+
+def _by_pi(pi: SlowPi, situation: Situation, reference: Array) -> Plan:
+    problem, previous = situation.problem, situation.previous_input
+    aim = from_step(reference, situation.step + 1, 1)[0]
+    scale = situation.model.dynamics.scale[: len(problem.region)]
+    if (limits := problem.limits) is not None:
+        margins = np.fmin(_CLEARANCE * scale[: len(aim)], (limits.high - limits.low) / 2)
+        aim = aim.clip(limits.low + margins, limits.high - margins)
+    move, pi = pi.step(situation.state[: len(aim)], aim, scale)
+    if previous is None:
+        previous = situation.model.data.points[-1, problem.regressors.size :]
+    return Plan((previous + move)[None], solver_state={"pi": vars(pi)})
 
 
 class _Identity:

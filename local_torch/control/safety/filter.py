@@ -23,7 +23,6 @@ from local_torch.control.prediction import Prediction, Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
 from local_torch.control.safety.offsets import RECOVERY_STEPS, SHARES, Departure, OffsetLimiter
 from local_torch.estimation.belief import Belief
-from local_torch.estimation.health import Health
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
 from local_torch.learning.learnt import Learnt
@@ -139,11 +138,13 @@ class SafetyFilter:
         belief, limits = now.belief, self._problem.limits
         if belief.blind_steps > _LONGEST_COASTING and self._problem.safe_input is not None:
             return None
+        if belief.is_lost and now.previous_input is not None:  # the plant may be anywhere
+            return self.admissible(now.previous_input, now)
         if limits is None or not (belief.is_blind or (belief.is_ambiguous and self._keeps_limits)):
             return wanted
         with np.errstate(all="ignore"):
             # A spike may be the first reading of a sensor that clips.
-            is_lasting = belief.is_suspect or Health.SPIKE in belief.health
+            is_lasting = belief.is_suspect or belief.has_spiked
             return self._under_every_explanation(wanted, now, limits, is_lasting)
 
     @property

@@ -41,7 +41,10 @@ class Carried:
 
 
 class TrackingStep:
-    """`reference` has a row per step since the strategy began, and NaN where an output is free."""
+    """`reference` has a row per step since the strategy began, and NaN where an output is free.
+
+    The plan aims no further than `reach`, the lowest and the highest outputs.
+    """
 
     def __init__(
         self,
@@ -50,7 +53,9 @@ class TrackingStep:
         reference: Array,
         weights: Array,
         move_weights: Array,
+        reach: tuple[Array, Array] | None = None,
     ) -> None:
+        self._reach = reach
         self._situation, self._carried, self._reference = situation, carried, reference
         self._predictor, self._problem = situation.predictor, situation.problem
         self._dynamics = dynamics = situation.predictor.dynamics
@@ -142,6 +147,8 @@ class TrackingStep:
         margins = 0 if self._margins is None else self._margins
         margins = np.fmin(margins, (limits.high - limits.low) / 2)
         coming = self._problem.near_limits(coming)
+        if self._reach is not None:
+            coming = coming.clip(*self._reach)
         return np.minimum(np.maximum(coming, limits.low + margins), limits.high - margins)
 
     def _guess(self, last: Carried | None, ahead: int) -> Array:

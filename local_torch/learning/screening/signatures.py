@@ -91,6 +91,7 @@ def standstills(problem: Problem, data: Data) -> list[Standstill]:
             rows = slice(starts[index], ends[index])
             is_habit = (~jumps & (lengths >= max(2, lengths[index] / 4))).sum() > 2
             is_rest = not np.ptp(data.points[rows][:, problem.regressors.newest], axis=0).any()
+            is_rest |= rows.start == 0  # friction holds a plant until its inputs are large enough
             is_judged = (data.health[rows, output] != Health.UNJUDGED).all()
             if not is_judged and (jumps[index] or not (is_habit or is_rest)):
                 found.append(Standstill(output, rows, bool(is_unique and not is_rest)))

@@ -1,0 +1,78 @@
+"""Tracking with a model that its own data refute.
+
+Without the plant's dead time, a model's plans cycle at any move weight, and may even push the wrong
+way. What the data still show is a gain, a lag and a dead time, and a slow PI needs no more.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.signal import lfilter
+
+from local_torch.checks import Array
+from local_torch.diagnostics.held_out import HeldOut
+from local_torch.diagnostics.residuals import pattern_in
+from local_torch.learning.learnt import Learnt
+
+_LEAST_IN_FORECASTS = 0.5  # of the held-out readings, within the bands
+_LAGS, _DEAD_TIMES = np.geomspace(1, 1000, 16), [0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34]  # steps
+_MOST_ROWS, _MOST_LEFT = 400, 0.2  # the share of the outputs' variance that the fit may leave
+_SLOWNESS = 3.0  # the closed loop's time constant and the dead time together, in dead times
+
+
+def refutation(model: Learnt, is_hurried: bool) -> str | None:
+    """Why the model is wrong. One that is only unsure says so in its bands, which plans heed."""
+    if model.fit.causes is None:
+        return None
+    if pattern_in(model) is not None:
+        return "a state is not measured or an input acts late"
+    test = None if is_hurried else HeldOut.of(model)
+    coverage = None if test is None else test.forecast_coverage
+    if coverage is not None and (coverage < _LEAST_IN_FORECASTS).any():
+        return "its bands do not hold over several steps"
+    return None
+
+
+@dataclass(frozen=True)
+class SlowPi:
+    """`u += pinv(K) speed ((r - y) / reset - dy)`, tuned by Skogestad's SIMC rule."""
+
+    gains: Array  # (outputs, inputs): K, with 0 for an input that cannot be set
+    speed: float
+    reset: float  # steps
+    last: Array | None = None  # (outputs,): y
+
+    @staticmethod
+    def of(model: Learnt) -> "SlowPi | None":
+        """None unless a lag behind a dead time explains the data, and the model lacks that time."""
+        problem, used = model.problem, model.trusted.used
+        starts = used.steps - used.depths  # of their stretches
+        steps = used.steps[starts == np.bincount(starts).argmax()][-_MOST_ROWS:]
+        inputs = model.data.points[steps[0] : steps[-1] + 1, problem.regressors.size :]
+        inputs, ages = inputs - inputs.mean(0), steps - steps[0]
+        readings = model.trusted.next_states[steps]
+
+        def fitted(lag: float, dead: int) -> tuple[float, float, int, Array]:
+            pole, is_late = np.exp(-1 / lag), ages >= min(_DEAD_TIMES[-1], ages[-1] // 4)
+            lagged = lfilter(np.r_[np.zeros(dead), 1 - pole], [1, -pole], inputs, axis=0)
+            columns = np.c_[lagged[ages], pole**ages, np.ones(len(ages))][is_late]
+            weights = np.linalg.lstsq(columns, readings[is_late])[0]
+            left = (readings[is_late] - columns @ weights).var(0) / readings[is_late].var(0)
+            return np.nan_to_num(left, nan=1).mean(), lag, dead, weights[:-2].T
+
+        left, lag, dead, gains = min(
+            itertools.starmap(fitted, itertools.product(_LAGS, _DEAD_TIMES))
+        )
+        if problem.levels or left > _MOST_LEFT or dead <= problem.regressors.span + 1:
+            return None
+        closed = _SLOWNESS * (dead + 1)
+        return SlowPi(gains * problem.adjustable, float(lag / closed), float(min(lag, 4 * closed)))
+
+    def step(self, reading: Array, aim: Array, scale: Array) -> tuple[Array, "SlowPi"]:
+        """The inputs' move, and the PI after it. `aim` is NaN where an output is free."""
+        is_set, (rows, columns) = aim == aim, np.split(scale, [len(aim)])
+        change = 0 if self.last is None else reading - self.last
+        wanted = self.speed * ((aim - reading) / self.reset - change) / rows
+        move = np.linalg.lstsq((self.gains * columns / rows[:, None])[is_set], wanted[is_set])[0]
+        return move * columns, replace(self, last=reading)
