@@ -1,6 +1,6 @@
 """The steady-state gains and the slowest time constant, and whether the data can tell them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +8,17 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.residuals import creep_in
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.dynamics.response import Response
 from local_torch.learning.learnt import Learnt
+from local_torch.learning.wandering import beside_wandering
 
 # The posterior takes its hyperparameters as known, which makes it too sure of its slopes.
 _WIDENING = 1.5
 _SETTLED = 3.0  # time constants
 _TREND, _LEFT_BY_TREND = 4, 0.1  # a polynomial's degree in time; a share of an input's variance
+_MOST_ROWS = 400
 _MATTERS = 0.05  # of the region's half width
 _SHORTEST_SHOWN, _LONGEST_SHOWN = 10, 500  # steps
 
@@ -36,7 +39,7 @@ class SteadyState:
         is_inside = np.abs(place - problem.region.centre) <= 1.5 * dynamics.scale[: len(place)]
         if rest.is_refuted.any() or not is_inside.all():
             return None
-        response = Response.at(dynamics, rest.point).widened(_WIDENING)
+        response = Response.at(_allowing_for_loads(model), rest.point).widened(_WIDENING)
         return (
             SteadyState(model, rest.point, response) if np.isfinite(response.slopes).all() else None
         )
@@ -60,7 +63,8 @@ class SteadyState:
         if (shares := effects / self.model.fit.point_scale[: len(effects)]).max() > _MATTERS:
             name = self.model.problem.labels[shares.argmax()]
             return (
-                f"{name} creeps all through the run, so the plant has a slower mode than the model"
+                f"{name} creeps all through the run, so a load wanders, or the plant has a slower "
+                "mode than the model"
             )
         if (name := _input_that_is_a_trend(self.model)) is not None:
             return f"{name} changed too slowly to tell its effect from that of a slow mode"
@@ -116,6 +120,16 @@ class SteadyState:
             )
             for output, index in np.ndindex(gains.shape[1:])
         ]
+
+
+def _allowing_for_loads(model: Learnt) -> Dynamics:
+    """A load that wanders is no white noise: it does not average out, and it mimics a slow pole."""
+    dynamics, rows = model.dynamics, model.trusted.used[-_MOST_ROWS:]
+    if dynamics.posterior.spread is not None:  # it is made for the model's own factor
+        return dynamics
+    if (factor := beside_wandering(model.exact_on(rows).factor, rows.steps)) is None:
+        return dynamics
+    return replace(dynamics, posterior=replace(dynamics.posterior, factor=factor))
 
 
 def _input_that_is_a_trend(model: Learnt) -> str | None:

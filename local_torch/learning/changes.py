@@ -22,6 +22,7 @@ from local_torch.learning.data import UNNOTICED, Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
+from local_torch.learning.wandering import evidence, wanderings
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
 
@@ -30,7 +31,6 @@ _MOST_ROWS, _SPLITS = 300, 24
 _SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth a fit
 _MATTERS = 0.2  # of an input's effect. Feedback copes with less, and the old data are worth more.
 _PROOF = -np.log(FALSE_ALARM)  # nats
-_SIZES = np.r_[0, np.logspace(-1, 12, 40)][:, None]  # of a term's variance, against the model's
 
 
 @dataclass(frozen=True)
@@ -110,11 +110,11 @@ def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) 
         affine = factor.support @ factor.support.T + 1
         own = factor.covariance.matrix(factor.support, factor.support)[output]
         changes = [affine, affine + own / own.diagonal().mean()]
-    rivals = [np.diag(1.0 * is_new), *_wanderings(rows.steps) * (later | (not is_loaded))]
-    bar = max(_evidence(factor, output, kernel * later) for kernel in changes) - _PROOF
-    if not all(_evidence(factor, output, kernel) < bar for kernel in rivals):
+    rivals = [np.diag(1.0 * is_new), *wanderings(rows.steps) * (later | (not is_loaded))]
+    bar = max(evidence(factor, output, kernel * later)[0] for kernel in changes) - _PROOF
+    if not all(evidence(factor, output, kernel)[0] < bar for kernel in rivals):
         return None
-    if not _evidence(_exact(fitter, train(rows), rows).factor, output, 0 * later) < bar:
+    if not evidence(_exact(fitter, train(rows), rows).factor, output, 0 * later)[0] < bar:
         return None
     return Change(step, old, rows.steps[~rows.usable] if is_loaded else None)
 
@@ -172,20 +172,3 @@ def _effects(fitter: Fitter, fit: Fit, before: Posterior, points: Array, is_new:
     held = np.where(is_own[:, None], points[is_new].mean(0), points)
     whole, *without = (prior(z) + before.mean(z) for z in [points, *held])
     return whole - np.array(without)
-
-
-def _wanderings(steps: Array) -> Array:
-    """Kernels in time: Matérn 3/2 ones, from a few steps to a whole run, and a rough one."""
-    gaps = np.abs(steps[:, None] - steps)
-    scaled = gaps / np.array([2, 8, 32, 128])[:, None, None]
-    return np.r_[(1 + scaled) * np.exp(-scaled), np.exp(-gaps / RECENT)[None]]
-
-
-def _evidence(factor: ExactFactor, output: int, kernel: Array) -> float:
-    """The log likelihood under `c (K + s kernel)`, for the model's K and the likeliest c and s."""
-    whitener, weights = factor.whitener[output], factor.weights[output]
-    sizes, directions = np.linalg.eigh(whitener @ kernel @ whitener.T)
-    variances = 1 + _SIZES * sizes.clip(0) / max(sizes[-1], 1e-300)
-    left = np.mean(np.square(weights @ directions) / variances, axis=1)
-    costs = len(weights) * np.log(left + 1e-300) + np.log(variances).sum(1)
-    return float(np.log(whitener.diagonal()).sum() - costs.min() / 2)

@@ -79,9 +79,9 @@ class Track(TrackOptions, Strategy):
 
 def _at_start(situation: Situation) -> dict[str, Any]:
     """What a first plan has in place of the last one's state."""
-    if (reason := refutation(situation.model.learnt, situation.answer_by is not None)) is None:
+    if (found := refutation(situation.model.learnt, situation.answer_by is not None)) is None:
         return {}
-    pi = None if situation.problem.angles else SlowPi.of(situation.model.learnt)
+    reason, pi = found
     message = f"the model is not to be relied on, since {reason} (see `model.summary()`)"
     message += "; a slow PI takes the place of its plans" * (pi is not None)
     return {"refuted": message, "pi": pi and vars(pi)}

@@ -9,6 +9,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.mpc import Situation
+from local_torch.estimation.health import Health
+from local_torch.estimation.thresholds import GATE
 
 _GAIN_MARGIN = 3.0
 _PROOF_LASTS = 200  # steps
@@ -17,10 +19,13 @@ _PROOF_LASTS = 200  # steps
 def reach(situation: Situation) -> tuple[Array, Array] | None:
     """The lowest and the highest outputs to aim at for now."""
     problem, data = situation.problem, situation.model.data
-    loaded = np.flatnonzero(data.loaded[-_PROOF_LASTS:])
-    if problem.limits is None or (len(data) < _PROOF_LASTS and not len(loaded)):
+    if problem.limits is None or (len(data) < _PROOF_LASTS and not data.loaded.any()):
         return None
-    travel = _GAIN_MARGIN * np.ptp(data.next_states[-_PROOF_LASTS:][loaded.max(initial=0) :], 0)
+    data = data[-_PROOF_LASTS:]
+    missed = np.flatnonzero(data.loaded | np.isin(data.health, [Health.JUMP, Health.SPIKE]).any(1))
+    dynamics, moves = situation.model.dynamics, data.next_states[missed.max(initial=0) :]
+    noise = 2 * GATE * np.hypot(dynamics.noise_std, dynamics.sensor_std)
+    travel = _GAIN_MARGIN * np.maximum(np.ptp(moves, axis=0) - noise, 0)
     travel[list(problem.angles)] = np.inf
     now = situation.state[: problem.output_dim]
     gaps = np.array([now - problem.limits.low, problem.limits.high - now])

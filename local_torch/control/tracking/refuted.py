@@ -21,16 +21,21 @@ _MOST_ROWS, _MOST_LEFT = 400, 0.2  # the share of the outputs' variance that the
 _SLOWNESS = 3.0  # the closed loop's time constant and the dead time together, in dead times
 
 
-def refutation(model: Learnt, is_hurried: bool) -> str | None:
-    """Why the model is wrong. One that is only unsure says so in its bands, which plans heed."""
+def refutation(model: Learnt, is_hurried: bool) -> "tuple[str, SlowPi | None] | None":
+    """Why the model is wrong, and what can replace it. One that is only unsure has its bands."""
     if model.fit.causes is None:
         return None
     if pattern_in(model) is not None:
-        return "a state is not measured or an input acts late"
-    test = None if is_hurried else HeldOut.of(model)
-    coverage = None if test is None else test.forecast_coverage
+        return "a state is not measured or an input acts late", SlowPi.of(model)[0]
+    if is_hurried or (test := HeldOut.of(model)) is None:
+        return None
+    pi, left = SlowPi.of(model)
+    misses = np.concatenate([forecast.misses["model"] for forecast in test.forecasts])
+    if pi is not None and (misses**2 / model.trusted.used.next_states.var(0)).mean() > 4 * left:
+        return "a lag behind a dead time predicts the plant far better", pi
+    coverage = test.forecast_coverage
     if coverage is not None and (coverage < _LEAST_IN_FORECASTS).any():
-        return "its bands do not hold over several steps"
+        return "its bands do not hold over several steps", pi
     return None
 
 
@@ -44,8 +49,8 @@ class SlowPi:
     last: Array | None = None  # (outputs,): y
 
     @staticmethod
-    def of(model: Learnt) -> "SlowPi | None":
-        """None unless a lag behind a dead time explains the data, and the model lacks that time."""
+    def of(model: Learnt) -> "tuple[SlowPi | None, float]":
+        """If a lag behind a dead time that the model lacks fits the data; and what it leaves."""
         problem, used = model.problem, model.trusted.used
         starts = used.steps - used.depths  # of their stretches
         steps = used.steps[starts == np.bincount(starts).argmax()][-_MOST_ROWS:]
@@ -64,10 +69,15 @@ class SlowPi:
         left, lag, dead, gains = min(
             itertools.starmap(fitted, itertools.product(_LAGS, _DEAD_TIMES))
         )
-        if problem.levels or left > _MOST_LEFT or dead <= problem.regressors.span + 1:
-            return None
-        closed = _SLOWNESS * (dead + 1)
-        return SlowPi(gains * problem.adjustable, float(lag / closed), float(min(lag, 4 * closed)))
+        if (
+            problem.levels
+            or problem.angles
+            or left > _MOST_LEFT
+            or dead <= problem.regressors.span + 1
+        ):
+            return None, left
+        closed, lag = _SLOWNESS * (dead + 1), float(lag)
+        return SlowPi(gains * problem.adjustable, lag / closed, min(lag, 4 * closed)), left
 
     def step(self, reading: Array, aim: Array, scale: Array) -> tuple[Array, "SlowPi"]:
         """The inputs' move, and the PI after it. `aim` is NaN where an output is free."""
