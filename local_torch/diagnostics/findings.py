@@ -264,7 +264,9 @@ def _changed(model: Learnt, naming: Naming) -> Finding | None:
 
 
 def _loaded(model: Learnt, naming: Naming) -> Finding | None:
-    is_loaded = model.data.loaded & ~model.trusted.usable & (model.data.steps >= model.fit.change)
+    fit = model.fit  # until it had followed a change, that passed for a load
+    followed = fit.change if fit.adopted is None else fit.adopted[-1] + 1
+    is_loaded = model.data.loaded & (model.data.steps >= followed)
     steps = np.flatnonzero(is_loaded & ~false_readings(model.judged).any(1))
     if len(steps) < _FEWEST_LOADED:
         return None

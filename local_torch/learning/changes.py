@@ -159,10 +159,15 @@ def _is_missed(fitter: Fitter, fit: Fit, before: Posterior, new: Data) -> Array:
 
 
 def _is_rescaled(factor: ExactFactor, output: int, effects: Array, is_new: Array) -> bool:
-    """Whether the inputs' effects, (inputs, rows), have changed by a share that matters."""
+    """Whether the inputs' effects, (inputs, rows), have changed by a share that matters.
+
+    An actuator without effect is stuck. A controller that learnt so would never try it again.
+    """
     columns = factor.whitener[output] @ np.c_[effects.T, is_new]
     shares = np.linalg.lstsq(columns, factor.weights[output])[0][:-1]
-    return bool(np.linalg.norm(shares @ effects) > _MATTERS * np.linalg.norm(effects.sum(0)))
+    changes = np.linalg.norm(shares[:, None] * effects, axis=1)
+    is_changed = changes > _MATTERS * np.linalg.norm(effects.sum(0))
+    return bool(is_changed.any() and (np.abs(1 + shares[is_changed]) > _MATTERS).all())
 
 
 def _effects(fitter: Fitter, fit: Fit, before: Posterior, points: Array, is_new: Array) -> Array:
