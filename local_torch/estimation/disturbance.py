@@ -101,10 +101,11 @@ class Disturbance:
         """
         seen = self.cross[rows]
         own_gain = seen.T @ precision
+        covariance = self.covariance - own_gain @ seen
         return replace(
             self,
             offset=self.offset + own_gain @ misses,
-            covariance=self.covariance - own_gain @ seen,
+            covariance=(covariance + covariance.T) / 2,  # or its rounding errors would grow
             cross=self.cross - gain @ seen,
             signature=self.signature - gain @ self.signature[rows],
         )
