@@ -1,12 +1,15 @@
 """Learning from data with planted faults, and whether each is found."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from accuracy import default_run
+from faulty import ChangingTank
 from measuring import SYSTEMS, Row, benchmark, for_seeds, kept, median, share, sized, some
 from scoring import Scorer
+from simulation import count_outside
 
 import local_torch as lt
 
@@ -108,6 +111,70 @@ def findings(seeds: range) -> list[Row]:
         {"case": case, "finding": f"`{kind}`", "found": share(f[case, kind] for f in found)}
         for case, kind in found[0]
     ]
+
+
+CHANGES = {  # the gain and the load, so many steps after the change began
+    "gain halves": lambda _: (0.5, 0),
+    "gain doubles": lambda _: (2, 0),
+    "gain drifts to 2.5": lambda step: (1 + 1.5 * min(step / 200, 1), 0),
+    "load": lambda _: (1, -0.1),
+    "none": lambda _: (1, 0),
+}
+
+
+def one_change(is_tracking: bool, seed: int) -> dict[str, tuple[bool, float, float, int]]:
+    """Per change: whether the model has forgotten, its error's ratio, its gain's, and crossings."""
+    grid = np.random.default_rng(0).uniform([0.2, 0], [0.9, 1], (300, 2))
+
+    def drive(explorer: lt.Explorer, plant: Any, x: np.ndarray, change: str, steps: range) -> Any:
+        for step in steps[: sized(None, 3)]:
+            plant.gain, plant.load = CHANGES[change](step)
+            u = explorer.ask(x)
+            explorer.tell(x, u, x := plant.step(u))
+        return x
+
+    def error(model: Any, plant: lt.System) -> float:
+        return np.linalg.norm(model.step(grid) - plant.dynamics(grid[:, :1], grid[:, 1:])).item()
+
+    begun, found = (lt.Explorer(ChangingTank.problem, "lookahead", seed), ChangingTank()), {}
+    start = drive(*begun, begun[1].start(seed), "none", range(60))
+    if is_tracking:
+        begun[0].switch(lt.Track(0.6))
+        start = drive(*begun, start, "none", range(30))
+    first = len(begun[0].model)
+    for change in CHANGES:
+        explorer, plant = copy.deepcopy(begun)
+        x, new = drive(explorer, plant, start, change, range(100)), lt.Explorer(plant.problem)
+        new.tell_many(*(part[first:] for part in explorer.transitions))
+        ratio = error(explorer.model, plant) / error(new.model, plant)
+        if is_tracking:
+            x = drive(explorer, plant, x, change, range(100, 250))
+            explorer.switch(lt.Track(0.9))
+            drive(explorer, plant, x, change, range(250, 290))
+        found[change] = (
+            any("has changed" in finding.message for finding in explorer.findings),
+            ratio,
+            explorer.model.linearize([0.6], [0.4 / plant.gain])[1].item() / (0.4 * plant.gain),
+            count_outside(plant.problem, explorer.transitions[2][first:]),
+        )
+    return found
+
+
+@benchmark(seeds=10)
+def plant_changes(seeds: range) -> list[Row]:
+    """Whether the model follows a tank whose pump changes."""
+    rows = []
+    for strategy in ["lookahead", "Track"]:
+        found = for_seeds(one_change, strategy == "Track", seeds=seeds)
+        for change in CHANGES:
+            forgot, ratios, gains, outside = np.transpose([run[change] for run in found])
+            rows.append(
+                {"strategy": f"`{strategy}`", "change": change, "followed": share(forgot > 0)}
+                | {"error": f"{median(ratios):.2f} ({max(ratios):.2f})"}
+                | {"gain": f"{min(gains):.2f} to {max(gains):.2f}"}
+                | {"crossed": share(outside > 0)}
+            )
+    return rows
 
 
 def one_pendulum(strategy: str, seed: int) -> tuple[float, int]:

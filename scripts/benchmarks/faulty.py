@@ -100,3 +100,16 @@ class Slide(lt.System):
 
     def dynamics(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return x + 0.2 * np.sign(u - x) * np.maximum(np.abs(u - x) - self.friction, 0)
+
+
+class ChangingTank(lt.System):
+    """The pump's `gain` can be changed, and a `load` added to its input."""
+
+    problem = lt.Problem(
+        lt.Box([0.2, 0], [0.9, 1]), lt.Box([0], [1]), limits=lt.Box([0.05], [0.95]), lags=1, delay=0
+    )
+    names = ("level", "pump")
+    noise_std, start_mean, gain, load = 0.002, 0.5, 1.0, 0.0
+
+    def dynamics(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return x + 0.4 * (self.gain * u + self.load) - 0.2 * np.sqrt(np.maximum(x, 0) + 0.05)
