@@ -62,7 +62,7 @@ class Situation:
     solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
     backup_state: Array | None = None  # of a backup controller with memory
-    has_spiked: bool = False  # the last reading was so far off that `state` may do without it
+    is_surprised: bool = False  # whether the last readings were not as the model said
 
     @cached_property
     def predictor(self) -> Predictor:

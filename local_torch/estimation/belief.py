@@ -55,10 +55,6 @@ class Belief:
         return any(Health.STILL <= sensor.health <= Health.FAILED for sensor in self.sensors)
 
     @property
-    def has_spiked(self) -> bool:
-        return any(sensor.health == Health.SPIKE for sensor in self.sensors)
-
-    @property
     def is_named(self) -> bool:
         """Whether that has become a finding."""
         return any(Health.STOP <= sensor.health <= Health.FAILED for sensor in self.sensors)

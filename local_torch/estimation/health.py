@@ -15,6 +15,7 @@ from local_torch.estimation.thresholds import (
     ABSURD,
     FALSE_ALARM,
     FEWEST_SCREENED,
+    GAIN_MARGIN,
     GATE,
     INCREDIBLE,
     STRANGE,
@@ -134,6 +135,8 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
         return Sensor(is_settled=is_settled)  # a jump that is not taken back was a true push
     # After one miss, the fault may lie in the readings that this one is predicted from.
     is_incredible = min(seen.score, seen.wary_score) > INCREDIBLE and (last.is_settled or has_left)
+    if is_tracking and seen.push and 1 / GAIN_MARGIN < seen.change / seen.push < GAIN_MARGIN:
+        return Sensor(Health.JUMP)  # it is the move that was asked for, at another gain
     is_unheard_of = abs(seen.miss) > habits.largest_step
     if is_incredible and (is_unheard_of or habits.moves >= FEWEST_SCREENED):
         return _spiked(seen, is_doubted=is_unheard_of)

@@ -71,15 +71,21 @@ def change_in(
 
 
 def _windows(data: Data, is_held_back: Array, since: int) -> list[Array]:
-    """A controller's steps around its surprises: the latest few, and then more. The last first."""
+    """A controller's steps around its surprises, from the last spell of these back.
+
+    A spell is tried alone, since the plant may have drifted, and then with those before it.
+    """
     surprises = np.flatnonzero(data.loaded & ~data.skipped)
     near = np.unique(surprises[:, None] + np.arange(-UNNOTICED, RECENT // 2))
     near = near[np.isin(near, data.steps[is_held_back])]
-    ends = np.flatnonzero((np.diff(near, append=np.inf) > UNNOTICED) & (near >= since)) + 1
-    sizes = [
-        (end, size) for end in ends[::-1] for size in [RECENT, 3 * RECENT][: 1 + (end > RECENT)]
-    ]
-    return [near[:end][-size:] for end, size in sizes]
+    spells = np.split(near, np.flatnonzero(np.diff(near) > UNNOTICED) + 1)
+    windows = []
+    for spell in (spell for spell in spells[::-1] if (spell >= since).any()):
+        windows.append(spell[-RECENT:])
+        longer = near[near <= spell[-1]][-3 * RECENT :]
+        if len(spell) >= RECENT // 2 and len(longer) > len(windows[-1]):
+            windows.append(longer)
+    return windows
 
 
 def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) -> Change | None:
@@ -88,9 +94,10 @@ def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) 
     first = max(int(rows.usable.argmin()), 2 * FEWEST_SCREENED)
     if (found := _likeliest_split(_exact(fitter, fit, rows).factor, first)) is None:
         return None
-    earlier, old = rows[: found[0]].used, fit
+    old = fit
     if rows.usable[found[0] :].any():  # the fit has learnt some of the later rows
-        old = train(earlier)
+        # So that split is rough, and the old plant is learnt from rows well before it.
+        old = train(rows[: max(2 * found[0] // 3, 2 * FEWEST_SCREENED)].used)
         if (found := _likeliest_split(_exact(fitter, old, rows).factor, first)) is None:
             return None
     step, output = int(rows.steps[found[0]]), found[1]

@@ -23,6 +23,7 @@ from local_torch.control.prediction import Prediction, Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
 from local_torch.control.safety.offsets import RECOVERY_STEPS, SHARES, Departure, OffsetLimiter
 from local_torch.estimation.belief import Belief
+from local_torch.estimation.health import Health
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
 from local_torch.learning.learnt import Learnt
@@ -144,7 +145,7 @@ class SafetyFilter:
             return wanted
         with np.errstate(all="ignore"):
             # A spike may be the first reading of a sensor that clips.
-            is_lasting = belief.is_suspect or belief.has_spiked
+            is_lasting = belief.is_suspect or Health.SPIKE in belief.health
             return self._under_every_explanation(wanted, now, limits, is_lasting)
 
     @property

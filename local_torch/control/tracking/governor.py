@@ -1,8 +1,8 @@
 """A reference governor, for a model that the plant has not borne out of late.
 
 At rest, a gain that has changed shows as a load, or not at all. So `Track` aims only so far that
-`_GAIN_MARGIN` times the move would keep the limits, unless the plant has lately made moves of
-about that size as the model said.
+`GAIN_MARGIN` times the move would keep the limits, unless the plant has lately made moves of
+about that size as the model said. While the plant surprises the model, it aims at no new ground.
 """
 
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.mpc import Situation
 from local_torch.estimation.health import Health
-from local_torch.estimation.thresholds import GATE
+from local_torch.estimation.thresholds import GAIN_MARGIN, GATE
+from local_torch.learning.changes import RECENT
 
-_GAIN_MARGIN = 3.0
 _PROOF_LASTS = 200  # steps
 
 
@@ -25,10 +25,12 @@ def reach(situation: Situation) -> tuple[Array, Array] | None:
     missed = np.flatnonzero(data.loaded | np.isin(data.health, [Health.JUMP, Health.SPIKE]).any(1))
     dynamics, moves = situation.model.dynamics, data.next_states[missed.max(initial=0) :]
     noise = 2 * GATE * np.hypot(dynamics.noise_std, dynamics.sensor_std)
-    travel = _GAIN_MARGIN * np.maximum(np.ptp(moves, axis=0) - noise, 0)
+    travel = GAIN_MARGIN * np.maximum(np.ptp(moves, axis=0) - noise, 0)
     travel[list(problem.angles)] = np.inf
     now = situation.state[: problem.output_dim]
-    gaps = np.array([now - problem.limits.low, problem.limits.high - now])
-    # What looks like a spike may be the last move, at a larger gain.
-    below, above = np.maximum(0 if situation.has_spiked else gaps / _GAIN_MARGIN, [travel] * 2)
+    room = np.array([now - problem.limits.low, problem.limits.high - now]) / GAIN_MARGIN
+    if situation.is_surprised:
+        lately = data.next_states[-RECENT:]
+        room = np.minimum(room, [now - lately.min(0), lately.max(0) - now])
+    below, above = np.maximum(room, travel)
     return now - below, now + above

@@ -181,7 +181,7 @@ class Planner:
             solver_states=request.solver_states,
             answer_by=request.answer_by,
             backup_state=predictor.backup_state,
-            has_spiked=request.belief.has_spiked,
+            is_surprised=request.belief.is_surprised,
         )
 
     def _proposed(
