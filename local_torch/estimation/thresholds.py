@@ -8,5 +8,5 @@ FALSE_ALARM = math.erfc(GATE / math.sqrt(2))  # 7e-6 per reading, if the noise i
 INCREDIBLE = 15.0
 # Distances outside the region and all trusted readings, in the width that these span.
 STRANGE, ABSURD = 0.5, 10.0
-GAIN_MARGIN = 3.0  # the factor by which a gain may have changed unseen, under a controller
+GAIN_MARGIN = 4.0  # the factor by which a gain may have changed unseen, under a controller
 FEWEST_SCREENED = 12  # transitions, below which a model cannot tell a fault from its own ignorance

@@ -317,6 +317,31 @@ def test_a_coarse_reading_that_has_hovered_between_two_values_may_come_to_rest()
     assert Health.FAILED not in explorer.model.data.health
 
 
+class Servo:
+    """It breaks away at an input of 0.3."""
+
+    problem = lt.Problem(
+        lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]), limits=lt.Box([-2], [2]), lags=2, delay=0
+    )
+    reading, speed = np.zeros(1), 0.0
+
+    def step(self, u):
+        if self.speed or abs(u[0]) > 0.3:
+            speed = 0.7 * self.speed + 0.06 * (u[0] - 0.18 * np.sign(self.speed or u[0]))
+            self.speed = speed * (speed * self.speed >= 0)
+        self.reading = self.reading + self.speed
+        return self.reading
+
+
+def test_a_servo_that_does_not_move_at_its_first_small_inputs_goes_on():
+    plant, explorer = Servo(), lt.Explorer(Servo.problem, "lookahead")
+    for u in [[0.05], [-0.1], [0.15], [-0.2], [0.25], [-0.28]]:
+        explorer.tell(plant.reading, u, plant.step(u))
+    warned = drive(explorer, plant, 35)
+    assert not [text for _, text in warned if "frozen" in text] and "frozen" not in kinds(explorer)
+    assert not {"blind", "safe"} & set(explorer.sources) and np.ptp(explorer.transitions[0]) > 0.3
+
+
 def test_static_friction_is_no_failure():
     plant = Faulty(Slide())
     explorer = explored(plant)

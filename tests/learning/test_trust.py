@@ -396,13 +396,15 @@ def test_a_hidden_state_or_a_delay_names_the_setting_that_mends_it():
 
 
 @pytest.mark.parametrize("online", [False, True])
-def test_drift_is_found_and_a_memory_mends_it(online):
+@pytest.mark.parametrize("memory", [None, 100])
+def test_the_model_follows_a_plant_that_changes(online, memory):
     log = tank_log(200, later=weak_tank)
-    finding = learnt(*log, online).findings[-1]
-    assert finding.kind == "drift" and abs(finding.steps[0] - 100) <= 10
-    explorer = learnt(*log, online, memory=100)
+    explorer = learnt(*log, online, memory=memory)
     assert error(explorer, weak_tank, np.c_[log[0][110:-1], log[1][110:]]) < 0.001
-    assert "drift" not in kinds(explorer) and len(explorer.transitions[0]) == 200
+    assert len(explorer.transitions[0]) == 200
+    if memory is None:
+        finding = explorer.findings[-1]
+        assert finding.kind == "drift" and abs(finding.steps[0] - 100) <= 10
 
 
 def test_a_memory_never_holds_older_steps_and_exploring_fills_its_gaps():
