@@ -75,7 +75,7 @@ def _windows(data: Data, is_held_back: Array, since: int) -> list[Array]:
 
     A spell is tried alone, since the plant may have drifted, and then with those before it.
     """
-    surprises = np.flatnonzero(data.loaded & ~data.skipped)
+    surprises = np.flatnonzero(data.surprising)
     near = np.unique(surprises[:, None] + np.arange(-UNNOTICED, RECENT // 2))
     near = near[np.isin(near, data.steps[is_held_back])]
     spells = np.split(near, np.flatnonzero(np.diff(near) > UNNOTICED) + 1)

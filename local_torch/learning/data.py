@@ -47,6 +47,11 @@ class Data:
         return self if self.usable.all() else self[self.usable]
 
     @property
+    def surprising(self) -> Array:
+        """Whether the load was not as the estimator held it. That may be a change of the plant."""
+        return self.loaded & ~self.skipped
+
+    @property
     def copies(self) -> Array:
         """Whether a row is an exact copy of the one before, in a long run of such."""
         rows = np.c_[self.points, self.next_states]

@@ -24,6 +24,7 @@ from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.posterior import Posterior
 
 _HABIT_ROWS = 1000
+_BEYOND_THE_DATA = 0.25  # of the range of the inputs so far
 
 
 class Learnt:
@@ -71,6 +72,14 @@ class Learnt:
         is_known = self._incremental.used | self.data.skipped | (not self.count)
         inputs = self.data.points[is_known, self.problem.regressors.size :]
         return inputs.min(0), inputs.max(0)
+
+    def near_inputs(self, last: Array | None = None) -> tuple[Array, Array]:
+        """Bounds a little beyond `input_range`, and beyond the `last` input."""
+        low, high = self.input_range
+        if last is not None:
+            low, high = np.minimum(low, last), np.maximum(high, last)
+        room = _BEYOND_THE_DATA * np.maximum(high - low, self.problem.inputs.half_width / 5)
+        return low - room, high + room
 
     @cached_property
     def reference(self) -> Array:

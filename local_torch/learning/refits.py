@@ -76,7 +76,7 @@ class Refits:
         early[:1] |= 0 < last < len(data) and begins_standstill(data, last)
         early |= data.proves_load(last)
         # A load that surprises the estimator may be a change, which shows in the steps after it.
-        surprises = np.r_[0, np.cumsum(data.loaded & ~data.skipped)]
+        surprises = np.r_[0, np.cumsum(data.surprising)]
         is_fresh = surprises[counts] > surprises[np.maximum(counts - RECENT // 2, 0)]
         early |= is_fresh & (counts >= last + _SMALLEST_GAP)
         reached = counts[early | (counts >= self.scheduled(fit, data.skipped))]

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from local_torch.control.policies import SetpointFeedback
 from local_torch.control.tracking.alarms import latest_misses, why_not_held
 from local_torch.control.tracking.controller import Carried, TrackingStep
 from local_torch.control.tracking.governor import reach
-from local_torch.control.tracking.refuted import SlowPi, refutation
+from local_torch.control.tracking.refuted import NEAR_THE_DATA, UNRELIABLE, SlowPi, doubts_about
 from local_torch.problem import Problem
 from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.options import TrackOptions
@@ -46,24 +45,29 @@ class Track(TrackOptions, Strategy):
     @np.errstate(all="ignore")
     def plan(self, situation: Situation) -> Plan:
         reference = _goal(_Identity(self), situation.problem)[0]
-        earlier = situation.solver_states[0] if situation.solver_states else _at_start(situation)
+        learnt, states = situation.model.learnt, situation.solver_states
+        earlier = states[0] if states else doubts_about(learnt, situation.answer_by is not None)
+        complaint, is_rough = earlier.get("complaint"), earlier.get("is_rough", False)
         if (pi := earlier.get("pi")) is not None:
-            return replace(
-                _by_pi(SlowPi(**pi), situation, reference), warning=earlier.get("refuted")
-            )
+            return replace(_by_pi(SlowPi(**pi), situation, reference), warning=complaint)
         step = self._step(situation, reach(situation))
         best, carried, is_provisional = step.solved()
         misses = latest_misses(situation, reference, earlier.get("misses"))
         warning = why_not_held(situation, reference, misses, carried.steady, earlier.get("warning"))
-        stand_in = None
+        inputs, stand_in = best.inputs, None
+        if is_rough and not situation.problem.levels:
+            inputs = inputs.clip(*learnt.near_inputs(situation.previous_input))
+            if (inputs[0] != best.inputs[0])[situation.problem.adjustable].any():
+                complaint = complaint or f"{UNRELIABLE}; {NEAR_THE_DATA}"
+        state = {"carried": vars(carried), "misses": misses, "warning": warning}
         if situation.settings.deadline is not None and situation.answer_by is None:
             whole = self._step(situation)  # feedback may stand in for long, so it aims all the way
             stand_in = whole.feedback() if whole.is_near else None
         return Plan(
-            best.inputs,
+            inputs,
             risk=best.risk,
-            warning=earlier.get("refuted") or warning,
-            solver_state={"carried": vars(carried), "misses": misses, "warning": warning},
+            warning=complaint or warning,
+            solver_state=state | {"is_rough": is_rough},
             is_provisional=is_provisional,
             stand_in=stand_in,
         )
@@ -75,16 +79,6 @@ class Track(TrackOptions, Strategy):
     def _step(self, situation: Situation, aims: tuple[Array, Array] | None = None) -> TrackingStep:
         carried = [Carried(**s["carried"]) for s in situation.solver_states if "carried" in s]
         return TrackingStep(situation, carried, *_goal(_Identity(self), situation.problem), aims)
-
-
-def _at_start(situation: Situation) -> dict[str, Any]:
-    """What a first plan has in place of the last one's state."""
-    if (found := refutation(situation.model.learnt, situation.answer_by is not None)) is None:
-        return {}
-    reason, pi = found
-    message = f"the model is not to be relied on, since {reason} (see `model.summary()`)"
-    message += "; a slow PI takes the place of its plans" * (pi is not None)
-    return {"refuted": message, "pi": pi and vars(pi)}
 
 
 def _by_pi(pi: SlowPi, situation: Situation, reference: Array) -> Plan:

@@ -335,9 +335,17 @@ class Servo:
 
 def test_a_servo_that_does_not_move_at_its_first_small_inputs_goes_on():
     plant, explorer = Servo(), lt.Explorer(Servo.problem, "lookahead")
-    for u in [[0.05], [-0.1], [0.15], [-0.2], [0.25], [-0.28]]:
-        explorer.tell(plant.reading, u, plant.step(u))
-    warned = drive(explorer, plant, 35)
+    for u in [
+        0.05,
+        -0.1,
+        0.15,
+        -0.2,
+        0.25,
+        -0.28,
+        *[0.4, 0.6, 0.5, -0.7, -0.9, -0.6, -0.8, 0.9] * 2,
+    ]:
+        explorer.tell(plant.reading, [u], plant.step([u]))
+    warned = drive(explorer, plant, 6)
     assert not [text for _, text in warned if "frozen" in text] and "frozen" not in kinds(explorer)
     assert not {"blind", "safe"} & set(explorer.sources) and np.ptp(explorer.transitions[0]) > 0.3
 

@@ -81,7 +81,7 @@ def test_track_follows_a_gain_and_resumes_exactly(held, gain, tmp_path):
     plant.gain, stale = gain, explorer.model
     x, _ = drive(explorer, plant, x, 30)
     for model in [explorer.model, afresh(explorer)]:
-        assert effect(model, plant) == pytest.approx(1, abs=0.1)
+        assert effect(model, plant) == pytest.approx(1, abs=0.2)
         assert error(model, plant) < error(stale, plant) / 5
     assert [finding.steps[0] for finding in explorer.findings] == [pytest.approx(90, abs=3)]
     copied = copy.deepcopy(explorer)

@@ -36,7 +36,6 @@ _BACKUP_STEPS = 2  # of the backup controller alone, before a plan is tried agai
 # The bands know nothing of a load that comes while the sensor is out.
 _LONGEST_COASTING = 30  # steps, where there is a `safe_input`
 _STAND_IN_RECOVERY = 6  # steps; a whole recovery would take longer than a short deadline
-_BEYOND_THE_DATA = 0.25  # of the range of the inputs so far
 _CENTRAL: WeakKeyDictionary[Learnt, Lqr] = WeakKeyDictionary()  # a worker may fill it beforehand
 
 
@@ -154,9 +153,7 @@ class SafetyFilter:
 
     def near_the_data(self, wanted: Array, now: Conditions) -> Array:
         """A model that lags behind the plant cannot vouch for inputs far beyond its own."""
-        low, high = now.learnt.input_range
-        room = _BEYOND_THE_DATA * np.maximum(high - low, self._problem.inputs.half_width / 5)
-        return self.admissible(np.clip(wanted, low - room, high + room), now)
+        return self.admissible(np.clip(wanted, *now.learnt.near_inputs()), now)
 
     def ahead(self, policy: Policy, first: int, steps: int, now: Conditions) -> Prediction | None:
         """The prediction for these steps of a stand-in, if it keeps the limits well beyond them."""

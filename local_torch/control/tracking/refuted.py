@@ -1,4 +1,4 @@
-"""Tracking with a model that its own data refute.
+"""Tracking with a model that is not to be relied on.
 
 Without the plant's dead time, a model's plans cycle at any move weight, and may even push the wrong
 way. What the data still show is a gain, a lag and a dead time, and a slow PI needs no more.
@@ -6,37 +6,43 @@ way. What the data still show is a gain, a lag and a dead time, and a slow PI ne
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
 
 from local_torch.checks import Array
-from local_torch.diagnostics.held_out import HeldOut
+from local_torch.diagnostics.held_out import FEWEST_TESTABLE
 from local_torch.diagnostics.residuals import pattern_in
+from local_torch.diagnostics.verdict import Verdict
 from local_torch.learning.learnt import Learnt
 
-_LEAST_IN_FORECASTS = 0.5  # of the held-out readings, within the bands
+UNRELIABLE = "the model is not to be relied on (see `model.summary()`)"
+NEAR_THE_DATA = "the inputs go only gradually beyond those that it has seen"
+_WORSE = 4.0  # times the squared error of a lag behind a dead time, which refutes a model too
 _LAGS, _DEAD_TIMES = np.geomspace(1, 1000, 16), [0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34]  # steps
 _MOST_ROWS, _MOST_LEFT = 400, 0.2  # the share of the outputs' variance that the fit may leave
 _SLOWNESS = 3.0  # the closed loop's time constant and the dead time together, in dead times
 
 
-def refutation(model: Learnt, is_hurried: bool) -> "tuple[str, SlowPi | None] | None":
-    """Why the model is wrong, and what can replace it. One that is only unsure has its bands."""
-    if model.fit.causes is None:
-        return None
-    if pattern_in(model) is not None:
-        return "a state is not measured or an input acts late", SlowPi.of(model)[0]
-    if is_hurried or (test := HeldOut.of(model)) is None:
-        return None
+def doubts_about(model: Learnt, is_hurried: bool) -> dict[str, Any]:
+    """At the start: a `complaint` if the model is wrong, any `pi`, and whether it `is_rough`."""
+    if model.fit.causes is None or model.count < FEWEST_TESTABLE:
+        return {}
+    has_pattern = pattern_in(model) is not None
+    if is_hurried and not has_pattern:
+        return {}
     pi, left = SlowPi.of(model)
-    misses = np.concatenate([forecast.misses["model"] for forecast in test.forecasts])
-    if pi is not None and (misses**2 / model.trusted.used.next_states.var(0)).mean() > 4 * left:
-        return "a lag behind a dead time predicts the plant far better", pi
-    coverage = test.forecast_coverage
-    if coverage is not None and (coverage < _LEAST_IN_FORECASTS).any():
-        return "its bands do not hold over several steps", pi
-    return None
+    if not has_pattern:
+        verdict = Verdict.of(model)
+        assert verdict.held_out is not None
+        misses = np.concatenate([run.misses["model"] for run in verdict.held_out.forecasts])
+        if pi is None or np.mean(misses**2 / model.trusted.used.next_states.var(0)) < _WORSE * left:
+            return {"is_rough": not verdict.is_sound}
+    complaint = f"{UNRELIABLE}, since a state is not measured or an input acts late; "
+    if pi is None:
+        return {"complaint": complaint + NEAR_THE_DATA, "is_rough": True}
+    return {"complaint": complaint + "a slow PI takes the place of its plans", "pi": vars(pi)}
 
 
 @dataclass(frozen=True)

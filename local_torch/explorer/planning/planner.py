@@ -18,6 +18,7 @@ from local_torch.estimation.estimator import Estimator
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.planning.skipping import Skipping
+from local_torch.learning.changes import RECENT
 from local_torch.learning.data import Data
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
@@ -70,6 +71,8 @@ class Planner:
 
     def is_current(self, model: Model, data: Data) -> bool:
         """Whether the transitions that it lacks would make no difference."""
+        if data[-RECENT // 2 :].surprising.any():  # a fit may be due that looks for a change
+            return len(model) == len(data)
         return len(data) - len(model) < _LONGEST_STALE and bool(data.skipped[len(model) :].all())
 
     def is_far_behind(self, model: Model, data: Data) -> bool:
