@@ -114,9 +114,8 @@ class Estimator:
         is_lost = last.is_lost and bool(np.isnan(reading).all())
         is_blind = is_lost or any(s.health == Health.FAILED for s in sensors)
         blind_steps = (last.blind_steps + 1) * is_blind
-        estimates = estimate, trusting, wary
         parts = sensors, raw, recent, trusted, predicted.wary, blind_steps
-        return Belief(*estimates, *parts, ages=ages, is_lost=is_lost)
+        return Belief(estimate, trusting, wary, *parts, ages=ages, is_lost=is_lost)
 
     def at(self, known: Knowledge, belief: Belief, reading: Array) -> Belief:
         """For a reading that comes without a step: the last one again, or one after a gap."""

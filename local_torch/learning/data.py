@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.estimation.health import Health
 
 _LASTING, UNNOTICED = 3, 10  # steps
 _LONG_REST = 8  # copies of a row. Fewer are a coarse sensor's ordinary readings.
@@ -49,7 +50,7 @@ class Data:
     @property
     def surprising(self) -> Array:
         """Whether the load was not as the estimator held it. That may be a change of the plant."""
-        return self.loaded & ~self.skipped
+        return self.loaded & ~self.skipped & (self.health.max(1) > Health.UNJUDGED)
 
     @property
     def copies(self) -> Array:
@@ -71,7 +72,8 @@ class Data:
     def proves_load(self, first: int) -> Array:
         """From the row `first` on: whether a load turns out lasting there, with a learnt onset."""
         proves = np.zeros(len(self) - first, dtype=bool)
-        for began in 1 + np.flatnonzero(self.loaded[1:] & ~self.loaded[:-1]):
+        is_judged = self.skipped | self.surprising
+        for began in 1 + np.flatnonzero(self.loaded[1:] & is_judged[1:] & ~self.loaded[:-1]):
             row = began + _LASTING - 1
             if first <= row < len(self) and self.loaded[began : row + 1].all():
                 proves[row - first] = self.usable[max(began - UNNOTICED, 0) : began].any()

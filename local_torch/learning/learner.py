@@ -10,7 +10,7 @@ from local_torch.dynamics.region_points import reference_points
 from local_torch.errors import FitWarning
 from local_torch.gp.features import feature_scale
 from local_torch.gp.training import FIT_ERRORS, Effort
-from local_torch.learning.changes import change_in
+from local_torch.learning.changes import RECENT, change_in
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
@@ -183,4 +183,8 @@ def _needs_no_training(last: Fit, data: Data) -> bool:
     if is_adopted and (used.targets.std(0) < _CALM * last.target_scale).any():
         return True
     seen = last.trusted(data[: last.count]).used.steps
-    return bool(data.loaded[-1]) and last.count > 0 and np.array_equal(seen, used.steps)
+    return (
+        bool(data[-RECENT:].surprising.any())
+        and last.count > 0
+        and np.array_equal(seen, used.steps)
+    )
