@@ -63,6 +63,7 @@ class Situation:
     solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
     backup_state: Array | None = None  # of a backup controller with memory
+    is_surprised: bool = False  # whether the last readings were not as the model said
     allowed: Box | None = None  # outputs, then inputs: what the model has earned, if not all
     past: Array | None = None  # the rest of the state, where `state` holds the outputs alone
 

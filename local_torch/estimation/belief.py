@@ -29,6 +29,7 @@ class Belief:
     gap: Array | None = None  # (outputs,): how far the plant was moved since the last transition
     was_reset: bool = False  # so the next reading need not continue the last
     ages: Array | int = 0  # (outputs,): steps since each sensor last gave something new
+    is_lost: bool = False  # a controller has had no reading at all since a reset
 
     @property
     def health(self) -> Array:
@@ -36,7 +37,7 @@ class Belief:
 
     @property
     def is_blind(self) -> bool:
-        return any(sensor.health == Health.FAILED for sensor in self.sensors)
+        return self.is_lost or any(sensor.health == Health.FAILED for sensor in self.sensors)
 
     @property
     def is_doubted(self) -> bool:
@@ -62,6 +63,13 @@ class Belief:
     def is_under_load(self) -> bool:
         disturbance = self.estimate.disturbance
         return disturbance is not None and bool(disturbance.load.any())
+
+    @property
+    def is_surprised(self) -> bool:
+        """By the last reading, or by the last few together."""
+        disturbance = self.estimate.disturbance
+        has_jumped = disturbance is not None and disturbance.has_jumped
+        return has_jumped or not all(sensor.is_settled for sensor in self.sensors)
 
     def to_dict(self) -> dict[str, Any]:
         sensors = [asdict(sensor) | {"health": int(sensor.health)} for sensor in self.sensors]

@@ -32,13 +32,15 @@ class Disturbance:
     # (outputs,): the offset where it last contradicted the earlier data, or else zero. A GP would
     # learn the steps under such a load as a false input gain.
     load: Array
+    changed_at: int = 0  # of the model that it adds to; following a change, a model takes d over
+    has_jumped: bool = False  # whether the last innovation pointed to a step in d
 
     @staticmethod
-    def none(dynamics: Dynamics) -> "Disturbance":
+    def none(dynamics: Dynamics, changed_at: int = 0) -> "Disturbance":
         regressors = dynamics.problem.regressors
         zeros, apart = np.zeros(regressors.outputs), np.zeros((regressors.size, regressors.outputs))
         means = np.zeros((len(_RATES), regressors.outputs))
-        return Disturbance(zeros, np.diag(zeros), apart, apart, means, zeros, zeros)
+        return Disturbance(zeros, np.diag(zeros), apart, apart, means, zeros, zeros, changed_at)
 
     def detached(self) -> "Disturbance":
         """For a state that starts again from the readings."""
@@ -78,7 +80,7 @@ class Disturbance:
         is_beyond = (np.abs(means) > _CHANCE) | (is_wild & (lasting > _CHANCE[0] * std))
         misses = np.where(is_read, misses, self.last_miss)
         if not is_beyond.any():
-            return replace(self, means=means, last_miss=misses), None
+            return replace(self, means=means, last_miss=misses, has_jumped=False), None
         size = np.maximum(np.abs(means * is_beyond).max(0) * std, is_wild * lasting)
         variance = np.square(size * is_beyond.any(0) / np.maximum(self.signature.diagonal(), 1))
         added = self.signature * variance
@@ -88,6 +90,7 @@ class Disturbance:
             cross=self.cross + added,
             means=means * ~is_beyond.any(0),
             last_miss=misses,
+            has_jumped=True,
         )
         return alerted, added @ self.signature.T
 
@@ -98,10 +101,11 @@ class Disturbance:
         """
         seen = self.cross[rows]
         own_gain = seen.T @ precision
+        covariance = self.covariance - own_gain @ seen
         return replace(
             self,
             offset=self.offset + own_gain @ misses,
-            covariance=self.covariance - own_gain @ seen,
+            covariance=(covariance + covariance.T) / 2,  # or its rounding errors would grow
             cross=self.cross - gain @ seen,
             signature=self.signature - gain @ self.signature[rows],
         )

@@ -19,6 +19,7 @@ from local_torch.estimation.estimator import Estimator
 from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.planning.skipping import Skipping
+from local_torch.learning.changes import RECENT
 from local_torch.learning.data import Data
 from local_torch.model.arguments import whole_points
 from local_torch.model.model import Model
@@ -82,6 +83,8 @@ class Planner:
 
     def is_current(self, model: Model, data: Data) -> bool:
         """Whether the transitions that it lacks would make no difference."""
+        if data[-RECENT // 2 :].surprising.any():  # a fit may be due that looks for a change
+            return len(model) == len(data)
         return len(data) - len(model) < _LONGEST_STALE and bool(data.skipped[len(model) :].all())
 
     def is_far_behind(self, model: Model, data: Data) -> bool:
@@ -204,6 +207,7 @@ class Planner:
             solver_states=request.solver_states,
             answer_by=request.answer_by,
             backup_state=predictor.backup_state,
+            is_surprised=request.belief.is_surprised,
         )
 
     def _proposed(
@@ -254,7 +258,7 @@ class Planner:
                 model, data = model if learnt is model.learnt else Model(learnt), learnt.data
             model = self.prepared(model, data)
         fitted, longest = time.perf_counter(), self._longest(request)
-        if not self.is_tracking:
+        if not (self.is_tracking and estimate.adds_to(model.fit.change)):
             estimate = replace(estimate, disturbance=None)
         now = conditions_of(replace(request, known=model))
         predictor = now.predictor(estimate, request.lead + longest)
