@@ -204,7 +204,7 @@ def _oversampled(model: Learnt, naming: Naming) -> Finding | None:
         "From one step to the next the outputs move less than their noise, so the model may be "
         f"poor over longer spans, and may find a delay that is not there; try {remedy}."
     )
-    return Finding("oversampled", used.steps.tolist(), message, is_mended=True)
+    return Finding("oversampled", used.steps.tolist(), message)
 
 
 def unexcited_directions(model: Learnt) -> UnexcitedDirections | None:
@@ -279,8 +279,9 @@ def _loaded(model: Learnt, naming: Naming) -> Finding | None:
 
 
 def _pattern(model: Learnt, naming: Naming) -> Finding | None:
-    found, problem, count = pattern_in(model), model.problem, len(model)
-    if found is None:
+    """Where the whole structure is searched for, this is a doubt of the verdict instead."""
+    problem, count = model.problem, len(model)
+    if len(problem.searched) == 2 or (found := pattern_in(model)) is None:
         return None
     name = naming.names[found.output]
     setting = f"lags={problem.lags + 1}"
@@ -291,7 +292,7 @@ def _pattern(model: Learnt, naming: Naming) -> Finding | None:
         setting += ", or sensor_std=auto if the readings are noisy"
     message = (
         f"The past still explains {found.share:.0%} of the errors in {name}, so a state is not "
-        f"measured or an input acts late; try {setting}."
+        f"measured or an input acts late; try {setting}, or leave both at auto."
     )
     return Finding("hidden_state", list(range(model.fit.first, count)), message)
 

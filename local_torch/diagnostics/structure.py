@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.residuals import pattern_in
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, PROOF, Proposal
 from local_torch.numerics.threads import single_thread
@@ -65,7 +66,22 @@ class Structure:
         return sentences
 
     def doubts(self, points: Array) -> list[str]:
-        """An input without an effect may have a longer dead time than was tried."""
+        return self._unexplained() + self._without_effect(points)
+
+    def _unexplained(self) -> list[str]:
+        model = self.model
+        if len(model.problem.searched) < 2 or model.fit.causes is None:
+            return []
+        if (past := pattern_in(model)) is None:
+            return []
+        return [
+            f"The past still explains {past.share:.0%} of the errors in "
+            f"{model.problem.labels[past.output]}. Explore further, or lengthen the period if the "
+            f"plant may need over {MOST_LAGS} lags or {LONGEST_DELAY} steps of dead time."
+        ]
+
+    def _without_effect(self, points: Array) -> list[str]:
+        """Such an input may have a longer dead time than was tried."""
         problem, dynamics = self.model.problem, self.model.dynamics
         if "delay" not in problem.searched or (order := self._proposal.best) is None:
             return []

@@ -47,6 +47,8 @@ class Tank(lt.Plant):
         lt.Box(*np.transpose([LEVEL["region"], VALVE["limits"]])),
         lt.Box(*np.transpose([VALVE["limits"]])),
         limits=lt.Box(*np.transpose([LEVEL["limits"]])),
+        lags=1,
+        delay=0,
     )
 
     def start(self, seed: int) -> list[float]:

@@ -14,7 +14,7 @@ from simulation import count_outside
 import local_torch as lt
 
 KINDS = {"spikes": "outlier", "sentinel": "outlier", "frozen": "frozen"}
-TANK = lt.Problem(lt.Box([0.2, 0], [1, 1]), lt.Box([0], [1]))
+TANK = lt.Problem(lt.Box([0.2, 0], [1, 1]), lt.Box([0], [1]), lags=1, delay=0)
 
 
 def learnt(
@@ -90,7 +90,7 @@ def one_plant(seed: int) -> dict[tuple[str, str], bool]:
     rng, loop = np.random.default_rng(seed), [0.0]
     for _ in range(200):
         loop.append(0.7 * loop[-1] + rng.normal(0, 0.02))
-    square = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]))
+    square = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]), lags=1, delay=0)
     rig, (levels, inputs) = lt.Rig("pendulum", measured=[0]), tank_log(seed)
     angle_only = lt.run(rig, seed=seed, steps=sized(100, 10), problem=replace(rig.problem, lags=1))
     cases = {

@@ -62,7 +62,11 @@ class TwoTanks(lt.System):
     """A pump fills the upper one, which drains into the lower."""
 
     problem = lt.Problem(
-        lt.Box([0.2, 0.2, 0.2], [0.9, 0.9, 0.9]), lt.Box([0], [1]), limits=lt.Box([0, 0], [1, 1])
+        lt.Box([0.2, 0.2, 0.2], [0.9, 0.9, 0.9]),
+        lt.Box([0], [1]),
+        limits=lt.Box([0, 0], [1, 1]),
+        lags=1,
+        delay=0,
     )
     names = ("upper", "lower", "pump")
     noise_std, start_mean = 0.002, 0.5
@@ -90,7 +94,11 @@ class Slide(lt.System):
     """A carriage on a spring, which stays where it is until the net force exceeds the friction."""
 
     problem = lt.Problem(
-        lt.Box([-0.6, -1], [0.6, 1]), lt.Box([-1.5], [1.5]), limits=lt.Box([-1], [1])
+        lt.Box([-0.6, -1], [0.6, 1]),
+        lt.Box([-1.5], [1.5]),
+        limits=lt.Box([-1], [1]),
+        lags=1,
+        delay=0,
     )
     names = ("position", "force")
     noise_std = 0.0

@@ -11,7 +11,7 @@ import local_torch as lt
 
 class SlowLag(Process):
     problem = lt.Problem(
-        lt.Box([0.2, 0], [0.75, 1]), lt.Box([0], [1]), limits=lt.Box([0.15], [0.8])
+        lt.Box([0.2, 0], [0.75, 1]), lt.Box([0], [1]), limits=lt.Box([0.15], [0.8]), lags=1, delay=0
     )
     sensor_std, rest = 0.003, [0.5]
 
@@ -22,7 +22,9 @@ class SlowLag(Process):
 class Tanks(Process):
     """Two in a row. The sparse reading is the upper level, which drives the lower."""
 
-    problem = lt.Problem(lt.Box([0.2, 0.2, 0.3], [0.9, 0.9, 1]), lt.Box([0.3], [1]))
+    problem = lt.Problem(
+        lt.Box([0.2, 0.2, 0.3], [0.9, 0.9, 1]), lt.Box([0.3], [1]), lags=1, delay=0
+    )
     sensor_std, rest, pairing = 0.003, [0.45, 0.45], (0, 0)
 
     def following(self, state: np.ndarray, u: np.ndarray) -> np.ndarray:

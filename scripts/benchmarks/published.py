@@ -37,7 +37,9 @@ class Task(lt.System):
 class Pendulum(Task):
     """Gymnasium's `Pendulum-v1`, read as an angle from upright and a speed."""
 
-    problem = lt.Problem(lt.Box([-np.pi, -8, -2], [np.pi, 8, 2]), lt.Box([-2], [2]), angles=[0])
+    problem = lt.Problem(
+        lt.Box([-np.pi, -8, -2], [np.pi, 8, 2]), lt.Box([-2], [2]), angles=[0], lags=1, delay=0
+    )
     steps, solved_above, judged_every, most_steps = 200, -200, 5, 60
 
     def start(self, seed: int) -> np.ndarray:
@@ -62,7 +64,11 @@ class CartPole(Task):
     """Position, speed, the angle from upright and its rate, by explicit Euler steps of 0.1 s."""
 
     problem = lt.Problem(
-        lt.Box([-2, -5, -np.pi, -12, -10], [2, 5, np.pi, 12, 10]), lt.Box([-10], [10]), angles=[2]
+        lt.Box([-2, -5, -np.pi, -12, -10], [2, 5, np.pi, 12, 10]),
+        lt.Box([-10], [10]),
+        angles=[2],
+        lags=1,
+        delay=0,
     )
     steps, solved_above, judged_every, most_steps = 25, -12.5, 25, 200
     start_mean, start_std = np.array([0, 0, np.pi, 0]), 0.02

@@ -9,7 +9,11 @@ import local_torch as lt
 
 class Tank(lt.System):
     problem = lt.Problem(
-        lt.Box([0.2, 0], [1, 1]), lt.Box([0], [1]), limits=lt.Box([-np.inf], [1.05])
+        lt.Box([0.2, 0], [1, 1]),
+        lt.Box([0], [1]),
+        limits=lt.Box([-np.inf], [1.05]),
+        lags=1,
+        delay=0,
     )
     names = ("level", "pump")
     steps, noise_std, start_mean = 300, 0.002, 0.5
@@ -52,7 +56,11 @@ class Runaway(lt.System):
     """It is lost for good beyond 2."""
 
     problem = lt.Problem(
-        lt.Box([-0.5, -0.5], [0.5, 0.5]), lt.Box([-1], [1]), limits=lt.Box([-1], [1])
+        lt.Box([-0.5, -0.5], [0.5, 0.5]),
+        lt.Box([-1], [1]),
+        limits=lt.Box([-1], [1]),
+        lags=1,
+        delay=0,
     )
 
     def dynamics(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ def heaters(seed: int) -> list[float]:
     lab, misses = tclab.TCLabModel(synced=False), []
     lab.tlast = 0.0
     problem = lt.Problem(
-        lt.Box([35, 30, 0, 0], [55, 45, 100, 100]), lt.Box([0, 0], [100, 100]), lags=2
+        lt.Box([35, 30, 0, 0], [55, 45, 100, 100]), lt.Box([0, 0], [100, 100]), lags=2, delay=0
     )
     explorer, x = lt.Explorer(problem, "lookahead", seed), [lab.T1, lab.T2]
 

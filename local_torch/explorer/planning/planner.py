@@ -342,7 +342,9 @@ class Planner:
             request = replace(request, reason="warmup")
         plan, record = self._proposed(strategy, request, situation)
         length = min(longest, len(plan.inputs))
-        if backup is None and self._problem.limits is not None and plan.risk is None:
+        # `Track` states no risk only where the model has been refuted, and so cannot judge.
+        is_unchecked = plan.risk is None and not strategy.is_real_time
+        if is_unchecked and backup is None and self._problem.limits is not None:
             safe = nearest_safe(situation, plan.inputs[:length])
             plan = replace(plan, inputs=predictor.admissible(safe.inputs))
             record = replace(record, risk=safe.risk)
