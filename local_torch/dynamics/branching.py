@@ -33,8 +33,7 @@ def missed_variance(prior: Prior, posterior: Posterior, means: Tensor, plan: Ten
     missed = []
     for step, row in enumerate(rows):
         if step % BLOCK == 0:
-            ahead = slice(step, step + BLOCK)
-            draws = _drawn(errors_of_tensors(posterior, rows[ahead], means[1:][ahead]), step)
+            draws = _drawn(errors_of_tensors(prior, posterior, rows[step : step + BLOCK]), step)
         error = torch.nn.functional.pad(draws[step % BLOCK], (0, states - draws.shape[-1]))
         points = row + torch.nn.functional.pad(actual, (0, plan.shape[1]))
         if not prior.is_identity:  # a draw may leave the prior's domain

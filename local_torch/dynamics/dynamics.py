@@ -28,6 +28,7 @@ class Dynamics:
     posterior: Posterior
     sensor_std: Array  # (outputs,): zeros while the sensors count as exact
     scale: Array  # see `feature_scale`
+    halts: bool = False  # see `halting`
 
     @property
     def problem(self) -> Problem:
@@ -42,27 +43,39 @@ class Dynamics:
         """With this constant, (outputs,), added to every next reading."""
         return self if disturbance is None else replace(self, prior=self.prior.plus(disturbance))
 
+    @property
+    def halting(self) -> "Dynamics":
+        """With a mean that halts at the proven stops, as predictions do.
+
+        Plans and the estimator must see how far beyond a stop a step would lead, and do without.
+        """
+        return replace(self, halts=self.posterior.extrapolation.proven_stops is not None)
+
+    def _halted(self, means: Array) -> Array:
+        return self.posterior.extrapolation.halted(means, np.asarray) if self.halts else means
+
     def step(self, points: Array) -> Array:
         """The mean next state: (rows, width) -> (rows, states)."""
-        outputs = self.prior(points) + self.posterior.mean(points)
+        outputs = self._halted(self.prior(points) + self.posterior.mean(points))
         return self.problem.regressors.following(points, outputs)
 
     def jacobian(self, points: Array) -> Array:
         """The Jacobian of `step`: (rows, width) -> (rows, states, width)."""
-        slopes = self.prior.jacobian(points) + self.posterior.mean_jacobian(points)
-        return self.problem.regressors.following_slopes(slopes)
+        return self.problem.regressors.following_slopes(self.linearised(points)[1])
 
     def linearised(self, points: Array) -> tuple[Array, Array]:
         """The mean next readings, (rows, outputs), and their Jacobians, (rows, outputs, width)."""
         mean, slopes = self.posterior.mean_and_jacobian(points)
-        return self.prior(points) + mean, self.prior.jacobian(points) + slopes
+        mean, slopes = self.prior(points) + mean, self.prior.jacobian(points) + slopes
+        halted = self._halted(mean)
+        return halted, slopes * (halted == mean)[..., None] if self.halts else slopes
 
     def variance(self, points: Array) -> Array:
         """Posterior plus extrapolation variance, without w: (rows, width) -> (rows, outputs)."""
         variance = self.posterior.variance(points)
         if not self.posterior.extrapolation:
             return variance
-        means = self.step(points)[:, : self.problem.output_dim]
+        means = self.prior(points) + self.posterior.mean(points)
         return variance + self.posterior.extrapolation_variance(points, means)
 
     def mean_paths(self, state: Array, plans: Array) -> Array:
@@ -88,7 +101,7 @@ class Dynamics:
         points[0, :, :states], points[:-1, :, states:] = state, plans.swapaxes(0, 1)
         jacobians = np.zeros((steps, batch, outputs, width * with_jacobians))
         arguments, offset = self.posterior.compiled_mean, self.prior.offset
-        if arguments is not None and self.prior.is_identity and adjust is None:
+        if arguments is not None and self.prior.is_identity and adjust is None and not self.halts:
             offset = np.zeros(outputs) if offset is None else np.ascontiguousarray(offset)
             compiled.roll_out(points, jacobians, offset, regressors.shifts, *arguments)
         else:
@@ -99,7 +112,8 @@ class Dynamics:
                     mean, jacobians[step] = self.posterior.mean_and_jacobian(now)
                 else:
                     mean = self.posterior.mean(now)
-                points[step + 1, :, :states] = regressors.following(now, self.prior(now) + mean)
+                readings = self._halted(self.prior(now) + mean)
+                points[step + 1, :, :states] = regressors.following(now, readings)
             if with_jacobians and arguments is None:  # autograd is quicker with all steps at once
                 rows = points[:-1].reshape(-1, width)
                 jacobians += self.posterior.mean_jacobian(rows).reshape(jacobians.shape)

@@ -48,9 +48,8 @@ class MomentMatching:
             if is_tracked(state) or (state.isfinite().all() and covariance.isfinite().all()):
                 state, covariance, slope = self._step(torch.cat([state, inputs]), covariance)
                 first = step - step % BLOCK
-                path = torch.stack([*means[first:], state])
-                points = torch.cat([path[:-1], plan[first : step + 1]], dim=-1)
-                errors = errors_of_tensors(self._posterior, points, path[1:])
+                points = torch.cat([torch.stack(means[first:]), plan[first : step + 1]], dim=-1)
+                errors = errors_of_tensors(self._prior, self._posterior, points)
                 covariance = covariance + spreading.repeated(slope, errors, step - first)
             else:
                 state, covariance = state * torch.nan, covariance * torch.nan
@@ -84,6 +83,7 @@ class MomentMatching:
         if posterior.spread is not None:
             loadings = posterior.spread.loadings(point[None])[:, 0]
             total = total + loadings @ loadings.T
+        mean = posterior.extrapolation.halted(mean, torch.tensor)
         return mean, total + fresh.diag(), base_slope + slope @ feature_slope
 
     def _residual_moments(self, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,8 @@
 """Carries a Gaussian belief about the state along a sequence of inputs, by linearisation.
 
 The mean follows the mean model, at whose points the Jacobians and the model's errors are taken.
+Where it halts at a stop, the covariance still follows the free model and counts the overshoot as
+an error. So the band also holds if the plant goes on, and only its sensor's range has ended.
 """
 
 from collections.abc import Callable
@@ -58,6 +60,9 @@ class Linearised:
         rows = points.reshape(batch * steps, regressors.width)
         slopes = regressors.following_slopes(prior.jacobian(rows) + posterior.mean_jacobian(rows))
         slopes = slopes.reshape(batch, steps, states, regressors.width)
+        free = means[:, 1:]
+        if posterior.extrapolation.stops is not None:
+            free = (prior(rows) + posterior.mean(rows)).reshape(batch, steps, regressors.outputs)
         if memory:
             slopes = np.pad(slopes, [(0, 0), (0, 0), (0, memory), (0, memory)])
             slopes = np.insert(slopes, [states] * memory, 0, axis=-1)
@@ -68,7 +73,7 @@ class Linearised:
         for step in range(steps):
             if step % BLOCK == 0:
                 ahead = slice(step, step + BLOCK)
-                errors = errors_along(posterior, points[:, ahead], means[:, 1:][:, ahead])
+                errors = errors_along(posterior, points[:, ahead], free[:, ahead])
             by_state, by_input = slopes[:, step, :, :states], slopes[:, step, :, states:]
             added = spreading.fresh(errors, step % BLOCK)
             if gains is not None:
@@ -82,7 +87,7 @@ class Linearised:
 
 
 def errors_along(posterior: Posterior, points: Array, following: Array) -> Errors:
-    """At points, (batch, steps, width), given the next means."""
+    """At points, (batch, steps, width), given the next means before any halt."""
     outputs, (batch, steps, _) = len(posterior.noise), points.shape
     covariance = posterior.covariance_within(points).swapaxes(0, 1)
     diagonal = np.einsum("...ii->...i", covariance)
@@ -99,14 +104,15 @@ def errors_along(posterior: Posterior, points: Array, following: Array) -> Error
     return Errors(covariance, loadings)
 
 
-def errors_of_tensors(posterior: Posterior, points: Tensor, following: Tensor) -> Errors:
-    """The errors at a trajectory's points, (steps, states + inputs), given the next means."""
+def errors_of_tensors(prior: Prior, posterior: Posterior, points: Tensor) -> Errors:
+    """The errors at a trajectory's points, (steps, states + inputs)."""
     outputs, steps = len(posterior.noise), len(points)
     covariance = posterior.covariance_of_tensor(points[None])[:, 0]
     rounding = (-covariance.diagonal(0, -2, -1)).clamp_min(0)
     covariance = covariance + (rounding + torch.tensor(posterior.noise)[:, None]).diag_embed()
     if posterior.extrapolation:
-        features, readings = posterior.features.of_tensor(points), following[:, :outputs]
+        features = posterior.features.of_tensor(points)
+        readings = prior.of_tensor(points) + posterior.mean_of_tensor(points)
         extrapolated = posterior.extrapolation.covariance(
             features[None], readings[None], torch.tensor
         )
@@ -130,25 +136,28 @@ def linearised_of_tensors(
     covariances = [state.new_zeros(states, states)]
     for step, slope in enumerate(jacobian_of_tensor(prior, posterior, rows)[..., :states]):
         if step % BLOCK == 0:
-            ahead = slice(step, step + BLOCK)
-            errors = errors_of_tensors(posterior, rows[ahead], means[1:][ahead])
+            errors = errors_of_tensors(prior, posterior, rows[step : step + BLOCK])
         added = spreading.fresh(errors, step % BLOCK)
         added = added + spreading.repeated(slope, errors, step % BLOCK)
         covariances.append(slope @ covariances[-1] @ slope.mT + added)
     return means, torch.stack(covariances)
 
 
-def jacobian_of_tensor(prior: Prior, posterior: Posterior, rows: Tensor) -> Tensor:
+def jacobian_of_tensor(
+    prior: Prior, posterior: Posterior, rows: Tensor, halts: bool = False
+) -> Tensor:
     """The Jacobian of the mean model: (rows, states, states + inputs)."""
 
     def summed(points: Tensor) -> Tensor:
-        return mean_step(prior, posterior, points).sum(0)
+        return mean_step(prior, posterior, points, halts).sum(0)
 
     return torch.func.jacrev(summed)(rows).transpose(0, 1)
 
 
-def mean_step(prior: Prior, posterior: Posterior, points: Tensor) -> Tensor:
+def mean_step(prior: Prior, posterior: Posterior, points: Tensor, halts: bool = True) -> Tensor:
     readings = prior.of_tensor(points) + posterior.mean_of_tensor(points)
+    if halts:
+        readings = posterior.extrapolation.halted(readings, torch.tensor)
     return following(posterior.features.problem.regressors, points, readings)
 
 

@@ -6,7 +6,7 @@ The slopes are differences of the model across the point, so they are jointly Ga
 from them is not, and is found from samples.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,7 +43,8 @@ class Response:
         following = dynamics.step(stencil)
         across = (differences @ following[:, : regressors.outputs]).T
         mean = np.where(is_wide, across, dynamics.linearised(point[None])[1][0])
-        errors = errors_along(dynamics.posterior, stencil[None], following[None])
+        free = replace(dynamics, halts=False).step(stencil)
+        errors = errors_along(dynamics.posterior, stencil[None], free[None])
         own = errors.covariance[0] - dynamics.posterior.noise[:, None, None] * np.eye(len(stencil))
         variances, directions = np.linalg.eigh(differences @ own @ differences.T)
         roots, loadings = (

@@ -31,9 +31,11 @@ def jacobian(dynamics: Dynamics, points: Tensor, is_tracked: bool) -> Tensor:
     """The Jacobian of the mean: (..., width) -> (..., states, width)."""
     rows = points.reshape(-1, points.shape[-1])
     if is_tracked:
-        slopes = jacobian_of_tensor(dynamics.prior, dynamics.posterior, rows)
+        slopes = jacobian_of_tensor(dynamics.prior, dynamics.posterior, rows, halts=True)
     else:
-        slopes = torch.tensor(outside_transforms(lambda z: dynamics.jacobian(z.numpy()), rows))
+        slopes = torch.tensor(
+            outside_transforms(lambda z: dynamics.halting.jacobian(z.numpy()), rows)
+        )
     return slopes.reshape(*points.shape[:-1], *slopes.shape[1:])
 
 
@@ -50,7 +52,7 @@ def rollout(
         means, covariances = linearised_of_tensors(prior, posterior, state, plan)
     else:
         batches = outside_transforms(
-            lambda x, u: dynamics.propagate(x.numpy(), u.numpy()[None], method), state, plan
+            lambda x, u: dynamics.halting.propagate(x.numpy(), u.numpy()[None], method), state, plan
         )
         means, covariances = (torch.from_numpy(batch[0]) for batch in batches)
     return means[1:], covariances[1:] + missed_variance(prior, posterior, means, plan).diag_embed()

@@ -38,11 +38,12 @@ def export_casadi(model: Model, path: Path) -> str:
         _moments(casadi, model, state, features) for state in range(model.problem.output_dim)
     ]
     residual, std = (casadi.vertcat(*parts) for parts in zip(*moments, strict=True))
+    mean = prior + residual
     if extrapolation := model.posterior.extrapolation:
-        std = casadi.sqrt(
-            std**2 + extrapolation.variance(features.T, (prior + residual).T, casadi.DM).T
-        )
-    mean = casadi.vertcat(prior + residual, *(point[index] for index in regressors.shifted))
+        std = casadi.sqrt(std**2 + extrapolation.variance(features.T, mean.T, casadi.DM).T)
+    if (stops := extrapolation.proven_stops) is not None:
+        mean = casadi.fmin(casadi.fmax(mean, stops.bounds[0]), stops.bounds[1])
+    mean = casadi.vertcat(mean, *(point[index] for index in regressors.shifted))
     std = casadi.vertcat(std, casadi.DM.zeros(len(regressors.shifted)))
     function = casadi.Function(
         "model", list(arguments.values()), [mean, std], list(arguments), ["mean", "std"]

@@ -65,12 +65,12 @@ class BotorchView(BotorchModel):
                 f"X must have shape (..., q, {regressors.width}), got {(*X.shape,)}"
             )
         mean, std = tensors.predict(self._dynamics, as_tensor("X", X))
-        readings, mean = mean[..., : regressors.outputs], mean[..., outputs]
+        mean = mean[..., outputs]
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.double()
         else:
             noise = torch.tensor(self._dynamics.posterior.noise[outputs] * observation_noise)
-        covariance = self._covariance(X.double(), readings, noise.expand(mean.shape))
+        covariance = self._covariance(X.double(), noise.expand(mean.shape))
         distribution = (
             MultivariateNormal(mean[..., 0], covariance)
             if len(outputs) == 1
@@ -79,7 +79,7 @@ class BotorchView(BotorchModel):
         posterior = _Posterior(distribution, std[..., outputs].square() + noise)
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
-    def _covariance(self, points: Tensor, readings: Tensor, noise: Tensor) -> Any:
+    def _covariance(self, points: Tensor, noise: Tensor) -> Any:
         """Over the outputs, and within each over the q points."""
         posterior, outputs = self._dynamics.posterior, self._outputs
         batch, sets = points.shape[:-2], points.reshape(-1, *points.shape[-2:])
@@ -92,7 +92,8 @@ class BotorchView(BotorchModel):
         blocks = by_set(posterior.covariance_of_tensor(sets))
         if posterior.extrapolation:
             features = posterior.features.of_tensor(sets)
-            means = readings.reshape(*sets.shape[:2], -1)
+            means = self._dynamics.prior.of_tensor(rows) + posterior.mean_of_tensor(rows)
+            means = means.unflatten(0, sets.shape[:2])
             doubt = posterior.extrapolation.covariance(features, means, torch.tensor).transpose(
                 0, 1
             )

@@ -143,7 +143,7 @@ class Model:
         Returns the mean and its deviation after each step, both (steps, outputs, inputs), without
         noise. Under lags, `x` may be the outputs at rest.
         """
-        response = Response.at(self.dynamics, operating_point(self.problem, x, u))
+        response = Response.at(self.dynamics.halting, operating_point(self.problem, x, u))
         mean, std = response.to_steps(whole("steps", steps, 1, _LONGEST_RESPONSE))
         return torch.tensor(mean), torch.tensor(std)
 
@@ -152,7 +152,7 @@ class Model:
 
         Its signals are deviations from that point. Under lags, `x` may be the outputs at rest.
         """
-        return state_space(self.dynamics, x, u, dt)
+        return state_space(self.dynamics.halting, x, u, dt)
 
     def summary(self) -> str:
         """Prints, and returns, a verdict on the model in words, with its errors and findings."""
@@ -234,7 +234,7 @@ class Model:
         return self.dynamics.posterior
 
     def step(self, points: Array) -> Array:
-        return self.dynamics.step(points)
+        return self.dynamics.halting.step(points)
 
     @cached_property
     def joint(self) -> JointCovariance:

@@ -49,6 +49,14 @@ class Stops:
     def effects(self) -> Array:
         return self.table[:, 5:]
 
+    @property
+    def bounds(self) -> Array:
+        """(2, outputs): the lowest and the highest readings, infinite where there is no stop."""
+        bounds = np.full((2, len(self.normals)), np.inf) * [[-1], [1]]
+        for output, side, level in self.table[:, :3]:
+            bounds[int(side > 0), int(output)] = level
+        return bounds
+
     def beyond(self, readings: Array) -> Array:
         return readings @ self.normals - self.offsets
 
@@ -108,11 +116,16 @@ class Extrapolation:
             return None
         return Stops(self.stops.table[is_proven])
 
+    def halted(self, means: Any, constant: Callable[[Array], Any]) -> Any:
+        """The mean next readings, an array or a tensor, cut to the proven stops."""
+        stops = self.proven_stops
+        return means if stops is None else means.clip(*constant(stops.bounds))
+
     def __bool__(self) -> bool:
         return self.stops is not None or self.unexcited is not None
 
     def variance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
-        """(rows, features) and the mean next readings, (rows, outputs) -> (rows, outputs).
+        """(rows, features) and the means before `halted`, (rows, outputs) -> (rows, outputs).
 
             variance_d = sum_s (effects[s, d] max(beyond_s, 0))**2
                          + sizes_d**2 |(features - centre) @ directions|**2

@@ -172,9 +172,9 @@ class Posterior:
         """
         residual, variance = self.moments_of_tensor(points)
         mean = prior + residual
-        return mean, variance + self.extrapolation_variance_of_tensor(
-            points, mean
-        ) if self.extrapolation else variance
+        if self.extrapolation:
+            variance = variance + self.extrapolation_variance_of_tensor(points, mean)
+        return self.extrapolation.halted(mean, torch.tensor), variance
 
     def extrapolation_variance_of_tensor(self, points: Tensor, means: Tensor) -> Tensor:
         return self.extrapolation.variance(self.features.of_tensor(points), means, torch.tensor)
