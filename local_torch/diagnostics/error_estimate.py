@@ -15,8 +15,12 @@ _AS_WELL_KNOWN = 4.0  # times the variance at the rows that are held out
 def variance_over_region(learnt: Learnt) -> tuple[Array, Array]:
     """Points of the region, and the model's variance there, (points, outputs)."""
     # Not the reference points: plans aim at those, so the error there would flatter.
-    points = learnt.region_points(_POINTS, seed=1)
-    return points, learnt.dynamics.variance(points)
+    points, dynamics = learnt.region_points(_POINTS, seed=1), learnt.dynamics
+    variance = dynamics.variance(points)
+    if (stops := dynamics.posterior.extrapolation.proven_stops) is not None:
+        means = dynamics.linearised(points)[0]
+        variance[means != means.clip(*stops.bounds)] = 0  # the reading will be the stop's level
+    return points, variance
 
 
 def expected_squares(learnt: Learnt, variance: Array) -> Array:

@@ -74,13 +74,13 @@ def rmse(errors: Array) -> list[float | None]:
 @single_thread()
 def deviations(model: Model, log: Log, start: int) -> Array:
     """What the model expects of its `misses`, the sensors' noise included."""
-    outputs, variances = log.x.shape[1], []
+    outputs, dynamics, variances = log.x.shape[1], model.dynamics.halting, []
     for stretch in _stretches(log, start):
         first = _filtered(model, stretch, start)
         state, covariance = first.state, first.covariance
         inputs = stretch.u[start - 1 :]
         for chunk in np.split(inputs, range(BLOCK, len(inputs), BLOCK)):
-            means, covariances = model.dynamics.propagate(state, chunk[None], "linear", covariance)
+            means, covariances = dynamics.propagate(state, chunk[None], "linear", covariance)
             state, covariance = means[0, -1], covariances[0, -1]
             variances.append(np.einsum("tii->ti", covariances[0, 1:])[:, :outputs])
     with np.errstate(all="ignore"):
