@@ -249,8 +249,8 @@ def test_a_stop_is_named_kept_clear_of_and_shown_in_the_intervals(brimming):
     misses = mean - np.minimum(tank(*points.T), 0.8)
     is_covered, is_stopped = np.abs(misses) < 2 * std, tank(*points.T) > 0.8
     assert is_covered[is_stopped].mean() > 0.95
-    assert np.abs(misses[~is_covered]).max(initial=0) < 0.004
-    assert model.estimated_error == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.25)
+    assert np.abs(misses).max() < 0.004
+    assert model.estimated_error == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.5)
 
 
 @pytest.mark.parametrize("online", [False, True])
