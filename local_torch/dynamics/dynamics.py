@@ -78,6 +78,11 @@ class Dynamics:
         means = self.prior(points) + self.posterior.mean(points)
         return variance + self.posterior.extrapolation_variance(points, means)
 
+    def band_std(self, points: Array) -> Array:
+        """The same under the cautious hyperparameters, as a deviation: that of `Model.predict`."""
+        usual, wider = (p.variance(points) for p in (self.posterior, self.posterior.for_bands))
+        return np.sqrt(self.variance(points) - usual + wider)
+
     def mean_paths(self, state: Array, plans: Array) -> Array:
         """`step`, repeated: (batch, steps, inputs) -> (batch, steps + 1, states)."""
         return self.rolled_out(state, plans)[0][..., : len(state)].swapaxes(0, 1)

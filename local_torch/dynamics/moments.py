@@ -75,7 +75,12 @@ class MomentMatching:
         mean, residual_covariance, slope = self._residual_moments(centre, spread)
         # Stein's lemma: cov(x, g(x)) = cov(x) E[dg/dx]'.
         cross = base_slope @ covariance @ (slope @ feature_slope).T
-        fresh = torch.tensor(posterior.noise)
+        fresh = torch.tensor(posterior.for_bands.noise)
+        if posterior.cautious is not None:
+            wider, usual = (
+                p.variance_of_tensor(point[None]) for p in (posterior.cautious, posterior)
+            )
+            fresh = fresh + (wider - usual)[0]
         mean = self._baseline(point) + mean
         if posterior.extrapolation:
             fresh = fresh + posterior.extrapolation_variance_of_tensor(point[None], mean[None])[0]

@@ -6,7 +6,7 @@ an error. So the band also holds if the plant goes on, and only its sensor's ran
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -52,9 +52,11 @@ class Linearised:
     ) -> "Linearised":
         """From the covariance `start`, along `means` and `plans`, (batch, steps, inputs).
 
-        Unless `jointly`, the errors of different steps count as independent. A controller's
-        `memory` adds so many states, and as many inputs, which are its next state.
+        Unless `jointly`, it tells what would surprise the trained GPs: the errors of different
+        steps count as independent, and get no caution. A controller's `memory` adds so many
+        states, and as many inputs, which are its next state.
         """
+        posterior = posterior if jointly else replace(posterior, cautious=None)
         regressors, (batch, steps, _) = posterior.features.problem.regressors, plans.shape
         states, points = regressors.size, np.concatenate([means[:, :-1], plans], axis=-1)
         rows = points.reshape(batch * steps, regressors.width)
@@ -89,9 +91,9 @@ class Linearised:
 def errors_along(posterior: Posterior, points: Array, following: Array) -> Errors:
     """At points, (batch, steps, width), given the next means before any halt."""
     outputs, (batch, steps, _) = len(posterior.noise), points.shape
-    covariance = posterior.covariance_within(points).swapaxes(0, 1)
+    covariance = posterior.for_bands.covariance_within(points).swapaxes(0, 1)
     diagonal = np.einsum("...ii->...i", covariance)
-    diagonal[...] = np.maximum(diagonal, 0) + posterior.noise[:, None]
+    diagonal[...] = np.maximum(diagonal, 0) + posterior.for_bands.noise[:, None]
     if posterior.extrapolation:
         readings = following[..., :outputs]
         covariance += posterior.extrapolation.covariance(
@@ -107,9 +109,11 @@ def errors_along(posterior: Posterior, points: Array, following: Array) -> Error
 def errors_of_tensors(prior: Prior, posterior: Posterior, points: Tensor) -> Errors:
     """The errors at a trajectory's points, (steps, states + inputs)."""
     outputs, steps = len(posterior.noise), len(points)
-    covariance = posterior.covariance_of_tensor(points[None])[:, 0]
+    covariance = posterior.for_bands.covariance_of_tensor(points[None])[:, 0]
     rounding = (-covariance.diagonal(0, -2, -1)).clamp_min(0)
-    covariance = covariance + (rounding + torch.tensor(posterior.noise)[:, None]).diag_embed()
+    covariance = (
+        covariance + (rounding + torch.tensor(posterior.for_bands.noise)[:, None]).diag_embed()
+    )
     if posterior.extrapolation:
         features = posterior.features.of_tensor(points)
         readings = prior.of_tensor(points) + posterior.mean_of_tensor(points)

@@ -49,7 +49,7 @@ class Scorer:
     @single_thread()
     def coverage(self, model: Model) -> float:
         """The share of true values that lie within the model's 95% intervals."""
-        std = np.sqrt(model.dynamics.variance(self.points))
+        std = model.dynamics.band_std(self.points)
         return float(np.mean(np.abs(self.errors(model)) <= NORMAL_95 * std))
 
 
@@ -120,7 +120,7 @@ class ForecastScorer(Scorer):
     @single_thread()
     def coverage(self, model: Model) -> float:
         """Of each forecast's first step."""
-        std = np.sqrt(model.dynamics.variance(np.c_[self.starts, self.inputs[0]]))
+        std = model.dynamics.band_std(np.c_[self.starts, self.inputs[0]])
         return float(np.mean(np.abs(self._misses(model)[0]) <= NORMAL_95 * std))
 
 

@@ -10,6 +10,7 @@ from local_torch.gp.features import Features, NarxFeatures
 from local_torch.model.model import Model
 from local_torch.posterior.covariance import AnalyticCovariance, Stationary
 from local_torch.posterior.factors import FoldedFactor
+from local_torch.posterior.posterior import Posterior
 from local_torch.posterior.profiles import PROFILES
 from local_torch.posterior.trend import AffineTrend
 
@@ -34,11 +35,9 @@ def export_casadi(model: Model, path: Path) -> str:
         prior = arguments["prior"] = casadi.MX.sym("prior", model.problem.output_dim)
         note = PRIOR_AS_ARGUMENT
     features = _features(casadi, model.posterior.features, point)
-    moments = [
-        _moments(casadi, model, state, features) for state in range(model.problem.output_dim)
-    ]
-    residual, std = (casadi.vertcat(*parts) for parts in zip(*moments, strict=True))
-    mean = prior + residual
+    posterior, outputs = model.posterior, range(model.problem.output_dim)
+    mean = prior + casadi.vertcat(*(_moments(casadi, posterior, d, features)[0] for d in outputs))
+    std = casadi.vertcat(*(_moments(casadi, posterior.for_bands, d, features)[1] for d in outputs))
     if extrapolation := model.posterior.extrapolation:
         std = casadi.sqrt(std**2 + extrapolation.variance(features.T, mean.T, casadi.DM).T)
     if (stops := extrapolation.proven_stops) is not None:
@@ -72,13 +71,9 @@ def _features(casadi: Any, features: Features, point: Any) -> Any:
     return casadi.vertcat(*rows) * features.gain
 
 
-def _moments(casadi: Any, model: Model, state: int, features: Any) -> tuple[Any, Any]:
+def _moments(casadi: Any, posterior: Posterior, state: int, features: Any) -> tuple[Any, Any]:
     """The posterior mean and deviation of one output's GP, as in `Posterior`."""
-    kernel, factor, trend = (
-        model.posterior.covariance,
-        model.posterior.factor,
-        model.posterior.trend,
-    )
+    kernel, factor, trend = posterior.covariance, posterior.factor, posterior.trend
     if not (isinstance(kernel, AnalyticCovariance) and isinstance(trend, AffineTrend | None)):
         raise LocalTorchError(
             "the CasADi export knows only the built-in kernels and sums of stock ones, with a "
@@ -95,7 +90,7 @@ def _moments(casadi: Any, model: Model, state: int, features: Any) -> tuple[Any,
     if isinstance(factor, FoldedFactor):
         shrunk = whitened - casadi.DM(factor.remaining[state]) @ whitened
     variance = casadi.fmax(variance - casadi.dot(whitened, shrunk), 1e-300)
-    mean = casadi.dot(cross, casadi.DM(model.posterior.alpha[state]))
+    mean = casadi.dot(cross, casadi.DM(posterior.alpha[state]))
     if trend is not None:
         mean += casadi.dot(features, casadi.DM(trend.slopes[state])) + float(trend.offsets[state])
     return mean, casadi.sqrt(variance)

@@ -21,6 +21,7 @@ from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.physics import PhysicalModel
 from local_torch.learning.readings import Readings
+from local_torch.posterior.caution import cautious_prior
 from local_torch.posterior.posterior import Posterior, outside_weight
 from local_torch.posterior.reading import Reader
 from local_torch.posterior.spread import ParameterSpread
@@ -31,6 +32,7 @@ from local_torch.storage.formats import Rules
 # An effect this many times the targets' size is as good as free, and still safe to factor.
 _FREE_EFFECT = 30.0
 _FEW_POINTS = 10
+_PLENTY = 500  # rows, beyond which caution would cost much time and change little
 
 
 def _trainer(
@@ -265,6 +267,17 @@ class Fitter:
             sensitivity, precision, exact.features, exact.factor, kept.points
         )
         return replace(posterior, spread=spread)
+
+    def cautious(self, fit: Fit, prior: Prior, data: Data) -> Posterior | None:
+        """`posterior` under the cautious hyperparameters, unless the data are plenty."""
+        if not 0 < len(used := data.used) <= _PLENTY:
+            return None
+        kept, is_known = fit.kept(data), self.settings.noise_std is not None
+        before = cautious_prior(self.before_data(fit), kept.points, fit.band(kept), is_known)
+        support = None if fit.support is None else data[fit.support].points
+        return before.conditioned_on(
+            used.points, self.residuals(prior, used), support, fit.band(used)
+        )
 
     def conditioned(self, fit: Fit, prior: Prior, data: Data, support: Data | None) -> Posterior:
         """The GPs given `data`, which is folded into `support` if there is one."""

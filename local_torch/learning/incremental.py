@@ -49,6 +49,10 @@ class IncrementalPosterior:
             stops = None if fit.stops is None else Stops(fit.stops)
             unexcited = UnexcitedDirections.of(posterior.features, seen.used.points)
             posterior = replace(posterior, extrapolation=Extrapolation(stops, unexcited))
+            if fitter.rules.at(fit.count).caution and (
+                cautious := fitter.cautious(fit, prior, seen)
+            ):
+                posterior = replace(posterior, cautious=replace(cautious, spread=posterior.spread))
             bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
             hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
         innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)

@@ -88,8 +88,8 @@ class BotorchView(BotorchModel):
             return per_state[outputs].transpose(0, 1).reshape(*batch, -1, *per_state.shape[2:])
 
         rows = sets.flatten(0, 1)
-        prior = posterior.prior_variance_of_tensor(rows).unflatten(1, sets.shape[:2])
-        blocks = by_set(posterior.covariance_of_tensor(sets))
+        prior = posterior.for_bands.prior_variance_of_tensor(rows).unflatten(1, sets.shape[:2])
+        blocks = by_set(posterior.for_bands.covariance_of_tensor(sets))
         if posterior.extrapolation:
             features = posterior.features.of_tensor(sets)
             means = self._dynamics.prior.of_tensor(rows) + posterior.mean_of_tensor(rows)

@@ -7,7 +7,7 @@ overhead. So sums of stock kernels are compiled; others go through GPyTorch.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -36,6 +36,15 @@ class Covariance(ABC):
     @abstractmethod
     def of_tensors(self, a: Tensor, b: Tensor) -> Tensor:
         """The same matrices, differentiable to any order."""
+
+    @property
+    @abstractmethod
+    def scale_count(self) -> int:
+        """Of the variances and lengthscales that `roughened` can move."""
+
+    @abstractmethod
+    def roughened(self, steps: Array) -> "Covariance":
+        """Variances times `exp(steps)` and lengthscales over it, for steps (outputs, scales)."""
 
     def matrix(self, a: Array, b: Array) -> Array:
         return self.against(b)(a)[0]
@@ -77,6 +86,18 @@ class AnalyticCovariance(Covariance):
     def only_term(self) -> Stationary | None:
         """The stationary term, if the kernel consists of nothing else."""
         return self.terms[0] if len(self.terms) == 1 and not self.affine.any() else None
+
+    @property
+    def scale_count(self) -> int:
+        return (1 + len(self.terms)) * self.affine.shape[1]
+
+    def roughened(self, steps: Array) -> "AnalyticCovariance":
+        affine, *others = np.split(np.exp(steps), 1 + len(self.terms), axis=1)
+        terms = (
+            replace(term, precision=term.precision * by[:, 1:] ** 2, signal=term.signal * by[:, 0])
+            for term, by in zip(self.terms, others, strict=True)
+        )
+        return AnalyticCovariance(tuple(terms), self.affine * affine)
 
     @cached_property
     def _kernel(self) -> compiled.Kernel:
@@ -136,6 +157,13 @@ class GPyTorchCovariance(Covariance):
 
     gps: Sequence[FrozenGP]
     variance_scale: Array  # (outputs,): from the GPs' unit-free targets to the user's units
+
+    @property
+    def scale_count(self) -> int:
+        return 1  # what the parameters of any other code mean is unknown
+
+    def roughened(self, steps: Array) -> "GPyTorchCovariance":
+        return replace(self, variance_scale=self.variance_scale * np.exp(steps[:, 0]))
 
     def _one(self, state: int, a: Tensor, b: Tensor) -> Tensor:
         if not (a.shape[-2] and b.shape[-2]):  # not every kernel takes an empty set

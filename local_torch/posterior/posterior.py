@@ -41,6 +41,12 @@ class Posterior:
     spread: ParameterSpread | None = None  # if the prior model is learnt
     typical_band: Array | None = None  # (outputs, 1 + lags): the sensors' noise on data to come
     extrapolation: Extrapolation = field(default_factory=Extrapolation)
+    cautious: "Posterior | None" = None  # of the same data: see `caution.py`
+
+    @property
+    def for_bands(self) -> "Posterior":
+        """Whose variance and noise make the bands and the margins. Its mean is not used."""
+        return self.cautious or self
 
     @property
     def covariance(self) -> Covariance:
@@ -70,7 +76,9 @@ class Posterior:
         return replace(self, factor=FoldedFactor.around(self.features(support), *data))
 
     def extended(self, points: Array, targets: Array, band: Array | None = None) -> "Posterior":
-        return replace(self, factor=self.factor.extended(*self._observed(points, targets), band))
+        factor = self.factor.extended(*self._observed(points, targets), band)
+        cautious = self.cautious and self.cautious.extended(points, targets, band)
+        return replace(self, factor=factor, cautious=cautious)
 
     def visited(self, points: Array) -> "Posterior":
         """With the same mean, and the variance as if these points had been observed one by one."""
@@ -78,7 +86,7 @@ class Posterior:
         if self.typical_band is not None:
             band = np.zeros((len(self.noise), len(points), self.typical_band.shape[1]))
             band[..., 0] = self.typical_band[:, :1]
-        return self.extended(points, self.mean(points), band)
+        return replace(self, cautious=None).extended(points, self.mean(points), band)
 
     def _observed(self, points: Array, targets: Array) -> tuple[Array, Array, Array]:
         features = self.features(points)
@@ -166,12 +174,14 @@ class Posterior:
     # The rest is in plain torch operations: differentiable to any order, and exportable.
 
     def predicted(self, points: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The next readings' mean and variance, with the extrapolation variance: (rows, outputs).
+        """The next readings' mean, and the variance of their bands: (rows, outputs).
 
         `prior` holds the prior model's values at the points.
         """
-        residual, variance = self.moments_of_tensor(points)
-        mean = prior + residual
+        mean, variance = (
+            prior + self.mean_of_tensor(points),
+            self.for_bands.variance_of_tensor(points),
+        )
         if self.extrapolation:
             variance = variance + self.extrapolation_variance_of_tensor(points, mean)
         return self.extrapolation.halted(mean, torch.tensor), variance
@@ -180,15 +190,15 @@ class Posterior:
         return self.extrapolation.variance(self.features.of_tensor(points), means, torch.tensor)
 
     def mean_of_tensor(self, points: Tensor) -> Tensor:
-        return self._mean_and_cross(self.features.of_tensor(points))[0]
+        features = self.features.of_tensor(points)
+        mean = (self._cross(features) @ torch.from_numpy(self.alpha).unsqueeze(-1)).squeeze(-1).mT
+        return mean if self.trend is None else mean + self.trend.of_tensor(features)
 
-    def moments_of_tensor(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """`mean` and `variance`."""
-        mean, cross = self._mean_and_cross(self.features.of_tensor(points))
-        whitened, shrunk = self.whitened_and_shrunk(cross)
+    def variance_of_tensor(self, points: Tensor) -> Tensor:
+        whitened, shrunk = self.whitened_and_shrunk(self._cross(self.features.of_tensor(points)))
         variance = self.prior_variance_of_tensor(points) - (whitened * shrunk).sum(-1)
         variance = variance.clamp_min(1e-300).mT
-        return mean, variance if self.spread is None else variance + self.spread.variance(points)
+        return variance if self.spread is None else variance + self.spread.variance(points)
 
     def prior_variance_of_tensor(self, points: Tensor) -> Tensor:
         """(outputs, rows): of the GPs, before any data."""
@@ -198,14 +208,12 @@ class Posterior:
     def covariance_of_tensor(self, sets: Tensor) -> Tensor:
         """`covariance_within` for tensors."""
         features = self.features.of_tensor(sets)
-        parts = self.whitened_and_shrunk(self._mean_and_cross(features.flatten(0, 1))[1])
+        parts = self.whitened_and_shrunk(self._cross(features.flatten(0, 1)))
         whitened, shrunk = (part.unflatten(1, sets.shape[:2]) for part in parts)
         return self.covariance.of_tensors(features, features) - whitened @ shrunk.mT
 
-    def _mean_and_cross(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        cross = self.covariance.of_tensors(features, torch.from_numpy(self.factor.support))
-        mean = (cross @ torch.from_numpy(self.alpha).unsqueeze(-1)).squeeze(-1).mT
-        return mean if self.trend is None else mean + self.trend.of_tensor(features), cross
+    def _cross(self, features: Tensor) -> Tensor:
+        return self.covariance.of_tensors(features, torch.from_numpy(self.factor.support))
 
     def whitened_and_shrunk(self, cross: Tensor) -> tuple[Tensor, Tensor]:
         """`factor.whiten` and then `factor.shrink`, of a tensor (outputs, rows, support)."""

@@ -24,6 +24,7 @@ class Method:
     sensor_doubts: bool = True  # sensors count as exact again once their evidence has faded
     rests_once: bool = True  # a long run of identical rows counts as one in training
     opposite_stops: bool = True  # standing at one end casts no doubt on a stop at the other
+    caution: bool = True  # bands and margins allow for the doubt about the hyperparameters
 
 
 _TODAY = Method()
@@ -34,6 +35,7 @@ _SINCE_FORMAT_4 = [
     "rests_once",
     "opposite_stops",
     "sensor_doubts",
+    "caution",
 ]
 _EARLIER = {3: Method(**dict.fromkeys(_SINCE_FORMAT_4, False))}
 _EARLIER[2] = replace(_EARLIER[3], soft_stops=False)
