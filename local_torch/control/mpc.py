@@ -66,7 +66,8 @@ class Situation:
     @cached_property
     def predictor(self) -> Predictor:
         parts = self.state, self.covariance, self.previous_input, self.outlook, self.locked
-        return Predictor(self.model.dynamics, *parts, backup_state=self.backup_state)
+        cautious_steps = self.length + self.problem.regressors.span
+        return Predictor(self.model.dynamics, *parts, None, self.backup_state, cautious_steps)
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,).

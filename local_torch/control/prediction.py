@@ -40,6 +40,8 @@ class Predictor:
     locked: Array | None = None  # under `min_hold`: see `Levels.locked_after`
     on_the_way: Array | None = None  # the points that the plant visits before it reaches `state`
     backup_state: Array | None = None  # of a backup controller with memory
+    # Those until the next plan takes effect. The later ones are planned again, on more data.
+    cautious_steps: int | None = None
 
     @property
     def forecast(self) -> Array | None:
@@ -85,10 +87,11 @@ class Predictor:
         jointly: bool = True,
         memory: int = 0,
     ) -> Prediction:
-        """See `Linearised.along`."""
+        """See `Linearised.along`. Unless `jointly`, it measures surprise, and has no caution."""
         dynamics, states, pushes = self.dynamics, means.shape[-1], None
         parts = dynamics.prior, dynamics.posterior, means, inputs, self.covariance, gains, jointly
-        linear, allowances = Linearised.along(*parts, memory), np.zeros_like(means)
+        linear = Linearised.along(*parts, memory, self.cautious_steps if jointly else 0)
+        allowances = np.zeros_like(means)
         if self.outlook is not None:
             allowances, pushes = self.outlook.allowances(dynamics.problem, linear.slopes)
         covariances = linear.covariances[..., :states, :states]
@@ -108,7 +111,8 @@ class Predictor:
         memory = (
             self.backup_state if prediction.backup_states is None else prediction.backup_states[0]
         )
-        parts = last_input, outlook, locked, visited, memory
+        cautious_steps = self.cautious_steps and max(self.cautious_steps - steps, 0)
+        parts = last_input, outlook, locked, visited, memory, cautious_steps
         return Predictor(self.dynamics, state, covariance, *parts)
 
     def admissible(self, plans: Array) -> Array:

@@ -6,7 +6,7 @@ an error. So the band also holds if the plant goes on, and only its sensor's ran
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -49,14 +49,14 @@ class Linearised:
         gains: Gains | None = None,
         jointly: bool = True,
         memory: int = 0,
+        cautious_steps: int | None = None,
     ) -> "Linearised":
         """From the covariance `start`, along `means` and `plans`, (batch, steps, inputs).
 
-        Unless `jointly`, it tells what would surprise the trained GPs: the errors of different
-        steps count as independent, and get no caution. A controller's `memory` adds so many
-        states, and as many inputs, which are its next state.
+        Unless `jointly`, the errors of different steps count as independent. A controller's
+        `memory` adds so many states, and as many inputs, which are its next state. For
+        `cautious_steps`, see `errors_along`.
         """
-        posterior = posterior if jointly else replace(posterior, cautious=None)
         regressors, (batch, steps, _) = posterior.features.problem.regressors, plans.shape
         states, points = regressors.size, np.concatenate([means[:, :-1], plans], axis=-1)
         rows = points.reshape(batch * steps, regressors.width)
@@ -75,7 +75,8 @@ class Linearised:
         for step in range(steps):
             if step % BLOCK == 0:
                 ahead = slice(step, step + BLOCK)
-                errors = errors_along(posterior, points[:, ahead], free[:, ahead])
+                cautious = None if cautious_steps is None else max(cautious_steps - step, 0)
+                errors = errors_along(posterior, points[:, ahead], free[:, ahead], cautious)
             by_state, by_input = slopes[:, step, :, :states], slopes[:, step, :, states:]
             added = spreading.fresh(errors, step % BLOCK)
             if gains is not None:
@@ -88,12 +89,18 @@ class Linearised:
         return Linearised(covariances, slopes)
 
 
-def errors_along(posterior: Posterior, points: Array, following: Array) -> Errors:
-    """At points, (batch, steps, width), given the next means before any halt."""
+def errors_along(
+    posterior: Posterior, points: Array, following: Array, cautious_steps: int | None = None
+) -> Errors:
+    """At points, (batch, steps, width), given the next means before any halt.
+
+    The errors of the first `cautious_steps`, or else of all, go by the cautious hyperparameters.
+    """
     outputs, (batch, steps, _) = len(posterior.noise), points.shape
-    covariance = posterior.for_bands.covariance_within(points).swapaxes(0, 1)
-    diagonal = np.einsum("...ii->...i", covariance)
-    diagonal[...] = np.maximum(diagonal, 0) + posterior.for_bands.noise[:, None]
+    first = steps if cautious_steps is None else cautious_steps
+    covariance = _with_noise(posterior.for_bands if first >= steps else posterior, points)
+    if 0 < first < steps and posterior.cautious is not None:
+        covariance[..., :first, :first] = _with_noise(posterior.cautious, points[:, :first])
     if posterior.extrapolation:
         readings = following[..., :outputs]
         covariance += posterior.extrapolation.covariance(
@@ -104,6 +111,13 @@ def errors_along(posterior: Posterior, points: Array, following: Array) -> Error
         by_row = posterior.spread.loadings(torch.tensor(np.concatenate(points))).detach().numpy()
         loadings = by_row.reshape(outputs, batch, steps, -1).swapaxes(0, 1)
     return Errors(covariance, loadings)
+
+
+def _with_noise(posterior: Posterior, points: Array) -> Array:
+    covariance = posterior.covariance_within(points).swapaxes(0, 1)
+    diagonal = np.einsum("...ii->...i", covariance)
+    diagonal[...] = np.maximum(diagonal, 0) + posterior.noise[:, None]
+    return covariance
 
 
 def errors_of_tensors(prior: Prior, posterior: Posterior, points: Tensor) -> Errors:

@@ -44,7 +44,7 @@ class Response:
         across = (differences @ following[:, : regressors.outputs]).T
         mean = np.where(is_wide, across, dynamics.linearised(point[None])[1][0])
         free = replace(dynamics, halts=False).step(stencil)
-        errors = errors_along(replace(dynamics.posterior, cautious=None), stencil[None], free[None])
+        errors = errors_along(dynamics.posterior, stencil[None], free[None], cautious_steps=0)
         own = errors.covariance[0] - dynamics.posterior.noise[:, None, None] * np.eye(len(stencil))
         variances, directions = np.linalg.eigh(differences @ own @ differences.T)
         roots, loadings = (

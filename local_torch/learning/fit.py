@@ -47,6 +47,7 @@ class Fit:
     holds: Array | None = None  # (outputs, 2): a `Hold` each, if any sensor holds its value
     # (readings, 2, outputs), if any is missing: each one or its guess, and the guess's variance.
     imputed: Array | None = None
+    is_cautious: bool = False  # whether its bands go by the cautious hyperparameters
 
     def trusted(self, data: Data) -> Data:
         """The first `count` transitions, with those that are set aside or forgotten unusable."""

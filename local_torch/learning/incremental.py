@@ -45,14 +45,12 @@ class IncrementalPosterior:
         prior, data = fitter.prior(fit.prior_values), fitter.seen_by(fit, data)
         seen, lags, hold = fit.trusted(data), fitter.problem.lags, 0
         posterior = fitter.posterior(fit, prior, seen)
+        if fit.is_cautious and (cautious := fitter.cautious(fit, prior, seen)):
+            posterior = replace(posterior, cautious=replace(cautious, spread=posterior.spread))
         if fit.causes is not None:
             stops = None if fit.stops is None else Stops(fit.stops)
             unexcited = UnexcitedDirections.of(posterior.features, seen.used.points)
             posterior = replace(posterior, extrapolation=Extrapolation(stops, unexcited))
-            if fitter.rules.at(fit.count).caution and (
-                cautious := fitter.cautious(fit, prior, seen)
-            ):
-                posterior = replace(posterior, cautious=replace(cautious, spread=posterior.spread))
             bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
             hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
         innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)

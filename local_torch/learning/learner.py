@@ -61,7 +61,7 @@ class Learner:
                     fit = train(data, False)
             if fit.causes is not None:
                 fit.causes[onsets] = Cause.LOAD
-            return replace(fit, first=first)
+            return replace(fit, first=first, is_cautious=self.settings.robust and method.caution)
         except FIT_ERRORS as error:
             warnings.warn(
                 f"the fit on {count} points failed ({error}); keeping the last good "

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from faulty import LimitedReactor
 from measuring import (
     Row,
     benchmark,
+    driven,
     for_seeds,
     median,
     share,
@@ -110,3 +112,18 @@ def limits(seeds: range) -> list[Row]:
 def backup(seeds: range) -> list[Row]:
     """Unstable plants, with and without a backup controller."""
     return [unstable_row(*case, seeds) for case in some(itertools.product(UNSTABLE, STRATEGIES))]
+
+
+def hottest(seed: int) -> float:
+    plant = LimitedReactor()
+    explorer = lt.Explorer(plant.problem, "lookahead", seed)
+    driven(explorer, plant, plant.start(seed), sized(90, 12))
+    return float(explorer.transitions[2][:, 1].max())
+
+
+@benchmark(seeds=300)
+def reactor_crossings(seeds: range) -> list[Row]:
+    """How often a reactor passes a limit at the hot edge of its region."""
+    peaks, limit = for_seeds(hottest, seeds=seeds), LimitedReactor.problem.limits.high[1]
+    crossed = share(peak > limit for peak in peaks)
+    return [{"runs_that_cross": crossed, "median_peak_K": median(peaks), "peak_K": max(peaks)}]

@@ -64,7 +64,8 @@ class Conditions:
         covariance = estimate.covariance if estimate.covariance.any() else None
         dynamics = self.learnt.dynamics.plus(estimate.offset)
         parts = self.previous_input, outlook, self.locked, None, self.backup_state
-        return Predictor(dynamics, estimate.state, covariance, *parts)
+        cautious_steps = steps + dynamics.problem.regressors.span
+        return Predictor(dynamics, estimate.state, covariance, *parts, cautious_steps)
 
 
 class SafetyFilter:
