@@ -143,13 +143,13 @@ class IncrementalPosterior:
             return self._advanced(posterior, innovations, skipped, slopes, lags)
         if (one.health >= Health.STILL).any():
             return self._advanced(posterior, innovations, skipped, slopes, 0)
-        if longer.extrapolation.unexcited is not None:
+        stops, unexcited = longer.extrapolation.stops, longer.extrapolation.unexcited
+        if unexcited is not None:
             unexcited = UnexcitedDirections.of(
                 longer.features, data.points[: row + 1][np.r_[self.used, True]]
             )
-            longer = replace(
-                longer, extrapolation=replace(longer.extrapolation, unexcited=unexcited)
-            )
+        stops = stops and stops.after(one.next_states[0])
+        longer = replace(longer, extrapolation=Extrapolation(stops, unexcited))
         return self._advanced(longer, innovations, ~skipped, slopes, 0)
 
     def _advanced(

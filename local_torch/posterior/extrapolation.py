@@ -60,6 +60,12 @@ class Stops:
     def beyond(self, readings: Array) -> Array:
         return readings @ self.normals - self.offsets
 
+    def after(self, reading: Array) -> "Stops":
+        """A stop that a trusted reading has passed is no longer proven."""
+        table = self.table.copy()
+        table[self.beyond(reading) > table[:, 3], 4] = 0
+        return Stops(table)
+
     def touched_by(self, readings: Array) -> Any:
         return (np.abs(self.beyond(readings)) <= self.table[:, 3]).any(-1)
 

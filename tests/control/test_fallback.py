@@ -84,7 +84,7 @@ class Broken(lt.Strategy):
 @pytest.mark.parametrize("background", [False, True])
 def test_the_law_takes_over_when_planning_fails(background):
     with pytest.warns(lt.RiskWarning, match="planning failed .RuntimeError: no licence"):
-        explorer, _, _ = explored(36, Broken(), background=background)
+        explorer, _, _ = explored(40, Broken(), background=background)
     explorer.close()
     x, u, _ = explorer.transitions
     assert explorer.sources[-5:] == ["fallback"] * 5 and (u[-5:] == LAW(x[-5:])).all()

@@ -18,7 +18,7 @@ def monte_carlo(model, states, inputs, rng):
     """Draws the model's error afresh at each step, which is right for a single one."""
     for u in inputs:
         points = np.c_[states, np.tile(u, (len(states), 1))]
-        variance = model.posterior.variance(points) + model.noise_std**2
+        variance = model.posterior.for_bands.variance(points) + model.posterior.for_bands.noise
         states = model.step(points) + np.sqrt(variance) * rng.standard_normal(states.shape)
     return states.mean(0), np.atleast_2d(np.cov(states.T))
 
@@ -30,7 +30,7 @@ def with_repeating_errors(model, start, inputs, rng, count=20_000):
     with torch.random.fork_rng():
         torch.manual_seed(0)
         errors = (posterior.rsample(torch.Size([count])) - posterior.mean).detach().numpy()
-    errors += model.noise_std * rng.standard_normal(errors.shape)
+    errors += np.sqrt(model.posterior.for_bands.noise) * rng.standard_normal(errors.shape)
     states = np.tile(start, (count, 1))
     for u, error in zip(inputs, errors.swapaxes(0, 1), strict=True):
         states = model.step(np.c_[states, np.tile(u, (count, 1))]) + error

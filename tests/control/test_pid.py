@@ -82,7 +82,7 @@ def beside_a_pid():
 
 def test_the_predicted_spread_is_that_of_simulated_loops(beside_a_pid):
     dynamics, backup = beside_a_pid[0].model.dynamics, backup_of(replace(PI, td=1))
-    predictor = Predictor(dynamics, np.array([0.55]), backup_state=backup.initial)
+    predictor = Predictor(dynamics, np.array([0.55]), backup_state=backup.initial, cautious_steps=0)
     offsets = np.array([[[0.1], [-0.05]]])
     prediction = backup.predict(predictor, offsets, 12)
     rng, states, memories = (

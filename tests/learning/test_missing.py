@@ -84,7 +84,8 @@ def test_each_guess_has_its_own_variance_in_gpytorch():
     model = taught(Sparse(Tanks(), every=4), rows=80).model
     points = np.array([[0.5, 0.4, 0.7], [0.3, 0.5, 0.9]])
     features = torch.tensor(model.posterior.features(points))
-    mean, std = model.predict(points[:, :2], points[:, 2:])
+    mean = model.predict(points[:, :2], points[:, 2:])[0]
+    std = np.sqrt(model.posterior.variance(points))
     for output, gp in enumerate(model.gps):
         posterior, scale = gp(features), model.target_scale[output]
         change = mean[:, output].numpy() - points[:, output]

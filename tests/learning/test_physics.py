@@ -75,7 +75,7 @@ class Affine(torch.nn.Module):
 
 def test_the_joint_covariance_equals_that_of_one_gp_over_all_states_and_parameters():
     """A prior that is linear in its parameters is a kernel that couples the states."""
-    model = learnt(Affine(), count=12).model
+    model = learnt(Affine(), count=12, robust=False).model
     points = region_points(model.problem, 3, seed=4)
     both = np.r_[model.data.points, points]
     features = torch.tensor(model.posterior.features(both))

@@ -41,7 +41,7 @@ def test_the_botorch_model_equals_predict(settings):
 
 
 def test_joint_samples_have_gpytorchs_covariance():
-    model = trained().model
+    model = trained(robust=False).model
     points = points_of(model, 1) + torch.linspace(0, 1, 4)[:, None]
     with torch.no_grad(), exact_solves():
         features = torch.tensor(model.posterior.features(points.numpy()))

@@ -31,7 +31,7 @@ def assert_equals_gpytorch(model):
     np.testing.assert_allclose(model.posterior.variance(points), variance, rtol=1e-5)
     predicted, std = model.predict(*split(model.problem, points))
     np.testing.assert_allclose(predicted, model.dynamics.prior(points) + mean, atol=1e-8)
-    np.testing.assert_allclose(std**2, variance, rtol=1e-5)
+    np.testing.assert_allclose(std**2, model.posterior.for_bands.variance(points), rtol=1e-5)
 
 
 @pytest.mark.parametrize("settings", PARTS)
