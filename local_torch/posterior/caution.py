@@ -1,7 +1,7 @@
 """The hyperparameters that bands and limits go by: as unfavourable as the data allow.
 
 Training picks one set of hyperparameters, but few data leave many plausible, and the pick tends
-to be too smooth and too quiet. So each variance is raised, and each lengthscale shortened, by one
+to be too smooth and too quiet. So each variance, and each `lengthscale**-2`, is raised by one
 posterior deviation of its logarithm. The deviations come from the Fisher information. With K the
 covariance of one output's targets, and K_i its derivative in the logarithm of hyperparameter i:
 
@@ -20,7 +20,7 @@ from local_torch.gp.sensors import banded_matrix
 from local_torch.posterior.factors import inverse_cholesky, plus_diagonal
 from local_torch.posterior.posterior import Posterior
 
-_SPREAD = 2.0  # of a logarithm about which the data say nothing
+_SPREAD = 2.5  # of a logarithm about which the data say nothing, much as in the kernels' priors
 _BLOCK = 64  # rows; blocks count as independent, so the work grows only linearly
 _STEP = 1e-3  # of the finite differences
 

@@ -44,7 +44,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def roughened(self, steps: Array) -> "Covariance":
-        """Variances times `exp(steps)` and lengthscales over it, for steps (outputs, scales)."""
+        """Each variance and `lengthscale**-2` times `exp(steps)`, for steps (outputs, scales)."""
 
     def matrix(self, a: Array, b: Array) -> Array:
         return self.against(b)(a)[0]
@@ -94,7 +94,7 @@ class AnalyticCovariance(Covariance):
     def roughened(self, steps: Array) -> "AnalyticCovariance":
         affine, *others = np.split(np.exp(steps), 1 + len(self.terms), axis=1)
         terms = (
-            replace(term, precision=term.precision * by[:, 1:] ** 2, signal=term.signal * by[:, 0])
+            replace(term, precision=term.precision * by[:, 1:], signal=term.signal * by[:, 0])
             for term, by in zip(self.terms, others, strict=True)
         )
         return AnalyticCovariance(tuple(terms), self.affine * affine)

@@ -2,12 +2,13 @@
 
 import numpy as np
 from accuracy import default_run
-from measuring import SYSTEMS, Row, benchmark, for_seeds, kept, sized, some
+from measuring import SYSTEMS, Row, benchmark, driven, for_seeds, kept, sized, some
 from scoring import NORMAL_95
 
 import local_torch as lt
 
-STEPS, EARLY, FORECASTS, TRIES = sized((15, 60, 100, 4000), (15, 10, 3, 40))
+STEPS, FORECASTS, TRIES = sized((15, 100, 4000), (15, 3, 40))
+AGES = sized((20, 60), (10, 12))  # steps
 
 
 def true_runs(plant: lt.System, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,19 +42,40 @@ def coverage(model: lt.Model, ends: np.ndarray, plans: np.ndarray) -> float:
     return float(np.mean(hits))
 
 
-def one_run(name: str, seed: int) -> list[float]:
-    """The coverage early and at the end."""
-    early = lt.run(name, "lookahead", seed=seed, steps=EARLY, score_every=EARLY)
-    late, runs = kept(default_run)(name, "lookahead", False, seed), true_runs(lt.system(name), seed)
-    return [coverage(result.explorer.model, *runs) for result in (early, late)]
+def while_young(name: str, seed: int) -> list[float]:
+    plant, runs, shares = lt.system(name), true_runs(lt.system(name), seed), []
+    backup = getattr(plant, "fallback", None) or False
+    explorer, x = lt.Explorer(plant.problem, "lookahead", seed, fallback=backup), plant.start(seed)
+    for steps in np.diff(AGES, prepend=0):
+        x = driven(explorer, plant, x, steps)
+        shares.append(coverage(explorer.model, *runs))
+    return shares
+
+
+@benchmark(seeds=20)
+def young_bands(seeds: range) -> list[Row]:
+    """The coverage of the bands of 15-step forecasts, early in a run."""
+    rows = []
+    for name in some([*SYSTEMS, "maglev"]):
+        row: Row = {"system": name}
+        by_age = np.transpose(for_seeds(while_young, name, seeds=seeds))
+        for age, shares in zip(AGES, by_age, strict=True):
+            row |= {f"after_{age}_steps": shares.mean(), f"worst_at_{age}": shares.min()}
+            row[f"below_0.85_at_{age}"] = int((shares < 0.85).sum())
+        rows.append(row)
+    return rows
+
+
+def at_the_end(name: str, seed: int) -> float:
+    model = kept(default_run)(name, "lookahead", False, seed).explorer.model
+    return coverage(model, *true_runs(lt.system(name), seed))
 
 
 @benchmark(seeds=20)
 def bands(seeds: range) -> list[Row]:
-    """The coverage of the bands of 15-step forecasts."""
+    """The same at the end of a run."""
     rows = []
     for name in some([*SYSTEMS, "maglev"]):
-        early, late = np.transpose(for_seeds(one_run, name, seeds=seeds))
-        row = {"system": name, f"after_{EARLY}_steps": early.mean(), "its_worst_seed": early.min()}
-        rows.append(row | {"at_the_end": late.mean(), "worst_seed": late.min()})
+        shares = np.array(for_seeds(at_the_end, name, seeds=seeds))
+        rows.append({"system": name, "at_the_end": shares.mean(), "worst_seed": shares.min()})
     return rows

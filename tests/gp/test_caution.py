@@ -12,12 +12,12 @@ from local_torch.gp.evaluation import exact_solves
 
 # Of the raw parameters of `rq_linear` on four features: discount, noise, linear variances, signal
 # variance, lengthscales, shape and constant.
-TOWARDS_CAUTION = np.array([0, 1, 1, 1, 1, 1, 1, -1, -1, -1, -1, 0, 1])
+TOWARDS_CAUTION = np.array([0, 1, 1, 1, 1, 1, 1, -0.5, -0.5, -0.5, -0.5, 0, 1])
 
 
 def fisher_deviations(gp):
     """From the Hessian of the divergence between GPyTorch's marginals, which is the information."""
-    raw, moved = hyperparameters.read(gp), np.eye(13)[TOWARDS_CAUTION != 0] * 1e-2
+    raw, moved = hyperparameters.read(gp), np.diag(TOWARDS_CAUTION)[TOWARDS_CAUTION != 0] * 1e-2
 
     def marginal(step):
         hyperparameters.write(gp, raw + step)
@@ -30,7 +30,7 @@ def fisher_deviations(gp):
 
     centre = marginal(0)
     information = [[(both_ways(a + b) - both_ways(a - b)) / 4e-4 for a in moved] for b in moved]
-    return np.sqrt(np.linalg.inv(np.array(information) + np.eye(len(moved)) / 4).diagonal())
+    return np.sqrt(np.linalg.inv(np.array(information) + np.eye(len(moved)) / 2.5**2).diagonal())
 
 
 @torch.no_grad()
