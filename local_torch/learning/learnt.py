@@ -65,6 +65,11 @@ class Learnt:
         """Of the trusted transitions."""
         return int(self._incremental.used.sum())
 
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether the present state holds a reading that the model has refused to learn."""
+        return self._incremental.hold > 0
+
     @cached_property
     def input_range(self) -> tuple[Array, Array]:
         """The lowest and highest inputs that were learnt, or skipped as nothing new."""

@@ -20,7 +20,7 @@ import local_torch as lt
 
 PID = {"kp": 7, "ti": 30, "td": 9}
 EXPLORED, EARLY, PHASE = sized((150, 75, 60), (20, 10, 3))  # steps
-UNSEEN = 2000  # crossings in lower seeds shaped the safety filter
+UNSEEN = 3000  # crossings in lower seeds shaped the safety filter
 SETPOINTS = (0.1, -0.1, 0.0)
 
 

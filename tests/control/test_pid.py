@@ -171,6 +171,16 @@ def test_the_ball_is_explored_although_a_young_model_distrusts_its_pid():
     assert explorer.sources.count("asked") > 10 and 0.02 < np.abs(positions).max() < 0.2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2049, 2084], ids=["nothing to brake", "true readings refused"])
+def test_a_mistaken_young_model_does_not_throw_the_ball_over_a_limit(seed):
+    plant = BallAndBeam()
+    explorer = lt.Explorer(plant.problem, "lookahead", seed, fallback=lt.PID(**PID))
+    with warnings.catch_warnings(action="ignore"):
+        positions = positions_under(explorer, plant, plant.start(seed), 70)[1]
+    assert 0.02 < np.abs(positions).max() < 0.2
+
+
 def test_a_plan_brakes_where_the_pid_would_take_over_too_gently():
     plant = BallAndBeam()
     explorer = lt.Explorer(plant.problem, "lookahead", seed=10, fallback=lt.PID(**PID))

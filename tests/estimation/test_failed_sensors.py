@@ -207,7 +207,7 @@ def test_a_healthy_sensor_is_believed_while_the_other_clips():
     plant = Faulty(TwoTanks(), sensor=0, sensor_noise=0.005)
     explorer = explored(plant)
     plant.fault, plant.level, warned = "clipped", 1.0, []
-    for step in range(5):
+    for step in range(8):
         plant._state = plant._state + 0.5
         warned += drive(explorer, plant, 1)
         if step:

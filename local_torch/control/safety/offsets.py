@@ -98,6 +98,8 @@ class OffsetLimiter:
             means[0, :-1], inputs[0], self.predictor.backup_state
         )
         wanted = np.nan_to_num(wanted) * self.predictor.dynamics.problem.settable
+        if self.learnt.is_contradicted:  # either the model or the reading is wrong
+            return Departure(0 * wanted, 0.0)
         departure = self.allowed(wanted)
         is_lost = not departure.share and (departure.risk or 0) > 1 - self.safety
         return (is_lost and self._rescue(wanted)) or departure
@@ -107,6 +109,8 @@ class OffsetLimiter:
         limits = self.predictor.dynamics.problem.limits
         if self.predictor.backup_state is None or limits is None:
             return None
+        if self._has_held_well():  # there is nothing to brake, so the bound on the offsets stays
+            wanted = self._within_reach(wanted) * wanted
         steps = len(wanted) + max(self.horizon, RECOVERY_STEPS)
         prediction = self.backup.predict(self.predictor, np.array([wanted, 0 * wanted]), steps)
         check = ChanceConstraint(self.predictor.dynamics, limits, self.safety).check(prediction)
@@ -122,13 +126,16 @@ class OffsetLimiter:
         outside = np.maximum(limits.low - readings, readings - limits.high)
         return (outside + self._beyond_data(means)).max(1, initial=0)
 
-    def allowed(self, wanted: Array) -> Departure:
-        """The most of these offsets that is safe: all of them scaled, or only the first steps."""
-        problem = self.predictor.dynamics.problem
+    def _within_reach(self, wanted: Array) -> Array:
+        """The share of these offsets that keeps the bound, per input."""
         largest = np.abs(self.backup.accumulated(wanted)).max(0)
-        most = np.divide(
+        return np.divide(
             self._reach, largest, out=np.ones(len(largest)), where=largest > self._reach
         )
+
+    def allowed(self, wanted: Array) -> Departure:
+        """The most of these offsets that is safe: all of them scaled, or only the first steps."""
+        problem, most = self.predictor.dynamics.problem, self._within_reach(wanted)
         if problem.limits is None:
             return Departure(most * wanted, float(most.min()))
         kept = (
