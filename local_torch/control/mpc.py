@@ -84,8 +84,9 @@ class Situation:
         parts = self.whole.state, self.covariance, self.previous_input, self.outlook, self.locked
         columns = range(self.problem.output_dim, len(self.problem.region))
         inputs = None if self.allowed is None else self.allowed.columns(columns)
+        cautious_steps = self.length + self.problem.regressors.span
         return Predictor(
-            self.model.dynamics, *parts, backup_state=self.backup_state, allowed=inputs
+            self.model.dynamics, *parts, None, self.backup_state, cautious_steps, inputs
         )
 
     @property

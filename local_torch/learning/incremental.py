@@ -45,6 +45,8 @@ class IncrementalPosterior:
         prior, data = fitter.prior(fit.prior_values), fitter.seen_by(fit, data)
         seen, lags, hold = fit.trusted(data), fitter.problem.lags, 0
         posterior = fitter.posterior(fit, prior, seen)
+        if fit.is_cautious and (cautious := fitter.cautious(fit, prior, seen)):
+            posterior = replace(posterior, cautious=replace(cautious, spread=posterior.spread))
         if fit.causes is not None:
             stops = None if fit.stops is None else Stops(fit.stops)
             unexcited = UnexcitedDirections.of(posterior.features, seen.used.points)
@@ -141,13 +143,13 @@ class IncrementalPosterior:
             return self._advanced(posterior, innovations, skipped, slopes, lags)
         if (one.health >= Health.STILL).any():
             return self._advanced(posterior, innovations, skipped, slopes, 0)
-        if longer.extrapolation.unexcited is not None:
+        stops, unexcited = longer.extrapolation.stops, longer.extrapolation.unexcited
+        if unexcited is not None:
             unexcited = UnexcitedDirections.of(
                 longer.features, data.points[: row + 1][np.r_[self.used, True]]
             )
-            longer = replace(
-                longer, extrapolation=replace(longer.extrapolation, unexcited=unexcited)
-            )
+        stops = stops and stops.after(one.next_states[0])
+        longer = replace(longer, extrapolation=Extrapolation(stops, unexcited))
         return self._advanced(longer, innovations, ~skipped, slopes, 0)
 
     def _advanced(

@@ -82,7 +82,7 @@ def beside_a_pid():
 
 def test_the_predicted_spread_is_that_of_simulated_loops(beside_a_pid):
     dynamics, backup = beside_a_pid[0].model.dynamics, backup_of(replace(PI, td=1))
-    predictor = Predictor(dynamics, np.array([0.55]), backup_state=backup.initial)
+    predictor = Predictor(dynamics, np.array([0.55]), backup_state=backup.initial, cautious_steps=0)
     offsets = np.array([[[0.1], [-0.05]]])
     prediction = backup.predict(predictor, offsets, 12)
     rng, states, memories = (
@@ -169,6 +169,16 @@ def test_the_ball_is_explored_although_a_young_model_distrusts_its_pid():
     with warnings.catch_warnings(action="ignore"):
         positions = positions_under(explorer, plant, plant.start(0), 80)[1]
     assert explorer.sources.count("asked") > 10 and 0.02 < np.abs(positions).max() < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2049, 2084], ids=["nothing to brake", "true readings refused"])
+def test_a_mistaken_young_model_does_not_throw_the_ball_over_a_limit(seed):
+    plant = BallAndBeam()
+    explorer = lt.Explorer(plant.problem, "lookahead", seed, fallback=lt.PID(**PID))
+    with warnings.catch_warnings(action="ignore"):
+        positions = positions_under(explorer, plant, plant.start(seed), 70)[1]
+    assert 0.02 < np.abs(positions).max() < 0.2
 
 
 def test_a_plan_brakes_where_the_pid_would_take_over_too_gently():
