@@ -582,7 +582,9 @@ class Explorer:
         health = belief.health[None] if planner.estimator.judges_sensors else entry.health
         if entry.sources[0] in UNASKED:
             return replace(entry, health=health)
-        is_skipped = planner.skipping.skips(known, belief, variance, len(self._progress.history))
+        active, step = self._progress.active, len(self._progress.history)
+        risk = 0.0 if active is None else active.record.risk or 0.0
+        is_skipped = planner.skipping.skips(known, belief, variance, step, risk)
         loaded, skipped = np.array([[planner.skipping.is_under_load(known, belief)], [is_skipped]])
         return replace(entry, loaded=loaded, skipped=skipped, health=health)
 

@@ -25,10 +25,14 @@ class Skipping:
         is_selective = self.is_tracking and self.learns and self.settings.memory is None
         return is_selective and belief.is_under_load and known.learnt.count >= _YOUNG
 
-    def skips(self, known: Model, belief: Belief, variance: Array | None, step: int) -> bool:
+    def skips(
+        self, known: Model, belief: Belief, variance: Array | None, step: int, risk: float
+    ) -> bool:
         """Whether a step is left out of learning, given the model's `variance` at its point.
 
         Steps at a setpoint teach nothing new, and would crowd out the others and bias the model.
+        But where its plan's `risk` shows that a margin holds the plant back, only learning can free
+        it, until that margin is the process noise's.
         """
         if not self.is_tracking or step < self.warmup:
             return False
@@ -39,4 +43,9 @@ class Skipping:
             return not belief.is_surprised
         if self.settings.memory is not None or known.learnt.count < _YOUNG or variance is None:
             return False
-        return bool((variance < _NOVEL * known.dynamics.posterior.observation_noise).all())
+        posterior, is_held_back = (
+            known.dynamics.posterior,
+            risk > _NOVEL * (1 - self.settings.safety),
+        )
+        noise = posterior.noise if is_held_back else posterior.observation_noise
+        return bool((variance < _NOVEL * noise).all())
