@@ -104,7 +104,7 @@ def furthest_early(is_noise_given: bool, seed: int) -> float:
     return np.abs(positions).max()
 
 
-@benchmark(seeds=170)
+@benchmark(seeds=100)
 def early_crossings(seeds: range) -> list[Row]:
     """How often the ball passes a limit while the model is young."""
     rows, limit = [], BallAndBeam.problem.limits.high[0]

@@ -126,4 +126,10 @@ def reactor_crossings(seeds: range) -> list[Row]:
     """How often a reactor passes a limit at the hot edge of its region."""
     peaks, limit = for_seeds(hottest, seeds=seeds), LimitedReactor.problem.limits.high[1]
     crossed = share(peak > limit for peak in peaks)
-    return [{"runs_that_cross": crossed, "median_peak_K": median(peaks), "peak_K": max(peaks)}]
+    return [
+        {
+            "runs_that_cross": crossed,
+            "median_room_K": limit - median(peaks),
+            "least_room_K": limit - max(peaks),
+        }
+    ]

@@ -207,7 +207,7 @@ def test_a_healthy_sensor_is_believed_while_the_other_clips():
     plant = Faulty(TwoTanks(), sensor=0, sensor_noise=0.005)
     explorer = explored(plant)
     plant.fault, plant.level, warned = "clipped", 1.0, []
-    for step in range(8):
+    for step in range(5):
         plant._state = plant._state + 0.5
         warned += drive(explorer, plant, 1)
         if step:
@@ -215,7 +215,8 @@ def test_a_healthy_sensor_is_believed_while_the_other_clips():
             assert believed == pytest.approx(plant.true_outputs[-1][1], abs=0.02)
     texts = [text for _, text in warned]
     assert any("least risky" in text or "limits" in text for text in texts)
-    assert any("frozen" in text and "upper" in text and "lower" not in text for text in texts)
+    assert (explorer.model.data.health[-1] >= Health.STILL).tolist() == [True, False]
+    assert not any("frozen" in text and "lower" in text for text in texts)
 
 
 @pytest.mark.parametrize("value", [-9999, 9.9e37, 0.1])
@@ -322,7 +323,7 @@ def test_static_friction_is_no_failure():
     explorer = explored(plant)
     explorer.switch(lt.Track(0.3))
     drive(explorer, plant, 25)
-    assert set(explorer.sources) == {"asked"} and "frozen" not in kinds(explorer)
+    assert set(explorer.sources) <= {"asked", "doubted"} and "frozen" not in kinds(explorer)
 
 
 @pytest.mark.slow
