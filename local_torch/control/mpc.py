@@ -22,7 +22,7 @@ from local_torch.numerics.analytic import Analytic
 from local_torch.numerics.descent import descend
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
-from local_torch.settings import Settings
+from local_torch.settings import Settings, is_controller
 
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order
 # one, such as logarithms, since the penalty on the state limits is added to them.
@@ -84,7 +84,9 @@ class Situation:
         parts = self.whole.state, self.covariance, self.previous_input, self.outlook, self.locked
         columns = range(self.problem.output_dim, len(self.problem.region))
         inputs = None if self.allowed is None else self.allowed.columns(columns)
-        cautious_steps = self.length + self.problem.regressors.span
+        # Sensor noise leaves the hyperparameters open for long, and has margins of its own.
+        is_cautious = is_controller(self.settings.fallback) or not self.model.sensor_std.any()
+        cautious_steps = (self.length + self.problem.regressors.span) * is_cautious
         return Predictor(
             self.model.dynamics, *parts, None, self.backup_state, cautious_steps, inputs
         )

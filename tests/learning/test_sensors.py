@@ -242,7 +242,7 @@ def test_limits_hold_for_the_true_state():
         patch.setattr("warnings.warn", lambda *_, **__: None)
         result = lt.run(rig, "lookahead", steps=120, problem=limited)
     speeds = np.abs(np.array(rig.true_outputs)[:, 1])
-    assert result.steps_outside_limits == 0 and 2 < speeds.max() <= 4
+    assert result.steps_outside_limits == 0 and 3 < speeds.max() <= 4
 
 
 def test_a_trajectorys_worth_allows_for_shared_noise_and_has_a_true_gradient():
