@@ -13,12 +13,16 @@ from local_torch.learning.learnt import Learnt
 from local_torch.problem.regions import Box
 
 _RECOVERY = 10  # steps after the inputs have shown, in which the limits must be kept too
+_SHORTEST = 3  # steps, to which a signal is cut
 _LATER = 1e-3  # the weight of those steps, which only stand in for a late plan
 _BEYOND_THE_DATA = 0.5  # in ranges of the inputs so far, to either side
 
 
-def nearest_safe(situation: Situation, wanted: Array) -> Solution:
-    """The plan that begins as near to `wanted`, (steps, inputs), as the limits allow."""
+def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
+    """The plan that begins as near to `wanted`, (steps, inputs), as the limits allow.
+
+    With the number of its steps to apply. Margins grow in open loop, so a long signal is cut first.
+    """
     problem, predictor = situation.problem, situation.predictor
     assert problem.limits is not None
     steps = np.arange(len(wanted) + problem.regressors.span + _RECOVERY)
@@ -27,7 +31,9 @@ def nearest_safe(situation: Situation, wanted: Array) -> Solution:
     check = constraint.check(prediction := predictor.predict(held[None]))
     strays = situation.straying is not None and situation.straying(prediction.means)[0].any()
     if not (check.shortfall[0] or strays):
-        return Solution(held, 0.0, float(check.risk[0]))
+        return Solution(held, 0.0, float(check.risk[0])), len(wanted)
+    if (half := len(wanted) // 2) >= _SHORTEST:
+        return nearest_safe(replace(situation, length=half), wanted[:half])
     reach = np.where(problem.adjustable, problem.inputs.half_width, np.inf)
     shares = np.where(steps < len(wanted), 1, _LATER) / len(wanted)
     target, weights = torch.tensor(held), torch.tensor(np.outer(shares, reach**-2.0))
@@ -35,7 +41,7 @@ def nearest_safe(situation: Situation, wanted: Array) -> Solution:
     def distance(points: Tensor) -> Tensor:
         return ((points[..., problem.regressors.size :] - target).square() * weights).sum((1, 2))
 
-    return replace(situation, horizon=len(held), warm_start=wanted).solve(distance)
+    return replace(situation, horizon=len(held), warm_start=wanted).solve(distance), len(wanted)
 
 
 def trust_region(learnt: Learnt, reading: Array, previous: Array | None) -> Box:

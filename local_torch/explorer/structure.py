@@ -89,8 +89,10 @@ def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Le
 
 def _holds(proposal: Proposal, learnt: Learnt) -> bool:
     """A dead time beyond its reach may fool one look, so the data of the look before must agree."""
-    if not (proposal.is_proven and "delay" in learnt.problem.searched):
-        return proposal.is_proven
+    if "delay" not in learnt.problem.searched:  # if that is wrong, a finding says so
+        return proposal.is_proven or Proposal.of(learnt, opens_all=True).is_proven
+    if not proposal.is_proven:
+        return False
     earlier = Proposal.of(learnt, steps=int(len(learnt) / (1 + _GROWTH)))
     return earlier.is_proven and abs(earlier.span - proposal.span) <= 1
 

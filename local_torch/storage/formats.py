@@ -36,9 +36,9 @@ _SINCE_FORMAT_4 = [
     "rests_once",
     "opposite_stops",
     "sensor_doubts",
-    "caution",
 ]
-_EARLIER = {3: Method(**dict.fromkeys(_SINCE_FORMAT_4, False))}
+_EARLIER = {4: Method(caution=False)}
+_EARLIER[3] = replace(_EARLIER[4], **dict.fromkeys(_SINCE_FORMAT_4, False))
 _EARLIER[2] = replace(_EARLIER[3], soft_stops=False)
 _EARLIER[1] = replace(_EARLIER[2], plain_search=True, sensor_noise=False, screening=False)
 

@@ -33,7 +33,9 @@ def test_an_unstable_plant_is_learnt_within_its_limits(strategy):
 
 @pytest.mark.filterwarnings("ignore")
 def test_without_its_law_it_is_lost():
-    assert lt.run(Runaway(), "random", steps=30, fallback=False).steps_outside_limits > 0
+    free = dataclasses.replace(Runaway.problem, limits=None)
+    result = lt.run(Runaway(), "random", steps=30, fallback=False, problem=free)
+    assert Runaway.problem.outside_limits(result.explorer.transitions[2]).any()
 
 
 @pytest.mark.slow

@@ -345,7 +345,7 @@ class Planner:
         # `Track` states no risk only where the model has been refuted, and so cannot judge.
         is_unchecked = plan.risk is None and not strategy.is_real_time
         if is_unchecked and backup is None and self._problem.limits is not None:
-            safe = nearest_safe(situation, plan.inputs[:length])
+            safe, length = nearest_safe(replace(situation, length=length), plan.inputs[:length])
             plan = replace(plan, inputs=predictor.admissible(safe.inputs))
             record = replace(record, risk=safe.risk)
         is_held = self._settings.deadline is not None and request.answer_by is None
