@@ -18,7 +18,7 @@ from local_torch.learning.sensor_noise import SensorNoise
 from local_torch.settings import Settings
 from local_torch.storage.formats import Rules
 
-SLOW = lt.Problem(lt.Box([0, 0], [1, 1]), lt.Box([0], [1]))
+SLOW = lt.Problem(lt.Box([0, 0], [1, 1]), lt.Box([0], [1]), lags=1, delay=0)
 
 
 def slow_log(seed=0, noise=0.02, rows=40, levels=12):
@@ -160,7 +160,7 @@ def test_sensors_count_as_exact_again_once_their_evidence_has_faded(stored_in, i
     y = x + 0.005 * rng.standard_normal(161) * is_early
     early, data = learnt(y[:81], u[:80]).model, learnt(y, u, sensor_std=0).model.data
     assert early.sensor_std == pytest.approx(0.005, rel=0.3)
-    learner = Learner(SLOW.settled(), Settings())
+    learner = Learner(SLOW, Settings())
     learner.fitter.rules = Rules(stored_in, transitions=160)
     fit = learner.refit(early.fit, data, innovations=np.zeros((1, 80)))
     assert (fit.sensor is None) == is_revised

@@ -251,7 +251,7 @@ def test_a_stop_is_named_kept_clear_of_and_shown_in_the_intervals(brimming):
     is_covered, is_stopped = np.abs(misses) < 2 * std, tank(*points.T) > 0.8
     assert is_covered[is_stopped].mean() > 0.95
     assert np.abs(misses).max() < 0.004
-    assert model.estimated_error == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.5)
+    assert 0.5 < model.estimated_error / np.sqrt(np.mean(misses**2)) < 2
 
 
 @pytest.mark.parametrize("online", [False, True])

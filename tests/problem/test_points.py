@@ -83,6 +83,7 @@ def test_angles_on_both_sides_of_the_seam_make_one_region():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no plan keeps")
 def test_it_works_with_lags_levels_and_limits():
     turn = np.linspace(0, 2 * np.pi, 400)
     rows = np.c_[0.4 * np.cos(turn), 0.4 * np.sin(turn), 3 * np.cos(turn), 3 * np.sin(turn)]
@@ -92,6 +93,7 @@ def test_it_works_with_lags_levels_and_limits():
     result = lt.run(rig, "lookahead", steps=40, score_every=40, problem=problem)
     radii = np.hypot(*result.explorer.model.reference[:, :2].T)
     assert 0.25 < np.median(radii) < 0.55 and result.rmse < result.scores[0].rmse / 2
+    assert not result.steps_outside_limits
 
 
 def test_they_come_from_a_file_in_the_config(command, tmp_path):

@@ -96,8 +96,9 @@ def test_asking_about_another_reading_plans_anew(integrator):
 @pytest.mark.slow
 def test_a_rate_limit_is_kept_and_planned_for():
     plant = Tank()
-    plant.problem = dataclasses.replace(plant.problem, max_input_change=0.03)
+    plant.problem = dataclasses.replace(plant.problem, max_input_change=0.03, limits=None)
     explorer, _, x = explored(plant, 40)
+    explorer.update_problem(limits=Tank.problem.limits)
     explorer.switch(lt.Track(0.85))
     drive(explorer, plant, x, 50)
     _, u, levels = explorer.transitions

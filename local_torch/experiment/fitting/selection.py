@@ -130,7 +130,12 @@ class Selection:
         """One thing after the other, each with the best so far."""
         first = self.first.choice
         longest = self._with_lags(first, max(first.lags, _MANY_LAGS))
-        leader = self._best_after(self._retimed(self.rough.choice))
+        choices = self._retimed(self.rough.choice)
+        if self.wishes.delay is None and np.max(longest.delay) < longest.lags:
+            choices.append(
+                replace(longest, delay=0)
+            )  # so many lags cover a delay that may be false
+        leader = self._best_after(choices)
         if leader.lags == first.lags:
             between = (
                 round((first.lags * longest.lags) ** 0.5) if first.lags < 6 else first.lags // 2
