@@ -32,6 +32,7 @@ _RollOut = Callable[[Tensor, list[Term]], tuple[Tensor, Tensor]]
 _SAMPLES = 32
 _EVALUATIONS = 20
 _SWITCHES = 5
+_PARTS = np.array([0.5, 0.2, 0.05])
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,11 @@ class _Search:
         inputs = self._space.inputs(np.concatenate([refined, candidates]))
         if self._problem.levels:
             inputs = self._on_levels(inputs, evaluations // 2)
+        else:
+            # Where a young model finds only staying safe, a small part of a bold plan may be too.
+            safest, bold = self._best(inputs).inputs, inputs[: len(refined)]
+            parts = safest + np.multiply.outer(_PARTS, bold - safest)
+            inputs = np.r_[safest[None], bold, parts.reshape(-1, *safest.shape)]
         return self._best(inputs, self._situation.settings.propagation)
 
     def _candidates(self) -> tuple[Array, int]:
