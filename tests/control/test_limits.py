@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from bands import coverage, true_runs
+from faulty import ChangingTank
 from helpers import drive, trained
 from own_parts import Swing, with_prior
 
@@ -154,3 +155,12 @@ def test_local_plans_more_often_under_limits(limits, gap):
     with warnings.catch_warnings(action="ignore", category=lt.RiskWarning):
         plans = lt.run("toy", steps=14, problem=problem, replan_threshold=None).explorer.plans
     assert [plan.step for plan in plans] == [0, 5, 5 + gap]
+
+
+@pytest.mark.slow
+def test_a_young_model_does_not_keep_the_one_input_that_it_knows():
+    """The middle of the inputs takes this tank to its limit."""
+    for seed in range(6):
+        with warnings.catch_warnings(action="ignore"):
+            result = lt.run(ChangingTank(), "lookahead", seed=seed, steps=60, score_every=60)
+        assert result.rmse < 0.003 and not result.steps_outside_limits

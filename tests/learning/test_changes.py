@@ -64,21 +64,16 @@ def effect(model, plant):
 @pytest.mark.slow
 @pytest.mark.parametrize("gain", [0.5, 2])
 def test_while_exploring_it_is_as_good_as_a_model_of_the_new_plant_alone(gain):
-    """Now and then a change passes for a sensor's offset. That is named, and exploring stops."""
-    followed = 0
-    for seed in range(4):
+    for seed in range(3):
         explorer, plant = lt.Explorer(ChangingTank.problem, "lookahead", seed), ChangingTank()
         x = drive(explorer, plant, plant.start(seed), 60)[0]
         plant.gain = gain
         drive(explorer, plant, x, 100)
-        if (finding := explorer.findings[-1]).kind == "frozen" and explorer.sources[-1] == "blind":
-            continue
+        finding = explorer.findings[-1]
         new = taught(plant.problem, *(part[60:] for part in explorer.transitions))
         for model in [explorer.model, afresh(explorer)]:
             assert error(model, plant) < 2 * error(new.model, plant)
         assert finding.kind == "drift" and finding.is_mended and abs(finding.steps[0] - 60) <= 5
-        followed += 1
-    assert followed >= 3
 
 
 @pytest.mark.parametrize("gain", [0.5, 2])

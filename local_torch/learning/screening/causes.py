@@ -40,9 +40,9 @@ def attribute(
 ) -> Attribution:
     """`test` has learnt only `data.used`, and `known` holds the causes that need no model."""
     found = Attribution(known.copy(), np.zeros(len(data), dtype=bool), [])
-    is_odd = (test.scores > GATE) & (~data.usable & (data.depths >= problem.regressors.span))[
-        :, None
-    ]
+    # What the plant did before it changed is no fault, and must not pass for a stop.
+    is_tested = (data.depths >= problem.regressors.span) & (data.steps >= test.fit.change)
+    is_odd = (test.scores > GATE) & (~data.usable & is_tested)[:, None]
 
     def mark_reading(ending: Array, cause: Cause, spoilt: Cause, proven: bool = True) -> None:
         found.mark(ending, cause, proven)
