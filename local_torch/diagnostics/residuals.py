@@ -71,8 +71,11 @@ def _pattern(learnt: Learnt) -> Past | None:
         past = None  # the GPs were trained on other rows, and fit these less well
     if past is None and not _may_be_beaten(fitter.problem, data, recent, of_recent):
         return None
-    order = _wider_order(Learnt(learnt.learner, fit, learnt.data[: fit.count]))
-    past = past or _beaten_by(order, recent, of_recent)
+    proposal = Proposal.of(Learnt(learnt.learner, fit, learnt.data[: fit.count]), opens_all=True)
+    order = _wider_order(proposal, fitter.problem)
+    # Young GPs lose to any linear model that has seen the rows, so one of their own reach must too.
+    if past is None and proposal.share > _LEAST_SHARE_OVER_BUDGET:
+        past = _beaten_by(order, recent, of_recent)
     return past and replace(past, ignores_sensors=fitter.settings.sensor_std == 0, order=order)
 
 
@@ -109,9 +112,9 @@ def _beaten_by(order: Order | None, rows: Data, gps: ExactFactor) -> Past | None
     return Past(nats, shares.max(), int(shares.argmax())) if is_clear else None
 
 
-def _wider_order(learnt: Learnt) -> Order | None:
+def _wider_order(proposal: Proposal, problem: Problem) -> Order | None:
     """None unless it clearly beats the structure in use, and sees something that this does not."""
-    proposal, regressors = Proposal.of(learnt, opens_all=True), learnt.problem.regressors
+    regressors = problem.regressors
     if (best := proposal.best) is None or proposal.gain <= _LEAST_NATS:
         return None
     later = best.delays - regressors.delays

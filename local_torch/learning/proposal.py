@@ -23,6 +23,7 @@ class Proposal:
     is_proven: bool  # whether every input has shown its effect, and every limited output has moved
     plausible_lags: tuple[int, ...] = ()
     in_use: Order | None = None  # the best with the lags in use
+    share: float = 0.0  # the most that `best` explains of what the structure in use leaves
 
     @property
     def span(self) -> int:
@@ -45,6 +46,7 @@ class Proposal:
         best = min(found, key=lambda order: order.criterion)
         present = orders.best_for_each([regressors.lags], regressors.delays)
         gain = present[0].criterion - best.criterion if present else 0.0
+        share = float(1 - (best.variances / present[0].variances).min()) if present else 0.0
         acts = best.evidence > PROOF
         has_moved = acts.any(1) | (orders.variances > _VISIBLE * best.variances)
         is_limited = np.zeros(problem.output_dim, dtype=bool)
@@ -55,7 +57,7 @@ class Proposal:
         is_proven = acts[:, problem.adjustable].any(0).all() and has_moved[is_limited].all()
         plausible = tuple(o.lags for o in found if o.criterion <= best.criterion + CLEARLY)
         in_use = next((order for order in found if order.lags == regressors.lags), None)
-        return Proposal(best, gain, bool(is_proven and not is_cut_off), plausible, in_use)
+        return Proposal(best, gain, bool(is_proven and not is_cut_off), plausible, in_use, share)
 
 
 def _orders_of(learnt: Learnt, reach: int, steps: int) -> Orders:

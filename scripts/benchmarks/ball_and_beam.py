@@ -108,7 +108,7 @@ def furthest_early(is_noise_given: bool, seed: int) -> float:
     return np.abs(positions).max()
 
 
-@benchmark(seeds=100)
+@benchmark(seeds=170)
 def early_crossings(seeds: range) -> list[Row]:
     """How often the ball passes a limit while the model is young."""
     rows, limit = [], BallAndBeam.problem.limits.high[0]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.optim import optimize_acqf
+from helpers import drive
 from scipy.signal import lfilter
 
 import local_torch as lt
@@ -44,11 +45,8 @@ class Late(lt.Plant):
         return lfilter(self.numerator, POLES, self.inputs)
 
 
-def driven(explorer, plant, x, steps):
-    for _ in range(steps):
-        u = explorer.ask(x)
-        explorer.tell(x, u, x := plant.step(u))
-    return x
+def driven(*arguments):
+    return drive(*arguments)[0]
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ from dataclasses import replace
 import casadi
 import numpy as np
 import pytest
+from helpers import drive
 from scipy.signal import lfilter
 
 import local_torch as lt
@@ -44,11 +45,8 @@ class Slow(lt.Plant):
         return self.outputs[-1] + self.rng.normal(0, 0.03, 1)
 
 
-def driven(explorer, plant, x, steps):
-    for _ in range(steps):
-        u = explorer.ask(x)
-        explorer.tell(x, u, x := plant.step(u))
-    return x
+def driven(*arguments):
+    return drive(*arguments)[0]
 
 
 @pytest.fixture(scope="module")
