@@ -82,6 +82,8 @@ def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Le
     for problem in _challengers(learnt, proposal, has_doubled):
         challenger = _learnt_under(problem, learnt, history)
         needed = CLEARLY * (problem.lags > learnt.problem.lags)
+        if problem.regressors.span and learnt.problem.regressors.span:
+            needed -= proposal.gain  # the plant has a past either way, so both kinds of model count
         if challenger is not None and _nats_for(challenger, learnt) > needed:
             learnt = challenger
     return learnt, looks
@@ -128,10 +130,9 @@ def _learnt_under(problem: Problem, rival: Learnt, history: History) -> Learnt |
     except LocalTorchError:  # the user's kernel takes no other number of features
         return None
     data = history.under(learner).data[: len(rival)]
+    first = learner.fitter.initial_fit()
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return Learnt(learner, learner.fitter.initial_fit(), data[:0]).updated(
-            data, refit_once=True
-        )
+        return Learnt(learner, first, data[:0]).updated(data, refit_once=True)
 
 
 def _nats_for(challenger: Learnt, incumbent: Learnt) -> float:

@@ -88,9 +88,10 @@ def _by_pi(pi: SlowPi, situation: Situation, reference: Array) -> Plan:
     if (limits := problem.limits) is not None:
         margins = np.fmin(_CLEARANCE * scale[: len(aim)], (limits.high - limits.low) / 2)
         aim = aim.clip(limits.low + margins, limits.high - margins)
+    if previous is None or pi.last is None:  # the last input may be an explorer's boldest
+        recent = situation.model.data.points[-int(pi.reset) - 1 :]
+        previous = recent[:, problem.regressors.size :].mean(0)
     move, pi = pi.step(situation.state[: len(aim)], aim, scale)
-    if previous is None:
-        previous = situation.model.data.points[-1, problem.regressors.size :]
     return Plan((previous + move)[None], solver_state={"pi": vars(pi)})
 
 

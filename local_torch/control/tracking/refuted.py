@@ -33,6 +33,8 @@ def doubts_about(model: Learnt, is_hurried: bool) -> dict[str, Any]:
     if is_hurried and not has_pattern:
         return {}
     pi, left = SlowPi.of(model)
+    if "delay" in model.problem.searched:  # that search knows the dead time better than this fit
+        pi = None
     if not has_pattern:
         verdict = Verdict.of(model)
         assert verdict.held_out is not None
