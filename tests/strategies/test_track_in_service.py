@@ -94,6 +94,7 @@ def test_asking_about_another_reading_plans_anew(integrator):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no plan keeps")
 def test_a_rate_limit_is_kept_and_planned_for():
     plant = Tank()
     plant.problem = dataclasses.replace(plant.problem, max_input_change=0.03, limits=None)
@@ -103,6 +104,7 @@ def test_a_rate_limit_is_kept_and_planned_for():
     drive(explorer, plant, x, 50)
     _, u, levels = explorer.transitions
     assert np.abs(np.diff(u[:, 0])).max() <= 0.03
+    assert not explorer.problem.outside_limits(levels[40:]).any()
     assert levels[-5:].mean() == pytest.approx(0.85, abs=0.01)
 
     def cost(moves):
