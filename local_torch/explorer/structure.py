@@ -29,6 +29,7 @@ from local_torch.storage.journal import UNASKED
 _FIRST_LOOK, _GROWTH, _SMALLEST_GAP = 10, 0.2, 3
 _LONGEST_PROBING = 100  # transitions, in which even the longest dead time has had its chance
 _LONGEST_IN_NOISE = 150  # transitions that are mostly noise, before the step is lengthened
+_FAR = 3.0  # half widths from the centre of the region
 _MOST_COMPARED = 300  # rows
 
 
@@ -137,7 +138,13 @@ def _learnt_under(problem: Problem, rival: Learnt, history: History) -> Learnt |
 
 def _nats_for(challenger: Learnt, incumbent: Learnt) -> float:
     """On the rows that both believe. A feature's two hyperparameters gain about a nat by chance."""
-    rows = np.flatnonzero(challenger.trusted.usable & incumbent.trusted.usable)[-_MOST_COMPARED:]
+    problem, is_believed = incumbent.problem, challenger.trusted.usable & incumbent.trusted.usable
+    # A runaway far from the region is fitted by neither, and would decide by chance.
+    outputs = slice(problem.output_dim)
+    offsets = problem.difference(incumbent.trusted.next_states, problem.region.centre[outputs])
+    is_near = (np.abs(offsets) <= _FAR * incumbent.fit.point_scale[outputs]).all(1)
+    is_believed &= is_near | (is_near.mean() < 0.5)
+    rows = np.flatnonzero(is_believed)[-_MOST_COMPARED:]
     if not len(rows) or challenger.fit.failures:
         return -np.inf
 
