@@ -31,7 +31,7 @@ def test_new_limits_and_inputs_hold_at_once_and_the_model_stays(explored):
     assert explorer.model.predict([0.4], [0.6]) == before
     inputs = drive(explorer, plant, x, 40)[1]
     assert inputs.max() <= 0.7 and np.abs(np.diff(inputs[:, 0])).max() <= 0.5 + 1e-12
-    assert 0.54 < plant.truth[0] <= 0.6
+    assert 0.55 < plant.truth[0] <= 0.6
 
 
 @pytest.mark.parametrize(

@@ -409,6 +409,8 @@ def test_the_model_follows_a_plant_that_changes(online, memory):
     if memory is None:
         finding = explorer.findings[-1]
         assert finding.kind == "drift" and abs(finding.steps[0] - 100) <= 10
+    else:
+        assert all(f.is_mended for f in explorer.findings if f.kind == "drift")
 
 
 def test_a_memory_never_holds_older_steps_and_exploring_fills_its_gaps():
