@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation, Solution
 from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.learning.learnt import Learnt
 from local_torch.problem.regions import Box
 
 _RECOVERY = 10  # steps after the inputs have shown, in which the limits must be kept too
-_SHORTEST = 3  # steps, to which a signal is cut
 _LATER = 1e-3  # the weight of those steps, which only stand in for a late plan
+_SHORTEST = 3  # steps, to which a signal is cut
 _BEYOND_THE_DATA = 0.5  # in ranges of the inputs so far, to either side
 
 
@@ -26,7 +27,7 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     problem, predictor = situation.problem, situation.predictor
     assert problem.limits is not None
     steps = np.arange(len(wanted) + problem.regressors.span + _RECOVERY)
-    held = wanted[steps.clip(max=len(wanted) - 1)]
+    held = from_step(wanted, 0, len(steps))
     constraint = ChanceConstraint(predictor.dynamics, problem.limits, situation.settings.safety)
     check = constraint.check(prediction := predictor.predict(held[None]))
     strays = situation.straying is not None and situation.straying(prediction.means)[0].any()

@@ -8,7 +8,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.residuals import pattern_in
-from local_torch.diagnostics.sampling import oversampling
+from local_torch.diagnostics.sampling import next_readings, oversampling
 from local_torch.estimation.health import Health
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
@@ -192,9 +192,8 @@ def _missing(model: Learnt, naming: Naming) -> list[Finding]:
 
 
 def _oversampled(model: Learnt, naming: Naming) -> Finding | None:
-    used, angles = model.trusted.used, list(model.problem.angles)
-    readings = np.where(used.is_read, used.next_states, np.nan)
-    readings[:, angles] = np.sin(readings[:, angles])
+    used = model.trusted.used
+    readings = next_readings(used, model.problem.angles)
     if (count := oversampling(readings, used.linked)) is None:
         return None
     remedy = f"a period about {count} times as long"

@@ -4,14 +4,24 @@ The variogram `g(k) = mean((y[t + k] - y[t])**2) / 2` is the noise variance plus
 moves in k steps. So the plant's own share is `g(k) - g(0+)`.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.learning.data import Data
 
 _USEFUL = 0.01  # of the signal's variance: what a step should show
 _FEWEST_STEPS = 40  # that must be left at the longer period
 FAR_TOO_FAST = 8  # rows per useful step; with fewer, the model of the sensor noise copes
 _ROUND = np.outer(10 ** np.arange(5), [1, 2, 3, 4, 5, 6, 8]).ravel()
+
+
+def next_readings(used: Data, angles: Sequence[int]) -> Array:
+    """With NaN for one that is missing, and the sine of an angle, which does not jump."""
+    readings = np.where(used.is_read, used.next_states, np.nan)
+    readings[:, list(angles)] = np.sin(readings[:, list(angles)])
+    return readings
 
 
 def variogram(readings: Array, depths: Array, steps: int) -> Array:

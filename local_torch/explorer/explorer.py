@@ -614,8 +614,7 @@ class Explorer:
             )
 
     def _to_dict(self) -> dict[str, Any]:
-        stored = saving.as_checkpoint(self._setup, self._learner, self._progress)
-        return stored | {"thinned": self._thinned and self._thinned.snapshot()()}
+        return self._snapshot()()
 
     def _snapshot(self) -> Callable[[], dict[str, Any]]:
         parts = self._setup, self._learner, self._progress.snapshot()

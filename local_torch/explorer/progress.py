@@ -109,7 +109,7 @@ class Progress:
             if record.target is None:
                 return record
             row = np.take(record.target, old.regressors.acting)
-            return replace(record, target=row[new.regressors.quantity].tolist())
+            return replace(record, target=new.regressors.at_rest(row).tolist())
 
         looks = replace(self.looks, changed_at=len(history))
         return replace(changed, belief=None, records=list(map(moved, self.records)), looks=looks)

@@ -69,10 +69,11 @@ def first_learner(problem: Problem, settings: Settings, *structure: Any) -> Lear
 def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Learnt, Looks]:
     """The model of the first `step` transitions in the best structure. `learnt` has no more."""
     learnt = learnt.updated(history.data[:step])
-    looks = replace(last, step=step, rows=int(_counts(learnt.data).sum()))
+    counts = _counts(learnt.data)
+    looks = replace(last, step=step, rows=int(counts.sum()))
     proposal = Proposal.of(learnt)
     # What others have recorded may be a plant at rest, which tells nothing of its speed.
-    own = np.flatnonzero(_counts(learnt.data) & ~np.isin(history.sources[:step], UNASKED))
+    own = np.flatnonzero(counts & ~np.isin(history.sources[:step], UNASKED))
     every = periods_per_step(learnt, own, proposal) if len(own) >= _LONGEST_PROBING else 1
     if every > 1 and len(own) >= _LONGEST_IN_NOISE:
         return learnt, replace(looks, every=every)

@@ -12,7 +12,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.findings import Finding, Naming
-from local_torch.diagnostics.sampling import is_mostly_noise, useful_step, variogram
+from local_torch.diagnostics.sampling import is_mostly_noise, next_readings, useful_step, variogram
 from local_torch.estimation.health import Health
 from local_torch.explorer.history import History
 from local_torch.learning.learnt import Learnt
@@ -31,8 +31,7 @@ def periods_per_step(learnt: Learnt, steps: Array, proposal: Proposal) -> int:
     problem, dynamics, used = learnt.problem, learnt.dynamics, learnt.trusted[steps].used
     # A prior and a backup controller are made for one period.
     is_bound = problem.prior is not None or is_controller(learnt.learner.settings.fallback)
-    readings = np.where(used.is_read, used.next_states, np.nan)
-    readings[:, problem.angles] = np.sin(readings[:, problem.angles])
+    readings = next_readings(used, problem.angles)
     if is_bound or len(problem.searched) < 2 or not is_mostly_noise(readings, used.linked):
         return 1
     # The steps of a plant without memory look like noise too, but the GPs explain them.
