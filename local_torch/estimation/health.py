@@ -115,7 +115,8 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     is_settled = min(seen.score, seen.wary_score) <= GATE
     # A reading that comes back from a jump lies nearer to the wary prediction than to the last one.
     is_back = (last.health == Health.SPIKE or last.shift) and abs(seen.wary_miss) < abs(seen.change)
-    was_suspect = last.health in (Health.STOP, Health.STUCK) or is_back
+    has_stood = last.health in (Health.STOP, Health.STUCK) or (last.repeats and last.is_doubted)
+    was_suspect = has_stood or is_back
     is_refuted = last.is_ignored and (is_settled or is_back)
     if is_refuted or (was_suspect and seen.favours_wary(last.is_doubted)):
         return Sensor(Health.RECOVERED, is_settled=True)

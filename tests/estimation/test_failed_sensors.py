@@ -202,6 +202,13 @@ def test_a_long_freeze_far_from_the_data_is_named_unless_it_may_be_a_stop_or_a_h
     assert judged(Sensor(Health.STILL, repeats=7), seen, habits, False).health == health
 
 
+def test_a_doubted_sensor_that_leaps_to_the_wary_prediction_was_clipped_and_at_no_end_stop():
+    seen = Evidence(0.887, 0.087, 0.07, 0.01, 0.005, 0.04, 0.017, 0.01, 0, 0.1, 0.35)
+    habits = Habits(60, 0.2, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
+    clipped = Sensor(Health.STILL, is_doubted=True, repeats=23)
+    assert judged(clipped, seen, habits, True).health == Health.RECOVERED
+
+
 def test_a_healthy_sensor_is_believed_while_the_other_clips():
     """Both levels are driven up by a flow that the model has never seen."""
     plant = Faulty(TwoTanks(), sensor=0, sensor_noise=0.005)
