@@ -82,12 +82,10 @@ def looked(learnt: Learnt, history: History, step: int, last: Looks) -> tuple[Le
         looks = replace(looks, proven_at=step)
     has_doubled = looks.rows.bit_length() > last.rows.bit_length()
     for problem in _challengers(learnt, proposal, has_doubled):
-        challenger = _learnt_under(problem, learnt, history)
         needed = CLEARLY * (problem.lags > learnt.problem.lags)
         if problem.regressors.span and learnt.problem.regressors.span:
             needed -= proposal.gain  # the plant has a past either way, so both kinds of model count
-        if challenger is not None and _nats_for(challenger, learnt) > needed:
-            learnt = challenger
+        learnt = _better_of(learnt, problem, history, needed)
     return learnt, looks
 
 
@@ -126,26 +124,37 @@ def _structure(order: Order, settings: Settings) -> tuple[int, Any]:
     return (order.lags, order.delays) if settings.own_gp_part is None else order.per_input
 
 
-def _learnt_under(problem: Problem, rival: Learnt, history: History) -> Learnt | None:
+def _better_of(incumbent: Learnt, problem: Problem, history: History, needed: float) -> Learnt:
+    """The model under `problem` takes over if it is better by more than `needed` nats."""
     try:
-        learner = Learner(problem, rival.learner.settings)
+        learner = Learner(problem, incumbent.learner.settings)
     except LocalTorchError:  # the user's kernel takes no other number of features
-        return None
-    data = history.under(learner).data[: len(rival)]
-    first = learner.fitter.initial_fit()
+        return incumbent
+    data, is_near = history.under(learner).data[: len(incumbent)], _is_near(incumbent)
+    challenger = _afresh(learner, data, is_near)
+    if is_near.all():
+        return challenger if _nats_for(challenger, incumbent) > needed else incumbent
+    rival = _afresh(incumbent.learner, incumbent.data, is_near)
+    return _afresh(learner, data, True) if _nats_for(challenger, rival) > needed else incumbent
+
+
+def _is_near(learnt: Learnt) -> Array:
+    """The rows that decide. Lags do help with a runaway, but that says nothing of the region."""
+    problem, outputs = learnt.problem, slice(learnt.problem.output_dim)
+    offsets = problem.difference(learnt.trusted.next_states, problem.region.centre[outputs])
+    is_near = (np.abs(offsets) <= _FAR * learnt.fit.point_scale[outputs]).all(1)
+    return is_near | ~learnt.trusted.usable | (is_near.mean() < 0.5)
+
+
+def _afresh(learner: Learner, data: Data, rows: Array | bool) -> Learnt:
+    empty = Learnt(learner, learner.fitter.initial_fit(), data[:0])
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return Learnt(learner, first, data[:0]).updated(data, refit_once=True)
+        return empty.updated(replace(data, usable=data.usable & rows), refit_once=True)
 
 
 def _nats_for(challenger: Learnt, incumbent: Learnt) -> float:
     """On the rows that both believe. A feature's two hyperparameters gain about a nat by chance."""
-    problem, is_believed = incumbent.problem, challenger.trusted.usable & incumbent.trusted.usable
-    # A runaway far from the region is fitted by neither, and would decide by chance.
-    outputs = slice(problem.output_dim)
-    offsets = problem.difference(incumbent.trusted.next_states, problem.region.centre[outputs])
-    is_near = (np.abs(offsets) <= _FAR * incumbent.fit.point_scale[outputs]).all(1)
-    is_believed &= is_near | (is_near.mean() < 0.5)
-    rows = np.flatnonzero(is_believed)[-_MOST_COMPARED:]
+    rows = np.flatnonzero(challenger.trusted.usable & incumbent.trusted.usable)[-_MOST_COMPARED:]
     if not len(rows) or challenger.fit.failures:
         return -np.inf
 

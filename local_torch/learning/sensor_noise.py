@@ -22,6 +22,7 @@ _ALWAYS_TRIED = 32  # rows, from which every fit looks for shared noise that may
 _SHARE, _SUSPICION = 0.7, 2.5  # a gain, in nats, from which a trial is worth its time
 _PROOF = 5.0  # nats that the shared noise must explain, and go on explaining
 _ROUNDS, _SETTLED = 5, 1.0  # at most; and the gain, in nats, below which a round is the last
+_KEPT_SPEED = 0.8  # per step
 _STRETCHES = 5
 _CHUNK = 2048
 
@@ -90,6 +91,8 @@ class SensorNoise:
             sensor = np.clip(white.target_scale**2 / 10, least, most)
             fresh = replace(white, parameters=parameters, sensor=sensor)
             starts.append(self.guided(fresh, data, None))
+            if self._fitter.problem.regressors.lags > 1:
+                starts.append(_coasting(starts[-1]))
         tried = [self._rounds(start, data, warm, 1) for start in starts]
         fit, evidence = max(tried, key=lambda outcome: outcome[1])
         if evidence < _evidence(guide) + _SETTLED and not least.any():
@@ -138,6 +141,17 @@ class SensorNoise:
         run_of = np.arange(len(rows)) // (len(fit.support) // _STRETCHES)
         held = np.bincount(run_of, np.isin(rows, fit.support))
         return rows[np.isin(run_of, np.argsort(-held, kind="stable")[:_STRETCHES])]
+
+
+def _coasting(fit: Fit) -> Fit:
+    """With the slopes of outputs that keep most of their speed.
+
+    Where the steps are smaller than the noise, no other start finds that they do.
+    """
+    assert fit.slopes is not None
+    outputs, readings = fit.slopes.shape[1:]
+    speeds = np.eye(outputs, readings) - np.eye(outputs, readings, outputs)
+    return replace(fit, slopes=fit.slopes + _KEPT_SPEED * speeds)
 
 
 def _evidence(posterior: Posterior) -> float:

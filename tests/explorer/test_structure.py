@@ -207,6 +207,27 @@ def test_each_pair_of_an_input_and_an_output_has_its_own_dead_time():
 
 
 @pytest.mark.slow
+def test_the_sensor_noise_of_an_integrator_with_a_lag_is_mostly_found_though_it_drowns_the_steps():
+    box, found = lt.Box([-0.2, -0.2], [0.2, 0.2]), []
+    for rng in map(np.random.default_rng, range(10)):
+        inputs = np.repeat(rng.uniform(-0.2, 0.2, 26), 5)
+        levels = np.r_[0, lfilter([0.008], np.poly([1, 0.82]), inputs)]
+        readings = (levels + rng.normal(0, 0.004, len(levels)))[:, None]
+        explorer = lt.Explorer(lt.Problem(box, lt.Box([-0.5], [0.5]), lags=2, delay=0))
+        explorer.tell_many(readings[:-1], inputs[:, None], readings[1:])
+        found.append(explorer.model.sensor_std == pytest.approx(0.004, rel=0.25))
+    assert sum(found) >= 8
+
+
+@pytest.mark.slow
+def test_a_runaway_far_from_the_region_brings_no_lags():
+    problem = replace(lt.system("reactor").problem, lags="auto", delay="auto")
+    explorer = lt.run("reactor", "lookahead", seed=1010, steps=100, problem=problem).explorer
+    assert explorer.transitions[0][:, 1].max() > 400  # it has ignited
+    assert explorer.model.lags == 1 and not explorer.model.delay.any()
+
+
+@pytest.mark.slow
 def test_a_fully_measured_nonlinear_plant_keeps_one_lag():
     problem = replace(lt.system("pendulum").problem, lags="auto", delay="auto")
     model = lt.run("pendulum", "lookahead", steps=80, problem=problem).explorer.model
