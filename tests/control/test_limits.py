@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import warnings
 
@@ -164,3 +165,19 @@ def test_a_young_model_does_not_keep_the_one_input_that_it_knows():
         with warnings.catch_warnings(action="ignore"):
             result = lt.run(ChangingTank(), "lookahead", seed=seed, steps=60, score_every=60)
         assert result.rmse < 0.003 and not result.steps_outside_limits
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.RiskWarning", "ignore::local_torch.DataWarning")
+def test_a_plan_ends_once_its_rest_would_cross_a_limit_although_no_tube_is_watched():
+    plant = ChangingTank()
+    explorer = lt.Explorer(plant.problem, "lookahead", inputs_per_plan=4, replan_threshold=None)
+    x = drive(explorer, plant, plant.start(0), 30)[0]
+    for _ in range(30):  # until the plan goes on filling, with the level told too high
+        u = explorer.ask(x)
+        pushed, is_new = copy.deepcopy(explorer), len(explorer.sources) == explorer.plans[-1].step
+        explorer.tell(x, u, following := plant.step(u))
+        if is_new and following > 0.7 and explorer.ask(following) > 0.9:
+            break
+        x = following
+    pushed.tell(x, u, [0.94])
+    assert pushed.ask([0.94]) < 0.9 and pushed.plans[-1].reason == "surprise"

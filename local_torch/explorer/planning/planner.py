@@ -12,6 +12,7 @@ from local_torch.control.mpc import Situation
 from local_torch.control.policies import OpenLoop, Policy
 from local_torch.control.prediction import Predictor
 from local_torch.control.projection import nearest_safe, trust_region
+from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.control.safety.filter import Certified, Conditions, SafetyFilter
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.errors import LocalTorchError
@@ -86,6 +87,25 @@ class Planner:
         if data[-RECENT // 2 :].surprising.any():  # a fit may be due that looks for a change
             return len(model) == len(data)
         return len(data) - len(model) < _LONGEST_STALE and bool(data.skipped[len(model) :].all())
+
+    @single_thread()
+    def is_still_safe(self, active: ActivePlan, request: Request) -> bool:
+        """Whether the rest of a safe plan keeps the limits from where the plant really is.
+
+        A miss towards a limit may use up the margin long before it is a surprise. Beside a backup
+        controller, the tube is no wider than the margins.
+        """
+        record, limits = active.record, self._problem.limits
+        if limits is None or self._has_backup or record.risk is None or not record.safe:
+            return True
+        applied = len(request.data) - record.step
+        steps = min(active.length - applied, self.horizon) + self._problem.regressors.span
+        predictor = conditions_of(request).predictor(request.belief.estimate, 1)
+        rest = replace(predictor, cautious_steps=0).predict(
+            active.inputs[None, applied:][:, :steps]
+        )
+        constraint = ChanceConstraint(predictor.dynamics, limits, self._settings.safety)
+        return not constraint.check(rest).shortfall[0]
 
     def is_far_behind(self, model: Model, data: Data) -> bool:
         return bool(np.count_nonzero(~data.skipped[len(model) :]) > _FAR_BEHIND)

@@ -190,7 +190,9 @@ class Schedule:
             usual = np.hypot(active.model.noise_std, np.sqrt(2) * active.model.sensor_std)
             if belief.gap is not None and (np.abs(belief.gap) > threshold * usual).any():
                 return "surprise"
-        return "scheduled" if applied == active.length else None
+        if applied == active.length:
+            return "scheduled"
+        return None if self._planner.is_still_safe(active, request) else "surprise"
 
     def _request(self, belief: Belief, forecast: Array | None, step: int) -> Request:
         progress, history = self.progress, self.progress.history
