@@ -21,12 +21,6 @@ class _Kind:
     built_in: dict[str, str]
 
 
-# A plugin may have taken one of these names before we did, and keeps it.
-_LATER = {
-    "kernel": ("linear", "smooth"),
-    "system": ("maglev", "fmu", "opcua", "modbus", "serial"),
-    "strategy": ("track", "minimize"),
-}
 _KINDS = {
     "system": _Kind(
         "local_torch.systems",
@@ -73,7 +67,8 @@ _KINDS = {
                 "se_linear",
                 "matern52_linear",
                 "rq_linear",
-                *_LATER["kernel"],
+                "linear",
+                "smooth",
             ]
         },
     ),
@@ -104,8 +99,7 @@ def names(kind: str) -> list[str]:
 
 
 def is_built_in(kind: str, name: str) -> bool:
-    is_taken = name in _LATER.get(kind, ()) and name in _plugins(kind)
-    return name in _KINDS[kind].built_in and not is_taken
+    return name in _KINDS[kind].built_in
 
 
 def _import(path: str) -> Any:

@@ -41,7 +41,6 @@ from local_torch.settings import Settings
 from local_torch.storage.checkpoint import read_checkpoint, write_checkpoint
 from local_torch.storage.claim import Claim
 from local_torch.storage.files import CHECKPOINT
-from local_torch.storage.formats import Rules
 from local_torch.storage.journal import UNASKED, Entries
 from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import as_strategy, named
@@ -233,7 +232,6 @@ class Explorer:
             )
         in_use = self._latest_model().problem
         learner = first_learner(problem, self.settings, in_use.lags, in_use.delay)
-        learner.fitter.rules = self._learner.fitter.rules
         planner = self._planner_for(learner, self.strategy)
         progress = replace(self._progress, records=self._schedule.records).under(learner)
         self._schedule.interrupt()
@@ -358,7 +356,6 @@ class Explorer:
                 structure = stored["progress"]["structure"]
                 explorer._restart_with(first_learner(setup.problem, setup.settings, *structure))
             entries = saving.all_entries(file, stored, setup.problem)
-            explorer._learner.fitter.rules = Rules(stored["format"], len(entries.sources))
             progress = Progress.from_dict(stored["progress"], explorer._learner, explorer._planner)
         if not planning:
             progress.records += [] if progress.active is None else [progress.active.record]
@@ -367,8 +364,7 @@ class Explorer:
         if (thinned := stored.get("thinned")) is not None:
             course = Course(**thinned["course"])
             strategy = thinned_strategy(explorer.strategy, course.every, setup.problem)
-            content = thinned["explorer"] | {"format": stored["format"]}
-            parts = content, given | {"strategy": strategy}, planning
+            parts = thinned["explorer"], given | {"strategy": strategy}, planning
             # Under another name, since the journal beside the checkpoint is not its own.
             slow = cls._restored(file.with_name(f"{file.name}, thinned"), *parts)
             explorer._thinned, slow._examines = Thinned(slow, course), False

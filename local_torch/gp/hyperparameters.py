@@ -50,16 +50,16 @@ class SearchSpace:
 
     A value that its module's constraint keeps positive is searched by its logarithm, whatever
     the module's own transform; any other by its raw value. The bounds come from the constraints
-    and from the supports of the priors. With `raw_only`, no coordinate is transformed.
+    and from the supports of the priors.
     """
 
-    def __init__(self, gp: ExactGP, raw_only: bool = False) -> None:
+    def __init__(self, gp: ExactGP) -> None:
         trained = _trained(gp)
         self.parameters = list(trained.values())
         self._sizes = [value.numel() for value in self.parameters]
         has_prior, supports = _priors_of(gp, trained)
         ranges = [
-            _range(gp.constraint_for_parameter_name(name), value, supports.get(name), raw_only)
+            _range(gp.constraint_for_parameter_name(name), value, supports.get(name))
             for name, value in trained.items()
         ]
         self._constraints = [entry.constraint for entry in ranges]
@@ -67,7 +67,7 @@ class SearchSpace:
         self.low = np.concatenate([entry.low for entry in ranges])
         self.high = np.concatenate([entry.high for entry in ranges])
         self.first = self.coordinates(read(gp))
-        is_log = [entry.is_log and not raw_only for entry in ranges]
+        is_log = [entry.is_log for entry in ranges]
         self.precision = self._each(~has_prior / np.where(is_log, _LOG_SPREAD, _RAW_SPREAD) ** 2)
         self.is_noise = self._each([p is gp.likelihood.raw_noise for p in self.parameters])
         self.is_discount = self._each([p is gp.likelihood.raw_discount for p in self.parameters])
@@ -147,7 +147,7 @@ def _priors_of(gp: ExactGP, trained: dict[str, Any]) -> tuple[Array, dict[str, A
     return has_prior, supports
 
 
-def _range(constraint: Any, raw: Tensor, support: Any, raw_only: bool) -> _Range:
+def _range(constraint: Any, raw: Tensor, support: Any) -> _Range:
     def flat(values: Any) -> Array:
         return torch.as_tensor(values, dtype=torch.float64).expand(raw.shape).numpy().ravel()
 
@@ -157,7 +157,7 @@ def _range(constraint: Any, raw: Tensor, support: Any, raw_only: bool) -> _Range
         high = np.minimum(high, flat(getattr(limits, "upper_bound", np.inf)))
     low, high = low * (1 + _INSIDE * np.sign(low)), high * (1 - _INSIDE * np.sign(high))
     is_ours = isinstance(constraint, LogScale)
-    if is_ours or (constraint is not None and (low >= 0).all() and not raw_only):
+    if is_ours or (constraint is not None and (low >= 0).all()):
         usual = constraint if is_ours else LogScale()
         low, high = np.maximum(low, np.minimum(usual.low, high)), np.minimum(high, usual.high)
         return _Range(

@@ -56,7 +56,6 @@ class _Evidence(ExactMarginalLogLikelihood):
 class Trainer:
     """One output's ExactGP, trained again and again as its data grow.
 
-    `plain_search` searches the raw values, from fewer starts: see `storage.formats.Method`.
     With `sensors`, the variance of the output's sensor is trained too. `ignored` marks features.
     """
 
@@ -64,15 +63,14 @@ class Trainer:
     def __init__(
         self,
         blueprint: Blueprint,
-        plain_search: bool = False,
         sensors: bool = False,
         ignored: Array | None = None,
     ) -> None:
-        self.gp, self._plain_search = blueprint.make(), plain_search
+        self.gp = blueprint.make()
         self.gp.likelihood.raw_sensor.requires_grad_(sensors)
         self._is_fused = type(self.gp) is ResidualGP and fuse(self.gp.covar_module)
         prepare_for_training(self.gp)
-        self._space = hyperparameters.SearchSpace(self.gp, raw_only=plain_search)
+        self._space = hyperparameters.SearchSpace(self.gp)
         self._beliefs = self._space.take_beliefs(self.gp)
         self._evidence = _Evidence(self.gp.likelihood, self.gp)
         self._limits = self._space.without(np.zeros(1, bool) if ignored is None else ignored)
@@ -129,15 +127,14 @@ class Trainer:
         noise: float | None,
         effort: Effort,
         sensor_limits: tuple[float, float] = (0.0, np.inf),
-        inside_first: bool = False,
     ) -> tuple[Array, float]:
         """The best raw values found, from `last` and from the fresh starts that `effort` asks.
 
         Also returns the sensor's variance, or 0 without `sensors`.
 
         The marginal likelihood may favour learning a saturation or a stop outside the region by
-        heart, at the inside's expense. With `inside_first`, a thorough search also makes a fit that
-        ignores the outside. If that predicts the inside clearly better, it holds until a restart.
+        heart, at the inside's expense. So a thorough search also makes a fit that ignores the
+        outside. If that predicts the inside clearly better, it holds until a restart.
         """
         self._load(observed)
         space, raw = self._space, self._raw.copy()  # which holds the sensor's value now
@@ -149,12 +146,12 @@ class Trainer:
         bounds, count = np.array([low, np.maximum(low, high)]), len(observed.targets)
         search = self._search(bounds, count)
         ignoring = self._search(np.where(space.is_discount, _IGNORING, bounds), count)
-        was_ignoring = inside_first and start[space.is_discount] == _IGNORING
+        was_ignoring = start[space.is_discount] == _IGNORING
         if was_ignoring and effort == Effort.WARM:
             search = ignoring
         best = self._from_several_starts(search, start, effort, bool(observed.outside.any()))
         is_near = observed.outside < NEAR**2
-        is_split = inside_first and min(is_near.sum(), (~is_near).sum()) >= _FEWEST_NEAR
+        is_split = min(is_near.sum(), (~is_near).sum()) >= _FEWEST_NEAR
         if is_split and effort >= (Effort.RESTART if was_ignoring else Effort.THOROUGH):
             ignoring.descend(start if was_ignoring else space.first)
             if ignoring.best is not None:
@@ -171,7 +168,7 @@ class Trainer:
         if effort >= Effort.RESTART:
             # From long lengthscales, fine structure looks like noise for ever.
             short = np.where(space.is_lengthscale, np.log(_SHORT_LENGTHSCALE), space.first)
-            search.descend(short, until_known=not self._plain_search)
+            search.descend(short, until_known=True)
         if effort >= Effort.THOROUGH:
             # From short lengthscales, a few odd points far outside bend the whole fit.
             smooth = np.where(space.is_discount & has_outside, space.high, space.first)
@@ -182,8 +179,6 @@ class Trainer:
 
     def _search(self, bounds: Array, count: int) -> Search:
         low, high = bounds
-        if self._plain_search:
-            return Search(self._loss, low, high, tolerance=0.1, damping=max(count / 10, 5.0))
         # Each point tells about the noise, some about a lengthscale, and few about the rest.
         space = self._space
         loudest = space.is_sensor if space.is_sensor.any() else space.is_noise

@@ -47,7 +47,6 @@ class Fit:
     holds: Array | None = None  # (outputs, 2): a `Hold` each, if any sensor holds its value
     # (readings, 2, outputs), if any is missing: each one or its guess, and the guess's variance.
     imputed: Array | None = None
-    is_cautious: bool = False  # whether its bands go by the cautious hyperparameters
     change: int = 0  # the step at which the plant last changed
     adopted: Array | None = None  # the steps that showed it under a controller, and are learnt
 

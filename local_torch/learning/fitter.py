@@ -27,7 +27,6 @@ from local_torch.posterior.reading import Reader
 from local_torch.posterior.spread import ParameterSpread
 from local_torch.problem import Problem
 from local_torch.settings import Settings
-from local_torch.storage.formats import Rules
 
 # An effect this many times the targets' size is as good as free, and still safe to factor.
 _FREE_EFFECT = 30.0
@@ -35,10 +34,8 @@ _FEW_POINTS = 10
 _PLENTY = 500  # rows, beyond which caution would cost much time and change little
 
 
-def _trainer(
-    blueprint: Blueprint, ignored: Array, state: int, plain_search: bool, sensors: bool
-) -> Trainer:
-    return Trainer(blueprint, plain_search, sensors, ignored[state])
+def _trainer(blueprint: Blueprint, ignored: Array, state: int, sensors: bool) -> Trainer:
+    return Trainer(blueprint, sensors, ignored[state])
 
 
 class Fitter:
@@ -46,7 +43,6 @@ class Fitter:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
-        self.rules = Rules()  # replaced where the transitions come from an earlier format
         self._given_prior = Prior(problem)
         self.physics = PhysicalModel(problem, self._given_prior) if settings.learn_prior else None
         self.known_sensor = None  # the sensors' variances, if they are given
@@ -131,7 +127,7 @@ class Fitter:
         scale = feature_scale(self.problem, np.empty((0, self.problem.regressors.width)))
         target_scale = scale[: self.problem.output_dim]
         parameters = [
-            self._trainer(state if self._ignored.any() else 0, False, False).initial(noise)
+            self._trainer(state if self._ignored.any() else 0, False).initial(noise)
             for state, noise in enumerate(self._known_noise(target_scale))
         ]
         values = None if self.physics is None else self.physics.first
@@ -159,10 +155,9 @@ class Fitter:
 
     def trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:
         """One round of training. `fit` holds the last parameters, from which the search starts."""
-        if self.rules.at(fit.count).rests_once:
-            # Each copy would count as proof that there is no noise, and outvote the other rows.
-            kept = fit.kept(data)
-            data = replace(data, usable=data.usable & ~np.isin(data.steps, kept.steps[kept.copies]))
+        # Each copy of a row would count as proof that there is no noise, and outvote the others.
+        kept = fit.kept(data)
+        data = replace(data, usable=data.usable & ~np.isin(data.steps, kept.steps[kept.copies]))
         features, used = features_of(self.problem, fit.point_scale), data.used
         if self.physics is None or fit.prior_values is None:
             closeness = 1 / (1 + features.remoteness(used.points))
@@ -211,14 +206,12 @@ class Fitter:
     def _with_trained_gps(
         self, fit: Fit, data: Data, observed: list[Observed], efforts: list[Effort]
     ) -> Fit:
-        method = self.rules.at(fit.count)
-        kind = method.plain_search, fit.sensor is not None
         limits = np.zeros((2, len(observed))) if fit.sensor is None else self.sensor_limits(data)
         noises, unit = self._known_noise(fit.target_scale), fit.target_scale**2
         tasks = zip(observed, fit.parameters, noises, efforts, (limits / unit).T, strict=True)
         with self._training:
             found = [
-                self._trainer(state, *kind).train(*task, inside_first=method.inside_first)
+                self._trainer(state, fit.sensor is not None).train(*task)
                 for state, task in enumerate(tasks)
             ]
         parameters, sensor = map(np.array, zip(*found, strict=True))

@@ -45,7 +45,7 @@ class IncrementalPosterior:
         prior, data = fitter.prior(fit.prior_values), fitter.seen_by(fit, data)
         seen, lags, hold = fit.trusted(data), fitter.problem.lags, 0
         posterior = fitter.posterior(fit, prior, seen)
-        if fit.is_cautious and (cautious := fitter.cautious(fit, prior, seen)):
+        if fitter.settings.robust and (cautious := fitter.cautious(fit, prior, seen)):
             posterior = replace(posterior, cautious=replace(cautious, spread=posterior.spread))
         if fit.causes is not None:
             stops = None if fit.stops is None else Stops(fit.stops)

@@ -59,11 +59,10 @@ class Learner:
         onsets = data.before_loads() & ~last.adopting(replace(data, usable=data.steps < 0)).usable
         data = replace(last, first=first).adopting(replace(data, usable=data.usable & ~onsets))
         ages = max(last.count - last.change, 0), count - last.change
-        efforts = self.refits.efforts(*ages, innovations, states, self.fitter.rules)
+        efforts = self.refits.efforts(*ages, innovations, states)
 
-        method, readings = self.fitter.rules.at(count), Readings(self.problem, data)
-        screens = self.settings.robust and method.screening
-        holds = readings.holds() if screens and method.holds else None
+        readings, screens = Readings(self.problem, data), self.settings.robust
+        holds = readings.holds() if screens else None
         imputation = Imputation(self.fitter, self._sensor_noise, readings, holds)
         try:
             if imputation.is_needed and data.usable.any():
@@ -85,7 +84,7 @@ class Learner:
                     fit = train(data, False)
             if fit.causes is not None:
                 fit.causes[onsets] = Cause.LOAD
-            return replace(fit, first=first, is_cautious=self.settings.robust and method.caution)
+            return replace(fit, first=first)
         except FIT_ERRORS as error:
             warnings.warn(
                 f"the fit on {count} points failed ({error}); keeping the last good "
@@ -139,20 +138,16 @@ class Learner:
 
     def _fitted(self, last: Fit, data: Data, efforts: list[Effort], at_once: bool) -> Fit:
         """A fit to the usable rows of `data`."""
-        count, used, budget = len(data), data.used, self.settings.max_points
+        used, budget = data.used, self.settings.max_points
         if not len(used):
             return self._unchanged(last, replace(last, support=None, stretches=None), data)
         if len(used) > budget and last.count < budget // 2:
             # The choice of points needs lengthscales, so get rough ones first.
             spaced = used[np.linspace(0, len(used) - 1, budget // 2).astype(int)]
             spaced = replace(spaced, steps=np.arange(len(spaced)), depths=0 * spaced.depths)
-            rough = self.refits.efforts(
-                last.count, len(spaced), None, self.problem.output_dim, self.fitter.rules
-            )
+            rough = self.refits.efforts(last.count, len(spaced), None, self.problem.output_dim)
             last = replace(self._fitted(last, spaced, rough, True), count=0)
         fit = self._resized(last, data)
-        if not self.fitter.rules.at(count).sensor_noise:
-            return self.fitter.trained(fit, data, efforts)
         return self._sensor_noise.trained(last, fit, data, efforts, at_once)
 
     def _unchanged(self, last: Fit, fit: Fit, data: Data) -> Fit:

@@ -200,8 +200,8 @@ class Learnt:
 
     @property
     def _due(self) -> int | None:
-        since, rules = self._incremental, self.learner.fitter.rules
-        return self.learner.refits.due(self.fit, since.innovations, since.holding, self.data, rules)
+        since = self._incremental
+        return self.learner.refits.due(self.fit, since.innovations, since.holding, self.data)
 
     def _refitted(self, count: int) -> "Learnt":
         data, innovations = self.data[:count], self._incremental.innovations

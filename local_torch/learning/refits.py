@@ -13,7 +13,6 @@ from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.screening.hold_back import begins_standstill
 from local_torch.settings import Settings
-from local_torch.storage.formats import Rules
 
 # Hyperparameters move with the share of the data that is new, so refits are spaced by ratio.
 _GROWTH = 1.2
@@ -56,9 +55,7 @@ class Refits:
         full = first + self.settings.max_points
         return due if last > full else min(due, full + 1)
 
-    def due(
-        self, fit: Fit, innovations: Array, holding: Array, data: Data, rules: Rules
-    ) -> int | None:
+    def due(self, fit: Fit, innovations: Array, holding: Array, data: Data) -> int | None:
         """The same, if the transitions since, with these innovations (states, rows), reach it.
 
         A fit that is early waits for the rows that tell a bad reading from a true one.
@@ -68,7 +65,6 @@ class Refits:
         grown = min(fit.first + (last - fit.first) * _LEAST_GROWTH, last + RECENT)
         earliest = max(grown, last + _SMALLEST_GAP)
         early = _surprised(innovations).any(0) & (counts >= earliest) & (holding == 0)
-        early &= counts > rules.transitions * rules.at(0).plain_search
         # The first false readings of a sensor may have been learnt before it was named.
         is_named = np.max(np.isin(health[last:], _NAMED), axis=1)
         early |= is_named & ~np.r_[np.isin(health[last - 1 : last], _NAMED).any(), is_named[:-1]]
@@ -83,12 +79,10 @@ class Refits:
         return int(reached[0]) if len(reached) else None
 
     def efforts(
-        self, last: int, count: int, innovations: Array | None, states: int, rules: Rules
+        self, last: int, count: int, innovations: Array | None, states: int
     ) -> list[Effort]:
         """Per state. Without `innovations`, the data came all at once."""
         doubled = count.bit_length() > last.bit_length()
-        if rules.at(count).plain_search:
-            return [Effort(doubled)] * states
         if innovations is None:
             return [Effort.THOROUGH] * states
         if count < _FIRST_RESTART:

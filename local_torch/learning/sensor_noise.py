@@ -52,7 +52,7 @@ class SensorNoise:
         may_hide = (
             self._fitter.problem.regressors.lags > 1 or self._fitter.settings.noise_std is not None
         )
-        is_often = self._fitter.rules.at(fit.count).sensor_trials and len(kept) >= _ALWAYS_TRIED
+        is_often = len(kept) >= _ALWAYS_TRIED
         is_due = at_once or (may_hide and (is_often or max(efforts) > Effort.WARM))
         if not (is_certain or is_due or self._looks_shared(plain, kept, guide)):
             return white
@@ -73,8 +73,7 @@ class SensorNoise:
     def _is_in_doubt(self, noisy: Fit, evidence: float, data: Data) -> bool:
         """The evidence for true sensor noise grows with the data, and evidence by chance fades."""
         kept = noisy.kept(data)
-        can_tell = data.imputed is None and (kept.linked > 0).sum() >= _FEWEST_LINKS
-        if not (can_tell and self._fitter.rules.at(noisy.count).sensor_doubts):
+        if data.imputed is not None or (kept.linked > 0).sum() < _FEWEST_LINKS:
             return False
         return evidence - self._unshared(noisy, kept) < _PROOF and not self._is_certain(data)
 

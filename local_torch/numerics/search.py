@@ -26,8 +26,6 @@ class Search:
     Args:
         tolerance: the gradient at which to stop, over the root of `curvature`.
         curvature: a guess at the Hessian's diagonal. A fair one saves many evaluations.
-        damping: divides L-BFGS-B's first step, which is the gradient over `curvature`. By
-            default that step is only cut to a length of 1.
     """
 
     loss: Callable[[Array], tuple[float, Array]]
@@ -35,7 +33,6 @@ class Search:
     high: Array
     tolerance: float
     curvature: Array | float = 1.0
-    damping: float | None = None
     best: Array | None = None
     best_value: float = np.inf
     failure: str = ""  # why the loss last could not be computed
@@ -45,7 +42,8 @@ class Search:
         known, known_value = self.best if until_known else None, self.best_value
         start, stretch = np.clip(start, self.low, self.high), np.sqrt(self.curvature)
         pending = [self._evaluate(start)]
-        damping = self.damping or max(np.abs(pending[0][1] / self.curvature).max(), 1.0)
+        # L-BFGS-B's first step is the gradient over `curvature`, which this cuts to a length of 1.
+        damping = max(np.abs(pending[0][1] / self.curvature).max(), 1.0)
 
         def objective(stretched: Array) -> tuple[float, Array]:
             point = np.clip(stretched / stretch, self.low, self.high)

@@ -214,11 +214,6 @@ class Problem:
     def output_dim(self) -> int:
         return len(self.region) - len(self.inputs)
 
-    @property
-    def state_dim(self) -> int:
-        """A released name."""
-        return self.output_dim
-
     def settled(self, lags: int = 1, delay: Any = 0) -> "Problem":
         """A model's problem: with these in place of "auto", and still open to a search."""
         if not self.searched:
@@ -258,11 +253,6 @@ class Problem:
         """What is "auto" counts as one lag, or no delay."""
         lags = 1 if self.lags == AUTO else self.lags
         return Regressors(self.output_dim, lags, self._delay_table, self.angles)
-
-    @property
-    def window(self) -> Regressors:
-        """A released name."""
-        return self.regressors
 
     @cached_property
     def reachable_region(self) -> Box:

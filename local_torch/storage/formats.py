@@ -1,7 +1,6 @@
-"""All that files of earlier formats need: upgrades, and the rules that they were learnt by."""
+"""Upgrades what earlier formats stored, once, as it is read. Nothing else knows of them."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,59 +10,13 @@ _LOADED = "+load"  # what format 3 put after a source
 _STRUCTURE_BY_DEFAULT = {"lags": 1, "delay": 0}  # up to format 4, which left it out
 
 
-@dataclass(frozen=True)
-class Method:
-    """The parts of learning that have changed between formats."""
-
-    plain_search: bool = False  # over raw values, from fewer starts, and never before it is due
-    sensor_noise: bool = True
-    screening: bool = True
-    soft_stops: bool = True  # rows outside the region are set aside if they spoil the inside
-    holds: bool = True  # a value that is only held counts as missing
-    inside_first: bool = True  # a fit that ignores the outside wins if it is far better inside
-    sensor_trials: bool = True  # under lags, every fit looks for the sensors' noise
-    sensor_doubts: bool = True  # sensors count as exact again once their evidence has faded
-    rests_once: bool = True  # a long run of identical rows counts as one in training
-    opposite_stops: bool = True  # standing at one end casts no doubt on a stop at the other
-    caution: bool = True  # bands and margins allow for the doubt about the hyperparameters
-
-
-_TODAY = Method()
-_SINCE_FORMAT_4 = [
-    "holds",
-    "inside_first",
-    "sensor_trials",
-    "rests_once",
-    "opposite_stops",
-    "sensor_doubts",
-]
-_EARLIER = {4: Method(caution=False)}
-_EARLIER[3] = replace(_EARLIER[4], **dict.fromkeys(_SINCE_FORMAT_4, False))
-_EARLIER[2] = replace(_EARLIER[3], soft_stops=False)
-_EARLIER[1] = replace(_EARLIER[2], plain_search=True, sensor_noise=False, screening=False)
-
-
-@dataclass(frozen=True)
-class Rules:
-    """A fit on the `transitions` that were stored in `format` is made as it would have been then.
-
-    So a stored model predicts as it did, also where a refit was still due.
-    """
-
-    format: int = FORMAT
-    transitions: int = 0
-
-    def at(self, count: int) -> Method:
-        return _EARLIER.get(self.format, _TODAY) if count <= self.transitions else _TODAY
-
-
 def _has_papers_marks(settings: dict[str, Any]) -> bool:
     marks = [settings.get(key) for key in ["tracking", "discount_outside", "max_points"]]
     return settings.get("label") == "paper" or marks == ["sum", False, 4096]
 
 
 def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
-    """As a run of format 1 goes on. What it had learnt until then stays as it was: see `Rules`."""
+    """As a run of format 1 goes on."""
     is_paper = _has_papers_marks(settings)
     added = {"sensor_std": 0.0 if is_paper else "auto", "robust": not is_paper, "memory": None}
     return settings | {"gp": {"name": "default"}, "learn_prior": False} | added
@@ -109,7 +62,7 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
         if version < 5:  # its structure was fixed, and its plans had nothing to earn
             stored["setup"]["problem"] = _STRUCTURE_BY_DEFAULT | stored["setup"]["problem"]
             stored["progress"] |= {"looks": {"proven_at": 0}, "structure": []}
-    return stored | {"format": version}
+    return stored
 
 
 def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:

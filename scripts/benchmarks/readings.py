@@ -46,7 +46,7 @@ def free_run(model: lt.Model, process: Process, seed: int) -> tuple[float, float
     for test in range(TESTS):
         process.start(0)
         rest = np.r_[process.truth, np.zeros(model.problem.input_dim)]
-        state = rest[model.problem.window.quantity[: model.problem.window.size]]
+        state = rest[model.problem.regressors.quantity[: model.problem.regressors.size]]
         inputs, truth = steps_of(model.problem, FREE_RUN, 10**6 + TESTS * seed + test), []
         for u in inputs:
             process.step(u)

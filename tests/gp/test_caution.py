@@ -9,6 +9,7 @@ from helpers import drive, region_points, samples, split, trained
 import local_torch as lt
 from local_torch.gp import hyperparameters
 from local_torch.gp.evaluation import exact_solves
+from local_torch.learning.learner import Learner
 
 # Of the raw parameters of `rq_linear` on four features: discount, noise, linear variances, signal
 # variance, lengthscales, shape and constant.
@@ -83,9 +84,8 @@ def test_the_bands_hold_the_truth_after_twenty_steps_where_the_trained_gps_miss_
         explorer = lt.Explorer(plant.problem, "lookahead", seed)
         drive(explorer, plant, plant.start(seed), 20)
         learnt, runs = explorer.model.learnt, [part[:30] for part in true_runs(plant, seed)]
-        plain = type(learnt)(
-            learnt.learner, dataclasses.replace(learnt.fit, is_cautious=False), learnt.data
-        )
+        trusting = Learner(learnt.problem, dataclasses.replace(explorer.settings, robust=False))
+        plain = type(learnt)(trusting, learnt.fit, learnt.data)
         shares.append([coverage(model, *runs) for model in (explorer.model, lt.Model(plain))])
     cautious, trained_alone = np.min(shares, axis=0)
     assert cautious >= 0.85 > trained_alone

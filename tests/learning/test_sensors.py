@@ -16,7 +16,6 @@ from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
 from local_torch.learning.learner import Learner
 from local_torch.learning.sensor_noise import SensorNoise
 from local_torch.settings import Settings
-from local_torch.storage.formats import Rules
 
 SLOW = lt.Problem(lt.Box([0, 0], [1, 1]), lt.Box([0], [1]), lags=1, delay=0)
 
@@ -150,8 +149,7 @@ def test_exact_sensors_give_the_run_that_they_would_without_the_noise_model(name
 
 
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
-@pytest.mark.parametrize(("stored_in", "is_revised"), [(4, True), (3, False)])
-def test_sensors_count_as_exact_again_once_their_evidence_has_faded(stored_in, is_revised):
+def test_sensors_count_as_exact_again_once_their_evidence_has_faded():
     """Sensor noise on the first 80 steps stands in for chance. Then comes process noise."""
     rng, x = np.random.default_rng(0), [0.5]
     u, is_early = rng.random(160), np.arange(161) <= 80
@@ -161,9 +159,8 @@ def test_sensors_count_as_exact_again_once_their_evidence_has_faded(stored_in, i
     early, data = learnt(y[:81], u[:80]).model, learnt(y, u, sensor_std=0).model.data
     assert early.sensor_std == pytest.approx(0.005, rel=0.3)
     learner = Learner(SLOW, Settings())
-    learner.fitter.rules = Rules(stored_in, transitions=160)
     fit = learner.refit(early.fit, data, innovations=np.zeros((1, 80)))
-    assert (fit.sensor is None) == is_revised
+    assert fit.sensor is None
 
 
 @pytest.mark.slow

@@ -12,7 +12,6 @@ from local_torch.learning.screening.leave_one_out import LeaveOneOut
 from local_torch.learning.screening.signatures import Standstill, spoilt_by
 from local_torch.posterior.extrapolation import Stops
 from local_torch.problem import Problem
-from local_torch.storage.formats import Method
 
 _FAR_OUTSIDE = 1.0  # half widths
 _PERSISTENT = 4  # odd rows close together, besides those that one reading can spoil
@@ -36,7 +35,6 @@ def attribute(
     test: LeaveOneOut,
     known: Array,
     stills: list[Standstill],
-    method: Method,
 ) -> Attribution:
     """`test` has learnt only `data.used`, and `known` holds the causes that need no model."""
     found = Attribution(known.copy(), np.zeros(len(data), dtype=bool), [])
@@ -58,7 +56,7 @@ def attribute(
     for row, sequel in sequels.items():
         if sequel == "returns" and found.causes[row] == Cause.NONE and not standing[row]:
             mark_reading(data.steps == row, Cause.READING, Cause.SPOILT)
-    stops = _stops(problem, data, test, is_odd, found.causes == Cause.NONE, method)
+    stops = _stops(problem, data, test, is_odd, found.causes == Cause.NONE)
     for stop, rows in stops:
         if Stops.is_proven(stop):
             found.mark(rows, Cause.STOP)
@@ -85,7 +83,7 @@ def attribute(
 
 
 def _stops(
-    problem: Problem, data: Data, test: LeaveOneOut, is_odd: Array, among: Array, method: Method
+    problem: Problem, data: Data, test: LeaveOneOut, is_odd: Array, among: Array
 ) -> list[tuple[Array, Array]]:
     """Where readings end at their extreme though the model expects more, and in which rows."""
     found = []
@@ -105,7 +103,7 @@ def _stops(
                 # Friction or a coarse sensor may hold a reading anywhere, also at a turning point.
                 is_still = data.next_states[:, output] == data.points[:, output]
                 arrivals = (exact & ~is_still).sum()
-                is_opposite = (readings == readings[among].min()) & method.opposite_stops
+                is_opposite = readings == readings[among].min()
                 elsewhere = (is_still & among & ~exact & ~is_opposite).sum()
                 proven = arrivals > 1 or elsewhere <= len(data) // 100
                 rows, tolerance = exact, 1e-12 * abs(level)

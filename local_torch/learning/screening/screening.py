@@ -52,7 +52,7 @@ class Screening:
 
     def fit(self, innovations: Array | None, searching: bool) -> Fit:
         """With `searching`, it also looks for faults that have inflated the noise."""
-        data, known, method = self._data, self._known > 0, self._fitter.rules.at(len(self._data))
+        data, known = self._data, self._known > 0
         found = Attribution(self._known, np.zeros(len(data), dtype=bool), [])
         if (data.usable & ~known).sum() > FEWEST_SCREENED:
             stills = signatures.standstills(self._problem, data)
@@ -65,14 +65,12 @@ class Screening:
             suspects = self._suspects(fixed, innovations, searching)
             if (suspects & ~known).any():
                 test, rest = self._test(suspects), self._without(suspects)
-                found = attribute(self._problem, rest, test, self._known, stills, method)
+                found = attribute(self._problem, rest, test, self._known, stills)
                 if found.unproven.any() and self._may_be_true(found, test):
                     found.causes[found.unproven] = Cause.NONE
                     found.stops = [stop for stop in found.stops if Stops.is_proven(stop)]
-                if method.soft_stops:
-                    found.causes[self._harmful(found, test, suspects)] = Cause.STEP
-            if method.inside_first:
-                found.causes[self._learnt_by_heart(found.causes > 0)] = Cause.STEP
+                found.causes[self._harmful(found, test, suspects)] = Cause.STEP
+            found.causes[self._learnt_by_heart(found.causes > 0)] = Cause.STEP
         # What a memory has let go of keeps its name.
         causes = np.where(
             data.usable, found.causes, np.maximum(self._before * ~data.loaded, self._known)
