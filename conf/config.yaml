@@ -26,7 +26,6 @@ starts: 4
 weights: region
 tracking: closest
 replan_threshold: 5.0
-background: false
 deadline: null
 
 noise_std: null  # learnt
@@ -42,7 +41,6 @@ reference: sobol
 reference_points: 128
 
 safety: 0.999
-propagation: linear
 fallback: auto  # the plant's own law, if it has one
 
 problem:  # null keeps the system's own

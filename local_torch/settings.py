@@ -36,9 +36,7 @@ class Settings:
     reference: Any = "sobol"
     reference_points: int = 128
     safety: float = 0.999
-    propagation: str = "linear"
     replan_threshold: float | None = 5.0
-    background: bool = False
     gp: Any = "default"
     learn_prior: bool = False
     sensor_std: Any = "auto"
@@ -61,10 +59,8 @@ class Settings:
         keep("max_points", whole, 10, MAX_POINTS)
         keep("reference_points", whole, 1, MAX_REFERENCE_POINTS)
         keep("safety", between, 0.5, 1)
-        keep("propagation", one_of, ["linear", "moments"])
         keep("replan_threshold", between, 0, optional=True)
         keep("discount_outside", flag)
-        keep("background", flag)
         keep("noise_std", _standard_deviations, optional=True)
         keep("sensor_std", _sensor_std)
         keep("reference", _reference)
@@ -80,17 +76,12 @@ class Settings:
         keep("memory", whole, 10, optional=True)
         keep("fallback", _fallback)
         keep("deadline", between, 0, optional=True)
-        if self.propagation == "moments" and is_controller(self.fallback):
-            raise LocalTorchError("propagation=moments does not work with a fallback")
         if self.own_gp_part == "gp" and self.kernel != registry.Named(Settings.kernel):
             raise LocalTorchError("a gp of your own has its own kernel; set gp or kernel, not both")
         if not self.coupled and self.own_gp_part is not None:
             raise LocalTorchError(
                 f"coupled=false does not work with a {self.own_gp_part} of your own"
             )
-        is_se = self.kernel == registry.Named("se")
-        if self.propagation == "moments" and self.own_gp_part is None and not is_se:
-            raise LocalTorchError("propagation=moments is exact only for kernel=se; set that too")
 
     @property
     def own_gp_part(self) -> str | None:
@@ -147,8 +138,6 @@ class Settings:
                 f"a delay per output does not work with a {self.own_gp_part} of your own; "
                 "give one per input"
             )
-        if problem.regressors.span and self.propagation == "moments":
-            raise LocalTorchError("propagation=moments does not work with lags or a delay")
         if problem.regressors.span and self.reference == "grid":
             raise LocalTorchError(
                 "reference=grid does not work with lags or a delay: most of it cannot occur"

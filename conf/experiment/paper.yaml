@@ -11,7 +11,6 @@ inputs_per_plan: 7
 weights: lengthscales
 tracking: sum
 replan_threshold: null
-background: false
 discount_outside: false
 learn_prior: false
 sensor_std: 0

@@ -166,7 +166,7 @@ class _Search:
             safest, bold = self._best(inputs).inputs, inputs[: len(refined)]
             parts = safest + np.multiply.outer(_PARTS, bold - safest)
             inputs = np.r_[safest[None], bold, parts.reshape(-1, *safest.shape)]
-        return self._best(inputs, self._situation.settings.propagation)
+        return self._best(inputs)
 
     def _candidates(self) -> tuple[Array, int]:
         """Sampled plans, and how many of them, at the front, continue the last plan."""
@@ -196,18 +196,18 @@ class _Search:
             rest = _Search(self._situation, self._cost, held=best)
             refined = rest._refine(rest._space.encode(plans), evaluations)[0]
             plans = np.r_[plans, admissible(rest._space.inputs(refined))]
-        return plans if self._situation.settings.propagation == "linear" else np.r_[plans, rounded]
+        return plans
 
-    def _check(self, constraint: ChanceConstraint, plans: Array, method: str) -> ConstraintCheck:
+    def _check(self, constraint: ChanceConstraint, plans: Array) -> ConstraintCheck:
         gains = None
         if (feedback := self._situation.feedback) is not None:
             gains = feedback.gains(self._dynamics)
-        return constraint.check(self._predictor.predict(plans, gains, method))
+        return constraint.check(self._predictor.predict(plans, gains))
 
     def _margins(self, coordinates: Array) -> Array | None:
         if self._constraint is None:
             return None
-        return self._check(self._constraint, self._space.inputs(coordinates), "linear").margins
+        return self._check(self._constraint, self._space.inputs(coordinates)).margins
 
     def _objective(self, roll_out: _RollOut, plans: Tensor, margins: Array | None) -> Tensor:
         terms, cost = list(self._terms), self._cost
@@ -225,7 +225,7 @@ class _Search:
 
         return descend(objective, starts, evaluations)
 
-    def _best(self, plans: Array, method: str = "linear") -> Solution:
+    def _best(self, plans: Array) -> Solution:
         """The cheapest safe plan, or else the least risky."""
         with torch.no_grad():
             as_given = Rollout(self._dynamics, self._predictor.state)
@@ -233,13 +233,6 @@ class _Search:
         if (constraint := self._constraint) is None:
             best = np.nan_to_num(costs, nan=np.inf).argmin()
             return Solution(plans[best], float(costs[best]))
-        check = self._check(constraint, plans, "linear")
-        if method != "linear":
-            # Moment matching is dear, so it checks only the plans that linearisation favours,
-            # and the most cautious one in case it rejects them all.
-            favoured = np.lexsort((costs, check.shortfall))[: self._situation.settings.starts]
-            shortlist = np.unique(np.r_[favoured, check.risk.argmin()])
-            plans, costs = plans[shortlist], costs[shortlist]
-            check = self._check(constraint, plans, method)
+        check = self._check(constraint, plans)
         best = np.lexsort((costs, check.shortfall))[0]
         return Solution(plans[best], float(costs[best]), float(check.risk[best]))

@@ -1,7 +1,7 @@
 """Where inputs will take the plant, with the uncertainty of that prediction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -49,15 +49,9 @@ class Predictor:
     def forecast(self) -> Array | None:
         return None if self.outlook is None else self.outlook.forecast
 
-    def predict(
-        self, plans: Array, gains: Gains | None = None, method: str = "linear", jointly: bool = True
-    ) -> Prediction:
+    def predict(self, plans: Array, gains: Gains | None = None, jointly: bool = True) -> Prediction:
         means = self.dynamics.mean_paths(self.state, plans)
-        prediction = self.along(means, plans, gains, jointly)
-        if method == "linear":
-            return prediction
-        means, covariances = self.dynamics.propagate(self.state, plans, method, self.covariance)
-        return replace(prediction, means=means, covariances=covariances)
+        return self.along(means, plans, gains, jointly)
 
     @np.errstate(all="ignore")
     def paths(

@@ -39,7 +39,7 @@ class Forecast:
         ]
         start = _filtered_before(model, steps[0])
         state, covariance = start.state, start.covariance
-        means, covariances = model.dynamics.propagate(state, inputs[None], "linear", covariance)
+        means, covariances = model.dynamics.propagate(state, inputs[None], covariance)
         runs = {name: [state] for name in baselines}
         for u in inputs:
             for name, run in runs.items():

@@ -5,21 +5,15 @@ A point `z`, of shape (..., width), holds the regressors: the model's state, the
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-import torch
 
 from local_torch import compiled
-from local_torch.checks import Array, one_of
-from local_torch.dynamics.moments import MomentMatching
+from local_torch.checks import Array
 from local_torch.dynamics.prior import Prior
 from local_torch.dynamics.propagation import Linearised
-from local_torch.errors import LocalTorchError
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem import Problem
-
-METHODS = ("linear", "moments")
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,23 +123,9 @@ class Dynamics:
         return points, jacobians
 
     def propagate(
-        self, state: Array, plans: Array, method: str, covariance: Array | None = None
+        self, state: Array, plans: Array, covariance: Array | None = None
     ) -> tuple[Array, Array]:
         """The means of `mean_paths`, and their covariances, (batch, steps + 1, states, states)."""
-        if one_of("propagation method", method, METHODS) == "linear":
-            means = self.mean_paths(state, plans)
-            along = Linearised.along(self.prior, self.posterior, means, plans, covariance)
-            return means, along.covariances
-        start = np.zeros((len(state), len(state))) if covariance is None else covariance
-        with torch.no_grad():
-            beliefs = [self.moment_matching(*map(torch.tensor, (state, p, start))) for p in plans]
-        means, covariances = (torch.stack(parts).numpy() for parts in zip(*beliefs, strict=True))
-        return means, covariances
-
-    @cached_property
-    def moment_matching(self) -> MomentMatching:
-        if self.problem.regressors.span:
-            raise LocalTorchError(
-                'moment matching does not work with lags or a delay; use "linear"'
-            )
-        return MomentMatching(self.prior, self.posterior)
+        means = self.mean_paths(state, plans)
+        along = Linearised.along(self.prior, self.posterior, means, plans, covariance)
+        return means, along.covariances

@@ -67,19 +67,15 @@ def resting_input(dynamics: Dynamics, outputs: Tensor, first: Tensor, is_tracked
 
 
 def rollout(
-    dynamics: Dynamics, state: Tensor, plan: Tensor, method: str, is_tracked: bool
+    dynamics: Dynamics, state: Tensor, plan: Tensor, is_tracked: bool
 ) -> tuple[Tensor, Tensor]:
     """(states,), (steps, inputs) -> means (steps, states), covariances (steps, states, states)."""
     prior, posterior = dynamics.prior, dynamics.posterior
-    if method == "moments":
-        exact = state.new_zeros(len(state), len(state))
-        means, covariances = dynamics.moment_matching(state, plan, exact)
-        return means[1:], covariances[1:]
     if is_tracked:
         means, covariances = linearised_of_tensors(prior, posterior, state, plan)
     else:
         batches = outside_transforms(
-            lambda x, u: dynamics.halting.propagate(x.numpy(), u.numpy()[None], method), state, plan
+            lambda x, u: dynamics.halting.propagate(x.numpy(), u.numpy()[None]), state, plan
         )
         means, covariances = (torch.from_numpy(batch[0]) for batch in batches)
     return means[1:], covariances[1:] + missed_variance(prior, posterior, means, plan).diag_embed()

@@ -7,8 +7,8 @@ from typing import Any
 
 from local_torch.experiment.folder import RunFolder, Score
 from local_torch.experiment.scoring import Scorer, scorer_for
-from local_torch.explorer.scheduling.background import Worker
 from local_torch.model.model import Model
+from local_torch.numerics.worker import Worker
 from local_torch.problem import Problem
 from local_torch.systems.plant import Plant
 

@@ -57,7 +57,7 @@ class Explorer:
     Args:
         strategy: a name or a `Strategy` object.
         folder: if given, every transition is stored there as it is told; see `record_to`.
-        settings: `horizon`, `kernel`, `background` and the others in docs/configuration.md.
+        settings: `horizon`, `kernel`, `deadline` and the others in docs/configuration.md.
 
     A call that is refused leaves the explorer as it was.
     """
@@ -388,7 +388,7 @@ class Explorer:
                 self._record(entries[row : row + 1], is_judged=True)
 
     def close(self) -> None:
-        """Stop the background worker, and bring the folder's checkpoint up to date."""
+        """Stop any threads, and bring the folder's checkpoint up to date."""
         self.__exit__(None)
 
     def __enter__(self) -> Self:

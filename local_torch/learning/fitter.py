@@ -10,7 +10,6 @@ import torch
 from gpytorch.models import ExactGP
 
 from local_torch.checks import Array, per_dimension
-from local_torch.dynamics.moments import se_term
 from local_torch.dynamics.prior import Prior
 from local_torch.estimation.health import Health
 from local_torch.gp.blueprint import Blueprint, Observed
@@ -51,8 +50,6 @@ class Fitter:
                 per_dimension("sensor_std", settings.sensor_std, problem.output_dim) ** 2
             )
         self._build_gps()
-        if settings.propagation == "moments":
-            se_term(self.before_data(self.initial_fit()).covariance)
 
     def _build_gps(self) -> None:
         self._ignored = ignored_features(self.problem, self.settings.coupled)
@@ -60,7 +57,7 @@ class Fitter:
         self._reader = Reader(self._blueprint)
         self._trainer = cache(partial(_trainer, self._blueprint, self._ignored))
         self._last_prior: tuple[list[bytes], Posterior | None] = [], None
-        self._training = threading.Lock()  # a background worker and the caller may both train
+        self._training = threading.Lock()  # a worker and the caller may both train
 
     def __getstate__(self) -> dict[str, Any]:
         # The GPs hold nothing that a `Fit` does not, and GPyTorch's priors often cannot be pickled.

@@ -8,11 +8,11 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from local_torch.checks import Array, as_rows, as_vector, one_of, whole
+from local_torch.checks import Array, as_rows, as_vector, whole
 from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
 from local_torch.diagnostics.verdict import Printed, Verdict
 from local_torch.dynamics import tensors
-from local_torch.dynamics.dynamics import METHODS, Dynamics
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.operating_point import holding_input
 from local_torch.dynamics.response import Response
 from local_torch.errors import LocalTorchError
@@ -141,11 +141,11 @@ class Model:
         slopes = jacobian(self.dynamics, points, holds_tracked([x, u]))
         return slopes[..., :size], slopes[..., size:]
 
-    def rollout(self, x: Any, inputs: Any, method: str = "linear") -> tuple[Tensor, Tensor]:
+    def rollout(self, x: Any, inputs: Any) -> tuple[Tensor, Tensor]:
         """The distribution of the state after each of `inputs`, (steps, inputs), from `x`.
 
         Returns means (steps, states) and covariances (steps, states, states), which include the
-        process noise and are differentiable. `method` is "linear", or "moments" for the SE kernel.
+        process noise and are differentiable.
         """
         state, plan = as_tensor("x", x), as_tensor("inputs", inputs)
         states, width = state_size(self.problem, state), self.problem.input_dim
@@ -154,12 +154,11 @@ class Model:
         plan = plan.reshape(as_rows("inputs", np.zeros(plan.shape), width).shape)
         if not len(plan):
             return state.new_zeros(0, states), state.new_zeros(0, states, states)
-        method = one_of("propagation method", method, METHODS)
         is_tracked = holds_tracked([x, inputs])
         if states < self._regressors.size:
             held = tensors.resting_input(self.dynamics, state, plan[0], is_tracked)
             state = self._regressors.at_rest(torch.cat([state, held]))[: self._regressors.size]
-        means, covariances = tensors.rollout(self.dynamics, state, plan, method, is_tracked)
+        means, covariances = tensors.rollout(self.dynamics, state, plan, is_tracked)
         return means[:, :states], covariances[:, :states, :states]
 
     @single_thread()

@@ -36,14 +36,14 @@ class ThinnedModel(Model):
         same = torch.eye(a.shape[-1], dtype=a.dtype)
         return same + (a - same) / self.every, b / self.every
 
-    def rollout(self, x: Any, inputs: Any, method: str = "linear") -> tuple[Tensor, Tensor]:
+    def rollout(self, x: Any, inputs: Any) -> tuple[Tensor, Tensor]:
         plan = as_tensor("inputs", inputs)
         plan = plan.reshape(as_rows("inputs", np.zeros(plan.shape), self.problem.input_dim).shape)
         if not len(plan):
-            return super().rollout(x, plan, method)
+            return super().rollout(x, plan)
         periods = torch.arange(self._steps_for(len(plan)) * self.every).clamp(max=len(plan) - 1)
         held = plan[periods].unflatten(0, (-1, self.every)).mean(1)
-        means, covariances = super().rollout(x, held, method)
+        means, covariances = super().rollout(x, held)
         first = as_tensor("x", x).reshape(-1)
         return self._between(first, means, len(plan)), self._between(0, covariances, len(plan))
 

@@ -7,12 +7,17 @@ import numpy as np
 
 FORMAT = 5
 _LOADED = "+load"  # what format 3 put after a source
+_REMOVED_SETTINGS = ("background", "propagation")  # since format 5
 _STRUCTURE_BY_DEFAULT = {"lags": 1, "delay": 0}  # up to format 4, which left it out
 
 
 def _has_papers_marks(settings: dict[str, Any]) -> bool:
     marks = [settings.get(key) for key in ["tracking", "discount_outside", "max_points"]]
     return settings.get("label") == "paper" or marks == ["sum", False, 4096]
+
+
+def _without_removed(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key not in _REMOVED_SETTINGS}
 
 
 def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
@@ -31,6 +36,8 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
         config = config | {"fallback": False}
     if version < 5 and _has_papers_marks(config) and config.get("label") is not None:
         config = config | {"find_structure": False}
+    if version < 5:
+        config = _without_removed(config)
     if version < 5 and "object" in (config.get("problem") or {}):
         config = config | {"problem": _STRUCTURE_BY_DEFAULT | config["problem"]}
     # The command line sets every option of a system, and this one was left out where unset.
@@ -61,6 +68,7 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
             stored["progress"] = _progress_of_format_4(stored["progress"])
         if version < 5:  # its structure was fixed, and its plans had nothing to earn
             stored["setup"]["problem"] = _STRUCTURE_BY_DEFAULT | stored["setup"]["problem"]
+            stored["setup"]["settings"] = _without_removed(stored["setup"]["settings"])
             stored["progress"] |= {"looks": {"proven_at": 0}, "structure": []}
     return stored
 

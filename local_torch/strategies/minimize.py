@@ -63,9 +63,7 @@ class Minimize(MinimizeOptions, Strategy):
             starts.append(iteration.start(previous[None]))
         plans = [found, *(iteration.improved(start, small_step=_SMALL_STEP) for start in starts)]
         plans = [replace(p, cost=float(cost.of_plans(p.outputs, p.inputs))) for p in plans]
-        best = best_of(
-            *(plans if settings.propagation == "linear" else map(iteration.by_moments, plans))
-        )
+        best = best_of(*plans)
         if best.cost == np.inf:
             raise LocalTorchError(f"no plan from x = {situation.state.tolist()} has a finite cost")
         carried = {"step": situation.step, "inputs": best.inputs, "outputs": best.outputs}

@@ -11,7 +11,7 @@ from scoring import Scorer
 import local_torch as lt
 
 PERIOD = 0.05
-MODES = {"deadline of 10 ms": {"deadline": 0.01}, "background": {"background": True}, "plain": {}}
+MODES = {"deadline of 10 ms": {"deadline": 0.01}, "plain": {}}
 PUSH_EVERY, PUSH = 25, np.array([0.5, 0.0, 2.0])  # deviations of the kicks to the state
 
 
@@ -40,7 +40,7 @@ def one_run(strategy: str, mode: str, seed: int) -> tuple[float, list[float], li
 
 @benchmark(seeds=10)
 def latency(seeds: range) -> list[Row]:
-    """How long the plant waits: plainly, with background planning and under a deadline."""
+    """How long the plant waits: plainly, and under a deadline."""
     rows = []
     for strategy, mode in some(itertools.product(["local", "lookahead"], MODES)):
         rmse, seconds, sources = zip(*for_seeds(one_run, strategy, mode, seeds=seeds), strict=True)

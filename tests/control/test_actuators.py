@@ -25,7 +25,7 @@ def drive_disturbed(explorer, plant, x, steps, ahead=1):
 
 
 @pytest.mark.parametrize("plant", [DisturbedTank, SwitchedTank])
-@pytest.mark.parametrize("settings", [{"strategy": "lookahead"}, {"background": True}])
+@pytest.mark.parametrize("settings", [{"strategy": "lookahead"}, {}])
 def test_the_tank_is_learnt_within_its_limits(plant, settings):
     result = lt.run(plant(), steps=80, score_every=80, **settings)
     assert result.steps_outside_limits == 0 and result.rmse < 0.005
@@ -93,10 +93,10 @@ def test_a_forecast_is_planned_with_and_a_jump_brings_a_new_plan():
     assert explorer.ask(x, 1.4)[1] == 1.4 and explorer.plans[-1].reason == "surprise"
 
 
-@pytest.mark.parametrize(("ahead", "background"), [(1, False), (6, False), (6, True)])
-def test_a_disturbed_explorer_resumes_as_it_would_have_gone_on(tmp_path, ahead, background):
+@pytest.mark.parametrize("ahead", [1, 6])
+def test_a_disturbed_explorer_resumes_as_it_would_have_gone_on(tmp_path, ahead):
     plant, problem = DisturbedTank(), dataclasses.replace(DisturbedTank.problem, delay=[1, 0])
-    explorer = lt.Explorer(problem, folder=tmp_path, background=background, robust=False)
+    explorer = lt.Explorer(problem, folder=tmp_path, robust=False)
     x = drive_disturbed(explorer, plant, plant.start(0), 19, ahead)
     explorer._schedule.close()
     with lt.Explorer.load(tmp_path) as resumed:

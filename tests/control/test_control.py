@@ -168,7 +168,7 @@ def test_every_choice_of_q_learns_the_region(weights):
 def test_no_strategy_exceeds_the_input_limits_or_their_rate(strategy):
     plant = lt.system("surface")
     problem = dataclasses.replace(plant.problem, max_input_change=[0.3, 2.0])
-    explorer = lt.Explorer(problem, strategy, background=strategy == "local")
+    explorer = lt.Explorer(problem, strategy)
     with explorer:
         _, inputs = drive(explorer, plant, plant.start(0), 25)
     changes = np.abs(np.diff(inputs, axis=0)).max(0)

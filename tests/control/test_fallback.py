@@ -83,10 +83,9 @@ class Broken(lt.Strategy):
         raise RuntimeError("no licence")
 
 
-@pytest.mark.parametrize("background", [False, True])
-def test_the_law_takes_over_when_planning_fails(background):
+def test_the_law_takes_over_when_planning_fails():
     with pytest.warns(lt.RiskWarning, match="planning failed .RuntimeError: no licence"):
-        explorer, _, _ = explored(40, Broken(), background=background)
+        explorer, _, _ = explored(40, Broken())
     explorer.close()
     x, u, _ = explorer.transitions
     assert explorer.sources[-5:] == ["fallback"] * 5 and (u[-5:] == LAW(x[-5:])).all()
@@ -138,9 +137,8 @@ def test_it_works_with_levels_disturbances_noise_rates_and_lags(plant, changes, 
     assert np.abs(np.diff(u[:, 0])).max() <= changes.get("max_input_change", 1)
 
 
-@pytest.mark.parametrize("background", [False, True])
-def test_it_resumes_only_with_its_law(tmp_path, background):
-    explorer, plant, x = explored(27, folder=tmp_path, background=background)
+def test_it_resumes_only_with_its_law(tmp_path):
+    explorer, plant, x = explored(27, folder=tmp_path)
     explorer._schedule.close()
     with pytest.raises(lt.LocalTorchError, match=r"pass it again, as fallback="):
         lt.Explorer.load(tmp_path)
@@ -163,11 +161,6 @@ def test_it_resumes_only_with_its_law(tmp_path, background):
 def test_a_bad_law_is_refused(law, message):
     with pytest.raises(lt.LocalTorchError, match=message):
         lt.Explorer(Runaway.problem, fallback=law).ask([0.0])
-
-
-def test_moment_matching_is_refused_with_a_law():
-    with pytest.raises(lt.LocalTorchError, match="does not work with a fallback"):
-        lt.run("maglev", kernel="se", propagation="moments")
 
 
 @pytest.mark.slow

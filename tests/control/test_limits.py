@@ -46,19 +46,18 @@ def assert_close(predicted, sampled, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("settings", "method"),
+    "settings",
     [
-        ({}, "linear"),
-        ({"kernel": "se_linear"}, "linear"),
-        ({"kernel": "se"}, "linear"),
-        ({"max_points": 12}, "linear"),
-        ({"problem": with_prior(Swing()), "learn_prior": True, "count": 8}, "linear"),
-        ({"kernel": "se"}, "moments"),
+        {},
+        {"kernel": "se_linear"},
+        {"kernel": "se"},
+        {"max_points": 12},
+        {"problem": with_prior(Swing()), "learn_prior": True, "count": 8},
     ],
 )
-def test_multi_step_prediction_matches_monte_carlo(settings, method):
+def test_multi_step_prediction_matches_monte_carlo(settings):
     model, inputs = trained(**{"count": 20} | settings).model, np.linspace(-2, 2, 8)[:, None]
-    means, covariances = model.rollout([2.8, 1.0], inputs, method)
+    means, covariances = model.rollout([2.8, 1.0], inputs)
     predicted, rng = (means[-1].numpy(), covariances[-1].numpy()), np.random.default_rng(0)
     assert_close(predicted, with_repeating_errors(model, [2.8, 1.0], inputs, rng), 0.05)
     with pytest.raises(AssertionError):
@@ -88,39 +87,9 @@ def test_the_bands_of_a_young_model_cover(name):
     assert coverage(trained(name, 60).model, *true_runs(plant, 0)) > 0.88
 
 
-@pytest.mark.parametrize("settings", [{}, {"max_points": 40}])
-def test_moment_matching_is_exact_where_linearisation_is_not(settings):
-    model = trained("surface", count=70, kernel="se", **settings).model
-    start, covariance = np.array([0.1, -0.2]), np.array([[0.05, 0.02], [0.02, 0.08]])
-    rng, inputs = np.random.default_rng(0), np.array([[0.5, -0.5]])
-    sampled = monte_carlo(model, rng.multivariate_normal(start, covariance, 100_000), inputs, rng)
-
-    def predicted(method):
-        return [
-            part[0, 1] for part in model.dynamics.propagate(start, inputs[None], method, covariance)
-        ]
-
-    assert_close(predicted("moments"), sampled, 0.015)
-    with pytest.raises(AssertionError):
-        assert_close(predicted("linear"), sampled, 0.1)
-
-
-def test_moment_matching_follows_a_wide_angle():
-    model, rng = trained(kernel="se", count=80, reach=2).model, np.random.default_rng(0)
-    start, covariance, inputs = np.array([2.0, 0.0]), np.diag([0.25, 0.01]), np.zeros((1, 1))
-    sampled = monte_carlo(model, rng.multivariate_normal(start, covariance, 100_000), inputs, rng)
-    means, covariances = model.dynamics.propagate(start, inputs[None], "moments", covariance)
-    assert_close((means[0, 1], covariances[0, 1]), sampled, 0.05)
-
-
-def test_moment_matching_refuses_other_kernels():
-    with pytest.raises(lt.LocalTorchError, match='kernel="se"'):
-        trained().model.rollout([3, 0], [[0]], "moments")
-
-
 @pytest.mark.parametrize(
     ("strategy", "settings"),
-    [("local", {}), ("lookahead", {}), ("lookahead", {"kernel": "se", "propagation": "moments"})],
+    [("local", {}), ("lookahead", {})],
 )
 def test_plans_keep_a_limit_that_would_otherwise_be_broken(strategy, settings):
     tight = dataclasses.replace(LIMITED, limits=lt.Box([-np.inf, -3], [np.inf, 3]))

@@ -113,12 +113,10 @@ def test_track_does_not_fight_it_and_it_takes_over_from_there(beside_a_pid, monk
     assert abs(following[0] - inputs[-1]) < 0.15 and plant.truth[0] == pytest.approx(0.5, abs=0.05)
 
 
-@pytest.mark.parametrize(("own", "background"), [(False, False), (True, False), (False, True)])
-def test_a_resumed_run_continues_its_state(tmp_path, own, background):
+@pytest.mark.parametrize("own", [False, True])
+def test_a_resumed_run_continues_its_state(tmp_path, own):
     plant, fallback = Lag(), VelocityForm() if own else PI
-    with lt.Explorer(
-        plant.problem, "lookahead", folder=tmp_path, fallback=fallback, background=background
-    ) as explorer:
+    with lt.Explorer(plant.problem, "lookahead", folder=tmp_path, fallback=fallback) as explorer:
         x = drive(explorer, plant, plant.start(0), 30)[0]
         if own:
             with pytest.raises(lt.LocalTorchError, match="fallback="):

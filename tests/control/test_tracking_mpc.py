@@ -84,7 +84,7 @@ def test_the_orthogonal_variables_span_the_same_trajectories(lagged):
 def test_its_deviations_are_those_of_the_propagation(lagged):
     dynamics, state = lagged
     inputs, start = np.linspace(-2, 2, 8)[:, None], np.diag([1e-4, 2e-4, 0, 0])
-    means, covariances = dynamics.propagate(state, inputs[None], "linear", start)
+    means, covariances = dynamics.propagate(state, inputs[None], start)
     along = Linearisation.along(dynamics, state, inputs, means[0, 1:, :1])
     np.testing.assert_allclose(along.deviations(6, start)[:, 0] ** 2, covariances[0, 1:7, 0, 0])
 

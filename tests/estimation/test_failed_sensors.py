@@ -370,7 +370,7 @@ def test_static_friction_is_no_failure():
 @pytest.mark.parametrize(
     ("system", "rig", "changes", "settings"),
     [
-        (Tank, {"delay": 1}, {"lags": 2}, {"background": True}),
+        (Tank, {"delay": 1}, {"lags": 2}, {}),
         (DisturbedTank, {}, {"max_input_change": 0.5}, {"memory": 30}),
         (SwitchedTank, {}, {}, {}),
         (HeldTank, {}, {}, {"fallback": HeldTank().fallback}),

@@ -18,10 +18,10 @@ from scipy.linalg import solve_discrete_are
 import local_torch as lt
 from local_torch.control.feedback import gains_along
 from local_torch.estimation.estimator import Estimator
-from local_torch.explorer.scheduling.background import Worker
 from local_torch.learning.learner import Learner
 from local_torch.numerics import threads
 from local_torch.numerics.search import Search
+from local_torch.numerics.worker import Worker
 from local_torch.storage import recorder
 from local_torch.systems import pacing
 

@@ -1,7 +1,6 @@
 import copy
 import dataclasses
 import pickle
-import threading
 
 import numpy as np
 import pytest
@@ -119,57 +118,6 @@ def test_teleport_has_no_input_to_ask_for():
         lt.Explorer(lt.system("toy").problem, "teleport").ask([0])
 
 
-class Gated(lt.Strategy):
-    """Plans in the worker only once the gate is open."""
-
-    def __init__(self, failure=None):
-        self.gate, self.failure, self.states = threading.Event(), failure, []
-
-    def plan(self, situation):
-        if threading.current_thread() is not threading.main_thread():
-            assert self.gate.wait(60)
-            if self.failure:
-                raise self.failure
-            self.states.append(situation.state)
-        return lt.Plan(np.ones((situation.horizon, 1)))
-
-
-def in_background(strategy):
-    explorer, plant = trained(count=100, strategy=strategy, background=True), lt.system("pendulum")
-    plant.start(0)
-    x = plant.step_from(np.array([3.0, 0.0]), np.zeros(1))
-    return explorer, drive(explorer, plant, x, 3)[0]  # with the gate shut: ask did not wait
-
-
-def workers():
-    return [thread for thread in threading.enumerate() if thread.name.startswith("local_torch")]
-
-
-def test_the_next_plan_is_made_from_the_predicted_state_and_a_late_one_is_awaited():
-    strategy = Gated()
-    explorer, x = in_background(strategy)
-    with explorer:
-        threading.Timer(0.5, strategy.gate.set).start()
-        explorer.ask(x)
-        assert workers()
-    assert explorer.plans[-1].late and explorer.plans[-1].reason == "scheduled"
-    assert 0 < np.abs(strategy.states[0] - x).max() < 0.1
-    assert not workers()
-
-
-@pytest.mark.parametrize("call", ["ask", "close"])
-def test_a_workers_failure_reaches_the_caller_once(call):
-    strategy = Gated(RuntimeError("no plan today"))
-    explorer, x = in_background(strategy)
-    strategy.gate.set()
-    with pytest.raises(RuntimeError, match="no plan today"):
-        explorer.ask(x) if call == "ask" else explorer.close()
-    strategy.failure = None
-    with explorer:
-        assert explorer.ask(x) == 1
-    assert not workers()
-
-
 def pickled(value):
     return pickle.loads(pickle.dumps(value))
 
@@ -178,7 +126,7 @@ def pickled(value):
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, pickled])
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"background": True}, {"gp": SingleTaskGP}, {"learn_prior": True, "horizon": 5}],
+    [{}, {"gp": SingleTaskGP}, {"learn_prior": True, "horizon": 5}],
 )
 def test_a_copy_goes_on_alike_and_leaves_the_folder_alone(tmp_path, duplicate, settings):
     plant = lt.system("pendulum")

@@ -123,7 +123,7 @@ def test_an_export_takes_the_outputs_alone_or_the_state(explored, model, command
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{}, {"background": True}, {"fallback": lt.PID(0.1, 10)}])
+@pytest.mark.parametrize("settings", [{}, {"fallback": lt.PID(0.1, 10)}])
 def test_a_run_that_is_killed_at_any_time_goes_on_exactly(tmp_path, settings):
     plant = Late()
     with lt.Explorer(PROBLEM, "local", **settings) as whole:

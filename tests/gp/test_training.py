@@ -242,7 +242,6 @@ def fixed_noise(x, y):
         ({"gp": lambda x, y: SingleTaskGP(x, y, input_transform=Normalize(4))}, "other points"),
         ({"gp": lambda x, y: SingleTaskGP(x, y.exp(), outcome_transform=Log())}, "transform Log"),
         ({"gp": lambda x, y: SingleTaskGP(x, torch.stack([y, -y], -1))}, "one noise level"),
-        ({"gp": TutorialGP, "propagation": "moments"}, "one RBFKernel"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")

@@ -105,7 +105,7 @@ def test_bad_windows_are_refused(change):
 
 @pytest.mark.parametrize(
     "options",
-    [{"strategy": "teleport"}, {"reference": "grid"}, {"kernel": "se", "propagation": "moments"}],
+    [{"strategy": "teleport"}, {"reference": "grid"}],
 )
 def test_what_cannot_work_with_lags_is_refused_by_name(options):
     problem = dataclasses.replace(lt.system("toy").problem, lags=2)
@@ -205,7 +205,7 @@ def test_a_late_input_is_learnt_and_the_limits_hold():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "settings"),
-    [("lookahead", {"background": True}), ("local", {"max_points": 20}), ("entropy", {})],
+    [("lookahead", {}), ("local", {"max_points": 20}), ("entropy", {})],
 )
 def test_a_resumed_explorer_goes_on_as_it_would_have(tmp_path, strategy, settings):
     def run(folder, interrupted):

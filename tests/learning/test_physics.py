@@ -115,8 +115,8 @@ def test_intervals_from_few_points_cover_the_truth(count):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"background": True, "max_points": 10},
-        {"kernel": "se", "propagation": "moments"},
+        {"max_points": 10},
+        {"kernel": "se"},
         {"gp": TutorialGP, "noise_std": 0.01},
     ],
 )

@@ -329,12 +329,11 @@ class Glitching(Tank):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("background", [False, True])
-def test_a_run_resumes_in_the_middle_of_a_fault(tmp_path, background):
+def test_a_run_resumes_in_the_middle_of_a_fault(tmp_path):
     inputs = []
     for stop in [None, 29, 30, 31]:
         plant, folder = Glitching(), tmp_path / str(stop)
-        explorer = lt.Explorer(TANK, folder=folder, background=background, memory=25)
+        explorer = lt.Explorer(TANK, folder=folder, memory=25)
         x, _ = drive(explorer, plant, plant.start(0), stop or 0)
         explorer._schedule.close()  # as in a crash: no last checkpoint
         with lt.Explorer.load(folder) as explorer:

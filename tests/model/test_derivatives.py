@@ -135,21 +135,20 @@ def test_a_model_may_first_be_used_inside_a_transform_and_still_checks_its_input
         slopes(points * torch.nan)
 
 
-@pytest.mark.parametrize("name", ["default", "deep", "numpy_prior", "learnt_prior", "moments"])
+@pytest.mark.parametrize("name", ["default", "deep", "numpy_prior", "learnt_prior"])
 def test_gradients_flow_through_rollout(name):
-    method = "moments" if name == "moments" else "linear"
-    model = trained(count=15, kernel="se").model if name == "moments" else model_for(name)
+    model = model_for(name)
     x = torch.tensor([3.0, 1.0], dtype=torch.float64, requires_grad=True)
     inputs = torch.tensor([[1.0], [-2.0], [0.5]], dtype=torch.float64, requires_grad=True)
-    plain = model.rollout(x.tolist(), inputs.tolist(), method)
-    torch.testing.assert_close(model.rollout(x, inputs, method), plain)
+    plain = model.rollout(x.tolist(), inputs.tolist())
+    torch.testing.assert_close(model.rollout(x, inputs), plain)
 
     def rollout(x, inputs):
-        means, covariances = model.rollout(x, list(inputs), method)
+        means, covariances = model.rollout(x, list(inputs))
         return means, covariances / plain[1].max()
 
     assert gradcheck(rollout, (x, inputs), eps=1e-4, fast_mode=True)
-    batch = func.vmap(lambda plan: model.rollout(x.detach(), plan, method))(inputs.detach()[None])
+    batch = func.vmap(lambda plan: model.rollout(x.detach(), plan))(inputs.detach()[None])
     torch.testing.assert_close(tuple(part[0] for part in batch), plain)
 
 

@@ -68,20 +68,17 @@ def test_so_do_the_exports(model, points, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("settings", "method", "is_tracked"),
+    ("settings", "is_tracked"),
     [
-        ({}, "linear", False),
-        ({}, "linear", True),
-        ({"lags": 2}, "linear", False),
-        ({"kernel": "se"}, "moments", False),
+        ({}, False),
+        ({}, True),
+        ({"lags": 2}, False),
     ],
 )
-def test_a_rollout_halts_and_its_band_also_holds_if_only_the_sensor_did(
-    settings, method, is_tracked
-):
+def test_a_rollout_halts_and_its_band_also_holds_if_only_the_sensor_did(settings, is_tracked):
     model = learnt(**settings)
     start = torch.zeros(model.problem.regressors.size, dtype=torch.float64)
-    means, covariances = model.rollout(start.requires_grad_(is_tracked), PLAN, method)
+    means, covariances = model.rollout(start.requires_grad_(is_tracked), PLAN)
     mean, std = means.detach().numpy()[:, 0], covariances.detach().numpy()[:, 0, 0] ** 0.5
     np.testing.assert_allclose(mean, levels(PLAN)[1:], atol=0.01)
     assert (np.abs(mean - levels(PLAN, low=-np.inf, high=np.inf)[1:]) < 2 * std).all()

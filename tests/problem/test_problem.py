@@ -84,7 +84,6 @@ def test_rounding_never_exceeds_the_input_change():
         ({"weights": [1, 1]}, "3 states and inputs"),
         ({"kernel": "rbf"}, "unknown kernel"),
         ({"safety": 1}, "safety"),
-        ({"propagation": "moments"}, "kernel=se"),
         ({"strategy": "locl"}, "Did you mean 'local'"),
         ({"seed": -1}, "seed"),
     ],

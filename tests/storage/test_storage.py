@@ -17,7 +17,7 @@ from local_torch.storage import files
     [
         ("local", {}),
         ("local", {"max_points": 12, "kernel": "se"}),
-        ("local", {"background": True}),
+        ("local", {}),
         (lt.Lookahead("information"), {}),
         (lt.Aprbs(2, 9), {}),
     ],

@@ -72,7 +72,7 @@ def test_a_cost_that_presses_on_a_limit_keeps_it():
     [
         (DisturbedTank(), {}),
         (Runaway(), {}),
-        (lt.Rig(Tank(), delay=1), {"background": True}),
+        (lt.Rig(Tank(), delay=1), {}),
         (Tank(), {"deadline": 30.0}),
     ],
 )
@@ -125,11 +125,3 @@ def test_it_runs_from_the_config(command, tmp_path):
 def test_a_bad_cost_is_refused(cost, message):
     with pytest.raises(lt.LocalTorchError, match=message):
         lt.Explorer(Tank.problem, lt.Minimize(cost))
-
-
-@pytest.mark.parametrize("strategy", [lt.Track(0.4), lt.Minimize(near)])
-def test_both_controllers_work_with_moment_matching(strategy):
-    settings = {"kernel": "se", "propagation": "moments", "steps": 18, "score_every": 18}
-    explorer = lt.run(Tank(), strategy, **settings).explorer
-    assert explorer.transitions[2][-3:].mean() == pytest.approx(0.4, abs=0.02)
-    assert 0 <= explorer.plans[-1].risk < 1e-3

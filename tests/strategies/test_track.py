@@ -79,7 +79,6 @@ def test_a_reference_counts_from_the_switch_and_its_last_row_lasts():
         (SwitchedTank(), {}, 0.7, 0.05),
         (Runaway(), {}, 0.4, 0.02),
         (Runaway(), {"deadline": 30.0}, 0.4, 0.02),
-        (Tank(), {"background": True}, 0.7, 0.01),
     ],
 )
 def test_it_works_with_disturbances_levels_a_law_and_a_worker(plant, settings, setpoint, tolerance):

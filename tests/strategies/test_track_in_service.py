@@ -128,7 +128,6 @@ def holds_in(inputs):
         ("lookahead", {}),
         ("random", {}),
         (lt.Track(0.6), {}),
-        (lt.Track(0.6), {"background": True}),
         (lt.Track(0.6), {"deadline": 5.0}),
         (lt.Track(0.6), {"fallback": lambda x: [float(x[0] < 0.5)]}),
         (lt.Minimize(lambda x, u: (x[..., 0] - 0.6) ** 2), {}),

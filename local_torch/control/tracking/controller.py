@@ -110,10 +110,6 @@ class TrackingStep:
             next_search, pause = situation.step + pause, min(2 * pause, _LONGEST_PAUSE)
         if not np.isfinite(best.inputs).all():
             raise LocalTorchError(f"no plan from x = {situation.state.tolist()} has a finite cost")
-        if situation.settings.propagation != "linear":
-            best = self._iteration.by_moments(best)
-            if best.shortfall and not is_hurried:
-                best = best_of(best, self._iteration.by_moments(self._searched(best)[0]))
         design = last.slopes, last.terminal, last.horizon, last.reaction
         path = situation.step, best.inputs, best.outputs, self.target.steady
         carried = Carried(*path, *design, best.margins, next_search, pause)

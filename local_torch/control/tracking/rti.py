@@ -153,14 +153,6 @@ class RealTimeIteration:
         cost = self._cost.gram(linear.layout, linear.trajectory, linear.trajectory[:, None])
         return self._checked(inputs, outputs, cost.item(), self._uncertainty(linear))
 
-    def by_moments(self, plan: Trajectory) -> Trajectory:
-        """With its risk by moment matching, over the steps in open loop."""
-        if self._constraint is None:
-            return plan
-        first = self._predictor.predict(plan.inputs[None, : self._open_steps], method="moments")
-        check = self._constraint.check(first)
-        return replace(plan, shortfall=float(check.shortfall[0]), risk=float(check.risk[0]))
-
     def _at_this_step(self, variables: _Variables) -> _Variables:
         problem, previous = self._problem, self._predictor.previous_input
         if (forecast := self._predictor.forecast) is not None:

@@ -80,7 +80,7 @@ def deviations(model: Model, log: Log, start: int) -> Array:
         state, covariance = first.state, first.covariance
         inputs = stretch.u[start - 1 :]
         for chunk in np.split(inputs, range(BLOCK, len(inputs), BLOCK)):
-            means, covariances = dynamics.propagate(state, chunk[None], "linear", covariance)
+            means, covariances = dynamics.propagate(state, chunk[None], covariance)
             state, covariance = means[0, -1], covariances[0, -1]
             variances.append(np.einsum("tii->ti", covariances[0, 1:])[:, :outputs])
     with np.errstate(all="ignore"):

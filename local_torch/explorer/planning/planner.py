@@ -60,13 +60,8 @@ class Planner:
         self.warmup += _WARMUP_SWITCHES * held
         learns = getattr(strategy, "learn", True)
         self.skipping = Skipping(settings, self.is_tracking, learns, self.warmup)
-        self._runs_in_worker = settings.background or settings.deadline is not None
+        self._runs_in_worker = settings.deadline is not None
         self._length = settings.inputs_per_plan or strategy._inputs_per_plan(problem)
-
-    def plans_ahead(self, active: ActivePlan, proven_at: float) -> bool:
-        """Whether the plan after `active` is made while that runs."""
-        is_due = active.length > 0 and active.record.step >= max(self.warmup, proven_at)
-        return self._settings.background and self.uses_model and is_due
 
     def is_instant(self, request: Request) -> bool:
         """Whether its plan is the warm-up, which takes no time."""
@@ -126,19 +121,9 @@ class Planner:
             if self.needs_model and self._settings.deadline is None:
                 request = replace(request, known=request.model.updated(request.data))
             return self._without_model(self._strategy, request, self.horizon)
-        last, ready_at = request.meanwhile, max(self.warmup, request.proven_at)
         if self.is_instant(request):
             steps = PROBE_STEPS if request.is_cautious else self.warmup - request.step
             return self._warming_up(request, steps, request.is_cautious)
-        is_first = last is not None and last.record.step < ready_at <= request.step
-        if (
-            is_first
-            and not request.lead
-            and self._settings.background
-            and not self._settings.deadline
-        ):
-            # The plant needs something to do while the first plan is made.
-            return self._warming_up(request, self._length, request.is_cautious)
         return self._with_model(request)
 
     def _warming_up(self, request: Request, steps: int, probes: bool) -> ActivePlan:

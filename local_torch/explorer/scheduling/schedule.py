@@ -13,7 +13,6 @@ from local_torch.explorer.planning.active import ActivePlan, PlanRecord
 from local_torch.explorer.planning.planner import Planner, conditions_of
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
-from local_torch.explorer.scheduling.background import Background
 from local_torch.explorer.structure import Looks, looked
 from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
@@ -33,7 +32,6 @@ class Schedule:
     def __init__(self, planner: Planner, settings: Settings, progress: Progress) -> None:
         self._planner, self._settings, self.progress = planner, settings, progress
         self._problem = progress.model.problem
-        self._background = Background(planner)
 
     def next_input(self, belief: Belief, forecast: Array | None) -> tuple[Array, str]:
         """Every input comes from a policy, through the safety filter; with its source."""
@@ -91,7 +89,6 @@ class Schedule:
 
     def resume(self, progress: Progress) -> None:
         self.progress = progress
-        self._plan_ahead()
 
     def end_plan(self) -> None:
         self.progress.records += self._current_record()
@@ -102,9 +99,8 @@ class Schedule:
         self.end_plan()
 
     def switch(self, planner: Planner) -> None:
-        self._background.close()
         self.end_plan()
-        self._planner, self._background = planner, Background(planner)
+        self._planner = planner
 
     def restructure(self, planner: Planner, restructured: Callable[[Progress], Progress]) -> None:
         """Go on with a model of other lags or another delay."""
@@ -120,7 +116,7 @@ class Schedule:
         return looked(progress.model.learnt, progress.history, step, progress.looks)
 
     def close(self) -> None:
-        self._background.close()
+        """There is no thread to end."""
 
     def _checked(
         self, active: ActivePlan, wanted: Array, now: Conditions
@@ -157,13 +153,6 @@ class Schedule:
         reason, active = self._reason_to_plan(request), self.progress.active
         if reason is None and active is not None:
             return active
-        ahead, reading = self._background.collect(), request.belief.estimate.reading
-        if ahead is not None:
-            self._keep_model(ahead.model)
-        if ahead is not None and reason == "scheduled":
-            if ahead.expects(reading, 0, request.forecast):
-                return self._adopt(ahead, request)
-            reason = "surprise"
         request = replace(request, model=self.progress.model, reason=reason or "start")
         return self._adopt(self._planner.plan(request), request)
 
@@ -231,30 +220,10 @@ class Schedule:
         self.progress.active = active
         self.progress.known = max(active.model, self.progress.known, key=len)
         self._keep_model(active.model)
-        self._plan_ahead()
         return active
 
     def _keep_model(self, model: Model) -> None:
         self.progress.model = later_of(self.progress.model, model)
-
-    def _plan_ahead(self) -> None:
-        """From all as it was when the plan under way began, so that a resumed run does the same."""
-        active, history = self.progress.active, self.progress.history
-        if active is None or not self._planner.plans_ahead(active, self._proven_at):
-            return
-        step, previous = active.record.step, None
-        if (self._planner.safety.backup is not None or self._problem.min_hold) and step:
-            previous = history.data.points[step - 1, self._problem.regressors.size :]
-        request = self._request(active.belief, active.forecast, step)
-        self._background.start(
-            replace(
-                request,
-                model=active.model,
-                previous_input=previous,
-                lead=active.length,
-                backup_state=active.backup_state,
-            )
-        )
 
     def _current_record(self) -> list[PlanRecord]:
         active, history = self.progress.active, self.progress.history

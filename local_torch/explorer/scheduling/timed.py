@@ -25,13 +25,13 @@ from local_torch.explorer.planning.active import ActivePlan, PlanRecord
 from local_torch.explorer.planning.planner import Planner
 from local_torch.explorer.planning.request import Request
 from local_torch.explorer.progress import Progress
-from local_torch.explorer.scheduling.background import Worker
 from local_torch.explorer.scheduling.schedule import Schedule, later_of
 from local_torch.explorer.scheduling.stand_in import StandInCheck
 from local_torch.explorer.structure import Looks, looked
 from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
 from local_torch.numerics.threads import frozen_heap, held_by, right_of_way
+from local_torch.numerics.worker import Worker
 from local_torch.settings import MAX_HORIZON, Settings
 
 # Of the deadline, this is kept for getting the interpreter lock back and for answering.
@@ -247,9 +247,6 @@ class TimedSchedule(Schedule):
         job, self._job = self._job, None
         if job is not None:
             job.result()  # a failure must not go unseen
-
-    def _plan_ahead(self) -> None:
-        """That waits for the next `ask`: see `_prepare`."""
 
     def _stand_in(self, request: Request, current: ActivePlan | None) -> ActivePlan:
         step = len(request.data)
