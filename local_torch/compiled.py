@@ -6,6 +6,7 @@ with a signature are compiled on import, so that no plant ever waits for the com
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numba
@@ -75,10 +76,13 @@ def _compiled(*arguments: Any, **options: Any) -> Callable[[Any], Any]:
     signature = [arguments] if arguments else None
 
     def decorate(function: Any) -> Any:
-        try:
-            return numba.njit(signature, cache=True, **options)(function)
-        except RuntimeError:  # no folder can hold the cache
-            return numba.njit(signature, **options)(function)
+        if signature:  # the others are cached as part of their callers
+            try:
+                return numba.njit(signature, cache=True, **options)(function)
+            except Exception:  # a cache that is damaged, or cannot be written
+                with suppress(OSError, RuntimeError):
+                    numba.njit(cache=True)(function).recompile()  # empties it for the next start
+        return numba.njit(signature, **options)(function)
 
     return decorate
 
