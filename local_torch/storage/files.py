@@ -8,8 +8,8 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -44,6 +44,17 @@ def sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """The system's errors for a full disk or a quota name no file."""
+    try:
+        yield
+    except FileHeldError:
+        raise
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror or error}") from error
+
+
 def once_released(path: Path, action: Callable[[], T]) -> T:
     """On Windows, a file cannot be written or replaced while a viewer or a scanner holds it."""
     for pause in _PAUSES:
@@ -63,7 +74,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     """A reader, even after a power cut, finds the old file or the new one, never a part."""
     temporary = path.with_name(f".{path.name}.partial")
     try:
-        with temporary.open("wb") as file:
+        with writing(path), temporary.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             sync(file.fileno())

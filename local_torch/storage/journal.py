@@ -10,7 +10,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.problem.problem import point_columns
-from local_torch.storage.files import once_released, sync, table_text, write_atomically
+from local_torch.storage.files import once_released, sync, table_text, write_atomically, writing
 from local_torch.storage.formats import upgraded_journal
 
 # Who chose an input: see docs/api.md.
@@ -100,12 +100,13 @@ class Journal:
 
     def append(self, entries: Entries) -> None:
         content = entries.text(self._count).encode()
-        with once_released(self._path, lambda: self._path.open("r+b", buffering=0)) as file:
+        file = once_released(self._path, lambda: self._path.open("r+b", buffering=0))
+        with writing(self._path), file:
             if file.seek(0, os.SEEK_END) != self._size:
                 raise LocalTorchError(f"something else has written to {self._path}; load it again")
             try:
                 if file.write(content) != len(content):
-                    raise OSError(f"no room to write to {self._path}")
+                    raise OSError("there is no room for the whole line")
                 sync(file.fileno())
             except OSError:
                 file.truncate(self._size)

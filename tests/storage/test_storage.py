@@ -1,4 +1,5 @@
 import dataclasses
+import errno
 import os
 import shutil
 
@@ -119,6 +120,18 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
     explorer.tell([1], [1], [2])
     assert len(lt.Explorer.load(tmp_path).model) == 2
+
+
+def test_a_failed_write_names_its_file(tmp_path, monkeypatch):
+    def too_large(_):
+        raise OSError(errno.EFBIG, "File too large")
+
+    explorer = lt.Explorer(lt.system("toy").problem, folder=tmp_path)
+    monkeypatch.setattr(os, "fsync", too_large)
+    with pytest.raises(OSError, match=r"cannot write .*steps\.csv: File too large"):
+        explorer.tell([0], [1], [1])
+    with pytest.raises(OSError, match=r"cannot write .*explorer\.ckpt: File too large"):
+        explorer.close()
 
 
 def test_stored_data_are_never_overwritten(tmp_path):
