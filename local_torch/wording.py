@@ -44,11 +44,11 @@ def cell_text(value: Any) -> str:
 
 def as_text(rows: list[dict[str, Any]], columns: list[str]) -> str:
     """An aligned Markdown table."""
-    cells = [[column.replace("_", " ") for column in columns]]
-    cells += [[cell_text(row.get(column)) for column in columns] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)
+    from tabulate import tabulate  # only when needed: it is slow to import
+
+    cells = [[cell_text(row.get(column)) for column in columns] for row in rows]
+    headers = [column.replace("_", " ") for column in columns]
+    return tabulate(cells, headers, tablefmt="github", disable_numparse=True)
 
 
 _COUNTED = {

@@ -7,6 +7,7 @@ from typing import Any
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
 from local_torch.gp.features import Features, NarxFeatures
+from local_torch.loading import import_extra
 from local_torch.model.model import Model
 from local_torch.posterior.covariance import AnalyticCovariance, Stationary
 from local_torch.posterior.factors import FoldedFactor
@@ -17,12 +18,7 @@ from local_torch.posterior.trend import AffineTrend
 
 def export_casadi(model: Model, path: Path, whole_state: bool = False) -> str:
     """Write the function, and return a sentence on how it includes the prior model."""
-    try:
-        import casadi
-    except ImportError:
-        raise LocalTorchError(
-            "the CasADi export needs the extra: pip install '.[casadi]' in the checkout"
-        ) from None
+    casadi = import_extra("casadi", "casadi")
     if model.posterior.spread is not None:
         raise LocalTorchError("the CasADi export cannot hold a prior from learn_prior; use torch")
     regressors = model.problem.regressors

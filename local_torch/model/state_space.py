@@ -7,18 +7,13 @@ import numpy as np
 
 from local_torch.checks import between
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.errors import LocalTorchError
+from local_torch.loading import import_extra
 from local_torch.model.arguments import operating_point
 from local_torch.problem.problem import point_columns
 
 
 def state_space(dynamics: Dynamics, x: Any, u: Any, dt: float) -> Any:
-    try:
-        import control
-    except ImportError:
-        raise LocalTorchError(
-            "to_control needs the extra: pip install '.[control]' in the checkout"
-        ) from None
+    control = import_extra("control", "control")
     problem, regressors, period = (
         dynamics.problem,
         dynamics.problem.regressors,

@@ -17,9 +17,8 @@ class Claim:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.writer = folder, threading.current_thread()
-        lock = FileLock(folder / ".recording", thread_local=False)
-        lock.acquire(timeout=0)
-        weakref.finalize(self, _release, lock, os.getpid())
+        self._lock = FileLock(folder / ".recording", thread_local=False)
+        self._lock.acquire(timeout=0)
 
     @staticmethod
     def of(folder: Path) -> "Claim | None":
@@ -39,8 +38,3 @@ class Claim:
         if (claim := Claim.of(folder)) is None:
             raise LocalTorchError(f"something else is recording to {folder}")
         return claim
-
-
-def _release(lock: FileLock, owner: int) -> None:
-    if os.getpid() == owner:  # a forked child shares the lock, and must leave it
-        lock.release()

@@ -11,6 +11,7 @@ import numpy as np
 
 from local_torch.checks import Array, between, one_of
 from local_torch.errors import LocalTorchError, PlantError
+from local_torch.loading import import_extra
 from local_torch.problem import Problem
 from local_torch.problem.levels import MAX_LEVELS
 from local_torch.problem.regions import Box
@@ -164,12 +165,7 @@ class FmuPlant(Plant):
 
 
 def _described(path: Any) -> Any:
-    try:
-        import fmpy
-    except ImportError:
-        raise LocalTorchError(
-            "system=fmu needs the extra: pip install '.[fmu]' in the checkout"
-        ) from None
+    fmpy = import_extra("fmpy", "fmu")
     if not isinstance(path, str | Path) or not Path(path).is_file():
         raise LocalTorchError(f"system.path must name an FMU's file, got {path!r}")
     try:

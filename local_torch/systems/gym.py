@@ -7,6 +7,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
+from local_torch.loading import import_extra
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
 from local_torch.systems.plant import Plant
@@ -85,12 +86,7 @@ class GymnasiumPlant(Plant):
 
 
 def _made(given: Any, kwargs: dict[str, Any] | None) -> Any:
-    try:
-        import gymnasium
-    except ImportError:
-        raise LocalTorchError(
-            "system=gymnasium needs the extra: pip install '.[gymnasium]' in the checkout"
-        ) from None
+    gymnasium = import_extra("gymnasium", "gymnasium")
     if isinstance(given, gymnasium.Env):
         if kwargs:
             raise LocalTorchError("kwargs are for making an environment, and this one is made")

@@ -1,12 +1,12 @@
 """What a protocol must provide."""
 
-import importlib
 import logging
 from abc import ABC, abstractmethod
 from pathlib import Path
 from types import ModuleType
 
-from local_torch.errors import LocalTorchError, PlantError
+from local_torch.errors import PlantError
+from local_torch.loading import import_extra
 from local_torch.systems.connections.signals import Signal
 
 OPENING = 5.0  # seconds
@@ -52,12 +52,7 @@ class Link(ABC):
 
 def library(name: str, extra: str) -> ModuleType:
     """Its own log is silenced, unless the user has set one up: failures come as warnings."""
-    try:
-        module = importlib.import_module(name)
-    except ImportError:
-        raise LocalTorchError(
-            f"system={extra} needs the extra: pip install '.[{extra}]' in the checkout"
-        ) from None
+    module = import_extra(name, extra)
     log = logging.getLogger(name.partition(".")[0])
     if not log.handlers:
         log.addHandler(logging.NullHandler())
