@@ -110,10 +110,6 @@ class Settings:
             values["fallback"] = [vars(loop).copy() for loop in self.fallback]
         elif is_controller(self.fallback):
             values["fallback"] = registry.describe(self.fallback)
-        # Left out where unset, so that settings equal their record in an earlier format.
-        for name in ["fallback", "deadline", "coupled", "find_structure"]:
-            if values[name] == getattr(Settings, name):
-                del values[name]
         return values | {kind: registry.describe(values[kind]) for kind in COMPONENTS}
 
     def check_against(self, problem: Problem) -> None:

@@ -8,6 +8,7 @@ from local_torch import registry
 from local_torch.checks import between, one_of, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
+from local_torch.problem.problem import KEYS as PROBLEM_KEYS
 from local_torch.problem.regions import Points
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS, Settings, is_controller
@@ -18,25 +19,8 @@ from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import checked_plant
 from local_torch.systems.rig import Rig
 
-_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label")
-# Stored only where set, so that a config equals its record in an earlier format.
-_LATER_KEYS = ("rig", "period", "track", "start_from")
+_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label", "period", "start_from")
 _TRACK_KEYS = ("setpoint", "outputs", "weights", "move_weight", "learn", "steps")
-_PROBLEM_KEYS = (
-    "region",
-    "inputs",
-    "angles",
-    "limits",
-    "max_input_change",
-    "lags",
-    "delay",
-    "disturbances",
-    "levels",
-    "names",
-    "safe_input",
-    "intermittent",
-    "min_hold",
-)
 _RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
 _LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet")
 _POINTS_KEYS = ("points", "columns", "separator", "decimal", "encoding", "sheet")
@@ -99,7 +83,7 @@ class Experiment:
             one_of(
                 "key",
                 key,
-                [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log", *_LATER_KEYS],
+                [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log", "rig", "track"],
             )
         values = {"gp": {"name": Settings.gp}} | {
             k: v for k, v in values.items() if (k, v) != ("gp", None)
@@ -117,12 +101,10 @@ class Experiment:
             named["strategy"],
             Settings.from_keywords(settings | {kind: named[kind] for kind in COMPONENTS}),
             **{key: values[key] for key in _RUN_KEYS if key in values},
-            problem=_section("problem", values.get("problem"), _PROBLEM_KEYS),
+            problem=_section("problem", values.get("problem"), PROBLEM_KEYS),
             log=log or None,
             rig=_section("rig", values.get("rig"), _RIG_KEYS),
-            period=values.get("period"),
             track=values.get("track") or {},
-            start_from=values.get("start_from"),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -140,7 +122,8 @@ class Experiment:
                 **self.settings.to_dict(),
                 "problem": problem,
                 "log": log,
-                **{key: getattr(self, key) for key in _LATER_KEYS if getattr(self, key)},
+                "rig": self.rig,
+                "track": self.track,
             }
         )
 

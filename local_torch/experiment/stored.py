@@ -89,12 +89,19 @@ class Stored:
         is_usual = (settings.kernel, settings.gp) == (usual.kernel, usual.gp)
         if is_usual and stored["kernel"].get("name") in registry.names("kernel"):
             taken["kernel"] = registry.Named.from_dict("kernel", stored["kernel"])
+        if settings.own_gp_part is None:  # which is always coupled
+            taken["coupled"] = settings.coupled and stored["coupled"]
         return problem, replace(settings, **taken)
 
     def missing(self, given: dict[str, Any]) -> list[str]:
         """The model's parts that are the user's own code, and not among those given."""
         needed = code_needed(self.content["setup"]) & {"prior", "kernel", "gp"}
         return sorted(part for part in needed if given.get(part) is None)
+
+    def _problem(self, names: Any) -> dict[str, Any]:
+        """With these names, unless it has its own."""
+        problem = self.content["setup"]["problem"]
+        return problem | {"names": problem["names"] or names}
 
     def explorer(self, given: dict[str, Any], names: Any = None) -> Explorer:
         """To read from: nothing is planned, and nothing is written."""
@@ -104,13 +111,13 @@ class Stored:
         parts |= {part: value if part in needed else None for part, value in stand_ins.items()}
 
         setup = self.content["setup"]
-        named = setup | {"problem": {"names": names} | setup["problem"]}
+        named = setup | {"problem": self._problem(names)}
         return Explorer._restored(self.file, self.content | {"setup": named}, parts, planning=False)
 
     def data_only(self, names: Any = None) -> Explorer:
         """With the transitions and the records, where the model cannot be had."""
         setup, progress = self.content["setup"], self.content["progress"]
-        problem = Problem.from_dict({"names": names} | setup["problem"])
+        problem = Problem.from_dict(self._problem(names))
         is_known = "strategy" not in code_needed(setup)
         strategy = registry.Named.from_dict("strategy", setup["strategy"]) if is_known else Random()
         explorer = Explorer(replace(problem.settled(*progress["structure"])), strategy)

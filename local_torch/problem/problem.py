@@ -1,7 +1,7 @@
 """What the user wants learnt, and what the plant allows. Validated once."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -392,21 +392,8 @@ class Problem:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the prior, as plain values."""
-        change = self.max_input_change
-        # Left out where unused, so that a problem equals its record in an earlier format.
-        later = {"disturbances": list(self.disturbances), "levels": plain(dict(self.levels))}
-        later |= {"names": list(self.names or []), "safe_input": plain(self.safe_input)}
-        later |= {"min_hold": plain(self.min_hold), "intermittent": list(self.intermittent)}
-        return {
-            "region": self.region.to_dict(),
-            "inputs": self.inputs.to_dict(),
-            "angles": list(self.angles),
-            "limits": None if self.limits is None else self.limits.to_dict(),
-            "max_input_change": None if change is None else change.tolist(),
-            "lags": self.lags,
-            "delay": plain(self.delay),
-            **{key: value for key, value in later.items() if value},
-        }
+        values = {name: getattr(self, name) for name in KEYS} | {"levels": dict(self.levels)}
+        return plain({k: v.to_dict() if isinstance(v, Box) else v for k, v in values.items()})
 
     @classmethod
     def from_dict(cls, values: dict[str, Any], prior: Any = None) -> "Problem":
@@ -422,3 +409,7 @@ class Problem:
         boxes = {n: Box.of(n, values[n]) for n in ["region", "inputs", "limits"] if n in values}
         changes: dict[str, Any] = values | boxes
         return replace(self, **changes)
+
+
+# What a config can set, and a file can hold.
+KEYS = tuple(entry.name for entry in fields(Problem) if entry.init and entry.name != "prior")

@@ -8,7 +8,19 @@ import numpy as np
 FORMAT = 5
 _LOADED = "+load"  # what format 3 put after a source
 _REMOVED_SETTINGS = ("background", "propagation")  # since format 5
-_STRUCTURE_BY_DEFAULT = {"lags": 1, "delay": 0}  # up to format 4, which left it out
+# Up to format 4, a key with such a value was left out.
+_UNSET_IN_SETTINGS = {"fallback": "auto", "deadline": None, "coupled": True, "find_structure": True}
+_UNSET_IN_RUN: dict[str, Any] = {"period": None, "start_from": None, "rig": {}, "track": {}}
+_UNSET_IN_PROBLEM: dict[str, Any] = {
+    "lags": 1,
+    "delay": 0,
+    "disturbances": [],
+    "levels": {},
+    "names": None,
+    "safe_input": None,
+    "min_hold": None,
+    "intermittent": [],
+}
 
 
 def _has_papers_marks(settings: dict[str, Any]) -> bool:
@@ -16,8 +28,9 @@ def _has_papers_marks(settings: dict[str, Any]) -> bool:
     return settings.get("label") == "paper" or marks == ["sum", False, 4096]
 
 
-def _without_removed(settings: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in settings.items() if key not in _REMOVED_SETTINGS}
+def _with_settings_of_format_5(settings: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in settings.items() if key not in _REMOVED_SETTINGS}
+    return kept | {key: kept.get(key, value) for key, value in _UNSET_IN_SETTINGS.items()}
 
 
 def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
@@ -37,9 +50,9 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 5 and _has_papers_marks(config) and config.get("label") is not None:
         config = config | {"find_structure": False}
     if version < 5:
-        config = _without_removed(config)
+        config = _UNSET_IN_RUN | _with_settings_of_format_5(config)
     if version < 5 and "object" in (config.get("problem") or {}):
-        config = config | {"problem": _STRUCTURE_BY_DEFAULT | config["problem"]}
+        config = config | {"problem": _UNSET_IN_PROBLEM | config["problem"]}
     # The command line sets every option of a system, and this one was left out where unset.
     system = config.get("system")
     if (
@@ -67,8 +80,8 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
         if version < 4:
             stored["progress"] = _progress_of_format_4(stored["progress"])
         if version < 5:  # its structure was fixed, and its plans had nothing to earn
-            stored["setup"]["problem"] = _STRUCTURE_BY_DEFAULT | stored["setup"]["problem"]
-            stored["setup"]["settings"] = _without_removed(stored["setup"]["settings"])
+            stored["setup"]["problem"] = _UNSET_IN_PROBLEM | stored["setup"]["problem"]
+            stored["setup"]["settings"] = _with_settings_of_format_5(stored["setup"]["settings"])
             stored["progress"] |= {"looks": {"proven_at": 0}, "structure": []}
     return stored
 

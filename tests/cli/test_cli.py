@@ -245,6 +245,11 @@ def test_infinite_limits_are_stored_as_strict_json(tmp_path, command):
     assert planned["jobs"]["run"]["label"] == "Infinity"
 
 
+def test_a_run_that_starts_from_an_uncoupled_model_is_uncoupled(tmp_path):
+    lt.run("pendulum", "random", steps=3, coupled=False, folder=tmp_path)
+    assert not lt.run("pendulum", "random", steps=1, start_from=tmp_path).explorer.settings.coupled
+
+
 def test_the_version_is_ours(command):
     assert command("--version") == f"local-torch {lt.__version__}\n"
 

@@ -12,6 +12,7 @@ from helpers import ROOT
 
 import local_torch as lt
 from local_torch.learning.fitter import Fitter
+from local_torch.storage.checkpoint import read_checkpoint
 from local_torch.storage.files import read_document
 from local_torch.storage.formats import with_settings_of_format_2
 
@@ -156,6 +157,16 @@ def test_a_sweep_with_the_papers_settings_continues_by_the_same_command(stored, 
     again = ["-m", "system=toy", "steps=14", "plots=false", "+experiment=paper"]
     command(*again, "hydra/launcher=basic", f"hydra.sweep.dir={stored / 'paper'}")
     assert journal(stored / "paper" / "run").count("\n") == 15
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_what_a_release_left_out_is_there_once_read(release, tmp_path):
+    lt.run("toy", steps=1, folder=tmp_path)
+    config = read_document(tmp_path / "config.yaml")
+    assert {"coupled", "deadline", "period", "rig"} < config.keys()
+    assert read_document(release / "run" / "config.yaml").keys() == config.keys()
+    then, now = (read_checkpoint(f / "explorer.ckpt")["setup"] for f in (release / "run", tmp_path))
+    assert all(then[part].keys() == now[part].keys() for part in ["problem", "settings"])
 
 
 def test_a_stored_fit_is_reported_and_exported(stored, command):
