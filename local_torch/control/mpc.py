@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
-from local_torch.control.forecast import Outlook
 from local_torch.control.inputs import PlanSpace, PrestabilisedSpace
 from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import Rollout, Term
@@ -22,7 +21,7 @@ from local_torch.numerics.analytic import Analytic
 from local_torch.numerics.descent import descend
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
-from local_torch.settings import Settings, is_controller
+from local_torch.settings import Settings
 
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order
 # one, such as logarithms, since the penalty on the state limits is added to them.
@@ -46,59 +45,45 @@ class Solution:
 class Situation:
     """All that a strategy may look at to make one plan."""
 
-    problem: Problem
     settings: Settings
     model: Model
-    state: Array  # the model's state; filtered, if the sensors are noisy
+    predictor: Predictor  # from the belief at which the plan begins
     horizon: int
     rng: np.random.Generator  # the only source of randomness, so that runs repeat and resume
-    previous_input: Array | None = None
     warm_start: Array | None = None  # the unused rest of the last plan
-    covariance: Array | None = None  # of the state, unless it is known exactly
-    outlook: Outlook | None = None  # for the disturbances, if the problem has any
     feedback: Feedback | None = None  # the linear feedback that pre-stabilises the plans
     step: int = 0  # how many inputs this strategy has been asked for before the plan begins
     length: int = 1  # how many of the plan's inputs are applied, at most
     corrected_from: int | None = None  # see `ChanceConstraint`
-    locked: Array | None = None  # under `min_hold`: the steps for which each input must stay
     solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
-    backup_state: Array | None = None  # of a backup controller with memory
     is_surprised: bool = False  # whether the last readings were not as the model said
-    allowed: Box | None = None  # outputs, then inputs: what the model has earned, if not all
-    past: Array | None = None  # the rest of the state, where `state` holds the outputs alone
+    allowed: Box | None = None  # the outputs that the model has earned, if not all
+    hides_past: bool = False  # from a user's strategy, which cannot know what lags were found
 
     @property
-    def without_past(self) -> "Situation":
-        """As a strategy of the user's sees it, which cannot know what lags were found."""
-        outputs, past = np.split(self.state, [self.problem.output_dim])
-        return replace(self, state=outputs, past=past) if self.problem.hides_past else self
+    def problem(self) -> Problem:
+        return self.model.problem
+
+    @property
+    def state(self) -> Array:
+        """The model's state; filtered, if the sensors are noisy."""
+        return self.predictor.state[: self.problem.output_dim if self.hides_past else None].copy()
+
+    @property
+    def previous_input(self) -> Array | None:
+        return self.predictor.previous_input
 
     @property
     def whole(self) -> "Situation":
-        if self.past is None:
-            return self
-        return replace(self, state=np.r_[self.state, self.past], past=None)
-
-    @cached_property
-    def predictor(self) -> Predictor:
-        parts = self.whole.state, self.covariance, self.previous_input, self.outlook, self.locked
-        columns = range(self.problem.output_dim, len(self.problem.region))
-        inputs = None if self.allowed is None else self.allowed.columns(columns)
-        # Sensor noise leaves the hyperparameters open for long, and has margins of its own.
-        is_cautious = is_controller(self.settings.fallback) or not self.model.sensor_std.any()
-        cautious_steps = (self.length + self.problem.regressors.span) * is_cautious
-        return Predictor(
-            self.model.dynamics, *parts, None, self.backup_state, cautious_steps, inputs
-        )
+        return replace(self, hides_past=False)
 
     @property
     def straying(self) -> Term | None:
         """A penalty on mean outputs beyond those `allowed`."""
         if self.allowed is None:
             return None
-        outputs = self.allowed.columns(range(self.problem.output_dim))
-        constraint = ChanceConstraint(self.model.dynamics, outputs, self.settings.safety)
+        constraint = ChanceConstraint(self.model.dynamics, self.allowed, self.settings.safety)
         return partial(constraint.penalty, np.zeros(1))
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
@@ -106,7 +91,7 @@ class Situation:
 
         The MPC screens sampled plans, refines the best by autograd, and returns the best safe one.
         """
-        if self.past is not None and not isinstance(cost, Analytic):
+        if self.hides_past and not isinstance(cost, Analytic):
             present = self.problem.regressors.newest.tolist()
             return self.whole.solve(lambda points: cost(points[..., present]), evaluations)
         with np.errstate(all="ignore"):

@@ -25,6 +25,8 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     With the number of its steps to apply. Margins grow in open loop, so a long signal is cut first.
     """
     problem, predictor = situation.problem, situation.predictor
+    if predictor.cautious_steps:
+        predictor = replace(predictor, cautious_steps=len(wanted) + problem.regressors.span)
     assert problem.limits is not None
     steps = np.arange(len(wanted) + problem.regressors.span + _RECOVERY)
     held = from_step(wanted, 0, len(steps))
@@ -34,7 +36,7 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     if not (check.shortfall[0] or strays):
         return Solution(held, 0.0, float(check.risk[0])), len(wanted)
     if (half := len(wanted) // 2) >= _SHORTEST:
-        return nearest_safe(replace(situation, length=half), wanted[:half])
+        return nearest_safe(situation, wanted[:half])
     reach = np.where(problem.adjustable, problem.inputs.half_width, np.inf)
     shares = np.where(steps < len(wanted), 1, _LATER) / len(wanted)
     target, weights = torch.tensor(held), torch.tensor(np.outer(shares, reach**-2.0))
@@ -42,10 +44,11 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     def distance(points: Tensor) -> Tensor:
         return ((points[..., problem.regressors.size :] - target).square() * weights).sum((1, 2))
 
-    return replace(situation, horizon=len(held), warm_start=wanted).solve(distance), len(wanted)
+    wider = replace(situation, predictor=predictor, horizon=len(held), warm_start=wanted)
+    return wider.solve(distance), len(wanted)
 
 
-def trust_region(learnt: Learnt, reading: Array, previous: Array | None) -> Box:
+def trust_region(learnt: Learnt, reading: Array, previous: Array | None) -> tuple[Box, Box]:
     """The outputs and inputs that a plan may reach, given those that the last fit has seen.
 
     Outputs may go halfway from there to a limit, and inputs somewhat beyond those that have acted.
@@ -61,4 +64,4 @@ def trust_region(learnt: Learnt, reading: Array, previous: Array | None) -> Box:
     room = np.where(problem.settable & (problem.levels.gaps == 0), room, np.inf)
     ends = [acted.min(0) - room, acted.max(0) + room, *([] if previous is None else [previous])]
     inputs = np.clip(ends, problem.inputs.low, problem.inputs.high)
-    return Box(np.r_[low / 2, inputs.min(0)], np.r_[high / 2, inputs.max(0)])
+    return Box(low / 2, high / 2), Box(inputs.min(0), inputs.max(0))

@@ -81,10 +81,10 @@ class Local(Strategy):
 def _within_reach(situation: Situation) -> Box:
     """The region, with each disturbance narrowed to the range of its forecast."""
     problem, region = situation.problem, situation.problem.reachable_region
-    if situation.outlook is None:
+    if situation.predictor.outlook is None:
         return region
     coming, low, high = (
-        situation.outlook.forecast[: situation.horizon],
+        situation.predictor.outlook.forecast[: situation.horizon],
         region.low.copy(),
         region.high.copy(),
     )

@@ -17,6 +17,7 @@ from measuring import (
 )
 
 import local_torch as lt
+from local_torch.control.prediction import Predictor
 
 # The setpoint, what is added to the system's own start, and the steps of a trial.
 TASKS: dict[str, tuple[list[float | None], list[float], int]] = {
@@ -53,7 +54,8 @@ def on_true_equations(name: str, seed: int) -> tuple[float, bool]:
     explorer, steps, last = lt.Explorer(problem), itertools.count(), dict[str, Any]()
 
     def choose(x: np.ndarray) -> np.ndarray:
-        parts = problem, explorer.settings, explorer.model, x, track.default_horizon, rng
+        predictor = Predictor(explorer.model.dynamics, x, None, last.pop("previous_input", None))
+        parts = explorer.settings, explorer.model, predictor, track.default_horizon, rng
         plan = track.plan(lt.Situation(*parts, step=next(steps), **last))
         first, rest = plan.inputs[0], plan.inputs[1:]
         last.update(previous_input=first, warm_start=rest, solver_states=(plan.solver_state,))

@@ -195,23 +195,20 @@ class Planner:
     def _situation(
         self, request: Request, model: Model, predictor: Predictor, horizon: int, length: int = 1
     ) -> Situation:
+        # Sensor noise leaves the hyperparameters open for long, and has margins of its own.
+        is_cautious = self._has_backup or not model.sensor_std.any()
+        cautious_steps = (length + self._problem.regressors.span) * is_cautious
         return Situation(
-            self._problem,
             self._settings,
             model,
-            predictor.state.copy(),
+            replace(predictor, dynamics=model.dynamics, cautious_steps=cautious_steps),
             horizon,
             np.random.default_rng([self._seed, len(request.data), *b"plan"]),
-            predictor.previous_input,
             request.warm_start,
-            predictor.covariance,
-            predictor.outlook,
             step=request.asked + request.lead,
             length=length,
-            locked=predictor.locked,
             solver_states=request.solver_states,
             answer_by=request.answer_by,
-            backup_state=predictor.backup_state,
             is_surprised=request.belief.is_surprised,
         )
 
@@ -220,7 +217,7 @@ class Planner:
     ) -> tuple[Plan, PlanRecord]:
         """With the plan's inputs as they will act."""
         problem, is_ours = self._problem, type(strategy).plan.__module__.startswith("local_torch.")
-        plan = strategy.plan(situation if is_ours else situation.without_past)
+        plan = strategy.plan(replace(situation, hides_past=problem.hides_past and not is_ours))
         if not isinstance(plan, Plan):
             raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
         inputs = as_rows("the strategy's inputs", plan.inputs, problem.input_dim)
@@ -277,8 +274,9 @@ class Planner:
             planning = Model(model.learnt, estimate.offset, predictor.on_the_way)
         situation = self._situation(request, planning, predictor, self.horizon, longest)
         if self._is_held_back(request):
-            allowed = trust_region(model.learnt, estimate.reading, predictor.previous_input)
-            situation = replace(situation, allowed=allowed)
+            outputs, inputs = trust_region(model.learnt, estimate.reading, predictor.previous_input)
+            predictor = replace(situation.predictor, allowed=inputs)
+            situation = replace(situation, predictor=predictor, allowed=outputs)
         plan, record, certified = self._certified(request, situation)
         active = ActivePlan(
             record,
@@ -350,7 +348,7 @@ class Planner:
         # `Track` states no risk only where the model has been refuted, and so cannot judge.
         is_unchecked = plan.risk is None and not strategy.is_real_time
         if is_unchecked and backup is None and self._problem.limits is not None:
-            safe, length = nearest_safe(replace(situation, length=length), plan.inputs[:length])
+            safe, length = nearest_safe(situation, plan.inputs[:length])
             plan = replace(plan, inputs=predictor.admissible(safe.inputs))
             record = replace(record, risk=safe.risk)
         is_held = self._settings.deadline is not None and request.answer_by is None
