@@ -108,8 +108,8 @@ def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log"
             decimal=options.decimal,
             encoding=options.encoding,
             sheet=options.sheet,
-            intermittent=options.outputs is not None,
         )
+        log = log.without_blanks() if options.outputs is None else log
     except LocalTorchError as error:
         raise LocalTorchError(f"{label}{error}") from None
     timing = f", period {log.period:g}" if log.period else "; gaps cannot be seen without --time"

@@ -26,7 +26,7 @@ from local_torch.experiment.stored import Stored
 from local_torch.experiment.tracking import tracking_of
 from local_torch.explorer import Explorer
 from local_torch.learning.screening.sensor_faults import false_readings
-from local_torch.logs.log import are_same_periods
+from local_torch.logs.log import Log, are_same_periods
 from local_torch.problem.problem import point_columns
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS, is_controller
@@ -211,7 +211,9 @@ class _Run:
         if isinstance(log, dict):
             from local_torch.logs.reader import read_log  # pandas is slow to import
 
-            log = read_log(**log, intermittent=bool(self._problem.intermittent))
+            log = read_log(**log)
+        if isinstance(log, Log) and not self._problem.intermittent:
+            log = log.without_blanks()
         if log is not None:
             self._compare_periods(getattr(log, "period", None), "the log")
             self._explorer.tell_many(log.x, log.u, log.x_next, getattr(log, "continues", None))

@@ -3,8 +3,8 @@
 import csv
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
+from itertools import zip_longest
 
 from local_torch.errors import LocalTorchError
 from local_torch.logs.values import MISSING, SWITCHES
@@ -15,7 +15,7 @@ Row = list[str]
 _SEPARATORS = ["\t", ";", "|", ",", " "]
 _LOOKS_LIKE_A_VALUE = re.compile(r"['=\"]*[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZAPM\u2212%\"]*$")
 _PADDING = re.compile(r"(?<=[,;|])\t+")
-_LONGEST_QUOTE = 20  # lines
+SAMPLE_LINES = 300  # from which a file's layout is judged
 
 
 def split(line: str, separator: str) -> Row:
@@ -72,16 +72,11 @@ def find_separator(lines: list[str]) -> str:
 
 def is_aligned_by_tabs(lines: list[str]) -> bool:
     """Whether a header and its rows have as many entries, but with runs of tabs between them."""
-    rows = [split(line, "\t") for line in lines]
-    data = [row for row in rows if count_values(row) >= 2]
-    entries = Counter(sum(map(bool, row)) for row in data).most_common(1)
-    if not entries or entries[0][1] < 0.9 * len(data):
-        return False
-    above = [row for row in rows[: rows.index(data[0])] if any(row)]
-    if max((sum(map(bool, row)) for row in above), default=0) != entries[0][0]:
-        return False
-    whole = [row for row in [*above, *data] if sum(map(bool, row)) == entries[0][0]]
-    return len({len(trimmed(row)) for row in whole}) > 1
+    rows = [trimmed(split(line, "\t")) for line in lines]
+    most = max(sum(map(bool, row)) for row in rows)
+    whole = [row for row in rows if sum(map(bool, row)) == most]
+    has_holes = any(count_values(row) >= 2 and row not in whole for row in rows[:-1])
+    return not has_holes and not count_values(whole[0]) and len(set(map(len, whole))) > 1
 
 
 def records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int, Row]]:
@@ -95,7 +90,8 @@ def records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int,
             continue
         if line.count('"') % 2:
             # A quoted remark may span lines, but a stray quote must not swallow rows.
-            for end, later in enumerate(lines[index + 1 : index + _LONGEST_QUOTE], index + 2):
+            for end in range(index + 2, len(lines) + 1):
+                later = lines[end - 1]
                 if count_values(split(later.partition('"')[0], separator)) >= 2:
                     break
                 if later.count('"') % 2:
@@ -104,20 +100,7 @@ def records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int,
         yield index + 1, split(line, separator)
 
 
-def by_position(line: str, model: str) -> Row | None:
-    """The cells of a line with blanks, under those of a whole one. None unless they align."""
-    spans = [match.span() for match in re.finditer(r"\S+", model)]
-    row = [""] * len(spans)
-    for match in re.finditer(r"\S+", line):
-        under = [
-            i for i, (start, end) in enumerate(spans) if start < match.end() and match.start() < end
-        ]
-        if len(under) != 1 or row[under[0]]:
-            return None
-        start, end = spans[under[0]]
-        if start != match.start() and end != match.end():
-            return None
-        row[under[0]] = match[0]
-    # With single spaces, a row that lacks a cell closes up and seems to align all the same.
-    is_padded = "  " in model.strip() and (row[-1] or "  " in line.strip())
-    return row if is_padded else None
+def aligned_columns(lines: list[str]) -> list[slice]:
+    """The runs of positions at which any of the lines has a character."""
+    used = "".join(max(characters) for characters in zip_longest(*lines, fillvalue=" "))
+    return [slice(*match.span()) for match in re.finditer(r"\S+", used)]

@@ -2,19 +2,20 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from local_torch.checks import Array, listing
+from local_torch.checks import Array, listing, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.logs.times import as_seconds, holds_timestamps
 from local_torch.logs.values import as_numbers, decimal_mark
 
 Column = str | int
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,15 @@ class Query:
     outputs: int
     time: Column | None = None
     decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            one_of("decimal mark", self.decimal, ".,")
+
+    @staticmethod
+    def of(outputs: Any, inputs: Any, time: Column | None, decimal: str | None = None) -> "Query":
+        outputs = listed("outputs", outputs)
+        return Query([*outputs, *listed("inputs", inputs)], len(outputs), time, decimal)
 
     @property
     def wanted(self) -> list[Column]:
@@ -46,7 +56,7 @@ class Rows:
 @dataclass(frozen=True)
 class Table:
     names: list[str] | None
-    cells: pd.DataFrame  # stripped text or typed values, by line number and position
+    cells: pd.DataFrame  # by line number and position; a column is typed, or stripped text
     unread: dict[int, str] = field(default_factory=dict)  # lines that were left empty, and why
     has_index: bool = False  # whether the first column only counts the rows
     noun: str = "line"
@@ -104,6 +114,15 @@ class Table:
         )
 
 
+def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]:
+    chosen = (
+        [columns] if isinstance(columns, str | int) else list([] if columns is None else columns)
+    )
+    if not chosen:
+        raise LocalTorchError(f"name at least one column of the log for {name}")
+    return chosen
+
+
 def matches(name: str, names: list[str]) -> list[int]:
     """The positions of those that match in the most exact way in which any does."""
     for simplify in _NAME_FORMS:
@@ -115,21 +134,23 @@ def matches(name: str, names: list[str]) -> list[int]:
     return []
 
 
-def only_one(outcomes: dict[str, Any], noun: str) -> Any:
-    """`outcomes` holds, by name, each table that has the columns, or the error that it gave."""
-    fitting = [name for name, table in outcomes.items() if not isinstance(table, Exception)]
+def only_one(candidates: dict[str, Callable[[], T]], noun: str) -> T:
+    """The one that has the columns. Each of the others raises an error that says what it lacks."""
+    fitting, causes = {}, {}
+    for name, candidate in candidates.items():
+        try:
+            fitting[name] = candidate()
+        except LocalTorchError as error:
+            causes[name] = f"{noun} {name!r:.60}: {error}"
     if len(fitting) > 1:
         raise LocalTorchError(
             f"the {noun}s {listing(sorted(map(repr, fitting)))} all have these columns; choose one "
             "(--sheet)"
         )
     if not fitting:
-        causes = [f"{noun} {name!r}: {error}" for name, error in outcomes.items()]
-        others = f"; there are also {listing(list(outcomes)[2:])}" * (len(causes) > 2)
-        raise LocalTorchError(
-            "; ".join(causes[:2]) + others or "the file holds no table of numbers"
-        )
-    return outcomes[fitting[0]]
+        fullest = causes.pop(max(causes, key=lambda name: len(causes[name])))
+        raise LocalTorchError(fullest + f"; there are also {listing(list(causes))}" * bool(causes))
+    return fitting.popitem()[1]
 
 
 def _fold(name: str) -> str:

@@ -5,8 +5,10 @@ import io
 import pandas as pd
 
 from local_torch.errors import LocalTorchError
+from local_torch.loading import import_extra
 from local_torch.logs.columns import Table
-from local_torch.logs.decoding import MAX_ROWS
+from local_torch.logs.decoding import check_rows
+from local_torch.logs.values import as_text, is_text
 
 PARQUET = b"PAR1"
 
@@ -19,22 +21,17 @@ def table_of(frame: pd.DataFrame) -> Table:
         if (name is not None or index.dtype.kind in "mM") and str(name or "time") not in names:
             names.append(str(name or "time"))
             columns.append(index.to_series())
-    cells = {position: column.reset_index(drop=True) for position, column in enumerate(columns)}
-    return Table(names, pd.DataFrame(cells), noun="row")
+    cells = [(as_text(c) if is_text(c) else c).reset_index(drop=True) for c in columns]
+    return Table(names, pd.DataFrame(dict(enumerate(cells))), noun="row")
 
 
 def parquet_table(raw: bytes) -> Table:
+    parquet = import_extra("pyarrow.parquet", "parquet")
     try:
-        from pyarrow.parquet import ParquetFile
-    except ImportError:
-        raise LocalTorchError(
-            "Parquet needs the extra: pip install '.[parquet]' in the checkout"
-        ) from None
-    try:
-        file = ParquetFile(io.BytesIO(raw))
-        frame = file.read().to_pandas() if file.metadata.num_rows <= MAX_ROWS else None
+        file = parquet.ParquetFile(io.BytesIO(raw))
+        check_rows(file.metadata.num_rows)
+        return table_of(file.read().to_pandas())
+    except LocalTorchError:
+        raise
     except Exception as error:
         raise LocalTorchError(f"the Parquet file is damaged: {error}") from None
-    if frame is None:
-        raise LocalTorchError(f"the file has more than the {MAX_ROWS:,} rows that a log may have")
-    return table_of(frame)

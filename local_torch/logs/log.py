@@ -28,6 +28,7 @@ class Log:
     u_next: Any = None  # the input in the row at which each ends; NaN where there is none
     every: int = 1  # rows per transition
     held: tuple[int, ...] = ()  # the outputs whose blanks stand for values that were only held
+    blanks: tuple[str, ...] = ()  # where readings are missing, in words
 
     def __post_init__(self) -> None:
         if self.rows is None:
@@ -76,6 +77,14 @@ class Log:
     def stretches(self) -> list["Log"]:
         parts = np.split(np.arange(len(self.x)), np.flatnonzero(~self.continues))
         return [self[rows] for rows in parts if len(rows)]
+
+    def without_blanks(self) -> "Log":
+        """With a break at each missing reading, for a problem whose outputs must all be read."""
+        whole = self[~np.isnan(self.x + self.x_next).any(1)]
+        if not len(whole.x):
+            cause = next(iter(self.blanks), "readings are missing")
+            raise LocalTorchError(f"the log has no two complete rows in a row ({cause})")
+        return replace(whole, breaks=[*self.breaks, *self.blanks], blanks=())
 
     def with_next_inputs(self) -> "Log":
         """For a table in which a row's input is the one that led to that row's reading."""

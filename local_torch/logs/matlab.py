@@ -5,6 +5,7 @@ import struct
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ from scipy.io.matlab import MatlabOpaque
 
 from local_torch.checks import Array, listing, one_of
 from local_torch.errors import LocalTorchError
+from local_torch.loading import import_extra
 from local_torch.logs.columns import Column, Query, Rows, Table, only_one
-from local_torch.logs.decoding import MAX_ROWS
 from local_torch.logs.tags import Signal, on_common_rows
 from local_torch.logs.values import as_numbers
 
@@ -66,44 +67,27 @@ def matlab_table(raw: bytes, path: Path, variable: Column | None, query: Query) 
         chosen = one_of("variable", str(variable), values)
         inside = f"{chosen}.", f"{chosen}["
         values = {n: v for n, v in values.items() if n == chosen or n.startswith(inside)}
-    arrays = {name: value for name, value in values.items() if _is_numeric(value)}
-    if any(max(array.shape) > MAX_ROWS for array in arrays.values()):
-        arrays = {name: array for name, array in arrays.items() if max(array.shape) <= MAX_ROWS}
-        hint = f"; a variable has more than the {MAX_ROWS:,} rows that a log may have"
-    elif any(isinstance(value, MatlabOpaque) for value in values.values()):
-        hint = "; objects such as timeseries cannot be read, so save a Structure With Time"
-    else:
-        hint = ""
-    # Plain variables come first, then Simulink's structures, then the elements of struct arrays.
-    plain = _tables({name: array for name, array in arrays.items() if "[" not in name}, query)
-    scopes, errors = _scopes(values), dict[str, Any]()
-    for candidates in [plain, scopes, _tables(arrays, query)]:
-        outcomes = {name: _tried(candidate, query) for name, candidate in candidates.items()}
-        if not all(isinstance(outcome, Exception) for outcome in outcomes.values()):
-            return only_one(outcomes, "variable")
-        first, rest = (outcomes, errors) if candidates is scopes else (errors, outcomes)
-        errors = first | {name: error for name, error in rest.items() if name not in first}
-    if not errors and arrays:
-        raise LocalTorchError(f"give the variables by name: {listing(list(arrays))}{hint}")
+    structures = {n: signals for n, v in values.items() if (signals := _signals(n, v))}
+    in_structures = tuple(f"{name}." for name in structures)
+    arrays = {n: v for n, v in values.items() if _is_numeric(v) and not n.startswith(in_structures)}
+    has_objects = any(isinstance(value, MatlabOpaque) for value in values.values())
     try:
-        return only_one(errors, "variable")
+        if not (found := _tables(arrays, query) | _scopes(structures)):
+            raise LocalTorchError(f"give the variables by name: {listing(list(values))}")
+        return only_one({n: partial(each.having, query) for n, each in found.items()}, "variable")
     except LocalTorchError as error:
-        raise LocalTorchError(f"{error}{hint}") from None
+        hint = "; objects such as timeseries cannot be read, so save a Structure With Time"
+        raise LocalTorchError(f"{error}{hint * has_objects}") from None
 
 
 def _loaded(raw: bytes, path: Path) -> dict[str, Any]:
+    is_hdf5 = raw[124:128] in (b"\0\2IM", b"\2\0MI")  # version 7.3
+    reader = is_hdf5 and import_extra("pymatreader", "matlab")
     try:
         with warnings.catch_warnings(action="ignore"):
-            if raw[124:128] not in (b"\0\2IM", b"\2\0MI"):
-                return loadmat(io.BytesIO(raw), simplify_cells=True)
-            from pymatreader import read_mat
-
-            return read_mat(path)
-    except ImportError:
-        raise LocalTorchError(
-            "MATLAB's format 7.3 needs the extra: pip install '.[matlab]' in the checkout; or "
-            "save with -v7"
-        ) from None
+            return (
+                reader.read_mat(path) if reader else loadmat(io.BytesIO(raw), simplify_cells=True)
+            )
     except Exception as error:
         raise LocalTorchError(
             f"the MATLAB file is damaged ({error}); save it again, with -v7"
@@ -125,13 +109,6 @@ def _nested(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 def _is_numeric(value: Any) -> bool:
     is_real = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
     return is_real and value.ndim < 3 and value.size > 1
-
-
-def _tried(candidate: Table | Scope, query: Query) -> Table | Scope | LocalTorchError:
-    try:
-        return candidate.having(query)
-    except LocalTorchError as error:
-        return error
 
 
 def _tables(arrays: dict[str, Array], query: Query) -> dict[str, Any]:
@@ -159,13 +136,8 @@ def _table_of(columns: dict[str, Array]) -> Table:
     return Table(list(columns), cells.set_axis(cells.index + 1))
 
 
-def _scopes(values: dict[str, Any]) -> dict[str, Any]:
+def _scopes(structures: dict[str, list[Signal]]) -> dict[str, Scope]:
     """All structures together, unless their signals' names repeat."""
-    structures = {
-        path: signals
-        for path, value in values.items()
-        if isinstance(value, dict) and (signals := _signals(path.rpartition(".")[2], value))
-    }
     together = [signal for signals in structures.values() for signal in signals]
     if len({signal.name for signal in together}) == len(together) > 0:
         structures = {", ".join(structures): together}
@@ -175,8 +147,10 @@ def _scopes(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _signals(name: str, structure: dict[str, Any]) -> list[Signal]:
-    """They go by their labels, or else by the structure's name."""
+def _signals(path: str, structure: Any) -> list[Signal]:
+    """Those of a Simulink structure. They go by their labels, or else by the structure's name."""
+    if not isinstance(structure, dict):
+        return []
     entries = structure.get("signals")
     # Version 7.3 gives a struct array as a list per field.
     if isinstance(entries, dict) and isinstance(entries.get("values"), list):
@@ -190,9 +164,9 @@ def _signals(name: str, structure: dict[str, Any]) -> list[Signal]:
             label = entry["label"] if isinstance(entry.get("label"), str) else ""
             matrix = np.atleast_2d(values)
             length = np.size(time) if _is_numeric(time) else max(matrix.shape)
-            if length in matrix.shape and length <= MAX_ROWS:
+            if length in matrix.shape:
                 found = matrix.T if len(matrix) == length else matrix
-                columns.setdefault(label.strip("<> ") or name, []).extend(found)
+                columns.setdefault(label.strip("<> ") or path.rpartition(".")[2], []).extend(found)
     signals = []
     for label, group in columns.items():
         for index, column in enumerate(group):

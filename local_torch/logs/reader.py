@@ -1,7 +1,6 @@
 """Reads a log whose rows each hold a state and the input applied from then on."""
 
 import os
-import textwrap
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -10,17 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from local_torch.checks import Array, flag, one_of
+from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.logs import frames, matlab, workbooks
-from local_torch.logs.columns import Column, Query, Rows, Table, only_one
-from local_torch.logs.decoding import as_text, read_bytes
+from local_torch.logs.columns import Column, Query, Rows, Table, listed, only_one
+from local_torch.logs.decoding import as_lines, check_rows, read_bytes
 from local_torch.logs.log import Log
 from local_torch.logs.table import parse_table
 from local_torch.logs.tags import LongTable
 from local_torch.logs.times import JITTER
-
-_LONGEST_MESSAGE = 1500  # characters
 
 
 def read_log(
@@ -33,17 +30,16 @@ def read_log(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: Column | None = None,
-    intermittent: bool = False,
 ) -> Log:
     """Columns go by name or by position from 0. The keywords are detected unless given.
 
-    `sheet` is that of a workbook, or the matrix or struct in a MATLAB file. With `intermittent`,
-    a blank among the states is a missing reading, given as NaN, and no break.
+    `sheet` is that of a workbook, or the matrix or struct in a MATLAB file. A blank among the
+    states is a missing reading, given as NaN; `Log.without_blanks` makes it a break.
     """
-    outputs = listed("states", states)
-    query = Query([*outputs, *listed("inputs", inputs)], len(outputs), time, decimal)
-    rows = _rows(Path(path), query, separator, encoding, sheet)
-    return transitions(rows, len(outputs), flag("intermittent", intermittent))
+    query = Query.of(states, inputs, time, decimal)
+    rows = _source(Path(path), query, separator, encoding, sheet).rows(query)
+    check_rows(len(rows.values))
+    return transitions(rows, query.outputs)
 
 
 def read_rows(
@@ -57,37 +53,21 @@ def read_rows(
     """Those that have a number in each of the columns."""
     wanted = listed("columns", columns)
     query = Query(wanted, len(wanted), None, decimal)
-    rows = _rows(Path(path), query, separator, encoding, sheet).values[:, : len(wanted)]
+    rows = (
+        _source(Path(path), query, separator, encoding, sheet).rows(query).values[:, : len(wanted)]
+    )
     if not len(rows := rows[~np.isnan(rows).any(1)]):
         raise LocalTorchError(f"{path} has no complete row")
     return rows
-
-
-def _rows(
-    path: Path, query: Query, separator: str | None, encoding: str | None, sheet: Column | None
-) -> Rows:
-    if query.decimal is not None:
-        one_of("decimal mark", query.decimal, ".,")
-    try:
-        return _source(path, query, separator, encoding, sheet).rows(query)
-    except LocalTorchError as error:
-        if len(str(error)) <= _LONGEST_MESSAGE:
-            raise
-        raise LocalTorchError(textwrap.shorten(str(error), _LONGEST_MESSAGE)) from None
 
 
 def _source(
     path: Path, query: Query, separator: str | None, encoding: str | None, sheet: Column | None
 ) -> Table | LongTable | matlab.Scope:
     raw = read_bytes(path)
-    if raw.startswith(workbooks.SPREADSHEET):
-        outcomes: dict[str, Any] = {}
-        for name, parse in workbooks.sheets_of(raw, sheet).items():
-            try:
-                outcomes[name] = _wide_or_long(parse, query)
-            except LocalTorchError as error:
-                outcomes[name] = error
-        return only_one(outcomes, "sheet")
+    if raw.startswith(workbooks.ARCHIVES):
+        sheets = workbooks.sheets_of(raw, sheet)
+        return only_one({n: partial(wide_or_long, p, query) for n, p in sheets.items()}, "sheet")
     if matlab.is_matlab(raw):
         return matlab.matlab_table(raw, path, sheet, query)
     is_parquet = raw.startswith(frames.PARQUET)
@@ -96,11 +76,11 @@ def _source(
         raise LocalTorchError(f"{path} is {kind} file, and has no sheets")
     if is_parquet:
         table = frames.parquet_table(raw)
-        return _wide_or_long(lambda _: table, query)
-    return _wide_or_long(partial(parse_table, as_text(raw, path, encoding), separator), query)
+        return wide_or_long(lambda _: table, query)
+    return wide_or_long(partial(parse_table, as_lines(raw, path, encoding), separator), query)
 
 
-def _wide_or_long(parse: Callable[[list[Column]], Table], query: Query) -> Table | LongTable:
+def wide_or_long(parse: Callable[[list[Column]], Table], query: Query) -> Table | LongTable:
     """`parse` is given the names to expect in the header."""
     try:
         return parse(query.wanted).having(query)
@@ -113,30 +93,25 @@ def _wide_or_long(parse: Callable[[list[Column]], Table], query: Query) -> Table
     return long.having(query)
 
 
-def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]:
-    chosen = (
-        [columns] if isinstance(columns, str | int) else list([] if columns is None else columns)
-    )
-    if not chosen:
-        raise LocalTorchError(f"name at least one column of the log for {name}")
-    return chosen
-
-
-def transitions(table: Rows, states: int, intermittent: bool) -> Log:
+def transitions(table: Rows, states: int) -> Log:
     rows, lines, names, noun = table.values, table.lines, table.names, table.noun
-    timed, unread = table.is_timed, table.unread
-    empty = np.isnan(rows)
-    if intermittent:
-        empty[:, :states] &= empty.all(1, keepdims=True)
+    timed, blank = table.is_timed, np.isnan(rows)
     width = rows.shape[1] - timed
+
+    def reasons(chosen: Array, empty: Array) -> dict[int, str]:
+        return {
+            row: f"{noun} {lines[row]}: "
+            + table.unread.get(lines[row], f"no value for {names[empty[row].argmax()]!r}")
+            for row in np.flatnonzero(chosen).tolist()
+        }
+
+    empty = blank.copy()  # a blank output is a missing reading, unless its whole row is blank
+    empty[:, :states] &= blank.all(1, keepdims=True)
     # A row that lacks only its input can still end a transition.
     ends_one: Any = ~empty[:, :states].any(1) & ~empty[:, width:].any(1)
     usable = ~empty[:-1].any(1) & ends_one[1:]
-    breaks = {
-        row: f"{noun} {lines[row]}: "
-        + unread.get(lines[row], f"no value for {names[empty[row].argmax()]!r}")
-        for row in np.flatnonzero(np.r_[empty[:-1].any(1), ~ends_one[-1]])
-    }
+    is_break = np.r_[empty[:-1].any(1), ~ends_one[-1]]
+    breaks = reasons(is_break, empty)
     period = None
     if timed and usable.any():
         intervals = np.diff(rows[:, -1])
@@ -167,4 +142,5 @@ def transitions(table: Rows, states: int, intermittent: bool) -> Log:
         continues=np.diff(first, prepend=-2) == 1,
         rows=first,
         u_next=rows[first + 1, states:width],
+        blanks=tuple(reasons(blank[:, :states].any(1) & ~is_break, blank).values()),
     )

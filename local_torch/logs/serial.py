@@ -3,17 +3,18 @@
 import re
 from collections import Counter
 
+from local_torch.logs.cells import SAMPLE_LINES
+
 _CLOCK = r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?"
 _PREFIX = re.compile(rf"\s*(?:({_CLOCK}) ?-> ?|\[((?:\d{{4}}-\d\d-\d\d[ T])?{_CLOCK})\] ?)")
 _LABELLED_CELL = re.compile(r">?\s*([^\W\d][^:=]{0,60}?)\s*[:=]\s*(\S+)(?: [^\d\s:=]+)?")
 _LABELLED_WORD = re.compile(r"([^\W\d][^\s:=]{0,60}) ?[:=] *(\S+)")
 _DELIMITER = re.compile(r"[\t;|]|,(?!\d)")
-_SAMPLE_LINES = 300
 
 
 def without_times(lines: list[str]) -> tuple[list[str], list[str] | None]:
     """And the time of each line, if most have one."""
-    sample = [line for line in lines[:_SAMPLE_LINES] if line.strip()]
+    sample = [line for line in lines[:SAMPLE_LINES] if line.strip()]
     if 2 * sum(bool(_PREFIX.match(line)) for line in sample) <= len(sample):
         return lines, None
     found = [_PREFIX.match(line) for line in lines]
@@ -34,7 +35,7 @@ def _pairs(line: str) -> dict[str, str]:
 
 def unlabelled(lines: list[str]) -> tuple[list[str], list[str]] | None:
     """If most lines hold the same labels: these, and the lines as their values between tabs."""
-    sample = [line for line in lines[:_SAMPLE_LINES] if line.strip()]
+    sample = [line for line in lines[:SAMPLE_LINES] if line.strip()]
     kinds = Counter(frozenset(_pairs(line)) for line in sample)
     usual, count = kinds.most_common(1)[0] if kinds else (frozenset(), 0)
     if len(usual) < 2 or 2 * count <= len(sample):

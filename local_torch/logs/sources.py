@@ -1,18 +1,16 @@
 """A log from whatever holds one: a file, a DataFrame or an array."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from local_torch.checks import LARGEST_MAGNITUDE, Array, one_of, whole
 from local_torch.errors import LocalTorchError
-from local_torch.logs.columns import Query, Rows
+from local_torch.logs.columns import Query
 from local_torch.logs.frames import table_of
 from local_torch.logs.log import Log
-from local_torch.logs.reader import listed, read_log, transitions
-from local_torch.logs.tags import LongTable
+from local_torch.logs.reader import read_log, transitions, wide_or_long
 
 
 def as_log(source: Any, outputs: Any, inputs: Any, time: Any) -> Log:
@@ -20,21 +18,13 @@ def as_log(source: Any, outputs: Any, inputs: Any, time: Any) -> Log:
     if isinstance(source, Log):
         return source
     if isinstance(source, str | os.PathLike):
-        return read_log(source, outputs, inputs, time, intermittent=True)
-    frame, outputs = _as_frame(source), listed("outputs", outputs)
-    query = Query([*outputs, *listed("inputs", inputs)], len(outputs), time)
-    try:
-        positions = [_position(frame, column) for column in query.wanted]
-    except LocalTorchError:
-        if (long := LongTable.of(table_of(frame), query)) is None:
-            raise
-        return transitions(long.rows(query), len(outputs), intermittent=True)
-    names = [str(frame.columns[position]) for position in positions]
-    for name in {name for name in names if names.count(name) > 1}:
-        raise LocalTorchError(f"the column {name!r} is used twice")
-    rows = np.column_stack([_numbers(frame.iloc[:, position]) for position in positions])
-    table = Rows(rows, names, np.arange(len(rows)), time is not None, "row")
-    return transitions(table, len(outputs), intermittent=True)
+        return read_log(source, outputs, inputs, time)
+    frame = _as_frame(source)
+    query, table = Query.of(outputs, inputs, time), table_of(frame)
+    # A number that is one of the frame's labels means that label, and no position.
+    columns = [str(c) if c in frame.columns else c for c in query.columns]
+    query = replace(query, columns=columns, time=str(time) if time in frame.columns else time)
+    return transitions(wide_or_long(lambda _: table, query).rows(query), query.outputs)
 
 
 def _as_frame(source: Any) -> pd.DataFrame:
@@ -48,26 +38,3 @@ def _as_frame(source: Any) -> pd.DataFrame:
             f"quantity, got {source!r:.80}"
         )
     return frame
-
-
-def _position(frame: pd.DataFrame, column: Any) -> int:
-    labels = [str(label) for label in frame.columns]
-    if labels.count(str(column)) > 1:
-        raise LocalTorchError(f"the table has several columns named {column!r}")
-    if isinstance(column, str) or str(column) in labels:
-        return labels.index(one_of("column", str(column), labels))
-    return whole("a column's position", column, 0, len(labels) - 1)
-
-
-def _numbers(column: pd.Series) -> Array:
-    if column.dtype.kind in "mM":
-        column = (column - column.min()).dt.total_seconds()
-    try:
-        if column.dtype.kind == "c":
-            raise TypeError
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-    except (ValueError, TypeError):
-        raise LocalTorchError(f"the column {column.name!r} must hold real numbers") from None
-    for row in np.flatnonzero(np.abs(values) > LARGEST_MAGNITUDE):
-        raise LocalTorchError(f"row {row}: {column.name!r} is infinite or absurdly large")
-    return values

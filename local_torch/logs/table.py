@@ -1,15 +1,17 @@
 """Reads the table in a text. Every row agrees with the header, or is named as not doing so."""
 
 import re
-from collections import Counter
 from dataclasses import replace
+from itertools import islice
+from statistics import mode
 
 import pandas as pd
 
 from local_torch.errors import LocalTorchError
 from local_torch.logs.cells import (
+    SAMPLE_LINES,
     Row,
-    by_position,
+    aligned_columns,
     count_values,
     count_words,
     find_separator,
@@ -23,28 +25,26 @@ from local_torch.logs.decoding import GARBLED
 from local_torch.logs.header import Head, find_head
 from local_torch.logs.serial import unlabelled, without_times
 
-_SAMPLE_LINES = 300
-_MOST_CELLS = 50_000_000
 _FEW_LINES, _FEW_SHARE = 3, 0.1
 _MAY_STAY_EMPTY = re.compile(r"(comment|note|remark|event|marker|annotation)s?")
 
 
 def parse_table(
-    text: str, separator: str | None, wanted: list[Column], may_be_padded: bool = True
+    lines: list[str], separator: str | None, wanted: list[Column], may_be_padded: bool = True
 ) -> Table:
     """`may_be_padded` allows that several tabs stand for one."""
-    lines, times = without_times(text.split("\n"))
+    lines, times = without_times(lines)
     if labelled := unlabelled(lines):
         (labels, lines), separator = labelled, "\t"
         head = Head(next(i for i, line in enumerate(lines) if "\t" in line), labels)
     else:
-        separator = separator or find_separator(lines[:_SAMPLE_LINES])
+        separator = separator or find_separator(lines[:SAMPLE_LINES])
         if len(separator) != 1 or separator in '"\n':
             raise LocalTorchError(f"the separator must be one character, got {separator!r}")
-        if separator == "\t" and may_be_padded and is_aligned_by_tabs(lines[:_SAMPLE_LINES]):
+        if separator == "\t" and may_be_padded and is_aligned_by_tabs(lines[:SAMPLE_LINES]):
             lines = [re.sub(r"\t[\t ]*", "\t", line.lstrip("\t")) for line in lines]
         asked = {bare_name(name) for name in wanted if isinstance(name, str)} - {""}
-        head = find_head(lines[:_SAMPLE_LINES], separator, asked)
+        head = find_head(lines[:SAMPLE_LINES], separator, asked)
     table = _Body(lines, separator, head).table()
     if times is None:
         return table
@@ -59,20 +59,14 @@ class _Body:
     def __init__(self, lines: list[str], separator: str, head: Head) -> None:
         self._lines, self._separator, self._head = lines, separator, head
         self._rows = dict(records(lines, head.first, separator))
-        sample = [
-            self._rows[line] for line, _ in zip(self._rows, range(_SAMPLE_LINES), strict=False)
-        ]
-        sample = [row for row in sample if count_values(row) >= 2]
-        if not sample:
+        first = islice(self._rows.items(), SAMPLE_LINES)
+        if not (sample := {line: row for line, row in first if count_values(row) >= 2}):
             raise LocalTorchError("the log holds no rows of numbers below its header")
-        self._usual = Counter(map(len, sample)).most_common(1)[0][0]
-        self._model = max((row for row in sample if len(row) == self._usual), key=count_values)
-        filled = max(len(trimmed(row)) for row in sample if len(row) == self._usual)
-        self._width = len(head.names) if head.names else filled
-        if self._width * len(self._rows) > _MOST_CELLS:
-            raise LocalTorchError(
-                f"the log is too large: {len(self._rows):,} rows of {self._width:,} cells"
-            )
+        self._usual = mode(map(len, sample.values()))
+        whole = {line: row for line, row in sample.items() if len(row) == self._usual}
+        self._model = max(whole.values(), key=count_values)
+        self._width = len(head.names or max(map(trimmed, whole.values()), key=len))
+        self._columns = aligned_columns([lines[line - 1] for line in whole if separator == " "])
 
     def table(self) -> Table:
         self._check_header()
@@ -109,7 +103,9 @@ class _Body:
         text, filled = self._lines[line - 1], trimmed(row)
         if GARBLED in text:
             return "garbled"
-        if filled == self._head.names or (line > self._head.line > 0 and text == self._header_text):
+        if filled == self._head.names or (
+            self._head.line and text == self._lines[self._head.line - 1]
+        ):
             return "the header again"
         words = count_words(row) - count_words(self._model)
         if words > 0 and (
@@ -129,21 +125,12 @@ class _Body:
             return row
         if line == len(self._lines):
             return "the last line is cut short"
-        if self._separator == " " and (aligned := self._aligned(line)) is not None:
+        # With single spaces, a row that lacks a cell closes up and seems to align all the same.
+        aligned = [text[column].strip() for column in self._columns]
+        is_padded = len(aligned) == self._usual and (aligned[-1] or "  " in text.strip())
+        if is_padded and list(filter(None, aligned)) == row:
             return aligned
         return f"only {len(filled)} of {min(self._usual, self._width)} cells"
-
-    @property
-    def _header_text(self) -> str:
-        return self._lines[self._head.line - 1]
-
-    def _aligned(self, line: int) -> Row | None:
-        for distance in range(1, 50):
-            for other in (line - distance, line + distance):
-                row = self._rows.get(other, [])
-                if len(row) == self._usual and count_values(row) >= 2:
-                    return by_position(self._lines[line - 1], self._lines[other - 1])
-        return None
 
     def _check_share(self, unread: dict[int, str]) -> None:
         odd = [line for line, reason in unread.items() if reason != "the header again"]
@@ -156,7 +143,7 @@ class _Body:
 
     def _ends_early(self, cells: list[Row]) -> bool:
         """Whether the file, which has no final newline, stops in the middle of a number."""
-        *others, last = [row[-1] for row in cells[-_SAMPLE_LINES:] if row[-1]] or [""]
+        *others, last = [row[-1] for row in cells[-SAMPLE_LINES:] if row[-1]] or [""]
         if len(others) < 3 or last != cells[-1][-1] or not all(map(is_number, others)):
             return False
         if last[-1] in "-+eE" or len(last) < min(len(re.split(r"[.,]", c)[0]) for c in others):

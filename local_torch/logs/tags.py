@@ -9,7 +9,7 @@ from local_torch.checks import Array, listing
 from local_torch.errors import LocalTorchError
 from local_torch.logs.columns import Column, Query, Rows, Table, bare_name, matches
 from local_torch.logs.times import JITTER, as_seconds, holds_timestamps
-from local_torch.logs.values import as_numbers, as_words, decimal_mark
+from local_torch.logs.values import as_numbers, as_text, decimal_mark
 
 _TIME = ("time", "t", "timestamp", "datetime", "date", "ts")
 _VALUE = ("value", "val", "v", "reading", "measurement")
@@ -103,7 +103,7 @@ class LongTable:
         for position in range(table.cells.shape[1] if table.cells.shape[1] >= 3 else 0):
             if table.cells[position].dtype.kind == "f":
                 continue
-            counts = as_words(table.cells[position]).value_counts()
+            counts = as_text(table.cells[position]).value_counts()
             tags = list(counts.index[counts > 1]) if 2 * len(counts) <= counts.sum() else []
             if any(matches(column, tags) for column in query.columns if isinstance(column, str)):
                 return LongTable(table, position)
@@ -124,12 +124,13 @@ class LongTable:
             own = table.cells[is_own]
             # The first row of all gives every tag the same origin.
             times = as_seconds(pd.concat([cells[time][:1], own[time]]), table.name(time), mark)
-            values = as_numbers(own[value].mask(self._is_bad(own), np.nan), name, mark)
+            is_good, values = ~self._is_bad(own), np.full(len(own), np.nan)
+            values[is_good] = as_numbers(own[value][is_good], name, mark)
             signals.append(Signal(name, times[1:], values, own.index.to_numpy()))
         return on_common_rows(signals, query.outputs, table.noun)
 
     def _rows_of(self, columns: list[Column]) -> dict[str, Array]:
-        words = as_words(self.table.cells[self.tag])
+        words = as_text(self.table.cells[self.tag])
         tags, found = [tag for tag in words.unique() if tag], {}
         for column in columns:
             if len(places := matches(str(column), tags)) != 1:
@@ -165,8 +166,8 @@ class LongTable:
         """The code for a good sample differs between makers, so it is taken to be the usual one."""
         is_bad = np.zeros(len(cells), dtype=bool)
         for position in self._named(_QUALITY):
-            words = as_words(cells[position]).str.lower()
+            words = as_text(cells[position]).str.lower()
             is_named = words.str.match("bad|uncertain|questionable")
-            usual = as_words(self.table.cells[position]).str.lower().mode().iloc[0]
+            usual = as_text(self.table.cells[position]).str.lower().mode().iloc[0]
             is_bad |= (is_named | (words.ne(usual) & ~words.str.match("good|ok"))).to_numpy()
         return is_bad

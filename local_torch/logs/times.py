@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from local_torch.checks import Array
-from local_torch.logs.values import MISSING, as_numbers, is_text, refuse_unread, text_in
+from local_torch.logs.values import MISSING, as_numbers, as_text, is_text, refuse_unread
 
 _CLOCK = r"[0-9]{1,9}:[0-9]{2}(?::[0-9]{2})?(?:\.[0-9]+)?"
-_HOUR, _DAY = 3600.0, 86_400.0
 # An interval this far from the usual one, as a share of it, is a gap and not jitter.
 JITTER = 0.35
 
@@ -20,14 +19,14 @@ def as_seconds(cells: pd.Series, name: str, decimal: str) -> Array:
     if cells.dtype.kind in "mM":
         return (cells - cells.dropna().iloc[:1].min()).dt.total_seconds().to_numpy()
     if holds_timestamps(cells):
-        return _timestamps_as_seconds(cells.fillna("").astype(str), name)
+        return _timestamps_as_seconds(cells, name)
     return as_numbers(_from_first(cells), name, decimal)
 
 
 def holds_timestamps(cells: pd.Series) -> bool:
-    if cells.dtype.kind != "O":
+    if not is_text(cells):
         return cells.dtype.kind in "mM"
-    sample = cells[cells.notna() & cells.ne("")].head(50).astype(str)
+    sample = cells[cells.ne("")].head(50)
     stamped = sample.str.contains(r"\d:\d|\d[-/.]\w+[-/.]\d|[A-Za-z]{3} \d")
     is_number = sample.str.fullmatch(r"[-+]?(?:[\d.,]+[eE][-+]?\d+|\d{1,3}(?:\.\d{3})+(?:,\d*)?)")
     return bool((stamped & ~is_number).mean() > 0.5)
@@ -35,15 +34,12 @@ def holds_timestamps(cells: pd.Series) -> bool:
 
 def _from_first(cells: pd.Series) -> pd.Series:
     """Whole numbers too long for a float, such as nanoseconds, counted from the first."""
-    if cells.dtype.kind in "iu" and cells.notna().all() and (cells > 10**15).all():
-        return cells.astype("int64") - int(cells.iloc[0])
-    if not is_text(cells).all():
+    first = next(filter(None, map(str, cells)), "")
+    if not re.fullmatch(r"[0-9]{16,30}", first):
         return cells
-    known = text_in(cells[cells.ne("")])
-    if known.empty or not known.str.fullmatch(r"[0-9]{16,30}").all():
-        return cells
-    first = int(known.iloc[0])
-    return cells.map(lambda cell: cell and str(int(cell) - first))
+    return as_text(cells).map(
+        lambda cell: str(int(cell) - int(first)) if cell.isdecimal() else cell
+    )
 
 
 def _timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
@@ -75,22 +71,20 @@ def _timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
 def _clock_seconds(text: pd.Series, name: str) -> Array:
     known = text.dropna()
     has_hours = known.str.count(":").eq(2)
-    parts = (
-        known.where(has_hours, "0:" + known).str.split(":", expand=True).astype(float).to_numpy()
-    )
-    values = parts @ [_HOUR, 60, 1]
-    turn = _DAY if has_hours.any() else _HOUR
-    if not has_hours.any() and _counts_hours(known, parts[:, 1], name):
-        values, turn = 60 * values, _DAY
+    counts_hours = not has_hours.any() and _counts_hours(known, name)
+    whole = known.where(has_hours, known + ":00" if counts_hours else "0:" + known)
+    values = pd.to_timedelta(whole, errors="coerce").dt.total_seconds().to_numpy()
     # A clock starts again at midnight, and one without hours each hour.
+    turn = pd.Timedelta(1, "D" if counts_hours or has_hours.any() else "h").total_seconds()
     wraps = (np.diff(values) < -turn / 2) & (values[:-1] < turn)
     seconds = np.full(len(text), np.nan)
     seconds[text.notna()] = values + turn * np.r_[0, np.cumsum(wraps)]
     return seconds
 
 
-def _counts_hours(text: pd.Series, leading: Array, name: str) -> bool:
+def _counts_hours(text: pd.Series, name: str) -> bool:
     """Whether times of two parts are hh:mm, and not mm:ss."""
+    leading = text.str.partition(":")[0].astype(int).to_numpy()
     if leading.max() > 23 or text.str.contains(".", regex=False).any():
         return False
     if hint := re.search(r"h:mm|m:ss", name, re.IGNORECASE):

@@ -1,7 +1,9 @@
-"""Columns as numbers. A typed cell keeps its value, an empty one is NaN, and a word is refused."""
+"""Columns as numbers. Typed ones keep their values, an empty cell is NaN, a word is refused."""
 
+import datetime
+import math
 from decimal import Decimal
-from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,20 +20,28 @@ _OFF = ["false", "off", "no", "low", "falsch", "faux", "aus"]
 SWITCHES = dict.fromkeys(_ON, "1") | dict.fromkeys(_OFF, "0")
 
 
-def is_text(cells: pd.Series) -> Array:
-    if cells.dtype.kind != "O":
-        return np.zeros(len(cells), dtype=bool)
-    return np.array([isinstance(cell, str) for cell in cells.tolist()], dtype=bool)
+def cell_as_text(cell: Any) -> str:
+    """A number is written as 125e-2, which is the same under either decimal mark."""
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, datetime.timedelta):
+        cell = cell.total_seconds()
+    if isinstance(cell, float | np.floating | Decimal) and math.isfinite(cell):
+        if cell == int(cell):
+            return str(int(cell))
+        number = Decimal(str(cell))
+        exponent = int(number.as_tuple().exponent)
+        return f"{number.scaleb(-exponent):f}e{exponent}"
+    return str(cell).strip()
 
 
-def text_in(cells: pd.Series) -> pd.Series:
-    """The cells that are not typed."""
-    return cells[is_text(cells)].astype(str)
+def is_text(cells: pd.Series) -> bool:
+    return cells.dtype.kind == "O"
 
 
-def as_words(cells: pd.Series) -> pd.Series:
-    """For tags and codes, which may be typed as whole numbers."""
-    return cells.astype(object).fillna("").astype(str).str.strip().str.removesuffix(".0")
+def as_text(cells: pd.Series) -> pd.Series:
+    texts = [cell if isinstance(cell, str) else cell_as_text(cell) for cell in cells.tolist()]
+    return pd.Series(texts, cells.index, dtype=str).str.strip()
 
 
 def _cleaned(cells: pd.Series) -> pd.Series:
@@ -45,7 +55,7 @@ def _cleaned(cells: pd.Series) -> pd.Series:
 
 def decimal_mark(columns: list[pd.Series]) -> str:
     """The one mark that all the columns use. `1,234` alone could be either, and is refused."""
-    cells = _cleaned(pd.concat([text_in(column) for column in columns]))
+    cells = _cleaned(pd.concat([pd.Series(dtype=str), *filter(is_text, columns)]))
     commas = cells[cells.str.contains(",", regex=False)]
     if commas.empty:
         return "."
@@ -60,17 +70,11 @@ def decimal_mark(columns: list[pd.Series]) -> str:
 
 
 def as_numbers(cells: pd.Series, name: str, decimal: str) -> Array:
-    values, is_written = np.full(len(cells), np.nan), is_text(cells)
-    if is_written.any():
-        values[is_written] = _parsed(cells[is_written].astype(str), name, decimal)
-    typed = cells[~is_written]
-    if typed.dtype.kind not in "biuf":
-        is_number = typed.astype(object).map(
-            lambda cell: isinstance(cell, Real | Decimal | np.bool_)
-        )
-        refuse_unread(typed, ~(is_number.astype(bool) | typed.isna()), name, "a number")
-    values[~is_written] = typed.to_numpy(dtype=float, na_value=np.nan)
-    values[np.isinf(values)] = np.nan
+    if cells.dtype.kind in "biuf":
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+        values = np.where(np.isinf(values), np.nan, values)
+    else:
+        values = _parsed(cells if is_text(cells) else cells.astype(str), name, decimal)
     is_absurd = pd.Series(np.abs(values) > LARGEST_MAGNITUDE, cells.index)
     refuse_unread(cells, is_absurd, name, "a number of any plausible size")
     return values
@@ -85,7 +89,7 @@ def _parsed(cells: pd.Series, name: str, decimal: str) -> Array:
     text = text.str.replace(decimal, ".")
     # Python's own conversion rounds correctly; that of pandas may miss the last digit.
     values = np.array([_as_float(cell) for cell in text.tolist()])
-    unread = text.ne("") & ~(np.abs(values) <= LARGEST_MAGNITUDE)
+    unread = text.ne("") & np.isnan(values)
     refuse_unread(cells, unread, name, f"a number with decimal mark {decimal!r}")
     return values
 

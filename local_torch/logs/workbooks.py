@@ -1,24 +1,22 @@
-"""Spreadsheets as tables. Their text shows the layout, and a cell that is a number stays one."""
+"""Spreadsheets as tables. Their layout is found as that of a text."""
 
-import datetime
 import io
 import re
 import zipfile
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
 from python_calamine import CalamineWorkbook
 
 from local_torch.checks import one_of, whole
 from local_torch.errors import LocalTorchError
 from local_torch.logs.columns import Column, Table
-from local_torch.logs.decoding import MAX_BYTES, MAX_ROWS
+from local_torch.logs.decoding import MAX_BYTES, check_rows
 from local_torch.logs.table import parse_table
+from local_torch.logs.values import cell_as_text
 
-SPREADSHEET = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")  # zip, OLE, gzip, HDF5
 _ERROR_CELL = re.compile(rb"""\st=["']e["']|value-type=["']error""")
 
 
@@ -28,10 +26,7 @@ def sheets_of(raw: bytes, sheet: Column | None) -> dict[str, Callable[[list[Colu
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = book.sheet_names if sheet is None else [_chosen(book.sheet_names, sheet)]
         sheets = {name: book.get_sheet_by_name(name) for name in names}
-        if any(content.total_height > MAX_ROWS for content in sheets.values()):
-            raise LocalTorchError(
-                f"a sheet has more than the {MAX_ROWS:,} rows that a log may have"
-            )
+        check_rows(max(content.total_height for content in sheets.values()))
         rows = {name: content.to_python(skip_empty_area=False) for name, content in sheets.items()}
         may_have_errors = _may_have_errors(raw)
     except (LocalTorchError, KeyboardInterrupt):
@@ -55,20 +50,10 @@ def _may_have_errors(raw: bytes) -> bool:
 
 
 def _table(content: list[list[Any]], may_have_errors: bool, wanted: list[Column]) -> Table:
-    text = "".join("\t".join(map(_as_text, row)) + "\n" for row in content)
-    table = parse_table(text, "\t", wanted, may_be_padded=False)
-    cells, unread = table.cells.to_numpy(dtype=object, copy=True), dict(table.unread)
-    for row, line in zip(cells, table.cells.index, strict=True):
-        for position, cell in enumerate([] if line in unread else content[line - 1][: len(row)]):
-            if isinstance(number := _as_number(cell), float) and row[position] == _as_text(cell):
-                row[position] = number
-    typed = pd.DataFrame(cells, index=table.cells.index, dtype=object)
-    if may_have_errors and len(typed):
-        lines = range(typed.index[0], typed.index[-1])
-        empty = [line for line in lines if all(cell == "" for cell in content[line - 1])]
-        unread |= dict.fromkeys(empty, "a row that is empty, or has nothing but errors")
-        typed = typed.reindex(typed.index.union(empty), fill_value="")
-    return replace(table, cells=typed, unread=unread)
+    rows = [[re.sub(r'[\t\n\r"]', " ", cell_as_text(cell)) for cell in row] for row in content]
+    if may_have_errors:  # a row of them would be skipped as blank, and its neighbours joined
+        rows = [row if any(row) else ["#N/A"] * len(row) for row in rows]
+    return parse_table([*map("\t".join, rows), ""], "\t", wanted, may_be_padded=False)
 
 
 def _chosen(names: list[str], sheet: Column) -> str:
@@ -78,19 +63,3 @@ def _chosen(names: list[str], sheet: Column) -> str:
         return str(sheet)
     position = int(sheet) if isinstance(sheet, str) else sheet
     return names[whole("the sheet's position", position, 0, len(names) - 1)]
-
-
-def _as_number(cell: Any) -> Any:
-    if isinstance(cell, datetime.timedelta):
-        return cell.total_seconds()
-    return float(cell) if isinstance(cell, int | float) else cell
-
-
-def _as_text(cell: Any) -> str:
-    if isinstance(cell, datetime.timedelta):
-        return repr(cell.total_seconds())
-    if isinstance(cell, datetime.date | datetime.time):
-        return cell.isoformat()
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
-        return str(int(cell))
-    return re.sub(r'[\t\n\r"]', " ", str(cell))

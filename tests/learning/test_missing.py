@@ -171,12 +171,13 @@ def test_a_log_with_an_analyser_that_is_slow_and_late(tmp_path, command, holds):
     command("report", "fit")
 
 
-def test_read_log_keeps_its_breaks_unless_asked(tmp_path):
+def test_a_blank_in_a_log_is_a_missing_reading(tmp_path):
     (path := tmp_path / "log.csv").write_text("y,u\n1,0\n2,1\n,2\n4,3\n5,\n6,5\n")
-    assert lt.read_log(path, "y", "u").u.ravel().tolist() == [0, 3]
-    log = lt.read_log(path, "y", "u", intermittent=True)
+    assert lt.read_log(path, "y", "u").without_blanks().u.ravel().tolist() == [0, 3]
+    log = lt.read_log(path, "y", "u")
     np.testing.assert_array_equal(np.c_[log.u, log.x_next], [[0, 2], [1, np.nan], [2, 4], [3, 5]])
     assert log.breaks == ["line 6: no value for 'u'"]
+    assert lt.run("toy", "random", steps=1, log=log).explorer.sources.count("log") == 2
 
 
 def test_an_output_without_readings_is_refused():

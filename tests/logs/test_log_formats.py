@@ -19,7 +19,7 @@ NAMES = ("y", "u", "t")
 def read(tmp_path, content, columns=NAMES, **options):
     path = tmp_path / "log"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return lt.read_log(path, columns[:1], columns[1:2], *columns[2:], **options)
+    return lt.read_log(path, columns[:1], columns[1:2], *columns[2:], **options).without_blanks()
 
 
 def assert_rows(log, y, u, missing=()):

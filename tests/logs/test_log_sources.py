@@ -12,11 +12,7 @@ from helpers import ROOT
 from scipy.io import savemat
 
 import local_torch as lt
-from local_torch.logs.columns import Query
-from local_torch.logs.frames import table_of
-from local_torch.logs.reader import transitions
 from local_torch.logs.sources import as_log
-from local_torch.logs.tags import LongTable
 
 LOGS = ROOT / "tests" / "data" / "logs"
 T = np.arange(50) / 10
@@ -38,7 +34,7 @@ def assert_waves(log, period=0.1):
         ("scope_two_signals.mat", (0, 1), {}, 0.1),
         ("scope_muxed.mat", ("S[0]", "S[1]", "time"), {}, 0.1),
         ("scope_muxed.mat", (0, 1, "time"), {}, 0.1),
-        ("scope_muxed.mat", (0, 1), {}, None),
+        ("scope_muxed.mat", (0, 1), {}, 0.1),
         ("two_structs.mat", ("y", "u", "time"), {}, 0.1),
         ("nested.mat", ("y", "u"), {"sheet": "runs.a"}, None),
         ("long_format.csv", ("y", "u", "time"), {}, 0.1),
@@ -57,9 +53,15 @@ def test_a_typed_number_is_not_read_by_the_decimal_mark_of_a_text_cell():
     assert set(log.x[:, 0]) == {1.125, 1.375, 1.625} and set(log.u[:, 0]) == {0, 0.5, 1}
 
 
+def test_a_frame_goes_by_its_labels_and_keeps_its_numbers():
+    frame = pd.DataFrame({2: [1.125, "1,5", 1e-7, None, 2.0], 1: [0, 1, 0.5, 0, 0], 0: 9})
+    log = as_log(frame, [2], [1], None)
+    np.testing.assert_array_equal(np.c_[log.x, log.u].T, [[1.125, 1.5, 1e-7, np.nan], frame[1][:4]])
+
+
 def test_a_row_of_errors_is_a_break_and_an_empty_row_is_none(tmp_path):
     log = lt.read_log(LOGS / "row_of_errors.xlsx", "y", "u")
-    assert len(log.x) == 27 and log.breaks[0].startswith("line 11: a row that is empty, or has")
+    assert len(log.x) == 27 and log.breaks == ["line 11: no value for 'y'"]
     book = openpyxl.load_workbook(LOGS / "row_of_errors.xlsx")
     for cell in book.active[11]:
         cell.value = None
@@ -76,7 +78,7 @@ def test_tabs_are_padding_only_where_the_entries_agree(tmp_path):
     assert_waves(lt.read_log(path, "y", "u", "t"))
     path.write_text("t\ty\tz\tu\n" + "".join(f"{t}\t{t}\t\t1\n{t}\t\t7\t1\n" for t in range(9)))
     with pytest.raises(lt.LocalTorchError, match="no value for 'y'"):
-        lt.read_log(path, "y", "u")
+        lt.read_log(path, "y", "u").without_blanks()
 
 
 def scope(time, **signals):
@@ -186,8 +188,7 @@ def test_an_input_with_a_period_is_not_held_over_an_outage():
 def test_a_sample_of_bad_quality_is_missing(good, bad):
     table = long_table(y=(T, np.where(T == 1, 0, Y)), u=(T, U))
     table = table.assign(quality=[bad if i == 10 else good for i in range(100)])
-    query = Query(["y", "u"], 1)
-    log = transitions(LongTable.of(table_of(table), query).rows(query), 1, intermittent=False)
+    log = as_log(table, "y", "u", None).without_blanks()
     assert log.breaks == ["row 10: no value for 'y'"] and len(log.x) == 47
     log = as_log(table, "y", "u", None)
     assert len(log.x) == 49 and np.flatnonzero(np.isnan(log.readings)).tolist() == [10]

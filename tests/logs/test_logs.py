@@ -16,7 +16,7 @@ BODY = PLAIN.partition("\n")[2]
 def read(tmp_path, content, columns=("temp °c", "HEATER", "time"), **options):
     path = tmp_path / "log.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return lt.read_log(path, [columns[0]], [columns[1]], columns[2], **options)
+    return lt.read_log(path, [columns[0]], [columns[1]], columns[2], **options).without_blanks()
 
 
 def stamped(*stamps):
@@ -95,7 +95,7 @@ def test_columns_by_position(tmp_path, content):
         ("3,13,3\n", "t,x,u\n3,13,3\n", [10, 11, 13, 14, 15], "line 5"),
         ("6,16,6", "0,16,6", [10, 11, 12, 13, 14], "line 8: -5 after"),
         ("0,10,0", "0,n/a,0", [11, 12, 13, 14, 15], "line 2: no value for 'x'"),
-        ("0,10,0", "0,,", [11, 12, 13, 14, 15], "line 2: no value for 'x'"),
+        ("0,10,0", "0,,", [11, 12, 13, 14, 15], "line 2: no value for 'u'"),
     ],
 )
 def test_a_gap_or_an_empty_cell_breaks_the_trajectory(tmp_path, old, new, starts, report):
