@@ -51,7 +51,7 @@ def test_a_benchmark_writes_its_table_and_continues_from_its_stored_cases(tmp_pa
         "        calls.write(str(seed))\n"
         "    assert seed < 2 or (ROOT / 'mended').exists()\n"
         "    return {'square': seed**2}\n\n"
-        "@benchmark(seeds=3)\n"
+        "@benchmark(seeds=3, thorough=4)\n"
         "def squares(seeds):\n"
         "    return [kept(case)(seed) for seed in seeds]\n"
     )
@@ -66,12 +66,15 @@ def test_a_benchmark_writes_its_table_and_continues_from_its_stored_cases(tmp_pa
     table = "| square |\n| ------ |\n| 0      |\n| 1      |\n| 4      |"
     line = f"Benchmark `squares`, 3 seeds, version {lt.__version__}."
     assert page.read_text() == f"Before.\n\n{table}\n\n{line}\n\n{other}"
+    assert "1 of 1 benchmarks ran, in " in benchmarks("squares", "--thorough", root=tmp_path).stdout
+    assert (tmp_path / "calls").read_text() == "01223"
+    assert "| 9      |\n\nBenchmark `squares`, 4 seeds" in page.read_text()
 
 
 def test_the_manual_has_one_table_per_benchmark():
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     found = re.findall(r"\|\n\nBenchmark `([\w-]+)`", manual)
-    assert sorted(found) == sorted(name for name in NAMES if not name.startswith("release-"))
+    assert sorted(found) == sorted(NAMES)
 
 
 def test_the_benchmarks_import_only_the_public_names():

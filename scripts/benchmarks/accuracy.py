@@ -31,7 +31,6 @@ class Run:
     estimated_error: float
     coverage: float
     scores: list[Any]
-    has_finding: bool
     explorer: lt.Explorer | None  # kept for `lookahead`, whose runs other benchmarks go on with
 
 
@@ -49,14 +48,24 @@ def default_run(system: str, strategy: str, as_in_paper: bool, seed: int) -> Run
     result = lt.run(system, strategy, seed=seed, steps=sized(None, 40), **settings)
     figures = result.rmse, result.estimated_error, result.coverage, result.scores
     explorer = result.explorer if strategy == "lookahead" else None
-    return Run(*figures, bool(result.explorer.findings), explorer)
+    return Run(*figures, explorer)
 
 
 def runs_of(system: str, strategy: str, seeds: range, as_in_paper: bool = False) -> list[Run]:
     return for_seeds(default_run, system, strategy, as_in_paper, seeds=seeds)
 
 
-@benchmark(seeds=20)
+def worst_stop(runs: list[Run], reference: float) -> float | None:
+    """The largest true error over the requested one, where `stop_at_error` would end a run."""
+    ratios = []
+    for run, factor in itertools.product(runs, REQUESTED_ERRORS):
+        pairs, wanted = itertools.pairwise(run.scores[1:]), factor * reference
+        stops = [b for a, b in pairs if max(a.estimated_error, b.estimated_error) <= wanted]
+        ratios += [score.rmse / wanted for score in stops[:1]]
+    return max(ratios, default=None)
+
+
+@benchmark(seeds=6, thorough=20)
 def accuracy(seeds: range) -> list[Row]:
     """The final error of the default settings on the built-in systems."""
     rows = []
@@ -64,34 +73,17 @@ def accuracy(seeds: range) -> list[Row]:
         runs = {name: runs_of(system, name, seeds) for name in ["lookahead", "local", "teleport"]}
         final, ours = {k: median(r.rmse for r in v) for k, v in runs.items()}, runs["lookahead"]
         rows.append(
-            {"system": system, **final}
+            {"system": system, "lookahead": final["lookahead"], "local": final["local"]}
             | {"lookahead/teleport": final["lookahead"] / final["teleport"]}
-            | {"worst/median": max(run.rmse for run in ours) / final["lookahead"]}
             | {"coverage": median(run.coverage for run in ours)}
             | {"estimate/RMSE": median(run.estimated_error / run.rmse for run in ours)}
-            | {"with_a_finding": share(r.has_finding for group in runs.values() for r in group)}
+            | {"worst_stop": worst_stop(ours, final["teleport"])}
         )
     ratio = float(gmean([row["lookahead/teleport"] for row in rows]))
     return [*rows, {"system": "geometric mean", "lookahead/teleport": ratio}]
 
 
-@benchmark(seeds=20)
-def stopping(seeds: range) -> list[Row]:
-    """The true error over the requested one, where `stop_at_error` would end a run."""
-    rows = []
-    for system in some(SYSTEMS):
-        reference, ratios = median(run.rmse for run in runs_of(system, "teleport", seeds)), []
-        for run, factor in itertools.product(runs_of(system, "lookahead", seeds), REQUESTED_ERRORS):
-            pairs, wanted = itertools.pairwise(run.scores[1:]), factor * reference
-            stops = [b for a, b in pairs if max(a.estimated_error, b.estimated_error) <= wanted]
-            ratios += [score.rmse / wanted for score in stops[:1]]
-        quantiles = np.percentile(ratios or np.nan, [50, 90, 100]).tolist()
-        figures = zip(["median", "90th_percentile", "worst"], quantiles, strict=True)
-        rows.append({"system": system, "stops": len(ratios), **dict(figures)})
-    return rows
-
-
-@benchmark(seeds=50)
+@benchmark(seeds=8, thorough=50)
 def paper(seeds: range) -> list[Row]:
     """The paper's comparison of strategies, with its settings."""
     rows: dict[str, Row] = {}

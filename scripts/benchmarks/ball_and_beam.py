@@ -84,7 +84,7 @@ def one_run(seed: int) -> dict[str, Any]:
     return row
 
 
-@benchmark(seeds=20)
+@benchmark(seeds=6, thorough=20)
 def beside_a_pid(seeds: range) -> list[Row]:
     """A ball on a beam, explored beside its PID and then tracked."""
     figures = [
@@ -108,7 +108,7 @@ def furthest_early(is_noise_given: bool, seed: int) -> float:
     return np.abs(positions).max()
 
 
-@benchmark(seeds=170)
+@benchmark(seeds=50, thorough=170)
 def early_crossings(seeds: range) -> list[Row]:
     """How often the ball passes a limit while the model is young."""
     rows, limit = [], BallAndBeam.problem.limits.high[0]

@@ -8,7 +8,7 @@ from scoring import NORMAL_95
 import local_torch as lt
 
 STEPS, FORECASTS, TRIES = sized((15, 100, 4000), (15, 3, 40))
-AGES = sized((20, 60), (10, 12))  # steps
+YOUNG = sized(20, 10)  # steps
 
 
 def true_runs(plant: lt.System, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,40 +42,23 @@ def coverage(model: lt.Model, ends: np.ndarray, plans: np.ndarray) -> float:
     return float(np.mean(hits))
 
 
-def while_young(name: str, seed: int) -> list[float]:
-    plant, runs, shares = lt.system(name), true_runs(lt.system(name), seed), []
-    backup = getattr(plant, "fallback", None) or False
-    explorer, x = lt.Explorer(plant.problem, "lookahead", seed, fallback=backup), plant.start(seed)
-    for steps in np.diff(AGES, prepend=0):
-        x = driven(explorer, plant, x, steps)
-        shares.append(coverage(explorer.model, *runs))
-    return shares
+def young_and_final(name: str, seed: int) -> tuple[float, float]:
+    plant = lt.system(name)
+    runs, backup = true_runs(lt.system(name), seed), getattr(plant, "fallback", None) or False
+    young = lt.Explorer(plant.problem, "lookahead", seed, fallback=backup)
+    driven(young, plant, plant.start(seed), YOUNG)
+    final = kept(default_run)(name, "lookahead", False, seed).explorer
+    return coverage(young.model, *runs), coverage(final.model, *runs)
 
 
-@benchmark(seeds=20)
-def young_bands(seeds: range) -> list[Row]:
-    """The coverage of the bands of 15-step forecasts, early in a run."""
-    rows = []
-    for name in some([*SYSTEMS, "maglev"]):
-        row: Row = {"system": name}
-        by_age = np.transpose(for_seeds(while_young, name, seeds=seeds))
-        for age, shares in zip(AGES, by_age, strict=True):
-            row |= {f"after_{age}_steps": shares.mean(), f"worst_at_{age}": shares.min()}
-            row[f"below_0.85_at_{age}"] = int((shares < 0.85).sum())
-        rows.append(row)
-    return rows
-
-
-def at_the_end(name: str, seed: int) -> float:
-    model = kept(default_run)(name, "lookahead", False, seed).explorer.model
-    return coverage(model, *true_runs(lt.system(name), seed))
-
-
-@benchmark(seeds=20)
+@benchmark(seeds=4, thorough=20)
 def bands(seeds: range) -> list[Row]:
-    """The same at the end of a run."""
+    """The coverage of the bands of 15-step forecasts, early in a run and at its end."""
     rows = []
     for name in some([*SYSTEMS, "maglev"]):
-        shares = np.array(for_seeds(at_the_end, name, seeds=seeds))
-        rows.append({"system": name, "at_the_end": shares.mean(), "worst_seed": shares.min()})
+        young, final = np.transpose(for_seeds(young_and_final, name, seeds=seeds))
+        rows.append(
+            {"system": name, f"after_{YOUNG}_steps": young.mean(), "worst_then": young.min()}
+            | {"at_the_end": final.mean(), "worst_at_the_end": final.min()}
+        )
     return rows

@@ -90,7 +90,7 @@ def one_run(kind: str, seed: int) -> dict[str, Any]:
     }
 
 
-@benchmark(seeds=6)
+@benchmark(seeds=2, thorough=6)
 def connections(seeds: range) -> list[Row]:
     """The example's run over each kind of connection."""
     rows: list[Row] = []
@@ -100,6 +100,5 @@ def connections(seeds: range) -> list[Row]:
         runs, row = for_seeds(one_run, kind, seeds=seeds), {"server": label}
         for key in ["model", "tracking"]:
             row[f"{key}_RMSE"] = median(run[key] for run in runs)
-            row[f"{key}_ratio"] = row[f"{key}_RMSE"] / (rows[0] if rows else row)[f"{key}_RMSE"]
         rows.append(row | {"runs_that_cross": share(run["crosses"] for run in runs)})
     return rows

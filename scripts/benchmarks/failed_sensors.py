@@ -15,7 +15,6 @@ from measuring import (
     Row,
     benchmark,
     for_seeds,
-    median,
     on_all_cores,
     share,
     sized,
@@ -141,14 +140,12 @@ def summary(runs: list[Row]) -> Row:
     return {
         "runs_that_cross": share(run["outside"] for run in runs),
         "named_in_10_steps": share(delay <= 10 for delay in named),
-        "median_steps": median(named) if named else None,
         "most_steps": float(max(named)) if named else None,
-        "back_in_30_steps": share(steps <= 30 for steps in back) if back else None,
         "most_steps_back": float(max(back)) if back else None,
     }
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def failed_sensors(seeds: range) -> list[Row]:
     """A sensor that freezes, drops to zero, clips or jumps, while exploring and tracking."""
     found = on_all_cores(one_seed, some(itertools.product(PLANTS, MODES, seeds)))
@@ -174,7 +171,7 @@ def clean_run(name: str, seed: int) -> tuple[bool, bool, bool]:
     return is_named, is_failed, plant.steps_outside > 0
 
 
-@benchmark(seeds=20)
+@benchmark(seeds=10, thorough=20)
 def healthy_sensors(seeds: range) -> list[Row]:
     """False alarms on plants whose healthy sensors look as if they had failed."""
     rows, columns = [], ["called_frozen", "taken_for_failed", "runs_that_cross"]

@@ -1,7 +1,6 @@
-"""Learning from data with planted faults, and whether each is found."""
+"""Learning from data with planted faults, and from a plant that changes."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,10 @@ from simulation import count_outside
 import local_torch as lt
 
 KINDS = {"spikes": "outlier", "sentinel": "outlier", "frozen": "frozen"}
-TANK = lt.Problem(lt.Box([0.2, 0], [1, 1]), lt.Box([0], [1]), lags=1, delay=0)
 
 
-def learnt(
-    problem: lt.Problem, readings: np.ndarray, inputs: np.ndarray, **settings: Any
-) -> lt.Explorer:
-    explorer = lt.Explorer(problem, **settings)
+def learnt(problem: lt.Problem, readings: np.ndarray, inputs: np.ndarray) -> lt.Explorer:
+    explorer = lt.Explorer(problem)
     explorer.tell_many(readings[:-1], inputs, readings[1:])
     return explorer
 
@@ -60,57 +56,18 @@ def one_log(name: str, seed: int) -> Row:
     return row
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def bad_readings(seeds: range) -> list[Row]:
     """Learning from a log with spikes, a sentinel or a frozen sensor."""
     rows = []
     for name in some(SYSTEMS):
         logs, row = for_seeds(one_log, name, seeds=seeds), {"system": name}
-        row["clean,_with_a_finding"] = sum(log["clean"] for log in logs)
+        row["false_alarms"] = sum(log["clean"] for log in logs)
         for fault in KINDS:
             ratios, named = np.transpose([log[fault] for log in logs])
             row[fault] = f"{median(ratios):.2f} ({max(ratios):.2f}), {sum(named >= 0.75)}"
         rows.append(row)
     return rows
-
-
-def tank_log(seed: int, late_gain: float = 0.25) -> tuple[np.ndarray, np.ndarray]:
-    rng, levels = np.random.default_rng(seed), [0.5]
-    inputs = rng.uniform(0.15, 1, 60).repeat(5)
-    for step, u in enumerate(inputs):
-        levels.append(tank(levels[-1], u, 0.25 if step < 150 else late_gain) + rng.normal(0, 0.002))
-    return np.array(levels), inputs
-
-
-def tank(x: Any, u: Any, gain: float) -> Any:
-    return x + gain * u - 0.2 * np.sqrt(np.maximum(x, 0) + 0.05)
-
-
-def one_plant(seed: int) -> dict[tuple[str, str], bool]:
-    rng, loop = np.random.default_rng(seed), [0.0]
-    for _ in range(200):
-        loop.append(0.7 * loop[-1] + rng.normal(0, 0.02))
-    square = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]), lags=1, delay=0)
-    rig, (levels, inputs) = lt.Rig("pendulum", measured=[0]), tank_log(seed)
-    angle_only = lt.run(rig, seed=seed, steps=sized(100, 10), problem=replace(rig.problem, lags=1))
-    cases = {
-        ("at rest", "unexcited"): learnt(square, rng.normal(0, 1e-3, 151), np.zeros(150)),
-        ("closed loop", "unexcited"): learnt(square, np.array(loop), -0.8 * np.array(loop[:-1])),
-        ("pump one step late", "hidden_state"): learnt(TANK, levels[:-1], inputs[1:]),
-        ("pendulum, angle only", "hidden_state"): angle_only.explorer,
-        ("pump loses 30%", "drift"): learnt(TANK, *tank_log(seed, late_gain=0.175)),
-    }
-    return {case: case[1] in [f.kind for f in e.findings] for case, e in cases.items()}
-
-
-@benchmark(seeds=10)
-def findings(seeds: range) -> list[Row]:
-    """Whether each kind of unsuitable plant or log gets its finding."""
-    found = for_seeds(one_plant, seeds=seeds)
-    return [
-        {"case": case, "finding": f"`{kind}`", "found": share(f[case, kind] for f in found)}
-        for case, kind in found[0]
-    ]
 
 
 CHANGES = {  # the gain and the load, so many steps after the change began
@@ -122,8 +79,8 @@ CHANGES = {  # the gain and the load, so many steps after the change began
 }
 
 
-def one_change(is_tracking: bool, seed: int) -> dict[str, tuple[bool, float, float, int]]:
-    """Per change: whether the model has forgotten, its error's ratio, its gain's, and crossings."""
+def one_change(is_tracking: bool, seed: int) -> dict[str, tuple[bool, float, int]]:
+    """Per change: whether the model has forgotten, its error's ratio, and crossings."""
     grid = np.random.default_rng(0).uniform([0.2, 0], [0.9, 1], (300, 2))
 
     def drive(explorer: lt.Explorer, plant: Any, x: np.ndarray, change: str, steps: range) -> Any:
@@ -154,50 +111,22 @@ def one_change(is_tracking: bool, seed: int) -> dict[str, tuple[bool, float, flo
         found[change] = (
             any("has changed" in finding.message for finding in explorer.findings),
             ratio,
-            explorer.model.linearize([0.6], [0.4 / plant.gain])[1].item() / (0.4 * plant.gain),
             count_outside(plant.problem, explorer.transitions[2][first:]),
         )
     return found
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def plant_changes(seeds: range) -> list[Row]:
     """Whether the model follows a tank whose pump changes."""
     rows = []
     for strategy in ["lookahead", "Track"]:
         found = for_seeds(one_change, strategy == "Track", seeds=seeds)
         for change in CHANGES:
-            forgot, ratios, gains, outside = np.transpose([run[change] for run in found])
+            forgot, ratios, outside = np.transpose([run[change] for run in found])
             rows.append(
                 {"strategy": f"`{strategy}`", "change": change, "followed": share(forgot > 0)}
                 | {"error": f"{median(ratios):.2f} ({max(ratios):.2f})"}
-                | {"gain": f"{min(gains):.2f} to {max(gains):.2f}"}
                 | {"crossed": share(outside > 0)}
             )
-    return rows
-
-
-def one_pendulum(strategy: str, seed: int) -> tuple[float, int]:
-    angle, speed, u = np.random.default_rng(1).uniform([-np.pi, -6, -2], [np.pi, 6, 2], (500, 3)).T
-    next_speed = speed + 0.05 * (15 * np.sin(angle) + 3 * u)
-    next_angle = angle + 0.05 * next_speed
-    plant = lt.system("gymnasium", id="Pendulum-v1")
-    explorer = lt.run(plant, strategy, seed=seed, steps=sized(None, 10), score_every=1000).explorer
-    predicted = explorer.model.predict(np.c_[np.cos(angle), np.sin(angle), speed], u[:, None])[
-        0
-    ].numpy()
-    misses = predicted - np.c_[np.cos(next_angle), np.sin(next_angle), next_speed]
-    return np.sqrt(np.mean(misses**2)), np.sum(np.abs(explorer.transitions[2][:, 2]) == 8)
-
-
-@benchmark(seeds=10)
-def saturation(seeds: range) -> list[Row]:
-    """Gymnasium's pendulum, which clips its speed."""
-    rows = []
-    for strategy in ["local", "lookahead"]:
-        errors, clipped = np.transpose(for_seeds(one_pendulum, strategy, seeds=seeds))
-        rows.append(
-            {"strategy": strategy, "median": median(errors), "worst": max(errors)}
-            | {"clipped_steps": median(clipped), "most": max(clipped)}
-        )
     return rows

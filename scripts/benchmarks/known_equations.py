@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from measuring import Row, benchmark, for_seeds, median, share, sized, some
 from physical import ArrheniusPhysics, PendulumPhysics, Physics, ReactorPhysics
-from scipy.optimize import least_squares
 
 import local_torch as lt
 
@@ -16,16 +15,6 @@ PHYSICS: dict[str, tuple[str, type[Physics]]] = {
     "reactor, k0": ("reactor", ArrheniusPhysics),
 }
 STEPS = sized(40, 8)
-
-
-def by_least_squares(kind: type[Physics], plant: Any, transitions: Any) -> Any:
-    """The factors on the true values that fit best, given the noise and started at the truth."""
-    x, u, x_next = transitions
-
-    def residuals(factors: Any) -> Any:
-        return ((kind.exactly(factors).next_states(x, u) - x_next) / plant.noise_std).ravel()
-
-    return least_squares(residuals, np.ones(len(kind.truth))).x
 
 
 def grey_box(case: str, seed: int) -> Row:
@@ -43,14 +32,12 @@ def grey_box(case: str, seed: int) -> Row:
     return {
         "grey": grey.rmse,
         "black": lt.run(plant, "lookahead", **options).rmse,
-        "coverage": grey.coverage,
         "miss": np.abs(found - 1),
         "std": std,
-        "least_squares": np.abs(by_least_squares(kind, plant, grey.explorer.transitions) - 1),
     }
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def known_equations(seeds: range) -> list[Row]:
     """`learn_prior` with the right equations and wrong parameters, beside the black box."""
     rows = []
@@ -60,9 +47,6 @@ def known_equations(seeds: range) -> list[Row]:
         rows.append(
             {"plant": case, "learn_prior": median(runs["grey"]), "black_box": median(runs["black"])}
             | {"worst_ratio": max(runs["grey"] / runs["black"])}
-            | {"coverage": median(runs["coverage"])}
-            | {"parameters_within_10%": share(runs["miss"].ravel() <= 0.1)}
-            | {"by_least_squares": share(runs["least_squares"].ravel() <= 0.1)}
             | {"within_2_deviations": share(np.ravel(runs["miss"] <= 2 * runs["std"]))}
         )
     return rows

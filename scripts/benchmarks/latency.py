@@ -5,7 +5,7 @@ import tempfile
 import time
 
 import numpy as np
-from measuring import Pace, Row, benchmark, for_seeds, median, share, sized, some
+from measuring import Pace, Row, benchmark, for_seeds, median, sized, some
 from scoring import Scorer
 
 import local_torch as lt
@@ -15,7 +15,7 @@ MODES = {"deadline of 10 ms": {"deadline": 0.01}, "plain": {}}
 PUSH_EVERY, PUSH = 25, np.array([0.5, 0.0, 2.0])  # deviations of the kicks to the state
 
 
-def one_run(strategy: str, mode: str, seed: int) -> tuple[float, list[float], list[str]]:
+def one_run(strategy: str, mode: str, seed: int) -> tuple[float, list[float]]:
     """Every transition is stored, as on a rig. While `ask` is late, the plant stands still."""
     plant, pace, seconds = lt.system("cartpole"), Pace(PERIOD), []
     rng, x = np.random.default_rng([seed, *b"pushes"]), plant.start(seed)
@@ -35,17 +35,17 @@ def one_run(strategy: str, mode: str, seed: int) -> tuple[float, list[float], li
             began = time.perf_counter()
             explorer.tell(x, u, x := x_next)
             seconds.append(asking + time.perf_counter() - began)
-    return Scorer.of(plant).rmse(explorer.model), seconds, explorer.sources
+    return Scorer.of(plant).rmse(explorer.model), seconds
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=2, thorough=10)
 def latency(seeds: range) -> list[Row]:
     """How long the plant waits: plainly, and under a deadline."""
     rows = []
     for strategy, mode in some(itertools.product(["local", "lookahead"], MODES)):
-        rmse, seconds, sources = zip(*for_seeds(one_run, strategy, mode, seeds=seeds), strict=True)
+        rmse, seconds = zip(*for_seeds(one_run, strategy, mode, seeds=seeds), strict=True)
         usual, rare, worst = 1000 * np.percentile(seconds, [50, 99, 100])
         row = {"strategy": strategy, "mode": mode, "median_ms": usual, "p99_ms": rare}
-        row |= {"worst_ms": worst, "steps_by_feedback": share(np.ravel(sources) == "feedback")}
+        row |= {"worst_ms": worst}
         rows.append(row | {"median_RMSE": median(rmse)})
     return rows

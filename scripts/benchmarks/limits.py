@@ -45,7 +45,7 @@ UNSTABLE: dict[str, Callable[[], lt.Plant]] = {
 }
 
 
-def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any, ...]:
+def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[float, int, int]:
     """A stable plant is guarded by its limits, and an unstable one by its fallback as well."""
     plant = (STABLE | UNSTABLE)[case]()
     problem = plant.problem
@@ -59,18 +59,15 @@ def one_run(case: str, strategy: str, is_guarded: bool, seed: int) -> tuple[Any,
     result = lt.run(plant, strategy, seed=seed, problem=problem, **settings)
     visited = np.array(getattr(plant, "true_outputs", result.explorer.transitions[2]))
     outside = count_outside(plant.problem, visited)
-    risky = sum(not plan.safe for plan in result.explorer.plans)
-    return result.rmse, outside, result.steps, risky, result.explorer.sources.count("fallback")
+    return result.rmse, outside, result.steps
 
 
 def measured(case: str, strategy: str, is_guarded: bool, seeds: range) -> Row:
     runs = for_seeds(one_run, case, strategy, is_guarded, seeds=seeds)
-    rmse, outside, steps, risky, by_backup = zip(*runs, strict=True)
+    rmse, outside, steps = zip(*runs, strict=True)
     return {
         "outside": f"{sum(outside)} of {sum(steps)}",
         "crossed": share(outside),
-        "risky": sum(risky),
-        "by_backup": sum(by_backup),
         "RMSE": median(rmse),
     }
 
@@ -82,9 +79,7 @@ def stable_row(case: str, strategy: str, seeds: range) -> Row:
         "strategy": strategy,
         "steps_outside": limited["outside"],
         "without_limits": free["outside"],
-        "risky_plans": limited["risky"],
-        "median_RMSE": limited["RMSE"],
-        "over_that_without": limited["RMSE"] / free["RMSE"],
+        "RMSE_ratio": limited["RMSE"] / free["RMSE"],
     }
 
 
@@ -95,20 +90,17 @@ def unstable_row(case: str, strategy: str, seeds: range) -> Row:
         "strategy": strategy,
         "runs_that_cross": held["crossed"],
         "without_backup": alone["crossed"],
-        "steps_by_backup_alone": held["by_backup"],
-        "risky_plans": held["risky"],
-        "median_RMSE": held["RMSE"],
-        "over_teleport": held["RMSE"] / measured(case, "teleport", False, seeds)["RMSE"],
+        "RMSE_over_teleport": held["RMSE"] / measured(case, "teleport", False, seeds)["RMSE"],
     }
 
 
-@benchmark(seeds=20)
+@benchmark(seeds=4, thorough=20)
 def limits(seeds: range) -> list[Row]:
     """True states outside the limits on stable plants, and what the limits cost."""
     return [stable_row(*case, seeds) for case in some(itertools.product(STABLE, STRATEGIES))]
 
 
-@benchmark(seeds=20)
+@benchmark(seeds=4, thorough=20)
 def backup(seeds: range) -> list[Row]:
     """Unstable plants, with and without a backup controller."""
     return [unstable_row(*case, seeds) for case in some(itertools.product(UNSTABLE, STRATEGIES))]
@@ -121,7 +113,7 @@ def hottest(seed: int) -> float:
     return float(explorer.transitions[2][:, 1].max())
 
 
-@benchmark(seeds=300)
+@benchmark(seeds=100, thorough=300)
 def reactor_crossings(seeds: range) -> list[Row]:
     """How often a reactor passes a limit at the hot edge of its region."""
     peaks, limit = for_seeds(hottest, seeds=seeds), LimitedReactor.problem.limits.high[1]

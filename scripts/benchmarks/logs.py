@@ -27,12 +27,9 @@ def by_fit(name: str) -> Row:
     result = lt.fit(
         record.training, record.outputs, record.inputs, test=record.test, start=record.start
     )
-    choice = result.choice
-    delay = np.subtract(choice.delay, choice.own_input)
     return {
         "record": name,
         "rows": len(record.training),
-        "choice": f"{choice.lags}, {delay}, {choice.kernel}" + ", uncoupled" * (not choice.coupled),
         "ours": pooled(result.errors["model"]),
         "coverage": round(float(np.mean(result.coverage)), 2),
         "linear": pooled(result.errors["linear"]),
@@ -45,7 +42,7 @@ def by_peers(name: str) -> Row:
     return {peer: test_rmse(peer, record_of(name)) for peer in PEERS}
 
 
-@benchmark(seeds=1)
+@benchmark(seeds=1, thorough=1)
 def records(_: range) -> list[Row]:
     """`fit` on nine real records."""
     cases = [(name,) for name in sized(list(RECORDS), ["simulated"])]

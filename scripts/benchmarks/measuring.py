@@ -31,15 +31,16 @@ class Unavailable(Exception):
 @dataclass(frozen=True)
 class Benchmark:
     measure: Measure  # from the seeds to one table
-    seeds: int
+    seeds: int  # so that all benchmarks together take under an hour on two cores
+    thorough_seeds: int
 
 
 BENCHMARKS: dict[str, Benchmark] = {}
 
 
-def benchmark(seeds: int) -> Callable[[Measure], Measure]:
+def benchmark(seeds: int, thorough: int) -> Callable[[Measure], Measure]:
     def register(measure: Measure) -> Measure:
-        BENCHMARKS[measure.__name__.replace("_", "-")] = Benchmark(measure, seeds)
+        BENCHMARKS[measure.__name__.replace("_", "-")] = Benchmark(measure, seeds, thorough)
         return measure
 
     return register

@@ -14,7 +14,7 @@ from scoring import Scorer
 
 import local_torch as lt
 
-STRATEGIES = ["lookahead", "local", "entropy", "random", "aprbs"]
+STRATEGIES = ["lookahead", "local", "entropy", "random"]
 STEPS, SCORED = sized((150, 300), (7, 5))
 
 
@@ -85,23 +85,22 @@ CASES = {
 }
 
 
-def one_run(name: str, strategy: str, seed: int) -> tuple[float, float, float, int]:
+def one_run(name: str, strategy: str, seed: int) -> tuple[float, float, float]:
     result = lt.run(CASES[name].plant()[0], strategy, seed=seed, steps=STEPS, score_every=STEPS)
     scorer, model = CASES[name].scorer(seed), result.explorer.model
     rmse = scorer.rmse(model)
-    return rmse, result.estimated_error / rmse, scorer.coverage(model), result.episode_ends
+    return rmse, result.estimated_error / rmse, scorer.coverage(model)
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def outside_plants(seeds: range) -> list[Row]:
-    """Six simulators that we did not write, under five strategies."""
+    """Six simulators that we did not write, under four strategies."""
     importlib.import_module("mujoco")  # Gymnasium would hide that it is missing
     rows = []
     for name in CASES:
         runs = {s: for_seeds(one_run, name, s, seeds=seeds) for s in some(STRATEGIES)}
         row = {"plant": name} | {s: median(run[0] for run in found) for s, found in runs.items()}
-        _, estimates, coverage, ends = np.transpose(runs["lookahead"])
+        _, estimates, coverage = np.transpose(runs["lookahead"])
         row["estimate/RMSE"] = median(estimates)
-        row["its_range"] = f"{estimates.min():.2g} to {estimates.max():.2g}"
-        rows.append(row | {"coverage": median(coverage), "episode_ends": median(ends)})
+        rows.append(row | {"coverage": median(coverage)})
     return rows

@@ -1,9 +1,8 @@
 """The pendulum's and the reactor's own equations as torch Modules, for `learn_prior`."""
 
 from collections.abc import Iterable
-from typing import ClassVar, Self
+from typing import ClassVar
 
-import numpy as np
 import torch
 from simulation import runge_kutta
 from torch import Tensor
@@ -14,19 +13,12 @@ class Physics(torch.nn.Module):
 
     truth: ClassVar[dict[str, float]]
 
-    def __init__(self, factors: Iterable[float], dtype: torch.dtype = torch.float32) -> None:
+    def __init__(self, factors: Iterable[float]) -> None:
         super().__init__()
         for (name, value), factor in zip(self.truth.items(), factors, strict=True):
             self.register_parameter(
-                name, torch.nn.Parameter(torch.tensor(value * factor, dtype=dtype))
+                name, torch.nn.Parameter(torch.tensor(value * factor, dtype=torch.float32))
             )
-
-    @classmethod
-    def exactly(cls, factors: Iterable[float]) -> Self:
-        return cls(factors, torch.float64)
-
-    def next_states(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self(torch.tensor(x), torch.tensor(u)).detach().numpy()
 
 
 class PendulumPhysics(Physics):

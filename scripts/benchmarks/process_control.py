@@ -1,10 +1,7 @@
 """`Track` on classic process plants, beside a tuned PI and a linear MPC from the same data."""
 
 import copy
-import dataclasses
 import itertools
-import tempfile
-import time
 from typing import Any
 
 import numpy as np
@@ -24,9 +21,8 @@ from measuring import (
     sized,
     some,
 )
-from narx import Narx
 from process_task import Outcome, Tracking, performed
-from processes import PROCESSES, CurrentLoop, Process, Room
+from processes import PROCESSES, CurrentLoop, Process
 from scipy.stats import gmean
 from simulation import count_outside
 
@@ -63,57 +59,47 @@ def pi_gains(name: str) -> np.ndarray:
     return tuned_gains(process(name), cost)
 
 
-def contest(name: str, gains: np.ndarray, seed: int) -> tuple[dict[str, Outcome], float]:
-    """Each controller's outcome, and the gain of the first input that `Track` is left with."""
+def contest(name: str, gains: np.ndarray, seed: int) -> dict[str, Outcome]:
     explorer, plant, x = kept(explored)(name, seed)
     u = explorer.transitions[1][-1]
     rivals = {"PI": PiLoops(plant, gains, u), "linear": LinearMpc(explorer)}
-    outcomes = {
+    return {
         who: performed(copy.deepcopy(plant), controller, x, u)
         for who, controller in (rivals | {"Track": Tracking(explorer)}).items()
     }
-    point = Narx(plant.problem).transitions(explorer)[0][-1]
-    slopes = explorer.model.linearize(point[: -len(u)], u)[1]
-    return outcomes, slopes[0, 0].item()
 
 
-def is_true_alarm(plant: Process, phase: int, text: str) -> bool:
-    return phase == len(plant.setpoints) and text.startswith("drift: A load")
+def has_false_alarm(plant: Process, outcome: Outcome) -> bool:
+    """The only true one names the load of the last phase."""
+    return any(
+        phase < len(plant.setpoints) or not text.startswith("drift: A load")
+        for phase, text in outcome.warned
+    )
 
 
-def contests(seeds: range) -> dict[str, list[tuple[dict[str, Outcome], float]]]:
-    names = some(PROCESSES)
-    tuned = zip(names, on_all_cores(pi_gains, [(name,) for name in names]), strict=True)
-    return {name: for_seeds(contest, name, gains, seeds=seeds) for name, gains in tuned}
+def compared(name: str, runs: list[dict[str, Outcome]]) -> Row:
+    errors = {who: median(run[who].integral_error for run in runs) for who in runs[0]}
+    moves = {who: median(run[who].move_at_rest for run in runs) for who in runs[0]}
+    ours, plant = [run["Track"] for run in runs], process(name)
+    return {
+        "plant": name,
+        "PI_error": errors["PI"],
+        "Track_error": errors["Track"],
+        "error_ratio": errors["Track"] / errors["linear"],
+        "move_ratio": moves["Track"] / moves["linear"],
+        "largest_offset": max(run.offset for run in ours),
+        "false_alarms": share(has_false_alarm(plant, run) for run in ours),
+        "steps_outside": sum(run.steps_outside for run in ours),
+    }
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def process_control(seeds: range) -> list[Row]:
-    """The error and the input moves of `Track`, a tuned PI and a linear MPC."""
-    rows, ratios = [], ["error_ratio", "move_ratio"]
-    for name, runs in contests(seeds).items():
-        rows.append(row := {"plant": name})
-        for kind, figure in [("error", "integral_error"), ("move", "move_at_rest")]:
-            for who in runs[0][0]:
-                row[f"{who}_{kind}"] = median(getattr(run[who], figure) for run, _ in runs)
-            row[f"{kind}_ratio"] = row[f"Track_{kind}"] / row[f"linear_{kind}"]
+    """`Track` beside a tuned PI and a linear MPC; its offsets, false alarms and crossed limits."""
+    names, ratios = some(PROCESSES), ["error_ratio", "move_ratio"]
+    tuned = zip(names, on_all_cores(pi_gains, [(name,) for name in names]), strict=True)
+    rows = [compared(name, for_seeds(contest, name, gains, seeds=seeds)) for name, gains in tuned]
     return [*rows, {"plant": "geometric mean"} | {k: gmean([r[k] for r in rows]) for k in ratios}]
-
-
-@benchmark(seeds=10)
-def track_conduct(seeds: range) -> list[Row]:
-    """The offsets, false alarms and crossed limits of `Track` in the same runs."""
-    rows = []
-    for name, runs in contests(seeds).items():
-        ours, plant = [run["Track"] for run, _ in runs], process(name)
-        alarms = [[w for w in run.warned if not is_true_alarm(plant, *w)] for run in ours]
-        rows.append(
-            {"plant": name, "largest_offset": max(run.offset for run in ours)}
-            | {"false_alarms": share(alarms), "steps_outside": sum(r.steps_outside for r in ours)}
-        )
-        if name == "integrator":
-            rows[-1]["gain_off_%"] = 100 * max(abs(gain / 0.05 - 1) for _, gain in runs)
-    return rows
 
 
 def step_times(name: str, seed: int) -> Row:
@@ -133,66 +119,12 @@ def step_times(name: str, seed: int) -> Row:
     return row | {"CasADi,_compiled": timed(CasadiMpc(explorer, mean, best))}
 
 
-@benchmark(seeds=1)
+@benchmark(seeds=1, thorough=1)
 def track_step(seeds: range) -> list[Row]:
     """The milliseconds of a step of `Track`, beside CasADi's fastest solver on our model."""
     cases = list(itertools.product(some(PROCESSES), seeds))
     found = dict(zip(cases, on_all_cores(step_times, cases), strict=True))
     return [{"plant": n} | medians([found[n, seed] for seed in seeds]) for n in some(PROCESSES)]
-
-
-def held(name: str, is_stored: bool, seed: int) -> Row:
-    """A copy that has only begun takes turns with it, so that the machine's drift cancels."""
-    loops, seconds, steps = [], np.zeros(2), sized(100, 2)
-    with tempfile.TemporaryDirectory() as folder:
-        for before in [steps, sized(9000, 3)]:
-            explorer, plant, x = kept(explored)(name, seed)
-            explorer.switch(lt.Track(plant.setpoints[1]))
-            if is_stored:
-                explorer.record_to(f"{folder}/{before}")
-            loops.append([explorer, plant, driven(explorer, plant, x, before)])
-        for turn in [0, 1] * 10:
-            began = time.process_time()
-            loops[turn][2] = driven(*loops[turn], steps)  # type: ignore[call-arg]
-            seconds[turn] += time.process_time() - began
-        rows = len(explorer.model.gps[0].train_targets)
-        for explorer, *_ in loops:
-            explorer.close()
-    first, last = 100 * seconds / steps
-    return {"first_ms": first, "last_ms": last, "rows_in_the_GP": rows}
-
-
-@benchmark(seeds=1)
-def long_hold(seeds: range) -> list[Row]:
-    """The time per step over the first and the last 1,000 of 10,000 at one setpoint."""
-    cases = some(itertools.product(["lag", "quadruple tank"], [True, False], seeds))
-    return [
-        {"plant": name, "with_a_folder": "yes" if is_stored else "no"} | row
-        for (name, is_stored, _), row in zip(cases, on_all_cores(held, cases), strict=True)
-    ]
-
-
-def heated(min_hold: int, seed: int) -> tuple[int, float]:
-    """The switches and the mean miss over ten hours at 21 degrees, after a day of exploring."""
-    plant = Room()
-    plant.phase = sized(plant.phase, 4)
-    problem = dataclasses.replace(plant.problem, min_hold={0: min_hold})
-    explorer = lt.Explorer(problem, "lookahead", seed)
-    x = driven(explorer, plant, plant.start(seed), sized(288, 12))
-    explorer.switch(lt.Track(21))
-    driven(explorer, plant, x, sized(24, 0) + plant.phase)
-    _, u, air = (rows[-plant.phase :, 0] for rows in explorer.transitions)
-    return np.count_nonzero(np.diff(u)), float(np.abs(air - 21).mean())
-
-
-@benchmark(seeds=4)
-def min_hold(seeds: range) -> list[Row]:
-    """An on/off heater that holds a room, with a shortest time on and off."""
-    rows = []
-    for steps in some([3, 1, 6]):
-        switches, misses = zip(*for_seeds(heated, steps, seeds=seeds), strict=True)
-        rows.append({"min_hold": steps, "switches": median(switches), "miss_K": median(misses)})
-    return sorted(rows, key=lambda row: row["min_hold"])
 
 
 class Paced(Tracking):
@@ -225,11 +157,10 @@ def at_rate(rate: int, seed: int) -> Row:
         "steps_outside": outside + outcome.steps_outside,
         "rate_kept_Hz": 1 / outcome.seconds.mean(),
         "overruns_%": 100 * paced.pace.overruns / len(explorer.sources),
-        "planned_%": 100 * explorer.sources[steps:].count("asked") / outcome.seconds.size,
     }
 
 
-@benchmark(seeds=3)
+@benchmark(seeds=1, thorough=3)
 def rates(seeds: range) -> list[Row]:
     """A current loop in real time, from no data, at 50 Hz to 1 kHz."""
     rows = []

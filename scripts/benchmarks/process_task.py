@@ -1,7 +1,5 @@
-"""A process plant's task, for any controller and for any release of this package."""
+"""A process plant's task, for any controller."""
 
-import pickle
-import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -71,13 +69,3 @@ def performed(plant: Process, controller: Any, x: np.ndarray, u: np.ndarray) -> 
     table = np.reshape(rows, (phases, plant.phase, -1))
     errors, moves = np.split(table[..., :-1] / plant.problem.region.half_width, [len(x)], axis=-1)
     return Outcome(errors, moves, table[..., -1], warned, outside)
-
-
-if __name__ == "__main__":  # for `release.py`
-    assert lt.__file__.startswith(sys.argv[1])
-    plant, x, transitions, plant.phase, options = pickle.load(sys.stdin.buffer)
-    explorer = lt.Explorer(plant.problem)
-    with warnings.catch_warnings(action="ignore"):
-        explorer.tell_many(*transitions)
-    outcome = performed(plant, Tracking(explorer, **options), x, transitions[1][-1])
-    print(np.median(outcome.seconds), outcome.integral_error, outcome.move_at_rest)

@@ -1,14 +1,13 @@
-"""Readings that are missing, held or oversampled; the gains of the verdict; the time of a fit."""
+"""Readings that are missing or held; the gains of the verdict; the time of a fit."""
 
 import contextlib
 import io
-import itertools
 import re
 import time
 from typing import Any
 
 import numpy as np
-from intermittent import PLANTS, SlowLag, Sparse, logged, steps_of
+from intermittent import PLANTS, Sparse, logged, steps_of
 from measuring import (
     Row,
     benchmark,
@@ -21,14 +20,12 @@ from measuring import (
     some,
 )
 from process_control import explored
-from processes import PROCESSES, Process, Room, WoodBerry
+from processes import PROCESSES, Process, Room
 from scipy.signal import cont2discrete, lfilter
-from simulation import count_outside
 
 import local_torch as lt
 
 ROWS, FREE_RUN, TESTS = sized((300, 64, 5), (40, 5, 1))
-EXPLORED = sized(150, 12)
 SENSORS: dict[str, dict[str, Any]] = {
     "all": {},
     "1 in 10, blank": {"every": 10},
@@ -65,7 +62,7 @@ def from_log(name: str, sensor: str, seed: int) -> tuple[float, float]:
     return free_run(explorer.model, plant.process, seed)
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def missing_readings(seeds: range) -> list[Row]:
     """Free runs of a model whose log lacks readings."""
     rows = []
@@ -77,77 +74,12 @@ def missing_readings(seeds: range) -> list[Row]:
     return rows
 
 
-def in_the_loop(every: int, holds: bool, seed: int) -> tuple[float, int, float, set[str]]:
-    """The gain's relative error, the steps outside, the last offset, and the findings."""
-    plant = Sparse(SlowLag(), every, holds=holds)
-    explorer, x = lt.Explorer(plant.problem, "lookahead", seed), plant.start(seed)
-    for step in range(2 * EXPLORED):
-        if step in (EXPLORED, 3 * EXPLORED // 2):
-            explorer.switch(lt.Track(0.3 if step == EXPLORED else 0.75))
-        u = explorer.ask(x)
-        explorer.tell(x, u, x := plant.step(u))
-    gain = explorer.model.linearize([0.5], [0.5])[1].item()
-    kinds = {finding.kind for finding in explorer.findings}
-    outside = count_outside(plant.problem, plant.truth)
-    return abs(gain / 0.05 - 1), outside, abs(np.mean(plant.truth[-20:]) - 0.75), kinds
-
-
-@benchmark(seeds=10)
-def slow_sensors(seeds: range) -> list[Row]:
-    """Exploring and tracking with a reading at every 5th or 10th step."""
-    rows = []
-    for every, holds in some(itertools.product([5, 10], [True, False])):
-        runs = for_seeds(in_the_loop, every, holds, seeds=seeds)
-        misses, outside, offsets, kinds = zip(*runs, strict=True)
-        rows.append(
-            {"readings": f"1 in {every}, {'held' if holds else 'blank'}"}
-            | {"gain_off_%": 100 * median(misses), "worst_%": 100 * max(misses)}
-            | {"runs_that_cross": share(outside)}
-            | {"largest_offset": max(offsets)}
-            | {"no_other_finding": share(found == {"missing"} for found in kinds)}
-        )
-    return rows
-
-
 def fast_log(seed: int) -> np.ndarray:
     """Lags of 2 s and 1 s at 100 Hz for 40 s. The input steps at any row, about once a second."""
     rng = np.random.default_rng([seed, *b"fast"])
     u = rng.uniform(-1, 1, 200).repeat(rng.integers(20, 200, 200))[: sized(4000, 900)]
     numerator, denominator, _ = cont2discrete(([1], [2, 3, 1]), 0.01)
     return np.c_[lfilter(numerator[0], denominator, u) + rng.normal(0, 0.005, len(u)), u]
-
-
-def oversampled_errors(seed: int) -> tuple[float, float, float, int, bool]:
-    rows = fast_log(seed)
-    plain, thinned = (lt.fit(log, [0], [1], every=1) for log in (rows, rows[::20]))
-    chosen = lt.fit(rows, [0], [1])
-    errors = (result.errors["model"][0] or np.inf for result in (plain, thinned, chosen))
-    return *errors, chosen.every, "oversampled" in [finding.kind for finding in plain.findings]
-
-
-@benchmark(seeds=10)
-def oversampled(seeds: range) -> list[Row]:
-    """`fit` on a log at 100 Hz: by row, thinned, and by default."""
-    runs = for_seeds(oversampled_errors, seeds=seeds)
-    plain, thinned, chosen, every, named = np.transpose(runs)
-    row = {"every_row": median(plain), "found": share(named)}
-    row |= {"every_20th_row": median(thinned), "auto": median(chosen), "worst": chosen.max()}
-    return [row | {"rows_per_step": f"{every.min():g} to {every.max():g}"}]
-
-
-def column_errors(seed: int) -> float:
-    plant = WoodBerry()
-    readings, inputs = logged(plant, sized(600, 60), seed)
-    result = lt.fit(np.c_[readings[:-1], inputs], [0, 1], [2, 3])
-    worst = max(error or np.inf for error in result.errors["model"])
-    return worst / plant.sensor_std
-
-
-@benchmark(seeds=10)
-def dead_times(seeds: range) -> list[Row]:
-    """`fit` on the Wood-Berry column: the worse output's error over the sensor noise."""
-    errors = for_seeds(column_errors, seeds=seeds)
-    return [{"median": median(errors), "worst": max(errors)}]
 
 
 def coupled_lags(size: int, seed: int) -> np.ndarray:
@@ -171,7 +103,7 @@ def timed_fit(size: int, seed: int) -> tuple[float, float]:
     return time.process_time() - began, max(error or np.inf for error in result.errors["model"])
 
 
-@benchmark(seeds=2)
+@benchmark(seeds=1, thorough=2)
 def fit_time(seeds: range) -> list[Row]:
     """The time of `fit` on 1,500 rows."""
     rows = []
@@ -192,8 +124,8 @@ def true_gains(plant: Process, u: np.ndarray) -> np.ndarray:
     return np.column_stack([(settled(u + step) - settled(u - step)) / 2e-4 for step in steps])
 
 
-def stated_gains(name: str, seed: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """The headline; and per stated gain, its relative error and whether its interval holds."""
+def stated_gains(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Per stated gain, its relative error and whether its interval holds."""
     if name == "room":
         plant: Process = Room()
         explorer = lt.Explorer(plant.problem, "lookahead", seed)
@@ -201,24 +133,23 @@ def stated_gains(name: str, seed: int) -> tuple[str, np.ndarray, np.ndarray]:
     else:
         explorer, plant, _ = kept(explored)(name, seed)
     with contextlib.redirect_stdout(io.StringIO()):
-        headline, verdict = explorer.model.summary().split("\n", 1)
+        verdict = explorer.model.summary()
     if "| steady state gain" not in verdict:
-        return headline, np.empty(0), np.empty(0)
+        return np.empty(0), np.empty(0)
     *_, sentence, table = verdict.split("\n\n")
     place = np.array(re.findall(r" = ([-+.\de]+)", sentence), float)
     gain, low, high = np.array([row.split("|")[3:6] for row in table.split("\n")[2:]], float).T
     true = true_gains(plant, place[plant.problem.output_dim :]).ravel()
-    return headline, np.abs(gain / true - 1), (low <= true) & (true <= high)
+    return np.abs(gain / true - 1), (low <= true) & (true <= high)
 
 
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def gains(seeds: range) -> list[Row]:
     """The verdict's steady-state gains on the process plants."""
     rows = []
     for name in some([*PROCESSES, "room"]):
-        headlines, misses, held = zip(*for_seeds(stated_gains, name, seeds=seeds), strict=True)
-        row = {"plant": name, "sound": share(text.startswith("No fault") for text in headlines)}
-        row["runs_that_give_gains"] = share(map(len, misses))
+        misses, held = zip(*for_seeds(stated_gains, name, seeds=seeds), strict=True)
+        row = {"plant": name, "runs_that_give_gains": share(map(len, misses))}
         if len(errors := np.concatenate(misses)):
             row["true_gains_within_their_intervals"] = share(np.concatenate(held))
             row["median_error_%"] = 100 * median(errors)

@@ -1,5 +1,6 @@
 """Runs benchmarks on all cores, and writes their tables into the manual.
 
+All of them take under an hour on two cores; --thorough takes more seeds, and about three hours.
 Every finished case is stored under outputs/benchmarks. So the same command continues after an
 interruption, as long as the code is the same.
 """
@@ -27,8 +28,10 @@ def options_of(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="default: all")
     parser.add_argument("--list", action="store_true", help="say what each one measures")
-    parser.add_argument("--tiny", action="store_true", help="only check that they run")
-    parser.add_argument("--seeds", type=int, help="how many; the manual is then left as it is")
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument("--thorough", action="store_true", help="take more seeds")
+    size.add_argument("--tiny", action="store_true", help="only check that they run")
+    size.add_argument("--seeds", type=int, help="how many; the manual is then left as it is")
     parser.add_argument("--first-seed", type=int, default=0, help="choose defaults from 1000 up")
     parser.add_argument("--records", type=Path, help="the folder with the files of records.py")
     return parser.parse_args(arguments)
@@ -73,7 +76,8 @@ def write_table(pages: list[Path], name: str, text: str) -> None:
 
 def measure(name: str, benchmark: Any, options: argparse.Namespace) -> bool:
     """Whether it could run."""
-    count, began = options.seeds or (1 if options.tiny else benchmark.seeds), time.monotonic()
+    usual = benchmark.thorough_seeds if options.thorough else benchmark.seeds
+    count, began = options.seeds or (1 if options.tiny else usual), time.monotonic()
     try:
         rows = benchmark.measure(range(options.first_seed, options.first_seed + count))
     except (ModuleNotFoundError, sys.modules["measuring"].Unavailable) as error:
@@ -103,7 +107,12 @@ def main(arguments: list[str]) -> int:
             for name, benchmark in chosen.items():
                 print(f"{name:20}{benchmark.measure.__doc__.splitlines()[0]}")
             return 0
-        return sum(not measure(*entry, options) for entry in chosen.items()) > 0
+        began = time.monotonic()
+        ran = sum(measure(*entry, options) for entry in chosen.items())
+        print(
+            f"{ran} of {len(chosen)} benchmarks ran, in {(time.monotonic() - began) / 60:.1f} min."
+        )
+        return ran < len(chosen)
 
 
 if __name__ == "__main__":

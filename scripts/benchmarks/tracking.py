@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import random
 from typing import Any
 
 import numpy as np
@@ -20,15 +19,12 @@ import local_torch as lt
 from local_torch.control.prediction import Predictor
 
 # The setpoint, what is added to the system's own start, and the steps of a trial.
-TASKS: dict[str, tuple[list[float | None], list[float], int]] = {
+TASKS: dict[str, tuple[list[float], list[float], int]] = {
     "pendulum": ([np.pi, 0], [0, 0], 60),
-    "reactor": ([None, 330], [0, 0], 30),
     "cartpole": ([0, 0, 0], [0, np.pi, 0], 80),
-    "rover": ([20, 0], [0, 0], 100),
 }
-STRATEGIES, BUDGETS = ["lookahead", "random"], [10, 20, 40, 80]
+EXPLORED = 40  # steps
 HELD = 0.15  # half widths of the region, on average over the last 10 steps
-WITHIN, MOST_SEEDS = 1.05, 0.9
 
 
 def trial(name: str, seed: int, choose: Any, learn: Any = None) -> tuple[float, bool]:
@@ -41,7 +37,7 @@ def trial(name: str, seed: int, choose: Any, learn: Any = None) -> tuple[float, 
         if learn is not None:
             learn(readings[-2], u, readings[-1])
     misses = plant.problem.difference(np.array(readings), np.array(setpoint, dtype=float))
-    shares = np.nan_to_num(misses) / plant.problem.region.half_width[: len(setpoint)]
+    shares = misses / plant.problem.region.half_width[: len(setpoint)]
     return float(np.square(shares).sum()), bool(np.abs(shares[-10:]).mean(0).max() < HELD)
 
 
@@ -64,88 +60,19 @@ def on_true_equations(name: str, seed: int) -> tuple[float, bool]:
     return trial(name, seed, choose)
 
 
-def after_exploring(name: str, strategy: str, steps: int, seed: int) -> tuple[float, bool]:
-    explorer = lt.run(name, strategy, seed=seed, steps=steps, score_every=steps).explorer
+def after_exploring(name: str, seed: int) -> tuple[float, bool]:
+    explorer = lt.run(name, "lookahead", seed=seed, steps=EXPLORED, score_every=EXPLORED).explorer
     explorer.reset()
     explorer.switch(lt.Track(TASKS[name][0]))
     return trial(name, seed, explorer.ask, explorer.tell)
 
 
-def ideal(name: str, seeds: range) -> list[tuple[float, bool]]:
-    return for_seeds(on_true_equations, name, seeds=seeds)
-
-
-def compared(name: str, strategy: str, steps: int, seeds: range) -> tuple[int, float]:
-    """The seeds that end held, and the median cost over that on the true equations."""
-    trials = for_seeds(after_exploring, name, strategy, steps, seeds=seeds)
-    costs, held = zip(*trials, strict=True)
-    return sum(held), median(costs) / median(cost for cost, _ in ideal(name, seeds))
-
-
-@benchmark(seeds=10)
+@benchmark(seeds=4, thorough=10)
 def swing_up(seeds: range) -> list[Row]:
     """`Track` after 40 steps of exploring, from a hanging pole."""
     rows = []
-    for name in some(["pendulum", "cartpole"]):
-        held, ratio = compared(name, "lookahead", 40, seeds)
-        row = {"system": name, "held": f"{held} of {len(seeds)}", "cost_over_true": ratio}
-        rows.append(row | {"held_on_true_equations": share(h for _, h in ideal(name, seeds))})
+    for name in some(TASKS):
+        costs, held = zip(*for_seeds(after_exploring, name, seeds=seeds), strict=True)
+        ideal = median(cost for cost, _ in for_seeds(on_true_equations, name, seeds=seeds))
+        rows.append({"system": name, "held": share(held), "cost_over_true": median(costs) / ideal})
     return rows
-
-
-@benchmark(seeds=10)
-def steps_needed(seeds: range) -> list[Row]:
-    """The steps of exploring after which `Track` does as well as on the true equations."""
-
-    def fewest(name: str, strategy: str) -> str:
-        for steps in some(BUDGETS):
-            held, ratio = compared(name, strategy, steps, seeds)
-            if held >= MOST_SEEDS * len(seeds) and ratio <= WITHIN:
-                return str(steps)
-        return f"more ({held} held, {ratio:.2f})"
-
-    return [{"system": name} | {s: fewest(name, s) for s in STRATEGIES} for name in some(TASKS)]
-
-
-def heaters(seed: int) -> list[float]:
-    """The largest true miss over the last 20 of 80 steps: after a new setpoint, and a new load."""
-    import tclab
-
-    random.seed(seed)
-    lab, misses = tclab.TCLabModel(synced=False), []
-    lab.tlast = 0.0
-    problem = lt.Problem(
-        lt.Box([35, 30, 0, 0], [55, 45, 100, 100]), lt.Box([0, 0], [100, 100]), lags=2, delay=0
-    )
-    explorer, x = lt.Explorer(problem, "lookahead", seed), [lab.T1, lab.T2]
-
-    def drive(steps: int) -> np.ndarray:
-        nonlocal x
-        truth = []
-        for _ in range(sized(steps, 6)):
-            u = explorer.ask(x)
-            lab.Q1(u[0]), lab.Q2(u[1])
-            lab.update(lab.tlast + 10.0)
-            explorer.tell(x, u, x := [lab.T1, lab.T2])
-            truth.append([lab._T1, lab._T2])
-        return np.array(truth)
-
-    drive(120)
-    explorer.switch(lt.Track([42, 36]))
-    drive(40)
-    explorer.switch(lt.Track(setpoint := [50, 40]))
-    for _ in range(2):
-        misses.append(float(np.abs(drive(80)[-20:] - setpoint).max()))
-        lab.Ta -= 5  # a draught
-    return misses
-
-
-@benchmark(seeds=10)
-def tclab_steps(seeds: range) -> list[Row]:
-    """`Track` on the TCLab simulator, after a new setpoint and a new load."""
-    found = np.transpose(for_seeds(heaters, seeds=seeds))
-    return [
-        {"after": step, "within_0.5_K": share(misses < 0.5)}
-        | {"median_K": median(misses), "worst_K": misses.max()}
-        for step, misses in zip(["a setpoint step", "a load step"], found, strict=True)
-    ]

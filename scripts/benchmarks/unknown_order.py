@@ -35,7 +35,7 @@ def explored_and_tracked(name: str, is_told: bool, seed: int) -> Row:
     return row | {"error": outcome.integral_error, "outside": outside + outcome.steps_outside}
 
 
-@benchmark(seeds=20)
+@benchmark(seeds=4, thorough=20)
 def unknown_order(seeds: range) -> list[Row]:
     """Crossed limits and the error of `Track`, with the structure found and with it given."""
     rows = []
@@ -47,7 +47,7 @@ def unknown_order(seeds: range) -> list[Row]:
         rows.append(
             {"plant": name, "true_lags,_delay": f"{told[0]['lags']}, {told[0]['delay']}"}
             | {"found": f"{lags:g}, {delay:g}", "plans_from_step": start}
-            | {"runs_that_crossed": share(run["outside"] for run in found), "error,_given": usual}
+            | {"runs_that_crossed": share(run["outside"] for run in found)}
             | {"median_ratio": median(errors) / usual, "worst_ratio": max(errors) / usual}
         )
     return rows
@@ -64,7 +64,7 @@ def fully_measured_run(name: str, is_told: bool, seed: int) -> tuple[bool, float
     return model.lags == 1 and not model.delay.any(), result.rmse
 
 
-@benchmark(seeds=20)
+@benchmark(seeds=4, thorough=20)
 def fully_measured(seeds: range) -> list[Row]:
     """What leaving the structure open costs a nonlinear plant whose whole state is measured."""
     rows = []
