@@ -1,7 +1,6 @@
 """`Track` after exploring, against the same controller on the true equations."""
 
 import dataclasses
-import itertools
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from measuring import (
 )
 
 import local_torch as lt
-from local_torch.control.prediction import Predictor
 
 # The setpoint, what is added to the system's own start, and the steps of a trial.
 TASKS: dict[str, tuple[list[float], list[float], int]] = {
@@ -27,44 +25,41 @@ EXPLORED = 40  # steps
 HELD = 0.15  # half widths of the region, on average over the last 10 steps
 
 
-def trial(name: str, seed: int, choose: Any, learn: Any = None) -> tuple[float, bool]:
+def trial(name: str, seed: int, explorer: lt.Explorer) -> tuple[float, bool]:
     """The sum of the squared distances in half widths of the region, and whether it ends held."""
     plant, (setpoint, shift, steps) = lt.system(name), TASKS[name]
     readings = [plant.start(seed + 10**6) + shift]
     for _ in range(sized(steps, 3)):
-        u = choose(readings[-1])
+        u = explorer.ask(readings[-1])
         readings.append(plant.step_from(readings[-1], u))
-        if learn is not None:
-            learn(readings[-2], u, readings[-1])
+        explorer.tell(readings[-2], u, readings[-1])
     misses = plant.problem.difference(np.array(readings), np.array(setpoint, dtype=float))
     shares = misses / plant.problem.region.half_width[: len(setpoint)]
     return float(np.square(shares).sum()), bool(np.abs(shares[-10:]).mean(0).max() < HELD)
 
 
 def on_true_equations(name: str, seed: int) -> tuple[float, bool]:
-    """Before any data, a model is its prior."""
-    plant, track, rng = lt.system(name), lt.Track(TASKS[name][0]), np.random.default_rng(seed)
-    problem = dataclasses.replace(
-        plant.problem, prior=lambda x, u: plant.dynamics(np.asarray(x), np.asarray(u))
-    )
-    explorer, steps, last = lt.Explorer(problem), itertools.count(), dict[str, Any]()
+    """They are the prior, and exact transitions leave the GPs nothing to add."""
+    plant = lt.system(name)
 
-    def choose(x: np.ndarray) -> np.ndarray:
-        predictor = Predictor(explorer.model.dynamics, x, None, last.pop("previous_input", None))
-        parts = explorer.settings, explorer.model, predictor, track.default_horizon, rng
-        plan = track.plan(lt.Situation(*parts, step=next(steps), **last))
-        first, rest = plan.inputs[0], plan.inputs[1:]
-        last.update(previous_input=first, warm_start=rest, solver_states=(plan.solver_state,))
-        return first
+    def prior(x: Any, u: Any) -> np.ndarray:
+        return plant.dynamics(np.asarray(x), np.asarray(u))
 
-    return trial(name, seed, choose)
+    problem = dataclasses.replace(plant.problem, prior=prior)
+    known = {"noise_std": plant.noise_std, "sensor_std": 0, "robust": False}
+    explorer = lt.Explorer(problem, lt.Track(TASKS[name][0], learn=False), seed, **known)
+    points = problem.region.at(np.random.default_rng(seed).random((EXPLORED, len(problem.region))))
+    x, u = np.split(points, [problem.output_dim], axis=1)
+    explorer.tell_many(x, u, prior(x, u))
+    explorer.reset()
+    return trial(name, seed, explorer)
 
 
 def after_exploring(name: str, seed: int) -> tuple[float, bool]:
     explorer = lt.run(name, "lookahead", seed=seed, steps=EXPLORED, score_every=EXPLORED).explorer
     explorer.reset()
     explorer.switch(lt.Track(TASKS[name][0]))
-    return trial(name, seed, explorer.ask, explorer.tell)
+    return trial(name, seed, explorer)
 
 
 @benchmark(seeds=4, thorough=10)
