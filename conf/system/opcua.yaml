@@ -5,7 +5,7 @@ inputs: ???
 disturbances: null
 heartbeat: null  # toggled at every step
 enable: null  # the run pauses while this is 0
-timeout: null  # seconds per request; a quarter of the period
+timeout: null  # seconds per request; a fifth of the period
 patience: 60  # seconds, for which a failing link is tried again
 user: null  # with LOCAL_TORCH_PASSWORD in the environment
 certificate: null

@@ -2,9 +2,11 @@
 
 import logging
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from pathlib import Path
-from types import ModuleType
+from typing import Any, ClassVar
 
+from local_torch.checks import one_of
 from local_torch.errors import PlantError
 from local_torch.loading import import_extra
 from local_torch.systems.connections.signals import Signal
@@ -17,21 +19,49 @@ class LinkError(PlantError):
 
 
 class Link(ABC):
-    """Raw values to and from a device. Nothing is opened before `open`."""
+    """Raw values to and from a device, which must be open for that."""
 
+    protocol: ClassVar[str]  # also the name of its extra
+    module: ClassVar[str]
+    defaults: ClassVar[dict[str, Any]]  # of its options
+    signal_keys: ClassVar[tuple[str, ...]] = ()
     timeout = 1.0  # seconds per request
 
-    @abstractmethod
+    def __init__(self, address: str, signals: list[Signal], options: dict[str, Any]) -> None:
+        self._library = import_extra(self.module, self.protocol)
+        # Failures come as warnings, so its own log is silent unless the user has set one up.
+        logging.getLogger(self.module.partition(".")[0]).addHandler(logging.NullHandler())
+        for key in options:
+            one_of(f"option of system={self.protocol}", key, self.defaults)
+        self._options = self.defaults | {k: v for k, v in options.items() if v is not None}
+        self._address, self._signals = address, signals
+        self._client: Any = None
+
     def open(self) -> None:
         """Unless it is open. Raises LocalTorchError for a signal that the device does not have."""
+        if self._client is None:
+            try:
+                self._connect()
+            except BaseException:
+                self.close()
+                raise
 
-    @abstractmethod
     def close(self) -> None:
-        """It never raises."""
+        if self._client is not None:
+            with suppress(Exception):
+                self._disconnect()
+        self._client = None
 
     def drop(self) -> None:
         """After a failure, so that the next request starts clean."""
         self.close()
+
+    @abstractmethod
+    def _connect(self) -> None:
+        """Sets `_client`, and checks the signals."""
+
+    def _disconnect(self) -> None:
+        self._client.close()
 
     @abstractmethod
     def read(self, signals: list[Signal]) -> list[float]:
@@ -41,19 +71,11 @@ class Link(ABC):
     def write(self, values: dict[Signal, float]) -> None:
         """Returns once the device has acknowledged them. It is called at every step."""
 
-    def identities(self, address: str) -> set[str]:
+    def identities(self) -> set[str]:
         """Two links to one device share at least one. This is for a serial port."""
-        return {str(Path(address).resolve()) if Path(address).exists() else address.upper()}
+        port = Path(self._address)
+        return {str(port.resolve()) if port.exists() else self._address.upper()}
 
     def raw_range(self, signal: Signal) -> tuple[float, float] | None:
         """Of a signal that holds whole numbers, once the link is open."""
         return None
-
-
-def library(name: str, extra: str) -> ModuleType:
-    """Its own log is silenced, unless the user has set one up: failures come as warnings."""
-    module = import_extra(name, extra)
-    log = logging.getLogger(name.partition(".")[0])
-    if not log.handlers:
-        log.addHandler(logging.NullHandler())
-    return module

@@ -5,8 +5,7 @@ import os
 import socket
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -23,8 +22,8 @@ def endpoints(host: str, port: int) -> set[str]:
     return {f"{'127.0.0.1' if host == '::1' else host} {port}" for host in hosts}
 
 
-@contextmanager
-def locked(address: str, identities: set[str], run: Path | None) -> Iterator[None]:
+def locked(address: str, identities: set[str], run: Path | None) -> ExitStack:
+    """Leaving the result frees the device."""
     folder = Path(tempfile.gettempdir()) / "local-torch-plants"
     holder = f"process {os.getpid()}, since {time.strftime('%Y-%m-%d %H:%M:%S')}"
     with ExitStack() as stack:
@@ -46,4 +45,4 @@ def locked(address: str, identities: set[str], run: Path | None) -> Iterator[Non
                 raise LocalTorchError(f"another run drives {address} ({first})") from None
             except OSError as error:
                 raise LocalTorchError(f"cannot lock {address} in {folder}: {error}") from None
-        yield
+        return stack.pop_all()

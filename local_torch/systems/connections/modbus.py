@@ -3,13 +3,13 @@
 import re
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from local_torch.checks import one_of, whole
 from local_torch.errors import LocalTorchError
-from local_torch.systems.connections.link import OPENING, Link, LinkError, library
+from local_torch.systems.connections.link import OPENING, Link, LinkError
 from local_torch.systems.connections.lock import endpoints
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
@@ -27,12 +27,8 @@ _TROUBLES = {  # the exceptions that do not blame the request
     10: "the gateway has no path to this unit",
     11: "the gateway gets no answer from this unit",
 }
-_TYPES = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (16, 32, 64)] + [
-    "float32",
-    "float64",
-]
+_TYPES = ("int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64")
 _ORDERS = ("big", "little")
-_DEFAULTS = {"unit": 1, "word_order": "big", "baudrate": 19200, "parity": "E", "stopbits": 1}
 
 
 @dataclass(frozen=True)
@@ -83,11 +79,19 @@ class Place:
 
 
 class ModbusLink(Link):
+    protocol, module = "modbus", "pymodbus.client"
+    defaults: ClassVar = {
+        "unit": 1,
+        "word_order": "big",
+        "baudrate": 19200,
+        "parity": "E",
+        "stopbits": 1,
+    }
+    signal_keys = ("type", "word_order", "byte_order")
+
     def __init__(self, address: str, signals: list[Signal], options: dict[str, Any]) -> None:
-        self._clients = library("pymodbus.client", "modbus")
-        for key in options:
-            one_of("option of system=modbus", key, list(_DEFAULTS))
-        given: dict[str, Any] = _DEFAULTS | {k: v for k, v in options.items() if v is not None}
+        super().__init__(address, signals, options)
+        given = self._options
         self._unit = whole("system.unit", given["unit"], 0, 255)
         self._places = {signal: Place.of(signal, given["word_order"]) for signal in signals}
         self._line: dict[str, Any] = {
@@ -102,38 +106,30 @@ class ModbusLink(Link):
             raise LocalTorchError(
                 f"system.address must be tcp://HOST:PORT or a serial port, got {address!r}"
             )
-        self._client: Any = None
-        self._is_checked = False
+        self._is_tcp, self._is_checked = bool(tcp), False
         self._unanswered_since: float | None = None
 
-    def identities(self, address: str) -> set[str]:
+    def identities(self) -> set[str]:
         """Units behind a gateway are devices of their own, but one alone answers to 0, 1 or 255."""
-        if "host" not in self._line:
-            return super().identities(address)
+        if not self._is_tcp:
+            return super().identities()
         unit = 1 if self._unit in (0, 255) else self._unit
-        return {f"{end} {unit}" for end in endpoints(self._line["host"], self._line["port"])}
+        return {f"{end} {unit}" for end in endpoints(**self._line)}
 
     def open(self) -> None:
-        if self._client is not None and self._client.comm_params.timeout_connect == self.timeout:
-            return
-        self.close()
-        kind = (
-            self._clients.ModbusTcpClient
-            if "host" in self._line
-            else self._clients.ModbusSerialClient
-        )
-        client = kind(**self._line, timeout=self.timeout, retries=0)
-        if not client.connect():
-            raise LinkError("the connection cannot be opened")
-        self._client = client
-        try:
-            if "host" not in self._line and self._unanswered_since is not None:
-                self._outwait_late_answers(self._unanswered_since)
-            if not self._is_checked:
-                self._check_places()
-        except BaseException:
+        if self._client is not None and self._client.comm_params.timeout_connect != self.timeout:
             self.close()
-            raise
+        super().open()
+
+    def _connect(self) -> None:
+        kind = self._library.ModbusTcpClient if self._is_tcp else self._library.ModbusSerialClient
+        self._client = kind(**self._line, timeout=self.timeout, retries=0)
+        if not self._client.connect():
+            raise LinkError("the connection cannot be opened")
+        if not self._is_tcp and self._unanswered_since is not None:
+            self._outwait_late_answers(self._unanswered_since)
+        if not self._is_checked:
+            self._check_places()
 
     def _outwait_late_answers(self, since: float) -> None:
         """RTU's answers have no number, so one that comes late would pass for the next.
@@ -153,20 +149,13 @@ class ModbusLink(Link):
                 raise _refusal(answer, lack)
         self._is_checked = True
 
-    def close(self) -> None:
-        client, self._client = self._client, None
-        if client is not None:
-            client.close()
-
     def _exchange(self, method: str, *arguments: Any, **options: Any) -> Any:
-        if self._client is None:
-            raise LinkError("not connected")
         self._unanswered_since = self._unanswered_since or time.monotonic()
         try:
             return getattr(self._client, method)(*arguments, **options, device_id=self._unit)
-        except Exception as error:  # garbage may raise anything in the decoder
-            self.close()
-            raise LinkError(str(error)) from None
+        except BaseException as error:  # garbage may raise anything in the decoder
+            self.close()  # also after an interrupt, since the answer may yet come
+            raise (LinkError(str(error)) if isinstance(error, Exception) else error) from None
 
     def _matched(self, answer: Any, function: int, fits: bool) -> Any:
         """pymodbus checks neither the function code of an answer nor what it holds."""
@@ -222,7 +211,4 @@ def _refusal(answer: Any, otherwise: str) -> LinkError:
 
 
 class ModbusPlant(ConnectedPlant):
-    signal_keys = ("type", "word_order", "byte_order")
-
-    def _link(self, signals: list[Signal], options: dict[str, Any]) -> Link:
-        return ModbusLink(self.address, signals, options)
+    link_type = ModbusLink

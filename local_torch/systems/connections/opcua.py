@@ -3,19 +3,17 @@
 import asyncio
 import os
 import re
-import threading
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
-from functools import partial
+from collections.abc import Coroutine
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 from urllib.parse import urlsplit
 
 import numpy as np
 
 from local_torch.checks import flag, one_of
 from local_torch.errors import LocalTorchError
-from local_torch.systems.connections.link import OPENING, Link, LinkError, library
+from local_torch.systems.connections.link import OPENING, Link, LinkError
 from local_torch.systems.connections.lock import endpoints
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
@@ -33,72 +31,73 @@ _ABSTRACT = {27: "Int32", 28: "UInt32"}  # what an empty Integer and UInteger ge
 _SESSION = 6  # so many probes long, a server keeps the session of a lost link
 
 
+@cache
+def _loop() -> Any:
+    """The thread from which the library keeps its sessions alive."""
+    from asyncua.sync import ThreadLoop
+
+    loop = ThreadLoop(timeout=None)
+    loop.daemon = True
+    loop.start()
+    return loop
+
+
 class OpcUaLink(Link):
+    protocol, module = "opcua", "asyncua"
+    defaults: ClassVar = dict.fromkeys(["user", *_FILES]) | {"policy": _POLICIES[0]}
+    signal_keys = ("timestamps",)
+
     def __init__(self, address: str, signals: list[Signal], options: dict[str, Any]) -> None:
-        self._asyncua = library("asyncua", "opcua")
-        for key in options:
-            one_of("option of system=opcua", key, ["user", "policy", *_FILES])
-        self._options = {key: value for key, value in options.items() if value is not None}
-        self._policy = one_of("policy", self._options.get("policy", _POLICIES[0]), _POLICIES)
+        super().__init__(address, signals, options)
+        one_of("policy", self._options["policy"], _POLICIES)
         if not re.match(r"opc\.tcp://([\w.-]+|\[[\w:.%]+\]):\d+(/|$)", address):
             raise LocalTorchError(f"system.address must be opc.tcp://HOST:PORT, got {address!r}")
-        if 0 < sum(name in self._options for name in _FILES) < len(_FILES):
+        if len({self._options[name] is None for name in _FILES}) > 1:
             raise LocalTorchError(f"a secure connection needs all of {', '.join(_FILES)}")
         for signal in signals:
             flag(f"timestamps of {signal.name}", signal.options.get("timestamps", False))
             if not isinstance(signal.at, str):
                 raise LocalTorchError(f"{signal.name} needs `at`: a node id or a browse path")
-        self._address, self._signals, self._client = address, signals, None
-        self._loop: asyncio.AbstractEventLoop | None = None
         self._nodes: dict[Signal, Any] = {}
         self._types: dict[Signal, Any] = {}
         self._stamps: dict[Signal, Any] = {}
 
-    def identities(self, address: str) -> set[str]:
-        parts = urlsplit(address)
+    def identities(self) -> set[str]:
+        parts = urlsplit(self._address)
         return endpoints(parts.hostname or "", int(parts.netloc.rpartition(":")[2]))
 
     def _run(self, work: Coroutine[Any, Any, Any], timeout: float) -> Any:
-        """The library keeps its session alive from a loop, which gets a thread of its own."""
-        if self._loop is None:
-            self._loop = asyncio.new_event_loop()
-            self._thread = threading.Thread(
-                target=self._loop.run_forever, name="local_torch_opcua", daemon=True
-            )
-            self._thread.start()
-        future = asyncio.run_coroutine_threadsafe(asyncio.wait_for(work, timeout), self._loop)
         try:
-            return future.result()
+            return _loop().post(asyncio.wait_for(work, timeout))
         except LocalTorchError:
             raise
         except Exception as error:  # garbage may raise anything in the decoder
             raise LinkError(str(error) or f"no answer within {timeout:g} s") from None
+
+    def _connect(self) -> None:
+        self._run(self._begin_session(), OPENING)
+
+    def _disconnect(self) -> None:
+        try:
+            self._run(self._client.disconnect(), self.timeout)
         finally:
-            future.cancel()
+            _loop().loop.call_soon_threadsafe(self._client.disconnect_socket)
 
-    def open(self) -> None:
-        if self._client is None:
-            try:
-                self._run(self._connect(), OPENING)
-            except BaseException:
-                self.close()
-                raise
-
-    async def _connect(self) -> None:
+    async def _begin_session(self) -> None:
+        is_secure = self._options["certificate"] is not None
+        kind = self._library.Client if is_secure else _keeping_passwords(self._library.Client)
         # The library probes the server at this interval, and hangs up if a probe takes as long.
         wait = max(OPENING, self.timeout)
-        client = self._client = self._asyncua.Client(self._address, wait, watchdog_intervall=wait)
+        client = self._client = kind(self._address, wait, watchdog_intervall=wait)
         client.name = client.description = "local_torch"
         client.session_timeout = round(1000 * _SESSION * wait)
-        if "user" in self._options:
+        if self._options["user"] is not None:
             if (password := os.environ.get("LOCAL_TORCH_PASSWORD")) is None:
                 raise LocalTorchError("system.user needs LOCAL_TORCH_PASSWORD in the environment")
             client.set_user(str(self._options["user"]))
             client.set_password(password)
-        if "certificate" in self._options:
+        if is_secure:
             await self._secure(client)
-        elif "user" in self._options:
-            client.server_policy = partial(_encrypting, client.server_policy)
         await client.connect()
         for signal in self._signals:
             try:
@@ -106,14 +105,14 @@ class OpcUaLink(Link):
                 self._types[signal] = await self._type_of(signal, node)
             except LocalTorchError:
                 raise
-            except (self._asyncua.ua.UaError, ValueError) as error:
+            except (self._library.ua.UaError, ValueError) as error:
                 raise LocalTorchError(
                     f"{signal.name}: no variable at {signal.at!r} ({error})"
                 ) from None
 
     async def _type_of(self, signal: Signal, node: Any) -> Any:
         """A node of an abstract type takes the type of the value that it holds."""
-        kinds, kind = self._asyncua.ua.VariantType, await node.read_data_type_as_variant_type()
+        kinds, kind = self._library.ua.VariantType, await node.read_data_type_as_variant_type()
         held = (await node.read_data_value(raise_on_bad_status=False)).Value
         if (held is not None and held.is_array) or await node.read_value_rank() > 0:
             raise LocalTorchError(f"{signal.name} is an array, and a signal must be one number")
@@ -129,7 +128,7 @@ class OpcUaLink(Link):
         from asyncua.crypto import security_policies, uacrypto
         from cryptography import x509
 
-        policy = getattr(security_policies, f"SecurityPolicy{self._policy}")
+        policy = getattr(security_policies, f"SecurityPolicy{self._options['policy']}")
         try:
             # The library would go by a file's name.
             certificate, key, server = (
@@ -161,28 +160,7 @@ class OpcUaLink(Link):
             node = client.get_node(found[0].NodeId)
         return node
 
-    def close(self) -> None:
-        client, self._client = self._client, None
-        if self._loop is not None:
-            asyncio.run_coroutine_threadsafe(self._disconnect(client), self._loop).result()
-            self._loop.call_soon_threadsafe(self._loop.stop)
-            self._thread.join()
-            self._loop.close()
-            self._loop = None
-
-    async def _disconnect(self, client: Any) -> None:
-        with suppress(Exception):
-            await asyncio.wait_for(client.disconnect(), self.timeout)
-        with suppress(Exception):
-            client.disconnect_socket()
-        if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks, timeout=OPENING)
-
     def read(self, signals: list[Signal]) -> list[float]:
-        if self._client is None:
-            raise LinkError("not connected")
         nodes = [self._nodes[signal] for signal in signals]
         answers = self._run(self._client.read_attributes(nodes), self.timeout)
         return [self._number(*pair) for pair in zip(signals, answers, strict=True)]
@@ -198,9 +176,9 @@ class OpcUaLink(Link):
         return float(value) if is_good and isinstance(value, int | float) else np.nan
 
     def write(self, values: dict[Signal, float]) -> None:
-        if not values or self._client is None:
+        if not values:
             return
-        ua, typed = self._asyncua.ua, []
+        ua, typed = self._library.ua, []
         for signal, value in values.items():
             kind = self._types[signal]
             number = round(value) if kind.name in _WHOLE else float(value)
@@ -217,19 +195,22 @@ class OpcUaLink(Link):
         return _WHOLE.get(self._types[signal].name)
 
 
-def _encrypting(server_policy: Callable[[Any], Any], token_type: Any) -> Any:
-    """The library would send the password as the server asks for it, even in plain text."""
-    policy = server_policy(token_type)
-    if (policy.SecurityPolicyUri or "#None").endswith("#None"):
-        raise LocalTorchError(
-            "this server wants the password in plain text, so it was not sent; encrypt the "
-            f"connection with {', '.join(f'system.{name}' for name in _FILES)}"
-        )
-    return policy
+def _keeping_passwords(stock: Any) -> Any:
+    """The stock client sends a password as the server asks for it, even in plain text."""
+
+    class Client(stock):
+        def server_policy(self, token_type: Any) -> Any:
+            policy = super().server_policy(token_type)
+            is_plain = (policy.SecurityPolicyUri or "#None").endswith("#None")
+            if is_plain and token_type.name == "UserName":
+                raise LocalTorchError(
+                    "this server wants the password in plain text, so it was not sent; encrypt the "
+                    f"connection with {', '.join(f'system.{name}' for name in _FILES)}"
+                )
+            return policy
+
+    return Client
 
 
 class OpcUaPlant(ConnectedPlant):
-    signal_keys = ("timestamps",)
-
-    def _link(self, signals: list[Signal], options: dict[str, Any]) -> Link:
-        return OpcUaLink(self.address, signals, options)
+    link_type = OpcUaLink

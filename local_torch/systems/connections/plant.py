@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from abc import abstractmethod
 from collections import deque
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -16,21 +15,21 @@ from local_torch.checks import Array, as_vector, between, flag
 from local_torch.errors import LocalTorchError, RiskWarning
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
-from local_torch.systems.connections.link import Link, LinkError
+from local_torch.systems.connections.link import OPENING, Link, LinkError
 from local_torch.systems.connections.lock import locked
 from local_torch.systems.connections.signals import Signal, signals_of
 from local_torch.systems.connections.whole import Unwrapped, check_input, check_reading
 from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant
 
-_TIMEOUT_SHARE, _TIMEOUTS = 0.25, (0.1, 5.0)  # of the period; in seconds
-# Of the period: for choosing an input, and for that with all else but the link's own time.
-_DEADLINE, _SLACK = 0.1, 0.2
+# The share of the period by which a step may be late, and so the time for which an answer is
+# awaited. Choosing an input gets half of it.
+_SLACK = 0.2
+_SHORTEST_TIMEOUT = 0.1  # seconds
 _TIMED = 5  # requests, whose median is the link's own time
 _NO_ENABLE = "the enable signal has no value"
 _UNKNOWN = (-1e30, 1e30)
 _LAST_TRIES = 3
-_ROUNDING = 1e-6
 _LONGEST_HELD = 10  # steps, of a disturbance without a reading
 
 
@@ -51,7 +50,7 @@ def shortest_period(seconds: float) -> str:
 class ConnectedPlant(Plant):
     """See docs/connections.md. It connects in `start`, and writes nothing before `step`."""
 
-    signal_keys: tuple[str, ...] = ()  # the protocol's own
+    link_type: type[Link]
 
     def __init__(
         self,
@@ -71,7 +70,7 @@ class ConnectedPlant(Plant):
                 "system.address must be text without a user or a password, since the config is "
                 "stored; a password comes from the environment, as LOCAL_TORCH_PASSWORD"
             )
-        self.address, keys = address, self.signal_keys
+        self.address, keys = address, self.link_type.signal_keys
         self._outputs, self._inputs = (
             signals_of("output", outputs, keys),
             signals_of("input", inputs, keys),
@@ -92,28 +91,23 @@ class ConnectedPlant(Plant):
             for s in self._inputs
         ]
         self.polled = [*self._outputs, *read_back, *self._disturbances, *self._enable]
-        self.link = self._link(
-            list(dict.fromkeys([*self.polled, *self._inputs, *self._heartbeat])), options
-        )
+        signals = list(dict.fromkeys([*self.polled, *self._inputs, *self._heartbeat]))
+        self.link = self.link_type(address, signals, options)
         self.problem = self._run_problem = self._problem_of(named)
         self.patience = between("system.patience", patience, 0)
         self._timeout = None if timeout is None else between("system.timeout", timeout, 0)
         self._clock = None if period is None else Clock(between("system.period", period, 0))
-        self._has_started, self._is_busy, self._beat = False, False, 0
+        self._has_started, self._beat = False, 0
         self._lock: ExitStack | None = None
         self.setpoints: list[Array] = []  # of the run; NaN for a free output
         self.was_on_time = True  # the last step's input and its reading
-
-    @abstractmethod
-    def _link(self, signals: list[Signal], options: dict[str, Any]) -> Link: ...
 
     def _problem_of(self, named: list[Signal]) -> Problem:
         """What is not given gets a stand-in, so that a plant can be checked before it is known."""
         outputs, inputs, acting = self._outputs, self._inputs, named[len(self._outputs) :]
         own = [s.span("region") or (s.span("limits") if s in acting else None) for s in named]
         ranges = [s.span("limits") or s.span("region") for s in acting]
-        self._without_region = [s.name for s, span in zip(named, own, strict=True) if span is None]
-        self._without_limits = [s.name for s in inputs if s.span("limits") is None]
+        self._without_region = [s for s, span in zip(named, own, strict=True) if span is None]
         limits = [s.span("limits") or (-np.inf, np.inf) for s in outputs]
         safe = [s.options.get("safe_input") for s in inputs]
         self._limits = Box(*np.transpose([span or _UNKNOWN for span in ranges]))
@@ -134,22 +128,15 @@ class ConnectedPlant(Plant):
     def prepare(self, problem: Problem, clock: Clock | None) -> None:
         """For a run, whose problem may differ from the plant's own. Refuses one that is unsafe."""
         self._run_problem, self._clock = problem, clock or self._clock
-        problems = [
-            (
-                self._without_limits and problem.inputs is self._limits,
-                "limits",
-                self._without_limits,
-            ),
-            (problem.safe_input is None, "safe_input", [signal.name for signal in self._inputs]),
-            (
-                self._without_region and problem.region is self._region,
-                "region",
-                self._without_region,
-            ),
-        ]
-        for is_lacking, key, names in problems:
-            if is_lacking:
-                raise LocalTorchError(f"nothing is written until {', '.join(names)} has its {key}")
+        without_limits = [signal for signal in self._inputs if signal.span("limits") is None]
+        lacking = {
+            "limits": without_limits if problem.inputs is self._limits else [],
+            "safe_input": self._inputs if problem.safe_input is None else [],
+            "region": self._without_region if problem.region is self._region else [],
+        }
+        for key, signals in lacking.items():
+            if names := ", ".join(signal.name for signal in signals):
+                raise LocalTorchError(f"nothing is written until {names} has its {key}")
         if tuple(problem.disturbances) != tuple(self.problem.disturbances):
             raise LocalTorchError("name a connected plant's disturbances in system.disturbances")
         if self._clock is None:
@@ -163,14 +150,12 @@ class ConnectedPlant(Plant):
     @property
     def deadline(self) -> float:
         """For choosing an input, so that the period is kept."""
-        return _DEADLINE * self.period
+        return _SLACK / 2 * self.period
 
     def lock(self, run: Path | None = None) -> None:
         """Keep other runs off the device until `close`."""
         if self._lock is None:
-            stack = ExitStack()
-            stack.enter_context(locked(self.address, self.link.identities(self.address), run))
-            self._lock = stack
+            self._lock = locked(self.address, self.link.identities(), run)
 
     def start(self, seed: int) -> Array:
         self.prepare(self._run_problem, self._clock)
@@ -185,7 +170,7 @@ class ConnectedPlant(Plant):
         self.sample, self._reads = Sample(outputs, inputs, 1), deque[float](maxlen=_TIMED)
         self._unread = np.full(len(self._disturbances), _LONGEST_HELD)  # no value to hold yet
         self._was_read, period = np.zeros(len(outputs), bool), self.period
-        timeout = self._timeout or float(np.clip(_TIMEOUT_SHARE * period, *_TIMEOUTS))
+        timeout = self._timeout or float(np.clip(_SLACK * period, _SHORTEST_TIMEOUT, OPENING))
         self.link.timeout = self._timeout or max(timeout, Link.timeout)  # to time a slow link too
         try:
             self.link.open()
@@ -320,9 +305,8 @@ class ConnectedPlant(Plant):
     def applied(self, u: Array) -> Array:
         """As read back at the end of the step, where that was possible."""
         read = np.r_[self.sample.inputs[: len(self._inputs)], u[len(self._inputs) :]]
-        is_other = np.abs(read - u) > _ROUNDING * np.maximum(
-            np.abs(u), self._run_problem.inputs.half_width
-        )
+        size = np.maximum(np.abs(u), self._run_problem.inputs.half_width)
+        is_other = np.abs(read - u) > np.finfo(np.float32).resolution * size  # a PLC's rounding
         return np.where(is_other, read, u)
 
     def disturbance(self) -> Array:
@@ -340,8 +324,6 @@ class ConnectedPlant(Plant):
         """Make the plant safe, or say why not."""
         for tries_left in reversed(range(_LAST_TRIES)):
             try:
-                if self._is_busy:  # a request was interrupted, or has failed
-                    self.link.drop()
                 with suppress(*[LinkError] * (not tries_left)):  # then by what was last known
                     self._read_enable()
                 self._make_safe()
@@ -349,7 +331,8 @@ class ConnectedPlant(Plant):
                     return None
                 break
             except LocalTorchError as error:
-                failure, self._is_busy = error, True
+                failure = error
+                self.link.drop()
                 time.sleep(self.link.timeout * bool(tries_left))
         if not self.is_enabled:
             return f"the operator has {self.address}, so safe_input was not written"
@@ -390,17 +373,14 @@ class ConnectedPlant(Plant):
             if signal in self._counts:
                 raw[signal] = int(np.clip(round(raw[signal]), *self._counts[signal]))
             known[self._inputs.index(signal)] = signal.from_raw(raw[signal])
-        self._is_busy = True
         self.link.open()
         self.link.write(raw)
-        self._is_busy, self.sample = False, replace(self.sample, inputs=known)
+        self.sample = replace(self.sample, inputs=known)
 
     def values(self, signals: list[Signal]) -> Array:
         """As the device has them now."""
-        self._is_busy = True
         self.link.open()
         raw = self.link.read(signals)
-        self._is_busy = False
         return np.array([s.from_raw(value) for s, value in zip(signals, raw, strict=True)])
 
     def _read_enable(self) -> bool:

@@ -3,20 +3,18 @@
 import operator
 import re
 import time
-from contextlib import suppress
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from local_torch.checks import listing, one_of, whole
+from local_torch.checks import listing, whole
 from local_torch.errors import LocalTorchError
-from local_torch.systems.connections.link import OPENING, Link, LinkError, library
+from local_torch.systems.connections.link import OPENING, Link, LinkError
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
 
-_POLL, _ASKING_AGAIN = 0.01, 0.5  # seconds
-_LONGEST_LINE = 4096
+_POLL = 0.01  # seconds
 # What comes before the dollar sign is boot text, or the rest of a line that was cut.
 _LINE = re.compile(rb"\$((\d+) ([^$*]*))\*([0-9A-Fa-f]{1,2})\r?$")
 
@@ -30,80 +28,55 @@ def framed(text: str) -> bytes:
 
 
 class SerialLink(Link):
+    protocol = module = "serial"
+    defaults: ClassVar = {"baudrate": 115200}
+
     def __init__(self, address: str, signals: list[Signal], options: dict[str, Any]) -> None:
-        self._serial = library("serial", "serial")
-        for key in options:
-            one_of("option of system=serial", key, ["baudrate"])
-        self._baudrate = whole("system.baudrate", options.get("baudrate") or 115200, 50)
+        super().__init__(address, signals, options)
+        self._baudrate, self._number = whole("system.baudrate", self._options["baudrate"], 50), 0
         self._names = {signal: str(signal.at or signal.name) for signal in signals}
         for signal, name in self._names.items():
             if not re.fullmatch(r"[\w.]+", name, re.ASCII):
                 raise LocalTorchError(
                     f"{signal.name} needs `at`: its name on the line, as one word"
                 )
-        self._address, self._number = address, 0
-        self._port: Any = None
 
-    def open(self) -> None:
-        """Opening resets many boards, so it asks until one has booted."""
-        if self._port is not None:
-            return
+    def _connect(self) -> None:
+        options = {"timeout": _POLL, "write_timeout": self.timeout, "exclusive": True}
         try:
-            self._port = self._serial.Serial(
-                self._address,
-                self._baudrate,
-                timeout=_POLL,
-                write_timeout=self.timeout,
-                exclusive=True,
-            )
+            self._client = self._library.Serial(self._address, self._baudrate, **options)
         except (OSError, ValueError) as error:
             raise LinkError(str(error)) from None
-        try:
-            known = self._first_answer()
-            for signal, name in self._names.items():
-                if name not in known and signal.role != "heartbeat":
-                    raise LocalTorchError(
-                        f"the board has no {name!r}; it gives {listing(list(known))}"
-                    )
-        except BaseException:
-            self.close()
-            raise
+        known = self._first_answer()
+        for signal, name in self._names.items():
+            if name not in known and signal.role != "heartbeat":
+                raise LocalTorchError(f"the board has no {name!r}; it gives {listing(list(known))}")
 
     def _first_answer(self) -> dict[str, str]:
+        """Opening resets many boards, so it asks until one has booted."""
         ends = time.monotonic() + OPENING
         while True:
             try:
-                return self._exchange("get", max(_ASKING_AGAIN, self.timeout))
+                return self._exchange("get", max(Link.timeout, self.timeout))
             except LinkError:
-                if self._port is None or time.monotonic() > ends:
+                if self._client is None or time.monotonic() > ends:
                     raise
-
-    def close(self) -> None:
-        port, self._port = self._port, None
-        if port is not None:
-            with suppress(OSError):
-                port.close()
 
     def drop(self) -> None:
         """The port stays open for as long as it works, since opening it would reset the board."""
 
     def _exchange(self, request: str, timeout: float) -> dict[str, str]:
-        if self._port is None:
-            raise LinkError("not connected")
         self._number, ends, rest = self._number % 9999 + 1, time.monotonic() + timeout, b""
+        port = self._client
         try:
-            self._port.write(framed(f"{self._number} {request}"))
-            while time.monotonic() < ends or (
-                self._port.in_waiting and time.monotonic() < ends + timeout
-            ):
-                *lines, rest = (
-                    rest[-_LONGEST_LINE:] + self._port.read(self._port.in_waiting or 1)
-                ).split(b"\n")
+            port.write(framed(f"{self._number} {request}"))
+            while time.monotonic() < ends + timeout * bool(port.in_waiting):
+                *lines, rest = (rest + port.read(port.in_waiting or 1)).split(b"\n")
                 for found in filter(None, map(_LINE.search, lines)):
                     if found[2] == b"%d" % self._number and checksum(found[1]) == int(found[4], 16):
                         pairs = (word.partition("=") for word in found[3].decode("latin-1").split())
                         return {name: value for name, _, value in pairs}
-        except self._serial.SerialTimeoutException:
+        except self._library.SerialTimeoutException:
             pass
         except OSError as error:
             self.close()
@@ -128,5 +101,4 @@ def _number(text: str) -> float:
 
 
 class SerialPlant(ConnectedPlant):
-    def _link(self, signals: list[Signal], options: dict[str, Any]) -> Link:
-        return SerialLink(self.address, signals, options)
+    link_type = SerialLink
