@@ -1,14 +1,15 @@
 """Where in the first lines of a file the table begins, and what its columns are called."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
+from statistics import mode
 
 from local_torch.errors import LocalTorchError
 from local_torch.logs.cells import Row, count_values, count_words, is_number, split, trimmed
 from local_torch.logs.columns import bare_name
 
 _UNIT = re.compile(r"[(\[].*[)\]]")
+_REMARK = re.compile(r"(comment|note|remark|event|marker|annotation)s?")
 
 
 @dataclass(frozen=True)
@@ -22,63 +23,45 @@ class Head:
 def find_head(lines: list[str], separator: str, asked: set[str]) -> Head:
     """`asked`, the bare names of the columns wanted, tell the header from a title or units."""
     rows = [trimmed(split(line, separator)) for line in lines]
-    begin = _after_settings(rows, asked)
-    shapes = Counter((len(row), count_words(row)) for row in rows[begin:] if count_values(row) >= 2)
-    if not shapes:
+    numeric = [i for i, row in enumerate(rows) if count_values(row) >= 2 and not _named(row, asked)]
+    if not numeric:
         raise LocalTorchError(f"the log holds no rows of numbers separated by {separator!r}")
-    width, usual_words = shapes.most_common(1)[0][0]
+    # Settings above the table may have numbers of their own, so the later rows show its shape.
+    later = numeric[len(numeric) // 2 :]
+    width, words = mode((len(rows[index]), count_words(rows[index])) for index in later)
+    data = [index for index in numeric if count_words(rows[index]) <= words]
 
-    def is_data(row: Row) -> bool:
-        return count_values(row) >= 2 and count_words(row) <= usual_words and not _named(row, asked)
+    def is_text(row: Row) -> bool:
+        """A row of data may have holes, or one spoilt cell."""
+        return not count_values(row) or count_words(row) - words > (len(row) == width)
 
-    first = next((i for i in range(begin, len(rows)) if is_data(rows[i])), None)
-    if first is None:
-        raise LocalTorchError("the log holds no rows of numbers below its header")
+    def fits(index: int) -> bool:
+        """Whether it would do as a header, and is no message in the midst of the data."""
+        row, above = rows[index], sum(earlier < index for earlier in data)
+        is_apart = not above or not rows[index - 1] or (above == 1 and data[0] > 0)
+        is_new = index < later[0] and row not in rows[:index]
+        has_width = len(without_remarks(names[index])) <= width <= len(names[index])
+        return is_apart and is_new and is_text(row) and has_width
+
+    names = [_names(line, separator, width) for line in lines[: data[-1]]]
+    header = max(range(len(names)), key=lambda i: _named(names[i], asked), default=-1)
+    if header < 0 or not _named(names[header], asked):
+        header = max(filter(fits, range(len(names))), default=-1)
+    first = next(index for index in data if index > header)
     if _counts_columns(rows[first], [row for row in rows[first + 1 :] if len(row) == width]):
         return Head(first + 1, None, has_index=not rows[first][0])
-    # Rows with holes or a spoilt cell may come first. They are data too, to be reported.
-    while first > begin and separator in lines[first - 1] and count_values(row := rows[first - 1]):
-        if _named(row, asked) or count_words(row) - usual_words > (len(row) == width):
-            break
+    while first > header + 1 and separator in lines[first - 1] and not is_text(rows[first - 1]):
         first -= 1
-    candidates = {
-        index: _names(lines[index], separator, width) for index in range(begin, first)[::-1]
-    }
-    best = max(
-        (index for index, names in candidates.items() if len(names) >= 2),
-        key=lambda index: (_named(candidates[index], asked), len(candidates[index]) == width),
-        default=None,
-    )
-    if best is None:
-        return Head(first, None)
-    names = candidates[best]
-    # By position, a row of another length is more likely a title than a header.
-    is_header = _named(names, asked) or len(names) == width
-    return Head(first, names, best + 1) if is_header else Head(first, None)
+    return Head(first, names[header] if header >= 0 else None, header + 1)
+
+
+def without_remarks(names: Row) -> Row:
+    """The rows may end before such last columns."""
+    return trimmed(["" if _REMARK.fullmatch(bare_name(name)) else name for name in names])
 
 
 def _named(row: Row, asked: set[str]) -> int:
     return len(asked & {bare_name(cell) for cell in row if not is_number(cell)})
-
-
-def _after_settings(rows: list[Row], asked: set[str]) -> int:
-    """The index from which on to look, past any block of settings that has numbers of its own."""
-    numeric = [index for index, row in enumerate(rows) if count_values(row) >= 2]
-    before_data = range(numeric[-1] if numeric else 0)
-    best = max(before_data, key=lambda index: _named(rows[index], asked), default=0)
-    if rows and _named(rows[best], asked):
-        return best
-    ends = [index for index in before_data if rows[index][:1] == ["***End_of_Header***"]]
-    if ends:  # LabVIEW
-        return ends[min(1, len(ends) - 1)] + 1
-    middle = numeric[len(numeric) // 2] if numeric else 0
-    for index in range(middle - 1, 0, -1):
-        is_header = len(rows[index]) == len(rows[middle]) and not count_values(rows[index])
-        above = sum(earlier < index for earlier in numeric)
-        is_apart = not rows[index - 1] or (above == 1 and numeric[0] > 0)
-        if is_header and above and is_apart and rows[index] not in rows[:index]:
-            return index
-    return 0
 
 
 def _counts_columns(row: Row, others: list[Row]) -> bool:

@@ -73,7 +73,7 @@ def matlab_table(raw: bytes, path: Path, variable: Column | None, query: Query) 
     has_objects = any(isinstance(value, MatlabOpaque) for value in values.values())
     try:
         if not (found := _tables(arrays, query) | _scopes(structures)):
-            raise LocalTorchError(f"give the variables by name: {listing(list(values))}")
+            raise LocalTorchError(f"give the variables by name: {listing(list(arrays or values))}")
         return only_one({n: partial(each.having, query) for n, each in found.items()}, "variable")
     except LocalTorchError as error:
         hint = "; objects such as timeseries cannot be read, so save a Structure With Time"

@@ -22,11 +22,10 @@ from local_torch.logs.cells import (
 )
 from local_torch.logs.columns import Column, Table, bare_name
 from local_torch.logs.decoding import GARBLED
-from local_torch.logs.header import Head, find_head
+from local_torch.logs.header import Head, find_head, without_remarks
 from local_torch.logs.serial import unlabelled, without_times
 
 _FEW_LINES, _FEW_SHARE = 3, 0.1
-_MAY_STAY_EMPTY = re.compile(r"(comment|note|remark|event|marker|annotation)s?")
 
 
 def parse_table(
@@ -88,10 +87,8 @@ class _Body:
 
     def _check_header(self) -> None:
         names = self._head.names or []
-        extra = names[self._usual :]
-        if all(_MAY_STAY_EMPTY.fullmatch(bare_name(name)) for name in extra):
-            return
-        if self._separator == " " or all(len(row) < len(names) for row in self._rows.values()):
+        lengths = [self._usual] if self._separator == " " else map(len, self._rows.values())
+        if len(without_remarks(names)) > max(lengths):
             raise LocalTorchError(
                 f"the header in line {self._head.line} has {len(names)} names, but the rows from "
                 f"line {self._head.first + 1} on have {self._usual} cells; mend the header, or "

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -47,22 +48,15 @@ def _timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
     text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
     if text.dropna().str.fullmatch(_CLOCK).all():
         return _clock_seconds(text, name)
-    readings = []
+    parse = partial(pd.to_datetime, text, errors="coerce", utc=True)
     with warnings.catch_warnings(action="ignore"):
-        iso = pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
-        if iso.notna().sum() == text.notna().sum():
-            readings.append(iso)
-        for day_first in [] if iso.notna().any() else [False, True]:
-            for form in [None, "mixed"]:
-                parsed = pd.to_datetime(
-                    text, errors="coerce", utc=True, dayfirst=day_first, format=form
-                )
-                if parsed.notna().sum() == text.notna().sum():
-                    readings.append(parsed)
-                    break
-    if not readings:
-        best = iso if iso.notna().any() else parsed
-        refuse_unread(cells, best.isna() & text.notna(), name, "a time")
+        tried = [parse(format="ISO8601")]
+        for day_first in [False, True] * int(tried[0].isna().all()):
+            tried.append(parse(dayfirst=day_first))
+            if tried[-1].count() < text.count():  # not all in one format
+                tried.append(parse(dayfirst=day_first, format="mixed"))
+    refuse_unread(cells, max(tried, key=pd.Series.count).isna() & text.notna(), name, "a time")
+    readings = [when for when in tried if when.count() == text.count()]
     options = [(when - when.dropna().iloc[0]).dt.total_seconds().to_numpy() for when in readings]
     # Day and month in the wrong order put jumps of weeks into the log, so the shorter wins.
     return min(options, key=lambda seconds: np.nansum(np.abs(np.diff(seconds))))

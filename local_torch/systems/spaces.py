@@ -16,12 +16,10 @@ class Actions:
 
     def __init__(self, space: Any) -> None:
         self._space = space
-        low, high, is_discrete = (
-            np.concatenate(part) for part in zip(*_ranges(space), strict=True)
-        )
+        low, high, is_discrete = _ranges(space)
         if not np.isfinite([low, high]).all():
             raise LocalTorchError(f"the actions {space} are unbounded; wrap it in RescaleAction")
-        for index in np.flatnonzero(is_discrete & (high - low >= MAX_LEVELS)):
+        for index in np.flatnonzero(is_discrete * (high - low >= MAX_LEVELS)):
             raise LocalTorchError(
                 f"action {index} of {space} takes {high[index] - low[index] + 1:.0f} values, and "
                 f"{MAX_LEVELS} is the most; use an ActionWrapper with fewer, or with a float Box"
@@ -29,7 +27,7 @@ class Actions:
         self.box = Box(low, high)
         self.levels = {
             int(index): np.arange(low[index], high[index] + 1)
-            for index in np.flatnonzero(is_discrete & (low < high))
+            for index in np.flatnonzero(is_discrete * (low < high))
         }
 
     def of(self, u: Array) -> Any:
@@ -37,13 +35,20 @@ class Actions:
 
     def applied(self, u: Array) -> Array:
         """Rounded as the action's type does it."""
-        return _values(self.of(u))
+        return _values(self.of(u), self._space)
 
 
-def _ranges(space: Any) -> list[tuple[Array, Array, Array]]:
-    if isinstance(space, spaces.Tuple | spaces.Dict):
-        parts = space.values() if isinstance(space, spaces.Dict) else space
-        return [entry for part in parts for entry in _ranges(part)]
+def _parts(space: Any) -> list[tuple[Any, Any]]:
+    """Those of a Dict or a Tuple, each with its key."""
+    if isinstance(space, spaces.Dict):
+        return list(space.items())
+    return list(enumerate(space)) if isinstance(space, spaces.Tuple) else []
+
+
+def _ranges(space: Any) -> Array:
+    """(3, values): the lowest, the highest, and whether it is a whole number."""
+    if parts := _parts(space):
+        return np.hstack([_ranges(part) for _, part in parts])
     low: Any
     high: Any
     if isinstance(space, spaces.Box):
@@ -57,7 +62,7 @@ def _ranges(space: Any) -> list[tuple[Array, Array, Array]]:
     else:
         raise LocalTorchError(f"the space {space} has no fixed number of values")
     is_discrete = np.full(np.size(low), np.dtype(space.dtype).kind != "f")
-    return [(_values(low), _values(high), is_discrete)]
+    return np.array([np.ravel(low), np.ravel(high), is_discrete], dtype=np.float64)
 
 
 def _built(space: Any, values: list[float]) -> Any:
@@ -72,16 +77,10 @@ def _built(space: Any, values: list[float]) -> Any:
     return (taken if space.dtype.kind == "f" else taken.round()).astype(space.dtype)
 
 
-def _values(sample: Any, space: Any = None) -> Array:
+def _values(sample: Any, space: Any) -> Array:
     """A copy: some environments hand out the array that they go on to change."""
-    if isinstance(sample, dict):
-        keys = sample if space is None else space.keys()
-        return np.concatenate(
-            [_values(sample[k], None if space is None else space[k]) for k in keys]
-        )
-    if isinstance(space, spaces.Tuple) or (space is None and isinstance(sample, tuple)):
-        parts = [None] * len(sample) if space is None else space
-        return np.concatenate([_values(*pair) for pair in zip(sample, parts, strict=True)])
+    if parts := _parts(space):
+        return np.concatenate([_values(sample[key], part) for key, part in parts])
     return np.array(sample, dtype=np.float64).ravel()
 
 
@@ -90,7 +89,7 @@ class Observations:
 
     def __init__(self, space: Any, chosen: Any) -> None:
         self._space = space
-        low, high, _ = (np.concatenate(part) for part in zip(*_ranges(space), strict=True))
+        low, high, _ = _ranges(space)
         if chosen is None:
             chosen = range(len(low))
         if not isinstance(chosen, list | tuple | range | np.ndarray) or not len(chosen):
