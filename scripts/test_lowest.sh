@@ -10,9 +10,9 @@ import re, tomllib
 
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
-extras = project["optional-dependencies"]
-for requirement in project["dependencies"] + extras["casadi"] + extras["gymnasium"] + extras["slurm"]:
-    print("==".join(re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()))
+for requirement in sum(project["optional-dependencies"].values(), project["dependencies"]):
+    if bound := re.match(r"([\w-]+)>=([\d.]+)", requirement):
+        print("==".join(bound.groups()))
 END
 "$venv/bin/pip" install --quiet --constraint "$venv/lowest.txt" --editable '.[test]'
 # Old releases warn about their own dependencies' newer ones, and torch 2.6 about its own graphs
