@@ -13,93 +13,57 @@ from typing import Any
 from local_torch.checks import one_of
 from local_torch.errors import LocalTorchError
 
-
-@dataclass(frozen=True)
-class _Kind:
-    entry_point_group: str
-    base_class: str
-    built_in: dict[str, str]
-
-
-_KINDS = {
-    "system": _Kind(
-        "local_torch.systems",
-        "local_torch.systems.plant.Plant",
-        {
-            "toy": "local_torch.systems.toy.Toy",
-            "surface": "local_torch.systems.surface.Surface",
-            "pendulum": "local_torch.systems.pendulum.Pendulum",
-            "cartpole": "local_torch.systems.cartpole.CartPole",
-            "reactor": "local_torch.systems.reactor.Reactor",
-            "masses": "local_torch.systems.masses.Masses",
-            "vanderpol": "local_torch.systems.vanderpol.VanDerPol",
-            "rover": "local_torch.systems.rover.Rover",
-            "maglev": "local_torch.systems.maglev.Maglev",
-            "fmu": "local_torch.systems.fmu.FmuPlant",
-            "gymnasium": "local_torch.systems.gym.GymnasiumPlant",
-            "opcua": "local_torch.systems.connections.opcua.OpcUaPlant",
-            "modbus": "local_torch.systems.connections.modbus.ModbusPlant",
-            "serial": "local_torch.systems.connections.serial.SerialPlant",
-        },
-    ),
-    "strategy": _Kind(
-        "local_torch.strategies",
-        "local_torch.strategies.base.Strategy",
-        {
-            "local": "local_torch.strategies.local.Local",
-            "lookahead": "local_torch.strategies.lookahead.Lookahead",
-            "entropy": "local_torch.strategies.entropy.Entropy",
-            "random": "local_torch.strategies.random.Random",
-            "aprbs": "local_torch.strategies.aprbs.Aprbs",
-            "track": "local_torch.strategies.track.Track",
-            "minimize": "local_torch.strategies.minimize.Minimize",
-            "teleport": "local_torch.strategies.teleport.Teleport",
-        },
-    ),
-    "kernel": _Kind(
-        "local_torch.kernels",
-        "gpytorch.kernels.Kernel",
-        {
-            name: f"local_torch.gp.kernels.{name}"
-            for name in [
-                "se",
-                "matern52",
-                "se_linear",
-                "matern52_linear",
-                "rq_linear",
-                "linear",
-                "smooth",
-            ]
-        },
-    ),
-    "gp": _Kind(
-        "local_torch.gps",
-        "gpytorch.models.ExactGP",
-        {"default": "local_torch.gp.residual.ResidualGP"},
-    ),
-    "acquisition": _Kind(
-        "local_torch.acquisitions",
-        "botorch.acquisition.AcquisitionFunction",
-        {"mutual_information": "local_torch.acquisition.mutual_information.MutualInformation"},
-    ),
+_SYSTEMS = {
+    "toy": "systems.toy.Toy",
+    "surface": "systems.surface.Surface",
+    "pendulum": "systems.pendulum.Pendulum",
+    "cartpole": "systems.cartpole.CartPole",
+    "reactor": "systems.reactor.Reactor",
+    "masses": "systems.masses.Masses",
+    "vanderpol": "systems.vanderpol.VanDerPol",
+    "rover": "systems.rover.Rover",
+    "maglev": "systems.maglev.Maglev",
+    "fmu": "systems.fmu.FmuPlant",
+    "gymnasium": "systems.gym.GymnasiumPlant",
+    "opcua": "systems.connections.opcua.OpcUaPlant",
+    "modbus": "systems.connections.modbus.ModbusPlant",
+    "serial": "systems.connections.serial.SerialPlant",
 }
-KINDS = tuple(_KINDS)
+_STRATEGIES = ["local", "lookahead", "entropy", "random", "aprbs", "track", "minimize", "teleport"]
+_KERNELS = ["se", "matern52", "se_linear", "matern52_linear", "rq_linear", "linear", "smooth"]
+_BUILT_IN: dict[str, dict[str, str]] = {  # where each lies within the package
+    "system": _SYSTEMS,
+    "strategy": {name: f"strategies.{name}.{name.title()}" for name in _STRATEGIES},
+    "kernel": {name: f"gp.kernels.{name}" for name in _KERNELS},
+    "gp": {"default": "gp.residual.ResidualGP"},
+    "acquisition": {"mutual_information": "acquisition.mutual_information.MutualInformation"},
+    "cost": {},
+}
+_BASE_CLASSES = {
+    "system": "local_torch.systems.plant.Plant",
+    "strategy": "local_torch.strategies.base.Strategy",
+    "kernel": "gpytorch.kernels.Kernel",
+    "gp": "gpytorch.models.ExactGP",
+    "acquisition": "botorch.acquisition.AcquisitionFunction",
+}
+KINDS = tuple(_BASE_CLASSES)  # the config's groups; a cost is an option of a strategy
 
 
 @functools.cache
 def _plugins(kind: str) -> dict[str, Any]:
-    return {point.name: point for point in entry_points(group=_KINDS[kind].entry_point_group)}
+    plural = "strategies" if kind == "strategy" else f"{kind}s"
+    return {point.name: point for point in entry_points(group=f"local_torch.{plural}")}
 
 
 _signature = functools.lru_cache(inspect.signature)  # an acquisition is built for every plan
 
 
 def names(kind: str) -> list[str]:
-    return sorted({*_KINDS[kind].built_in, *_plugins(kind)})
+    return sorted({*_BUILT_IN[kind], *_plugins(kind)})
 
 
 def is_built_in(kind: str, name: str) -> bool:
-    return name in _KINDS[kind].built_in
+    return name in _BUILT_IN[kind]
 
 
 def _import(path: str) -> Any:
@@ -108,13 +72,18 @@ def _import(path: str) -> Any:
 
 
 def find(kind: str, name: str) -> Callable[..., Any]:
-    """The class or factory behind a registered name, or the class at `module.Class`."""
+    """What has this registered name, or else the class or the cost at `module.name`."""
     if is_built_in(kind, name):
-        return _import(_KINDS[kind].built_in[name])
-    if "." not in name:
+        return _import(f"local_torch.{_BUILT_IN[kind][name]}")
+    if "." not in name and name not in _plugins(kind):
+        if kind == "cost":
+            known = ", ".join(names(kind)) or "none are installed"
+            raise LocalTorchError(
+                f"unknown cost {name!r}: give module.function, or a plugin's ({known})"
+            )
         one_of(kind, name, names(kind))
     if "__main__" in name.split(".")[1:]:
-        raise LocalTorchError(f"the {kind} {name!r} names a program, not a class")
+        raise LocalTorchError(f"the {kind} {name!r} names a program, not a class or function")
     try:
         if name in _plugins(kind):
             return _plugins(kind)[name].load()
@@ -123,40 +92,12 @@ def find(kind: str, name: str) -> Callable[..., Any]:
         raise LocalTorchError(
             f"cannot import the {kind} {name!r}: {type(error).__name__}: {error}"
         ) from error
-    # Stored configs name classes too, and must not be able to call any function they like.
-    base = _import(_KINDS[kind].base_class)
-    if not (isinstance(found, type) and issubclass(found, base)):
-        raise LocalTorchError(f"the {kind} {name!r} is not a subclass of {base.__name__}")
-    return found
-
-
-@functools.cache
-def cost_plugins() -> dict[str, Any]:
-    return {point.name: point for point in entry_points(group="local_torch.costs")}
-
-
-@functools.cache
-def find_cost(name: str) -> Callable[..., Any]:
-    """A plugin's cost, or the function at `module.function` in a file of the user's own."""
-    if name not in cost_plugins() and "." not in name:
-        known = ", ".join(sorted(cost_plugins())) or "none are installed"
-        raise LocalTorchError(
-            f"unknown cost {name!r}: give module.function, or a plugin's ({known})"
-        )
-    if "__main__" in name.split(".")[1:]:
-        raise LocalTorchError(f"the cost {name!r} names a program, not a function")
-    try:
-        if name in cost_plugins():
-            return cost_plugins()[name].load()
-        found = _import(name)
-    except Exception as error:
-        raise LocalTorchError(
-            f"cannot import the cost {name!r}: {type(error).__name__}: {error}"
-        ) from error
-    # Stored configs name costs too, and must not be able to call any function they like.
-    file = Path(found.__code__.co_filename).resolve() if inspect.isfunction(found) else None
-    libraries = (Path(sysconfig.get_path(part)).resolve() for part in ["stdlib", "purelib"])
-    if file is None or not file.is_file() or any(map(file.is_relative_to, libraries)):
+    # Stored configs name these too, and must not be able to call any function they like.
+    if kind != "cost":
+        base = _import(_BASE_CLASSES[kind])
+        if not (isinstance(found, type) and issubclass(found, base)):
+            raise LocalTorchError(f"the {kind} {name!r} is not a subclass of {base.__name__}")
+    elif not _is_users_function(found):
         raise LocalTorchError(
             f"the cost {name!r} is not a function in a file of your own; an installed package "
             "offers one by the entry point group local_torch.costs"
@@ -164,10 +105,19 @@ def find_cost(name: str) -> Callable[..., Any]:
     return found
 
 
+find_cost = functools.cache(functools.partial(find, "cost"))  # asked for at every evaluation
+
+
+def _is_users_function(found: Any) -> bool:
+    file = Path(found.__code__.co_filename).resolve() if inspect.isfunction(found) else None
+    libraries = (Path(sysconfig.get_path(part)).resolve() for part in ["stdlib", "purelib"])
+    return file is not None and file.is_file() and not any(map(file.is_relative_to, libraries))
+
+
 def name_of(kind: str, instance: object) -> str:
     """The registered name of an object's class, or else its import path."""
     path = f"{type(instance).__module__}.{type(instance).__qualname__}"
-    known = {target: name for name, target in _KINDS[kind].built_in.items()}
+    known = {f"local_torch.{target}": name for name, target in _BUILT_IN[kind].items()}
     known |= {point.value.replace(":", "."): name for name, point in _plugins(kind).items()}
     return known.get(path, path)
 

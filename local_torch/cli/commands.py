@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from local_torch.cli import fitting
+from local_torch.cli.single import run_in_foreground, show_outcome, show_report
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import ENDED, RunFolder
-from local_torch.loading import lasting_imports
 from local_torch.storage import files
 
 NAMES = ("report", "resume", "fit", "export")
@@ -52,17 +52,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _report(options: argparse.Namespace) -> int:
-    from local_torch.cli.stored import model_code, named_code
-    from local_torch.cli.sweeps.sweep import show_report
+    from local_torch.cli.stored import model_code
 
     folder = options.folder
-    if options.config_dir is not None and (folder / files.CHECKPOINT).exists():
-        with lasting_imports():
-            from local_torch.experiment.stored import Stored
-
-        given = model_code(Stored.at(folder), options.config_dir, options.prior)
-    else:
-        given = named_code(options.config_dir, options.prior)
+    may_build = options.config_dir is not None and (folder / files.CHECKPOINT).exists()
+    given = model_code(folder, options.config_dir, options.prior, may_build)
     if options.watch:
         from local_torch.reporting.watch import watch
 
@@ -73,24 +67,18 @@ def _report(options: argparse.Namespace) -> int:
 
 def _resume(options: argparse.Namespace) -> int:
     from local_torch.cli.connections import confirmed, for_sweep
-    from local_torch.cli.single import run_in_foreground, show_outcome
     from local_torch.cli.stored import stored_experiment
-    from local_torch.cli.sweeps.isolation import run_in_turn
+    from local_torch.cli.sweeps.composing import job_folder
     from local_torch.cli.sweeps.job import Job
-    from local_torch.cli.sweeps.places import job_folder
-    from local_torch.cli.sweeps.sweep import show_report
+    from local_torch.cli.sweeps.pool import run_in_pool
 
     folder = options.folder
     if (folder / files.SWEEP).exists():
         jobs = [
-            Job(
-                job_folder(folder, name),
-                for_sweep(stored_experiment(config, options.config_dir)),
-                False,
-            )
+            Job(job_folder(folder, name), for_sweep(stored_experiment(config, options.config_dir)))
             for name, config in files.read_document(folder / files.SWEEP)["jobs"].items()
         ]
-        run_in_turn([job for job in jobs if job.has_work])
+        run_in_pool([job for job in jobs if job.has_work], 1)
         return show_report(folder)
     store = RunFolder(folder)
     if (folder / files.CHECKPOINT).exists() and not (folder / files.CONFIG).exists():
@@ -104,9 +92,13 @@ def _resume(options: argparse.Namespace) -> int:
 
 
 def _export(options: argparse.Namespace) -> int:
-    from local_torch.cli.stored import stored_model
+    from local_torch.cli.stored import model_code
 
-    model, step_note = stored_model(options.folder, options.config_dir, options.prior)
+    given = model_code(options.folder, options.config_dir, options.prior)
+    from local_torch.experiment.stored import Stored
+
+    stored = Stored.at(options.folder)
+    model, step_note = stored.explorer(given).model, stored.step_note
     home = options.folder if options.folder.is_dir() else options.folder.parent
     if options.format == "torch":
         from local_torch.export.program import export_torch

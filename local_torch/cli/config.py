@@ -1,33 +1,39 @@
 """From Hydra's command line to checked experiments, before anything runs."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, cast
 
 import yaml
 from hydra import version
+from hydra._internal.callbacks import Callbacks
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.core.utils import setup_globals
+from hydra.core.plugins import Plugins
+from hydra.core.utils import run_job, setup_globals
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from hydra.types import RunMode
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from local_torch import registry
 from local_torch.checks import flag, one_of
+from local_torch.cli.search import PluginConfigs, code_folders, make_importable
 from local_torch.errors import LocalTorchError
-from local_torch.experiment.definition import Experiment
+from local_torch.experiment.definition import Experiment, default_config
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
 
 HYDRA_VERSION = "1.3"
+_OUTPUT_DIR = "hydra.runtime.output_dir"
 _LAUNCHER_EXTRAS = {"ray": "ray", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
 
@@ -52,12 +58,16 @@ def one_line_errors() -> Iterator[None]:
         raise LocalTorchError(text or str(error.__cause__).splitlines()[0]) from None
 
 
+def _update(config: DictConfig, facts: dict[str, Any]) -> None:
+    with read_write(config.hydra):
+        for key, value in facts.items():
+            OmegaConf.update(config, key, value)
+
+
 @contextmanager
 def as_job(config: DictConfig, facts: dict[str, Any] | None = None) -> Iterator[DictConfig]:
-    """Lets `${hydra:...}` resolve before Hydra runs the job. Sets `facts` in `config.hydra`."""
-    with read_write(config.hydra):
-        for key, value in (facts or {}).items():
-            OmegaConf.update(config.hydra, key, value)
+    """Lets `${hydra:...}` resolve before Hydra runs the job. Sets `facts` in the config."""
+    _update(config, facts or {})
     shared = HydraConfig.instance()
     before = shared.cfg
     shared.set_config(config)
@@ -68,15 +78,38 @@ def as_job(config: DictConfig, facts: dict[str, Any] | None = None) -> Iterator[
         shared.cfg = before
 
 
+@dataclass(frozen=True)
+class HydraJob:
+    """What any process needs to run a task as Hydra does: with callbacks, logging and `chdir`."""
+
+    config: DictConfig
+    context: HydraContext
+    code_folders: list[str]
+    facts: dict[str, Any]  # where it differs from other jobs that share the config
+
+    def run(self, task: Callable[[], Any], folder: Path) -> Any:
+        version.setbase(HYDRA_VERSION)
+        setup_globals()
+        make_importable(self.code_folders)
+        _update(config := self.config, self.facts | {_OUTPUT_DIR: str(folder.resolve())})
+        about = {"config": config, "config_name": config.hydra.job.config_name}
+        if is_alone := config.hydra.mode == RunMode.RUN:
+            self.context.callbacks.on_run_start(**about)
+        returned = run_job(lambda _: task(), config, _OUTPUT_DIR, None, self.context)
+        if is_alone:
+            self.context.callbacks.on_run_end(**about, job_return=returned)
+        return returned.return_value
+
+
 def experiment_of(
-    config: DictConfig, facts: dict[str, Any] | None = None, is_alone: bool = False
+    config: DictConfig, folder: Path = Path(), is_alone: bool = False
 ) -> tuple[Experiment, bool]:
-    """The experiment, and whether to draw its plots. `facts` are as for `as_job`.
+    """The experiment that is to run in this folder, and whether to draw its plots.
 
     By default only a run that `is_alone` draws them, since a sweep has a page of its own.
     """
     keys = [str(key) for key in config if key != "hydra"]
-    with as_job(config, facts):
+    with as_job(config, {_OUTPUT_DIR: str(folder.resolve())}):
         values: Any = OmegaConf.to_container(
             OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True
         )
@@ -93,15 +126,28 @@ class Composer:
     def __init__(self, config_name: str, config_dir: str | None) -> None:
         version.setbase(HYDRA_VERSION)
         setup_globals()
+        self.name, self._folders = config_name, code_folders(config_dir)
+        make_importable(self._folders)
+        Plugins.instance().register(PluginConfigs)
         search_path = create_config_search_path("pkg://local_torch.conf")
         if config_dir is not None:
-            search_path.prepend("command-line", f"file://{config_dir}", SearchPathQuery("schema"))
-        self.loader, self.name = ConfigLoaderImpl(search_path), config_name
+            own = f"file://{self._folders[0]}"
+            search_path.prepend("command-line", own, SearchPathQuery("schema"))
+        self.loader = ConfigLoaderImpl(search_path)
+        store = ConfigStore.instance()
+        store.store("keys", default_config())
+        for kind in registry.KINDS:  # a plugin without options needs no YAML file
+            for name in set(registry.names(kind)) - set(self.loader.get_group_options(kind)):
+                store.store(name, {"name": name}, kind)
 
     def compose(self, overrides: list[str], sweeping: bool = False) -> DictConfig:
         with one_line_errors():
             mode = RunMode.MULTIRUN if sweeping else RunMode.RUN
             return self.loader.load_configuration(self.name, overrides, mode)
+
+    def job_of(self, config: DictConfig, mode: RunMode) -> HydraJob:
+        with as_job(config, {"hydra.mode": mode}):
+            return HydraJob(config, HydraContext(self.loader, Callbacks(config)), self._folders, {})
 
     def expand(self, config: DictConfig) -> tuple[list[list[str]], list[str]]:
         """The overrides of every job of a sweep, and the keys that are swept."""
@@ -122,11 +168,6 @@ class Composer:
 def as_typed(node: Any) -> Any:
     """Overrides as plain values, with any `${...}` left for each job to resolve."""
     return OmegaConf.to_container(node, resolve=False)
-
-
-def pinned(key: str, text: object) -> str:
-    """An override that sets `key` to exactly this text."""
-    return f"{key}={QuotedString(str(text), Quote.single).with_quotes()}"
 
 
 def checked(experiment: Experiment) -> Experiment:

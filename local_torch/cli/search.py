@@ -6,11 +6,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from hydra.core.config_search_path import ConfigSearchPath
-from hydra.core.config_store import ConfigStore
-from hydra.core.plugins import Plugins
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 
-from local_torch import registry
 from local_torch.errors import LocalTorchError
 
 
@@ -20,15 +17,6 @@ class PluginConfigs(SearchPathPlugin):
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         for point in entry_points(group="local_torch.configs"):
             search_path.append(provider=point.name, path=f"pkg://{point.value}")
-
-
-def register_plugins() -> None:
-    Plugins.instance().register(PluginConfigs)
-    # A plugin without options needs no YAML file. One that it ships takes precedence.
-    for kind in registry.KINDS:
-        for name in registry.names(kind):
-            if not registry.is_built_in(kind, name):
-                ConfigStore.instance().store(group=kind, name=name, node={"name": name})
 
 
 def code_folders(config_dir: str | None) -> list[str]:

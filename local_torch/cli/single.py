@@ -1,8 +1,9 @@
-"""One run at the terminal: a progress bar, then a summary."""
+"""What the terminal shows: a run's progress bar and summary, and the gist of a report."""
 
 import shlex
 import sys
 import traceback
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import RunFolder, Score
 from local_torch.loading import lasting_imports
 from local_torch.storage import files
-from local_torch.wording import events, parameter_text
+from local_torch.wording import as_text, events, parameter_text
 
 _BREAKS_SHOWN = 5
 
@@ -99,3 +100,25 @@ def show_breaks(breaks: list[str]) -> None:
         print(f"  {reason}")
     if len(breaks) > _BREAKS_SHOWN:
         print(f"  ... {files.SUMMARY} lists them all")
+
+
+def show_report(
+    root: Path, goal: float | None = None, workers: int = 1, given: dict[str, Any] | None = None
+) -> int:
+    """Write the report and print its gist. Returns 1 if any run is not in order."""
+    with lasting_imports():
+        from local_torch.reporting.report import write_report
+
+    report = write_report(root, goal, workers, given)
+    columns = ["system", "group", "runs", "failed", "unfinished", "measure", "median"]
+    columns += ["lower_quartile", "upper_quartile", "goal", "steps_to_goal"]
+    if report.summary:
+        print(as_text(report.summary, columns))
+    for line in report.verdict:
+        print(line)
+    for run in report.troubled:
+        print(f"{run['status']}: {root / run['folder']} {run['message'] or ''}".rstrip())
+    for kind, count in Counter(finding["kind"] for finding in report.findings).items():
+        print(f"{count} finding(s) of the kind {kind}; the report says what to do")
+    print(f"report: {report.page}")
+    return int(bool(report.troubled))

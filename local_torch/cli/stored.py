@@ -3,7 +3,7 @@
 import pkgutil
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from local_torch import registry
 from local_torch.cli.config import checked
@@ -13,10 +13,6 @@ from local_torch.experiment.definition import Experiment
 from local_torch.experiment.folder import RunFolder
 from local_torch.loading import lasting_imports
 from local_torch.storage import files
-
-if TYPE_CHECKING:
-    from local_torch.experiment.stored import Stored
-    from local_torch.model.model import Model
 
 
 def stored_experiment(config: dict[str, Any], config_dir: str | None) -> Experiment:
@@ -37,45 +33,35 @@ def stored_experiment(config: dict[str, Any], config_dir: str | None) -> Experim
         raise
 
 
-def named_code(config_dir: str | None, prior_name: str | None) -> dict[str, Any]:
-    if prior_name is None:
-        return {}
-    make_importable(code_folders(config_dir))
-    try:
-        return {"prior": pkgutil.resolve_name(prior_name)}
-    except (ImportError, AttributeError, ValueError) as error:
-        raise LocalTorchError(f"cannot import --prior {prior_name}: {error}") from None
-
-
-def model_code(stored: "Stored", config_dir: str | None, prior_name: str | None) -> dict[str, Any]:
+def model_code(
+    path: Path, config_dir: str | None, prior_name: str | None, may_build: bool = True
+) -> dict[str, Any]:
     """The parts of a stored model that no file can hold. A run's plant is built for its prior."""
-    given, path = named_code(config_dir, prior_name), stored.file.parent
-    missing = stored.missing(given)
-    if missing and stored.file.name == files.CHECKPOINT and (path / files.CONFIG).exists():
-        experiment = stored_experiment(RunFolder(path).config(), config_dir)
-        given |= {part: getattr(experiment.settings, part) for part in missing if part != "prior"}
-        is_ours = registry.is_built_in("system", experiment.system.name)
-        if "prior" in missing and not is_ours and RunFolder(path).is_in_use():
-            raise LocalTorchError(
-                f"the plant of {path} is in use, and is not opened a second time for its prior; "
-                "name that, as --prior MODULE.FUNCTION"
-            )
-        if "prior" in missing:
-            given["prior"] = _prior_of(experiment)
-    elif "prior" in missing:
-        raise LocalTorchError("this model has a prior: name it, as --prior MODULE.FUNCTION")
-    return given
-
-
-def stored_model(path: Path, config_dir: str | None, prior_name: str | None) -> tuple["Model", str]:
-    """Of a run, a fit, an ask/tell folder or a checkpoint file, with its `step_note`."""
+    given: dict[str, Any] = {}
+    if prior_name is not None:
+        make_importable(code_folders(config_dir))
+        try:
+            given["prior"] = pkgutil.resolve_name(prior_name)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise LocalTorchError(f"cannot import --prior {prior_name}: {error}") from None
+    if not may_build:
+        return given
     with lasting_imports():
         from local_torch.experiment.stored import Stored
 
     stored = Stored.at(path)
-    return stored.explorer(model_code(stored, config_dir, prior_name)).model, stored.step_note
-
-
-def _prior_of(experiment: Experiment) -> Any:
-    with closing(experiment.plant()) as plant:
-        return plant.problem.prior
+    missing, run = stored.missing(given), RunFolder(stored.file.parent)
+    if missing and stored.file.name == files.CHECKPOINT and (run.path / files.CONFIG).exists():
+        experiment = stored_experiment(run.config(), config_dir)
+        given |= {part: getattr(experiment.settings, part) for part in missing if part != "prior"}
+        if "prior" in missing:
+            if not registry.is_built_in("system", experiment.system.name) and run.is_in_use():
+                raise LocalTorchError(
+                    f"the plant of {run.path} is in use, and is not opened a second time for its "
+                    "prior; name that, as --prior MODULE.FUNCTION"
+                )
+            with closing(experiment.plant()) as plant:
+                given["prior"] = plant.problem.prior
+    elif "prior" in missing:
+        raise LocalTorchError("this model has a prior: name it, as --prior MODULE.FUNCTION")
+    return given

@@ -56,10 +56,10 @@ def run(
         steps,
         stop_at_error,
         score_every,
-        problem or {},
-        log,
+        problem=problem or {},
+        log=log,
         period=period,
         track=track or {},
-        start_from=os.fspath(start_from) if isinstance(start_from, os.PathLike) else start_from,
+        start_from=start_from,
     )
     return execute(experiment, None if folder is None else Path(folder), resume)

@@ -1,6 +1,8 @@
 """What one run is. Free of torch, so that a bad one is refused at once."""
 
 import dataclasses
+import inspect
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +13,7 @@ from local_torch.problem import Problem
 from local_torch.problem.problem import KEYS as PROBLEM_KEYS
 from local_torch.problem.regions import Points
 from local_torch.registry import Named
-from local_torch.settings import COMPONENTS, Settings, is_controller
+from local_torch.settings import COMPONENTS, Settings, check_keys, defaults_of, is_controller, key
 from local_torch.strategies.options import OPTIONS, TrackOptions
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.pacing import Clock
@@ -19,13 +21,21 @@ from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import checked_plant
 from local_torch.systems.rig import Rig
 
-_RUN_KEYS = ("seed", "steps", "stop_at_error", "score_every", "label", "period", "start_from")
-_TRACK_KEYS = ("setpoint", "outputs", "weights", "move_weight", "learn", "steps")
-_RIG_KEYS = ("sensor_noise", "measured", "delay", "process_noise")
-_LOG_KEYS = ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet")
+# The config's groups of keys. One that is None keeps the system's own value, or the default.
+_SECTIONS = {
+    "problem": PROBLEM_KEYS,
+    "track": (*inspect.signature(TrackOptions).parameters, "steps"),
+    "rig": tuple(inspect.signature(Rig).parameters)[1:],
+    "log": ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet"),
+}
 _POINTS_KEYS = ("points", "columns", "separator", "decimal", "encoding", "sheet")
 _TRACKED_STEPS = 100
-_SETTINGS_KEYS = tuple(entry.name for entry in dataclasses.fields(Settings))
+
+
+def _path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise LocalTorchError(f"{name} must be a path, got {value!r:.80}")
+    return os.fspath(value)
 
 
 @dataclass(frozen=True)
@@ -33,40 +43,28 @@ class Experiment:
     system: Any  # a Named or a Plant
     strategy: Any  # a Named or a Strategy
     settings: Settings
-    seed: int = 0
-    steps: int | None = None
-    stop_at_error: float | None = None
-    score_every: int = 10
+    seed: int = key(0, whole, 0)
+    steps: int | None = key(None, whole, 1)
+    stop_at_error: float | None = key(None, between, 0)
+    score_every: int = key(10, whole, 1)
+    label: Any = key(None, lambda _, label: label)  # names a set of settings in reports
+    period: float | None = key(None, between, 0)  # seconds per step
+    start_from: Any = key(None, _path)  # a stored run, fit or ask/tell folder
     problem: Any = field(default_factory=dict)  # a Problem, or changes to the system's own
-    log: Any = None  # a Log, or the arguments of `read_log`
-    label: str | None = None  # names a set of settings in reports
-    rig: dict[str, Any] = field(default_factory=dict)  # the arguments of `Rig`, if any
-    period: float | None = None  # seconds per step
     track: dict[str, Any] = field(default_factory=dict)  # `Track`'s arguments and `steps`, if any
-    start_from: str | None = None  # a stored run, fit or ask/tell folder
-    _points: list[Points] = field(
-        default_factory=list, init=False, repr=False, compare=False
-    )  # once read
+    rig: dict[str, Any] = field(default_factory=dict)  # the arguments of `Rig`, if any
+    log: Any = None  # a Log, or the arguments of `read_log`
+    _points: list[Points] = field(default_factory=list, init=False, compare=False)  # once read
 
     def __post_init__(self) -> None:
-        # As Python's own numbers: a plant may refuse NumPy's, as Gymnasium does.
-        object.__setattr__(self, "seed", whole("seed", self.seed, 0))
-        object.__setattr__(self, "score_every", whole("score_every", self.score_every, 1))
-        if self.steps is not None:
-            object.__setattr__(self, "steps", whole("steps", self.steps, 1))
-        if self.stop_at_error is not None:
-            between("stop_at_error", self.stop_at_error, 0)
-        object.__setattr__(self, "track", _section("track", self.track, _TRACK_KEYS))
+        check_keys(self)
+        object.__setattr__(self, "track", _section("track", self.track, _SECTIONS["track"]))
         if self.track:
             whole("track.steps", self.tracked_steps, 1)
             options = vars(TrackOptions(**self.track_options))
-            object.__setattr__(self, "track", _section("track", self.track | options, _TRACK_KEYS))
-        if not isinstance(self.start_from, str | None):
-            raise LocalTorchError(f"start_from must be a path, got {self.start_from!r:.80}")
-        if self.period is not None:
-            object.__setattr__(self, "period", period := between("period", self.period, 0))
-            if (self.settings.deadline or 0) >= period:
-                raise LocalTorchError("the deadline must be shorter than the period")
+            self.track.update({name: item for name, item in options.items() if item is not None})
+        if self.period is not None and (self.settings.deadline or 0) >= self.period:
+            raise LocalTorchError("the deadline must be shorter than the period")
 
     @property
     def tracked_steps(self) -> int:
@@ -74,38 +72,23 @@ class Experiment:
 
     @property
     def track_options(self) -> dict[str, Any]:
-        return {key: value for key, value in self.track.items() if key != "steps"}
+        return {name: value for name, value in self.track.items() if name != "steps"}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Experiment":
         """From the keys of the config, as plain values."""
-        for key in values:
-            one_of(
-                "key",
-                key,
-                [*registry.KINDS, *_RUN_KEYS, *_SETTINGS_KEYS, "problem", "log", "rig", "track"],
-            )
-        values = {"gp": {"name": Settings.gp}} | {
-            k: v for k, v in values.items() if (k, v) != ("gp", None)
-        }
-        named = {kind: Named.from_dict(kind, values.get(kind)) for kind in registry.KINDS}
-        for kind, component in named.items():
-            if "." not in component.name:
-                one_of(kind, component.name, registry.names(kind))
-        settings = {key: values[key] for key in _SETTINGS_KEYS if key in values}
-        log = _section("log", values.get("log"), _LOG_KEYS)
-        if log and not {"path", "states", "inputs"} <= set(log):
+        known = [*registry.KINDS, *default_config()]
+        values = {one_of("key", name, known): value for name, value in values.items()}
+        values["gp"] = values.get("gp") or {"name": Settings.gp}
+        for kind in registry.KINDS:
+            values[kind] = Named.from_dict(kind, values.get(kind))
+            if "." not in values[kind].name:
+                one_of(kind, values[kind].name, registry.names(kind))
+        values |= {name: _section(name, values.get(name), keys) for name, keys in _SECTIONS.items()}
+        if (log := values.pop("log")) and not {"path", "states", "inputs"} <= set(log):
             raise LocalTorchError("a log needs all of log.path, log.states and log.inputs")
-        return cls(
-            named["system"],
-            named["strategy"],
-            Settings.from_keywords(settings | {kind: named[kind] for kind in COMPONENTS}),
-            **{key: values[key] for key in _RUN_KEYS if key in values},
-            problem=_section("problem", values.get("problem"), PROBLEM_KEYS),
-            log=log or None,
-            rig=_section("rig", values.get("rig"), _RIG_KEYS),
-            track=values.get("track") or {},
-        )
+        settings = {name: values.pop(name) for name in defaults_of(Settings) if name in values}
+        return cls(**values, settings=Settings(**settings), log=log or None)
 
     def to_dict(self) -> dict[str, Any]:
         """The inverse of `from_dict`, but that Python objects are only named."""
@@ -114,18 +97,9 @@ class Experiment:
             problem = {"object": "Problem", **problem.to_dict()}
         if log is not None and not isinstance(log, dict):
             log = {"object": "Log", "transitions": len(log.x)}
-        return plain(
-            {
-                "system": registry.describe(self.system),
-                "strategy": registry.describe(self.strategy),
-                **{key: getattr(self, key) for key in _RUN_KEYS},
-                **self.settings.to_dict(),
-                "problem": problem,
-                "log": log,
-                "rig": self.rig,
-                "track": self.track,
-            }
-        )
+        values = {kind: registry.describe(getattr(self, kind)) for kind in ["system", "strategy"]}
+        values |= {name: getattr(self, name) for name in [*defaults_of(self), "track", "rig"]}
+        return plain(values | self.settings.to_dict() | {"problem": problem, "log": log})
 
     @property
     def address(self) -> str | None:
@@ -190,8 +164,8 @@ class Experiment:
         if isinstance(strategy, Named) and registry.is_built_in("strategy", strategy.name):
             options = OPTIONS.get(strategy.name)
             known = [entry.name for entry in dataclasses.fields(options)] if options else []
-            for key in set(strategy.options) - set(known):
-                raise LocalTorchError(f"the strategy {strategy.name!r} has no option {key!r}")
+            for name in set(strategy.options) - set(known):
+                raise LocalTorchError(f"the strategy {strategy.name!r} has no option {name!r}")
             if options is not None and isinstance(
                 given := options(**strategy.options), TrackOptions
             ):
@@ -204,6 +178,13 @@ class Experiment:
                 raise LocalTorchError("strategy=teleport needs a simulated system, and no rig")
         if isinstance(plant, ConnectedPlant):
             plant.setpoints = [row for reference in references for row in reference]
+
+
+def default_config() -> dict[str, Any]:
+    """Every key but those that choose a component, which are Hydra's config groups."""
+    keys = defaults_of(Experiment) | defaults_of(Settings)
+    sections = {name: dict.fromkeys(keys) for name, keys in _SECTIONS.items()}
+    return {name: value for name, value in keys.items() if name not in COMPONENTS} | sections
 
 
 def _points(values: dict[str, Any], width: int) -> Points:

@@ -61,7 +61,7 @@ def code_needed(stored: dict[str, Any]) -> set[str]:
     unknown = {kind for kind, part in parts.items() if part.get("name") not in registry.names(kind)}
     cost = stored["strategy"].get("cost") if stored["strategy"].get("name") == "minimize" else None
     if cost is not None and registry.is_built_in("strategy", "minimize"):
-        unknown |= set() if cost in registry.cost_plugins() else {"strategy"}
+        unknown |= set() if cost in registry.names("cost") else {"strategy"}
     if isinstance(stored["settings"].get("fallback"), dict):
         unknown.add("fallback")
     return unknown | ({"prior"} if stored["has_prior"] else set())

@@ -16,6 +16,7 @@ import pytest
 import yaml
 from filelock import FileLock
 from helpers import COMMAND, EXAMPLES, ROOT, cli
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 
 import local_torch as lt
 from local_torch import registry
@@ -248,6 +249,18 @@ def test_infinite_limits_are_stored_as_strict_json(tmp_path, command):
 def test_a_run_that_starts_from_an_uncoupled_model_is_uncoupled(tmp_path):
     lt.run("pendulum", "random", steps=3, coupled=False, folder=tmp_path)
     assert not lt.run("pendulum", "random", steps=1, start_from=tmp_path).explorer.settings.coupled
+
+
+def test_a_run_composes_its_config_once(command, monkeypatch):
+    calls, load = [], ConfigLoaderImpl.load_configuration
+
+    def counted(*args, **kwargs):
+        calls.append(args)
+        return load(*args, **kwargs)
+
+    monkeypatch.setattr(ConfigLoaderImpl, "load_configuration", counted)
+    command("system=toy", "steps=1", "plots=false")
+    assert len(calls) == 1
 
 
 def test_the_version_is_ours(command):

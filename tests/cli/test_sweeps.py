@@ -25,10 +25,9 @@ OWN_NETWORK = shlex.split(
 # Stands in for a cluster that the user has started: runs its arguments beside a Ray head.
 BESIDE_A_HEAD = """
 import subprocess, sys
-from omegaconf import OmegaConf
 from local_torch.cli.sweeps.ray_privacy import restrain_ray
 
-restrain_ray(OmegaConf.create({"ray": {"init": {"address": "local"}}}))
+restrain_ray({"address": "local"})
 import ray
 address = ray.init("local", include_dashboard=False).address_info["address"]
 sys.exit(subprocess.run(["env", f"RAY_ADDRESS={address}", *sys.argv[1:]]).returncode)
@@ -70,7 +69,7 @@ def study(tmp_path_factory):
         where = [f"hydra/launcher={launcher}", f"hydra.sweep.dir={folder}", *more]
         environment = os.environ | {"PYTHONPATH": str(root / "site")} | (env or {})
         arguments = ["-m", "--config-dir", "mine", *components, "steps=9", "plots=false", *where]
-        cli(*arguments, cwd=root, env=environment, prefix=prefix)
+        assert "deprecated" not in cli(*arguments, cwd=root, env=environment, prefix=prefix).stderr
         return {path.parent.name: path.read_text() for path in folder.glob("*/steps.csv")}
 
     return root, sweep, sweep("basic")
@@ -369,8 +368,6 @@ def test_a_stopped_sweep_closes_its_plant(tmp_path):
             wait_for("closed")
             if stop == signal.SIGTERM:
                 assert process.stderr.read().strip() == "interrupted."
-            else:
-                os.killpg(process.pid, stop)  # an idle worker would linger for minutes
         for name in ["moving", "closed"]:
             (tmp_path / name).unlink()
 

@@ -110,11 +110,14 @@ def test_a_sweep_lets_every_plant_close_and_opens_no_other(start, tmp_path, send
 
 
 @pytest.mark.slow
-def test_a_job_that_crashes_does_not_take_the_others_close_along(start, tmp_path):
-    start(SWEEP)
+def test_a_job_that_crashes_leaves_the_others_running_until_they_close(start, tmp_path):
+    process = start(SWEEP)
     wait_for(tmp_path, "moving0", "moving1")
     (tmp_path / "crash").touch()
-    wait_for(tmp_path, "closed0")
+    wait_for(tmp_path, "moving2")
+    assert not (tmp_path / "closing0").exists()
+    process.terminate()
+    assert process.wait(60) == 128 + signal.SIGTERM and (tmp_path / "closed0").exists()
 
 
 FORKING = """

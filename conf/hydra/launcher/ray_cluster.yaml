@@ -5,6 +5,5 @@ defaults:
 ray:
   init:
     address: auto
-    object_store_memory: null  # the launcher's default is refused by a running cluster
   remote:
     num_cpus: 1

@@ -6,5 +6,6 @@ ray:
   init:
     address: local
     include_dashboard: false
+    object_store_memory: 78643200  # Ray's least; the jobs write their results to files
   remote:
     num_cpus: 1

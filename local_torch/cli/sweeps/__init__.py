@@ -1,1 +1,1 @@
-"""Sweeps: their jobs, the launchers, and what those need worked around."""
+"""Sweeps: their jobs, and the launchers that run them."""
