@@ -16,7 +16,7 @@ from helpers import EXAMPLES, ROOT
 import local_torch as lt
 from local_torch.cli.commands import NAMES
 from local_torch.cli.config import Composer, experiment_of
-from local_torch.explorer.planning.active import PlanRecord
+from local_torch.explorer.active import PlanRecord
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

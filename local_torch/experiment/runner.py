@@ -166,7 +166,7 @@ class _Run:
             **{kind: getattr(self._settings, kind) for kind in COMPONENTS},
             fallback=law if is_controller(law := self._settings.fallback) else None,
         )
-        if self._explorer._recorder is None:
+        if self._explorer.folder is None:
             raise LocalTorchError(f"something else is recording to {store.path}")
         stored, ours = (
             p.to_dict() | {"names": None} for p in (self._explorer.problem, self._problem)
@@ -253,7 +253,7 @@ class _Run:
         return "blind", f"the sensor of {', '.join(failed)} has failed, and has not come back"
 
     def _failed_sensors(self, for_steps: int = 1) -> list[str]:
-        health = self._explorer._progress.history.data.health[-for_steps:]
+        health = self._explorer.loop.progress.history.data.health[-for_steps:]
         has_failed = (health == Health.FAILED).sum(0) == for_steps
         return [self._problem.labels[output] for output in np.flatnonzero(has_failed)]
 
@@ -276,7 +276,7 @@ class _Run:
         if self._explorer.settings.deadline is None:
             self._board.score(self._done, self._explorer.model)
         else:
-            self._board.score_aside(self._done, self._explorer._model_for_another_thread())
+            self._board.score_aside(self._done, self._explorer.loop.model_for_another_thread())
 
     def _reached_error(self) -> bool:
         """Twice in a row, since a young model can be sure of itself by luck; never unexcited."""
@@ -335,7 +335,7 @@ class _Run:
         if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
             visited = np.reshape(self._plant.true_outputs, visited.shape)
         else:  # a false reading says nothing of where the plant was
-            is_false = false_readings(explorer._progress.history.data)[is_own]
+            is_false = false_readings(explorer.loop.progress.history.data)[is_own]
             visited = np.where(is_false, np.nan, visited)
         outside = int((self._problem.outside_limits(visited) > 0).any(1).sum())
         if self._ending is not None and self._store is not None:  # the plant was not driven again

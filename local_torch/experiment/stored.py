@@ -9,7 +9,7 @@ import numpy as np
 from local_torch import registry
 from local_torch.errors import LocalTorchError
 from local_torch.explorer import Explorer, saving
-from local_torch.explorer.planning.active import PlanRecord
+from local_torch.explorer.active import PlanRecord
 from local_torch.explorer.setup import code_needed
 from local_torch.learning.readings import Readings
 from local_torch.learning.screening.sensor_faults import sensor_faults
@@ -112,7 +112,8 @@ class Stored:
 
         setup = self.content["setup"]
         named = setup | {"problem": self._problem(names)}
-        return Explorer._restored(self.file, self.content | {"setup": named}, parts, planning=False)
+        content = self.content | {"setup": named}
+        return Explorer.of(saving.restored(self.file, content, parts, planning=False))
 
     def data_only(self, names: Any = None) -> Explorer:
         """With the transitions and the records, where the model cannot be had."""
@@ -122,19 +123,19 @@ class Stored:
         strategy = registry.Named.from_dict("strategy", setup["strategy"]) if is_known else Random()
         explorer = Explorer(replace(problem.settled(*progress["structure"])), strategy)
         entries = saving.all_entries(self.file, self.content, problem)
-        explorer._progress.history.resets.update(progress["resets"])
-        explorer._progress.records = [PlanRecord(**record) for record in progress["records"]]
-        explorer._progress.switched_at = self.switched_at
-        explorer._progress.tracked = progress["tracked"]
-        explorer._progress.replaced = progress["replaced"]
+        explorer.loop.progress.history.resets.update(progress["resets"])
+        explorer.loop.progress.records = [PlanRecord(**record) for record in progress["records"]]
+        explorer.loop.progress.switched_at = self.switched_at
+        explorer.loop.progress.tracked = progress["tracked"]
+        explorer.loop.progress.replaced = progress["replaced"]
         if entries.sources:
-            explorer._learn(entries)
+            explorer.loop.append(entries)
         return explorer
 
     def tell(self, explorer: Explorer) -> None:
         """Without the steps that were under a load or skipped, or that a sensor's fault spoilt."""
         stored = self.data_only()
-        data, (x, u, x_next) = stored._progress.history.data, stored.transitions
+        data, (x, u, x_next) = stored.loop.progress.history.data, stored.transitions
         judged = Readings(stored.problem, data).judged(
             self.content["progress"]["model"]["fit"].get("holds")
         )

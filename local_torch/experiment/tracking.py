@@ -79,7 +79,7 @@ def _response(wanted: Array, misses: Array) -> dict[str, Any]:
 
 def tracking_of(explorer: Explorer) -> Tracked | None:
     """Since the last switch, if that was to `Track`."""
-    progress = explorer._progress
+    progress = explorer.loop.progress
     if not isinstance(explorer.strategy, TrackOptions):
         return None
     return _tracked(explorer, explorer.strategy, progress.switched_at, len(progress.history))
@@ -88,13 +88,13 @@ def tracking_of(explorer: Explorer) -> Tracked | None:
 def all_tracking_of(explorer: Explorer) -> list[Tracked]:
     stretches = [
         _tracked(explorer, TrackOptions(**past["options"]), past["first"], past["end"])
-        for past in explorer._progress.tracked
+        for past in explorer.loop.progress.tracked
     ]
     return [one for one in [*stretches, tracking_of(explorer)] if one and len(one.steps)]
 
 
 def _tracked(explorer: Explorer, track: TrackOptions, first: int, end: int) -> Tracked:
-    problem, history = explorer.problem, explorer._progress.history
+    problem, history = explorer.problem, explorer.loop.progress.history
     steps = first + np.flatnonzero(~np.isin(history.sources[first:end], UNASKED))
     reference = from_step(track.for_problem(problem)[0], 0, len(steps))
     readings, inputs = np.split(history.entries().points, [problem.output_dim], axis=1)

@@ -8,9 +8,10 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.findings import Finding
-from local_torch.errors import DataWarning, RiskWarning
-from local_torch.explorer.planning.active import PlanRecord
+from local_torch.errors import DataWarning, FitWarning, RiskWarning
+from local_torch.explorer.active import PlanRecord
 from local_torch.explorer.progress import Progress
+from local_torch.learning.data import Data
 from local_torch.problem import Problem
 
 # An input is disobeyed if it is off by this share of the region's half width, so often of late.
@@ -34,6 +35,18 @@ def warn_of_new(findings: list[Finding], warned: set[str]) -> None:
             warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=4)
 
 
+def warn_without_windows(known: Data, new: Data, problem: Problem) -> None:
+    span = problem.regressors.span
+    is_due = len(known) < _RECENT + 2 * span <= len(known) + len(new) or len(new) > 1
+    if is_due and not new.usable.any() and not known.usable.any():
+        warnings.warn(
+            f"nothing can be learnt yet: lags and delay need {span + 1} transitions in a row, "
+            "each with the x_next of the one before as its x, and there are none such",
+            FitWarning,
+            stacklevel=5,
+        )
+
+
 def warn_of_risk(record: PlanRecord) -> None:
     if record.failure is not None:
         message = f"planning failed ({record.failure}), so the fallback takes over"
@@ -54,14 +67,14 @@ def warn_of_risk(record: PlanRecord) -> None:
             "no plan keeps the state within its limits at the requested probability; "
             "taking the least risky one (see `plans` for each such plan and its risk)"
         )
-    warnings.warn(message, RiskWarning, stacklevel=5)
+    warnings.warn(message, RiskWarning, stacklevel=8)
 
 
 def warn_once(message: str | None, progress: Progress) -> None:
     """Per strategy that the explorer was given."""
     if message is not None and (mark := f"strategy {progress.switched_at}") not in progress.warned:
         progress.warned.add(mark)
-        warnings.warn(message, RiskWarning, stacklevel=5)
+        warnings.warn(message, RiskWarning, stacklevel=8)
 
 
 def warn_of_lateness(record: PlanRecord, steps: int, progress: Progress) -> None:
@@ -74,7 +87,7 @@ def warn_of_lateness(record: PlanRecord, steps: int, progress: Progress) -> None
             f"a plan is late by {steps} steps, and {instead} (see `sources`); if plans do not "
             "arrive, lengthen the period or the deadline, or start from a log",
             RiskWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
 
 

@@ -1,6 +1,5 @@
 """Every transition that an explorer was told, in order, and the stretches that they form."""
 
-import bisect
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -35,8 +34,8 @@ class History:
         )
         self.data = self._room
         self._asked = [0]  # before each step
-        self.first_planned: int | None = None  # the first step that followed a plan
-        self._unasked: list[int] = []  # the steps whose input was not asked for
+        self.is_planned = False  # whether any step has followed a plan
+        self.last_unasked: int | None = None  # the last step whose input someone else chose
         self.sources: list[str] = []
         self.resets = set(resets)  # the steps that follow one
 
@@ -106,21 +105,15 @@ class History:
             self._room = replace(self._room, **columns)
         for name, column in columns.items():
             column[start:end] = getattr(new, name)
-        if self.first_planned is None and "asked" in sources:
-            self.first_planned = start + sources.index("asked")
+        self.is_planned |= "asked" in sources
         for step, source in enumerate(sources, start):
             self._asked.append(self._asked[-1] + (source not in UNASKED))
-            self._unasked += [step] * (source in UNASKED)
+            self.last_unasked = step if source in UNASKED else self.last_unasked
         self.sources += sources
         self.data = self._room[:end]
 
     def asked_before(self, step: int) -> int:
         return self._asked[step]
-
-    def found_at(self, step: int) -> int | None:
-        """The last transition before `step` with an input that someone else chose, if any."""
-        count = bisect.bisect_left(self._unasked, step)
-        return self._unasked[count - 1] if count else None
 
     def under(self, learner: Learner) -> "History":
         """The same transitions, with the regressors of the learner's problem."""

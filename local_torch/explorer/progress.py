@@ -1,26 +1,30 @@
 """Everything about an explorer that changes, and its form in a checkpoint."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array, plain
+from local_torch.control.backup import BackupController
 from local_torch.control.policies import BackupOffset, policy_from
 from local_torch.errors import LocalTorchError
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.estimator import Estimator
+from local_torch.explorer.active import ActivePlan, PlanRecord, Tube
+from local_torch.explorer.context import Context
 from local_torch.explorer.history import History
-from local_torch.explorer.planning.active import ActivePlan, PlanRecord, Tube
-from local_torch.explorer.planning.planner import Planner
+from local_torch.explorer.planner import Planner
 from local_torch.explorer.structure import Looks
+from local_torch.explorer.thinning import Thinning
 from local_torch.learning.fit import Fit
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
-from local_torch.storage.journal import Entries
+from local_torch.storage.journal import UNASKED, Entries
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Progress:
     replaced: list[dict[str, Any]] = field(default_factory=list)
     backup_state: Array | None = None  # of a backup controller with memory, before the next reading
     looks: Looks = field(default_factory=Looks)
+    thinning: Thinning | None = None  # once the model's step is several periods
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
@@ -63,7 +68,53 @@ class Progress:
     def snapshot(self) -> "Progress":
         """To store from another thread."""
         history, records = self.history.snapshot(), self.records.copy()
-        return replace(self, history=history, records=records, warned=self.warned.copy())
+        warned, thinning = self.warned.copy(), copy.deepcopy(self.thinning)
+        return replace(self, history=history, records=records, warned=warned, thinning=thinning)
+
+    @property
+    def learner(self) -> Learner:
+        return self.model.learnt.learner
+
+    def context(self, belief: Belief, forecast: Array | None) -> Context:
+        history, step, is_cautious = self.history, len(self.history), self.is_cautious
+        proven_at = self.looks.proven_at if is_cautious else 0
+        updates = [self.looks.changed_at, *(past["end"] for past in self.replaced[-1:])]
+        return Context(
+            self.model,
+            self.known,
+            history.data,
+            belief,
+            forecast,
+            self.previous_input,
+            self.backup_state,
+            meanwhile=self.active,
+            asked=history.asked_before(step) - history.asked_before(self.switched_at),
+            is_warm=history.is_planned,
+            is_updated=step in updates,
+            found_at=history.last_unasked,
+            is_cautious=is_cautious,
+            proven_at=np.inf if proven_at is None else proven_at,
+        )
+
+    def backup_state_at(self, backup: BackupController | None, reading: Array) -> Array | None:
+        """It starts anew after a reset, and where the plant has moved since a log ended."""
+        if backup is None or backup.initial is None:
+            return None
+        history, state = self.history, self.backup_state
+        is_cut = len(history) in history.resets or (
+            history.sources[-1:] == ["log"] and not len(history.past(len(history), reading))
+        )
+        fits = state is not None and state.shape == backup.initial.shape
+        return state if fits and not is_cut else backup.initial
+
+    def backup_state_after(self, backup: BackupController | None) -> Array | None:
+        """As if it had watched the last stretch of the transitions."""
+        if backup is None or (state := backup.initial) is None:
+            return None
+        history = self.history
+        for row in history.past(len(history), history.data.next_states[-1]):
+            state = backup.advanced(state, *np.split(row, [self.model.problem.output_dim]))
+        return state
 
     @property
     def is_cautious(self) -> bool:
@@ -73,7 +124,7 @@ class Progress:
         """
         problem, history, proven_at = self.model.problem, self.history, self.looks.proven_at
         is_earned = proven_at is not None and not history.asked_before(proven_at)
-        was_running = history.found_at(1) is not None and not is_earned
+        was_running = bool(history.sources) and history.sources[0] in UNASKED and not is_earned
         return problem.limits is not None and (bool(problem.searched) or was_running)
 
     @property
@@ -94,12 +145,13 @@ class Progress:
             changed = replace(self, history=history, model=model, known=known)
         else:
             model = self.initial(learner).model.updated(history.data, refit_once=True)
-            changed = self.restructured(model, history)
+            changed = self.restructured(model)
         return replace(changed, active=None, asked=None, replaced=replaced)
 
-    def restructured(self, model: Model, history: History) -> "Progress":
+    def restructured(self, model: Model) -> "Progress":
         """With a model that was learnt afresh, and the history in its regressors."""
         old, new = self.model.problem, model.problem
+        history = self.history.under(model.learnt.learner)
         changed = replace(self, history=history, model=model, known=model, active=None)
         changed.warned = self.warned - {"hidden_state", "unexcited"}
         if (old.lags, old.delay) == (new.lags, new.delay):
@@ -140,8 +192,9 @@ class Progress:
             "replaced": self.replaced,
             "backup_state": self.backup_state,
             "looks": vars(self.looks),
+            "thinning": self.thinning and vars(self.thinning),
             "structure": [self.model.problem.lags, plain(self.model.problem.delay)],
-            "signature": self.model.learnt.learner.fitter.signature(self.model.fit),
+            "signature": self.learner.fitter.signature(self.model.fit),
         }
 
     @classmethod
@@ -192,6 +245,7 @@ class Progress:
             stored["replaced"],
             stored["backup_state"],
             Looks(**stored["looks"]),
+            stored["thinning"] and Thinning(**stored["thinning"]),
         )
         if (active := stored["active"]) is None:
             return progress

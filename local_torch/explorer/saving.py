@@ -1,7 +1,8 @@
-"""An explorer's checkpoint, and the transitions that its journal holds beyond it."""
+"""A loop's checkpoint, and the transitions that its journal holds beyond it."""
 
 import copy
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,36 +10,79 @@ from typing import Any
 import numpy as np
 import torch
 
+from local_torch.control.forecast import checked_forecast
 from local_torch.errors import LocalTorchError
+from local_torch.explorer.loop import Loop
 from local_torch.explorer.progress import Progress
+from local_torch.explorer.schedule import Schedule
 from local_torch.explorer.setup import Setup
-from local_torch.learning.learner import Learner
+from local_torch.explorer.thinning import thinned_strategy
 from local_torch.problem import Problem
 from local_torch.storage.files import CHECKPOINT, JOURNAL
 from local_torch.storage.journal import Entries, read_journal
 
 
-def as_checkpoint(setup: Setup, learner: Learner, progress: Progress) -> dict[str, Any]:
-    physics = learner.fitter.physics
-    return {
+def snapshot(loop: Loop) -> Callable[[], dict[str, Any]]:
+    """It gives the checkpoint of the loop as it is now, later and in any thread."""
+    setup, progress, slow = loop.setup, loop.progress.snapshot(), loop.slow and snapshot(loop.slow)
+    physics = progress.learner.fitter.physics
+    return lambda: {
         "setup": setup.to_dict(),
         "progress": progress.to_dict(),
         "prior_guess": None if physics is None else physics.named(physics.first),
+        "slow": slow and slow(),
     }
 
 
+def restored(file: Path, stored: dict[str, Any], given: dict[str, Any], planning: bool) -> Loop:
+    """`given` holds the code that no file can. Only a loop that is to go on needs `planning`."""
+    with _naming_damage(file):
+        loop = _as_stored(stored, given, planning)
+        entries = all_entries(file, stored, loop.setup.problem)
+    _replay(loop, entries, planning and loop.setup.settings.deadline is None)
+    return loop
+
+
+def _as_stored(stored: dict[str, Any], given: dict[str, Any], planning: bool) -> Loop:
+    prior = _starting_from(stored.get("prior_guess"), given["prior"])
+    setup = Setup.from_dict(stored["setup"], given | {"prior": prior})
+    loop = Loop(setup, *stored["progress"]["structure"])
+    progress = Progress.from_dict(stored["progress"], loop.progress.learner, loop.planner)
+    if not planning:
+        progress.records += [] if progress.active is None else [progress.active.record]
+        progress.active = progress.belief = None
+    loop.schedule = Schedule(loop.planner, progress)
+    if progress.thinning is not None:
+        strategy = thinned_strategy(loop.strategy, progress.thinning.every, setup.problem)
+        loop.slow = _as_stored(stored["slow"], given | {"strategy": strategy}, planning)
+    return loop
+
+
+def _replay(loop: Loop, entries: Entries, planning: bool) -> None:
+    """The calls that the journal holds beyond the checkpoint."""
+    problem, known = loop.setup.problem, len(loop.progress.history)
+    x, u = np.split(entries.points, [problem.output_dim], axis=1)
+    for source, group in itertools.groupby(range(known, len(x)), entries.sources.__getitem__):
+        rows = list(group)
+        if source == "log":
+            loop.latest_model()
+            loop.tell_log(entries[rows[0] : rows[-1] + 1])
+            continue
+        for row in rows:
+            if not planning:
+                loop.schedule.interrupt()
+            elif source != "told":
+                measured = u[row, ~problem.settable] if problem.disturbances else None
+                loop.ask(x[row], checked_forecast(problem, measured))
+            loop.tell(entries[row : row + 1], is_judged=True)
+
+
 @contextmanager
-def naming_damage(file: Path) -> Iterator[None]:
+def _naming_damage(file: Path) -> Iterator[None]:
     try:
         yield
     except (KeyError, TypeError, AttributeError) as error:
         raise LocalTorchError(f"{file} is damaged: {type(error).__name__}: {error}") from None
-
-
-def setup_of(stored: dict[str, Any], given: dict[str, Any]) -> Setup:
-    """`given` holds the code that no file can."""
-    prior = _starting_from(stored.get("prior_guess"), given["prior"])
-    return Setup.from_dict(stored["setup"], given | {"prior": prior})
 
 
 def all_entries(file: Path, stored: dict[str, Any], problem: Problem) -> Entries:

@@ -1,10 +1,10 @@
-"""For a plant that is read too fast: a second explorer, whose step is several periods.
+"""For a plant that is read too fast: a second loop, whose step is several periods.
 
 It is told the means of the readings and of the inputs over each of its steps, and its input is
-held. The first explorer goes on recording every reading, and judging the sensors by it.
+held. The first loop goes on recording every reading, and judging the sensors by it.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -65,104 +65,75 @@ def thinned_strategy(strategy: Any, every: int, problem: Problem) -> Any:
 
 
 @dataclass
-class Course:
-    """How far the transitions have been passed on. All steps are the first explorer's."""
+class Thinning:
+    """How far the transitions have been passed on. All steps are the first loop's."""
 
     every: int
     seen: int = 0
-    began: int = 0  # the step under way
+    began: int = 0  # the slow step under way
     reading: Array | None = None  # the mean that it began with, unless it follows a break
     inputs: Array | None = None  # held until it ends
     source: str = "asked"
     starts: list[int] = field(default_factory=list)  # of those that have ended
 
+    def begin_anew(self, step: int) -> None:
+        self.began, self.reading, self.inputs, self.source = step, None, None, "asked"
 
-@dataclass
-class Thinned:
-    explorer: Any  # an `Explorer`, whose module needs this one
-    course: Course
-
-    def input(self, history: History, reading: Array, forecast: Array | None) -> tuple[Array, str]:
-        course = self.course
-        if course.source == "safe" or not len(history.past(len(history), reading)):
-            self._begin_anew(len(history))
-        if course.inputs is None:
-            if course.reading is None:
-                course.reading = reading
-            coming = None if forecast is None else forecast[:: course.every]
-            course.inputs = self.explorer.ask(course.reading, coming)
-            course.source = self.explorer._progress.asked.source
-        return course.inputs, course.source
-
-    def last_resort(self, forecast: Array | None) -> tuple[Array, str]:
-        course = self.course
-        if course.inputs is None or course.source != "safe":
-            course.inputs, course.source = self.explorer._last_resort(forecast), "safe"
-        return course.inputs, course.source
-
-    def follow(self, history: History) -> None:
-        course, data = self.course, history.data
-        for step in range(course.seen, len(history)):
-            course.seen = step + 1
+    def ended(self, history: History, problem: Problem) -> Iterator[Entries | None]:
+        """The slow steps that have ended since the last call, with None for a break."""
+        data = history.data
+        for step in range(self.seen, len(history)):
+            self.seen = step + 1
             if Health.FAILED in data.health[step] or history.sources[step] in ("blind", "safe"):
-                course.began, course.reading = step + 1, None
-                self.explorer.reset()
+                self.began, self.reading = step + 1, None
+                yield None
                 continue
-            if not data.depths[step] and (course.began < step or course.inputs is None):
-                self._begin_anew(step)
-            if course.seen - course.began == course.every or self._has_crossed(history):
-                self._end_step(history)
+            if not data.depths[step] and (self.began < step or self.inputs is None):
+                self.begin_anew(step)
+                yield None
+            if self.seen - self.began == self.every or self._has_crossed(history, problem):
+                yield (entry := self._entry(history, problem))
+                self.starts.append(self.began)
+                self.began, self.reading, self.inputs = self.seen, entry.next_states[0], None
 
-    def findings(self, naming: Naming) -> list[Finding]:
-        """In the first explorer's steps."""
-        slow, starts, every = self.explorer, np.array(self.course.starts), self.course.every
+    def naming(self, naming: Naming) -> Naming:
+        """For the slow loop's findings."""
+        starts = np.array(self.starts)
         rows = starts if naming.rows is None else naming.rows[starts]
-        found = slow._findings(
-            slow._progress.model, replace(naming, rows=rows, every=naming.every * every)
-        )
+        return replace(naming, rows=rows, every=naming.every * self.every)
+
+    def in_periods(self, found: list[Finding], held: int) -> list[Finding]:
+        """Those findings in the first loop's steps. An input is `held` for so many periods."""
+        starts, within = np.array(self.starts), np.arange(self.every)
         message = (
             "From one reading to the next the outputs move less than their noise, so the input is "
-            f"now held for {every * slow._users_model(False).every} periods, a step of the model."
+            f"now held for {held} periods, a step of the model."
         )
         return [Finding("oversampled", [], message, is_mended=True)] + [
-            replace(f, steps=(starts[f.steps, None] + np.arange(every)).ravel().tolist())
-            for f in found
-            if f.kind != "oversampled"
+            replace(finding, steps=(starts[finding.steps, None] + within).ravel().tolist())
+            for finding in found
+            if finding.kind != "oversampled"
         ]
 
-    def snapshot(self) -> Callable[[], dict[str, Any]]:
-        course = vars(self.course) | {"starts": self.course.starts.copy()}
-        stored = self.explorer._snapshot()
-        return lambda: {"course": course, "explorer": stored()}
-
-    def _begin_anew(self, step: int) -> None:
-        course = self.course
-        course.began, course.reading, course.inputs, course.source = step, None, None, "asked"
-        self.explorer.reset()
-
-    def _has_crossed(self, history: History) -> bool:
+    def _has_crossed(self, history: History, problem: Problem) -> bool:
         """Whether two readings in a row, since one may be noise, have left the limits."""
-        course, problem = self.course, self.explorer.problem
-        if course.inputs is None or course.seen - course.began < 2:
+        if self.inputs is None or self.reading is None or self.seen - self.began < 2:
             return False
-        latest = history.data.next_states[course.seen - 2 : course.seen]
+        latest = history.data.next_states[self.seen - 2 : self.seen]
         is_outside = (problem.outside_limits(latest) > 0).all(0)
-        return bool((is_outside & (problem.outside_limits(course.reading) == 0)).any())
+        return bool((is_outside & (problem.outside_limits(self.reading) == 0)).any())
 
-    def _end_step(self, history: History) -> None:
-        """One that was cut short is not learnt, and ends in its last reading."""
-        course, problem = self.course, self.explorer.problem
-        rows, readings = history.as_told(course.began, course.seen)
-        is_spike = history.data.health[course.began : course.seen] == Health.SPIKE
-        is_short = len(rows) < course.every
+    def _entry(self, history: History, problem: Problem) -> Entries:
+        """A step that was cut short is not learnt, and ends in its last reading."""
+        rows, readings = history.as_told(self.began, self.seen)
+        is_spike = history.data.health[self.began : self.seen] == Health.SPIKE
+        is_short = len(rows) < self.every
         believed = np.where(is_spike & ~is_spike.all(0), np.nan, readings)
         following = readings[-1] if is_short else problem.mean_reading(believed)
-        first = rows[0, : problem.output_dim] if course.reading is None else course.reading
+        first = rows[0, : problem.output_dim] if self.reading is None else self.reading
         inputs = rows[0] + (rows - rows[0]).mean(0)  # exact, if they were held
-        sources = history.sources[course.began : course.seen]
+        sources = history.sources[self.began : self.seen]
         source = next((source for source in sources if source in UNASKED), sources[0])
         point = np.r_[first, inputs[problem.output_dim :]]
         entry = Entries.plain(source, point[None], following[None])
-        self.explorer._record(replace(entry, skipped=np.array([is_short])), is_judged=is_short)
-        course.starts.append(course.began)
-        course.began, course.reading, course.inputs = course.seen, following, None
+        return replace(entry, skipped=np.array([is_short]))

@@ -10,12 +10,17 @@ T = TypeVar("T")
 
 
 class Worker:
-    """Does its jobs in order. The thread begins with the first."""
+    """Does its jobs in order. The thread begins with the first; without one, `submit` waits."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_thread: bool = True) -> None:
+        self._has_thread = has_thread
         self._pool: ThreadPoolExecutor | None = None
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        if not self._has_thread:
+            done = Future[T]()
+            done.set_result(function(*arguments))
+            return done
         if self._pool is None:
             self._pool = ThreadPoolExecutor(1, thread_name_prefix="local_torch")
             # On the worker's behalf: threadpoolctl obeys only the first thread that used it.

@@ -52,7 +52,7 @@ def _plot(axes: Any, steps: Array, values: Array, cuts: Array, **style: Any) -> 
 
 
 def signals(explorer: Explorer, model: Learnt | None) -> Figure:
-    problem, data = explorer._progress.model.problem, explorer._progress.history.data
+    problem, data = explorer.loop.progress.model.problem, explorer.loop.progress.history.data
     figure, panels = _strips(problem.labels)
     steps, rows = data.steps, _shown(problem, data.points[:, problem.regressors.newest])
     breaks = np.flatnonzero(data.depths == 0)[1:]

@@ -54,7 +54,7 @@ class SingleReport:
         self._explorer: Explorer = explorer
         self._verdict = None
         if not self._missing:
-            model = explorer._users_model()
+            model = explorer.loop.model()
             self._verdict = Verdict.of(model.learnt, model.every)
 
     @property
@@ -115,10 +115,10 @@ class SingleReport:
     def _events(self) -> list[str]:
         """Counted afresh, for a run in progress and for an ask/tell folder."""
         explorer, summary = self._explorer, self._summary
-        data = explorer._progress.history.data
-        plans, tracked = explorer._progress.records, tracking_of(explorer)
+        data = explorer.loop.progress.history.data
+        plans, tracked = explorer.loop.progress.records, tracking_of(explorer)
         readings = np.where(false_readings(data), np.nan, data.next_states)
-        is_outside = explorer._progress.is_outside_limits(readings)
+        is_outside = explorer.loop.progress.is_outside_limits(readings)
         counts = {
             "steps_outside_limits": int(is_outside[~np.isin(explorer.sources, ["log"])].sum()),
             "risky_plans": sum(not plan.safe for plan in plans),
@@ -150,7 +150,7 @@ class SingleReport:
         draw = partial(
             run_figures.signals,
             explorer,
-            None if verdict is None else explorer._latest_model().learnt,
+            None if verdict is None else explorer.loop.latest_model().learnt,
         )
         yield (
             "signals",

@@ -82,7 +82,8 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
         if version < 5:  # its structure was fixed, and its plans had nothing to earn
             stored["setup"]["problem"] = _UNSET_IN_PROBLEM | stored["setup"]["problem"]
             stored["setup"]["settings"] = _with_settings_of_format_5(stored["setup"]["settings"])
-            stored["progress"] |= {"looks": {"proven_at": 0}, "structure": []}
+            stored["progress"] |= {"looks": {"proven_at": 0}, "structure": [], "thinning": None}
+            (stored["progress"]["active"] or {}).pop("backup_state", None)
     return stored
 
 

@@ -85,7 +85,7 @@ def test_a_forecast_is_planned_with_and_a_jump_brings_a_new_plan():
     explorer.reset()
     u = explorer.ask(x, [0.1, 0.2, 0.3])
     np.testing.assert_array_equal(
-        explorer._progress.active.inputs[:5, 1], [0.1, 0.2, 0.3, 0.3, 0.3]
+        explorer.loop.progress.active.inputs[:5, 1], [0.1, 0.2, 0.3, 0.3, 0.3]
     )
     explorer.tell(x, u, x := plant.step(u))
     plans = len(explorer.plans)
@@ -98,11 +98,11 @@ def test_a_disturbed_explorer_resumes_as_it_would_have_gone_on(tmp_path, ahead):
     plant, problem = DisturbedTank(), dataclasses.replace(DisturbedTank.problem, delay=[1, 0])
     explorer = lt.Explorer(problem, folder=tmp_path, robust=False)
     x = drive_disturbed(explorer, plant, plant.start(0), 19, ahead)
-    explorer._schedule.close()
+    explorer.loop.close()
     with lt.Explorer.load(tmp_path) as resumed:
         assert [plan.step for plan in resumed.plans] == [plan.step for plan in explorer.plans]
         np.testing.assert_array_equal(resumed.ask(x, 0.3), explorer.ask(x, 0.3))
-    explorer._schedule.close()
+    explorer.loop.close()
 
 
 @pytest.mark.parametrize("has_limits", [True, False])
@@ -124,7 +124,7 @@ def test_fine_rounding_is_not_warned_of():
     for _ in range(12):
         u = explorer.ask(x).round(2)
         explorer.tell(x, u, x := plant.step(u))
-    assert "disobeyed" not in explorer._progress.warned
+    assert "disobeyed" not in explorer.loop.progress.warned
 
 
 @pytest.mark.parametrize(

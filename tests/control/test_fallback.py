@@ -139,7 +139,7 @@ def test_it_works_with_levels_disturbances_noise_rates_and_lags(plant, changes, 
 
 def test_it_resumes_only_with_its_law(tmp_path):
     explorer, plant, x = explored(27, folder=tmp_path)
-    explorer._schedule.close()
+    explorer.loop.close()
     with pytest.raises(lt.LocalTorchError, match=r"pass it again, as fallback="):
         lt.Explorer.load(tmp_path)
     with lt.Explorer.load(tmp_path, fallback=LAW) as resumed, copy.deepcopy(explorer) as twin:

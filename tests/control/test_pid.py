@@ -15,7 +15,7 @@ import local_torch as lt
 from local_torch.control.memory import BackupWithMemory
 from local_torch.control.prediction import Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
-from local_torch.control.safety.offsets import OffsetLimiter
+from local_torch.explorer.safety.offsets import OffsetLimiter
 from local_torch.pid import Loops
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")

@@ -218,7 +218,7 @@ def test_a_healthy_sensor_is_believed_while_the_other_clips():
         plant._state = plant._state + 0.5
         warned += drive(explorer, plant, 1)
         if step:
-            believed = explorer._progress.belief.estimate.state[1]
+            believed = explorer.loop.progress.belief.estimate.state[1]
             assert believed == pytest.approx(plant.true_outputs[-1][1], abs=0.02)
     texts = [text for _, text in warned]
     assert any("least risky" in text or "limits" in text for text in texts)
@@ -392,7 +392,7 @@ def test_it_works_with_the_other_features_and_resumes_exactly(
         "blind" in explorer.sources and explorer.sources[-1] != "blind" and not plant.steps_outside
     )
     assert "frozen" in kinds(explorer)
-    explorer._schedule.close()  # as in a crash: no last checkpoint
+    explorer.loop.close()  # as in a crash: no last checkpoint
     code = {"fallback": settings.get("fallback")}
     with lt.Explorer.load(tmp_path / "run", **code) as resumed, copy.deepcopy(explorer) as twin:
         np.testing.assert_array_equal(

@@ -55,12 +55,12 @@ def informed(plant, strategy, **settings):
 
 def hurry(explorer):
     explorer.strategy.gate.clear()
-    explorer._schedule._patience = 0.001
+    explorer.loop.schedule.deadline.patience = 0.001
 
 
 def relax(explorer):
     explorer.strategy.gate.set()
-    explorer._schedule._patience = AMPLE
+    explorer.loop.schedule.deadline.patience = AMPLE
 
 
 def plans_again(explorer, plant, x):
@@ -178,7 +178,7 @@ def test_plans_go_on_during_a_long_refit_and_one_refit_catches_up(monkeypatch):
 
     with informed(plant, Gated()) as explorer:
         monkeypatch.setattr(Learner, "refit", held)
-        explorer._schedule._patience, x = 0.02, plant.start(0)
+        explorer.loop.schedule.deadline.patience, x = 0.02, plant.start(0)
         for step in range(1000):
             x, _ = drive(explorer, plant, x, 1)
             if step >= 60 and explorer.sources[-1] == "asked":
@@ -186,7 +186,7 @@ def test_plans_go_on_during_a_long_refit_and_one_refit_catches_up(monkeypatch):
             time.sleep(0.02)
         assert explorer.sources[-1] == "asked" and not sizes
         gate.set()
-        explorer._schedule._patience = AMPLE
+        explorer.loop.schedule.deadline.patience = AMPLE
         assert plans_again(explorer, plant, x)
         drive(explorer, plant, explorer.transitions[2][-1], 8)
     assert sizes[0] < 85 and sizes[1] >= 120
@@ -222,7 +222,7 @@ def test_a_hurried_run_with_everything_resumes_with_every_transition(tmp_path, l
         u = explorer.ask(x, plant.disturbance())
         assert u[0] in (0, 0.5, 1)
         explorer.tell(x, u, x := plant.step(u))
-    explorer._schedule.close()
+    explorer.loop.close()
     with lt.Explorer.load(tmp_path, fallback=law) as resumed, copy.deepcopy(explorer) as twin:
         for other in (resumed, twin):
             assert other.sources == explorer.sources

@@ -216,7 +216,7 @@ def test_a_resumed_explorer_goes_on_as_it_would_have(tmp_path, strategy, setting
         explorer.reset()
         x = drive(explorer, rig, x, 18)[0]
         if interrupted:
-            explorer._schedule.close()  # a crash leaves the checkpoint behind the journal
+            explorer.loop.close()  # a crash leaves the checkpoint behind the journal
             explorer = lt.Explorer.load(folder)
         with explorer:
             return drive(explorer, rig, x, 12)[1]

@@ -137,7 +137,7 @@ def test_the_uncertainty_grows_between_readings_and_a_silent_sensor_has_failed()
     x = explorer.transitions[2][-1]
     for _ in range(4):
         x = drive(explorer, plant, x, 1)[0]
-        variances.append(explorer._progress.belief.estimate.covariance.item())
+        variances.append(explorer.loop.progress.belief.estimate.covariance.item())
     assert variances[3] < variances[2]
     plant._every = 1000
     with pytest.warns(lt.DataWarning, match="has stopped coming"):

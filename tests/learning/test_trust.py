@@ -213,7 +213,7 @@ def test_leaving_one_out_in_closed_form_equals_doing_so():
     explorer = learnt(*tank_log(40), sensor_std=0)
     model = explorer.model
     test, point = (
-        LeaveOneOut(explorer._learner.fitter, model.fit, model.data),
+        LeaveOneOut(explorer.loop.progress.learner.fitter, model.fit, model.data),
         model.data.points[7:8],
     )
     others = lt.Model(model.learnt.without(np.arange(40) == 7))
@@ -335,7 +335,7 @@ def test_a_run_resumes_in_the_middle_of_a_fault(tmp_path):
         plant, folder = Glitching(), tmp_path / str(stop)
         explorer = lt.Explorer(TANK, folder=folder, memory=25)
         x, _ = drive(explorer, plant, plant.start(0), stop or 0)
-        explorer._schedule.close()  # as in a crash: no last checkpoint
+        explorer.loop.close()  # as in a crash: no last checkpoint
         with lt.Explorer.load(folder) as explorer:
             drive(explorer, plant, x, 40 - (stop or 0))
         inputs.append(explorer.transitions[1])

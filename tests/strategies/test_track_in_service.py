@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 
 import local_torch as lt
 from local_torch.experiment.tracking import Tracked, all_tracking_of
-from local_torch.explorer.scheduling.timed import TimedSchedule
+from local_torch.explorer.deadline import Deadline
 from local_torch.learning.learner import Learner
 
 
@@ -169,7 +169,7 @@ def stalled(monkeypatch):
     """A worker that finishes no plan and no fit until the test is over."""
     over = threading.Event()
     for name in ["_plan", "_fit"]:
-        monkeypatch.setattr(TimedSchedule, name, lambda *_: over.wait(60))
+        monkeypatch.setattr(Deadline, name, lambda *_: over.wait(60))
     yield
     over.set()
 
@@ -276,8 +276,8 @@ def test_a_late_plan_is_applied_for_one_step_and_then_leaves_it_to_feedback():
     with lt.Explorer(plant.problem, lt.Track(5), deadline=60) as explorer:
         explorer.tell_many(y[:-1], u, y[1:])
         explorer.ask(y[-1])
-        planner, progress = explorer._planner, explorer._progress
-        request = explorer._schedule._request(progress.belief, None, len(u))
-        meanwhile = planner.stand_in(request, holds=False)
-        late = planner.plan(dataclasses.replace(request, meanwhile=meanwhile, lead=100))
+        planner, progress = explorer.loop.planner, explorer.loop.progress
+        context = progress.context(progress.belief, None)
+        meanwhile = planner.stand_in(context, holds=False)
+        late = planner.plan(dataclasses.replace(context, meanwhile=meanwhile, lead=100))
     assert late.length == 1 and late.stand_in.targets[0, 0] == pytest.approx(5, abs=0.01)

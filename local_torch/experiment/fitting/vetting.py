@@ -58,8 +58,8 @@ def set_aside(explorer: Explorer, causes: tuple[Cause, ...]) -> Array:
 def taught(problem: Problem, log: Log, settings: dict[str, Any]) -> Explorer:
     """It does not warn of findings until `findings_of` has, since most are only tried."""
     explorer = Explorer(problem, **settings)
-    explorer._examines = False
-    explorer.tell_many(log.x, log.u, log.x_next, log.continues)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        explorer.tell_many(log.x, log.u, log.x_next, log.continues)
     return explorer
 
 
@@ -112,8 +112,7 @@ def findings_of(
 ) -> list[Finding]:
     """In terms of the log's names and rows, and each with a warning."""
     found = [*more, *find(explorer.model.learnt, Naming(log.names, log.rows, log.every))]
-    explorer._examines = True
-    explorer._progress.warned.update(*map(marks_of, found))
+    explorer.loop.progress.warned.update(*map(marks_of, found))
     for finding in found:
         warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=3)
     return found

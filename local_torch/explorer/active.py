@@ -71,7 +71,9 @@ class ActivePlan:
     solver_state: dict[str, Any] | None = None  # these three as in `Plan`
     is_provisional: bool = False
     stand_in: SetpointFeedback | None = None
-    backup_state: Array | None = None  # when it began
+    # Of a stand-in: the step of its last check, and the tube that was found safe there, if any.
+    looked_ahead_at: int | None = None
+    ahead: Tube | None = None
 
     def expects(self, reading: Array, applied: int, forecast: Array | None = None) -> bool:
         """Whether `reading`, after `applied` inputs, and the forecast are as planned for."""
@@ -96,4 +98,5 @@ class ActivePlan:
         """Without the model."""
         parts = {"record": vars(self.record), "policy": self.policy.to_dict(), "model": None}
         more = {"tube": self.tube and vars(self.tube), "belief": self.belief.to_dict()}
-        return vars(self) | parts | more | {"stand_in": None}  # a resumed run plans anew
+        anew = dict.fromkeys(["stand_in", "looked_ahead_at", "ahead"])  # a resumed run plans again
+        return vars(self) | parts | more | anew

@@ -1,1 +1,0 @@
-"""Makes one plan, and holds it while it runs."""

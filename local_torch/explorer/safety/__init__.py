@@ -1,0 +1,1 @@
+"""The safety filter, through which every plan and every input passes."""

@@ -1,1 +1,0 @@
-"""Decides when a plan is made, and in which thread."""
