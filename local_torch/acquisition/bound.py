@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from local_torch import compiled
 from local_torch.checks import Array
 from local_torch.model.model import Model
 from local_torch.posterior.covariance import AnalyticCovariance
@@ -9,8 +10,8 @@ from local_torch.posterior.covariance import AnalyticCovariance
 # The steepest slope of each correlation profile, per lengthscale.
 _MATERN_STEEPEST = (1 + np.sqrt(5)) / 2  # sqrt(5) times the distance at which it occurs
 _STEEPEST_SLOPE = {
-    "se": np.exp(-0.5),
-    "matern52": np.sqrt(5) / 3 * _MATERN_STEEPEST**3 * np.exp(-_MATERN_STEEPEST),
+    compiled.SE: np.exp(-0.5),
+    compiled.MATERN52: np.sqrt(5) / 3 * _MATERN_STEEPEST**3 * np.exp(-_MATERN_STEEPEST),
 }
 
 
@@ -22,13 +23,15 @@ def information_loss_bound(model: Model, target: Array, visited: Array) -> float
     constant Lk are both measured in lengthscales.
     """
     covariance, noise = model.posterior.covariance, model.posterior.noise
-    kernel = covariance.only_term if isinstance(covariance, AnalyticCovariance) else None
-    if kernel is None or kernel.name not in _STEEPEST_SLOPE or model.sensor_std.any():
+    if not isinstance(covariance, AnalyticCovariance) or model.sensor_std.any():
         return None
-    features = model.posterior.features
-    distance = np.sqrt(kernel.precision @ (features(target) - features(visited)) ** 2)
-    references, ratio = len(model.reference), kernel.signal / noise
-    lipschitz = kernel.signal * _STEEPEST_SLOPE[kernel.name]
+    profiles, precisions, _, signals, affine = covariance.kernel
+    if affine.any() or len(profiles) != 1 or profiles[0] not in _STEEPEST_SLOPE:
+        return None
+    features, signal = model.posterior.features, signals[0]
+    distance = np.sqrt(precisions[0] @ (features(target) - features(visited)) ** 2)
+    references, ratio = len(model.reference), signal / noise
+    lipschitz = signal * _STEEPEST_SLOPE[profiles[0]]
     growth = 2 * lipschitz * np.sqrt(ratio) * (1 + np.sqrt((len(model) + references) * ratio))
-    change = np.minimum(kernel.signal, growth * distance)
+    change = np.minimum(signal, growth * distance)
     return float(references / 2 * np.log1p(change / noise).sum())

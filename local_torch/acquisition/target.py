@@ -1,17 +1,17 @@
 """Maximises an acquisition function over the region with BoTorch."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.optim import optimize, optimize_acqf
+from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.descent import descend
-from local_torch.numerics.uncaught import uncaught
 from local_torch.problem.regions import Box
 
 CANDIDATES = 64
@@ -28,16 +28,6 @@ class _OnCube(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         return self.acquisition(torch.addcmul(self.centre, X, self.half_width))
-
-
-def _climb(
-    initial_conditions: Tensor, acquisition_function: AcquisitionFunction, *_: Any, **__: Any
-) -> tuple[Tensor, Tensor]:
-    """BoTorch's L-BFGS-B within a budget. BoTorch's default stops at once on tiny values."""
-    points, costs = descend(
-        lambda points, _: -acquisition_function(points), initial_conditions.numpy(), _EVALUATIONS
-    )
-    return torch.from_numpy(points), torch.from_numpy(-costs)
 
 
 def _values(acquisition: AcquisitionFunction, candidates: Tensor) -> Tensor:
@@ -62,16 +52,25 @@ def best_point(
     # Overshooting puts many candidates on faces and corners, where the maximum tends to be.
     candidates = torch.from_numpy(np.clip(rng.uniform(-1.5, 1.5, (CANDIDATES, 1, len(box))), -1, 1))
     values = _values(on_cube, candidates)
-    # BoTorch would record and drop all warnings, even the caller's while we plan in the background.
-    with uncaught(optimize):
-        # With every start given, it leaves the global random generator alone.
-        point, value = optimize_acqf(
-            on_cube,
-            bounds=torch.tensor([[-1.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
-            q=1,
-            num_restarts=starts,
-            batch_initial_conditions=candidates[values.topk(starts).indices],
-            gen_candidates=_climb,
-        )
+    filters, shown = warnings.filters, []
+
+    def climb(initial_conditions: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        """BoTorch's L-BFGS-B within a budget. BoTorch's default stops at once on tiny values."""
+        # In here BoTorch would drop the warnings and new filters of all threads. It undoes this.
+        warnings.filters, warnings.showwarning = filters, lambda *parts: shown.append(parts)
+        points, costs = descend(lambda z, _: -on_cube(z), initial_conditions.numpy(), _EVALUATIONS)
+        return torch.from_numpy(points), torch.from_numpy(-costs)
+
+    # With every start given, it leaves the global random generator alone.
+    point, value = optimize_acqf(
+        on_cube,
+        bounds=torch.tensor([[-1.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
+        q=1,
+        num_restarts=starts,
+        batch_initial_conditions=candidates[values.topk(starts).indices],
+        gen_candidates=climb,
+    )
+    for parts in shown:
+        warnings.showwarning(*parts)
     assert value is not None
     return box.at((point[0].numpy() + 1) / 2), float(value)

@@ -1,17 +1,21 @@
 """The plant as the model has it: `y' = f(z) + g(z) + w`, with the prior f and the GPs' g.
 
 A point `z`, of shape (..., width), holds the regressors: the model's state, then the input.
+What takes tensors is differentiable to any order in them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from local_torch import compiled
 from local_torch.checks import Array
 from local_torch.dynamics.prior import Prior
-from local_torch.dynamics.propagation import Linearised
+from local_torch.dynamics.propagation import Linearised, following
+from local_torch.numerics.arrays import Values
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem import Problem
 
@@ -45,16 +49,18 @@ class Dynamics:
         """
         return replace(self, halts=self.posterior.extrapolation.proven_stops is not None)
 
-    def _halted(self, means: Array) -> Array:
-        return self.posterior.extrapolation.halted(means, np.asarray) if self.halts else means
+    def _halted(self, means: Values) -> Values:
+        return self.posterior.extrapolation.halted(means) if self.halts else means
 
-    def step(self, points: Array) -> Array:
+    def step(self, points: Values) -> Values:
         """The mean next state: (rows, width) -> (rows, states)."""
         outputs = self._halted(self.prior(points) + self.posterior.mean(points))
-        return self.problem.regressors.following(points, outputs)
+        return following(self.problem.regressors, points, outputs)
 
-    def jacobian(self, points: Array) -> Array:
+    def jacobian(self, points: Values) -> Values:
         """The Jacobian of `step`: (rows, width) -> (rows, states, width)."""
+        if isinstance(points, Tensor):
+            return torch.func.jacrev(lambda z: self.step(z).sum(0))(points).transpose(0, 1)
         return self.problem.regressors.following_slopes(self.linearised(points)[1])
 
     def linearised(self, points: Array) -> tuple[Array, Array]:
@@ -74,12 +80,16 @@ class Dynamics:
 
     def band_std(self, points: Array) -> Array:
         """The same under the cautious hyperparameters, as a deviation: that of `Model.predict`."""
-        usual, wider = (p.variance(points) for p in (self.posterior, self.posterior.for_bands))
-        return np.sqrt(self.variance(points) - usual + wider)
+        return self.posterior.predicted(points, self.prior(points))[1]
 
-    def mean_paths(self, state: Array, plans: Array) -> Array:
+    def mean_paths(self, state: Values, plans: Values) -> Values:
         """`step`, repeated: (batch, steps, inputs) -> (batch, steps + 1, states)."""
-        return self.rolled_out(state, plans)[0][..., : len(state)].swapaxes(0, 1)
+        if not isinstance(plans, Tensor):
+            return self.rolled_out(state, plans)[0][..., : len(state)].swapaxes(0, 1)
+        means = [state.expand(len(plans), -1)]
+        for inputs in plans.unbind(1):
+            means.append(self.step(torch.cat([means[-1], inputs], dim=-1)))
+        return torch.stack(means, dim=1)
 
     @np.errstate(all="ignore")
     def rolled_out(
@@ -123,8 +133,8 @@ class Dynamics:
         return points, jacobians
 
     def propagate(
-        self, state: Array, plans: Array, covariance: Array | None = None
-    ) -> tuple[Array, Array]:
+        self, state: Values, plans: Values, covariance: Array | None = None
+    ) -> tuple[Values, Values]:
         """The means of `mean_paths`, and their covariances, (batch, steps + 1, states, states)."""
         means = self.mean_paths(state, plans)
         along = Linearised.along(self.prior, self.posterior, means, plans, covariance)

@@ -10,6 +10,7 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import point_scale
+from local_torch.numerics.arrays import Values, like
 from local_torch.numerics.threads import with_gradients
 from local_torch.numerics.transforms import Differences
 from local_torch.problem import Problem
@@ -48,10 +49,8 @@ class Prior:
 
     def plus(self, offset: Array) -> "Prior":
         """The prior model `f(x, u) + offset`, (outputs,)."""
-        other = _Offset.__new__(_Offset)
-        vars(other).update(
-            vars(self), offset=offset if self.offset is None else offset + self.offset
-        )
+        other = copy.copy(self)
+        other.offset = offset if self.offset is None else offset + self.offset
         return other
 
     def calling(self, function: Any) -> "Prior":
@@ -62,7 +61,7 @@ class Prior:
 
     @property
     def _differences(self) -> Differences:
-        return Differences(self, self._step, "the prior")
+        return Differences(self._of_array, self._step, "the prior")
 
     def _probe(self) -> None:
         """Find out how the function wants to be called, and that it treats rows separately."""
@@ -91,7 +90,7 @@ class Prior:
         try:
             rows = [
                 torch.autograd.grad(column, tracked, retain_graph=True, materialize_grads=True)[0]
-                for column in self.of_tensor(tracked).sum(0)
+                for column in self(tracked).sum(0)
             ]
         except RuntimeError:
             return False
@@ -108,9 +107,20 @@ class Prior:
             rows = rows[:, self._regressors.acting.tolist()]
         return self.function(rows[:, : self._states], rows[:, self._states :])
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Values) -> Values:
         if self.function is None:
-            return points[..., : self._states]
+            values = points[..., : self._states]
+        else:
+            values = (self._of_tensor if isinstance(points, Tensor) else self._of_array)(points)
+        return values if self.offset is None else values + like(points, self.offset)
+
+    def _of_tensor(self, points: Tensor) -> Tensor:
+        if not self.has_autograd:
+            return self._differences.of_tensor(points)
+        values = self._call(points.reshape(-1, points.shape[-1]).clone())
+        return values.reshape(*points.shape[:-1], self._states).double()
+
+    def _of_array(self, points: Array) -> Array:
         # A copy, since the function may write to its arguments.
         rows = points.reshape(-1, points.shape[-1]).copy()
         try:
@@ -144,26 +154,6 @@ class Prior:
         if self.function is None:
             return np.eye(self._states, points.shape[-1])
         return self._differences.derivative(points, 1)
-
-    def of_tensor(self, points: Tensor) -> Tensor:
-        """Differentiable values."""
-        if self.function is None:
-            return points[..., : self._states]
-        if not self.has_autograd:
-            return self._differences.of_tensor(points)
-        values = self._call(points.reshape(-1, points.shape[-1]).clone())
-        return values.reshape(*points.shape[:-1], self._states).double()
-
-
-class _Offset(Prior):
-    offset: Array
-
-    def __call__(self, points: Array) -> Array:
-        return super().__call__(points) + self.offset
-
-    def of_tensor(self, points: Tensor) -> Tensor:
-        is_by_differences = self.function is not None and not self.has_autograd
-        return super().of_tensor(points) + (0 if is_by_differences else torch.tensor(self.offset))
 
 
 @with_gradients()

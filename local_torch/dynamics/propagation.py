@@ -3,10 +3,13 @@
 The mean follows the mean model, at whose points the Jacobians and the model's errors are taken.
 Where it halts at a stop, the covariance still follows the free model and counts the overshoot as
 an error. So the band also holds if the plant goes on, and only its sensor's range has ended.
+
+Without feedback, all of it serves arrays and tensors alike.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +17,8 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.dynamics.prior import Prior
-from local_torch.dynamics.spreading import BLOCK, Errors, Spreading
+from local_torch.dynamics.spreading import BLOCK, Errors
+from local_torch.numerics.arrays import Values, library, like, plus_diagonal
 from local_torch.posterior.posterior import Posterior
 from local_torch.problem.regressors import Regressors
 
@@ -32,19 +36,19 @@ class Linearised:
 
         C[t + 1] = F C[t] F' + B J B' + cov(e) + cov(F x, e) + cov(e, F x)
 
-    `Spreading` gives the last three terms.
+    With P the Jacobian of x in the earlier errors E, `cov(e, F x) = cov(e, E) (F P)'`.
     """
 
-    covariances: Array  # (batch, steps + 1, states, states)
-    slopes: Array  # (batch, steps, states, states + inputs), with any feedback closed
+    covariances: Any  # (batch, steps + 1, states, states)
+    slopes: Any  # (batch, steps, states, states + inputs), with any feedback closed
 
     @staticmethod
     @np.errstate(all="ignore")
     def along(
         prior: Prior,
         posterior: Posterior,
-        means: Array,
-        plans: Array,
+        means: Values,
+        plans: Values,
         start: Array | None,
         gains: Gains | None = None,
         jointly: bool = True,
@@ -58,10 +62,12 @@ class Linearised:
         `cautious_steps`, see `errors_along`.
         """
         regressors, (batch, steps, _) = posterior.features.problem.regressors, plans.shape
-        states, points = regressors.size, np.concatenate([means[:, :-1], plans], axis=-1)
+        states, points = (
+            regressors.size,
+            library(plans).concatenate([means[:, :-1], plans], axis=-1),
+        )
         rows = points.reshape(batch * steps, regressors.width)
-        slopes = regressors.following_slopes(prior.jacobian(rows) + posterior.mean_jacobian(rows))
-        slopes = slopes.reshape(batch, steps, states, regressors.width)
+        slopes = free_slopes(prior, posterior, rows).reshape(batch, steps, states, regressors.width)
         free = means[:, 1:]
         if posterior.extrapolation.stops is not None:
             free = (prior(rows) + posterior.mean(rows)).reshape(batch, steps, regressors.outputs)
@@ -69,125 +75,76 @@ class Linearised:
             slopes = np.pad(slopes, [(0, 0), (0, 0), (0, memory), (0, memory)])
             slopes = np.insert(slopes, [states] * memory, 0, axis=-1)
             slopes[..., states:, -memory:], states = np.eye(memory), states + memory
-        covariances = np.zeros((batch, steps + 1, states, states))
-        covariances[:, 0, : regressors.size, : regressors.size] = 0 if start is None else start
-        spreading = Spreading(states, regressors.outputs, means)
+        first = np.zeros((batch, states, states))
+        first[:, : regressors.size, : regressors.size] = 0 if start is None else start
+        covariances = [like(plans, first)]
+        outputs, join = regressors.outputs, library(plans).concatenate
+        entry = like(plans, np.tile(np.eye(states, outputs), (batch, 1, 1)))  # the Jacobian in e
         for step in range(steps):
-            if step % BLOCK == 0:
-                ahead = slice(step, step + BLOCK)
+            if (place := step % BLOCK) == 0:
+                ahead, effects = slice(step, step + BLOCK), entry[..., :0]
                 cautious = None if cautious_steps is None else max(cautious_steps - step, 0)
                 errors = errors_along(posterior, points[:, ahead], free[:, ahead], cautious)
             by_state, by_input = slopes[:, step, :, :states], slopes[:, step, :, states:]
-            added = spreading.fresh(errors, step % BLOCK)
+            alike = errors.between(place, slice(0 if jointly else place, place + 1))
+            added = entry @ alike[..., -outputs:] @ entry.mT
             if gains is not None:
-                gain, jitter = gains(step, covariances[:, step])
+                gain, jitter = gains(step, covariances[-1])
                 by_state += by_input @ gain
                 added += by_input @ jitter @ by_input.mT
             if jointly:
-                added += spreading.repeated(by_state, errors, step % BLOCK)
-            covariances[:, step + 1] = by_state @ covariances[:, step] @ by_state.mT + added
-        return Linearised(covariances, slopes)
+                effects = by_state @ effects
+                shared = entry @ (alike[..., :-outputs] @ effects.mT)
+                added, effects = added + shared + shared.mT, join([effects, entry], axis=-1)
+            covariances.append(by_state @ covariances[-1] @ by_state.mT + added)
+        return Linearised(library(plans).stack(covariances, axis=1), slopes)
 
 
 def errors_along(
-    posterior: Posterior, points: Array, following: Array, cautious_steps: int | None = None
+    posterior: Posterior,
+    points: Values,
+    following: Values,
+    cautious_steps: int | None = None,
+    is_noisy: bool = True,
 ) -> Errors:
     """At points, (batch, steps, width), given the next means before any halt.
 
     The errors of the first `cautious_steps`, or else of all, go by the cautious hyperparameters.
+    They include the process noise if `is_noisy`.
     """
-    outputs, (batch, steps, _) = len(posterior.noise), points.shape
+
+    def within(source: Posterior, sets: Values) -> Values:
+        covariance = source.covariance_within(sets).swapaxes(0, 1)
+        rounding = (-covariance.diagonal(0, -2, -1)).clip(min=0)
+        return plus_diagonal(covariance, rounding + like(sets, is_noisy * source.noise[:, None]))
+
+    outputs, (batch, steps, width) = len(posterior.noise), points.shape
     first = steps if cautious_steps is None else cautious_steps
-    covariance = _with_noise(posterior.for_bands if first >= steps else posterior, points)
+    covariance = within(posterior.for_bands if first >= steps else posterior, points)
     if 0 < first < steps and posterior.cautious is not None:
-        covariance[..., :first, :first] = _with_noise(posterior.cautious, points[:, :first])
+        covariance[..., :first, :first] = within(posterior.cautious, points[:, :first])
     if posterior.extrapolation:
-        readings = following[..., :outputs]
-        covariance += posterior.extrapolation.covariance(
-            posterior.features(points), readings, np.asarray
-        )
-    loadings = np.empty((batch, outputs, steps, 0))
-    if posterior.spread is not None:
-        by_row = posterior.spread.loadings(torch.tensor(np.concatenate(points))).detach().numpy()
-        loadings = by_row.reshape(outputs, batch, steps, -1).swapaxes(0, 1)
-    return Errors(covariance, loadings)
-
-
-def _with_noise(posterior: Posterior, points: Array) -> Array:
-    covariance = posterior.covariance_within(points).swapaxes(0, 1)
-    diagonal = np.einsum("...ii->...i", covariance)
-    diagonal[...] = np.maximum(diagonal, 0) + posterior.noise[:, None]
-    return covariance
-
-
-def errors_of_tensors(prior: Prior, posterior: Posterior, points: Tensor) -> Errors:
-    """The errors at a trajectory's points, (steps, states + inputs)."""
-    outputs, steps = len(posterior.noise), len(points)
-    covariance = posterior.for_bands.covariance_of_tensor(points[None])[:, 0]
-    rounding = (-covariance.diagonal(0, -2, -1)).clamp_min(0)
-    covariance = (
-        covariance + (rounding + torch.tensor(posterior.for_bands.noise)[:, None]).diag_embed()
-    )
-    if posterior.extrapolation:
-        features = posterior.features.of_tensor(points)
-        readings = prior.of_tensor(points) + posterior.mean_of_tensor(points)
-        extrapolated = posterior.extrapolation.covariance(
-            features[None], readings[None], torch.tensor
-        )
-        covariance = covariance + extrapolated[0]
+        features, readings = posterior.features(points), following[..., :outputs]
+        covariance = covariance + posterior.extrapolation.covariance(features, readings)
     if posterior.spread is None:
-        return Errors(covariance, points.new_zeros(outputs, steps, 0))
-    return Errors(covariance, posterior.spread.loadings(points))
+        return Errors(covariance, like(points, np.empty((batch, outputs, steps, 0))))
+    by_row = posterior.spread.loadings(points.reshape(-1, width))
+    return Errors(covariance, by_row.reshape(outputs, batch, steps, -1).swapaxes(0, 1))
 
 
-def linearised_of_tensors(
-    prior: Prior, posterior: Posterior, state: Tensor, plan: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Means and covariances for one plan from an exact state, differentiable."""
-    visited, states = [state], len(state)
-    for inputs in plan:
-        point = torch.cat([visited[-1], inputs])[None]
-        visited.append(mean_step(prior, posterior, point)[0])
-    means = torch.stack(visited)
-    rows = torch.cat([means[:-1], plan], dim=-1)
-    spreading = Spreading(states, len(posterior.noise), state)
-    covariances = [state.new_zeros(states, states)]
-    for step, slope in enumerate(jacobian_of_tensor(prior, posterior, rows)[..., :states]):
-        if step % BLOCK == 0:
-            errors = errors_of_tensors(prior, posterior, rows[step : step + BLOCK])
-        added = spreading.fresh(errors, step % BLOCK)
-        added = added + spreading.repeated(slope, errors, step % BLOCK)
-        covariances.append(slope @ covariances[-1] @ slope.mT + added)
-    return means, torch.stack(covariances)
+def free_slopes(prior: Prior, posterior: Posterior, rows: Values) -> Values:
+    """The Jacobian of the mean next state, before any halt: (rows, states, width)."""
+    regressors = posterior.features.problem.regressors
+    if isinstance(rows, Tensor):
+        summed = torch.func.jacrev(
+            lambda z: following(regressors, z, prior(z) + posterior.mean(z)).sum(0)
+        )
+        return summed(rows).transpose(0, 1)
+    return regressors.following_slopes(prior.jacobian(rows) + posterior.mean_jacobian(rows))
 
 
-def jacobian_of_tensor(
-    prior: Prior, posterior: Posterior, rows: Tensor, halts: bool = False
-) -> Tensor:
-    """The Jacobian of the mean model: (rows, states, states + inputs)."""
-
-    def summed(points: Tensor) -> Tensor:
-        return mean_step(prior, posterior, points, halts).sum(0)
-
-    return torch.func.jacrev(summed)(rows).transpose(0, 1)
-
-
-def mean_step(prior: Prior, posterior: Posterior, points: Tensor, halts: bool = True) -> Tensor:
-    readings = prior.of_tensor(points) + posterior.mean_of_tensor(points)
-    if halts:
-        readings = posterior.extrapolation.halted(readings, torch.tensor)
-    return following(posterior.features.problem.regressors, points, readings)
-
-
-def following(regressors: Regressors, points: Tensor, readings: Tensor) -> Tensor:
-    """`Regressors.following` for tensors."""
-    return (
-        torch.cat([readings, points[..., regressors.shifted]], dim=-1)
-        if regressors.span
-        else readings
-    )
-
-
-def padded(regressors: Regressors, per_output: Tensor) -> Tensor:
-    """`Regressors.padded` for tensors."""
-    return torch.nn.functional.pad(per_output, (0, regressors.size - regressors.outputs))
+def following(regressors: Regressors, points: Values, readings: Values) -> Values:
+    """`Regressors.following`, for tensors too."""
+    if not regressors.span:
+        return readings
+    return library(points).concatenate([readings, points[..., regressors.shifted]], axis=-1)

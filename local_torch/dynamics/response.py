@@ -44,13 +44,10 @@ class Response:
         across = (differences @ following[:, : regressors.outputs]).T
         mean = np.where(is_wide, across, dynamics.linearised(point[None])[1][0])
         free = replace(dynamics, halts=False).step(stencil)
-        errors = errors_along(dynamics.posterior, stencil[None], free[None], cautious_steps=0)
-        own = errors.covariance[0] - dynamics.posterior.noise[:, None, None] * np.eye(len(stencil))
-        variances, directions = np.linalg.eigh(differences @ own @ differences.T)
-        roots, loadings = (
-            directions * variances.clip(0)[:, None] ** 0.5,
-            differences @ errors.loadings[0],
-        )
+        errors = errors_along(dynamics.posterior, stencil[None], free[None], 0, is_noisy=False)
+        variances, directions = np.linalg.eigh(differences @ errors.covariance[0] @ differences.T)
+        roots = directions * variances.clip(0)[:, None] ** 0.5
+        loadings = differences @ errors.loadings[0]
 
         rng = np.random.default_rng(0)
         offsets = np.matvec(roots, rng.standard_normal((_SAMPLES // 2, *mean.shape)))

@@ -1,42 +1,41 @@
 """The dynamics on tensors, differentiable to any order and under `torch.func`."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from local_torch.dynamics.branching import missed_variance
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.dynamics.propagation import (
-    following,
-    jacobian_of_tensor,
-    linearised_of_tensors,
-    padded,
-)
+from local_torch.dynamics.propagation import following
 from local_torch.numerics.transforms import outside_transforms
 
 _CHUNK = 4096
 _NEWTON_STEPS, _DAMPING = 5, 1e-12  # towards the input of a plant at rest
 
 
+def _quickest(function: Callable[..., Any], is_tracked: bool, *tensors: Tensor) -> list[Tensor]:
+    """Its results, by way of arrays unless the tensors are tracked."""
+    if is_tracked:
+        return function(*tensors)
+    results = outside_transforms(lambda *plain: function(*(t.numpy() for t in plain)), *tensors)
+    return [torch.tensor(result) for result in results]
+
+
 def predict(dynamics: Dynamics, points: Tensor) -> tuple[Tensor, Tensor]:
     """(..., width) -> the next state's mean and deviation without noise, both (..., states)."""
     regressors, rows = dynamics.problem.regressors, points.reshape(-1, points.shape[-1])
-    priors = dynamics.prior.of_tensor(points).reshape(-1, regressors.outputs)
-    pairs = zip(rows.split(_CHUNK), priors.split(_CHUNK), strict=True)
-    chunks = [dynamics.posterior.predicted(*pair) for pair in pairs]
+    chunks = [dynamics.posterior.predicted(z, dynamics.prior(z)) for z in rows.split(_CHUNK)]
     shape = (*points.shape[:-1], regressors.outputs)
-    mean, variance = (torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True))
-    return following(regressors, points, mean), padded(regressors, variance.sqrt())
+    mean, std = (torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True))
+    return following(regressors, points, mean), following(regressors, torch.zeros_like(points), std)
 
 
 def jacobian(dynamics: Dynamics, points: Tensor, is_tracked: bool) -> Tensor:
     """The Jacobian of the mean: (..., width) -> (..., states, width)."""
     rows = points.reshape(-1, points.shape[-1])
-    if is_tracked:
-        slopes = jacobian_of_tensor(dynamics.prior, dynamics.posterior, rows, halts=True)
-    else:
-        slopes = torch.tensor(
-            outside_transforms(lambda z: dynamics.halting.jacobian(z.numpy()), rows)
-        )
+    (slopes,) = _quickest(lambda z: [dynamics.halting.jacobian(z)], is_tracked, rows)
     return slopes.reshape(*points.shape[:-1], *slopes.shape[1:])
 
 
@@ -56,7 +55,7 @@ def resting_input(dynamics: Dynamics, outputs: Tensor, first: Tensor, is_tracked
     inputs = torch.where(reach > 0, torch.tensor(problem.reachable_region.centre[count:]), first)
     for _ in range(_NEWTON_STEPS):
         row = torch.cat([outputs, inputs])
-        drift = predict(dynamics, problem.regressors.at_rest(row))[0][:count] - outputs
+        drift = dynamics.halting.step(problem.regressors.at_rest(row)[None])[0, :count] - outputs
         slopes = (
             jacobian_at_rest(dynamics, row, is_tracked)[:, count:] * reach / scale[:count, None]
         )
@@ -70,12 +69,5 @@ def rollout(
     dynamics: Dynamics, state: Tensor, plan: Tensor, is_tracked: bool
 ) -> tuple[Tensor, Tensor]:
     """(states,), (steps, inputs) -> means (steps, states), covariances (steps, states, states)."""
-    prior, posterior = dynamics.prior, dynamics.posterior
-    if is_tracked:
-        means, covariances = linearised_of_tensors(prior, posterior, state, plan)
-    else:
-        batches = outside_transforms(
-            lambda x, u: dynamics.halting.propagate(x.numpy(), u.numpy()[None]), state, plan
-        )
-        means, covariances = (torch.from_numpy(batch[0]) for batch in batches)
-    return means[1:], covariances[1:] + missed_variance(prior, posterior, means, plan).diag_embed()
+    (means,), (covariances,) = _quickest(dynamics.halting.propagate, is_tracked, state, plan[None])
+    return means[1:], covariances[1:] + missed_variance(dynamics.halting, means, plan).diag_embed()

@@ -7,7 +7,7 @@ import numpy as np
 from local_torch.checks import LARGEST_MAGNITUDE, Array
 from local_torch.diagnostics.held_out import NORMAL_95
 from local_torch.errors import LocalTorchError
-from local_torch.gp.features import Features, point_scale
+from local_torch.gp.features import excess_of, point_scale
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
@@ -92,7 +92,7 @@ class ForecastScorer(Scorer):
             scale = point_scale(problem, np.empty((0, len(problem.region))))
             excess = ((offsets - problem.region.half_width) / scale).max((0, 2)).clip(min=0)
             if isinstance(problem.region, Points):
-                beyond = Features(problem, scale).excess(np.array(rows), (*range(outputs),))
+                beyond = excess_of(problem, np.array(rows), scale, (*range(outputs),))
                 excess = np.abs(beyond).max((0, 2))
         kept = np.array(rows)[:, np.argsort(excess, kind="stable")[:_SCORING_POINTS]]
         if not np.isfinite(kept).all():

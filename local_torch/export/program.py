@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from local_torch.dynamics.propagation import following, padded
+from local_torch.dynamics.propagation import following
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
 from local_torch.model.model import Model
@@ -35,11 +35,11 @@ class _Predictor(torch.nn.Module):
         if self._affine is not None:
             prior = points @ torch.tensor(self._affine[0]).mT + torch.tensor(self._affine[1])
         elif prior is None:
-            prior = self._prior.of_tensor(points)
-        mean, variance = self._posterior.predicted(points, prior)
-        std = variance.sqrt()
+            prior = self._prior(points)
+        mean, std = self._posterior.predicted(points, prior)
         if not self._is_at_rest:
-            mean, std = following(regressors, points, mean), padded(regressors, std)
+            mean = following(regressors, points, mean)
+            std = following(regressors, torch.zeros_like(points), std)
         return (
             (mean, std) if self._every == 1 else (x + (mean - x) / self._every, std / self._every)
         )

@@ -1,19 +1,15 @@
 """The model as a CasADi function: (x, u) -> (mean, std), on column vectors."""
 
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 from local_torch.errors import LocalTorchError
 from local_torch.export.prior import PRIOR_AS_ARGUMENT, affine_prior, describe_affine
-from local_torch.gp.features import Features, NarxFeatures
 from local_torch.loading import import_extra
 from local_torch.model.model import Model
-from local_torch.posterior.covariance import AnalyticCovariance, Stationary
+from local_torch.posterior.covariance import AnalyticCovariance, correlation
 from local_torch.posterior.factors import FoldedFactor
 from local_torch.posterior.posterior import Posterior
-from local_torch.posterior.profiles import PROFILES
-from local_torch.posterior.trend import AffineTrend
 
 
 def export_casadi(model: Model, path: Path, whole_state: bool = False) -> str:
@@ -33,16 +29,17 @@ def export_casadi(model: Model, path: Path, whole_state: bool = False) -> str:
     else:
         prior = arguments["prior"] = casadi.MX.sym("prior", model.problem.output_dim)
         note = PRIOR_AS_ARGUMENT
-    features = _features(casadi, model.posterior.features, point)
+    features = model.posterior.features.symbolic(point.T, casadi)
     posterior, outputs = model.posterior, range(model.problem.output_dim)
     mean = prior + casadi.vertcat(*(_moments(casadi, posterior, d, features)[0] for d in outputs))
-    std = casadi.vertcat(*(_moments(casadi, posterior.for_bands, d, features)[1] for d in outputs))
+    bands = posterior.for_bands
+    variance = casadi.vertcat(*(_moments(casadi, bands, d, features)[1] for d in outputs))
     if extrapolation := model.posterior.extrapolation:
-        std = casadi.sqrt(std**2 + extrapolation.variance(features.T, mean.T, casadi.DM).T)
+        variance += extrapolation.variance(features, mean.T).T
     if (stops := extrapolation.proven_stops) is not None:
         mean = casadi.fmin(casadi.fmax(mean, stops.bounds[0]), stops.bounds[1])
     mean = casadi.vertcat(mean, *(point[index] for index in regressors.shifted))
-    std = casadi.vertcat(std, casadi.DM.zeros(len(regressors.shifted)))
+    std = casadi.vertcat(casadi.sqrt(variance), casadi.DM.zeros(len(regressors.shifted)))
     results = [mean[: x.numel()], std[: x.numel()]]
     if model.every > 1:
         results = [x + (results[0] - x) / model.every, results[1] / model.every]
@@ -54,52 +51,26 @@ def export_casadi(model: Model, path: Path, whole_state: bool = False) -> str:
     return note
 
 
-def _features(casadi: Any, features: Features, point: Any) -> Any:
-    if isinstance(features, NarxFeatures):
-        past = casadi.vertsplit(casadi.DM(features.past_map.T) @ (point - features.centre))
-        past = [
-            casadi.atan2(casadi.sin(step), casadi.cos(step)) * gain if is_angle else step * gain
-            for step, gain, is_angle in zip(
-                past, features.past_gain, features.past_angles, strict=True
-            )
-        ]
-        present = _features(casadi, features.present, point[features.acting.tolist()])
-        return casadi.vertcat(present, *past)
-    offsets = casadi.vertsplit(point - features.centre)
-    rows = [
-        casadi.sin(row) if index in features.angles else row for index, row in enumerate(offsets)
-    ]
-    rows += [casadi.cos(offsets[index]) - 1 for index in features.angles]
-    return casadi.vertcat(*rows) * features.gain
-
-
-def _moments(casadi: Any, posterior: Posterior, state: int, features: Any) -> tuple[Any, Any]:
-    """The posterior mean and deviation of one output's GP, as in `Posterior`."""
-    kernel, factor, trend = posterior.covariance, posterior.factor, posterior.trend
-    if not (isinstance(kernel, AnalyticCovariance) and isinstance(trend, AffineTrend | None)):
+def _moments(casadi: Any, posterior: Posterior, output: int, features: Any) -> tuple[Any, Any]:
+    """The posterior mean and variance of one output's GP at a row of features."""
+    covariance, factor, trend = posterior.covariance, posterior.factor, posterior.trend
+    if not isinstance(covariance, AnalyticCovariance) or posterior.compiled_mean is None:
         raise LocalTorchError(
             "the CasADi export knows only the built-in kernels and sums of stock ones, with a "
             "constant or linear mean; use torch"
         )
-    support = casadi.DM(factor.support)
-    squares = (support - casadi.repmat(features.T, len(factor.support), 1)) ** 2
-    weighted, constant = features * kernel.affine[state, :-1], float(kernel.affine[state, -1])
-    cross = sum((_stationary(casadi, t, state, squares) for t in kernel.terms), support @ weighted)
-    cross += constant
-    variance = casadi.dot(weighted, features) + constant
-    variance += sum(float(term.signal[state]) for term in kernel.terms)
-    whitened = shrunk = casadi.sparsify(casadi.DM(factor.whitener[state])) @ cross
+    support, affine = casadi.DM(factor.support), covariance.kernel.affine[output]
+    squares = (support - casadi.repmat(features, len(factor.support), 1)) ** 2
+    weighted = features.T * affine[:-1]
+    cross, variance = support @ weighted + affine[-1], features @ weighted + affine[-1]
+    for profile, *term in zip(*covariance.kernel[:4], strict=True):
+        precision, alpha, signal = (part[output] for part in term)
+        cross += correlation(profile, squares @ precision, float(alpha), casadi) * signal
+        variance += signal
+    whitened = shrunk = casadi.sparsify(casadi.DM(factor.whitener[output])) @ cross
     if isinstance(factor, FoldedFactor):
-        shrunk = whitened - casadi.DM(factor.remaining[state]) @ whitened
-    variance = casadi.fmax(variance - casadi.dot(whitened, shrunk), 1e-300)
-    mean = casadi.dot(cross, casadi.DM(posterior.alpha[state]))
-    if trend is not None:
-        mean += casadi.dot(features, casadi.DM(trend.slopes[state])) + float(trend.offsets[state])
-    return mean, casadi.sqrt(variance)
-
-
-def _stationary(casadi: Any, term: Stationary, state: int, squares: Any) -> Any:
-    library = SimpleNamespace(exp=casadi.exp, sqrt=casadi.sqrt, where=casadi.if_else)
-    squared_distance = squares @ casadi.DM(term.precision[state])
-    correlation = PROFILES[term.name].symbolic(squared_distance, float(term.alpha[state]), library)
-    return float(term.signal[state]) * correlation
+        shrunk = whitened - casadi.DM(factor.remaining[output]) @ whitened
+    mean = casadi.dot(cross, casadi.DM(posterior.alpha[output]))
+    if trend is not None and trend.affine is not None:
+        mean += features @ trend.affine[output, :-1] + trend.affine[output, -1]
+    return mean, casadi.fmax(variance - casadi.dot(whitened, shrunk), 1e-300)

@@ -14,10 +14,16 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.gp import hyperparameters
-from local_torch.gp.evaluation import exact_solves, prepare_for_planning, without_shortcuts
+from local_torch.gp.evaluation import for_derivatives
 from local_torch.gp.kernels import chosen_kernel
-from local_torch.gp.likelihood import LITTLE_NOISE, MOSTLY_NOISE
-from local_torch.gp.residual import ResidualGP, users_gp
+from local_torch.gp.likelihood import DiscountingLikelihood
+from local_torch.gp.residual import (
+    LITTLE_NOISE,
+    MOSTLY_NOISE,
+    ResidualGP,
+    users_gp,
+    with_noise_priors,
+)
 from local_torch.numerics.threads import with_gradients
 from local_torch.settings import Settings
 
@@ -50,7 +56,7 @@ class Blueprint:
 
     @with_gradients()
     def __init__(self, settings: Settings, features: int) -> None:
-        self.features = features
+        self.features, self.is_built_in = features, settings.own_gp_part is None
         self.kernel_path: str | None = "covar_module"
         self.mean_is_affine = True
         # Some modules draw their first values, or their features, from the global generator.
@@ -71,21 +77,21 @@ class Blueprint:
             self._gp = users_gp(settings.gp, self.features, settings.noise_std is not None)
         else:
             noise = MOSTLY_NOISE if settings.learn_prior else LITTLE_NOISE
-            self._gp = ResidualGP(chosen_kernel(settings.kernel, self.features), noise)
-        self._gp.double()
-        if settings.own_gp_part is not None:
+            gp = ResidualGP(chosen_kernel(settings.kernel, self.features), DiscountingLikelihood())
+            self._gp = with_noise_priors(gp, noise)
+        if not self.is_built_in:
             self._examine()
 
     def _examine(self) -> None:
         """Find out by trial what `forward` does, since it may be any code."""
         probe = torch.rand(self.features + 6, self.features, dtype=torch.float64) * 2 - 1
-        with torch.no_grad(), exact_solves():
+        with torch.no_grad(), for_derivatives():
             self._gp.forward(probe).covariance_matrix  # noqa: B018  (draws any random features)
         # Away from the first values, at which a term may be zero or a map the identity.
         space = hyperparameters.SearchSpace(self._gp)
         moved = space.first + 0.3 * torch.rand(len(space.first), dtype=torch.float64).numpy()
         gp = self.make(space.raw(np.minimum(moved, space.high))[0])
-        with torch.no_grad(), exact_solves():
+        with torch.no_grad(), for_derivatives():
             whole, part = gp.forward(probe), gp.forward(probe[:3])
             if whole.mean.shape != probe.shape[:1]:
                 raise LocalTorchError("the gp must have one output and no batches")
@@ -105,7 +111,7 @@ class Blueprint:
             origin, *units = gp.forward(affine_basis(self.features)).mean
             affine = origin + wide @ (torch.stack(units) - origin)
             self.mean_is_affine = _agree(gp.forward(wide).mean, affine)
-        FrozenGP(gp, self.kernel_path).covariance(probe[:4].view(2, 2, -1), probe)
+        FrozenGP(gp, self.kernel_path).covariance(*[probe[:4].view(2, 2, -1)] * 2)
 
     @with_gradients()
     def make(self, parameters: Array | None = None) -> ExactGP:
@@ -139,22 +145,31 @@ class FrozenGP:
     """The prior mean and covariance of any ExactGP, differentiable in the features."""
 
     def __init__(self, gp: ExactGP, kernel_path: str | None) -> None:
-        prepare_for_planning(gp)
         for parameter in gp.parameters():  # as views of one vector, they would export badly
             parameter.data = parameter.data.clone()
-        self.module = gp
+        self.module = gp.requires_grad_(False)
         self._kernel: Kernel | Any = kernel_path and gp.get_submodule(kernel_path)
 
     def mean(self, features: Tensor) -> Tensor:
         """(..., features) -> (...)"""
-        with without_shortcuts():
+        with for_derivatives():
             rows = features.reshape(-1, features.shape[-1])
             return self.module.forward(rows).mean.reshape(features.shape[:-1])
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        """(..., p, features), (..., q, features) -> (..., p, q)"""
-        b = b.expand(*a.shape[:-2], -1, -1)
-        with without_shortcuts():
+        """(..., p, features), (..., q, features) -> (..., p, q), with at most one batch dimension.
+
+        GPyTorch measures distances from the mean of a kernel's first argument, where one diverged
+        point would spoil the others. So that argument is the data b, or one point of a set.
+        """
+        if b.ndim == 2:
+            return self._block(b, a).mT
+        others = a.unsqueeze(1).expand(-1, b.shape[1], -1, -1).flatten(0, 1)
+        columns = self._block(b.flatten(0, 1).unsqueeze(1), others)[:, 0]
+        return columns.unflatten(0, b.shape[:2]).mT
+
+    def _block(self, a: Tensor, b: Tensor) -> Tensor:
+        with for_derivatives():
             if self._kernel is not None:
                 return self._kernel(a, b).to_dense()
             joint = self.module.forward(torch.cat([a, b], dim=-2)).lazy_covariance_matrix

@@ -10,7 +10,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.gp.priors import BELIEFS, LogScale, SplitNormalPrior
+from local_torch.gp.priors import LogScale
 
 # A coordinate without a prior gets a normal one around its first value, with these deviations.
 _LOG_SPREAD, _RAW_SPREAD = 3.0, 5.0
@@ -76,23 +76,6 @@ class SearchSpace:
         self.is_lengthscale = self._each([id(p) in scales for p in self.parameters])
         slopes = {id(m.raw_variance) for m in gp.modules() if isinstance(m, LinearKernel)}
         self._is_slope = self._each([id(p) in slopes for p in self.parameters])
-
-    def take_beliefs(self, gp: ExactGP) -> Array:
-        """Removes our own priors from `gp`, and gives their `split_normal` over the raw values.
-
-        That is (3, raw values), and far quicker without autograd.
-        """
-        table = np.zeros((3, sum(self._sizes)))
-        for _, module, prior, closure, _ in list(gp.named_priors()):
-            if isinstance(prior, SplitNormalPrior):
-                parameters = [module.get_parameter(path) for path in closure.paths]
-                places = [self._each([p is q for q in self.parameters]) for p in parameters]
-                if all(place.any() for place in places):
-                    where = np.concatenate([np.flatnonzero(place) for place in places])
-                    rows = prior.centre, prior.weight_below, prior.weight_above
-                    table[:, where] = torch.stack(rows).numpy()
-                    del module._priors[BELIEFS]
-        return table
 
     def without(self, features: Array) -> tuple[Array, Array]:
         """`low` and `high`, which leave a built-in kernel as good as blind to these features."""
@@ -165,8 +148,6 @@ def _range(constraint: Any, raw: Tensor, support: Any) -> _Range:
         )
     if constraint is None or not constraint.enforced:
         return _Range(low, high)
-    first = flat(raw.detach())
+    first, reach = flat(raw.detach()), _RAW_REACH
     ends = [constraint.inverse_transform(torch.tensor(end).view(raw.shape)) for end in (low, high)]
-    return _Range(
-        np.fmax(flat(ends[0]), first - _RAW_REACH), np.fmin(flat(ends[1]), first + _RAW_REACH)
-    )
+    return _Range(np.fmax(flat(ends[0]), first - reach), np.fmin(flat(ends[1]), first + reach))

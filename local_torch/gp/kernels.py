@@ -16,7 +16,7 @@ from gpytorch.kernels import (
     ScaleKernel,
 )
 
-from local_torch import registry
+from local_torch import compiled, registry
 from local_torch.errors import LocalTorchError
 from local_torch.gp.priors import LogNormal, LogScale, believe
 
@@ -96,6 +96,13 @@ def rq_linear(ard_num_dims: int) -> Kernel:
     """
     stationary = _scaled(RQKernel, ard_num_dims, alpha_constraint=LogScale(0.3, 200.0))
     return _plus_linear(stationary, ard_num_dims)
+
+
+def profile_of(kernel: Any) -> int | None:
+    """Its code in `compiled.py`, if it has one. By exact type: a subclass may compute anything."""
+    if type(kernel) is MaternKernel:
+        return {0.5: compiled.MATERN12, 1.5: compiled.MATERN32, 2.5: compiled.MATERN52}[kernel.nu]
+    return {RBFKernel: compiled.SE, RQKernel: compiled.RQ}.get(type(kernel))
 
 
 def chosen_kernel(choice: Any, features: int) -> Kernel:

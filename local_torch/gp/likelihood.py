@@ -7,19 +7,15 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
-from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from local_torch.errors import LocalTorchError
-from local_torch.gp.fused import Fused, FusedObservations
-from local_torch.gp.priors import LogNormal, LogScale, believe
-from local_torch.numerics.gaussian import log_density
+from local_torch.gp.fused import FusedKernel, FusedObservations
+from local_torch.gp.priors import LogScale
 
 # Relative to the targets' mean square. Lower, and float64 cannot factor the kernel matrix.
 NOISE_FLOOR = 1e-8
-LITTLE_NOISE = LogNormal(1e-2, 3.0)
-# What fitted equations leave is noise until the data show otherwise, or the GP would trace it.
-MOSTLY_NOISE = LogNormal(1.0, 1.2)
 
 
 class DiscountingLikelihood(GaussianLikelihood):
@@ -37,10 +33,9 @@ class DiscountingLikelihood(GaussianLikelihood):
 
     Args:
         like: a user's likelihood, whose noise, with its constraint and priors, replaces ours.
-        belief: the prior on our noise variance.
     """
 
-    def __init__(self, like: Any = None, belief: LogNormal = LITTLE_NOISE) -> None:
+    def __init__(self, like: Any = None) -> None:
         super().__init__(noise_constraint=LogScale(NOISE_FLOOR, 10.0))
         self.raw_discount = torch.nn.Parameter(torch.zeros(1))
         self.register_constraint("raw_discount", LogScale(1e-12, 1e3))
@@ -49,14 +44,11 @@ class DiscountingLikelihood(GaussianLikelihood):
         self.shared: Tensor | None = None
         self.outside = torch.zeros(0, dtype=torch.float64)
         self.nuisance: Tensor | None = None
-        beliefs = {"raw_discount": LogNormal(1e-3, 3.0)}
-        if like is None:
-            beliefs["noise_covar.raw_noise"] = belief
-        else:
+        if like is not None:
             self.noise_covar = like.noise_covar
-            for name, prior in like._priors.items():
-                self.register_prior(name, *prior)
-        believe(self, beliefs)
+            for name, module, *prior in like.named_priors():
+                if module is like:
+                    self.register_prior(name, *prior)
 
     @property
     def discount(self) -> Tensor:
@@ -77,44 +69,31 @@ class DiscountingLikelihood(GaussianLikelihood):
         fantasy.outside, fantasy.shared, fantasy.nuisance = self.outside[:0], None, None
         return fantasy
 
-    def _white(self) -> Tensor:
-        return torch.addcmul(self.noise, self.discount, self.outside)
-
-    def _banded(self) -> Tensor | None:
-        if self.shared is None:
-            return None
-        return torch.addcmul(self.shared[1], self.sensor, self.shared[0])
-
-    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
-        if "noise" in kwargs or not self._at_training_points(base_shape, params):
-            return super()._shaped_noise_covar(base_shape, *params, **kwargs)
-        if (banded := self._banded()) is None:
-            return DiagLinearOperator(self._white())
-        return DenseLinearOperator(banded + self._white().diag())
-
-    def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> Any:
-        mean = function_dist.mean
-        is_training = self.training and "noise" not in kwargs and mean.shape == self.outside.shape
-        if not is_training or mean.dtype != torch.float64:
-            return super().marginal(function_dist, *params, **kwargs)
-        covariance = function_dist.lazy_covariance_matrix
-        white, dense = self._white(), self._banded()
-        if self.nuisance is not None:
+    def _white_and_dense(self) -> tuple[Tensor, Tensor | None]:
+        dense = None
+        if self.shared is not None:
+            dense = torch.addcmul(self.shared[1], self.sensor, self.shared[0])
+        if self.nuisance is not None and self.training:
             effects = self.nuisance @ self.nuisance.T
             dense = effects if dense is None else dense + effects
-        if isinstance(covariance, LazyEvaluatedKernelTensor) and type(covariance.kernel) is Fused:
-            return FusedObservations(covariance.kernel, covariance.x1, white, dense)
-        matrix = covariance.to_dense() + white.diag()
-        return _Observations(mean, DenseLinearOperator(matrix if dense is None else matrix + dense))
+        return torch.addcmul(self.noise, self.discount, self.outside), dense
 
+    def training_noise(self) -> LinearOperator:
+        """The covariance of the noise at the training points."""
+        white, dense = self._white_and_dense()
+        if dense is None:
+            return DiagLinearOperator(white)
+        return DenseLinearOperator(dense + white.diag())
 
-class _Observations(MultivariateNormal):
-    """A normal whose density is exact at any size, and several times quicker to differentiate."""
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        if value.ndim != 1 or self.loc.ndim != 1:
-            return super().log_prob(value)
-        return log_density(value - self.loc, self.lazy_covariance_matrix.to_dense())
+    def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> Any:
+        mean, prior = function_dist.mean, function_dist.lazy_covariance_matrix
+        if "noise" in kwargs or not self._at_training_points(mean.shape, params):
+            return super().marginal(function_dist, *params, **kwargs)
+        if isinstance(prior, LazyEvaluatedKernelTensor) and type(prior.kernel) is FusedKernel:
+            return FusedObservations(prior.kernel, prior.x1, *self._white_and_dense())
+        covariance = prior + self.training_noise()
+        # A plain matrix is factored without the jitter that would hide a failure from the search.
+        return MultivariateNormal(mean, covariance.to_dense() if self.training else covariance)
 
 
 def check_likelihood(likelihood: Any) -> None:

@@ -10,7 +10,7 @@ from gpytorch.constraints import Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
-BELIEFS = "log_scale_prior"  # the name under which a module has them
+from local_torch.checks import Array
 
 
 class LogScale(Positive):
@@ -79,4 +79,15 @@ def believe(module: gpytorch.Module, beliefs: dict[str, LogNormal]) -> None:
         parameter.data.fill_(centre)
         rows += [(centre, belief.spread, belief.spread_above or belief.spread)] * parameter.numel()
     prior = SplitNormalPrior(*torch.tensor(rows, dtype=torch.float64).T.contiguous())
-    module.register_prior(BELIEFS, prior, _RawValues(tuple(beliefs)))
+    module.register_prior("log_scale_prior", prior, _RawValues(tuple(beliefs)))
+
+
+def belief_table(gp: gpytorch.Module, parameters: list[Any]) -> Array:
+    """The arguments of `split_normal` for all raw values, (3, values), if all priors are ours."""
+    columns = {id(parameter): torch.zeros(3, parameter.numel()) for parameter in parameters}
+    for _, module, prior, closure, _ in gp.named_priors():
+        believed = [module.get_parameter(path) for path in closure.paths]
+        rows = torch.stack([prior.centre, prior.weight_below, prior.weight_above])
+        parts = rows.split([parameter.numel() for parameter in believed], dim=1)
+        columns.update(zip(map(id, believed), parts, strict=True))
+    return torch.cat(list(columns.values()), dim=1).numpy()

@@ -15,21 +15,32 @@ from torch import Tensor
 
 from local_torch import registry
 from local_torch.errors import LocalTorchError
-from local_torch.gp.likelihood import LITTLE_NOISE, DiscountingLikelihood, check_likelihood
-from local_torch.gp.priors import LogNormal
+from local_torch.gp.likelihood import DiscountingLikelihood, check_likelihood
+from local_torch.gp.priors import LogNormal, believe
+
+LITTLE_NOISE = LogNormal(1e-2, 3.0)
+# What fitted equations leave is noise until the data show otherwise, or the GP would trace it.
+MOSTLY_NOISE = LogNormal(1.0, 1.2)
 
 
 class ResidualGP(ExactGP):
     """A zero-mean exact GP for what the prior model leaves unexplained in one output."""
 
-    def __init__(self, kernel: Kernel, noise: LogNormal = LITTLE_NOISE) -> None:
-        super().__init__(None, None, DiscountingLikelihood(belief=noise))
+    def __init__(self, kernel: Kernel, likelihood: DiscountingLikelihood) -> None:
+        super().__init__(None, None, likelihood)
         self.mean_module = ZeroMean()
         self.covar_module = kernel
 
     def forward(self, features: Tensor) -> MultivariateNormal:
         mean = features.new_zeros(features.shape[:-1])
         return MultivariateNormal(mean, self.covar_module(features))
+
+
+def with_noise_priors(gp: ExactGP, noise: LogNormal | None) -> ExactGP:
+    """They go on the GP, so that another can share its likelihood without them."""
+    beliefs = {"likelihood.raw_discount": LogNormal(1e-3, 3.0)}
+    believe(gp, beliefs if noise is None else beliefs | {"likelihood.noise_covar.raw_noise": noise})
+    return gp
 
 
 def users_gp(choice: Any, features: int, noise_is_known: bool) -> ExactGP:
@@ -66,4 +77,4 @@ def _adopted(given: ExactGP, noise_is_known: bool) -> ExactGP:
             f"the gp has the outcome transform {type(transform).__name__}, which is not supported"
         )
     gp.likelihood = DiscountingLikelihood(None if noise_is_known else gp.likelihood)
-    return gp
+    return with_noise_priors(gp, LITTLE_NOISE if noise_is_known else None)

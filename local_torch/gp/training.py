@@ -1,22 +1,20 @@
 """Trains an ExactGP on GPyTorch's marginal likelihood, which includes the modules' priors."""
 
+from contextlib import nullcontext
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from gpytorch.models import ExactGP
-from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.gp import hyperparameters
 from local_torch.gp.blueprint import Blueprint, Observed
-from local_torch.gp.evaluation import exact_solves, prepare_for_training
+from local_torch.gp.evaluation import exact_solves, for_training
 from local_torch.gp.features import NEAR
-from local_torch.gp.fused import fuse
+from local_torch.gp.fused import FusedKernel
 from local_torch.gp.likelihood import NOISE_FLOOR
-from local_torch.gp.priors import split_normal
+from local_torch.gp.priors import belief_table, split_normal
 from local_torch.gp.residual import ResidualGP
 from local_torch.numerics.search import Search
 from local_torch.numerics.threads import with_gradients
@@ -41,22 +39,11 @@ class Effort(IntEnum):
     THOROUGH = 2
 
 
-class _Evidence(ExactMarginalLogLikelihood):
-    """Looks for priors and loss terms once, since that takes as long as a small GP's likelihood."""
-
-    def __init__(self, likelihood: Any, model: ExactGP) -> None:
-        super().__init__(likelihood, model)
-        modules = [vars(module) for module in model.modules()]
-        self._has_terms = any(m.get("_priors") or m.get("_added_loss_terms") for m in modules)
-
-    def _add_other_terms(self, res: Tensor, params: Any) -> Tensor:
-        return super()._add_other_terms(res, params) if self._has_terms else res
-
-
 class Trainer:
     """One output's ExactGP, trained again and again as its data grow.
 
     With `sensors`, the variance of the output's sensor is trained too. `ignored` marks features.
+    A built-in kernel is trained as a `FusedKernel`, and the log priors are then added in NumPy.
     """
 
     @with_gradients()
@@ -66,15 +53,17 @@ class Trainer:
         sensors: bool = False,
         ignored: Array | None = None,
     ) -> None:
-        self.gp = blueprint.make()
-        self.gp.likelihood.raw_sensor.requires_grad_(sensors)
-        self._is_fused = type(self.gp) is ResidualGP and fuse(self.gp.covar_module)
-        prepare_for_training(self.gp)
-        self._space = hyperparameters.SearchSpace(self.gp)
-        self._beliefs = self._space.take_beliefs(self.gp)
-        self._evidence = _Evidence(self.gp.likelihood, self.gp)
+        gp, self._is_fused = blueprint.make(), blueprint.is_built_in
+        gp.likelihood.raw_sensor.requires_grad_(sensors)
+        self._space = hyperparameters.SearchSpace(gp)
         self._limits = self._space.without(np.zeros(1, bool) if ignored is None else ignored)
-        self._raw = hyperparameters.write(self.gp, hyperparameters.read(self.gp))
+        self._beliefs = np.zeros((3, len(self._space.first)))
+        if self._is_fused:
+            self._beliefs = belief_table(gp, self._space.parameters)
+            gp = ResidualGP(FusedKernel(gp.covar_module, blueprint.features), gp.likelihood)
+        self.gp, self._evidence = gp, ExactMarginalLogLikelihood(gp.likelihood, gp)
+        self._raw = hyperparameters.write(gp, hyperparameters.read(gp))
+        self._parameters = [value for value in gp.parameters() if value.requires_grad]
 
     def _bounds(self, noise: float | None) -> tuple[Array, Array]:
         low, high = (limit.copy() for limit in self._limits)
@@ -99,10 +88,10 @@ class Trainer:
         """`-log p(targets | features, c) - log p(c)` in nats, and its gradient in coordinates c."""
         gp, space = self.gp, self._space
         self._raw[:], slopes = space.raw(coordinates)
-        with exact_solves(lazy=False):
+        with nullcontext() if self._is_fused else for_training():
             prior = self._lazy_prior if self._is_fused else gp(*gp.train_inputs)
             per_point = self._evidence(prior, gp.train_targets)
-        parts = torch.autograd.grad(per_point, space.parameters, materialize_grads=True)
+        parts = torch.autograd.grad(per_point, self._parameters, materialize_grads=True)
         gradient = np.concatenate([part.numpy().ravel() for part in parts])
         believed, by_belief = split_normal(self._raw, *self._beliefs)
         count, offsets = len(gp.train_targets), coordinates - space.first
@@ -113,10 +102,12 @@ class Trainer:
     def _held_out(self, coordinates: Array) -> Array:
         """(points,): each target's log density given all the others, but for a constant."""
         gp, self._raw[:] = self.gp, self._space.raw(coordinates)[0]
-        with torch.no_grad(), exact_solves(lazy=False):
-            belief = gp.likelihood(gp(*gp.train_inputs))
-            inverse = torch.linalg.inv(belief.covariance_matrix)
-        precision, weights = inverse.diagonal(), inverse @ (gp.train_targets - belief.mean)
+        with torch.no_grad(), for_training():
+            prior = gp(*gp.train_inputs)
+            inverse = torch.linalg.inv(
+                prior.covariance_matrix + gp.likelihood.training_noise().to_dense()
+            )
+        precision, weights = inverse.diagonal(), inverse @ (gp.train_targets - prior.mean)
         return ((precision.clamp_min(1e-300).log() - weights**2 / precision) / 2).numpy()
 
     @with_gradients()

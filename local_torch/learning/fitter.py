@@ -13,7 +13,7 @@ from local_torch.checks import Array, per_dimension
 from local_torch.dynamics.prior import Prior
 from local_torch.estimation.health import Health
 from local_torch.gp.blueprint import Blueprint, Observed
-from local_torch.gp.features import feature_scale, features_of, ignored_features
+from local_torch.gp.features import Features, feature_scale, ignored_features
 from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
 from local_torch.gp.training import Effort, Trainer
 from local_torch.learning.data import Data
@@ -155,7 +155,7 @@ class Fitter:
         # Each copy of a row would count as proof that there is no noise, and outvote the others.
         kept = fit.kept(data)
         data = replace(data, usable=data.usable & ~np.isin(data.steps, kept.steps[kept.copies]))
-        features, used = features_of(self.problem, fit.point_scale), data.used
+        features, used = Features(self.problem, fit.point_scale), data.used
         if self.physics is None or fit.prior_values is None:
             closeness = 1 / (1 + features.remoteness(used.points))
             size = self._size(used.targets, closeness, fit)
@@ -216,7 +216,7 @@ class Fitter:
         return fit if fit.sensor is None else replace(fit, sensor=np.clip(sensor * unit, *limits))
 
     def _observed(self, fit: Fit, data: Data) -> list[Observed]:
-        kept, features = fit.kept(data), features_of(self.problem, fit.point_scale)
+        kept, features = fit.kept(data), Features(self.problem, fit.point_scale)
         outside = outside_weight(features.remoteness(kept.points)) * self.settings.discount_outside
         targets = self.residuals(self.prior(fit.prior_values), kept) / fit.target_scale
         observed = [Observed(features(kept.points), column, outside) for column in targets.T]
@@ -289,7 +289,7 @@ class Fitter:
         key = [part.tobytes() for part in (fit.point_scale, fit.parameters, fit.target_scale)]
         known, prior = self._last_prior
         if prior is None or key != known:
-            features = features_of(self.problem, fit.point_scale)
+            features = Features(self.problem, fit.point_scale)
             prior = self._reader.prior(features, fit.parameters, fit.target_scale)
             self._last_prior = key, prior
         return prior if self.settings.discount_outside else prior.undiscounted()

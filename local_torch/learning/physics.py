@@ -148,5 +148,5 @@ class PhysicalModel:
 
 
 def _differences(pairs: list[tuple[Prior, Prior]], points: Tensor) -> Tensor:
-    columns = [ahead.of_tensor(points) - behind.of_tensor(points) for ahead, behind in pairs]
+    columns = [ahead(points) - behind(points) for ahead, behind in pairs]
     return torch.stack(columns, dim=-1).transpose(0, 1) / (2 * _STEP)

@@ -14,6 +14,7 @@ from torch import Tensor
 from local_torch.checks import whole
 from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.propagation import errors_along
 from local_torch.errors import LocalTorchError
 from local_torch.model.arguments import as_tensor, whole_points
 
@@ -82,24 +83,20 @@ class BotorchView(BotorchModel):
 
     def _covariance(self, points: Tensor, noise: Tensor) -> Any:
         """Over the outputs, and within each over the q points."""
-        posterior, outputs = self._dynamics.posterior, self._outputs
+        posterior, prior, outputs = self._dynamics.posterior, self._dynamics.prior, self._outputs
         batch, sets = points.shape[:-2], points.reshape(-1, *points.shape[-2:])
 
-        def by_set(per_state: Tensor) -> Tensor:
-            return per_state[outputs].transpose(0, 1).reshape(*batch, -1, *per_state.shape[2:])
+        def chosen(per_output: Tensor) -> Tensor:
+            return per_output[:, outputs].reshape(*batch, len(outputs), *per_output.shape[2:])
 
         rows = sets.flatten(0, 1)
-        prior = posterior.for_bands.prior_variance_of_tensor(rows).unflatten(1, sets.shape[:2])
-        blocks = by_set(posterior.for_bands.covariance_of_tensor(sets))
-        if posterior.extrapolation:
-            features = posterior.features.of_tensor(sets)
-            means = self._dynamics.prior.of_tensor(rows) + posterior.mean_of_tensor(rows)
-            means = means.unflatten(0, sets.shape[:2])
-            doubt = posterior.extrapolation.covariance(features, means, torch.tensor).transpose(
-                0, 1
-            )
-            blocks, prior = blocks + by_set(doubt), prior + doubt.diagonal(0, -2, -1)
-        blocks = (blocks + blocks.mT) / 2 + (_ROUNDING * by_set(prior) + noise.mT).diag_embed()
+        means = (prior(rows) + posterior.mean(rows)).unflatten(0, sets.shape[:2])
+        errors = errors_along(posterior, sets, means, is_noisy=False)
+        blocks, loadings = chosen(errors.covariance), chosen(errors.loadings)
+        before = posterior.for_bands.covariance.diagonal(posterior.features(rows))
+        sizes = chosen(before.unflatten(1, sets.shape[:2]).transpose(0, 1))
+        sizes = sizes + blocks.diagonal(0, -2, -1) + loadings.square().sum(-1)
+        blocks = (blocks + blocks.mT) / 2 + (_ROUNDING * sizes + noise.mT).diag_embed()
         covariance = (
             DenseLinearOperator(blocks[..., 0, :, :])
             if len(outputs) == 1
@@ -108,12 +105,8 @@ class BotorchView(BotorchModel):
         if posterior.spread is None:
             return covariance
         # The prior model's parameters are shared, so they correlate the states.
-        loadings = by_set(posterior.spread.loadings(rows).unflatten(1, sets.shape[:2])).flatten(
-            -3, -2
-        )
-        shared = loadings @ loadings.mT
-        rounding = (_ROUNDING * shared.diagonal(0, -2, -1)).diag_embed()
-        return DenseLinearOperator(covariance.to_dense() + shared + rounding)
+        loadings = loadings.flatten(-3, -2)
+        return DenseLinearOperator(covariance.to_dense() + loadings @ loadings.mT)
 
 
 class _Posterior(GPyTorchPosterior):

@@ -23,14 +23,6 @@ class Analytic:
         return _Analytic.apply(points, self.function)
 
 
-def first_order_only(gradient: Tensor, name: str, *sources: Tensor) -> Tensor:
-    """For a backward pass: `gradient`, made to raise if it is differentiated in `sources`.
-
-    Under torch's own `once_differentiable`, the second derivative silently comes out as zero.
-    """
-    return _Final.apply(gradient, name, *sources) if torch.is_grad_enabled() else gradient
-
-
 class _Analytic(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, points: Tensor, function: Callable[[Array], Differentiated]) -> Tensor:
@@ -41,19 +33,21 @@ class _Analytic(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, None]:
         gradient = torch.from_numpy(ctx.gradient())
-        gradient = first_order_only(gradient, "this acquisition or cost", *ctx.saved_tensors)
+        if torch.is_grad_enabled():
+            gradient = _Final.apply(gradient, *ctx.saved_tensors)
         return outer[:, None, None] * gradient, None
 
 
 class _Final(torch.autograd.Function):
+    """Under torch's own `once_differentiable`, a second derivative silently comes out as zero."""
+
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, name: str, *sources: Tensor) -> Tensor:
-        ctx.function_name = name
+    def forward(ctx: Any, gradient: Tensor, points: Tensor) -> Tensor:
         return gradient.clone()
 
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> None:
         raise LocalTorchError(
-            f"{ctx.function_name} has a first derivative only; for a second one, take "
+            "this acquisition or cost has a first derivative only; for a second one, take "
             "differences of its gradient"
         )

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.optimize import Bounds, minimize
 
@@ -70,7 +71,7 @@ class Search:
         right_of_way.give()
         try:
             value, gradient = self.loss(point)
-        except (ValueError, NotPSDError, NanError) as error:
+        except (ValueError, torch.linalg.LinAlgError, NotPSDError, NanError) as error:
             value, gradient, self.failure = np.nan, point, str(error)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return np.inf, np.zeros_like(point)

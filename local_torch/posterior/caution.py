@@ -17,7 +17,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.gp.sensors import banded_matrix
-from local_torch.posterior.factors import inverse_cholesky, plus_diagonal
+from local_torch.numerics.arrays import plus_diagonal
+from local_torch.posterior.factors import inverse_cholesky
 from local_torch.posterior.posterior import Posterior
 
 _SPREAD = 2.5  # of a logarithm about which the data say nothing, much as in the kernels' priors

@@ -3,14 +3,15 @@
 The formulas serve arrays, tensors and CasADi alike.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.gp.features import Features, NarxFeatures
+from local_torch.gp.features import Features
+from local_torch.numerics.arrays import Values, like
 
 STILL = 0.99  # see `UnexcitedDirections.shares`
 # States often move together for a while, however well the inputs are chosen.
@@ -92,9 +93,9 @@ class UnexcitedDirections:
         offsets = values - centre
         axes = columns[:, :present] @ np.linalg.eigh(np.cov(offsets[:, :present].T))[1]
         directions = axes[:, np.abs(offsets @ axes).max(0) < LEAST_EXCITATION]
-        if isinstance(features, NarxFeatures) and not directions.size:
+        if problem.regressors.span and not directions.size:
             # A controller may also act on the readings' steps.
-            steps = features.present.size + np.arange(problem.regressors.readings - outputs)
+            steps = present + len(problem.angles) + np.arange(problem.regressors.readings - outputs)
             readings, inputs = columns[:, np.r_[:outputs, steps]], columns[:, outputs:present]
             axes = inputs - readings @ np.linalg.lstsq(offsets @ readings, offsets @ inputs)[0]
             directions = axes[:, np.abs(offsets @ axes).max(0) < LEAST_EXCITATION]
@@ -122,44 +123,45 @@ class Extrapolation:
             return None
         return Stops(self.stops.table[is_proven])
 
-    def halted(self, means: Any, constant: Callable[[Array], Any]) -> Any:
-        """The mean next readings, an array or a tensor, cut to the proven stops."""
+    def halted(self, means: Values) -> Values:
+        """The mean next readings, cut to the proven stops."""
         stops = self.proven_stops
-        return means if stops is None else means.clip(*constant(stops.bounds))
+        return means if stops is None else means.clip(*like(means, stops.bounds))
 
     def __bool__(self) -> bool:
         return self.stops is not None or self.unexcited is not None
 
-    def variance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
+    def _causes(self, features: Any, means: Any) -> Iterator[tuple[Any, Array]]:
+        """Amounts, (..., causes), and each output's error per amount, (causes, outputs)."""
+        if (stops := self.stops) is not None:
+            beyond = means @ like(means, stops.normals) - like(means, stops.offsets[None])
+            yield beyond * (beyond > 0), stops.effects
+        if (unexcited := self.unexcited) is not None:
+            offsets, directions = (
+                features - like(means, unexcited.centre[None]),
+                unexcited.directions,
+            )
+            yield (
+                offsets @ like(means, directions),
+                np.tile(unexcited.sizes, (directions.shape[1], 1)),
+            )
+
+    def variance(self, features: Any, means: Any) -> Any:
         """(rows, features) and the means before `halted`, (rows, outputs) -> (rows, outputs).
 
-            variance_d = sum_s (effects[s, d] max(beyond_s, 0))**2
-                         + sizes_d**2 |(features - centre) @ directions|**2
-
-        `constant` converts a matrix to the type of the arguments: array, tensor or CasADi.
+        variance_d = sum_s (effects[s, d] max(beyond_s, 0))**2
+                     + sizes_d**2 |(features - centre) @ directions|**2
         """
-        total = 0 * means
-        if (stops := self.stops) is not None:
-            beyond = means @ constant(stops.normals) - constant(stops.offsets[None])
-            total = total + (beyond * (beyond > 0)) ** 2 @ constant(stops.effects**2)
-        if (unexcited := self.unexcited) is not None:
-            along = (features - constant(unexcited.centre[None])) @ constant(unexcited.directions)
-            sizes = np.tile(unexcited.sizes**2, (unexcited.directions.shape[1], 1))
-            total = total + along**2 @ constant(sizes)
-        return total
+        causes = self._causes(features, means)
+        return sum(amounts**2 @ like(means, effects**2) for amounts, effects in causes)
 
-    def covariance(self, features: Any, means: Any, constant: Callable[[Array], Any]) -> Any:
+    def covariance(self, features: Values, means: Values) -> Any:
         """`variance` for sets, (batch, size, ...) -> (batch, outputs, size, size).
 
         The effect of a stop or an unexcited direction is unknown, but the same at every visit.
         """
-        total = 0
-        if (stops := self.stops) is not None:
-            beyond = means @ constant(stops.normals) - constant(stops.offsets)
-            loadings = (beyond * (beyond > 0))[:, None] * constant(stops.effects.T[:, None])
-            total = total + loadings @ loadings.mT
-        if (unexcited := self.unexcited) is not None:
-            along = (features - constant(unexcited.centre)) @ constant(unexcited.directions)
-            loadings = along[:, None] * constant(unexcited.sizes[:, None, None])
-            total = total + loadings @ loadings.mT
-        return total
+        causes = self._causes(features, means)
+        loadings = [
+            amounts[:, None] * like(means, effects.T[:, None]) for amounts, effects in causes
+        ]
+        return sum(part @ part.mT for part in loadings)

@@ -16,10 +16,10 @@ from scipy.linalg import blas, lapack, solve_triangular
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.gp.sensors import banded_matrix
+from local_torch.numerics.arrays import Values, like, plus_diagonal
 from local_torch.posterior.covariance import Covariance
 
-_CHUNK = 2048
-_BANDED_CHUNK = 128
+_CHUNK = 128  # rows that are folded at a time
 
 
 def inverse_cholesky(matrices: Array) -> Array:
@@ -43,12 +43,6 @@ def _times_lower(rows: Array, lower: Array, transposed: bool) -> Array:
     for index, matrix in enumerate(lower if result.size else []):
         blas.dtrmm(1.0, matrix.T, result[index].T, trans_a=transposed, overwrite_b=True)
     return result
-
-
-def plus_diagonal(matrices: Array, diagonal: Array) -> Array:
-    """Adds in place."""
-    np.einsum("...ii->...i", matrices)[...] += diagonal
-    return matrices
 
 
 @dataclass(frozen=True)
@@ -82,15 +76,17 @@ class ExactFactor:
         """
         return np.log(self.whitener.diagonal(0, -2, -1)).sum(1) - np.square(self.weights).sum(1) / 2
 
-    def whiten(self, cross: Array) -> Array:
+    def whiten(self, cross: Values) -> Values:
         """Rows `k(z, support)`, (outputs, rows, points), to rows `a`."""
+        if not isinstance(cross, np.ndarray):
+            return cross @ like(cross, self.whitener).mT
         return _times_lower(cross, self.whitener, transposed=True)
 
     def unwhiten(self, rows: Array) -> Array:
         """The adjoint of `whiten`."""
         return _times_lower(rows, self.whitener, transposed=False)
 
-    def shrink(self, whitened: Array) -> Array:
+    def shrink(self, whitened: Values) -> Values:
         return whitened
 
     def extended(
@@ -184,9 +180,8 @@ class FoldedFactor(ExactFactor):
         precision = plus_diagonal(np.zeros_like(whitener), np.ones(1))
         evidence = np.zeros(whitener.shape[:2])
         factor = FoldedFactor(covariance, support, whitener, evidence, precision)
-        size = _CHUNK if band is None else _BANDED_CHUNK
-        for start in range(0, len(features), size):
-            chunk = slice(start, start + size)
+        for start in range(0, len(features), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
             whitened, values, variance, factor = factor._project(
                 features, targets, noise, band, chunk
             )
@@ -216,8 +211,8 @@ class FoldedFactor(ExactFactor):
         factor = replace(self, decorrelator=decorrelator)
         return rows[..., :-1], rows[..., -1], np.ones_like(variance), factor
 
-    def shrink(self, whitened: Array) -> Array:
-        return whitened - whitened @ self.remaining
+    def shrink(self, whitened: Values) -> Values:
+        return whitened - whitened @ like(whitened, self.remaining)
 
     def extended(
         self, features: Array, targets: Array, noise: Array, band: Array | None

@@ -18,7 +18,8 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.errors import LocalTorchError
 from local_torch.gp.sensors import banded_matrix
-from local_torch.posterior.factors import inverse_cholesky, plus_diagonal
+from local_torch.numerics.arrays import plus_diagonal
+from local_torch.posterior.factors import inverse_cholesky
 from local_torch.posterior.posterior import Posterior, outside_weight
 
 

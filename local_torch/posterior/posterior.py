@@ -4,17 +4,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from local_torch import compiled
 from local_torch.checks import Array
 from local_torch.gp.features import Features
+from local_torch.numerics.arrays import Values, library, like
 from local_torch.posterior.covariance import AnalyticCovariance, Block, Covariance
 from local_torch.posterior.extrapolation import Extrapolation
 from local_torch.posterior.factors import ExactFactor, FoldedFactor
 from local_torch.posterior.spread import ParameterSpread
-from local_torch.posterior.trend import AffineTrend, GPyTorchTrend, Trend
+from local_torch.posterior.trend import Trend
 
 
 def outside_weight(remoteness: Array) -> Array:
@@ -30,7 +30,7 @@ class Posterior:
         variance(z) = k(z, z) - k(z, X) inverse(K) k(X, z)
 
     `FoldedFactor` approximates both, and `spread` adds to the variance. Points have shape
-    (rows, states + inputs) throughout.
+    (rows, states + inputs) throughout. What takes tensors is differentiable to any order in them.
     """
 
     features: Features
@@ -114,22 +114,30 @@ class Posterior:
         return self.covariance.against(self.factor.support)
 
     @cached_property
-    def compiled_mean(self) -> tuple[Array, ...] | None:
-        """The arguments that describe the mean to the compiled loops, if its parts are stock."""
-        covariance, trend = self.covariance, self.trend
-        if not isinstance(covariance, AnalyticCovariance) or isinstance(trend, GPyTorchTrend):
+    def compiled_mean(self) -> tuple[compiled.FeatureMap, compiled.Mean] | None:
+        """The mean as the compiled loops take it, if its parts have closed forms."""
+        trend = 0.0 if self.trend is None else self.trend.affine
+        if trend is None or not isinstance(self.covariance, AnalyticCovariance):
             return None
-        expansion = covariance.expansion(self.factor.support, self.alpha)
-        if isinstance(trend, AffineTrend):
-            expansion.affine[...] += np.c_[trend.slopes, trend.offsets]
-        return *self.features.mapping, *expansion
+        mean = self.covariance.expansion(self.factor.support, self.alpha)
+        mean.affine[...] += trend
+        return self.features.mapping, mean
 
-    def mean(self, points: Array) -> Array:
+    def _compiled(self, points: Array, width: int) -> tuple[Array, Array]:
+        shape = len(points), len(self.noise)
+        found = np.empty(shape), np.zeros((*shape, width))
+        compiled.means(np.ascontiguousarray(points, float), *self.compiled_mean or (), *found)
+        return found
+
+    def _cross(self, features: Values) -> Values:
+        return self.covariance.matrix(features, like(features, self.factor.support))
+
+    def mean(self, points: Values) -> Values:
         """(rows, outputs)"""
-        if (arguments := self.compiled_mean) is not None:
-            return compiled.means(np.ascontiguousarray(points, float), False, *arguments)[0]
+        if self.compiled_mean is not None and not isinstance(points, Tensor):
+            return self._compiled(points, 0)[0]
         features = self.features(points)
-        mean = np.matvec(self.against_support(features)[0], self.alpha).T
+        mean = (self._cross(features) @ like(points, self.alpha)[..., None])[..., 0].mT
         return mean if self.trend is None else mean + self.trend(features)
 
     def mean_jacobian(self, points: Array) -> Array:
@@ -138,8 +146,8 @@ class Posterior:
 
     def mean_and_jacobian(self, points: Array) -> tuple[Array, Array]:
         """Both from one evaluation of the kernel."""
-        if (arguments := self.compiled_mean) is not None:
-            return compiled.means(np.ascontiguousarray(points, float), True, *arguments)
+        if self.compiled_mean is not None:
+            return self._compiled(points, points.shape[1])
         features = self.features(points)
         cross, pull_back = self.against_support(features)
         mean, gradient = np.matvec(cross, self.alpha).T, pull_back(self.alpha[:, None])
@@ -147,77 +155,35 @@ class Posterior:
             mean, gradient = mean + self.trend(features), gradient + self.trend.gradient(features)
         return mean, self.features.pull_back(points, gradient).swapaxes(0, 1)
 
-    def variance(self, points: Array) -> Array:
-        """(rows, outputs), without the process noise."""
-        features = self.features(points)
-        whitened = self.factor.whiten(self.against_support(features)[0])
-        explained = np.vecdot(whitened, self.factor.shrink(whitened))
-        variance = np.maximum(self.covariance.diagonal(features) - explained, 0).T
-        if self.spread is None:
-            return variance
-        return variance + self.spread.variance(torch.tensor(points)).numpy()
+    def variance(self, points: Values) -> Values:
+        """(rows, outputs), without the process noise. Above zero, so that its root has a slope."""
+        features, dot = self.features(points), library(points).linalg.vecdot
+        whitened = self.factor.whiten(self._cross(features))
+        explained = dot(whitened, self.factor.shrink(whitened))
+        variance = (self.covariance.diagonal(features) - explained).clip(min=1e-300)
+        if self.spread is not None:
+            variance = variance + (self.spread.loadings(points) ** 2).sum(-1)
+        return variance.mT
 
-    def covariance_within(self, sets: Array) -> Array:
+    def covariance_within(self, sets: Values) -> Values:
         """The GPs' part alone: (batch, size, states + inputs) -> (outputs, batch, size, size)."""
         features = self.features(sets)
-        whitened = self.factor.whiten(self.against_support(np.concatenate(features))[0])
+        whitened = self.factor.whiten(self._cross(features.reshape(-1, self.features.size)))
         shape = (len(whitened), *sets.shape[:2], whitened.shape[-1])
         explained = whitened.reshape(shape) @ self.factor.shrink(whitened).reshape(shape).mT
         return self.covariance.matrix(features, features) - explained
 
-    def extrapolation_variance(self, points: Array, means: Array) -> Array:
+    def extrapolation_variance(self, points: Values, means: Values) -> Values:
         """What `extrapolation` adds to `variance`, given the whole model's mean next readings."""
         if not self.extrapolation:
-            return np.zeros_like(means)
-        return self.extrapolation.variance(self.features(points), means, np.asarray)
+            return library(means).zeros_like(means)
+        return self.extrapolation.variance(self.features(points), means)
 
-    # The rest is in plain torch operations: differentiable to any order, and exportable.
-
-    def predicted(self, points: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The next readings' mean, and the variance of their bands: (rows, outputs).
+    def predicted(self, points: Values, prior: Values) -> tuple[Values, Values]:
+        """The next readings' mean, and the deviation of their bands: (rows, outputs).
 
         `prior` holds the prior model's values at the points.
         """
-        mean, variance = (
-            prior + self.mean_of_tensor(points),
-            self.for_bands.variance_of_tensor(points),
-        )
-        if self.extrapolation:
-            variance = variance + self.extrapolation_variance_of_tensor(points, mean)
-        return self.extrapolation.halted(mean, torch.tensor), variance
-
-    def extrapolation_variance_of_tensor(self, points: Tensor, means: Tensor) -> Tensor:
-        return self.extrapolation.variance(self.features.of_tensor(points), means, torch.tensor)
-
-    def mean_of_tensor(self, points: Tensor) -> Tensor:
-        features = self.features.of_tensor(points)
-        mean = (self._cross(features) @ torch.from_numpy(self.alpha).unsqueeze(-1)).squeeze(-1).mT
-        return mean if self.trend is None else mean + self.trend.of_tensor(features)
-
-    def variance_of_tensor(self, points: Tensor) -> Tensor:
-        whitened, shrunk = self.whitened_and_shrunk(self._cross(self.features.of_tensor(points)))
-        variance = self.prior_variance_of_tensor(points) - (whitened * shrunk).sum(-1)
-        variance = variance.clamp_min(1e-300).mT
-        return variance if self.spread is None else variance + self.spread.variance(points)
-
-    def prior_variance_of_tensor(self, points: Tensor) -> Tensor:
-        """(outputs, rows): of the GPs, before any data."""
-        singles = self.features.of_tensor(points).unsqueeze(-2)
-        return self.covariance.of_tensors(singles, singles)[..., 0, 0]
-
-    def covariance_of_tensor(self, sets: Tensor) -> Tensor:
-        """`covariance_within` for tensors."""
-        features = self.features.of_tensor(sets)
-        parts = self.whitened_and_shrunk(self._cross(features.flatten(0, 1)))
-        whitened, shrunk = (part.unflatten(1, sets.shape[:2]) for part in parts)
-        return self.covariance.of_tensors(features, features) - whitened @ shrunk.mT
-
-    def _cross(self, features: Tensor) -> Tensor:
-        return self.covariance.of_tensors(features, torch.from_numpy(self.factor.support))
-
-    def whitened_and_shrunk(self, cross: Tensor) -> tuple[Tensor, Tensor]:
-        """`factor.whiten` and then `factor.shrink`, of a tensor (outputs, rows, support)."""
-        whitened = cross @ torch.from_numpy(self.factor.whitener).mT
-        if isinstance(self.factor, FoldedFactor):
-            return whitened, whitened - whitened @ torch.from_numpy(self.factor.remaining)
-        return whitened, whitened
+        mean = prior + self.mean(points)
+        variance = self.for_bands.variance(points) + self.extrapolation_variance(points, mean)
+        return self.extrapolation.halted(mean), variance**0.5

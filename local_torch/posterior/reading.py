@@ -1,31 +1,27 @@
 """Copies what planning needs out of trained ExactGPs."""
 
 from collections.abc import Iterator
-from functools import cache
+from dataclasses import replace
 
 import numpy as np
 import torch
 from gpytorch import kernels
-from gpytorch.models import ExactGP
 
+from local_torch import compiled
 from local_torch.checks import Array
 from local_torch.gp import hyperparameters
-from local_torch.gp.blueprint import Blueprint, FrozenGP, affine_basis
+from local_torch.gp.blueprint import Blueprint, affine_basis
 from local_torch.gp.evaluation import exact_solves
 from local_torch.gp.features import Features
+from local_torch.gp.kernels import profile_of
 from local_torch.gp.residual import ResidualGP
-from local_torch.posterior.covariance import (
-    AnalyticCovariance,
-    Covariance,
-    GPyTorchCovariance,
-    Stationary,
-)
+from local_torch.posterior.covariance import AnalyticCovariance, Covariance, GPyTorchCovariance
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
-from local_torch.posterior.trend import AffineTrend, GPyTorchTrend, Trend
+from local_torch.posterior.trend import Trend
 
-# A kind of term, and its numbers: one per feature, its variance, and its shape.
-_Term = tuple[str, Array, float, float]
+# The profile, or None for an affine term; a number per feature; alpha; and the variance.
+_Term = tuple[int | None, Array, float, float]
 
 
 class _NotStock(Exception):
@@ -42,41 +38,34 @@ class Reader:
     @exact_solves()  # which also keeps other threads out
     def prior(self, features: Features, parameters: Array, target_scale: Array) -> Posterior:
         """The posterior given no data, of GPs with one row of raw `parameters` each."""
-        noises, means, sums = [], [], []
+        blueprint, noises, sums, trend = self._blueprint, [], [], None
         for raw, scale in zip(parameters, target_scale, strict=True):
             hyperparameters.write(self._gp, raw)
             likelihood = self._gp.likelihood
             noises.append([scale**2 * v.item() for v in (likelihood.noise, likelihood.discount)])
-            sums.append(self._stock_terms(self._gp, scale**2))
-            if not isinstance(self._gp, ResidualGP):
-                means.append(scale * self._gp.forward(affine_basis(features.size)).mean.numpy())
-
-        @cache
-        def frozen() -> list[FrozenGP]:
-            return [self._blueprint.frozen(raw) for raw in parameters]
-
-        covariance: Covariance
+            sums.append(self._stock_terms(scale**2))
+        has_mean = not isinstance(self._gp, ResidualGP)
+        gps = [blueprint.frozen(raw) for raw in parameters if has_mean or not sums[0]]
+        covariance: Covariance = GPyTorchCovariance(gps, target_scale**2)
         if sums[0]:
             covariance = _analytic(sums, features.size)
-        else:
-            covariance = GPyTorchCovariance(frozen(), target_scale**2)
-        trend: Trend | None = None
-        if not self._blueprint.mean_is_affine:
-            trend = GPyTorchTrend(frozen(), target_scale)
-        elif (values := np.array(means)).any():
-            trend = AffineTrend(values[:, 1:] - values[:, :1], values[:, 0])
-        states = len(parameters)
-        no_data = np.empty((0, features.size)), np.empty((states, 0, 0)), np.empty((states, 0))
+        if has_mean:
+            trend = Trend(gps, target_scale, None)
+            if blueprint.mean_is_affine:
+                origin, *units = trend(affine_basis(features.size).numpy())
+                trend = replace(trend, affine=np.array([*(units - origin), origin]).T)
+        outputs = len(parameters)
+        no_data = np.empty((0, features.size)), np.empty((outputs, 0, 0)), np.empty((outputs, 0))
         noise, discount = np.array(noises).T
         return Posterior(features, ExactFactor(covariance, *no_data), noise, discount, trend)
 
-    def _stock_terms(self, gp: ExactGP, variance: float) -> list[_Term]:
+    def _stock_terms(self, variance: float) -> list[_Term]:
         """Empty unless the kernel is a sum of scaled stock kernels."""
         path, size = self._blueprint.kernel_path, self._blueprint.features
-        if path is None:
-            return []
         try:
-            return list(_called(gp.get_submodule(path), variance, np.eye(size)))
+            return (
+                list(_called(self._gp.get_submodule(path), variance, np.eye(size))) if path else []
+            )
         except _NotStock:
             return []
 
@@ -101,25 +90,22 @@ def _terms(kernel: kernels.Kernel, variance: float, chosen: Array) -> Iterator[_
         # A ScaleKernel has taken over its base's active dimensions, and bypasses them there.
         yield from _terms(kernel.base_kernel, variance * kernel.outputscale.item(), chosen)
     elif kind is kernels.LinearKernel:
-        yield "affine", variance * per_feature(kernel.variance), 0.0, 0.0
+        yield None, variance * per_feature(kernel.variance), 0.0, 0.0
     elif kind is kernels.ConstantKernel:
-        yield "affine", np.zeros(chosen.shape[1]), variance * kernel.constant.item(), 0.0
-    elif kind is kernels.RBFKernel:
-        yield "se", per_feature(kernel.lengthscale**-2), variance, 1.0
-    elif kind is kernels.MaternKernel:
-        yield f"matern{2 * kernel.nu:.0f}2", per_feature(kernel.lengthscale**-2), variance, 1.0
-    elif kind is kernels.RQKernel:
-        yield "rq", per_feature(kernel.lengthscale**-2), variance, kernel.alpha.item()
+        yield None, np.zeros(chosen.shape[1]), 0.0, variance * kernel.constant.item()
+    elif (profile := profile_of(kernel)) is not None:
+        alpha = kernel.alpha.item() if profile == compiled.RQ else 1.0
+        yield profile, per_feature(kernel.lengthscale**-2), alpha, variance
     else:
         raise _NotStock
 
 
 def _analytic(sums: list[list[_Term]], features: int) -> AnalyticCovariance:
-    stationary, affine = [], np.zeros((len(sums), features + 1))
-    for of_each_state in zip(*sums, strict=True):
-        names, per_feature, variance, shape = map(np.array, zip(*of_each_state, strict=True))
-        if names[0] == "affine":
-            affine += np.c_[per_feature, variance]
-        else:
-            stationary.append(Stationary(str(names[0]), per_feature, variance, shape))
-    return AnalyticCovariance(tuple(stationary), affine)
+    """From the terms of each output."""
+    profiles = [term[0] for term in sums[0]]
+    table = np.array([[[*term[1], *term[2:]] for term in terms] for terms in sums]).swapaxes(0, 1)
+    is_affine = np.array([profile is None for profile in profiles])
+    terms, affine = table[~is_affine], table[is_affine].sum(0)[:, [*range(features), -1]]
+    parts = (part.copy() for part in (terms[..., :-2], terms[..., -2], terms[..., -1], affine))
+    codes = np.array([profile for profile in profiles if profile is not None], dtype=np.int64)
+    return AnalyticCovariance(compiled.Kernel(codes, *parts))

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.gp.features import Features
+from local_torch.numerics.arrays import Values, like
 from local_torch.numerics.threads import with_gradients
 from local_torch.posterior.factors import ExactFactor
 
@@ -57,16 +58,15 @@ class ParameterSpread:
     def std(self) -> Array:
         return np.linalg.norm(self.root, axis=1)
 
-    def loadings(self, points: Tensor) -> Tensor:
+    def loadings(self, points: Values) -> Values:
         """(outputs, rows, parameters)"""
-        features = self.features.of_tensor(points)
-        cross = self.factor.covariance.of_tensors(features, torch.tensor(self.factor.support))
-        remaining = self.sensitivity(points) - cross @ torch.tensor(self.compensation)
-        return remaining @ torch.tensor(self.root)
-
-    def variance(self, points: Tensor) -> Tensor:
-        """(rows, outputs)"""
-        return self.loadings(points).square().sum(-1).mT
+        if not isinstance(points, Tensor):
+            return self.loadings(torch.tensor(points)).detach().numpy()
+        cross = self.factor.covariance.matrix(
+            self.features(points), like(points, self.factor.support)
+        )
+        remaining = self.sensitivity(points) - cross @ like(points, self.compensation)
+        return remaining @ like(points, self.root)
 
     @with_gradients()
     def with_pull_back(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -18,10 +18,11 @@ import local_torch as lt
 from local_torch.experiment.scoring import Scorer
 from local_torch.gp import hyperparameters, training
 from local_torch.gp.blueprint import Blueprint, Observed
-from local_torch.numerics.gaussian import log_density
+from local_torch.gp.fused import FusedKernel
 from local_torch.posterior.covariance import AnalyticCovariance
 from local_torch.settings import Settings
 
+BUILT_IN = ["se", "matern52", "linear", "smooth", "se_linear", "matern52_linear", "rq_linear"]
 PLANT = lt.system("pendulum")
 SCORER = Scorer.of(PLANT, PLANT.problem)
 
@@ -52,10 +53,15 @@ def test_a_default_run_trains_each_gp_on_gpytorchs_marginal_likelihood(monkeypat
     assert len(seen) == 3 and all(isinstance(gp, gpytorch.models.ExactGP) for gp in seen)
 
 
-@pytest.mark.parametrize("kernel", ["se", "matern52_linear", "se_linear", "rq_linear", stock_sum])
+@pytest.mark.parametrize("kernel", [*BUILT_IN, stock_sum])
 def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
+    """In value and gradient, so the fused kernel agrees with the stock ones that it stands for."""
     model = trained(kernel=kernel, reach=2).model
-    trainer, gp = model.learnt.learner.fitter._trainer(1, False, False), model.gps[1]
+    trainer, gp = model.learnt.learner.fitter._trainer(1, False), model.gps[1]
+    assert isinstance(trainer.gp.covar_module, FusedKernel) == (kernel in BUILT_IN)
+    assert all(
+        type(part).__module__.startswith("gpytorch") for part in gp.covar_module.sub_kernels()
+    )
     space = trainer._space
     point = space.first + np.random.default_rng(0).normal(0, 0.5, len(space.first))
     value, gradient = trainer._loss(point)
@@ -67,6 +73,16 @@ def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
     assert value == pytest.approx(expected.item() + pull @ (point - space.first) / 2, rel=1e-9)
     by_raw = torch.cat([part.ravel() for part in parts]).numpy()
     np.testing.assert_allclose(gradient, by_raw * slopes + pull, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("kernel", BUILT_IN)
+def test_the_fused_kernel_is_an_ordinary_one(kernel):
+    stock, points = Blueprint(Settings(kernel=kernel), 3).make().covar_module, torch.rand(9, 3)
+    fused, (a, b) = FusedKernel(stock, 3), points.double().split([5, 4])
+    matrices = [each(a, b).to_dense() for each in (fused, stock)]
+    torch.testing.assert_close(*matrices)
+    gradient, *parts = torch.autograd.grad(sum(matrices).sum(), [fused.raw, *stock.parameters()])
+    torch.testing.assert_close(gradient, torch.cat([part.ravel() for part in parts]))
 
 
 def test_the_training_loss_holds_the_sensors_noise_and_the_nuisance():
@@ -112,19 +128,6 @@ def test_as_many_test_points_as_training_points_get_gpytorchs_noise(sensor_std):
     fantasy = ours.get_fantasy_likelihood()(belief, [points])
     torch.testing.assert_close(fantasy.variance, stock(belief).variance, rtol=1e-6, atol=0)
     check(gp.train()(*gp.train_inputs), noise=noise)
-
-
-def test_the_log_density_equals_torchs_and_has_no_second_derivative():
-    root = torch.tensor(np.random.default_rng(0).normal(size=(5, 6)), requires_grad=True)
-
-    def ours(root):
-        return log_density(root[:, 0], root @ root.T)
-
-    normal = torch.distributions.MultivariateNormal(torch.zeros(5).double(), root @ root.T)
-    torch.testing.assert_close(ours(root), normal.log_prob(root[:, 0]))
-    assert torch.autograd.gradcheck(ours, root)
-    with pytest.raises(lt.LocalTorchError, match="first derivative only"):
-        torch.autograd.functional.hessian(ours, root)
 
 
 def test_training_ends_where_a_long_search_with_torchs_optimiser_does():

@@ -84,6 +84,17 @@ def test_gradcheck_with_gpytorchs_stock_kernels(name):
     assert gradgradcheck(predictor(model), points, eps=1e-5, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["autograd", "deep"])
+def test_a_diverged_point_does_not_spoil_the_others(name):
+    """Stock GPyTorch measures all distances from the mean of the points."""
+    posterior = model_for(name).posterior
+    points = region_points(posterior.features.problem, 3)
+    with_far = np.r_[points, [[0, 1e9, 0]]]
+    np.testing.assert_allclose(posterior.variance(with_far)[:3], posterior.variance(points))
+    among, alone = (posterior.covariance_within(rows[None]) for rows in (with_far, points))
+    np.testing.assert_allclose(among[..., :3, :3], alone, atol=1e-12)
+
+
 def test_the_acquisitions_second_derivative_raises():
     model = model_for("default")
     acquisition, point = lt.MutualInformation(model), tracked(model, 1)

@@ -59,10 +59,7 @@ class LeaveOneOut:
     def _variance(self, points: Array) -> Array:
         posterior = self._posterior
         variance = posterior.variance(points) + posterior.noise_at(points).T
-        return (
-            self._extrapolation.variance(posterior.features(points), 0 * variance, np.asarray)
-            + variance
-        )
+        return self._extrapolation.variance(posterior.features(points), 0 * variance) + variance
 
     def _carried(self, points: Array, variances: Array) -> Array:
         """`slopes**2 @ variances`: what noise in the first regressors adds to the next readings."""

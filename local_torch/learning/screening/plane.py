@@ -6,7 +6,7 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.thresholds import FEWEST_SCREENED
-from local_torch.gp.features import NEAR, feature_scale, features_of
+from local_torch.gp.features import NEAR, Features, feature_scale
 from local_torch.learning.data import Data
 from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.posterior.extrapolation import UnexcitedDirections
@@ -28,7 +28,7 @@ class Plane:
     @staticmethod
     def of(problem: Problem, used: Data) -> "Plane | None":
         """None if the rows are too few, or none is off."""
-        features = features_of(problem, feature_scale(problem, used.points))
+        features = Features(problem, feature_scale(problem, used.points))
         remoteness = features.remoteness(used.points)
         if len(used) < _ROWS_PER_SLOPE * (features.size + 1) or not remoteness.any():
             return None
