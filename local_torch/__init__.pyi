@@ -6,8 +6,8 @@ from .errors import FitWarning as FitWarning
 from .errors import LocalTorchError as LocalTorchError
 from .errors import RiskWarning as RiskWarning
 from .experiment.api import run as run
-from .experiment.fitting.outputs import fit as fit
 from .explorer import Explorer as Explorer
+from .fitting.fit import fit as fit
 from .logs.reader import read_log as read_log
 from .model.model import Model as Model
 from .pid import PID as PID

@@ -11,9 +11,8 @@ from local_torch.loading import lasting_imports
 from local_torch.settings import Settings
 
 if TYPE_CHECKING:
+    from local_torch.fitting.result import FitResult
     from local_torch.logs.log import Log
-
-_ONLY_WITH_OUTPUTS = ("lags", "delay", "own_input", "test", "start", "every")
 
 
 def _names(text: str) -> list[str]:
@@ -36,9 +35,9 @@ def deviations(text: str) -> Any:
 
 def add_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("logs", type=Path, nargs="+", metavar="LOG", help="one per experiment")
-    measured = fit.add_mutually_exclusive_group(required=True)
-    measured.add_argument("--outputs", type=_names, metavar="A,B", help="whatever is measured")
-    measured.add_argument("--states", type=_names, metavar="A,B", help="if that is the whole state")
+    fit.add_argument(
+        "--outputs", type=_names, required=True, metavar="A,B", help="what is measured"
+    )
     fit.add_argument("--inputs", type=_names, required=True, metavar="C,D")
     fit.add_argument("--time", metavar="T", help="needed to find gaps")
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
@@ -46,7 +45,7 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--holdout", type=float, default=0.2, help="the share kept for testing")
     fit.add_argument("--test", type=Path, metavar="LOG", help="test on this log instead")
     fit.add_argument("--start", type=int, metavar="N", help="steps that the free run is given")
-    fit.add_argument("--every", type=rows, metavar="N|auto", help="rows per step; default: auto")
+    fit.add_argument("--every", type=rows, default="auto", metavar="N|auto", help="rows per step")
     fit.add_argument("--lags", type=int, metavar="N", help="default: chosen")
     fit.add_argument("--delay", type=steps, metavar="N", help="or one per input; default: chosen")
     fit.add_argument(
@@ -54,7 +53,7 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether a row's input led to that row's reading; default: chosen",
     )
-    fit.add_argument("--kernel", help=f"default: chosen, or with --states {Settings.kernel}")
+    fit.add_argument("--kernel", help="default: chosen")
     fit.add_argument("--sensor-std", type=deviations, help="auto, 0, or the known values")
     fit.add_argument("--max-points", type=int, default=Settings.max_points)
     fit.add_argument("--memory", type=int, metavar="N", help="learn from the last N rows only")
@@ -78,30 +77,30 @@ def run(options: argparse.Namespace) -> int:
     given = {name: getattr(options, name) for name in names}
     settings = {name: value for name, value in given.items() if value is not None}
     Settings(**settings)
-    has_states = options.states is not None
-    measured = options.states if has_states else options.outputs
-    for name in _ONLY_WITH_OUTPUTS:
-        if has_states and getattr(options, name) is not None:
-            raise LocalTorchError(f"--{name.replace('_', '-')} needs --outputs instead of --states")
-    for name in set(options.angles) - set(measured):
-        raise LocalTorchError(
-            f"the angle {name!r} is not among --{'states' if has_states else 'outputs'}"
-        )
-    logs = [_read(path, measured, options) for path in options.logs]
-    angles = [measured.index(name) for name in options.angles]
+    for name in set(options.angles) - set(options.outputs):
+        raise LocalTorchError(f"the angle {name!r} is not among --outputs")
+    logs = [_read(path, options) for path in options.logs]
+    names = ["lags", "delay", "own_input", "start", "every", "holdout"]
+    wishes = {name: getattr(options, name) for name in names}
+    wishes["test"] = options.test and _read(options.test, options)
+    wishes["angles"] = [options.outputs.index(name) for name in options.angles]
+    with lasting_imports():
+        from local_torch.fitting.fit import fit
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are printed
-        (_fit_states if has_states else _fit_outputs)(logs, angles, settings, options)
+        columns = options.outputs, options.inputs
+        result = fit(logs, *columns, folder=options.out, progress=True, **wishes, **settings)
+    _show(result, logs[0].names, options)
     return 0
 
 
-def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log":
+def _read(path: Path, options: argparse.Namespace) -> "Log":
     from local_torch.logs.reader import read_log
 
     label = f"{path}: " if len(options.logs) > 1 or options.test else ""
     try:
         log = read_log(
             path,
-            measured,
+            options.outputs,
             options.inputs,
             options.time,
             separator={"tab": "\t", "\\t": "\t"}.get(options.separator, options.separator),
@@ -109,7 +108,6 @@ def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log"
             encoding=options.encoding,
             sheet=options.sheet,
         )
-        log = log.without_blanks() if options.outputs is None else log
     except LocalTorchError as error:
         raise LocalTorchError(f"{label}{error}") from None
     timing = f", period {log.period:g}" if log.period else "; gaps cannot be seen without --time"
@@ -118,58 +116,9 @@ def _read(path: Path, measured: list[str], options: argparse.Namespace) -> "Log"
     return log
 
 
-def _show(errors: dict[str, dict[str, list[float | None]]], names: list[str], noun: str) -> None:
-    from local_torch.wording import as_text
+def _show(result: "FitResult", names: list[str], options: argparse.Namespace) -> None:
+    from local_torch.wording import as_text, step_text
 
-    lines = [
-        {noun: name, "error": kind.replace("_", "-")}
-        | {key: "diverges" if e[kind][i] is None else e[kind][i] for key, e in errors.items()}
-        for kind in errors["model"]
-        for i, name in enumerate(names[: len(errors["model"][kind])])
-    ]
-    print(as_text(lines, ["error", noun, *errors]))
-
-
-def _fit_states(
-    logs: list["Log"], angles: list[int], settings: dict[str, Any], options: argparse.Namespace
-) -> None:
-    with lasting_imports():
-        from local_torch.experiment.fitting.states import FREE_RUN_STEPS, fit_log
-    from local_torch.logs.log import joined
-
-    summary = fit_log(joined(logs), options.out, options.holdout, angles, **settings)
-    print(
-        f"RMSE on the last {summary['held_out_steps']} transitions, held out "
-        f"(a free run lasts up to {FREE_RUN_STEPS} steps):"
-    )
-    _show(summary["held_out"], logs[0].names, "state")
-    if summary["message"]:
-        print(summary["message"], "If the plant has more states than these, try --outputs.")
-    show_findings(summary["findings"])
-    print(f"The model of the whole log is in {options.out}")
-
-
-def _fit_outputs(
-    logs: list["Log"], angles: list[int], settings: dict[str, Any], options: argparse.Namespace
-) -> None:
-    with lasting_imports():
-        from local_torch.experiment.fitting.outputs import fit
-    from local_torch.wording import step_text
-
-    wishes = {name: getattr(options, name) for name in [*_ONLY_WITH_OUTPUTS, "holdout"]}
-    wishes["every"] = "auto" if options.every is None else options.every
-    if options.test is not None:
-        wishes["test"] = _read(options.test, options.outputs, options)
-    result = fit(
-        logs,
-        options.outputs,
-        options.inputs,
-        angles=angles,
-        folder=options.out,
-        progress=True,
-        **wishes,
-        **settings,
-    )
     print(f"Chosen: {result.choice}")
     if result.period or result.every > 1:
         print(step_text(result.every, result.period))
@@ -183,7 +132,12 @@ def _fit_outputs(
     print(
         f"RMSE over {len(result.predictions)} {unit} {where}, from their first {result.start} on:"
     )
-    _show({key: {"free_run": e} for key, e in result.errors.items()}, logs[0].names, "output")
+    lines = [
+        {"error": "free-run", "output": name}
+        | {key: "diverges" if e[output] is None else e[output] for key, e in result.errors.items()}
+        for output, name in enumerate(names[: len(options.outputs)])
+    ]
+    print(as_text(lines, list(lines[0])))
     for sentence in result.warnings:
         print(sentence)
     show_findings([finding.to_dict() for finding in result.findings])

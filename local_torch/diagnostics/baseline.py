@@ -5,18 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.gp.features import NEAR
+from local_torch.learning.data import Data
+from local_torch.learning.learnt import Learnt
 from local_torch.problem.problem import Problem
 from local_torch.problem.regressors import wrap
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """`y' = y + z @ slopes + offset`, for the regressors z. It is used as a `Model` is."""
+    """`y' = y + z @ slopes + offset`, for the regressors z."""
 
     problem: Problem
     slopes: Array  # (width, outputs)
     offset: Array
-    turns: bool = False  # whether it sees angles on the region's turn, or as they are reported
 
     @classmethod
     def no_change(cls, problem: Problem) -> "Baseline":
@@ -24,43 +26,36 @@ class Baseline:
         return cls(problem, np.zeros((problem.regressors.width, outputs)), np.zeros(outputs))
 
     @classmethod
-    def least_squares(
-        cls, problem: Problem, points: Array, readings: Array, turns: bool = False
-    ) -> "Baseline":
-        """Fit to regressors, (rows, width), and the readings that followed, (rows, outputs)."""
-        regressors, changes = (
-            problem.regressors,
-            problem.difference(readings, points[:, : problem.output_dim]),
-        )
-        points = _on_turn(problem, points) if turns else points
-        seen = np.r_[np.arange(regressors.readings), regressors.acting, regressors.earlier_inputs]
+    def least_squares(cls, problem: Problem, rows: Data) -> "Baseline":
+        regressors, points = problem.regressors, _on_turn(problem, rows.points)
+        changes = problem.difference(rows.next_states, rows.points[:, : problem.output_dim])
         centre, spread = points.mean(0), points.std(0)
-        spread = np.where((spread > 0) & np.isin(range(regressors.width), seen), spread, np.inf)
+        spread = np.where((spread > 0) & regressors.is_seen.any(0), spread, np.inf)
         slopes = np.linalg.lstsq((points - centre) / spread, changes)[0] / spread[:, None]
-        return cls(problem, slopes, changes.mean(0) - centre @ slopes, turns)
-
-    def state_after(self, readings: Array, inputs: Array) -> Array:
-        """It stands in for a missing reading itself."""
-        regressors = self.problem.regressors
-        if not np.isnan(readings).any():
-            return regressors.state_after(np.c_[readings[:-1], inputs], readings[-1])
-        centre = self.problem.region.centre
-        firsts = readings[np.isnan(readings).argmin(0), range(regressors.outputs)]
-        row = np.r_[
-            np.where(np.isnan(firsts), centre[: len(firsts)], firsts), centre[len(firsts) :]
-        ]
-        state = row[regressors.quantity[: regressors.size]]
-        for applied, reading in zip(inputs, readings[1:], strict=True):
-            state = self.step(np.r_[state, applied][None])[0]
-            # The earlier readings move along, or a correction would pass for a speed.
-            correction = np.nan_to_num(self.problem.difference(reading, state[: len(reading)]))
-            state[: regressors.readings] += np.tile(correction, regressors.lags)
-        return state
+        return cls(problem, slopes, changes.mean(0) - centre @ slopes)
 
     def step(self, points: Array) -> Array:
-        seen = _on_turn(self.problem, points) if self.turns else points
-        readings = points[..., : self.problem.output_dim] + seen @ self.slopes + self.offset
+        changes = _on_turn(self.problem, points) @ self.slopes + self.offset
+        readings = points[..., : self.problem.output_dim] + changes
         return self.problem.regressors.following(points, readings)
+
+    def path(self, state: Array, inputs: Array) -> Array:
+        """`step`, repeated: (steps + 1, states)."""
+        states = [state]
+        for applied in inputs:
+            states.append(self.step(np.concatenate([states[-1], applied])))
+        return np.array(states)
+
+
+def baselines(model: Learnt) -> dict[str, Baseline]:
+    """From the rows that the model has learnt; only from those near the region, if they suffice."""
+    problem, rows = model.problem, model.trusted.used
+    near = rows[model.dynamics.posterior.features.remoteness(rows.points) < NEAR]
+    rows = near if len(near) > 3 * problem.regressors.width else rows
+    return {
+        "no change": Baseline.no_change(problem),
+        "linear": Baseline.least_squares(problem, rows),
+    }
 
 
 def _on_turn(problem: Problem, points: Array) -> Array:

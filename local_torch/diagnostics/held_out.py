@@ -6,50 +6,89 @@ from functools import cached_property
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.baseline import Baseline
+from local_torch.diagnostics.baseline import Baseline, baselines
+from local_torch.diagnostics.free_run import FreeRun, coverage, rmse
 from local_torch.estimation.kalman import MEMORY, Estimate, filtered, predict, update
 from local_torch.gp.features import NEAR
 from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
 
-NORMAL_95 = 1.959964
+FOLDS = 4  # one part in so many is held out
 FORECAST_STEPS = 15
-FEWEST_TESTABLE, _SHARE, _MOST_TESTED, _MOST_FORECAST = 20, 0.25, 400, 180
-FEWEST_NEAR = 5
+FEWEST_TESTABLE = 20  # transitions
+MOST_TESTED = 400  # rows that any diagnostic looks at, which bounds its time
+FEWEST_NEAR = FEWEST_TESTABLE // FOLDS
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """An open-loop prediction from the belief at its first step, given only the later inputs."""
+class HeldOut:
+    """The last of the trusted transitions, predicted from the rest one step ahead."""
 
+    model: Learnt  # without the held-out transitions, but with the same hyperparameters
+    baselines: dict[str, Baseline]
     steps: Array
-    readings: Array  # (steps + 1, outputs), with the guesses for those that are missing
-    is_read: Array
-    misses: dict[str, Array]  # as `readings`: predicted less measured, by predictor
-    std: Array
+    is_near: Array  # to the region; all, if too few are
+    misses: dict[str, Array]  # predicted less measured, of "model" and the baselines; or NaN
+    std: Array  # that the model expects of its misses
 
     @staticmethod
-    @np.errstate(all="ignore")
-    def over(steps: Array, model: Learnt, baselines: dict[str, Baseline]) -> "Forecast":
-        problem, data, outputs = model.problem, model.trusted, model.problem.output_dim
-        rows = data.points[steps][:, problem.regressors.newest]
-        readings, inputs = np.r_[rows[:1, :outputs], data.next_states[steps]], rows[:, outputs:]
-        is_read = np.r_[
-            ~np.isnan(_rows_as_read(model, steps[:1])[:, :outputs]), data.is_read[steps]
-        ]
-        start = _filtered_before(model, steps[0])
-        state, covariance = start.state, start.covariance
-        means, covariances = model.dynamics.propagate(state, inputs[None], covariance)
-        runs = {name: [state] for name in baselines}
-        for u in inputs:
-            for name, run in runs.items():
-                run.append(baselines[name].step(np.r_[run[-1], u][None])[0])
-        misses = {}
-        for name, states in (runs | {"model": list(means[0])}).items():
-            misses[name] = miss = problem.difference(np.array(states)[:, :outputs], readings)
-            miss[:, problem.angles] = np.unwrap(miss[:, problem.angles], axis=0)
-        variance = np.einsum("tii->ti", covariances[0])[:, :outputs] + model.dynamics.sensor_std**2
-        return Forecast(steps, readings, is_read, misses, np.sqrt(variance))
+    def of(model: Learnt) -> "HeldOut | None":
+        problem, used = model.problem, model.trusted.used
+        if len(used) < FEWEST_TESTABLE:
+            return None
+        tested = used[-min(len(used) // FOLDS, MOST_TESTED) :]
+        blind = model.without(model.data.steps >= tested.steps[0])
+        rivals, (states, as_read, variances) = baselines(blind), _filtered_along(blind, tested)
+        predicted = {"model": blind.dynamics.step(states)}
+        predicted |= {name: rival.step(as_read) for name, rival in rivals.items()}
+        readings = np.where(tested.is_read, tested.next_states, np.nan)
+        misses = {
+            name: problem.difference(following[:, : problem.output_dim], readings)
+            for name, following in predicted.items()
+        }
+        is_near = blind.dynamics.posterior.features.remoteness(tested.points) < NEAR
+        is_near |= is_near.sum() < FEWEST_NEAR
+        return HeldOut(blind, rivals, tested.steps, is_near, misses, np.sqrt(variances))
+
+    @property
+    def counts(self) -> Array:
+        """(outputs,): the readings near the region that are not missing. Only these are scored."""
+        return self.model.trusted.is_read[self.steps[self.is_near]].sum(0)
+
+    def rmse(self, name: str) -> Array:
+        return rmse(self.misses[name][self.is_near])
+
+    @property
+    def coverage(self) -> Array:
+        return coverage(self.misses["model"][self.is_near], self.std[self.is_near])
+
+    @cached_property
+    def forecasts(self) -> dict[int, FreeRun]:
+        """Short free runs, one after the other, by their first step."""
+        model, runs = self.model, {}
+        tested = model.trusted[self.steps[-MOST_TESTED // 2 :]]
+        for steps in np.split(
+            tested.steps, np.flatnonzero(tested.linked % FORECAST_STEPS == 0)[1:]
+        ):
+            rows, first = model.trusted[steps], int(steps[0])
+            following = np.where(rows.is_read, rows.next_states, np.nan)
+            readings = np.r_[_rows_as_read(model, steps[:1])[:, : following.shape[1]], following]
+            inputs = rows.points[:, model.problem.regressors.size :]
+            start = _filtered_before(model, first)
+            runs[first] = FreeRun(model.dynamics, start, inputs, readings, self.baselines)
+        return runs
+
+    @property
+    def forecast_coverage(self) -> Array | None:
+        """`coverage` of the forecasts while they stay near the region; None for too few steps."""
+        near, misses, std = self.steps[self.is_near], [], []
+        for first, run in self.forecasts.items():
+            stays = np.logical_and.accumulate(np.isin(first + np.arange(len(run.inputs)), near))
+            misses.append(run.misses["model"][1:][stays])
+            std.append(run.std[1:][stays])
+        if sum(map(len, misses)) <= FORECAST_STEPS:
+            return None
+        return coverage(np.concatenate(misses), np.concatenate(std))
 
 
 def _rows_as_read(model: Learnt, steps: Array) -> Array:
@@ -67,100 +106,20 @@ def _filtered_before(model: Learnt, step: int) -> Estimate:
     return filtered(model.dynamics, rows[:-1], rows[-1, : model.problem.output_dim])
 
 
-def _from_the_past(model: Learnt, tested: Data) -> tuple[Array, Array]:
-    """The points of the filter and the variances of its predictions.
+def _filtered_along(model: Learnt, tested: Data) -> tuple[Array, Array, Array]:
+    """The points as estimated and as read, and the variances of the predictions from them.
 
     A smoothed guess for a missing reading would give the next true one away, and from noisy
     readings even the true equations would lose to least squares.
     """
-    size, outputs = model.problem.regressors.size, model.problem.output_dim
-    points, variances = tested.points.copy(), np.empty(tested.next_states.shape)
+    dynamics, size = model.dynamics, model.problem.regressors.size
+    states, as_read, variances = tested.points.copy(), tested.points.copy(), []
     readings = np.where(tested.is_read, tested.next_states, np.nan)
     for row, (step, depth) in enumerate(zip(tested.steps, tested.linked, strict=True)):
         if not depth:
             estimate = _filtered_before(model, step)
-        points[row, :size] = estimate.state
-        estimate = predict(model.dynamics, estimate, points[row, size:])
-        variances[row] = estimate.covariance.diagonal()[:outputs] + model.dynamics.sensor_std**2
-        estimate = update(model.dynamics, estimate, readings[row], tested.is_read[row])
-    return points, variances
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """The last quarter of the trusted transitions, predicted from the rest one step ahead."""
-
-    model: Learnt  # without the held-out transitions, but with the same hyperparameters
-    baselines: dict[str, Baseline]
-    steps: Array
-    is_near: Array  # to the region; all, if too few are
-    misses: dict[str, Array]  # predicted less measured, of "model" and the baselines; or NaN
-    std: Array  # that the model expects of its misses
-
-    @staticmethod
-    def of(model: Learnt) -> "HeldOut | None":
-        problem, used = model.problem, model.trusted.used
-        if len(used) < FEWEST_TESTABLE:
-            return None
-        count = min(int(_SHARE * len(used)), _MOST_TESTED)
-        seen, tested, outputs = used[:-count], used[-count:], problem.output_dim
-        blind = model.without(model.data.steps >= tested.steps[0])
-        near = blind.dynamics.posterior.features.remoteness
-        local = seen[near(seen.points) < NEAR]
-        seen = local if len(local) > 3 * problem.regressors.width else seen
-        baselines = {
-            "no change": Baseline.no_change(problem),
-            "linear": Baseline.least_squares(problem, seen.points, seen.next_states, turns=True),
-        }
-        dynamics, has_gaps = blind.dynamics, tested.imputed is not None and tested.imputed.any()
-        if has_gaps or dynamics.sensor_std.any():
-            points, variance = _from_the_past(blind, tested)
-        else:
-            points = tested.points
-            variance = dynamics.variance(points) + dynamics.posterior.noise_at(points).T
-        # Least squares was fitted to noisy readings, and does best on them.
-        theirs = points if has_gaps else tested.points
-        predicted = {"model": dynamics.step(points)}
-        predicted |= {name: baseline.step(theirs) for name, baseline in baselines.items()}
-        readings = np.where(tested.is_read, tested.next_states, np.nan)
-        misses = {k: problem.difference(v[:, :outputs], readings) for k, v in predicted.items()}
-        is_near = near(tested.points) < NEAR
-        is_near |= is_near.sum() < FEWEST_NEAR
-        return HeldOut(blind, baselines, tested.steps, is_near, misses, np.sqrt(variance))
-
-    @property
-    def counted(self) -> Array:
-        """(rows, outputs): the readings near the region that are not missing."""
-        return self.is_near[:, None] & self.model.trusted.is_read[self.steps]
-
-    def rmse(self, name: str) -> Array:
-        return np.sqrt(_mean(self.misses[name] ** 2, self.counted))
-
-    @property
-    def coverage(self) -> Array:
-        """(outputs,): the share of misses near the region that lie within the 95% band."""
-        return _mean(np.abs(self.misses["model"]) <= NORMAL_95 * self.std, self.counted)
-
-    @cached_property
-    def forecasts(self) -> list[Forecast]:
-        tested = self.model.data[self.steps[-_MOST_FORECAST:]]
-        pieces = np.split(tested.steps, np.flatnonzero(tested.linked % FORECAST_STEPS == 0)[1:])
-        return [Forecast.over(steps, self.model, self.baselines) for steps in pieces]
-
-    @property
-    def forecast_coverage(self) -> Array | None:
-        """`coverage` of the forecasts while they stay near the region; None for too few steps."""
-        near, held, counted = self.steps[self.is_near], [], []
-        for forecast in self.forecasts:
-            stays = np.logical_and.accumulate(np.isin(forecast.steps, near))
-            held.append((np.abs(forecast.misses["model"]) <= NORMAL_95 * forecast.std)[1:][stays])
-            counted.append(forecast.is_read[1:][stays])
-        if sum(map(len, held)) <= FORECAST_STEPS:
-            return None
-        return _mean(np.concatenate(held), np.concatenate(counted))
-
-
-@np.errstate(invalid="ignore")
-def _mean(values: Array, counted: Array) -> Array:
-    """Per output; NaN where nothing counts."""
-    return np.where(counted, values, 0).sum(0) / counted.sum(0)
+        states[row, :size], as_read[row, :size] = estimate.state, estimate.as_read
+        estimate = predict(dynamics, estimate, states[row, size:])
+        variances.append(estimate.covariance.diagonal()[: readings.shape[1]])
+        estimate = update(dynamics, estimate, readings[row], tested.is_read[row])
+    return states, as_read, np.array(variances) + dynamics.sensor_std**2

@@ -32,6 +32,12 @@ def variogram(readings: Array, depths: Array, steps: int) -> Array:
         return np.nansum(squares, axis=0) / (2 * np.isfinite(squares).sum(0))
 
 
+def noise_variance(readings: Array, depths: Array) -> Array:
+    """(outputs,): `g(0+)`, on the parabola through `g(1)` and `g(2)`."""
+    first, second = (variogram(readings, depths, k) for k in (1, 2))
+    return np.nan_to_num(np.clip(first - (second - first) / 3, 0, first))
+
+
 def useful_step(readings: Array, depths: Array) -> int:
     """The fewest rows, as a round number, over which the quickest output visibly moves."""
     steps = [k for k in _ROUND.tolist() if (depths >= k).sum() >= _FEWEST_STEPS * k]
@@ -39,8 +45,7 @@ def useful_step(readings: Array, depths: Array) -> int:
     if len(steps) < 2 or not is_read.any():
         return 1
     readings = readings[:, is_read]
-    first, second = (variogram(readings, depths, k) for k in (1, 2))
-    noise = np.nan_to_num(np.clip(first - (second - first) / 3, 0, first))
+    noise = noise_variance(readings, depths)
     signal = np.nanvar(readings, axis=0) - noise
     if not (moves := signal > noise).any():
         return 1

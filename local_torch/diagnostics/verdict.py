@@ -79,7 +79,7 @@ class Verdict:
             model.dynamics.step(self.points), self.points[:, : model.problem.regressors.size]
         )
         usual = np.sqrt(np.mean(changes[:, :outputs] ** 2, axis=0))
-        counts, in_forecasts = test.counted.sum(0), test.forecast_coverage
+        counts, in_forecasts = test.counts, test.forecast_coverage
         for output, name in enumerate(model.problem.labels[:outputs]):
             ours, share = test.rmse("model")[output], test.coverage[output]
             if (count := counts[output]) < min(_FEWEST_READINGS, test.is_near.sum()):

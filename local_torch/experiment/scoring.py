@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import LARGEST_MAGNITUDE, Array
-from local_torch.diagnostics.held_out import NORMAL_95
+from local_torch.diagnostics.free_run import NORMAL_95
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import excess_of, point_scale
 from local_torch.model.model import Model

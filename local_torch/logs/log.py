@@ -27,7 +27,6 @@ class Log:
     rows: Any = None  # the row of the table at which each begins, from 0
     u_next: Any = None  # the input in the row at which each ends; NaN where there is none
     every: int = 1  # rows per transition
-    held: tuple[int, ...] = ()  # the outputs whose blanks stand for values that were only held
     blanks: tuple[str, ...] = ()  # where readings are missing, in words
 
     def __post_init__(self) -> None:

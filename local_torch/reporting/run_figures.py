@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from local_torch.checks import Array
-from local_torch.diagnostics.held_out import NORMAL_95, HeldOut
+from local_torch.diagnostics.free_run import NORMAL_95
+from local_torch.diagnostics.held_out import HeldOut
 from local_torch.diagnostics.steady_state import SteadyState
 from local_torch.diagnostics.verdict import Verdict
 from local_torch.experiment.tracking import all_tracking_of
@@ -117,20 +118,19 @@ def forecasts(test: HeldOut) -> Figure:
     problem = test.model.problem
     figure, panels = _strips(problem.labels[: problem.output_dim], 1.6)
     styles = {"no change": ("0.6", 0.8), "linear": (_PINK, 0.8), "model": (_BLUE, 1.2)}
-    shown = [_shown(problem, forecast.readings) for forecast in test.forecasts]
+    shown = [_shown(problem, run.readings) for run in test.forecasts.values()]
     for column, axes in enumerate(panels):
-        for forecast, readings in zip(test.forecasts, shown, strict=True):
-            times, measured = np.r_[forecast.steps, forecast.steps[-1] + 1], readings[:, column]
-            cuts, band = _cuts(problem, column, measured), NORMAL_95 * forecast.std[:, column]
+        for (first, run), readings in zip(test.forecasts.items(), shown, strict=True):
+            times, band = first + np.arange(len(readings)), NORMAL_95 * run.std[:, column]
             for name, (colour, width) in styles.items():
-                run = measured + forecast.misses[name][:, column]
-                _plot(axes, times, run, cuts, color=colour, lw=width, label=name)
+                path = _shown(problem, run.predicted[name])[:, column]
+                cuts = _cuts(problem, column, path)
+                _plot(axes, times, path, cuts, color=colour, lw=width, label=name)
             edges = (
-                np.insert(v.astype(float), cuts, np.nan) for v in (times, run - band, run + band)
+                np.insert(v.astype(float), cuts, np.nan) for v in (times, path - band, path + band)
             )
             axes.fill_between(*edges, color=_BLUE, alpha=0.2, lw=0, label="95% band")
-            measured = np.where(forecast.is_read[:, column], measured, np.nan)
-            axes.plot(times, measured, ".", color="black", ms=3, label="measured")
+            axes.plot(times, readings[:, column], ".", color="black", ms=3, label="measured")
         _frame(axes, np.concatenate(shown)[:, column])
     return legend_below(figure)
 

@@ -422,14 +422,13 @@ def test_a_memory_never_holds_older_steps_and_exploring_fills_its_gaps():
     assert error(explorer) < 0.002
 
 
-@pytest.mark.parametrize("flag", ["--states", "--outputs"])
-def test_fit_names_the_rows_and_keeps_its_region_and_its_test_clean(tmp_path, command, flag):
+def test_fit_names_the_rows_and_keeps_its_region_and_its_test_clean(tmp_path, command):
     y, u = tank_log()
     low, high = y[:-1].min(), y[:-1].max()
     y[[40, 90, 140]] = -9999, 1.6, 0.05
     pd.DataFrame({"level": y[:-1], "pump": u}).to_csv(tmp_path / "log.csv", index=False)
-    fixed = ["--lags", 1, "--delay", 0, "--kernel", "rq_linear"] * (flag == "--outputs")
-    printed = command("fit", "log.csv", flag, "level", "--inputs", "pump", "--out", "fit", *fixed)
+    fixed = ["--lags", 1, "--delay", 0, "--kernel", "rq_linear", "--out", "fit"]
+    printed = command("fit", "log.csv", "--outputs", "level", "--inputs", "pump", *fixed)
     assert "outlier: The other data contradict the readings in rows 40, 90, 140," in printed
     summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
     assert summary["findings"][0]["rows"] == [39, 40, 89, 90, 139, 140] and summary["rmse"] < 0.01

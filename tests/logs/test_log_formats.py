@@ -163,8 +163,8 @@ def test_a_sheet_is_found_or_chosen(tmp_path, command):
     assert log.period == 1
     assert_clean(read(tmp_path, book.getvalue(), sheet=2), 20)
     assert read(tmp_path, book.getvalue(), ("y", "z")).x.min() > 20
-    arguments = ["--states", "y", "--inputs", "u", "--sheet", "Monday", "--out", "model"]
-    assert "15 transitions" in command("fit", "log", *arguments)
+    arguments = ["--outputs", "y", "--inputs", "u", "--sheet", "Monday", "--out", "model"]
+    assert "15 transitions" in command("fit", "log", *arguments, code=2)  # too few for a fit
 
 
 def test_matlab_variables_are_found_or_chosen(tmp_path):

@@ -153,26 +153,14 @@ def write_log(path, steps):
 @pytest.mark.parametrize("steps", [150, pytest.param(100_000, marks=pytest.mark.slow)])
 def test_fit_beats_both_baselines_on_a_nonlinear_plant(tmp_path, command, steps):
     write_log(tmp_path / "log.csv", steps)
-    arguments = [
-        "fit",
-        "log.csv",
-        "--states",
-        "x",
-        "--inputs",
-        "u",
-        "--time",
-        "t",
-        "--max-points",
-        "150",
-        "--out",
-        "model",
-    ]
+    arguments = ["fit", "log.csv", "--outputs", "x", "--inputs", "u", "--time", "t"]
+    arguments += ["--lags", 1, "--delay", 0, "--no-own-input", "--kernel", "rq_linear"]
+    arguments += ["--sensor-std", 0, "--max-points", 150, "--out", "model"]
     printed = command(*arguments)
-    assert all(word in printed for word in ["one-step", "free-run", "no change", "linear"])
+    assert all(word in printed for word in ["free-run", "no change", "linear"])
     errors = json.loads((tmp_path / "model" / "summary.json").read_text())["held_out"]
-    assert errors["model"]["one_step"][0] == pytest.approx(0.01, rel=0.5)
-    for kind in ["one_step", "free_run"]:
-        assert errors["model"][kind][0] < errors["linear"][kind][0] < errors["no change"][kind][0]
+    ours, linear, still = (errors[name]["free_run"][0] for name in ["model", "linear", "no change"])
+    assert ours < 0.03 < linear < still
     model = lt.Explorer.load(tmp_path / "model" / "explorer.ckpt").model
     assert len(model) == steps and len(model.posterior.factor.support) == 150
     assert "never overwritten" in command(*arguments, code=2)

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 import local_torch as lt
-from local_torch.experiment.fitting import free_run
+from local_torch.diagnostics.free_run import FreeRun
+from local_torch.estimation.kalman import start
 from local_torch.export.program import export_torch
 from local_torch.export.symbolic import export_casadi
-from local_torch.logs.log import Log
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 
@@ -87,7 +87,7 @@ def test_a_rollout_halts_and_its_band_also_holds_if_only_the_sensor_did(settings
 
 def test_a_free_run_halts(model):
     y = levels(PLAN)[:, None]
-    log = Log(y[:-1], PLAN, y[1:], ["y", "u"], None, [], np.arange(len(PLAN)) > 0)
-    np.testing.assert_allclose(free_run.predictions(model, log, 1), y[1:], atol=1e-3)
+    run = FreeRun(model.dynamics, start(model.dynamics, y[0]), PLAN, y)
+    np.testing.assert_allclose(run.predicted["model"], y, atol=1e-3)
     std = model.rollout([0.0], PLAN)[1][:, 0].sqrt()
-    np.testing.assert_allclose(free_run.deviations(model, log, 1), std, atol=1e-3)
+    np.testing.assert_allclose(run.std[1:], std, atol=1e-3)

@@ -38,8 +38,9 @@ def doubts_about(model: Learnt, is_hurried: bool) -> dict[str, Any]:
     if not has_pattern:
         verdict = Verdict.of(model)
         assert verdict.held_out is not None
-        misses = np.concatenate([run.misses["model"] for run in verdict.held_out.forecasts])
-        if pi is None or np.mean(misses**2 / model.trusted.used.next_states.var(0)) < _WORSE * left:
+        misses = np.concatenate([r.misses["model"] for r in verdict.held_out.forecasts.values()])
+        shares = misses**2 / model.trusted.used.next_states.var(0)
+        if pi is None or np.nanmean(shares) < _WORSE * left:
             return {"is_rough": not verdict.is_sound}
     complaint = f"{UNRELIABLE}, since a state is not measured or an input acts late; "
     if pi is None:

@@ -1,15 +1,28 @@
-"""One way to model a log, and the model that it gives."""
+"""One way to model a log."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from local_torch import registry
-from local_torch.experiment.fitting.vetting import explorer_around
-from local_torch.explorer import Explorer
+from local_torch.checks import plain
+from local_torch.fitting.rows import Rows, problem_around
 from local_torch.logs.log import Log
+from local_torch.problem import Problem
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has fixed. None leaves it to be chosen."""
+
+    lags: int | None = None
+    delay: Any = None
+    own_input: bool | None = None
+    start: int | None = None
+    angles: Sequence[int] = ()
+    settings: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,14 +57,13 @@ class Choice:
         """With the input that acts during each transition."""
         return log.with_next_inputs() if self.own_input else log
 
-    def explorer(
-        self,
-        log: Log,
-        angles: Sequence[int],
-        settings: dict[str, Any],
-    ) -> Explorer:
-        """One that has learnt from `log`, and whose region is the box around it."""
-        options = {"angles": angles, "lags": self.lags, "delay": self.delay}
+    def lesson(self, log: Log, rows: Rows, wishes: Wishes) -> tuple[Log, Problem, dict[str, Any]]:
+        """`log`, aligned, with the problem around the clean `rows` and the settings."""
+        log = self.aligned(log)
+        options = {"angles": wishes.angles, "intermittent": log.intermittent}
+        problem = problem_around(rows.clean, self.lags, self.delay, **options)
         names = ["kernel", "sensor_std", "max_points", "robust", "coupled"]
-        chosen = {name: getattr(self, name) for name in names}
-        return explorer_around(self.aligned(log), options, settings | chosen)
+        return log, problem, wishes.settings | {name: getattr(self, name) for name in names}
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(vars(self) | {"kernel": self.kernel_name})

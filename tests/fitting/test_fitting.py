@@ -7,9 +7,8 @@ from gpytorch.kernels import RBFKernel
 from helpers import ROOT
 
 import local_torch as lt
-from local_torch.experiment.fitting.baselines import better_baselines, least_squares
-from local_torch.experiment.fitting.vetting import problem_around
-from local_torch.logs.sources import as_log
+from local_torch.diagnostics.baseline import baselines
+from local_torch.fitting.result import shortcomings
 
 
 def record(rows=200, seed=0, delay=0, bend=0.0, noise=0.01):
@@ -65,7 +64,8 @@ def test_no_explorer_of_a_fit_searches_for_its_structure(tmp_path, command):
     record(80).to_csv("log.csv", index=False)
     chosen = lt.fit("log.csv", "y", "u", lags="auto", delay="auto", kernel="linear")
     assert chosen.choice.lags > 1 and not chosen.explorer.problem.searched
-    command("fit", "log.csv", "--states", "y", "--inputs", "u", "--out", "fit")
+    fixed = ["--lags", 1, "--delay", 0, "--kernel", "linear"]
+    command("fit", "log.csv", "--outputs", "y", "--inputs", "u", *fixed, "--out", "fit")
     problem = json.loads((tmp_path / "fit" / "summary.json").read_text())["problem"]
     assert (problem.get("lags", 1), problem.get("delay", 0)) == (1, 0)
 
@@ -110,8 +110,9 @@ def test_arrays_and_several_experiments():
 
 
 def test_the_linear_baseline_is_least_squares_on_the_same_window():
-    log = as_log(record(delay=2, noise=0), ["y"], ["u"], None)
-    baseline = least_squares(problem_around(log, lags=2, delay=2), log)
+    fixed = {"lags": 2, "delay": 2, "own_input": False, "kernel": "linear", "sensor_std": 0}
+    model = lt.fit(record(60, delay=2, noise=0), "y", "u", **fixed).model
+    baseline = baselines(model.learnt)["linear"]
     np.testing.assert_allclose(baseline.slopes[:, 0], [0.4, -0.7, 0, 0.3, 0, 0], atol=1e-9)
 
 
@@ -157,7 +158,7 @@ def test_a_loss_to_a_baseline_is_said(command):
     assert "The model loses to predicting no change on y" in printed
     assert "The 95% bands hold only" in printed
     errors = {"model": [None, 1.0], "no change": [3.0, 2.0], "linear": [2.0, None]}
-    assert better_baselines(errors, ["a", "b"]) == [
+    assert shortcomings(errors, [1, 1], ["a", "b"]) == [
         "The model loses to linear least squares on a: it diverges against 2."
     ]
 
@@ -186,9 +187,30 @@ def test_bad_input_is_refused_and_leaves_nothing(tmp_path, data, options, messag
     assert not (tmp_path / "fit").exists()
 
 
-def test_states_take_no_lags(command):
-    arguments = ["fit", "log.csv", "--states", "y", "--inputs", "u", "--lags", "2", "--out", "fit"]
-    assert "--lags needs --outputs" in command(*arguments, code=2)
+def test_a_fit_builds_one_explorer_and_warns_once(monkeypatch):
+    built, table = [], record(80)
+    table.loc[30, "y"] = -9999
+
+    class Counted(lt.Explorer):
+        def __init__(self, *arguments, **settings):
+            built.append(self)
+            super().__init__(*arguments, **settings)
+
+    monkeypatch.setattr("local_torch.fitting.fit.Explorer", Counted)
+    with pytest.warns(lt.DataWarning, match="row 30,") as caught:
+        result = lt.fit(table, "y", "u", kernel="linear")
+        assert result.model.problem.region.low[0] > -9
+    assert built == [result.explorer] and len(caught) == 1
+
+
+def test_of_a_test_log_only_absurd_readings_are_left_out():
+    test = record(100, seed=1)
+    test.loc[[40, 70], "y"] = -9999, test.y[70] - np.sign(test.y[70])
+    fixed = {"lags": 2, "delay": 0, "own_input": False, "kernel": "linear", "sensor_std": 0}
+    result = lt.fit(record(80), "y", "u", test=test, **fixed)
+    table = result.predictions
+    assert table.row.tolist() == list(range(10, 100)) and table.row[table.y.isna()].tolist() == [40]
+    assert result.errors["model"][0] == pytest.approx(89**-0.5, rel=0.1)
 
 
 @pytest.mark.slow

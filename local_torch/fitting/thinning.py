@@ -4,42 +4,41 @@ The inputs are averaged over the step. A reading is that of a parabola through t
 (Savitzky and Golay). No row serves two readings, so their noise stays white.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import correlate1d, median_filter
+from scipy.ndimage import correlate1d
 from scipy.signal import savgol_coeffs
 
 from local_torch.checks import Array
+from local_torch.diagnostics.free_run import rmse
+from local_torch.diagnostics.sampling import noise_variance
 from local_torch.errors import LocalTorchError
 from local_torch.estimation.holds import ages
 from local_torch.logs.log import Log
-
-_SPIKE = 10.0  # median changes per row
 
 
 @dataclass(frozen=True)
 class Thinning:
     every: int
     reaches: tuple[int, ...]  # per output: the rows to either side that enter a reading
-    angles: tuple[int, ...]
+    angles: Sequence[int]
+    own_input: bool = False  # which is a shift by one row, and so comes before rows become steps
 
     @staticmethod
-    def for_log(log: Log, every: int, angles: tuple[int, ...]) -> "Thinning":
+    def for_log(log: Log, every: int, angles: Sequence[int]) -> "Thinning":
         """With the reaches at which the rows around a reading predict it best."""
         most, plain = (every - 1) // 2, Thinning(every, (0,) * log.x.shape[1], angles)
         tried = sorted({most // share for share in (1, 2, 4, 8)} - {0, 1})
         if not tried:
             return plain
-        misses, noise = [], []
-        for stretch, grid in plain._grids(log):
-            rows = _without_spikes(plain._rows(stretch))
-            inner = grid[(grid >= most) & (grid < len(rows) - most)]
-            misses.append([_left_out(rows, reach)[inner] for reach in tried])
-            noise.append(np.diff(rows, 3, axis=0) / np.sqrt(20))
-        errors = np.array([_mean_square(np.concatenate(m)) for m in zip(*misses, strict=True)])
+        stretches = [plain._rows(stretch) for stretch, _ in plain._grids(log)]
+        # A row of blanks after each stretch keeps the parabolas from reaching over a break.
+        rows = np.concatenate([np.r_[rows, rows[:1] * np.nan] for rows in stretches])
+        errors = np.nan_to_num([rmse(_left_out(rows, reach)) ** 2 for reach in tried], nan=np.inf)
         # A reading that is left out misses by its own noise too. Taken as it is, it errs by that.
-        is_better = errors.min(0) < 2 * _mean_square(np.concatenate(noise))
+        is_better = errors.min(0) < 2 * noise_variance(rows, np.arange(len(rows)))
         reaches = np.where(is_better, np.take(tried, errors.argmin(0)), 0)
         return replace(plain, reaches=tuple(reaches.tolist()))
 
@@ -50,7 +49,7 @@ class Thinning:
 
     def of(self, log: Log) -> Log:
         parts = []
-        for stretch, grid in self._grids(log):
+        for stretch, grid in self._grids(log.with_next_inputs() if self.own_input else log):
             readings = self._smoothed(self._rows(stretch))[grid]
             inputs = stretch.u[grid[0] : grid[-1]].reshape(len(grid) - 1, self.every, -1).mean(1)
             continues = np.arange(len(inputs)) > 0
@@ -93,10 +92,10 @@ class Thinning:
         return rows
 
     def _smoothed(self, rows: Array) -> Array:
-        smoothed, clean = rows.copy(), _without_spikes(rows)
+        smoothed = rows.copy()
         for output, reach in enumerate(self.reaches):
             if reach:
-                column = _filtered(clean[:, output], savgol_coeffs(2 * reach + 1, 2))
+                column = _filtered(rows[:, output], savgol_coeffs(2 * reach + 1, 2))
                 smoothed[:, output] = np.where(np.isnan(column), rows[:, output], column)
         return smoothed
 
@@ -109,15 +108,3 @@ def _left_out(rows: Array, reach: int) -> Array:
     """By how much each row misses the parabola through the others."""
     weights = savgol_coeffs(2 * reach + 1, 2)
     return (rows - _filtered(rows, weights)) / (1 - weights[reach])
-
-
-def _without_spikes(rows: Array) -> Array:
-    """Hampel's filter."""
-    medians, changes = median_filter(rows, (5, 1)), np.abs(np.diff(rows, axis=0))
-    usual = [np.median(c[c > 0]) if (c > 0).any() else 0 for c in changes.T]
-    return np.where(np.abs(rows - medians) > _SPIKE * np.array(usual), medians, rows)
-
-
-def _mean_square(values: Array) -> Array:
-    counts = np.isfinite(values).sum(0)
-    return np.where(counts, np.nansum(values**2, axis=0) / np.maximum(counts, 1), np.inf)

@@ -14,7 +14,8 @@ from scipy.signal import cont2discrete, lfilter
 
 import local_torch as lt
 from local_torch.diagnostics.sampling import oversampling
-from local_torch.experiment.fitting.thinning import Thinning
+from local_torch.fitting.rows import Rows
+from local_torch.fitting.thinning import Thinning
 from local_torch.logs.sources import as_log
 
 
@@ -36,7 +37,7 @@ def test_a_step_has_the_mean_input_and_a_reading_with_less_noise():
     rows = np.c_[np.sin(np.arange(4001) / 200), np.arange(4001)]
     noisy = rows + [1, 0] * np.random.default_rng(0).normal(0, 0.01, rows.shape)
     noisy[1003, 0] = -9999
-    log = as_log(noisy, [0], [1], None)
+    log = Rows.judged(as_log(noisy, [0], [1], None), ()).believed
     thinned = Thinning.for_log(log, 20, ()).of(log)
     np.testing.assert_array_equal(thinned.rows, np.arange(0, 4000, 20))
     np.testing.assert_array_equal(thinned.u[:, 0], thinned.rows + 9.5)

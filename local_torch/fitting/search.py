@@ -1,0 +1,90 @@
+"""Chooses how to model a log: one thing is changed at a time, for as long as the score falls."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from local_torch.fitting.candidates import Candidates
+from local_torch.fitting.choice import Choice, Wishes
+from local_torch.fitting.parts import Parts
+from local_torch.fitting.score import CLEARLY, Folds, Trial
+from local_torch.settings import Settings
+
+_CLOSE = 1.3  # a ratio of errors that far more data may turn
+
+OnTrial = Callable[[Trial], None]
+
+
+class Search:
+    """Candidates see no bad reading. Only the finalists are robust, and learn the whole log."""
+
+    def __init__(self, parts: Parts, wishes: Wishes, on_trial: OnTrial) -> None:
+        self.parts, self.wishes, self._on_trial = parts, parts.checked(wishes), on_trial
+        self._folds = Folds(parts.training, self.wishes)
+        self.candidates = Candidates(self._folds.sample, self.wishes)
+        self._trials: list[Trial] = []
+        self.finalists: list[Trial] = []
+
+    @property
+    def trials(self) -> list[Trial]:
+        return self._trials + self.finalists
+
+    @cached_property
+    def rough(self) -> Trial:
+        """The first candidate, or one that allows for noisy sensors: by a model, or by lags."""
+        axes = self.candidates
+        self._trials.append(self._tried(axes.first, learns_all=False))
+        return self._descended(axes.other_noise if axes.other_noise(axes.first) else axes.many_lags)
+
+    @cached_property
+    def best(self) -> Trial:
+        leader, axes, given = self.rough, self.candidates, self.wishes.settings
+        self._descended(axes.many_lags, axes.other_timing, axes.other_kernels, axes.other_coupling)
+        # Linear models tell a short log's order badly, and its trials are cheap.
+        again = [axes.other_noise, axes.other_lags, axes.other_kernels]
+        leader = self._descended(*again if axes.is_short else [axes.other_lags])
+
+        budget = given.get("max_points", Settings.max_points)
+        in_full = {"max_points": budget, "robust": given.get("robust", True)}
+        entrants = [leader]
+        if self._folds.is_long or budget > Settings.max_points:
+            entrants += self._runner_up(leader)
+        finals = (self._final(replace(trial.choice, **in_full)) for trial in entrants)
+        best = min(finals, key=lambda trial: trial.rank)
+        # What has spoilt the leader is taken back. A plant that often sits at a stop must learn it.
+        if best.error > CLEARLY * leader.error and "robust" not in given and best.sets_aside:
+            best = self._if_clearly_better(replace(best.choice, robust=False), best)
+        if best.error > _CLOSE * leader.error and leader.choice.max_points != budget:
+            fewer = replace(best.choice, max_points=leader.choice.max_points)
+            best = self._if_clearly_better(fewer, best)
+        return best
+
+    def _descended(self, *axes: Callable[[Choice], list[Choice]]) -> Trial:
+        """The best trial, once no step along any of the axes, each in turn, improves on it."""
+        leader = min(self._trials, key=lambda trial: trial.rank)
+        for axis in axes:
+            before = None
+            while leader is not before:
+                for choice in filter(self.candidates.is_possible, axis(leader.choice)):
+                    if all(choice != trial.choice for trial in self._trials):
+                        self._trials.append(self._tried(choice, learns_all=False))
+                before, leader = leader, min(self._trials, key=lambda trial: trial.rank)
+        return leader
+
+    def _runner_up(self, leader: Trial) -> list[Trial]:
+        """With another kernel, if it is close. A linear one gains nothing from more points."""
+        ranked = sorted(self._trials, key=lambda trial: trial.rank)
+        others = [t for t in ranked if t.choice.kernel not in ("linear", leader.choice.kernel)]
+        return [trial for trial in others[:1] if trial.rank <= _CLOSE * leader.rank]
+
+    def _if_clearly_better(self, choice: Choice, best: Trial) -> Trial:
+        other = self._final(choice)
+        return other if best.error > CLEARLY * other.error else best
+
+    def _final(self, choice: Choice) -> Trial:
+        self.finalists.append(trial := self._tried(choice, learns_all=True))
+        return trial
+
+    def _tried(self, choice: Choice, learns_all: bool) -> Trial:
+        self._on_trial(trial := self._folds.trial(choice, self.candidates.start, learns_all))
+        return trial
