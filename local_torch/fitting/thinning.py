@@ -33,12 +33,12 @@ class Thinning:
         tried = sorted({most // share for share in (1, 2, 4, 8)} - {0, 1})
         if not tried:
             return plain
-        stretches = [plain._rows(stretch) for stretch, _ in plain._grids(log)]
-        # A row of blanks after each stretch keeps the parabolas from reaching over a break.
-        rows = np.concatenate([np.r_[rows, rows[:1] * np.nan] for rows in stretches])
-        errors = np.nan_to_num([rmse(_left_out(rows, reach)) ** 2 for reach in tried], nan=np.inf)
+        grids = [(plain._rows(stretch), grid) for stretch, grid in plain._grids(log)]
+        misses = ([_left_out(rows, reach)[grid] for rows, grid in grids] for reach in tried)
+        errors = np.nan_to_num([rmse(np.concatenate(parts)) ** 2 for parts in misses], nan=np.inf)
+        longest = max((rows for rows, _ in grids), key=len)
         # A reading that is left out misses by its own noise too. Taken as it is, it errs by that.
-        is_better = errors.min(0) < 2 * noise_variance(rows, np.arange(len(rows)))
+        is_better = errors.min(0) < 2 * noise_variance(longest, np.arange(len(longest)))
         reaches = np.where(is_better, np.take(tried, errors.argmin(0)), 0)
         return replace(plain, reaches=tuple(reaches.tolist()))
 

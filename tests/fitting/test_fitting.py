@@ -206,7 +206,7 @@ def test_a_fit_builds_one_explorer_and_warns_once(monkeypatch):
 def test_of_a_test_log_only_absurd_readings_are_left_out():
     test = record(100, seed=1)
     test.loc[[40, 70], "y"] = -9999, test.y[70] - np.sign(test.y[70])
-    fixed = {"lags": 2, "delay": 0, "own_input": False, "kernel": "linear", "sensor_std": 0}
+    fixed = {"lags": 2, "delay": 0, "own_input": False, "kernel": "linear"}
     result = lt.fit(record(80), "y", "u", test=test, **fixed)
     table = result.predictions
     assert table.row.tolist() == list(range(10, 100)) and table.row[table.y.isna()].tolist() == [40]
