@@ -5,7 +5,13 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from local_torch.checks import Array
+from local_torch.experiment.folder import ENDED
 from local_torch.reporting.runs import StoredRun
+
+MOST_GROUPS = 12  # of one system, that get a panel each and are all compared with each other
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,21 @@ class Group:
 
     @property
     def ended(self) -> list[StoredRun]:
-        return [run for run in self.runs if run.ended]
+        return [run for run in self.runs if run.status in ENDED]
+
+    def quartiles(self, of_estimate: bool = False) -> Array:
+        """The scored steps, and the error's three quartiles at each, as (4, steps).
+
+        A run that ended early keeps its last value.
+        """
+        curves = [curve for run in self.ended if (curve := run.curve(of_estimate))]
+        steps = np.unique([step for curve in curves for step, _ in curve])
+        values = [np.interp(steps, *np.transpose(curve)) for curve in curves]
+        return (
+            np.r_[[steps], np.percentile(values, [25, 50, 75], axis=0)]
+            if curves
+            else np.empty((4, 0))
+        )
 
 
 def _text(value: Any) -> str:
@@ -70,18 +90,13 @@ def group_runs(runs: list[StoredRun]) -> list[Group]:
     keys = _telling_keys([config for config in configs if config], ["system", "strategy"])
     system_keys = [key for key in keys if key.partition(".")[0] in ("system", "rig")]
     other_keys = [key for key in keys if key not in system_keys]
-    members = defaultdict(list)
-    for run, config in zip(runs, configs, strict=True):
-        members[tuple(config.get(key, "") for key in system_keys + other_keys)].append(
-            (run, config)
-        )
-    groups = []
-    for values in sorted(members, key=lambda values: list(map(_natural, values))):
-        config = members[values][0][1]
+    groups: dict[tuple[str, ...], Group] = {}
+    for run, config in sorted(zip(runs, configs, strict=True), key=lambda pair: pair[0].seed):
         swept = {key: config.get(key, "") for key in other_keys}
-        in_order = sorted((run for run, _ in members[values]), key=lambda run: run.seed)
-        groups.append(Group(_name(config, system_keys), _name(config, other_keys), swept, in_order))
-    return groups
+        values = (*(config.get(key, "") for key in system_keys), *swept.values())
+        first = Group(_name(config, system_keys), _name(config, other_keys), swept, [])
+        groups.setdefault(values, first).runs.append(run)
+    return [groups[values] for values in sorted(groups, key=lambda v: list(map(_natural, v)))]
 
 
 def by_system(groups: list[Group]) -> dict[str, list[Group]]:

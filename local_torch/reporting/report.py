@@ -19,13 +19,11 @@ from local_torch.checks import between
 from local_torch.errors import LocalTorchError
 from local_torch.loading import collector_paused
 from local_torch.reporting import figures, tables
-from local_torch.reporting.groups import Group, by_system, group_runs
+from local_torch.reporting.groups import MOST_GROUPS, Group, by_system, group_runs
 from local_torch.reporting.runs import find_runs
 from local_torch.storage import files
 from local_torch.storage.files import write_atomically, write_table
 from local_torch.wording import cell_text
-
-_MOST_GROUPS_WITH_ESTIMATES = 3
 
 
 @dataclass(frozen=True)
@@ -67,31 +65,27 @@ def write_report(
     rows = {
         "summary": tables.summary_rows(groups, goal),
         "comparisons": tables.comparison_rows(groups),
-        "runs": tables.run_rows(groups, root),
-        "curves": tables.curve_rows(groups),
+        **tables.tidy_tables(groups, root),
     }
-    if parameters := tables.parameter_rows(groups):
-        rows["parameters"] = parameters
-    if findings := tables.finding_rows(groups):
-        rows["findings"] = findings
     for name, content in rows.items() if groups else []:
         columns = tables.columns_of(content)
         write_table(out / f"{name}.csv", columns, (list(map(row.get, columns)) for row in content))
     troubled = [
         {key: row[key] for key in ["folder", "status", "message"]}
-        for row in rows["runs"]
+        for row in rows.get("runs", [])
         if row["status"] not in ("finished", "reached_error")
     ]
     drawings = [(*entry, False) for entry in (single.drawings() if single else [])]
     drawings += [(*entry, True) for entry in _figures(groups)]
     pictures = Parallel(workers, batch_size=1)(delayed(_picture)(out, *entry) for entry in drawings)
-    context = {} if single is None else single.context()
+    context = {"found": rows.get("findings", [])} if single is None else single.context()
     loader = jinja2.PackageLoader("local_torch.reporting", "")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.globals |= {"columns_of": tables.columns_of, "cell_text": cell_text}
+    environment.filters["narrowed"] = tables.narrowed
     page = environment.get_template("single.html" if single else "study.html").render(
         title=root.resolve().name,
-        total=len(rows["runs"]),
+        total=len(rows.get("runs", [])),
         troubled=troubled,
         refresh=refresh,
         pictures=pictures,
@@ -100,18 +94,16 @@ def write_report(
     )
     write_atomically(page_path, page.lstrip())
     verdict = [context["headline"], *context["doubts"]] if single else []
-    return Report(
-        page_path, rows["summary"], troubled, single.findings if single else findings, verdict
-    )
+    return Report(page_path, rows["summary"], troubled, context["found"], verdict)
 
 
 def _figures(groups: list[Group]) -> Iterator[figures.Drawing]:
     scored = by_system([group for group in groups if any(run.scores for run in group.ended)])
     if scored:
-        few = max(map(len, scored.values())) <= _MOST_GROUPS_WITH_ESTIMATES
+        is_alone = max(map(len, scored.values())) == 1
         draw = partial(figures.learning_curves, scored)
-        yield "rmse", "Error against plant steps", "Median and quartiles.", partial(draw, few)
-        if not few:
+        yield "rmse", "Error against plant steps", "Median and quartiles.", partial(draw, is_alone)
+        if not is_alone:
             caption = "Medians of the true error, and dotted of the model's estimate."
             yield "estimate", "The model's own estimate", caption, partial(draw, True)
     stems: set[str] = set()
@@ -119,18 +111,14 @@ def _figures(groups: list[Group]) -> Iterator[figures.Drawing]:
         stem = re.sub(r"[^\w=-]+", "_", system)[:80]
         stem += f"_{len(stems)}" if stem in stems else ""
         stems.add(stem)
-        shown = members[: figures.MOST_PANELS]
+        shown = members[:MOST_GROUPS]
         cut = f" Only the first {len(shown)} groups." if len(shown) < len(members) else ""
         caption = (
             f"The first seed of each group, starting at the cross; the box is the region.{cut}"
         )
         draw = partial(figures.visited_points, shown)
         yield f"visited_{stem}", f"Visited points: {system}", caption, draw
-        if known := [
-            group
-            for group in shown
-            if group in scored.get(system, []) and not group.ended[0].is_estimate
-        ]:
+        if known := [g for g in shown if g.ended[0].scores and not g.ended[0].is_estimate]:
             caption = f"Over all seeds and the coordinates that are not drawn.{cut}"
             draw = partial(figures.error_map, known)
             yield f"error_{stem}", f"Error over the region: {system}", caption, draw
@@ -149,12 +137,7 @@ def _picture(
         figure.savefig(png, format="png", dpi=150 if as_pdf else 110)
         if as_pdf:
             figure.set_layout_engine(None)  # laid out once is enough
-            figure.savefig(out / f"{stem}.pdf", metadata={"CreationDate": None})
+            figure.savefig(out / f"{stem}.pdf", dpi=300, metadata={"CreationDate": None})
     write_atomically(out / f"{stem}.png", png.getvalue())
-    encoded = base64.b64encode(png.getvalue()).decode()
-    return {
-        "title": title,
-        "caption": caption,
-        "png": encoded,
-        "width": int(110 * figure.get_figwidth()),
-    }
+    encoded, width = base64.b64encode(png.getvalue()).decode(), int(110 * figure.get_figwidth())
+    return {"title": title, "caption": caption, "png": encoded, "width": width}

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from local_torch.errors import LocalTorchError
-from local_torch.experiment.folder import ENDED, RunFolder, Score
+from local_torch.experiment.folder import RunFolder, Score
 from local_torch.storage import files
 
 
@@ -21,10 +21,6 @@ class StoredRun:
         return self.summary["status"]
 
     @property
-    def ended(self) -> bool:
-        return self.status in ENDED
-
-    @property
     def seed(self) -> int:
         return self.config.get("seed", 0)
 
@@ -37,7 +33,10 @@ class StoredRun:
     def error(self) -> float:
         return self.summary["estimated_error" if self.is_estimate else "rmse"]
 
-    def curve(self) -> list[tuple[int, float]]:
+    def curve(self, of_estimate: bool = False) -> list[tuple[int, float]]:
+        """The error by step. Before its first step, a model has no estimate to speak of."""
+        if of_estimate:
+            return [(s.step, s.estimated_error) for s in self.scores if s.step]
         return [(s.step, s.estimated_error if s.rmse is None else s.rmse) for s in self.scores]
 
 

@@ -2,29 +2,28 @@
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from local_torch.reporting.groups import Group, by_system
-from local_torch.reporting.runs import StoredRun
+from local_torch.reporting.groups import MOST_GROUPS, Group, by_system
 
 Row = dict[str, Any]
-
-_RESAMPLES = 4000
-_MOST_GROUPS_FOR_ALL_PAIRS = 8
-
-
-def steps_to_reach(run: StoredRun, error: float) -> float:
-    """The first scored step at or below `error`; infinite if there is none."""
-    return next((step for step, value in run.curve() if value <= error), math.inf)
 
 
 def _median(group: Group, key: str) -> float | None:
     values = [run.summary[key] for run in group.ended if run.summary.get(key) is not None]
     return float(np.median(values)) if values else None
+
+
+def _reaching(group: Group, goal: float) -> Row:
+    """When the median error first falls to the goal, and how many runs ever do."""
+    steps, _, median, _ = group.quartiles()
+    first = float(steps[median <= goal].min(initial=math.inf)) if len(steps) else None
+    least = [min([run.error, *dict(run.curve()).values()]) for run in group.ended]
+    return {"goal": goal, "steps_to_goal": first, "reached_goal": sum(e <= goal for e in least)}
 
 
 def summary_rows(groups: list[Group], goal: float | None) -> list[Row]:
@@ -42,14 +41,20 @@ def summary_rows(groups: list[Group], goal: float | None) -> list[Row]:
         row |= {status: counts[status] for status in ["diverged", "blind"]}
         if ended:
             errors = np.percentile([run.error for run in ended], [50, 25, 75, 100]).tolist()
-            steps = [steps_to_reach(run, goals[group.system]) for run in ended]
             row["measure"] = "estimate" if ended[0].is_estimate else "rmse"
             row |= zip(["median", "lower_quartile", "upper_quartile", "worst"], errors, strict=True)
             row |= {key: _median(group, key) for key in ["estimated_error", "coverage"]}
-            row |= {"goal": goals[group.system], "steps_to_goal": float(np.median(steps))}
-            row["reached_goal"] = int(np.isfinite(steps).sum())
+            row |= _reaching(group, goals[group.system])
         rows.append(row)
     return rows
+
+
+def narrowed(row: Row) -> Row:
+    """A summary row for the page, with its counts of trouble in one cell."""
+    kinds = ["failed", "unfinished", "diverged", "blind"]
+    trouble = ", ".join(f"{row[kind]} {kind}" for kind in kinds if row[kind])
+    runs = f"{row['runs']} ({trouble})" if trouble else str(row["runs"])
+    return {key: value for key, value in row.items() if key not in kinds} | {"runs": runs}
 
 
 def paired_ratio(first: Group, second: Group) -> Row | None:
@@ -59,10 +64,12 @@ def paired_ratio(first: Group, second: Group) -> Row | None:
     if not seeds:
         return None
     logs = np.log([errors[0][seed] / errors[1][seed] for seed in seeds])
-    means = np.random.default_rng(0).choice(logs, (_RESAMPLES, len(logs))).mean(1)
-    low, high = (
-        np.exp(np.percentile(means, [2.5, 97.5])).tolist() if len(seeds) > 2 else (None, None)
-    )
+    low = high = None
+    if len(seeds) > 2:
+        from scipy.stats import bootstrap  # slow to import, and a single run needs none
+
+        means = bootstrap((logs,), np.mean, method="percentile", rng=0)
+        low, high = np.exp(means.confidence_interval).tolist()
     return {
         "system": first.system,
         "first": first.name,
@@ -81,56 +88,28 @@ def comparison_rows(groups: list[Group]) -> list[Row]:
     for members in by_system(groups).values():
         for first, second in itertools.combinations(members, 2):
             differences = sum(second.swept[key] != value for key, value in first.swept.items())
-            if len(members) <= _MOST_GROUPS_FOR_ALL_PAIRS or differences == 1:
+            if len(members) <= MOST_GROUPS or differences == 1:
                 rows.append(paired_ratio(first, second))
     return [row for row in rows if row is not None]
 
 
-def _identity(group: Group, run: StoredRun) -> Row:
-    return {"system": group.system, "group": group.name, **group.swept, "seed": run.seed}
-
-
-def run_rows(groups: list[Group], root: Path) -> list[Row]:
+def tidy_tables(groups: list[Group], root: Path) -> dict[str, list[Row]]:
+    """A row per run, per scored step, per finding, and per learnt number of a prior model."""
     keys = ["status", "steps", "rmse", "estimated_error", "coverage", "seconds", "message"]
-    return [
-        _identity(group, run)
-        | {key: run.summary.get(key) for key in keys}
-        | {"folder": run.path.relative_to(root).as_posix()}
-        for group in groups
-        for run in group.runs
-    ]
-
-
-def parameter_rows(groups: list[Group]) -> list[Row]:
-    """One row per run and learnt number of its prior model."""
-    return [
-        _identity(group, run)
-        | {"parameter": name + (str(list(index)) if index else ""), "value": float(value)}
-        | {"std": float(np.asarray(learnt["std"])[index])}
-        for group in groups
-        for run in group.runs
-        for name, learnt in run.summary.get("prior_parameters", {}).items()
-        for index, value in np.ndenumerate(learnt["value"])
-    ]
-
-
-def finding_rows(groups: list[Group]) -> list[Row]:
-    return [
-        _identity(group, run) | {"kind": finding["kind"], "message": finding["message"]}
-        for group in groups
-        for run in group.runs
-        for finding in run.summary.get("findings", [])
-    ]
-
-
-def curve_rows(groups: list[Group]) -> list[Row]:
-    """Tidy: one row per run and scored step."""
-    return [
-        _identity(group, run) | {"status": run.status} | score._asdict()
-        for group in groups
-        for run in group.runs
-        for score in run.scores
-    ]
+    tables: dict[str, list[Row]] = defaultdict(list)
+    for group, run in [(one, run) for one in groups for run in one.runs]:
+        row = {"system": group.system, "group": group.name, **group.swept, "seed": run.seed}
+        figures = {key: run.summary.get(key) for key in keys}
+        tables["runs"].append(row | figures | {"folder": run.path.relative_to(root).as_posix()})
+        tables["curves"] += [row | {"status": run.status} | score._asdict() for score in run.scores]
+        for finding in run.summary.get("findings", []):
+            tables["findings"].append(row | {key: finding[key] for key in ["kind", "message"]})
+        for name, learnt in run.summary.get("prior_parameters", {}).items():
+            for index, value in np.ndenumerate(learnt["value"]):
+                numbers = {"value": float(value), "std": float(np.asarray(learnt["std"])[index])}
+                label = name + (str(list(index)) if index else "")
+                tables["parameters"].append(row | {"parameter": label} | numbers)
+    return dict(tables)
 
 
 def columns_of(rows: list[Row]) -> list[str]:

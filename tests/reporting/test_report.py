@@ -7,7 +7,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from scipy.stats import binned_statistic_2d, bootstrap
+from scipy.stats import binned_statistic_2d, ttest_1samp
 
 import local_torch as lt
 from local_torch.experiment.folder import RunFolder, Score
@@ -15,6 +15,7 @@ from local_torch.reporting.figures import error_map
 from local_torch.reporting.groups import group_runs
 from local_torch.reporting.report import write_report
 from local_torch.reporting.runs import find_runs
+from local_torch.reporting.tables import summary_rows
 from local_torch.storage import files
 
 HOSTILE = '=1+1 <script>document.title="ran"</script> $\\nope{$'
@@ -73,6 +74,13 @@ def test_groups_follow_what_was_swept(tmp_path, store):
         assert pdf.startswith(b"%PDF") and b"/FontFile2" in pdf and b"/Type3" not in pdf
 
 
+def test_a_goal_that_the_median_beats_was_reached(tmp_path, store):
+    store(1.0)
+    store(4.0, seed=1)
+    (row,) = summary_rows(group_runs(find_runs(tmp_path)), goal=3)
+    assert (row["median"], row["steps_to_goal"], row["reached_goal"]) == (2.5, 20, 1)
+
+
 @pytest.mark.slow
 def test_a_label_stands_for_all_the_settings_that_come_with_it(tmp_path, store):
     store(1.0, strategy={"name": "local"}, label="paper", horizon=10, kernel={"name": "se"})
@@ -95,7 +103,7 @@ def test_comparisons_are_paired_by_seed(tmp_path, store):
     write_report(tmp_path)
     (row,) = table(tmp_path, "comparisons")
     assert (row["first"], row["second"], row["seeds"]) == ("aprbs", "random", "30")
-    interval = bootstrap((advantage,), np.mean, method="percentile", rng=rng).confidence_interval
+    interval = ttest_1samp(advantage, 0).confidence_interval()
     ours = [float(row[key]) for key in ["error_ratio", "ratio_low", "ratio_high"]]
     np.testing.assert_allclose(ours, np.exp([advantage.mean(), *interval]), rtol=0.01)
 
@@ -146,16 +154,22 @@ def test_the_page_shows_its_pictures_in_a_browser(tmp_path, store):
     browser = shutil.which("chromium")
     if browser is None:
         pytest.skip("chromium is not installed")
-    store(1.0, system={"name": HOSTILE})
+    names = {"system": {"name": HOSTILE}, "strategy": {"name": "lookahead_with_a_long_name"}}
+    for seed, status in enumerate(["finished", "failed", "unfinished", "diverged", "blind"]):
+        store(1.234e-5, seed=seed, **names).mark(status, "")
     probe = """<script>onload = () => document.body.append(
-        `drawn:${[...document.images].filter(i => i.naturalWidth > 100).length}`)</script>"""
+        `drawn:${[...document.images].filter(i => i.naturalWidth > 100).length}`,
+        `cut:${[...document.querySelectorAll(".scroll")].some(t => t.scrollWidth > t.clientWidth)}`
+        )</script>"""
     alone = tmp_path / "moved.html"
     alone.write_text(write_report(tmp_path).page.read_text() + probe)
     quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
     flags = ["--headless", "--no-first-run", *(f"--disable-{name}" for name in quiet)]
+    flags += ["--window-size=1200,900"]
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
     flags += ["--no-sandbox"] if os.geteuid() == 0 else []
     done = subprocess.run(
         [browser, *flags, "--dump-dom", alone.as_uri()], capture_output=True, text=True, timeout=120
     )
     assert "drawn:3" in done.stdout and "<title>ran" not in done.stdout
+    assert "cut:false" in done.stdout
