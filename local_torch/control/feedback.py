@@ -1,15 +1,16 @@
-"""Linear feedback: around one point while planning, and around a plan while the next is late."""
+"""Linear feedback and its cost-to-go, from the Riccati equation."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.checks import Array, finite
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import Gains
 
 _INPUT_WEIGHT = 0.3  # of an input at its limit, against an output at the region's edge
-_SETTLING = 30  # steps, after which the gain is as good as the stationary one
+_SETTLING = 32  # steps, after which the gain is as good as the stationary one
+_DIVERGED = 1e9
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,13 @@ class Feedback:
     gain: Array  # (inputs, states)
     state: Array
     inputs: Array
+
+    @staticmethod
+    def at(dynamics: Dynamics, point: Array, with_levels: bool = True) -> "Feedback":
+        """The LQR at an operating point. Inputs with levels may be left out, for a plan to set."""
+        problem, gain = dynamics.problem, gains_along(dynamics, dynamics.jacobian(point[None]))[0]
+        is_used = (problem.levels.gaps == 0) | with_levels
+        return Feedback(gain * is_used[:, None], *np.split(point, [problem.regressors.size]))
 
     def push(self, dynamics: Dynamics, states: Array) -> Array:
         """`gain (x - state)`: (..., states) -> (..., inputs)."""
@@ -44,50 +52,53 @@ def held_to(dynamics: Dynamics, means: Array, inputs: Array) -> tuple[Array, Arr
 
     The last entry is the point at which the plan moves least, to stay at once the plan has run out.
     """
-    regressors = dynamics.problem.regressors
-    points = np.nan_to_num(np.c_[means[:-1], inputs], posinf=0, neginf=0)
-    motion = (
-        regressors.difference(means[1:], means[:-1])
-        / dynamics.posterior.features.scale[: regressors.size]
-    )
-    calmest = np.nan_to_num(np.square(motion).sum(1), nan=np.inf).argmin()
-    slopes = dynamics.jacobian(points)
-    gains = gains_along(dynamics, np.r_[slopes, np.tile(slopes[calmest], (_SETTLING, 1, 1))])
-    return np.r_[points, points[calmest][None]], gains[: len(points) + 1]
-
-
-def stationary_gain(dynamics: Dynamics, point: Array) -> Array:
-    """The LQR gain at an operating point: (inputs, states)."""
-    return gains_along(dynamics, np.tile(dynamics.jacobian(point[None]), (_SETTLING, 1, 1)))[0]
-
-
-def gains_along(dynamics: Dynamics, slopes: Array) -> Array:
-    """The gains of `riccati`, with every output weighed in half widths of the region."""
-    problem, regressors = dynamics.problem, dynamics.problem.regressors
-    weights = regressors.padded(dynamics.posterior.features.scale[: regressors.outputs] ** -2.0)
-    return riccati(slopes, weights, problem.inputs.half_width * problem.settable, _INPUT_WEIGHT)[0]
+    regressors, points = dynamics.problem.regressors, finite(np.c_[means[:-1], inputs])
+    scale = dynamics.posterior.features.scale[: regressors.size]
+    motion = np.square(regressors.difference(means[1:], means[:-1]) / scale).sum(1)
+    points = np.r_[points, points[None, np.nan_to_num(motion, nan=np.inf).argmin()]]
+    return points, gains_along(dynamics, dynamics.jacobian(points))
 
 
 @np.errstate(all="ignore")
-def riccati(slopes: Array, weights: Array, reach: Array, effort: float) -> tuple[Array, Array]:
-    """The LQR gains K, (steps, inputs, states), and the first step's cost-to-go matrix P.
+def gains_along(dynamics: Dynamics, slopes: Array) -> Array:
+    """LQR gains, (steps, inputs, states), for the Jacobians [A, B], of which the last lasts.
 
-    `slopes` are the Jacobians [A, B], (steps, states, states + inputs). With `Q = diag(weights)`
-    and `R = effort diag(reach**-2)`, the recursion runs backwards from `P = Q`:
+    Q weighs the outputs in half widths of the region. With B in units that make `R = I`:
 
-        K = -inverse(R + B' P B) B' P A
-        P = Q + K' R K + (A + B K)' P (A + B K)
-
-    An input with no reach gets no gain. If P diverges, the result is zero gains and Q.
+        K = -inverse(I + B' P B) B' P A        P = Q + K' K + (A + B K)' P (A + B K)
     """
-    states, costs = len(weights), effort * np.eye(len(reach))
-    value, gains = np.diag(weights), []
-    for slope in np.nan_to_num(slopes[::-1], posinf=0, neginf=0):
-        a, b = slope[:, :states], slope[:, states:] * reach
-        gain = -np.linalg.lstsq(costs + b.T @ value @ b, b.T @ value @ a)[0]
-        closed = a + b @ gain
-        value = np.diag(weights) + effort * gain.T @ gain + closed.T @ value @ closed
-        gains.append(reach[:, None] * gain)
-        if not np.abs(value).max() < 1e100:  # the plant cannot be stabilised
-            return np.zeros((len(slopes), len(reach), states)), np.diag(weights)
-    return np.array(gains[::-1]), value
+    problem, size = dynamics.problem, dynamics.problem.regressors.size
+    scale = dynamics.posterior.features.scale[:size]
+    units = problem.inputs.half_width * problem.settable / np.sqrt(_INPUT_WEIGHT)
+    scaled = finite(slopes) * np.r_[scale, units] / scale[:, None]
+    q = np.diag(problem.regressors.padded(np.ones(problem.output_dim)))
+    value, gains = cost_to_go(*np.hsplit(scaled[-1], [size]), q, _SETTLING), []
+    for a, b in zip(scaled[::-1, :, :size], scaled[::-1, :, size:], strict=True):
+        if not np.isfinite(pushed := b.T @ value @ b).all():  # the path cannot be stabilised
+            return np.zeros((len(slopes), len(units), size))
+        gains.append(gain := -np.linalg.lstsq(np.eye(len(units)) + pushed, b.T @ value @ a)[0])
+        value = q + gain.T @ gain + (a + b @ gain).T @ value @ (a + b @ gain)
+    return finite(units[:, None] * np.array(gains[::-1]) / scale)
+
+
+def cost_to_go(a: Array, b: Array, q: Array, steps: int) -> Array:
+    """P of the LQR over `steps`, a power of two, for `x' = A x + B u` and `x' Q x + u' u`.
+
+    The doubling algorithm turns the cost-to-go H of k steps into that of 2k. From A, `G = B B'`
+    and `H = Q`, with `V = inverse(I + G H)`:
+
+        H += A' H V A        G += A V G A'        A = A V A
+
+    It ends sooner where P diverges, as for a plant that cannot be stabilised.
+    """
+    g, h = b @ b.T, q
+    for _ in range(steps.bit_length() - 1):
+        try:
+            closed, spread = np.hsplit(np.linalg.solve(np.eye(len(a)) + g @ h, np.c_[a, g]), 2)
+        except np.linalg.LinAlgError:
+            break
+        longer = h + a.T @ h @ closed
+        if not np.abs(longer).max() < _DIVERGED:
+            break
+        a, g, h = a @ closed, g + a @ spread @ a.T, (longer + longer.T) / 2
+    return h

@@ -1,76 +1,110 @@
 """Operating points: a reading y and an input u for which the mean next reading is y again."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from local_torch.checks import Array, as_vector
+from local_torch.checks import Array, as_vector, finite
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.errors import LocalTorchError
-from local_torch.problem import Problem
+from local_torch.numerics.damping import ITERATIONS, Damping
+from local_torch.numerics.quadratic import solve_qp
 
-_PULL = 1e-4  # towards the guess, which picks among operating points that hold equally well
+_STEADY = 100.0  # the weight of a drift per step, against that of a distance from the setpoint
 _DEVIATIONS = 8.0
-_NEGLIGIBLE = 2e-3  # a drift per step, in half widths of the region
-_EVALUATIONS = 30
+_NEGLIGIBLE = 2e-3  # a drift per step or a change, in half widths of the region
 
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    point: Array  # the model's state and the input
-    drift: Array  # (outputs,): the mean next reading less the present one
-    is_refuted: Array  # (outputs,): whether the drift exceeds the model's uncertainty
+    """Minimises `|_STEADY (F(s) - y)|**2 + weights (y - setpoint)**2` over `s = (y, u)`.
+
+    Both terms are in half widths of the region, and u stays within the input limits. Under lags,
+    all earlier readings and inputs equal the present ones.
+    """
+
+    dynamics: Dynamics
+    steady: Array  # (outputs + inputs,): s
+    slopes: Array  # (outputs, width): the model's Jacobian there
+    _rows: Array  # the residuals' Jacobian in the scaled variables
+    _moves: Array  # (outputs + inputs, variables)
 
     @staticmethod
-    def near(dynamics: Dynamics, guess: Array, is_free: Array) -> "OperatingPoint":
-        """Minimise `|drift(z) / scale|**2 + |_PULL (z - guess) / scale|**2` within input limits.
+    @np.errstate(all="ignore")
+    def near(
+        dynamics: Dynamics,
+        guess: Array,
+        is_free: Array,
+        setpoint: Array | float = np.nan,
+        weights: Array | float = 1.0,
+        tolerance: float = _NEGLIGIBLE,
+    ) -> "OperatingPoint":
+        """By Gauss-Newton steps in the entries of `guess` that are free, until one is small.
 
-        `guess`, (outputs + inputs,), is a reading and an input, of which only the entries `is_free`
-        may change. Under lags, all earlier readings and inputs equal the present ones.
+        `setpoint` is NaN where an output has none. The steps are damped, so that among operating
+        points that do equally well it finds the nearest.
         """
-        problem, regressors, outputs = (
-            dynamics.problem,
-            dynamics.problem.regressors,
-            dynamics.problem.output_dim,
-        )
-        scale = dynamics.scale[: len(guess)]
-        low = np.r_[np.full(outputs, -np.inf), problem.inputs.low]
-        high = np.r_[np.full(outputs, np.inf), problem.inputs.high]
-        guess = np.where(is_free, np.clip(guess, low, high), guess)
-        is_free = is_free & (low < high)
-        moves = (np.eye(len(guess)) * scale)[:, is_free]
-        spread = moves[regressors.quantity]
+        problem, outputs = dynamics.problem, dynamics.problem.output_dim
+        quantity, scale = problem.regressors.quantity, dynamics.scale[: len(guess)]
+        unbounded, box = np.full(outputs, np.inf), problem.inputs
+        ends = np.concatenate([-unbounded, box.low, unbounded, box.high]).reshape(2, -1)
+        steady, is_free = np.where(is_free, guess.clip(*ends), guess), is_free & (ends[0] < ends[1])
+        moves, roots = np.diag(scale)[:, is_free], np.sqrt(weights) * ~np.isnan(setpoint)
+        rows, damping = np.zeros((2 * outputs, moves.shape[1] + 1)), Damping()
+        rows[outputs:, :-1] = moves[:outputs] * (roots / scale[:outputs])[:, None]
+        for _ in range(ITERATIONS):
+            (reading,), (slopes,) = dynamics.linearised(steady[quantity][None])
+            rows[:outputs, :-1] = slopes @ moves[quantity] - moves[:outputs]
+            rows[:outputs, -1] = problem.difference(reading, steady[:outputs])
+            rows[:outputs] *= _STEADY / scale[:outputs, None]
+            misses = finite(problem.difference(steady[:outputs], setpoint))
+            rows[outputs:, -1] = roots * misses / scale[:outputs]
+            low, high = ((ends - steady) / scale)[:, is_free]
+            if not len(low) or (step := solve_qp(_damped(rows), low, high)) is None:
+                break
+            steady = steady + damping.share_of(step) * moves @ step
+            if np.abs(step).max() < tolerance:
+                break
+        return OperatingPoint(dynamics, steady, finite(slopes), finite(rows[:, :-1]), moves)
 
-        def point(changes: Array) -> Array:
-            return (guess[regressors.quantity] + spread @ changes)[None]
+    @property
+    def point(self) -> Array:
+        """The model's state and the input."""
+        return self.steady[self.dynamics.problem.regressors.quantity]
 
-        def drift(changes: Array) -> Array:
-            at = point(changes)
-            return problem.difference(dynamics.step(at)[0, :outputs], at[0, :outputs])
+    @cached_property
+    @np.errstate(all="ignore")
+    def drift(self) -> Array:
+        """(outputs,): the mean next reading less the present one."""
+        following, outputs = self.dynamics.step(self.point[None])[0], len(self.slopes)
+        return self.dynamics.problem.difference(following[:outputs], self.steady[:outputs])
 
-        def misses(changes: Array) -> Array:
-            return np.r_[drift(changes) / scale[:outputs], _PULL * changes]
+    @cached_property
+    @np.errstate(all="ignore")
+    def is_refuted(self) -> Array:
+        """(outputs,): whether the drift exceeds the model's uncertainty."""
+        dynamics, scale = self.dynamics, self.dynamics.scale[: len(self.slopes)]
+        std = np.sqrt(dynamics.variance(self.point[None])[0] + dynamics.noise_std**2 / _DEVIATIONS)
+        return ~(np.abs(self.drift) <= np.maximum(_DEVIATIONS * std, _NEGLIGIBLE * scale))
 
-        def slopes(changes: Array) -> Array:
-            own = dynamics.jacobian(point(changes))[0, :outputs] @ spread - moves[:outputs]
-            return np.r_[own / scale[:outputs, None], _PULL * np.eye(len(changes))]
-
-        found = np.zeros(is_free.sum())
-        with np.errstate(all="ignore"):
-            if len(found) and np.isfinite(misses(found)).all():
-                bounds = [((end - guess) / scale)[is_free] for end in (low, high)]
-                options = {"method": "dogbox", "max_nfev": _EVALUATIONS, "gtol": 1e-12}
-                found = least_squares(misses, found, slopes, bounds, **options).x
-            std = np.sqrt(dynamics.variance(point(found))[0] + dynamics.noise_std**2 / _DEVIATIONS)
-            left = drift(found)
-        is_refuted = ~(np.abs(left) <= np.maximum(_DEVIATIONS * std, _NEGLIGIBLE * scale[:outputs]))
-        return OperatingPoint(point(found)[0], left, is_refuted)
-
-    def complaint(self, problem: Problem) -> str:
+    @property
+    def complaint(self) -> str:
         output = int(self.is_refuted.argmax())
-        return f"at best, {problem.labels[output]} moves by {self.drift[output]:.3g} per step"
+        name = self.dynamics.problem.labels[output]
+        return f"at best, {name} moves by {self.drift[output]:.3g} per step"
+
+    def sensitivities(self) -> tuple[Array, Array]:
+        """The Jacobians of s in the disturbance and the setpoint: (outputs + inputs, outputs)."""
+        rows, outputs = self._rows, len(self.slopes)
+        by_rows = self._moves @ np.linalg.solve(_damped(rows), rows.T)
+        by_drift, by_miss = np.hsplit(by_rows / np.tile(self.dynamics.scale[:outputs], 2), 2)
+        return -_STEADY * by_drift, by_miss * rows[outputs:].diagonal()
+
+
+def _damped(rows: Array) -> Array:
+    return rows.T @ rows + np.eye(rows.shape[1]) / _STEADY**2
 
 
 def holding_input(dynamics: Dynamics, x: Any, disturbance: Any) -> Array:
@@ -85,9 +119,7 @@ def holding_input(dynamics: Dynamics, x: Any, disturbance: Any) -> Array:
         guess[measured] = as_vector("disturbance", disturbance, len(measured))
     elif problem.disturbances:
         raise LocalTorchError("the input that holds x depends on the disturbances; give them too")
-    operating_point = OperatingPoint.near(dynamics, guess, is_free)
-    if operating_point.is_refuted.any():
-        raise LocalTorchError(
-            f"no input within the limits holds x: {operating_point.complaint(problem)}"
-        )
-    return operating_point.point[problem.regressors.size :]
+    found = OperatingPoint.near(dynamics, guess, is_free)
+    if found.is_refuted.any():
+        raise LocalTorchError(f"no input within the limits holds x: {found.complaint}")
+    return found.steady[problem.output_dim :]

@@ -98,7 +98,7 @@ class Progress:
 
     def backup_state_at(self, backup: BackupController | None, reading: Array) -> Array | None:
         """It starts anew after a reset, and where the plant has moved since a log ended."""
-        if backup is None or backup.initial is None:
+        if backup is None:
             return None
         history, state = self.history, self.backup_state
         is_cut = len(history) in history.resets or (
@@ -109,9 +109,9 @@ class Progress:
 
     def backup_state_after(self, backup: BackupController | None) -> Array | None:
         """As if it had watched the last stretch of the transitions."""
-        if backup is None or (state := backup.initial) is None:
+        if backup is None:
             return None
-        history = self.history
+        history, state = self.history, backup.initial
         for row in history.past(len(history), history.data.next_states[-1]):
             state = backup.advanced(state, *np.split(row, [self.model.problem.output_dim]))
         return state

@@ -12,11 +12,10 @@ from helpers import drive
 from processes import Lag, QuadrupleTank
 
 import local_torch as lt
-from local_torch.control.memory import BackupWithMemory
+from local_torch.control.backup import BackupController
 from local_torch.control.prediction import Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
 from local_torch.explorer.safety.offsets import OffsetLimiter
-from local_torch.pid import Loops
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.RiskWarning")
 PI = lt.PID(2, ti=8, setpoint=0.5, bias=0.5)
@@ -34,8 +33,9 @@ class VelocityForm:
 
 
 def backup_of(controller, problem=Lag.problem):
-    is_ours = isinstance(controller, lt.PID)
-    return BackupWithMemory(problem, Loops((controller,), problem) if is_ours else controller)
+    return BackupController(
+        problem, (controller,) if isinstance(controller, lt.PID) else controller
+    )
 
 
 def test_the_pid_is_its_transfer_function():

@@ -12,10 +12,10 @@ from scipy.special import huber
 import local_torch as lt
 from local_torch.control.prediction import Predictor
 from local_torch.control.tracking.condensing import Linearisation
-from local_torch.control.tracking.cost import TrackingCost, Weights, cost_to_go
+from local_torch.control.tracking.cost import TrackingCost, Weights, terminal_weights
 from local_torch.control.tracking.horizon import blocking_for, horizon_for
 from local_torch.control.tracking.rti import RealTimeIteration, Trajectory
-from local_torch.control.tracking.target import Target
+from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
@@ -36,9 +36,9 @@ def lagged():
 
 def cost_of(dynamics, setpoint, steps, previous):
     weights, guess = np.ones(len(setpoint)), dynamics.problem.region.centre
-    target = Target.near(dynamics, guess, np.array(setpoint), weights)
+    target = OperatingPoint.near(dynamics, guess, np.ones(2, bool), np.array(setpoint), weights)
     scaled, regressors = Weights.of(dynamics, weights, np.array([0.1])), dynamics.problem.regressors
-    parts = target.steady[regressors.quantity], cost_to_go(dynamics, target.slopes, scaled)
+    parts = target.steady[regressors.quantity], terminal_weights(dynamics, target.slopes, scaled)
     return TrackingCost(regressors, scaled, np.tile(setpoint, (steps, 1)), previous, *parts)
 
 
@@ -148,10 +148,11 @@ def test_the_target_is_the_nearest_steady_state_that_the_inputs_allow():
     )
     dynamics = lt.Explorer(problem).model.dynamics.plus(np.array([0.02]))
     inside, beyond = (
-        Target.near(dynamics, np.ones(2), np.array([y]), np.ones(1)) for y in (1.4, 3)
+        OperatingPoint.near(dynamics, np.ones(2), np.ones(2, bool), np.array([y]), np.ones(1))
+        for y in (1.4, 3)
     )
     np.testing.assert_allclose([inside.steady, beyond.steady], [[1.4, 0.6], [2.2, 1]], atol=0.01)
-    by_disturbance, by_setpoint = inside.sensitivities(dynamics)
+    by_disturbance, by_setpoint = inside.sensitivities()
     np.testing.assert_allclose(np.c_[by_disturbance, by_setpoint], [[0, 1], [-5, 0.5]], atol=0.01)
 
 

@@ -47,7 +47,7 @@ def why_not_held(
         guess = np.r_[np.where(is_set, setpoint, steady[: len(scale)]), steady[len(scale) :]]
         found = OperatingPoint.near(dynamics, guess, np.r_[~is_set, problem.settable])
         if found.is_refuted.any():
-            return f"the setpoint cannot be held: under the model, {found.complaint(problem)}"
+            return f"the setpoint cannot be held: under the model, {found.complaint}"
     if len(misses) < _STRETCHES * _STEPS:
         return None
     # The model may know too little to refute a setpoint that the plant never comes near.

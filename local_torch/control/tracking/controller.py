@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from local_torch.checks import Array
-from local_torch.control.feedback import Feedback, stationary_gain
+from local_torch.control.feedback import Feedback
 from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import SetpointFeedback
-from local_torch.control.tracking.cost import TrackingCost, Weights, cost_to_go
+from local_torch.control.tracking.cost import TrackingCost, Weights, terminal_weights
 from local_torch.control.tracking.horizon import horizon_for
 from local_torch.control.tracking.rti import RealTimeIteration, Trajectory, best_of
-from local_torch.control.tracking.target import Target
+from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.errors import LocalTorchError
 from local_torch.settings import MAX_HORIZON
 
@@ -63,14 +63,17 @@ class TrackingStep:
         self._margins = None if last is None else last.margins
         ahead = self._horizon(situation.horizon if last is None else last.horizon)
         self._setpoint = self._coming(ahead, 1)[0]
-        self.target = Target.near(dynamics, self._guess(last, ahead), self._setpoint, weights)
+        is_free = np.r_[[True] * len(weights), self._problem.adjustable]
+        self.target = OperatingPoint.near(
+            dynamics, self._guess(last, ahead), is_free, self._setpoint, weights, 0.05
+        )
         scaled = Weights.of(dynamics, weights, move_weights)
         if last is None or self._has_changed(last.slopes):
             slopes, nothing = self.target.slopes, np.empty((0, 0))
             final = replace(scaled, outputs=scaled.outputs * (self._setpoint == self._setpoint))
             design = (
                 slopes,
-                cost_to_go(dynamics, slopes, final),
+                terminal_weights(dynamics, slopes, final),
                 *horizon_for(self._problem, slopes),
             )
             last = Carried(situation.step, nothing, nothing, self.target.steady, *design)
@@ -118,13 +121,13 @@ class TrackingStep:
     def feedback(self) -> SetpointFeedback:
         """An LQR that follows the reference and the disturbance estimate by itself."""
         dynamics, steady = self._dynamics, self.target.steady
-        by_disturbance, by_setpoint = self.target.sensitivities(dynamics)
+        by_disturbance, by_setpoint = self.target.sensitivities()
         rows = min(max(len(self._reference) - self._situation.step - 1, 1), 100 * MAX_HORIZON)
         changes = np.nan_to_num(self._problem.difference(self._coming(1, rows), self._setpoint))
         targets = steady + changes @ by_setpoint.T
         if dynamics.prior.offset is not None:
             targets -= by_disturbance @ dynamics.prior.offset
-        gain = stationary_gain(dynamics, self.cost.target)
+        gain = Feedback.at(dynamics, self.cost.target).gain
         return SetpointFeedback(self._problem, targets, by_disturbance, gain)
 
     @property
@@ -178,9 +181,7 @@ class TrackingStep:
     def _searched(self, known: Trajectory) -> tuple[Trajectory, ...]:
         """What the multi-start MPC finds; and the iteration from that, and from the target."""
         situation, horizon, target = self._situation, len(known.inputs), self.cost.target
-        steps, size = min(horizon, _SEARCHED_STEPS), self._problem.regressors.size
-        gain = stationary_gain(self._dynamics, target) * (self._problem.levels.gaps == 0)[:, None]
-        lqr = Feedback(gain, target[:size], target[size:])
+        steps, lqr = min(horizon, _SEARCHED_STEPS), Feedback.at(self._dynamics, target, False)
         wide = replace(
             situation,
             horizon=steps + 1,

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
+from local_torch.control.feedback import cost_to_go
 from local_torch.control.tracking.condensing import Layout
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.problem.regressors import Regressors, wrap
@@ -25,7 +26,7 @@ from local_torch.problem.regressors import Regressors, wrap
 _EFFORT = 1e-4  # it only decides among inputs that do equally well
 _LINEAR_UP_TO = 15.0  # the LQR's cost counts in full up to here; far off it says little
 _LARGE_MOVE = 0.3  # half widths; a step to the next level counts as no more
-_DOUBLINGS, _DIVERGED = 8, 1e9
+_TERMINAL_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -46,32 +47,15 @@ class Weights:
         return Weights(stage, moves * per_input, _EFFORT * per_input, _LARGE_MOVE * units)
 
 
-def cost_to_go(dynamics: Dynamics, slopes: Array, weights: Weights) -> Array:
-    """P, (width, width), for the state `(x, u_(t-1))` and the model's Jacobian `slopes`.
-
-    The doubling algorithm turns the cost-to-go H of k steps into that of 2k. From the state matrix
-    A, `G = B inverse(R) B'` and `H = Q`, with `V = inverse(I + G H)`:
-
-        H += A' H V A        G += A V G A'        A = A V A
-
-    It ends at 256 steps, so P is finite also for a plant that cannot be stabilised.
-    """
+def terminal_weights(dynamics: Dynamics, slopes: Array, weights: Weights) -> Array:
+    """P, (width, width), for the state `(x, u_(t-1))` and the model's Jacobian `slopes`."""
     regressors, scale = dynamics.problem.regressors, dynamics.posterior.features.scale
     size, identity = regressors.size, np.eye(regressors.width)
     a = np.r_[regressors.following_slopes(slopes), identity[size:]] * scale / scale[:, None]
     moves = (weights.moves + weights.effort) * scale[size:] ** 2
     b = a[:, size:] / np.sqrt(np.where(moves > 0, moves, np.inf))
-    g, h = b @ b.T, np.diag(np.r_[regressors.padded(weights.outputs), weights.effort] * scale**2)
-    for _ in range(_DOUBLINGS):
-        try:
-            closed, spread = np.split(np.linalg.solve(identity + g @ h, np.c_[a, g]), 2, axis=1)
-        except np.linalg.LinAlgError:
-            break
-        longer = h + a.T @ h @ closed
-        if not np.abs(longer).max() < _DIVERGED:
-            break
-        a, g, h = a @ closed, g + a @ spread @ a.T, (longer + longer.T) / 2
-    return h / scale / scale[:, None]
+    q = np.diag(np.r_[regressors.padded(weights.outputs), weights.effort] * scale**2)
+    return cost_to_go(a, b, q, _TERMINAL_STEPS) / scale / scale[:, None]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ recovery controller's until it passes.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,7 +14,6 @@ from scipy.special import ndtri
 from local_torch.checks import Array
 from local_torch.control.backup import BackupController, Lqr
 from local_torch.control.feedback import held_to
-from local_torch.control.memory import BackupWithMemory
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import BackupOffset, OpenLoop, PathFeedback, Policy
 from local_torch.control.prediction import Prediction, Predictor
@@ -28,9 +26,8 @@ from local_torch.explorer.safety.offsets import RECOVERY_STEPS, Departure, Offse
 from local_torch.explorer.safety.projection import nearest_safe
 from local_torch.explorer.safety.recovery import Recovery
 from local_torch.numerics.threads import single_thread
-from local_torch.pid import Loops
 from local_torch.problem import Problem
-from local_torch.settings import Settings, has_memory
+from local_torch.settings import Settings, is_controller
 
 _BACKUP_STEPS = 2  # of the backup controller alone, before a plan is tried again
 # The bands know nothing of a load that comes while the sensor is out.
@@ -51,7 +48,8 @@ class Certified:
 class SafetyFilter:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
-        self.backup = _backup(problem, settings.fallback)
+        has_backup = is_controller(settings.fallback)
+        self.backup = BackupController(problem, settings.fallback) if has_backup else None
         self.deviations = float(ndtri((1 + settings.safety) / 2))  # of a two-sided margin
 
     def certify(
@@ -230,11 +228,3 @@ class SafetyFilter:
 def _at_last_trusted(context: Context) -> Lqr:
     dynamics = context.known.dynamics.plus(context.belief.estimate.offset)
     return Lqr.at(dynamics, context.belief.last_trusted, context.forecast)
-
-
-def _backup(problem: Problem, fallback: Any) -> BackupController | None:
-    if isinstance(fallback, tuple):
-        return BackupWithMemory(problem, Loops(fallback, problem))
-    if has_memory(fallback):
-        return BackupWithMemory(problem, fallback)
-    return BackupController(problem, fallback) if callable(fallback) else None
