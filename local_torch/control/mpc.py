@@ -12,33 +12,28 @@ from torch import Tensor
 from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
 from local_torch.control.inputs import PlanSpace, PrestabilisedSpace
+from local_torch.control.ocp import ControlProblem, Solution
 from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import Rollout, Term
-from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck, stop_penalty
+from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
+from local_torch.control.switching import best_switching
 from local_torch.errors import LocalTorchError
 from local_torch.model.model import Model
-from local_torch.numerics.analytic import Analytic
+from local_torch.numerics.analytic import Analytic, Differentiated
 from local_torch.numerics.descent import descend
 from local_torch.problem import Problem
 from local_torch.problem.regions import Box
 from local_torch.settings import Settings
 
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order
-# one, such as logarithms, since the penalty on the state limits is added to them.
+# one, such as logarithms, since a penalty on leaving the corridor is added to them.
 Cost = Callable[[Tensor], Tensor]
 _RollOut = Callable[[Tensor, list[Term]], tuple[Tensor, Tensor]]
 
 _SAMPLES = 32
 _EVALUATIONS = 20
-_SWITCHES = 5
+_PENALTY = 200.0  # on a squared excess over the corridor, in half widths of the region
 _PARTS = np.array([0.5, 0.2, 0.05])
-
-
-@dataclass(frozen=True)
-class Solution:
-    inputs: Array  # (horizon, inputs)
-    cost: float
-    risk: float | None = None  # under limits: the largest chance of being outside at a step
 
 
 @dataclass(frozen=True)
@@ -54,7 +49,6 @@ class Situation:
     feedback: Feedback | None = None  # the linear feedback that pre-stabilises the plans
     step: int = 0  # how many inputs this strategy has been asked for before the plan begins
     length: int = 1  # how many of the plan's inputs are applied, at most
-    corrected_from: int | None = None  # see `ChanceConstraint`
     solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
     is_surprised: bool = False  # whether the last readings were not as the model said
@@ -94,130 +88,129 @@ class Situation:
         if self.hides_past and not isinstance(cost, Analytic):
             present = self.problem.regressors.newest.tolist()
             return self.whole.solve(lambda points: cost(points[..., present]), evaluations)
-        with np.errstate(all="ignore"):
-            return _Search(self, cost).run(evaluations or _EVALUATIONS)
+        parts = self.rng, self.settings.starts, self.warm_start, evaluations
+        return searched(self.control_problem, cost, *parts)
+
+    @property
+    def control_problem(self) -> ControlProblem:
+        parts = self.horizon, self.settings.safety, None, self.feedback, self.allowed
+        return ControlProblem(self.predictor, *parts)
+
+
+@np.errstate(all="ignore")
+def searched(
+    task: ControlProblem,
+    cost: Cost,
+    rng: np.random.Generator,
+    starts: int,
+    warm_start: Array | None = None,
+    evaluations: int | None = None,
+) -> Solution:
+    """Screens sampled plans, refines the best `starts` by autograd, and returns the best safe one.
+
+    The corridor is a penalty, whose margins are held fixed while the inputs move.
+    """
+    search, problem = _Search(task, cost), task.predictor.dynamics.problem
+    count, evaluations = max(_SAMPLES, 2 * starts), evaluations or _EVALUATIONS
+    rest = None if warm_start is None or not len(warm_start) else warm_start[: task.horizon]
+    warm = 0 if rest is None else count // 4
+    candidates = search.space.sampled(count, rng, rest, warm)
+    ranking = np.argsort(search.screened(candidates), kind="stable")
+    # The best continuation of the last plan always gets a start: it was refined before.
+    first = ranking[ranking < warm][:1]
+    chosen = np.r_[first, ranking[~np.isin(ranking, first)]][:starts]
+    refined, costs = search.refined(candidates[chosen], evaluations)
+    if not np.isfinite(costs).any():
+        raise LocalTorchError(
+            f"no plan from x = {task.predictor.state.tolist()} has a finite cost: "
+            "the prior model returns NaN or overflows there"
+        )
+    if task.chance is None and not problem.levels:
+        return Solution(search.space.inputs(refined)[costs.argmin()], float(costs.min()))
+    if task.chance is not None:
+        # The margins moved with the plans, so refine once more against the new ones.
+        refined = np.concatenate([search.refined(refined, evaluations // 2)[0], refined])
+    inputs = search.space.inputs(np.concatenate([refined, candidates]))
+    if problem.levels:
+        return search.best(search.on_levels(inputs, evaluations // 2))[1]
+    # Where a young model finds only staying safe, a small part of a bold plan may be too.
+    safest, bold = search.best(inputs)[1].inputs, inputs[: len(refined)]
+    parts = safest + np.multiply.outer(_PARTS, bold - safest)
+    return search.best(np.r_[safest[None], bold, parts.reshape(-1, *safest.shape)])[1]
 
 
 class _Search:
-    def __init__(self, situation: Situation, cost: Cost, held: Array | None = None) -> None:
-        self._situation, self._cost, self._predictor = situation, cost, situation.predictor
-        self._dynamics = situation.predictor.dynamics
-        self._problem = self._dynamics.problem
-        self._space = (
-            PlanSpace(situation.predictor, situation.horizon, held)
-            if situation.feedback is None
-            else PrestabilisedSpace(
-                situation.predictor, situation.horizon, situation.feedback, held
-            )
-        )
-        self._constraint = None
-        if self._problem.limits is not None:
-            limits, safety = self._problem.limits, situation.settings.safety
-            self._constraint = ChanceConstraint(
-                self._dynamics, limits, safety, situation.corrected_from
-            )
-        self._terms: list[Term] = [] if situation.straying is None else [situation.straying]
-        if isinstance(cost, Analytic):
-            self._terms.append(lambda trajectory: cost.function(trajectory[:, :-1]))
-        posterior = self._dynamics.posterior
-        if (stops := posterior.extrapolation.proven_stops) is not None:
-            self._terms.append(partial(stop_penalty, stops, posterior.features.scale))
+    def __init__(self, task: ControlProblem, cost: Cost, held: Array | None = None) -> None:
+        self._cost = cost
+        self._task, self._predictor, self._dynamics = task, task.predictor, task.predictor.dynamics
+        self.space = PlanSpace(task.predictor, task.horizon, held)
+        if task.feedback is not None:
+            self.space = PrestabilisedSpace(task.predictor, task.horizon, task.feedback, held)
 
-    def run(self, evaluations: int) -> Solution:
-        candidates, warm = self._candidates()
-        with torch.no_grad():
-            plans, margins = torch.from_numpy(candidates), self._margins(candidates)
-            screened = self._objective(self._space.rolled_out, plans, margins)
-        ranking = np.argsort(np.nan_to_num(screened.numpy(), nan=np.inf), kind="stable")
-        # The best continuation of the last plan always gets a start: it was refined before.
-        first = ranking[ranking < warm][:1]
-        starts = np.r_[first, ranking[~np.isin(ranking, first)]][: self._situation.settings.starts]
-        refined, costs = self._refine(candidates[starts], evaluations)
-        if not np.isfinite(costs).any():
-            raise LocalTorchError(
-                f"no plan from x = {self._predictor.state.tolist()} has a finite cost: "
-                "the prior model returns NaN or overflows there"
-            )
-        if self._constraint is None and not self._problem.levels:
-            return Solution(self._space.inputs(refined)[costs.argmin()], float(costs.min()))
-        if self._constraint is not None:
-            # The margins moved with the plans, so refine once more against the new ones.
-            refined = np.concatenate([self._refine(refined, evaluations // 2)[0], refined])
-        inputs = self._space.inputs(np.concatenate([refined, candidates]))
-        if self._problem.levels:
-            inputs = self._on_levels(inputs, evaluations // 2)
-        else:
-            # Where a young model finds only staying safe, a small part of a bold plan may be too.
-            safest, bold = self._best(inputs).inputs, inputs[: len(refined)]
-            parts = safest + np.multiply.outer(_PARTS, bold - safest)
-            inputs = np.r_[safest[None], bold, parts.reshape(-1, *safest.shape)]
-        return self._best(inputs)
+    @torch.no_grad()
+    def screened(self, coordinates: Array) -> Array:
+        plans, corridor = torch.from_numpy(coordinates), self._corridor(coordinates)
+        costs = self._objective(self.space.rolled_out, plans, corridor).numpy()
+        return np.nan_to_num(costs, nan=np.inf)
 
-    def _candidates(self) -> tuple[Array, int]:
-        """Sampled plans, and how many of them, at the front, continue the last plan."""
-        situation, rest, warm = self._situation, None, 0
-        count = max(_SAMPLES, 2 * situation.settings.starts)
-        if situation.warm_start is not None and len(situation.warm_start):
-            warm, rest = count // 4, situation.warm_start[: situation.horizon]
-        return self._space.sampled(count, situation.rng, rest, warm), warm
-
-    def _on_levels(self, relaxed: Array, evaluations: int) -> Array:
-        """Round the plans, switch single steps of the best, and refit its continuous inputs."""
-        problem, admissible = self._problem, self._predictor.admissible
-        levels, is_stepped = problem.levels, problem.levels.gaps > 0
-        ends = [
-            np.where(is_stepped, end, relaxed[0])
-            for end in (problem.inputs.low, problem.inputs.high)
-        ]
-        rounded = admissible(np.r_[levels.following(relaxed), relaxed, ends])
-        best = self._best(rounded).inputs
-        for _ in range(_SWITCHES):
-            around = admissible(levels.neighbours(best))
-            before, best = best, self._best(np.r_[best[None], around]).inputs
-            if np.array_equal(best, before):
-                break
-        plans = best[None]
-        if (problem.settable & ~is_stepped).any():
-            rest = _Search(self._situation, self._cost, held=best)
-            refined = rest._refine(rest._space.encode(plans), evaluations)[0]
-            plans = np.r_[plans, admissible(rest._space.inputs(refined))]
-        return plans
-
-    def _check(self, constraint: ChanceConstraint, plans: Array) -> ConstraintCheck:
-        gains = None
-        if (feedback := self._situation.feedback) is not None:
-            gains = feedback.gains(self._dynamics)
-        return constraint.check(self._predictor.predict(plans, gains))
-
-    def _margins(self, coordinates: Array) -> Array | None:
-        if self._constraint is None:
-            return None
-        return self._check(self._constraint, self._space.inputs(coordinates)).margins
-
-    def _objective(self, roll_out: _RollOut, plans: Tensor, margins: Array | None) -> Tensor:
-        terms, cost = list(self._terms), self._cost
-        if self._constraint is not None and margins is not None:
-            terms.append(partial(self._constraint.penalty, margins))
-        trajectory, costs = roll_out(plans, terms)
-        return costs if isinstance(cost, Analytic) else cost(trajectory[:, :-1]) + costs
-
-    def _refine(self, starts: Array, evaluations: int) -> tuple[Array, Array]:
-        margins = self._margins(starts)
+    def refined(self, starts: Array, evaluations: int) -> tuple[Array, Array]:
+        corridor = self._corridor(starts)
 
         def objective(coordinates: Tensor, moving: list[int]) -> Tensor:
-            own = None if margins is None else margins[moving]
-            return self._objective(self._space.rolled_out, coordinates, own)
+            own = corridor if corridor is None or corridor.ndim < 4 else corridor[:, moving]
+            return self._objective(self.space.rolled_out, coordinates, own)
 
         return descend(objective, starts, evaluations)
 
-    def _best(self, plans: Array) -> Solution:
-        """The cheapest safe plan, or else the least risky."""
-        with torch.no_grad():
-            as_given = Rollout(self._dynamics, self._predictor.state)
-            costs = self._objective(as_given, torch.from_numpy(plans), None).numpy()
-        if (constraint := self._constraint) is None:
-            best = np.nan_to_num(costs, nan=np.inf).argmin()
-            return Solution(plans[best], float(costs[best]))
-        check = self._check(constraint, plans)
-        best = np.lexsort((costs, check.shortfall))[0]
-        return Solution(plans[best], float(costs[best]), float(check.risk[best]))
+    def on_levels(self, relaxed: Array, evaluations: int) -> Array:
+        """Switching sequences first, and then the other inputs again."""
+        problem = self._dynamics.problem
+        is_switched = problem.levels.gaps > 0
+        ends = np.where(is_switched, [[problem.inputs.low], [problem.inputs.high]], relaxed[0])
+        best = best_switching(
+            self._predictor, np.r_[relaxed, ends], lambda plans: self.best(plans)[0], False
+        )[None]
+        if not (problem.settable & ~is_switched).any():
+            return best
+        rest = _Search(self._task, self._cost, held=best[0])
+        refined = rest.refined(rest.space.encode(best), evaluations)[0]
+        return np.r_[best, self._predictor.admissible(rest.space.inputs(refined))]
+
+    @torch.no_grad()
+    def best(self, plans: Array) -> tuple[int, Solution]:
+        """The cheapest safe plan, or else the least risky, and its index."""
+        as_given = Rollout(self._dynamics, self._predictor.state)
+        costs = self._objective(
+            as_given, torch.from_numpy(plans), self._task.corridor(None)
+        ).numpy()
+        if (check := self._check(plans)) is None:
+            best = int(np.nan_to_num(costs, nan=np.inf).argmin())
+            return best, Solution(plans[best], float(costs[best]))
+        best = int(np.lexsort((costs, check.shortfall))[0])
+        figures = (float(values[best]) for values in (costs, check.risk, check.shortfall))
+        return best, Solution(plans[best], *figures)
+
+    def _check(self, plans: Array) -> ConstraintCheck | None:
+        if (chance := self._task.chance) is None:
+            return None
+        feedback = self._task.feedback
+        gains = None if feedback is None else feedback.gains(self._dynamics)
+        return chance.check(self._predictor.predict(plans, gains))
+
+    def _corridor(self, coordinates: Array) -> Array | None:
+        check = self._task.chance and self._check(self.space.inputs(coordinates))
+        return self._task.corridor(None if check is None else check.margins)
+
+    def _objective(self, roll_out: _RollOut, plans: Tensor, corridor: Array | None) -> Tensor:
+        cost = self._cost
+        terms: list[Term] = [] if corridor is None else [partial(self._penalty, corridor)]
+        if isinstance(cost, Analytic):
+            return roll_out(plans, [*terms, lambda points: cost.function(points[:, :-1])])[1]
+        trajectory, penalties = roll_out(plans, terms)
+        return cost(trajectory[:, :-1]) + penalties
+
+    def _penalty(self, corridor: Array, trajectory: Array) -> Differentiated:
+        scale, gradient = self._task.scale, np.zeros_like(trajectory)
+        excess = self._task.excess(corridor, trajectory)
+        gradient[:, 1:, : len(scale)] = 2 * _PENALTY * excess / scale
+        return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient

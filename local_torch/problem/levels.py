@@ -111,14 +111,3 @@ class Levels(Mapping[int, tuple[float, ...]]):
             locked = np.where((now != last) | (step == 0), self.holds, locked) - 1
             rounded[..., step, :], owed = now, plans[..., step, :] + owed - now
         return rounded
-
-    def neighbours(self, plan: Array) -> Array:
-        """Every plan that differs from this one, (steps, inputs), by one level at one step."""
-        plans = []
-        for index, levels in self._values.items():
-            places = np.abs(plan[:, index, None] - levels).argmin(1)
-            for step, place in enumerate(places):
-                for other in {max(place - 1, 0), min(place + 1, len(levels) - 1)} - {place}:
-                    plans.append(plan.copy())
-                    plans[-1][step, index] = levels[other]
-        return np.array(plans)

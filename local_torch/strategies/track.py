@@ -10,7 +10,7 @@ from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import SetpointFeedback
 from local_torch.control.tracking.alarms import latest_misses, why_not_held
-from local_torch.control.tracking.controller import Carried, TrackingStep
+from local_torch.control.tracking.controller import TrackingStep
 from local_torch.control.tracking.governor import reach
 from local_torch.control.tracking.refuted import NEAR_THE_DATA, UNRELIABLE, SlowPi, doubts_about
 from local_torch.problem import Problem
@@ -53,13 +53,15 @@ class Track(TrackOptions, Strategy):
         step = self._step(situation, reach(situation))
         best, carried, is_provisional = step.solved()
         misses = latest_misses(situation, reference, earlier.get("misses"))
-        warning = why_not_held(situation, reference, misses, carried.steady, earlier.get("warning"))
+        warning = why_not_held(
+            situation, reference, misses, step.target.steady, earlier.get("warning")
+        )
         inputs, stand_in = best.inputs, None
         if is_rough and not situation.problem.levels:
             inputs = inputs.clip(*learnt.near_inputs(situation.previous_input))
             if (inputs[0] != best.inputs[0])[situation.problem.adjustable].any():
                 complaint = complaint or f"{UNRELIABLE}; {NEAR_THE_DATA}"
-        state = {"carried": vars(carried), "misses": misses, "warning": warning}
+        state = carried | {"misses": misses, "warning": warning}
         if situation.settings.deadline is not None and situation.answer_by is None:
             whole = self._step(situation)  # feedback may stand in for long, so it aims all the way
             stand_in = whole.feedback() if whole.is_near else None
@@ -77,8 +79,7 @@ class Track(TrackOptions, Strategy):
         return self._step(situation).feedback()
 
     def _step(self, situation: Situation, aims: tuple[Array, Array] | None = None) -> TrackingStep:
-        carried = [Carried(**s["carried"]) for s in situation.solver_states if "carried" in s]
-        return TrackingStep(situation, carried, *_goal(_Identity(self), situation.problem), aims)
+        return TrackingStep(situation, *_goal(_Identity(self), situation.problem), aims)
 
 
 def _by_pi(pi: SlowPi, situation: Situation, reference: Array) -> Plan:

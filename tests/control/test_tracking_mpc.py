@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from local_torch.control.tracking.cost import TrackingCost, Weights, terminal_weights
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import lsq_linear, minimize
 from scipy.special import huber
@@ -12,7 +13,6 @@ from scipy.special import huber
 import local_torch as lt
 from local_torch.control.prediction import Predictor
 from local_torch.control.tracking.condensing import Linearisation
-from local_torch.control.tracking.cost import TrackingCost, Weights, terminal_weights
 from local_torch.control.tracking.horizon import blocking_for, horizon_for
 from local_torch.control.tracking.rti import RealTimeIteration, Trajectory
 from local_torch.dynamics.operating_point import OperatingPoint

@@ -10,7 +10,6 @@ from local_torch.checks import Array
 from local_torch.control.prediction import Prediction
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.numerics.analytic import Differentiated
-from local_torch.posterior.extrapolation import Stops
 from local_torch.problem.regions import Box
 
 # A penalty settles just outside its constraint, so it aims this far inside, in region scales.
@@ -89,13 +88,3 @@ class ChanceConstraint:
         gradient = np.zeros_like(trajectory)
         gradient[:, 1:, :width] = 2 * _PENALTY * excess / self._scale
         return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient
-
-
-def stop_penalty(stops: Stops, scale: Array, trajectory: Array) -> Differentiated:
-    """A quadratic penalty, (batch,), on passing a stop: data from there would be set aside."""
-    outputs = len(stops.normals)
-    units = scale[:outputs] @ np.abs(stops.normals)
-    excess = np.maximum(stops.beyond(trajectory[:, 1:, :outputs]) / units + _CUSHION, 0)
-    gradient = np.zeros_like(trajectory)
-    gradient[:, 1:, :outputs] = (2 * _PENALTY * excess / units) @ stops.normals.T
-    return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient

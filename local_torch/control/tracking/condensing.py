@@ -26,8 +26,7 @@ class Layout:
 
     inputs: slice
     outputs: slice
-    points: Array  # (horizon, width): indices of w
-    last: Array  # (width,): of the last state, and the input before it
+    visited: Array  # (horizon + 1, width): indices of w; the last row repeats the last input
     entries: Array  # of `[M_x, M_u, I - L]`, flat, in the order of the Jacobians
 
 
@@ -44,9 +43,9 @@ def layout_of(regressors: Regressors, horizon: int) -> Layout:
     indices = table[span + np.arange(horizon + 1)[:, None] - regressors.age, regressors.quantity]
     length = first_output + horizon * outputs
     entries = length * np.arange(horizon * outputs).reshape(horizon, -1, 1) + indices[:-1, None]
-    last = np.r_[indices[-1, :size], indices[-2, size:]]
+    indices[-1, size:] = indices[-2, size:]
     parts = slice(size, first_output), slice(first_output, length)
-    return Layout(*parts, indices[:-1], last, entries.ravel())
+    return Layout(*parts, indices, entries.ravel())
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Linearisation:
     def along(dynamics: Dynamics, state: Array, inputs: Array, outputs: Array) -> "Linearisation":
         layout = layout_of(dynamics.problem.regressors, len(inputs))
         trajectory = np.concatenate([state, inputs.ravel(), outputs.ravel()])
-        points = trajectory[layout.points]
+        points = trajectory[layout.visited[:-1]]
         readings, slopes = dynamics.linearised(points)
         if dynamics.problem.levels:
             slopes = _between_levels(dynamics, points, slopes)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from local_torch.checks import Array
 from local_torch.control.forecast import from_step
-from local_torch.control.mpc import Situation, Solution
+from local_torch.control.mpc import Situation
+from local_torch.control.ocp import Solution
 from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.learning.learnt import Learnt
 from local_torch.problem.regions import Box

@@ -1,4 +1,4 @@
-"""Inputs with levels: a local search over switching sequences, on the linearised model."""
+"""Inputs with levels: a local search over switching sequences."""
 
 from collections.abc import Callable
 
@@ -8,33 +8,37 @@ from local_torch.checks import Array
 from local_torch.control.prediction import Predictor
 
 _ROUNDS = 8
-_LENGTHS = np.array([0, 1, 2, 4, 8, 1000])  # of a pulse, beyond `min_hold`
 
 
-def best_switching(predictor: Predictor, starts: Array, cost: Callable[[Array], Array]) -> Array:
-    """The best plan, (steps, inputs), that single changes lead to from the best of `starts`."""
-    plans = predictor.admissible(starts)
-    costs = cost(plans)
-    best, least = plans[costs.argmin()], costs.min()
+def best_switching(
+    predictor: Predictor, starts: Array, best_of: Callable[[Array], int], is_thorough: bool
+) -> Array:
+    """The best plan, (steps, inputs), that single changes lead to from the best of `starts`.
+
+    `best_of` gives the index of the first of the best plans. If `is_thorough`, which suits a cost
+    that is cheap, a change may have any length.
+    """
+    levels = predictor.dynamics.problem.levels
+    plans = predictor.admissible(np.r_[levels.following(starts), starts])
+    best = plans[best_of(plans)]
     for _ in range(_ROUNDS):
-        plans = np.concatenate(
-            [_changed(predictor, best, i) for i in predictor.dynamics.problem.levels]
-        )
-        if not len(plans) or not (costs := cost(plans)).min() < least:
+        changed = [_changed(predictor, best, index, is_thorough) for index in levels]
+        best = (plans := np.concatenate([best[None], *changed]))[chosen := best_of(plans)]
+        if not chosen:
             break
-        best, least = plans[costs.argmin()], costs.min()
     return best
 
 
-def _changed(predictor: Predictor, plan: Array, index: int) -> Array:
+def _changed(predictor: Predictor, plan: Array, index: int, is_thorough: bool) -> Array:
     """The admissible plans in which one input gets a pulse, or all its later switches move."""
     problem, steps = predictor.dynamics.problem, np.arange(len(plan))
     levels, hold = np.array(problem.levels[index]), problem.levels.holds[index]
     places = np.abs(plan[:, index, None] - levels).argmin(1)
-    since = steps - steps[:, None]
-    lengths = np.union1d(hold + _LENGTHS, [1, 2])[:, None, None]
-    pulses = ((since >= 0) & (since < lengths)).reshape(-1, len(plan))
-    moved = [places[np.clip(steps + way * (since >= 0), 0, steps[-1])] for way in (-1, 1)]
+    since, lengths, moved = steps - steps[:, None], np.union1d(1, hold), []
+    if is_thorough:
+        lengths = np.unique(np.r_[lengths, 2, hold + 2 ** np.arange(4), len(plan)])
+        moved = [places[np.clip(steps + way * (since >= 0), 0, steps[-1])] for way in (-1, 1)]
+    pulses = ((since >= 0) & (since < lengths[:, None, None])).reshape(-1, len(plan))
     tried = np.concatenate([places + pulses, places - pulses, *moved]).clip(0, len(levels) - 1)
     values = levels[tried[(tried != places).any(1)]]
 
