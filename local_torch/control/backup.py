@@ -180,11 +180,12 @@ class BackupController:
         now = np.r_[state, problem.reachable_region.centre[problem.output_dim :]]
         visited = np.r_[seen.points[-_RECENT:], now[None]]
         point = now + np.median(problem.regressors.difference(visited, now), axis=0)
-        if not self._is_function:
-            return Feedback.at(dynamics, point, with_levels=False)
         usual, nothing = point[: len(state)], np.zeros((1, problem.input_dim))
-        gain = finite(self._secants(usual[None], _USUAL * self._scale[None], nothing)[0])
-        inputs = np.where(np.isnan(inputs := self.on(usual)), problem.inputs.centre, inputs)
+        if self._is_function:
+            gain = finite(self._secants(usual[None], _USUAL * self._scale[None], nothing)[0])
+            inputs = np.where(np.isnan(inputs := self.on(usual)), problem.inputs.centre, inputs)
+        else:
+            gain, inputs = Feedback.at(dynamics, point).gain, point[len(state) :]
         return Feedback(gain * (problem.levels.gaps == 0)[:, None], usual, inputs)
 
     def departures(self, data: Data) -> Array:
@@ -249,6 +250,9 @@ class BackupController:
         around = states[:, None, :outputs] + np.stack([shifts, -shifts])
         above, below = problem.admissible(self.on(around) + offsets[:, None], None)
         return problem.regressors.padded(((above - below) / (2 * widths[..., None])).mT)
+
+
+Controller = BackupController | Lqr
 
 
 def _padded(offsets: Array, steps: int) -> Array:

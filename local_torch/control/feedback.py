@@ -22,11 +22,10 @@ class Feedback:
     inputs: Array
 
     @staticmethod
-    def at(dynamics: Dynamics, point: Array, with_levels: bool = True) -> "Feedback":
-        """The LQR at an operating point. Inputs with levels may be left out, for a plan to set."""
+    def at(dynamics: Dynamics, point: Array) -> "Feedback":
+        """The LQR at an operating point."""
         problem, gain = dynamics.problem, gains_along(dynamics, dynamics.jacobian(point[None]))[0]
-        is_used = (problem.levels.gaps == 0) | with_levels
-        return Feedback(gain * is_used[:, None], *np.split(point, [problem.regressors.size]))
+        return Feedback(gain, *np.split(point, [problem.regressors.size]))
 
     def push(self, dynamics: Dynamics, states: Array) -> Array:
         """`gain (x - state)`: (..., states) -> (..., inputs)."""

@@ -15,7 +15,7 @@ from local_torch.control.inputs import PlanSpace, PrestabilisedSpace
 from local_torch.control.ocp import ControlProblem, Solution
 from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import Rollout, Term
-from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
+from local_torch.control.safety.chance import ConstraintCheck
 from local_torch.control.switching import best_switching
 from local_torch.errors import LocalTorchError
 from local_torch.model.model import Model
@@ -71,14 +71,6 @@ class Situation:
     @property
     def whole(self) -> "Situation":
         return replace(self, hides_past=False)
-
-    @property
-    def straying(self) -> Term | None:
-        """A penalty on mean outputs beyond those `allowed`."""
-        if self.allowed is None:
-            return None
-        constraint = ChanceConstraint(self.model.dynamics, self.allowed, self.settings.safety)
-        return partial(constraint.penalty, np.zeros(1))
 
     def solve(self, cost: Cost, evaluations: int | None = None) -> Solution:
         """Run the MPC on `cost`: points (batch, horizon, states + inputs) -> costs (batch,).

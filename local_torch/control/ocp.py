@@ -46,7 +46,7 @@ class ControlProblem:
         dynamics = self.predictor.dynamics
         if (limits := dynamics.problem.limits) is None:
             return None
-        return ChanceConstraint(dynamics, limits, self.safety, self.open_steps)
+        return ChanceConstraint(dynamics, limits, self.safety)
 
     @cached_property
     def scale(self) -> Array:

@@ -1,20 +1,22 @@
 """The parts of the tracking MPC, each against an independent computation."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
-from local_torch.control.tracking.cost import TrackingCost, Weights, terminal_weights
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import lsq_linear, minimize
 from scipy.special import huber
 
 import local_torch as lt
+from local_torch.control.costs import Objective, Squares
+from local_torch.control.feedback import cost_to_go
+from local_torch.control.ocp import ControlProblem
 from local_torch.control.prediction import Predictor
+from local_torch.control.stage_cost import StageCost
 from local_torch.control.tracking.condensing import Linearisation
+from local_torch.control.tracking.controller import TrackingStep
 from local_torch.control.tracking.horizon import blocking_for, horizon_for
-from local_torch.control.tracking.rti import RealTimeIteration, Trajectory
+from local_torch.control.tracking.rti import RealTimeIteration
 from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
 
@@ -27,24 +29,28 @@ def linear(x, u):
 
 
 @pytest.fixture(scope="module")
-def lagged():
-    """A learnt model with an angle, two lags, a delay and noisy sensors, and a state of it."""
+def explorer():
+    """With an angle, two lags, a delay and noisy sensors."""
     rig = lt.Rig("pendulum", sensor_noise=0.01, measured=[0], delay=1)
-    model = lt.run(rig, "aprbs", steps=40, score_every=40, robust=False).explorer.model
-    return model.dynamics, model.data.points[-1, :-1]
+    return lt.run(rig, "aprbs", steps=40, score_every=40, robust=False).explorer
 
 
-def cost_of(dynamics, setpoint, steps, previous):
-    weights, guess = np.ones(len(setpoint)), dynamics.problem.region.centre
-    target = OperatingPoint.near(dynamics, guess, np.ones(2, bool), np.array(setpoint), weights)
-    scaled, regressors = Weights.of(dynamics, weights, np.array([0.1])), dynamics.problem.regressors
-    parts = target.steady[regressors.quantity], terminal_weights(dynamics, target.slopes, scaled)
-    return TrackingCost(regressors, scaled, np.tile(setpoint, (steps, 1)), previous, *parts)
+@pytest.fixture
+def lagged(explorer):
+    return explorer.model.dynamics, explorer.model.data.points[-1, :-1]
 
 
-def by_rollout(dynamics, state, cost, inputs):
-    states = dynamics.mean_paths(state, inputs[None])[0]
-    return cost.of_points(torch.tensor(np.c_[states, np.r_[inputs, inputs[-1:]]][None])).item()
+def tracking(explorer, state, previous, setpoint, steps):
+    """The iteration of `Track` from this state, and the cost of any inputs by a rollout."""
+    model = explorer.model
+    predictor = Predictor(model.dynamics, state, None, previous)
+    situation = lt.Situation(explorer.settings, model, predictor, steps, np.random.default_rng(0))
+    cost = TrackingStep(situation, np.array([[setpoint]]), np.ones(1), np.array([0.1])).cost(steps)
+
+    def by_rollout(inputs):
+        return cost(model.dynamics.rolled_out(state, inputs[None])[0].swapaxes(0, 1)).item()
+
+    return RealTimeIteration(situation.control_problem, cost), by_rollout
 
 
 @pytest.mark.parametrize("move_weight", [0.1, 3.0])
@@ -91,28 +97,48 @@ def test_its_deviations_are_those_of_the_propagation(lagged):
 
 def test_the_move_cost_is_the_huber_loss(lagged):
     dynamics, state = lagged
-    inputs, half_width = np.array([[0.6], [6.0], [5.5], [-4.0]]), dynamics.scale[1]
-    cost = cost_of(dynamics, [state[0]], 4, np.array([0.5]))
-    free = replace(cost, weights=replace(cost.weights, moves=np.zeros(1)))
-    moves = by_rollout(dynamics, state, cost, inputs) - by_rollout(dynamics, state, free, inputs)
-    expected = 0.1 * 2 * huber(0.3, np.diff(np.r_[0.5, inputs[:, 0]]) / half_width).sum()
-    assert moves == pytest.approx(expected)
+    inputs, before = np.array([[0.6], [6.0], [5.5], [-4.0]]), np.array([[0.5], [0], [0], [0]])
+    moves = Squares("moves", before, np.full((4, 1), 0.1), linear_beyond=3.0)
+    path = dynamics.rolled_out(state, inputs[None])[0].swapaxes(0, 1)
+    expected = 0.1 * 2 * huber(3.0, np.diff(np.r_[0.5, inputs[:, 0]])).sum()
+    assert Objective(dynamics.problem.regressors, [moves])(path) == pytest.approx(expected)
+
+
+def test_a_users_cost_has_the_slope_and_the_curvature_of_autograd():
+    def function(x, u):
+        return (x[..., 0] - 3 * u[..., 0]) ** 2 + torch.cosh(x[..., 0])
+
+    problem, row = lt.Problem(lt.Box([-2, -1], [2, 1]), lt.Box([-1], [1])), np.array([0.01, 0.003])
+    term = StageCost(function, problem, problem.region.half_width, unit=5.0)
+    (slope,), (curvature,) = term.quadratic(row[None])
+    for found, order in [(slope, torch.func.grad), (curvature, torch.func.hessian)]:
+        exact = order(lambda row: function(row[:1], row[1:]) / 5)(torch.tensor(row))
+        np.testing.assert_allclose(found, exact, rtol=2e-3)
+
+
+def test_the_cost_to_go_solves_the_riccati_equation():
+    np.testing.assert_allclose(
+        cost_to_go(A, B, np.eye(2), 256), solve_discrete_are(A, B, np.eye(2), 1)
+    )
+    assert np.isfinite(cost_to_go(3 * A, 0 * B, np.eye(2), 1024)).all()
+
+
+def test_the_corridor_keeps_the_limits_first_and_then_what_is_allowed():
+    problem = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]), limits=lt.Box([-2], [2]))
+    predictor = Predictor(lt.Explorer(problem).model.dynamics, np.zeros(1))
+    task = ControlProblem(predictor, 3, 0.95, allowed=lt.Box([1], [3]))
+    corridor = task.corridor(np.array([[0.5], [1.5], [9.0]]))
+    np.testing.assert_allclose(corridor[..., 0], [[1.02, 0.48, 0], [1.48, 0.48, 0]])
 
 
 @pytest.mark.parametrize("previous", [0.5, -9.0])  # the second takes a large move
-def test_the_iteration_ends_at_the_optimum_of_the_cost(lagged, previous):
-    dynamics, state = lagged
-    previous, box = np.array([previous]), dynamics.problem.inputs
-    cost = cost_of(dynamics, [state[0] + 0.2], 8, previous)
-    iteration = RealTimeIteration(Predictor(dynamics, state, None, previous), cost, 0.999, 3)
-    found = iteration.improved(iteration.start(np.zeros((1, 1))), small_step=1e-6)
-    assert found.cost == pytest.approx(by_rollout(dynamics, state, cost, found.inputs), rel=1e-5)
-    exact = minimize(
-        lambda u: by_rollout(dynamics, state, cost, u[:, None]),
-        np.zeros(8),
-        bounds=[(box.low[0], box.high[0])] * 8,
-        tol=1e-12,
-    )
+def test_the_iteration_ends_at_the_optimum_of_the_cost(explorer, lagged, previous):
+    state, box = lagged[1], explorer.problem.inputs
+    iteration, by_rollout = tracking(explorer, state, np.array([previous]), state[0] + 0.2, 8)
+    found = iteration.improved(np.zeros((1, 1)), state[None, :1], small_step=1e-6)
+    assert found.cost == pytest.approx(by_rollout(found.inputs), rel=1e-5)
+    bounds = [(box.low[0], box.high[0])] * 8
+    exact = minimize(lambda u: by_rollout(u[:, None]), np.zeros(8), bounds=bounds, tol=1e-12)
     assert found.cost <= exact.fun * (1 + 1e-5)
     np.testing.assert_allclose(found.inputs[:, 0], exact.x, atol=0.02)
 
@@ -124,18 +150,11 @@ def test_the_switching_search_finds_what_enumeration_finds():
     problem = lt.Problem(
         lt.Box([0, 0], [1, 1]), lt.Box([0], [1]), prior, levels={0: [0, 1]}, min_hold={0: 2}
     )
-    dynamics, state, previous = lt.Explorer(problem).model.dynamics, np.array([0.2]), np.zeros(1)
-    predictor, cost = (
-        Predictor(dynamics, state, None, previous),
-        cost_of(dynamics, [0.6], 7, previous),
-    )
-    found = RealTimeIteration(predictor, cost, 0.999, 3).improved(
-        Trajectory(np.zeros((7, 1)), np.full((7, 1), 0.2))
-    )
-    every = np.unique(
-        predictor.admissible(np.indices([2] * 7).reshape(7, -1).T[..., None] * 1.0), axis=0
-    )
-    best = min(every, key=lambda inputs: by_rollout(dynamics, state, cost, inputs))
+    explorer, state, previous = lt.Explorer(problem), np.array([0.2]), np.zeros(1)
+    iteration, by_rollout = tracking(explorer, state, previous, 0.6, 7)
+    found = iteration.improved(np.zeros((7, 1)), np.full((7, 1), 0.2))
+    every = np.indices([2] * 7).reshape(7, -1).T[..., None] * 1.0
+    best = min(problem.admissible_plans(every, previous), key=by_rollout)
     np.testing.assert_allclose(found.inputs, best, atol=1e-12)
     assert 0 < best.sum() < 7
 
@@ -168,7 +187,7 @@ def test_the_horizon_follows_the_slowest_mode_and_the_dead_time(pole, delay, hor
 
 
 def test_blocking_frees_the_first_steps_and_keeps_inputs_between_their_knots():
-    basis = blocking_for(60, 2, False).basis
+    basis = blocking_for(60, 2, False)[0]
     assert basis.shape == (60, 15) and basis.min() == 0
     np.testing.assert_allclose(basis.sum(1), 1)
     np.testing.assert_array_equal(basis[:4, :4], np.eye(4))

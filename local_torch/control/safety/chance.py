@@ -9,12 +9,7 @@ from scipy.special import ndtr, ndtri
 from local_torch.checks import Array
 from local_torch.control.prediction import Prediction
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.numerics.analytic import Differentiated
 from local_torch.problem.regions import Box
-
-# A penalty settles just outside its constraint, so it aims this far inside, in region scales.
-_CUSHION = 0.02
-_PENALTY = 200.0
 
 
 @dataclass(frozen=True)
@@ -40,8 +35,6 @@ class ChanceConstraint:
     dynamics: Dynamics
     limits: Box
     probability: float
-    # From this step on the uncertainty stops growing, since new plans will correct for errors.
-    corrected_from: int | None = None
 
     @property
     def _scale(self) -> Array:
@@ -51,8 +44,6 @@ class ChanceConstraint:
     def check(self, prediction: Prediction) -> ConstraintCheck:
         later = np.s_[:, 1:, : len(self.limits)]
         std = np.sqrt(prediction.variances[later])
-        if (first := self.corrected_from) is not None:
-            std[:, first:] = np.minimum(std[:, first:], std[:, :first].max(1, keepdims=True))
         return self.of_readings(prediction.means[later], std, prediction.allowances[later])
 
     @cached_property
@@ -75,16 +66,3 @@ class ChanceConstraint:
             shortfall, margins = np.nan_to_num(shortfall, nan=np.inf), np.nan_to_num(margins)
         risk = np.fmin(chances.max((1, 2)), 1)
         return ConstraintCheck(margins, shortfall, risk, (missing[:, -1] == 0).all(-1))
-
-    def penalty(self, margins: Array, trajectory: Array) -> Differentiated:
-        """`_PENALTY |excess / scale|**2`, (batch,), for the excess over the tightened limits.
-
-        The margins are held fixed while the inputs move.
-        """
-        low, high, width = self.limits.low, self.limits.high, len(self.limits)
-        states = self.dynamics.problem.near_limits(trajectory[:, 1:, :width])
-        kept = np.minimum(margins + _CUSHION * self._scale, (high - low) / 2)
-        excess = (states - np.minimum(np.maximum(states, low + kept), high - kept)) / self._scale
-        gradient = np.zeros_like(trajectory)
-        gradient[:, 1:, :width] = 2 * _PENALTY * excess / self._scale
-        return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient

@@ -1,8 +1,6 @@
 """How far the tracking MPC looks, and at which steps its inputs are free."""
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -31,18 +29,13 @@ def horizon_for(problem: Problem, slopes: Array) -> tuple[int, int]:
     return math.ceil(steps) + max(problem.delays) + held, reaction + regressors.span + held
 
 
-@dataclass(frozen=True)
-class Blocking:
-    """Move blocking. Inputs are free at the knots, which thin out, and linear between them."""
+def blocking_for(horizon: int, inputs: int, is_switched: bool) -> tuple[Array, Array]:
+    """Move blocking. Inputs are free at the knots, which thin out, and linear between them.
 
-    basis: Array  # (horizon, knots)
-    gaps: Array  # (knots - 1,): the steps from each knot to the next
-
-
-@lru_cache(maxsize=64)
-def blocking_for(horizon: int, inputs: int, is_switched: bool) -> Blocking:
+    Returns the basis, (horizon, knots), and the steps from each knot to the next.
+    """
     count = horizon if is_switched else min(horizon, max(_VARIABLES // inputs, _FEWEST_KNOTS))
     places = np.arange(count)
     knots = places + np.round((horizon - count) * (places / max(count - 1, 1)) ** 3)
     basis = np.transpose([np.interp(np.arange(horizon), knots, row) for row in np.eye(count)])
-    return Blocking(basis, np.diff(knots))
+    return basis, np.diff(knots)

@@ -62,15 +62,15 @@ class _Variables:
 @lru_cache(maxsize=64)
 def _variables(problem: Problem, horizon: int) -> _Variables:
     box, is_free = problem.inputs, problem.adjustable
-    blocking = blocking_for(horizon, max(int(is_free.sum()), 1), bool(problem.levels))
-    units, knots = box.half_width[is_free], blocking.basis.shape[1]
-    by_knots = np.kron(blocking.basis, np.diag(box.half_width)[:, is_free])
+    basis, gaps = blocking_for(horizon, max(int(is_free.sum()), 1), bool(problem.levels))
+    units, knots = box.half_width[is_free], basis.shape[1]
+    by_knots = np.kron(basis, np.diag(box.half_width)[:, is_free])
     inputs = np.c_[by_knots, np.tile(box.centre, horizon)]
     moves, high = np.empty((0, by_knots.shape[1])), np.ones(by_knots.shape[1])
     if problem.max_input_change is not None:
         moves = np.kron(np.diff(np.eye(knots), axis=0), np.eye(len(units)))
         change = problem.max_input_change[is_free] / units
-        high = np.r_[high, np.outer(blocking.gaps, change * (1 - _ROUNDING)).ravel()]
+        high = np.r_[high, np.outer(gaps, change * (1 - _ROUNDING)).ravel()]
     return _Variables(inputs, moves, -high, high, units)
 
 

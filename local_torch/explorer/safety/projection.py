@@ -10,7 +10,6 @@ from local_torch.checks import Array
 from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.ocp import Solution
-from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.learning.learnt import Learnt
 from local_torch.problem.regions import Box
 
@@ -28,12 +27,14 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     problem, predictor = situation.problem, situation.predictor
     if predictor.cautious_steps:
         predictor = replace(predictor, cautious_steps=len(wanted) + problem.regressors.span)
-    assert problem.limits is not None
     steps = np.arange(len(wanted) + problem.regressors.span + _RECOVERY)
     held = from_step(wanted, 0, len(steps))
-    constraint = ChanceConstraint(predictor.dynamics, problem.limits, situation.settings.safety)
-    check = constraint.check(prediction := predictor.predict(held[None]))
-    strays = situation.straying is not None and situation.straying(prediction.means)[0].any()
+    wider = replace(situation, predictor=predictor, horizon=len(held), warm_start=wanted)
+    task = wider.control_problem
+    assert task.chance is not None
+    check = task.chance.check(prediction := predictor.predict(held[None]))
+    corridor = task.corridor(None) if situation.allowed else None
+    strays = corridor is not None and task.excess(corridor, prediction.means).any()
     if not (check.shortfall[0] or strays):
         return Solution(held, 0.0, float(check.risk[0])), len(wanted)
     if (half := len(wanted) // 2) >= _SHORTEST:
@@ -45,7 +46,6 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     def distance(points: Tensor) -> Tensor:
         return ((points[..., problem.regressors.size :] - target).square() * weights).sum((1, 2))
 
-    wider = replace(situation, predictor=predictor, horizon=len(held), warm_start=wanted)
     return wider.solve(distance), len(wanted)
 
 
