@@ -9,7 +9,6 @@ from local_torch.checks import Array
 from local_torch.control.policies import PathFeedback, Policy, SetpointFeedback
 from local_torch.control.prediction import Prediction
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.estimation.belief import Belief
 from local_torch.model.model import Model
 from local_torch.problem import Problem
 
@@ -64,7 +63,7 @@ class ActivePlan:
     policy: Policy
     inputs: Array  # (horizon, inputs): those that it expects to apply, and those after them
     length: int  # how many are applied; none for one that stands in until a plan comes
-    belief: Belief  # when it began
+    began_at: Array  # the reading
     forecast: Array | None = None  # of the disturbances, as given then
     tube: Tube | None = None
     changes: Array | None = None  # (length, disturbances): how far from `inputs` they may be
@@ -91,12 +90,11 @@ class ActivePlan:
         if not isinstance(feedback, PathFeedback | SetpointFeedback):
             return None
         record = PlanRecord(step, reason, late=True, source="feedback", loaded=self.record.loaded)
-        parts = feedback.rest(applied), self.inputs[applied:], 0, self.belief
+        parts = feedback.rest(applied), self.inputs[applied:], 0, self.began_at
         return ActivePlan(record, self.model, *parts, solver_state=self.solver_state)
 
     def to_dict(self) -> dict[str, Any]:
         """Without the model."""
         parts = {"record": vars(self.record), "policy": self.policy.to_dict(), "model": None}
-        more = {"tube": self.tube and vars(self.tube), "belief": self.belief.to_dict()}
         anew = dict.fromkeys(["stand_in", "looked_ahead_at", "ahead"])  # a resumed run plans again
-        return vars(self) | parts | more | anew
+        return vars(self) | parts | anew | {"tube": self.tube and vars(self.tube)}

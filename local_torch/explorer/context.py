@@ -47,6 +47,11 @@ class Context:
         return self.model.problem
 
     @property
+    def reading(self) -> Array:
+        """With the estimate in place of one that is not believed."""
+        return self.belief.estimate.reading
+
+    @property
     def step(self) -> int:
         """At which the plan begins."""
         return len(self.data) + self.lead

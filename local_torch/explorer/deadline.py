@@ -168,7 +168,7 @@ class Deadline:
 
     def _awaited(self, context: Context) -> ActivePlan:
         """The plan for this step if one comes in time, or else the best that can stand in."""
-        step, reading = context.step, context.belief.estimate.reading
+        step, reading = context.step, context.reading
         while self._wait([job := self._begin_plan()], self.patience):
             self._planning = None
             active = job.result()

@@ -214,7 +214,7 @@ class Loop:
         if progress.belief is not None:
             return estimator.at(progress.known.learnt, progress.belief, reading)
         progress.known = self.schedule.model_to_start_with()
-        return progress.belief_at(estimator, len(progress.history), reading)
+        return progress.belief_at(estimator, reading)
 
     def _judged(self, entry: Entries, belief: Belief, variance: Array | None) -> Entries:
         planner, known = self.planner, self.progress.known

@@ -84,7 +84,7 @@ class Planner:
         if not context.is_cautious or len(context.data) < self.warmup:
             return False
         readings = context.since_found.points[:, : self._problem.output_dim]
-        return swing_of(self._problem, np.r_[readings, context.belief.estimate.reading[None]]) >= 1
+        return swing_of(self._problem, np.r_[readings, context.reading[None]]) >= 1
 
     @single_thread()
     @with_gradients()
@@ -167,7 +167,7 @@ class Planner:
     def _endless(self, context: Context, policy: Policy, source: str) -> ActivePlan:
         record = PlanRecord(context.step, context.reason, source=source)
         nothing = np.empty((0, self._problem.input_dim))
-        return ActivePlan(record, context.known, policy, nothing, 0, context.belief)
+        return ActivePlan(record, context.known, policy, nothing, 0, context.reading)
 
     def _situation(
         self, context: Context, model: Model, predictor: Predictor, horizon: int, length: int = 1
@@ -222,7 +222,7 @@ class Planner:
             strategy, context, self._situation(context, model, predictor, horizon)
         )[0].inputs
         record = PlanRecord(context.step, context.reason)
-        return ActivePlan(record, model, OpenLoop(inputs), inputs, len(inputs), context.belief)
+        return ActivePlan(record, model, OpenLoop(inputs), inputs, len(inputs), context.reading)
 
     def _with_model(self, context: Context) -> ActivePlan:
         started, model = time.perf_counter(), self._model_for(context)
@@ -236,7 +236,7 @@ class Planner:
             certified.policy,
             certified.inputs,
             certified.length,
-            context.belief,
+            context.reading,
             solver_state=plan.solver_state,
             is_provisional=plan.is_provisional,
             stand_in=None if self._has_backup else plan.stand_in,

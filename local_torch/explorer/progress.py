@@ -15,7 +15,6 @@ from local_torch.estimation.estimator import Estimator
 from local_torch.explorer.active import ActivePlan, PlanRecord, Tube
 from local_torch.explorer.context import Context
 from local_torch.explorer.history import History
-from local_torch.explorer.planner import Planner
 from local_torch.explorer.structure import Looks
 from local_torch.explorer.thinning import Thinning
 from local_torch.learning.fit import Fit
@@ -198,7 +197,9 @@ class Progress:
         }
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any], learner: Learner, planner: Planner) -> "Progress":
+    def from_dict(
+        cls, stored: dict[str, Any], learner: Learner, backup: BackupController | None
+    ) -> "Progress":
         other_prior, other_gp = (
             LocalTorchError(f"the {part} given is not the one that the explorer learnt with")
             for part in ["prior", learner.settings.own_gp_part or "kernel"]
@@ -249,24 +250,20 @@ class Progress:
         )
         if (active := stored["active"]) is None:
             return progress
-        record, backup = PlanRecord(**active["record"]), planner.safety.backup
+        record = PlanRecord(**active["record"])
         policy = policy_from(active["policy"], learner.problem, backup)
         if policy is None or (backup and active["length"] and not isinstance(policy, BackupOffset)):
             progress.records.append(record)  # it was made with another fallback
             return progress
-        if active["belief"] is None:
-            belief = progress.belief_at(planner.estimator, record.step, stored["began_at"])
-        else:
-            belief = Belief.from_dict(active["belief"])
         tube = active["tube"] and Tube(**active["tube"])
-        parts = {"record": record, "policy": policy, "tube": tube, "belief": belief}
+        parts = {"record": record, "policy": policy, "tube": tube}
         progress.active = ActivePlan(**active | parts | {"model": model(active["model"])})
         return progress
 
     @single_thread()
-    def belief_at(self, estimator: Estimator, step: int, reading: Array) -> Belief:
-        """Made afresh from the last transitions before `step`, for the reading there."""
-        history, known = self.history, self.known.learnt
+    def belief_at(self, estimator: Estimator, reading: Array) -> Belief:
+        """Made afresh from the last transitions."""
+        history, known, step = self.history, self.known.learnt, len(self.history)
         if not step:
             return estimator.start(known, history.past(0, reading), reading)
         last = history.data.next_states[step - 1]

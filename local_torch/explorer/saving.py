@@ -47,7 +47,9 @@ def _as_stored(stored: dict[str, Any], given: dict[str, Any], planning: bool) ->
     prior = _starting_from(stored.get("prior_guess"), given["prior"])
     setup = Setup.from_dict(stored["setup"], given | {"prior": prior})
     loop = Loop(setup, *stored["progress"]["structure"])
-    progress = Progress.from_dict(stored["progress"], loop.progress.learner, loop.planner)
+    progress = Progress.from_dict(
+        stored["progress"], loop.progress.learner, loop.planner.safety.backup
+    )
     if not planning:
         progress.records += [] if progress.active is None else [progress.active.record]
         progress.active = progress.belief = None

@@ -184,11 +184,11 @@ class Schedule:
         active, belief, forecast = context.meanwhile, context.belief, context.forecast
         if active is None:
             return "start"
-        applied, reading = context.step - active.record.step, belief.estimate.reading
+        applied, reading = context.step - active.record.step, context.reading
         if not active.length or applied > active.length:
             return "scheduled"
         is_as_before = forecast is None or np.array_equal(forecast, active.forecast)  # type: ignore[arg-type]
-        if not applied and np.array_equal(reading, active.belief.estimate.reading) and is_as_before:
+        if not applied and np.array_equal(reading, active.began_at) and is_as_before:
             return None
         is_unwatched = not applied and active.tube is None and self.planner.is_tracking
         if is_unwatched or not active.expects(reading, applied, forecast):
@@ -210,7 +210,7 @@ class Schedule:
         warn_of_risk(active.record)
         warn_once(active.record.warning, self.progress)
         self._end_plan()
-        self.progress.active = replace(active, belief=context.belief, forecast=context.forecast)
+        self.progress.active = replace(active, began_at=context.reading, forecast=context.forecast)
         self.progress.known = max(active.model, self.progress.known, key=len)
         self._keep_model(active.model)
         return self.progress.active

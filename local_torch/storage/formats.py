@@ -83,7 +83,10 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
             stored["setup"]["problem"] = _UNSET_IN_PROBLEM | stored["setup"]["problem"]
             stored["setup"]["settings"] = _with_settings_of_format_5(stored["setup"]["settings"])
             stored["progress"] |= {"looks": {"proven_at": 0}, "structure": [], "thinning": None}
-            (stored["progress"]["active"] or {}).pop("backup_state", None)
+            if (active := stored["progress"]["active"]) is not None and "belief" in active:
+                began = active.pop("belief")["estimate"]
+                active["began_at"] = began["as_read"][: began["error_effect"].shape[1]]
+                active.pop("backup_state", None)
     return stored
 
 
@@ -112,11 +115,12 @@ def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:
         key: course.get(key)
         for key in ["record", "model", "inputs", "length", "forecast", "changes"]
     }
-    active |= {"policy": policy, "tube": None if tube["centre"] is None else tube, "belief": None}
+    active |= {"policy": policy, "tube": None if tube["centre"] is None else tube}
+    active["began_at"] = course["state"]
     if asked_at is not None:
         source = course["record"].get("source", "asked")
         progress["asked"] = {"reading": asked_at, "inputs": None, "source": source}
-    return progress | {"active": active, "known": course["model"], "began_at": course["state"]}
+    return progress | {"active": active, "known": course["model"]}
 
 
 def upgraded_journal(lines: list[str], header: list[str]) -> list[str]:

@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import itertools
 import threading
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -169,7 +171,11 @@ def stalled(monkeypatch):
     """A worker that finishes no plan and no fit until the test is over."""
     over = threading.Event()
     for name in ["_plan", "_fit"]:
-        monkeypatch.setattr(Deadline, name, lambda *_: over.wait(60))
+        monkeypatch.setattr(Deadline, name, lambda *_: over.wait(600))
+    # Each look at the clock takes a millisecond, so far ahead that no solver finds itself late.
+    now = itertools.count(1e9, 1e-3).__next__
+    clock = SimpleNamespace(perf_counter=now, thread_time=now)
+    monkeypatch.setattr("local_torch.explorer.deadline.time", clock)
     yield
     over.set()
 
