@@ -16,6 +16,7 @@ _SEPARATORS = ["\t", ";", "|", ",", " "]
 _LOOKS_LIKE_A_VALUE = re.compile(r"['=\"]*[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZAPM\u2212%\"]*$")
 _PADDING = re.compile(r"(?<=[,;|])\t+")
 SAMPLE_LINES = 300  # from which a file's layout is judged
+EXCEPTIONS = 0.1  # the share of rows that may break a pattern which still counts as the file's
 
 
 def split(line: str, separator: str) -> Row:

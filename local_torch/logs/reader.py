@@ -53,9 +53,8 @@ def read_rows(
     """Those that have a number in each of the columns."""
     wanted = listed("columns", columns)
     query = Query(wanted, len(wanted), None, decimal)
-    rows = (
-        _source(Path(path), query, separator, encoding, sheet).rows(query).values[:, : len(wanted)]
-    )
+    source = _source(Path(path), query, separator, encoding, sheet)
+    rows = source.rows(query).values[:, : len(wanted)]
     if not len(rows := rows[~np.isnan(rows).any(1)]):
         raise LocalTorchError(f"{path} has no complete row")
     return rows

@@ -9,6 +9,7 @@ import pandas as pd
 
 from local_torch.errors import LocalTorchError
 from local_torch.logs.cells import (
+    EXCEPTIONS,
     SAMPLE_LINES,
     Row,
     aligned_columns,
@@ -25,7 +26,7 @@ from local_torch.logs.decoding import GARBLED
 from local_torch.logs.header import Head, find_head, without_remarks
 from local_torch.logs.serial import unlabelled, without_times
 
-_FEW_LINES, _FEW_SHARE = 3, 0.1
+_FEW_LINES = 3  # a banner may take so many, however short the log
 
 
 def parse_table(
@@ -100,19 +101,16 @@ class _Body:
         text, filled = self._lines[line - 1], trimmed(row)
         if GARBLED in text:
             return "garbled"
-        if filled == self._head.names or (
-            self._head.line and text == self._lines[self._head.line - 1]
-        ):
+        header = self._lines[self._head.line - 1] if self._head.line else None
+        if filled == self._head.names or text == header:
             return "the header again"
-        words = count_words(row) - count_words(self._model)
-        if words > 0 and (
-            len(row) != self._usual or 2 * count_values(row) < count_values(self._model)
-        ):
-            has_remark = len(filled) <= self._width and count_values(row) >= count_values(
-                self._model
-            )
-            if not has_remark or len(row) < self._usual:
-                return f"text instead of a row, {text.strip():.40}"
+        values, usual_values = count_values(row), count_values(self._model)
+        is_spoilt = len(row) == self._usual and 2 * values >= usual_values
+        has_remark = (
+            self._usual <= len(row) and len(filled) <= self._width and values >= usual_values
+        )
+        if count_words(row) > count_words(self._model) and not (is_spoilt or has_remark):
+            return f"text instead of a row, {text.strip():.40}"
         if len(filled) > self._width:
             raise LocalTorchError(
                 f"line {line} has more cells than the {self._width} columns of the table; if "
@@ -131,7 +129,7 @@ class _Body:
 
     def _check_share(self, unread: dict[int, str]) -> None:
         odd = [line for line, reason in unread.items() if reason != "the header again"]
-        if len(odd) > max(_FEW_LINES, _FEW_SHARE * len(self._rows)):
+        if len(odd) > max(_FEW_LINES, EXCEPTIONS * len(self._rows)):
             raise LocalTorchError(
                 f"{len(odd)} of {len(self._rows)} lines are no rows of the table that begins in "
                 f"line {self._head.first + 1}, so it may be misjudged; the first is line {odd[0]}: "

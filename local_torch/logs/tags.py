@@ -7,6 +7,7 @@ import pandas as pd
 
 from local_torch.checks import Array, listing
 from local_torch.errors import LocalTorchError
+from local_torch.logs.cells import EXCEPTIONS
 from local_torch.logs.columns import Column, Query, Rows, Table, bare_name, matches
 from local_torch.logs.times import JITTER, as_seconds, holds_timestamps
 from local_torch.logs.values import as_numbers, as_text, decimal_mark
@@ -14,7 +15,6 @@ from local_torch.logs.values import as_numbers, as_text, decimal_mark
 _TIME = ("time", "t", "timestamp", "datetime", "date", "ts")
 _VALUE = ("value", "val", "v", "reading", "measurement")
 _QUALITY = ("quality", "status", "statuscode")
-_REGULAR, _FEWEST_REGULAR = 0.9, 10  # the share of intervals that keep a period, and of how many
 
 
 @dataclass(frozen=True)
@@ -72,12 +72,11 @@ def _held_from(signal: Signal, lead: Signal) -> Array:
         nearest = lead.times[_nearest(times, lead.times)]
         times = np.where(np.abs(times - nearest) <= JITTER * lead.period, nearest, times)
     intervals = np.diff(signal.times, append=np.inf)
-    if len(times) > _FEWEST_REGULAR:
-        keeps_period = np.abs(intervals - period) <= JITTER * period
-        if keeps_period[:-1].mean() >= _REGULAR:  # so it is not stored on change, and has gaps
-            gaps = np.flatnonzero(intervals > (1 + JITTER) * period)
-            times = np.insert(times, gaps + 1, times[gaps] + (1 + JITTER) * period)
-            values = np.insert(values, gaps + 1, np.nan)
+    is_odd = np.abs(np.diff(signal.times) - period) > JITTER * period
+    if EXCEPTIONS * len(is_odd) >= max(is_odd.sum(), 1):  # not stored on change, so it has gaps
+        gaps = np.flatnonzero(intervals > (1 + JITTER) * period)
+        times = np.insert(times, gaps + 1, times[gaps] + (1 + JITTER) * period)
+        values = np.insert(values, gaps + 1, np.nan)
     times, values = np.r_[-np.inf, np.maximum.accumulate(times)], np.r_[np.nan, values]
     ends = np.minimum(np.r_[lead.times[1:], np.inf], lead.times + (1 + JITTER) * lead.period)
     ends[-1] = lead.times[-1] + lead.period / 2

@@ -22,7 +22,7 @@ from local_torch.reporting import figures, tables
 from local_torch.reporting.groups import MOST_GROUPS, Group, by_system, group_runs
 from local_torch.reporting.runs import find_runs
 from local_torch.storage import files
-from local_torch.storage.files import write_atomically, write_table
+from local_torch.storage.files import write_atomically, write_table, writing
 from local_torch.wording import cell_text
 
 
@@ -137,7 +137,8 @@ def _picture(
         figure.savefig(png, format="png", dpi=150 if as_pdf else 110)
         if as_pdf:
             figure.set_layout_engine(None)  # laid out once is enough
-            figure.savefig(out / f"{stem}.pdf", dpi=300, metadata={"CreationDate": None})
+            with writing(pdf := out / f"{stem}.pdf"):
+                figure.savefig(pdf, dpi=300, metadata={"CreationDate": None})
     write_atomically(out / f"{stem}.png", png.getvalue())
     encoded, width = base64.b64encode(png.getvalue()).decode(), int(110 * figure.get_figwidth())
     return {"title": title, "caption": caption, "png": encoded, "width": width}
