@@ -121,7 +121,7 @@ def transitions(table: Rows, states: int) -> Log:
                 "or its clock is coarser than its sampling"
             )
         gaps = usable & (np.abs(intervals - period) > JITTER * period)
-        for row in np.flatnonzero(gaps):
+        for row in np.flatnonzero(gaps).tolist():
             breaks[row + 1] = (
                 f"{noun} {lines[row + 1]}: {intervals[row]:g} after the row before, "
                 f"where the period is {period:g}"
