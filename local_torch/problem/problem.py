@@ -397,18 +397,16 @@ class Problem:
 
     @classmethod
     def from_dict(cls, values: dict[str, Any], prior: Any = None) -> "Problem":
-        boxes = {
-            name: Box.of(name, values[name])
-            for name in ["region", "inputs", "limits"]
-            if values[name] is not None
-        }
-        return cls(**{**values, **boxes}, prior=prior)
+        return cls(**_with_boxes(values), prior=prior)
 
     def changed(self, values: dict[str, Any]) -> "Problem":
         """By plain values, as a config has them."""
-        boxes = {n: Box.of(n, values[n]) for n in ["region", "inputs", "limits"] if n in values}
-        changes: dict[str, Any] = values | boxes
-        return replace(self, **changes)
+        return replace(self, **_with_boxes(values))
+
+
+def _with_boxes(values: dict[str, Any]) -> dict[str, Any]:
+    names = [name for name in ["region", "inputs", "limits"] if values.get(name) is not None]
+    return values | {name: Box.of(name, values[name]) for name in names}
 
 
 # What a config can set, and a file can hold.

@@ -26,16 +26,6 @@ from local_torch.wording import events, step_text
 
 _WITH_FOREIGN_CODE = ("fmu", "gymnasium")
 
-_TRACKING_COLUMNS = (
-    "steps",
-    "signal",
-    "setpoint",
-    "integral_absolute_error",
-    "overshoot_%",
-    "settling_steps",
-    "input_travel",
-)
-
 
 class SingleReport:
     """Nothing is written to the run, and no plant of the user's is opened: it may be in use.
@@ -61,11 +51,8 @@ class SingleReport:
     def findings(self) -> list[Row]:
         """The stored ones speak of a log's rows, where the run is a fit."""
         if "findings" in self._summary or self._verdict is None:
-            return [
-                {key: f[key] for key in ["kind", "message"]}
-                for f in self._summary.get("findings", [])
-            ]
-        return [{"kind": f.kind, "message": f.message} for f in self._verdict.findings]
+            return self._summary.get("findings", [])
+        return [finding.to_dict() for finding in self._verdict.findings]
 
     def context(self) -> dict[str, Any]:
         summary, verdict, is_fit = self._summary, self._verdict, "held_out" in self._summary
@@ -73,8 +60,7 @@ class SingleReport:
         context = {"state": self._state(), "events": self._events(), "found": self.findings}
         context["free_runs"] = self._free_runs()
         phases = [phase for one in all_tracking_of(self._explorer) for phase in one.phases()]
-        rows = [row for phase in phases for row in phase.figures()]
-        context["tracking"] = [dict.fromkeys(_TRACKING_COLUMNS) | row for row in rows]
+        context["tracking"] = [row for phase in phases for row in phase.figures()]
         if verdict is None:
             parts = " and ".join(self._missing)
             doubt = (

@@ -133,11 +133,19 @@ def test_ray_gives_the_serial_result_without_its_probing_process(study, ray_fold
     assert "raylet.out" in logs and "dashboard.log" not in logs
 
 
-def test_the_slurm_config_composes(tmp_path):
-    shown = cli(
-        "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher", cwd=tmp_path
-    ).stdout
-    assert "SlurmLauncher" in shown and "max_num_timeout: 3" in shown
+def test_slurm_gets_an_array_with_the_launchers_keys(tmp_path, command, monkeypatch):
+    for name in ["srun", "sbatch"]:  # stand-ins, which keep the script and refuse it
+        (tmp_path / name).write_text(
+            '#!/bin/sh\ncp "$1" script; echo no such partition >&2; exit 1'
+        )
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    keys = ["hydra.launcher.partition=cpu", "hydra.sweeper.max_batch_size=2", "hydra.sweep.dir=s"]
+    printed = command("-m", "hydra/launcher=slurm", "seed=0,1,2", *keys, code=2)
+    assert "cannot launch the jobs" in printed and "no such partition" in printed
+    script = (tmp_path / "script").read_text()
+    for option in ["array=0-1", "partition=cpu", "time=60", "mem=2GB", "cpus-per-task=1"]:
+        assert f"#SBATCH --{option}" in script
 
 
 def test_a_launcher_that_cannot_start_says_why(tmp_path):
