@@ -78,7 +78,7 @@ def write_report(
     drawings = [(*entry, False) for entry in (single.drawings() if single else [])]
     drawings += [(*entry, True) for entry in _figures(groups)]
     pictures = Parallel(workers, batch_size=1)(delayed(_picture)(out, *entry) for entry in drawings)
-    context = {"found": rows.get("findings", [])} if single is None else single.context()
+    context: dict[str, Any] = single.context() if single else {"found": rows.get("findings", [])}
     loader = jinja2.PackageLoader("local_torch.reporting", "")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.globals |= {"columns_of": tables.columns_of, "cell_text": cell_text}

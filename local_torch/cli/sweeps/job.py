@@ -37,7 +37,10 @@ class Job:
 
     def run(self) -> None:
         """Does whatever is left of the job, and stores a failure instead of raising it."""
-        return self._run() if self.hydra is None else self.hydra.run(self._run, self.folder)
+        if self.hydra is None:
+            self._run()
+        else:
+            self.hydra.run(self._run, self.folder)
 
     def _run(self) -> None:
         given = {}

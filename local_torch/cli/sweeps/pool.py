@@ -21,7 +21,8 @@ from local_torch.experiment import signals
 
 def run_in_pool(jobs: list[Job], count: int) -> None:
     """A job whose process dies fails alone. An interrupt is passed on to those under way."""
-    waiting, workers = deque(jobs), {}  # the processes, by their pipes
+    waiting = deque(jobs)
+    workers: dict[Any, Any] = {}  # the processes, by their pipes
     running: dict[Any, Job] = {}
     try:
         while waiting or running:
@@ -31,7 +32,7 @@ def run_in_pool(jobs: list[Job], count: int) -> None:
                 running[pipe] = waiting.popleft()
                 with suppress(OSError):  # a death shows below
                     pipe.send(running[pipe])
-            for pipe in wait(running):
+            for pipe in running.keys() & wait(running):
                 job = running.pop(pipe)
                 try:
                     pipe.recv()
