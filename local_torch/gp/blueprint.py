@@ -27,6 +27,8 @@ from local_torch.gp.residual import (
 from local_torch.numerics.threads import with_gradients
 from local_torch.settings import Settings
 
+_DIVERGED = 1e3  # a feature, in half widths of the region
+
 
 @dataclass(frozen=True)
 class Observed:
@@ -157,16 +159,17 @@ class FrozenGP:
             return self.module.forward(rows).mean.reshape(features.shape[:-1])
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        """(..., p, features), (..., q, features) -> (..., p, q), with at most one batch dimension.
+        """(..., p, features), (..., q, features) -> (..., p, q)
 
         GPyTorch measures distances from the mean of a kernel's first argument, where one diverged
-        point would spoil the others. So that argument is the data b, or one point of a set.
+        point would spoil the others. So that argument is b. Unless b has a batch dimension, it
+        holds data; of a set along a trajectory, the points that have diverged are taken apart.
         """
-        if b.ndim == 2:
-            return self._block(b, a).mT
-        others = a.unsqueeze(1).expand(-1, b.shape[1], -1, -1).flatten(0, 1)
-        columns = self._block(b.flatten(0, 1).unsqueeze(1), others)[:, 0]
-        return columns.unflatten(0, b.shape[:2]).mT
+        whole = self._block(b, a).mT
+        if b.ndim == 2 or b.shape[-2] == 1:
+            return whole
+        is_sound = (b.abs() < _DIVERGED).all(-1, keepdim=True)
+        return torch.where(is_sound.mT, self._block(torch.where(is_sound, b, 0), a).mT, whole)
 
     def _block(self, a: Tensor, b: Tensor) -> Tensor:
         with for_derivatives():

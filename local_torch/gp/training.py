@@ -48,10 +48,7 @@ class Trainer:
 
     @with_gradients()
     def __init__(
-        self,
-        blueprint: Blueprint,
-        sensors: bool = False,
-        ignored: Array | None = None,
+        self, blueprint: Blueprint, sensors: bool = False, ignored: Array | None = None
     ) -> None:
         gp, self._is_fused = blueprint.make(), blueprint.is_built_in
         gp.likelihood.raw_sensor.requires_grad_(sensors)
@@ -104,9 +101,8 @@ class Trainer:
         gp, self._raw[:] = self.gp, self._space.raw(coordinates)[0]
         with torch.no_grad(), for_training():
             prior = gp(*gp.train_inputs)
-            inverse = torch.linalg.inv(
-                prior.covariance_matrix + gp.likelihood.training_noise().to_dense()
-            )
+            noise = gp.likelihood.training_noise().to_dense()
+            inverse = torch.linalg.inv(prior.covariance_matrix + noise)
         precision, weights = inverse.diagonal(), inverse @ (gp.train_targets - prior.mean)
         return ((precision.clamp_min(1e-300).log() - weights**2 / precision) / 2).numpy()
 
