@@ -52,11 +52,11 @@ class Trainer:
     ) -> None:
         gp, self._is_fused = blueprint.make(), blueprint.is_built_in
         gp.likelihood.raw_sensor.requires_grad_(sensors)
-        self._space = hyperparameters.SearchSpace(gp)
-        self._limits = self._space.without(np.zeros(1, bool) if ignored is None else ignored)
-        self._beliefs = np.zeros((3, len(self._space.first)))
+        self.space = hyperparameters.SearchSpace(gp)
+        self._limits = self.space.without(np.zeros(1, bool) if ignored is None else ignored)
+        self._beliefs = np.zeros((3, len(self.space.first)))
         if self._is_fused:
-            self._beliefs = belief_table(gp, self._space.parameters)
+            self._beliefs = belief_table(gp, self.space.parameters)
             gp = ResidualGP(FusedKernel(gp.covar_module, blueprint.features), gp.likelihood)
         self.gp, self._evidence = gp, ExactMarginalLogLikelihood(gp.likelihood, gp)
         self._raw = hyperparameters.write(gp, hyperparameters.read(gp))
@@ -65,25 +65,26 @@ class Trainer:
     def _bounds(self, noise: float | None) -> tuple[Array, Array]:
         low, high = (limit.copy() for limit in self._limits)
         if noise is not None:
-            where = self._space.is_noise
+            where = self.space.is_noise
             low[where] = high[where] = np.log(max(noise, NOISE_FLOOR))
         return low, high
 
     @with_gradients()
     def initial(self, noise: float | None) -> Array:
         """The modules' first raw values, with the noise variance if it is known."""
-        return self._space.raw(np.clip(self._space.first, *self._bounds(noise)))[0]
+        return self.space.raw(np.clip(self.space.first, *self._bounds(noise)))[0]
 
-    def _load(self, observed: Observed) -> None:
+    def load(self, observed: Observed) -> None:
+        """The data of `loss`."""
         observed.load_into(self.gp)
         if self._is_fused:
             # It reads the hyperparameters only when evaluated, so one serves a whole search.
             with exact_solves(lazy=True):
                 self._lazy_prior = self.gp(*self.gp.train_inputs)
 
-    def _loss(self, coordinates: Array) -> tuple[float, Array]:
+    def loss(self, coordinates: Array) -> tuple[float, Array]:
         """`-log p(targets | features, c) - log p(c)` in nats, and its gradient in coordinates c."""
-        gp, space = self.gp, self._space
+        gp, space = self.gp, self.space
         self._raw[:], slopes = space.raw(coordinates)
         with nullcontext() if self._is_fused else for_training():
             prior = self._lazy_prior if self._is_fused else gp(*gp.train_inputs)
@@ -98,7 +99,7 @@ class Trainer:
 
     def _held_out(self, coordinates: Array) -> Array:
         """(points,): each target's log density given all the others, but for a constant."""
-        gp, self._raw[:] = self.gp, self._space.raw(coordinates)[0]
+        gp, self._raw[:] = self.gp, self.space.raw(coordinates)[0]
         with torch.no_grad(), for_training():
             prior = gp(*gp.train_inputs)
             noise = gp.likelihood.training_noise().to_dense()
@@ -123,8 +124,8 @@ class Trainer:
         heart, at the inside's expense. So a thorough search also makes a fit that ignores the
         outside. If that predicts the inside clearly better, it holds until a restart.
         """
-        self._load(observed)
-        space, raw = self._space, self._raw.copy()  # which holds the sensor's value now
+        self.load(observed)
+        space, raw = self.space, self._raw.copy()  # which holds the sensor's value now
         raw[~space.is_sensor] = last
         start, low, high = space.coordinates(raw), *self._bounds(noise)
         for bound, limit in zip((low, high), sensor_limits, strict=True):
@@ -150,7 +151,7 @@ class Trainer:
     def _from_several_starts(
         self, search: Search, start: Array, effort: Effort, has_outside: bool
     ) -> Array:
-        space = self._space
+        space = self.space
         search.descend(start)
         if effort >= Effort.RESTART:
             # From long lengthscales, fine structure looks like noise for ever.
@@ -167,7 +168,7 @@ class Trainer:
     def _search(self, bounds: Array, count: int) -> Search:
         low, high = bounds
         # Each point tells about the noise, some about a lengthscale, and few about the rest.
-        space = self._space
+        space = self.space
         loudest = space.is_sensor if space.is_sensor.any() else space.is_noise
         per_point = np.select([loudest, space.is_lengthscale], [1 / 2, 1 / 4], 1 / 20)
-        return Search(self._loss, low, high, tolerance=0.15, curvature=0.5 + count * per_point)
+        return Search(self.loss, low, high, tolerance=0.15, curvature=0.5 + count * per_point)

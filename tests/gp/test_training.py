@@ -53,18 +53,23 @@ def test_a_default_run_trains_each_gp_on_gpytorchs_marginal_likelihood(monkeypat
     assert len(seen) == 3 and all(isinstance(gp, gpytorch.models.ExactGP) for gp in seen)
 
 
+@pytest.mark.parametrize("sensors", [False, True])
 @pytest.mark.parametrize("kernel", [*BUILT_IN, stock_sum])
-def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel):
+def test_the_training_loss_equals_plain_gpytorch_and_torch(kernel, sensors):
     """In value and gradient, so the fused kernel agrees with the stock ones that it stands for."""
-    model = trained(kernel=kernel, reach=2).model
-    trainer, gp = model.learnt.learner.fitter._trainer(1, False), model.gps[1]
+    rng, blueprint = np.random.default_rng(0), Blueprint(Settings(kernel=kernel), 4)
+    roots = rng.normal(size=(2, 40, 5))
+    correlated = (rng.normal(size=(40, 2)), roots @ roots.mT, 0.1) if sensors else ()
+    observed = Observed(rng.normal(size=(40, 4)), rng.normal(size=40), rng.random(40), *correlated)
+    trainer, gp = training.Trainer(blueprint, sensors), blueprint.make()
     assert isinstance(trainer.gp.covar_module, FusedKernel) == (kernel in BUILT_IN)
-    assert all(
-        type(part).__module__.startswith("gpytorch") for part in gp.covar_module.sub_kernels()
-    )
-    space = trainer._space
-    point = space.first + np.random.default_rng(0).normal(0, 0.5, len(space.first))
-    value, gradient = trainer._loss(point)
+    assert all(type(k).__module__.startswith("gpytorch") for k in gp.covar_module.sub_kernels())
+    trainer.load(observed)
+    observed.load_into(gp)
+    gp.likelihood.raw_sensor.requires_grad_(sensors)
+    space = trainer.space
+    point = space.first + rng.normal(0, 0.5, len(space.first))
+    value, gradient = trainer.loss(point)
     raw, slopes = space.raw(point)
     hyperparameters.write(gp, raw)
     expected = -log_posterior(gp)
@@ -83,26 +88,6 @@ def test_the_fused_kernel_is_an_ordinary_one(kernel):
     torch.testing.assert_close(*matrices)
     gradient, *parts = torch.autograd.grad(sum(matrices).sum(), [fused.raw, *stock.parameters()])
     torch.testing.assert_close(gradient, torch.cat([part.ravel() for part in parts]))
-
-
-def test_the_training_loss_holds_the_sensors_noise_and_the_nuisance():
-    rng, blueprint = np.random.default_rng(0), Blueprint(Settings(), 3)
-    roots = rng.normal(size=(2, 40, 5))
-    observed = Observed(
-        *(rng.normal(size=(40, 3)), rng.normal(size=40), rng.random(40)),
-        *(rng.normal(size=(40, 2)), roots @ roots.mT, 0.1),
-    )
-    trainer, gp = training.Trainer(blueprint, sensors=True), blueprint.make()
-    trainer._load(observed)
-    observed.load_into(gp)
-    gp.likelihood.raw_sensor.requires_grad_()
-    space = trainer._space
-    hyperparameters.write(gp, space.first)
-    expected = -log_posterior(gp)
-    parts = torch.autograd.grad(expected, list(gp.parameters()))
-    value, gradient = trainer._loss(space.first)
-    assert value == pytest.approx(expected.item(), rel=1e-9)
-    np.testing.assert_allclose(gradient, torch.cat([p.ravel() for p in parts]), rtol=1e-6)
 
 
 @pytest.mark.parametrize("sensor_std", [0, 0.05])
