@@ -3,12 +3,12 @@
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.held_out import FEWEST_TESTABLE, MOST_TESTED
 from local_torch.gp.features import NEAR
 from local_torch.gp.likelihood import NOISE_FLOOR
 from local_torch.learning.learnt import Learnt
 
 _POINTS = 512
-_FEWEST_NEAR, _MOST_ROWS = 20, 500
 _AS_WELL_KNOWN = 4.0  # times the variance at the rows that are held out
 
 
@@ -37,8 +37,8 @@ def expected_squares(learnt: Learnt, variance: Array) -> Array:
     is_exact = posterior.observation_noise < 2 * NOISE_FLOOR * learnt.fit.target_scale**2
     if not is_exact.any() or posterior.spread is not None:
         return squares
-    rows = learnt.trusted.used[-_MOST_ROWS:]
-    if (is_near := posterior.features.remoteness(rows.points) < NEAR).sum() < _FEWEST_NEAR:
+    rows = learnt.trusted.used[-MOST_TESTED:]
+    if (is_near := posterior.features.remoteness(rows.points) < NEAR).sum() < FEWEST_TESTABLE:
         return squares
     exact = learnt.exact_on(rows)
     misses, variances = exact.leave_one_out()

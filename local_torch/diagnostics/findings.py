@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.held_out import FEWEST_TESTABLE
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.diagnostics.sampling import next_readings, oversampling
 from local_torch.estimation.health import Health
-from local_torch.learning.data import Data
+from local_torch.learning.data import UNNOTICED, Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.screening.sensor_faults import false_readings, sensor_faults
@@ -19,8 +20,6 @@ from local_torch.problem import Problem
 from local_torch.problem.regions import Points
 from local_torch.wording import ranges_text
 
-_FEWEST_LOADED = 10
-_FEWEST_UNEXCITED = 20  # rows, before which an explorer has hardly begun
 _FEW_STEPS = 3  # odd steps, which may be pushes
 
 
@@ -62,21 +61,14 @@ class Naming:
         return f"{'after' if ending else 'in'} step{several} {ranges_text(steps)}"
 
 
-def findings(model: Learnt, naming: Naming | None = None) -> list[Finding]:
-    """None for a model that takes its data on trust."""
-    if model.fit.causes is None:
-        naming = naming or Naming(model.problem.labels)
-        sensors = of_sensors(model.problem, model.judged, naming)
-        return [*sensors, *_missing(model, naming)]
-    return examined(model, naming or Naming(model.problem.labels))
-
-
-def examined(model: Learnt, naming: Naming) -> list[Finding]:
-    sensors = of_sensors(model.problem, model.judged, naming, model.fit)
-    found = [*sensors, *_missing(model, naming), _oversampled(model, naming)]
-    found.append(_unexcited(model, naming))
-    found += [_changed(model, naming), _loaded(model, naming), _pattern(model, naming)]
-    return [finding for finding in found if finding is not None]
+def findings(model: Learnt, naming: Naming | None = None, examines: bool = False) -> list[Finding]:
+    """Of a model that takes its data on trust, only those of its sensors, unless it `examines`."""
+    naming = naming or Naming(model.problem.labels)
+    found = [*of_sensors(model.problem, model.judged, naming, model.fit), *_missing(model, naming)]
+    if examines or model.fit.causes is not None:
+        finders = _oversampled, _unexcited, _changed, _loaded, _pattern
+        found += filter(None, (find(model, naming) for find in finders))
+    return found
 
 
 def of_sensors(
@@ -228,7 +220,7 @@ def unexcited_directions(model: Learnt) -> UnexcitedDirections | None:
 
 def _unexcited(model: Learnt, naming: Naming) -> Finding | None:
     steps = model.trusted.used.steps
-    if len(steps) < _FEWEST_UNEXCITED or (unexcited := unexcited_directions(model)) is None:
+    if len(steps) < FEWEST_TESTABLE or (unexcited := unexcited_directions(model)) is None:
         return None
     outputs, present = model.problem.output_dim, len(model.problem.region)
     shares = unexcited.shares[:present]
@@ -267,7 +259,7 @@ def _loaded(model: Learnt, naming: Naming) -> Finding | None:
     followed = fit.change if fit.adopted is None else fit.adopted[-1] + 1
     is_loaded = model.data.loaded & (model.data.steps >= followed)
     steps = np.flatnonzero(is_loaded & ~false_readings(model.judged).any(1))
-    if len(steps) < _FEWEST_LOADED:
+    if len(steps) < UNNOTICED:
         return None
     message = (
         f"A load that the model does not know acts {naming.of_steps(steps)}. Tracking makes up for "
@@ -287,7 +279,7 @@ def _pattern(model: Learnt, naming: Naming) -> Finding | None:
     if found.order is not None:
         lags, delays = found.order.per_input
         setting = f"lags={lags} with delay={_delay_text(delays)}"
-    elif found.ignores_sensors:
+    elif model.learner.settings.sensor_std == 0:
         setting += ", or sensor_std=auto if the readings are noisy"
     message = (
         f"The past still explains {found.share:.0%} of the errors in {name}, so a state is not "

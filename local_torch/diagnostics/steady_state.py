@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.held_out import MOST_TESTED
 from local_torch.diagnostics.residuals import creep_in
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.operating_point import OperatingPoint
@@ -18,7 +19,6 @@ from local_torch.learning.wandering import beside_wandering
 _WIDENING = 1.5
 _SETTLED = 3.0  # time constants
 _TREND, _LEFT_BY_TREND = 4, 0.1  # a polynomial's degree in time; a share of an input's variance
-_MOST_ROWS = 400
 _MATTERS = 0.05  # of the region's half width
 _SHORTEST_SHOWN, _LONGEST_SHOWN = 10, 500  # steps
 
@@ -109,22 +109,17 @@ class SteadyState:
         if not self.is_stable or self.shortfall is not None:
             return []
         labels, gains = self.model.problem.labels, self.response.gains
+        columns = ["steady_state_gain", "from", "to"]
         return [
             {"output": labels[output], "input": labels[gains.shape[1] + index]}
-            | dict(
-                zip(
-                    ["steady_state_gain", "from", "to"],
-                    gains[:, output, index].tolist(),
-                    strict=True,
-                )
-            )
+            | dict(zip(columns, gains[:, output, index].tolist(), strict=True))
             for output, index in np.ndindex(gains.shape[1:])
         ]
 
 
 def _allowing_for_loads(model: Learnt) -> Dynamics:
     """A load that wanders is no white noise: it does not average out, and it mimics a slow pole."""
-    dynamics, rows = model.dynamics, model.trusted.used[-_MOST_ROWS:]
+    dynamics, rows = model.dynamics, model.trusted.used[-MOST_TESTED:]
     if dynamics.posterior.spread is not None:  # it is made for the model's own factor
         return dynamics
     if (factor := beside_wandering(model.exact_on(rows).factor, rows.steps)) is None:

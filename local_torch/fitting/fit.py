@@ -10,7 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from local_torch.checks import whole
-from local_torch.diagnostics.findings import Finding, Naming, examined, findings
+from local_torch.diagnostics.findings import Finding, Naming, findings
 from local_torch.errors import DataWarning
 from local_torch.experiment.folder import RunFolder
 from local_torch.explorer import Explorer
@@ -88,8 +88,8 @@ def fit(
         explorer, log = _taught(search)
 
     # Unless the user has turned it off, a model that is not robust is examined as any other.
-    find = examined if settings.get("robust", True) else findings
-    found = find(explorer.model.learnt, Naming(log.names, log.rows, log.every))
+    naming = Naming(log.names, log.rows, log.every)
+    found = findings(explorer.model.learnt, naming, examines=settings.get("robust", True))
     if is_step_chosen := every == AUTO and log.every > 1:
         found.insert(0, _thinning_found(log))
     for finding in found:
