@@ -9,8 +9,10 @@ from local_torch.checks import Array
 from local_torch.errors import RiskWarning
 from local_torch.experiment import signals
 from local_torch.experiment.driver import Driver
+from local_torch.storage.journal import UNASKED
 from local_torch.systems.connections.link import LinkError
 from local_torch.systems.connections.plant import ConnectedPlant
+from local_torch.systems.plant import Plant
 
 _STEADY = 0.1  # of an input's range. A larger change within a step leaves open what acted.
 _RETRY = 0.2, 2.0  # seconds between tries, which grow from the first to the second
@@ -20,6 +22,8 @@ class ConnectedDriver(Driver):
     """A transition is learnt only if its input is known to have acted for one period."""
 
     _plant: ConnectedPlant
+    foreign_sources = UNASKED  # an operator's too
+    interruption = "the run was interrupted"
 
     def start(self, done: int) -> None:
         self._state = self._measured(self._plant.start(self._seed))
@@ -126,6 +130,10 @@ class ConnectedDriver(Driver):
             except LinkError as again:
                 error, is_again = again, True
         raise LinkLost(f"gave up on {plant.address} after {plant.patience:g} s: {error}")
+
+
+def driver_for(plant: Plant) -> type[Driver]:
+    return ConnectedDriver if isinstance(plant, ConnectedPlant) else Driver
 
 
 class LinkLost(Exception):

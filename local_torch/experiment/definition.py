@@ -133,10 +133,9 @@ class Experiment:
             raise LocalTorchError(
                 f"the problem has {sizes[0]} states and inputs, the plant {sizes[1]}"
             )
-        if isinstance(plant, ConnectedPlant):  # any of its readings may time out
-            problem = dataclasses.replace(problem, intermittent=plant.problem.intermittent)
+        intermittent = sorted({*problem.intermittent, *plant.problem.intermittent})
         names = problem.names or plant.names or plant.problem.names
-        return dataclasses.replace(problem, names=names)
+        return dataclasses.replace(problem, names=names, intermittent=intermittent)
 
     def settings_for(self, plant: Plant) -> Settings:
         """With the plant's own law, if that is wanted."""
@@ -150,8 +149,6 @@ class Experiment:
         problem = self.problem_of(plant)
         whole("the system's steps", plant.steps, 1)
         self.settings_for(plant).check_against(problem)
-        if isinstance(plant, ConnectedPlant):
-            plant.prepare(problem, None if self.period is None else Clock(self.period))
         if problem.disturbances and not callable(getattr(plant, "disturbance", None)):
             raise LocalTorchError(
                 f"the problem has disturbances, so {type(plant).__name__} needs a method "
@@ -176,8 +173,8 @@ class Experiment:
                 raise LocalTorchError("strategy=teleport does not work with lags or a delay")
             if strategy.name == "teleport" and not isinstance(plant, System):
                 raise LocalTorchError("strategy=teleport needs a simulated system, and no rig")
-        if isinstance(plant, ConnectedPlant):
-            plant.setpoints = [row for reference in references for row in reference]
+        setpoints = [row for reference in references for row in reference]
+        plant.check_run(problem, None if self.period is None else Clock(self.period), setpoints)
 
 
 def default_config() -> dict[str, Any]:

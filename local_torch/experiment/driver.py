@@ -19,6 +19,9 @@ _NEAR = 1e-4  # of that
 
 
 class Driver:
+    foreign_sources: tuple[str, ...] = ("log",)  # of the transitions that are not the run's steps
+    interruption = "the episode ended"
+
     def __init__(self, plant: Plant, explorer: Explorer, seed: int, clock: Clock | None) -> None:
         self._plant, self._explorer, self._seed, self._clock = plant, explorer, seed, clock
         self._problem = problem = explorer.problem

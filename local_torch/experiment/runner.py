@@ -17,7 +17,7 @@ from local_torch.diagnostics.structure import Structure
 from local_torch.errors import DataWarning, LocalTorchError, PlantError
 from local_torch.estimation.health import Health
 from local_torch.experiment import signals
-from local_torch.experiment.connected import ConnectedDriver, LinkLost
+from local_torch.experiment.connected import LinkLost, driver_for
 from local_torch.experiment.definition import Experiment
 from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score, as_begun
@@ -31,9 +31,7 @@ from local_torch.problem.problem import point_columns
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS, is_controller
 from local_torch.storage import files
-from local_torch.storage.journal import UNASKED
 from local_torch.strategies.track import Track
-from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant
 from local_torch.systems.rig import Rig
@@ -87,9 +85,7 @@ def execute(
         opened = stack.enter_context(ExitStack())
         opened.callback(_switch_off, plant := experiment.plant())
         experiment.check(plant)
-        if isinstance(plant, ConnectedPlant):
-            plant.lock(folder)
-        run = _Run(experiment, plant, on_step, opened, folder if resume else None)
+        run = _Run(experiment, plant, on_step, opened, folder, resume)
         if store is None:
             return run.complete()
         if not early:
@@ -115,24 +111,25 @@ class _Run:
         plant: Plant,
         on_step: OnStep | None,
         opened: ExitStack,
-        resumed: Path | None,
+        folder: Path | None,
+        resume: bool,
     ) -> None:
         self._experiment, self._plant, self._on_step = experiment, plant, on_step
         self._opened, self._settings = opened, experiment.settings_for(plant)
         self._clock = None if experiment.period is None else Clock(experiment.period)
         self._problem = experiment.problem_of(plant)
         self._stored = None  # the run itself if it is resumed, or else what it starts from
-        if resumed is not None and (resumed / files.CHECKPOINT).exists():
-            self._stored = Stored.at(resumed)
+        if resume and folder is not None and (folder / files.CHECKPOINT).exists():
+            self._stored = Stored.at(folder)
         elif experiment.start_from is not None:
             self._stored = Stored.at(Path(experiment.start_from))
         if self._stored is not None and experiment.start_from is not None:
             self._stored.check_period(experiment.period)
             self._problem, self._settings = self._stored.adopted(self._problem, self._settings)
-        if isinstance(plant, ConnectedPlant):
-            plant.prepare(self._problem, self._clock)
-            deadline = min(self._settings.deadline or np.inf, plant.deadline)
-            self._settings = replace(self._settings, deadline=deadline)
+        longest = plant.claim_for_run(self._problem, self._clock, folder)
+        if longest < (self._settings.deadline or np.inf):
+            self._settings = replace(self._settings, deadline=longest)
+        self._driver_type = driver_for(plant)
         self._track = Track(**experiment.track_options) if experiment.track else None
         self._explored: int | None = None  # the steps before tracking began, once it has
         self._episode_ends: Counter[str] = Counter()
@@ -187,7 +184,7 @@ class _Run:
 
     def _is_own(self, sources: list[str]) -> Array:
         """Per transition, whether it is one of the run's steps. An operator's are not."""
-        return ~np.isin(sources, UNASKED if isinstance(self._plant, ConnectedPlant) else ["log"])
+        return ~np.isin(sources, self._driver_type.foreign_sources)
 
     def complete(self) -> Result:
         if self._store is None or not (self._store.path / files.CHECKPOINT).exists():
@@ -232,8 +229,7 @@ class _Run:
             )
 
     def _drive(self) -> tuple[str, str]:
-        kind = ConnectedDriver if isinstance(self._plant, ConnectedPlant) else Driver
-        driver = kind(self._plant, self._explorer, self._experiment.seed, self._clock)
+        driver = self._driver_type(self._plant, self._explorer, self._experiment.seed, self._clock)
         driver.episode_ends = self._episode_ends
         driver.start(self._done)
         if self._store is not None and (self._store.path / files.TRACEBACK).exists():
@@ -322,9 +318,7 @@ class _Run:
             notes = []  # it was a young model's mistake, or the load has gone
         if ends := self._episode_ends:
             reasons = ", ".join(f"{count} {reason}" for reason, count in ends.items())
-            is_connected = isinstance(self._plant, ConnectedPlant)
-            what = "the run was interrupted" if is_connected else "the episode ended"
-            notes.append(f"{what} {ends.total()} time(s) ({reasons})")
+            notes.append(f"{self._driver_type.interruption} {ends.total()} time(s) ({reasons})")
         return notes
 
     def _finish(self, status: str, message: str) -> Result:

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.problem import Problem
+from local_torch.systems.pacing import Clock
 
 
 class Plant(ABC):
@@ -48,6 +50,13 @@ class Plant(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Called however the run ends: switch the actuators off here."""
+
+    def check_run(self, problem: Problem, clock: Clock | None, setpoints: list[Array]) -> None:  # noqa: B027
+        """Called before anything moves: refuse a run that is unsafe on this plant."""
+
+    def claim_for_run(self, problem: Problem, clock: Clock | None, folder: Path | None) -> float:
+        """Called as a run begins. Returns the seconds that the plant can wait for an input."""
+        return np.inf
 
     def _revert(self) -> bool:
         """Called if a stored run does not repeat: whether it now acts as in an earlier release."""

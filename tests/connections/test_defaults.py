@@ -173,7 +173,7 @@ def test_nothing_is_written_while_the_operator_has_the_plant(plc, time, ending):
     plc.script, plant = script, plc.plant(**OPERATOR)
     if ending == "last step":  # the operator comes after its reading
         with pytest.warns(lt.RiskWarning, match="the operator has"), closing(plant):
-            plant.prepare(plant.problem, pacing.Clock(PERIOD))
+            plant.check_run(plant.problem, pacing.Clock(PERIOD), [])
             plant.start(0)
             plc.registers |= {ENABLE: 0, VALVE: 7000}
     elif ending == "interrupt":

@@ -25,6 +25,7 @@ from local_torch.systems.plant import Plant
 # The share of the period by which a step may be late, and so the time for which an answer is
 # awaited. Choosing an input gets half of it.
 _SLACK = 0.2
+_TIMEOUT = 0.25  # of the period
 _SHORTEST_TIMEOUT = 0.1  # seconds
 _TIMED = 5  # requests, whose median is the link's own time
 _NO_ENABLE = "the enable signal has no value"
@@ -99,7 +100,7 @@ class ConnectedPlant(Plant):
         self._clock = None if period is None else Clock(between("system.period", period, 0))
         self._has_started, self._beat = False, 0
         self._lock: ExitStack | None = None
-        self.setpoints: list[Array] = []  # of the run; NaN for a free output
+        self._setpoints: list[Array] = []  # of the run; NaN for a free output
         self.was_on_time = True  # the last step's input and its reading
 
     def _problem_of(self, named: list[Signal]) -> Problem:
@@ -125,9 +126,9 @@ class ConnectedPlant(Plant):
             intermittent=range(len(outputs)),
         )
 
-    def prepare(self, problem: Problem, clock: Clock | None) -> None:
-        """For a run, whose problem may differ from the plant's own. Refuses one that is unsafe."""
-        self._run_problem, self._clock = problem, clock or self._clock
+    def check_run(self, problem: Problem, clock: Clock | None, setpoints: list[Array]) -> None:
+        """The run's problem may differ from the plant's own."""
+        self._run_problem, self._clock, self._setpoints = problem, clock or self._clock, setpoints
         without_limits = [signal for signal in self._inputs if signal.span("limits") is None]
         lacking = {
             "limits": without_limits if problem.inputs is self._limits else [],
@@ -144,22 +145,18 @@ class ConnectedPlant(Plant):
 
     @property
     def period(self) -> float:
-        assert self._clock is not None  # `prepare` has refused that
+        assert self._clock is not None  # `check_run` has refused that
         return self._clock.period
 
-    @property
-    def deadline(self) -> float:
-        """For choosing an input, so that the period is kept."""
+    def claim_for_run(self, problem: Problem, clock: Clock | None, folder: Path | None) -> float:
+        """Keeps other runs off the device until `close`."""
+        self.check_run(problem, clock, self._setpoints)
+        if self._lock is None:
+            self._lock = locked(self.address, self.link.identities(), folder)
         return _SLACK / 2 * self.period
 
-    def lock(self, run: Path | None = None) -> None:
-        """Keep other runs off the device until `close`."""
-        if self._lock is None:
-            self._lock = locked(self.address, self.link.identities(), run)
-
     def start(self, seed: int) -> Array:
-        self.prepare(self._run_problem, self._clock)
-        self.lock()
+        self.claim_for_run(self._run_problem, self._clock, None)
         self.connect(self.patience)
         self._has_started = True
         return self.sample.outputs
@@ -170,7 +167,7 @@ class ConnectedPlant(Plant):
         self.sample, self._reads = Sample(outputs, inputs, 1), deque[float](maxlen=_TIMED)
         self._unread = np.full(len(self._disturbances), _LONGEST_HELD)  # no value to hold yet
         self._was_read, period = np.zeros(len(outputs), bool), self.period
-        timeout = self._timeout or float(np.clip(_SLACK * period, _SHORTEST_TIMEOUT, OPENING))
+        timeout = self._timeout or float(np.clip(_TIMEOUT * period, _SHORTEST_TIMEOUT, OPENING))
         self.link.timeout = self._timeout or max(timeout, Link.timeout)  # to time a slow link too
         try:
             self.link.open()
@@ -216,7 +213,7 @@ class ConnectedPlant(Plant):
             needs = {"region": region}
             if index < count:
                 needs["limits"] = [side[index] for side in limits]
-                needs["setpoint"] = [row[index] for row in self.setpoints]
+                needs["setpoint"] = [row[index] for row in self._setpoints]
             elif signal.role == "readback":
                 needs = {"limits": ranges[index - count].tolist()}
             check_reading(signal, holds, needs)
