@@ -13,7 +13,6 @@ from local_torch.checks import whole
 from local_torch.diagnostics.findings import Finding, Naming, findings
 from local_torch.errors import DataWarning
 from local_torch.experiment.folder import RunFolder
-from local_torch.explorer import Explorer
 from local_torch.fitting.candidates import usual_start
 from local_torch.fitting.choice import Wishes
 from local_torch.fitting.parts import Parts
@@ -85,7 +84,10 @@ def fit(
         start = start or max(best.choice.readings, given)
         errors, coverage, predictions = tested(best, rows, start)
         bar.set_postfix_str("learning from the whole log")
-        explorer, log = _taught(search)
+        explorer, log = (
+            search.explorer(best.choice),
+            best.choice.aligned(search.parts.everything.told),
+        )
 
     # Unless the user has turned it off, a model that is not robust is examined as any other.
     naming = Naming(log.names, log.rows, log.every)
@@ -108,16 +110,6 @@ def fit(
         }
         store(result, Path(folder), holdout if test is None else None, facts)
     return result
-
-
-def _taught(search: Search) -> tuple[Explorer, Log]:
-    """The explorer of the best choice, and the log that it has learnt."""
-    rows = search.parts.everything
-    log, problem, settings = search.best.choice.lesson(rows.told, rows, search.wishes)
-    explorer = Explorer(problem, **settings)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they would name steps
-        explorer.tell_many(log.x, log.u, log.x_next, log.continues)
-    return explorer, log
 
 
 def _thinning_found(log: Log) -> Finding:

@@ -14,8 +14,8 @@ from local_torch.diagnostics.baseline import Baseline
 from local_torch.diagnostics.free_run import FreeRun, rmse
 from local_torch.diagnostics.held_out import FOLDS
 from local_torch.estimation.kalman import filtered
-from local_torch.fitting.choice import Choice, Wishes
-from local_torch.fitting.rows import Rows, learnt_from
+from local_torch.fitting.choice import Choice
+from local_torch.fitting.rows import Rows
 from local_torch.learning.learnt import Learnt
 from local_torch.logs.log import Log
 
@@ -58,8 +58,8 @@ def free_runs(
 class Folds:
     """Of a long log, only a `sample` serves to compare candidates."""
 
-    def __init__(self, rows: Rows, wishes: Wishes) -> None:
-        self._rows, self._wishes, log = rows, wishes, rows.believed
+    def __init__(self, rows: Rows) -> None:
+        self._rows, log = rows, rows.believed
         self.is_long = len(log.x) > 2 * _SAMPLE_ROWS
         size = (_SAMPLE_ROWS if self.is_long else len(log.x)) // FOLDS
         firsts = np.linspace(0, len(log.x) - size, FOLDS).astype(int)
@@ -68,13 +68,13 @@ class Folds:
         self.sample = replace(rows, believed=log.at_rows(kept), clean=rows.clean.at_rows(kept))
         self._spread = np.nanstd(rows.by_row.readings, axis=0)
 
-    def trial(self, choice: Choice, start: int, learns_all: bool) -> Trial:
-        rows = self._rows if learns_all else self.sample
-        log, *rest = choice.lesson(rows.told if learns_all else rows.clean, rows, self._wishes)
-        model, aligned, misses = learnt_from(log, *rest), choice.aligned(self._rows.believed), []
-        lead_in = 0 if self.is_long else (start - 1) * log.every
+    def trial(self, choice: Choice, model: Learnt, log: Log, start: int) -> Trial:
+        """The `model` has learnt the `log`: the sample, or all rows."""
+        aligned, misses = choice.aligned(self._rows.believed), []
         # Of a long log, all the folds together are only a small part.
-        for folds in [self._folds] if self.is_long and learns_all else [[f] for f in self._folds]:
+        is_small_part = self.is_long and len(log.x) > len(self.sample.believed.x)
+        lead_in = 0 if self.is_long else (start - 1) * log.every
+        for folds in [self._folds] if is_small_part else [[f] for f in self._folds]:
             blind = model.without(np.isin(log.rows, np.concatenate(folds)))
             for fold in folds:
                 part = aligned.at_rows(np.arange(fold[0] - lead_in, fold[-1] + 1))

@@ -1,13 +1,19 @@
 """Chooses how to model a log: one thing is changed at a time, for as long as the score falls."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
+from local_torch.errors import DataWarning
+from local_torch.explorer import Explorer
 from local_torch.fitting.candidates import Candidates
 from local_torch.fitting.choice import Choice, Wishes
 from local_torch.fitting.parts import Parts
+from local_torch.fitting.rows import learnt_from
 from local_torch.fitting.score import CLEARLY, Folds, Trial
+from local_torch.learning.learnt import Learnt
+from local_torch.logs.log import Log
 from local_torch.settings import Settings
 
 _CLOSE = 1.3  # a ratio of errors that far more data may turn
@@ -20,10 +26,11 @@ class Search:
 
     def __init__(self, parts: Parts, wishes: Wishes, on_trial: OnTrial) -> None:
         self.parts, self.wishes, self._on_trial = parts, parts.checked(wishes), on_trial
-        self._folds = Folds(parts.training, self.wishes)
+        self._folds = Folds(parts.training)
         self.candidates = Candidates(self._folds.sample, self.wishes)
         self._trials: list[Trial] = []
         self.finalists: list[Trial] = []
+        self._taught: tuple[Choice, Explorer] | None = None
 
     @property
     def trials(self) -> list[Trial]:
@@ -33,7 +40,7 @@ class Search:
     def rough(self) -> Trial:
         """The first candidate, or one that allows for noisy sensors: by a model, or by lags."""
         axes = self.candidates
-        self._trials.append(self._tried(axes.first, learns_all=False))
+        self._candidate(axes.first)
         return self._descended(axes.other_noise if axes.other_noise(axes.first) else axes.many_lags)
 
     @cached_property
@@ -59,6 +66,16 @@ class Search:
             best = self._if_clearly_better(fewer, best)
         return best
 
+    def explorer(self, choice: Choice) -> Explorer:
+        """One that has learnt everything. It has not warned of its findings, which name steps."""
+        if self._taught is None or self._taught[0] != choice:
+            rows = self.parts.everything
+            log, problem, settings = choice.lesson(rows.told, rows, self.wishes)
+            self._taught = choice, Explorer(problem, **settings)
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                self._taught[1].tell_many(log.x, log.u, log.x_next, log.continues)
+        return self._taught[1]
+
     def _descended(self, *axes: Callable[[Choice], list[Choice]]) -> Trial:
         """The best trial, once no step along any of the axes, each in turn, improves on it."""
         leader = min(self._trials, key=lambda trial: trial.rank)
@@ -67,7 +84,7 @@ class Search:
             while leader is not before:
                 for choice in filter(self.candidates.is_possible, axis(leader.choice)):
                     if all(choice != trial.choice for trial in self._trials):
-                        self._trials.append(self._tried(choice, learns_all=False))
+                        self._candidate(choice)
                 before, leader = leader, min(self._trials, key=lambda trial: trial.rank)
         return leader
 
@@ -81,10 +98,22 @@ class Search:
         other = self._final(choice)
         return other if best.error > CLEARLY * other.error else best
 
-    def _final(self, choice: Choice) -> Trial:
-        self.finalists.append(trial := self._tried(choice, learns_all=True))
-        return trial
+    def _candidate(self, choice: Choice) -> None:
+        sample = self._folds.sample
+        log, problem, settings = choice.lesson(sample.clean, sample, self.wishes)
+        self._trials.append(self._scored(choice, learnt_from(log, problem, settings), log))
 
-    def _tried(self, choice: Choice, learns_all: bool) -> Trial:
-        self._on_trial(trial := self._folds.trial(choice, self.candidates.start, learns_all))
+    def _final(self, choice: Choice) -> Trial:
+        rows = self.parts.training
+        log, problem, settings = choice.lesson(rows.told, rows, self.wishes)
+        # The first nearly always wins. If no rows are held out, its explorer spares a long fit.
+        if not self.finalists and len(rows.told.x) == len(self.parts.everything.told.x):
+            model = self.explorer(choice).model.learnt
+        else:
+            model = learnt_from(log, problem, settings)
+        self.finalists.append(self._scored(choice, model, log))
+        return self.finalists[-1]
+
+    def _scored(self, choice: Choice, model: Learnt, log: Log) -> Trial:
+        self._on_trial(trial := self._folds.trial(choice, model, log, self.candidates.start))
         return trial
