@@ -1,6 +1,6 @@
 """Maximises an acquisition function over the region with BoTorch."""
 
-import warnings
+import threading
 from typing import Any
 
 import numpy as np
@@ -52,25 +52,25 @@ def best_point(
     # Overshooting puts many candidates on faces and corners, where the maximum tends to be.
     candidates = torch.from_numpy(np.clip(rng.uniform(-1.5, 1.5, (CANDIDATES, 1, len(box))), -1, 1))
     values = _values(on_cube, candidates)
-    filters, shown = warnings.filters, []
+    first = candidates[values.topk(starts).indices]
 
     def climb(initial_conditions: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
         """BoTorch's L-BFGS-B within a budget. BoTorch's default stops at once on tiny values."""
-        # In here BoTorch would drop the warnings and new filters of all threads. It undoes this.
-        warnings.filters, warnings.showwarning = filters, lambda *parts: shown.append(parts)
         points, costs = descend(lambda z, _: -on_cube(z), initial_conditions.numpy(), _EVALUATIONS)
         return torch.from_numpy(points), torch.from_numpy(-costs)
 
-    # With every start given, it leaves the global random generator alone.
-    point, value = optimize_acqf(
-        on_cube,
-        bounds=torch.tensor([[-1.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
-        q=1,
-        num_restarts=starts,
-        batch_initial_conditions=candidates[values.topk(starts).indices],
-        gen_candidates=climb,
-    )
-    for parts in shown:
-        warnings.showwarning(*parts)
+    if threading.current_thread() is threading.main_thread():
+        # With every start given, it leaves the global random generator alone.
+        point, value = optimize_acqf(
+            on_cube,
+            bounds=torch.tensor([[-1.0] * len(box), [1.0] * len(box)], dtype=torch.float64),
+            q=1,
+            num_restarts=starts,
+            batch_initial_conditions=first,
+            gen_candidates=climb,
+        )
+    else:  # `optimize_acqf` catches warnings, and would swallow those of the other threads
+        points, values = climb(first)
+        point, value = points[values.argmax()], values.max()
     assert value is not None
     return box.at((point[0].numpy() + 1) / 2), float(value)
