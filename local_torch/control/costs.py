@@ -1,35 +1,30 @@
-"""A controller's cost: a sum of terms, each on a signal that is linear in the trajectory.
+"""A controller's cost: a sum of terms, each of which gives its value, slope and curvature.
 
 A trajectory, (steps + 1, width), has a point per step, and ends with the last state and the input
-before it. A term gives its value, slope and curvature in its signal, which is all that the solver
-needs. The signals are, with a row per step t:
+before it. A terminal term sees that last point, as one row. Any other sees a row per step:
 
-    stages   (y_(t+1), u_t)
-    moves    u_t - u_(t-1), where the first row is u_0 itself
-    end      the last point, as one row
+    (y_(t+1), u_t, u_t - u_(t-1)),  where the first move is u_0 itself
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.problem.regressors import Regressors, wrap
 
-Signal = Literal["stages", "moves", "end"]
-
 _LINEAR_UP_TO = 15.0  # the LQR's cost counts in full up to here; far off it says little
 
 
 class Term(ABC):
-    signal: Signal
+    is_terminal: ClassVar[bool] = False
 
     @abstractmethod
     def of(self, values: Array) -> Array:
-        """For a batch of its signal: (batch, rows, size) -> (batch,)."""
+        """(batch, rows, size) -> (batch,)."""
 
     @abstractmethod
     def quadratic(self, values: Array) -> tuple[Array, Array]:
@@ -38,13 +33,12 @@ class Term(ABC):
 
 @dataclass(frozen=True)
 class Squares(Term):
-    """`sum weights huber(signal - aims)`, with `aims` and `weights` of shape (rows, size).
+    """`sum weights huber(values - aims)`, with `aims` and `weights` of shape (rows, size).
 
     The Huber loss is `d**2` up to `m = linear_beyond`, and `m (2 |d| - m)` beyond. Its curvature
     is that of the parabola that touches it from above.
     """
 
-    signal: Signal
     aims: Array
     weights: Array
     angles: Sequence[int] = ()
@@ -76,7 +70,7 @@ class Terminal(Term):
     regressors: Regressors
     target: Array  # (width,)
     weights: Array  # (width, width): P
-    signal: Signal = "end"
+    is_terminal = True
 
     def of(self, values: Array) -> Array:
         return _LINEAR_UP_TO * np.log(self._parts(values)[1][:, 0, 0])
@@ -98,30 +92,30 @@ class Objective:
 
     def __call__(self, trajectories: Array) -> Array:
         """(batch, steps + 1, width) -> (batch,), and infinite where it is NaN."""
-        points = trajectories.transpose(1, 2, 0)
-        signals = (self._signal(term, points).transpose(2, 0, 1) for term in self.terms)
-        return np.fmin(sum(t.of(s) for t, s in zip(self.terms, signals, strict=True)), np.inf)
+        seen, total = self._seen(trajectories.transpose(1, 2, 0)), np.zeros(len(trajectories))
+        for term in self.terms:
+            total += term.of(seen[term.is_terminal].transpose(2, 0, 1))
+        return np.fmin(total, np.inf)
 
-    def gram(self, around: Array, changes: Array) -> Array:
+    def gram(self, around: Array, moved: Array) -> Array:
         """G with `cost = [z, 1]' G [z, 1]` plus a constant, near the trajectory `around`.
 
-        That moves by `changes [z, 1]`, with `changes` of shape (steps + 1, width, variables + 1).
+        The trajectory is `moved [z, 1]`, with `moved` of shape (steps + 1, width, variables + 1).
         """
-        gram = np.zeros((changes.shape[-1], changes.shape[-1]))
+        both = np.concatenate([moved, around[..., None]], axis=-1)
+        both[..., -2] -= around
+        seen, gram = self._seen(both), np.zeros((moved.shape[-1], moved.shape[-1]))
         for term in self.terms:
-            slopes, curvatures = term.quadratic(self._signal(term, around))
-            own = self._signal(term, changes)
-            rows = own.reshape(slopes.size, -1)
-            gram += rows.T @ (curvatures @ own).reshape(rows.shape)
-            gram[-1] += (linear := slopes.ravel() @ rows)
-            gram[:, -1] += linear
-        return gram / 2
+            changes, values = seen[term.is_terminal][..., :-1], seen[term.is_terminal][..., -1]
+            slopes, curvatures = term.quadratic(values)
+            pushes = curvatures @ changes
+            pushes[..., -1] += 2 * slopes
+            gram += changes.reshape(slopes.size, -1).T @ pushes.reshape(slopes.size, -1)
+        return (gram + gram.T) / 4
 
-    def _signal(self, term: Term, points: Array) -> Array:
-        """(steps + 1, width, ...) -> (rows, size, ...)"""
+    def _seen(self, points: Array) -> tuple[Array, Array]:
+        """(steps + 1, width, ...) -> the rows of the steps, and the terminal one."""
         inputs = points[:-1, self.regressors.size :]
-        if term.signal == "stages":
-            return np.concatenate([points[1:, : self.regressors.outputs], inputs], axis=1)
-        if term.signal == "moves":
-            return np.concatenate([inputs[:1], inputs[1:] - inputs[:-1]])
-        return points[-1:]
+        rows = np.concatenate([points[1:, : self.regressors.outputs], inputs, inputs], axis=1)
+        rows[1:, -inputs.shape[1] :] -= inputs[:-1]
+        return rows, points[-1:]

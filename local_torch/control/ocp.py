@@ -48,7 +48,7 @@ class ControlProblem:
             return None
         return ChanceConstraint(dynamics, limits, self.safety)
 
-    @cached_property
+    @property
     def scale(self) -> Array:
         """(outputs,): the half widths of the region."""
         return self.predictor.dynamics.scale[: self.predictor.dynamics.problem.output_dim]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array, finite
-from local_torch.control.costs import Signal, Term
+from local_torch.control.costs import Term
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.threads import with_gradients
 from local_torch.problem import Problem
@@ -27,7 +27,6 @@ class StageCost(Term):
     problem: Problem
     scale: Array  # (outputs + inputs,): the half widths of the region
     unit: float = 1.0  # which weighs it against a penalty on the limits
-    signal: Signal = "stages"
 
     @with_gradients()
     def check(self) -> None:
@@ -44,11 +43,15 @@ class StageCost(Term):
 
     @torch.no_grad()
     def of(self, values: Array) -> Array:
-        return self._stages(torch.from_numpy(values)).sum(1).numpy() / self.unit
+        return (
+            self._stages(torch.from_numpy(values[..., : len(self.scale)])).sum(1).numpy()
+            / self.unit
+        )
 
     @with_gradients()
     def quadratic(self, values: Array) -> tuple[Array, Array]:
         """From differences of the slope. The eigenvalues are made positive, and damped."""
+        values, moves = values[:, : len(self.scale)], (0, self.problem.input_dim)
         shifts = _DIFFERENCE * np.diag(self.scale)[:, None]
         rows = torch.tensor(values + np.r_[0 * shifts[:1], shifts, -shifts], requires_grad=True)
         slopes = np.zeros(rows.shape)
@@ -60,7 +63,10 @@ class StageCost(Term):
         sizes = np.abs(sizes) + _DAMPING * np.linalg.norm(slopes[0], axis=1, keepdims=True)
         sizes += _LEAST_DAMPING * (sizes.max() or 1.0)
         vectors /= self.scale[:, None]
-        return slopes[0] / self.scale, (vectors * sizes[:, None]) @ vectors.mT
+        vectors = np.pad(vectors, [(0, 0), moves, (0, 0)])
+        return np.pad(slopes[0] / self.scale, [(0, 0), moves]), (
+            vectors * sizes[:, None]
+        ) @ vectors.mT
 
     def _stages(self, rows: Tensor) -> Tensor:
         x, u = rows.tensor_split([self.problem.output_dim], dim=-1)

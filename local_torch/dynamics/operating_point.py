@@ -64,10 +64,11 @@ class OperatingPoint:
             low, high = ((ends - steady) / scale)[:, is_free]
             if not len(low) or (step := solve_qp(_damped(rows), low, high)) is None:
                 break
-            steady = steady + damping.share_of(step) * moves @ step
-            if np.abs(step).max() < tolerance:
+            is_settled = np.abs(step).max() < tolerance
+            steady = steady + moves @ (step if is_settled else damping.share_of(step) * step)
+            if is_settled:
                 break
-        return OperatingPoint(dynamics, steady, finite(slopes), finite(rows[:, :-1]), moves)
+        return OperatingPoint(dynamics, steady, finite(slopes), rows[:, :-1], moves)
 
     @property
     def point(self) -> Array:
@@ -97,7 +98,7 @@ class OperatingPoint:
 
     def sensitivities(self) -> tuple[Array, Array]:
         """The Jacobians of s in the disturbance and the setpoint: (outputs + inputs, outputs)."""
-        rows, outputs = self._rows, len(self.slopes)
+        rows, outputs = finite(self._rows), len(self.slopes)
         by_rows = self._moves @ np.linalg.solve(_damped(rows), rows.T)
         by_drift, by_miss = np.hsplit(by_rows / np.tile(self.dynamics.scale[:outputs], 2), 2)
         return -_STEADY * by_drift, by_miss * rows[outputs:].diagonal()

@@ -97,8 +97,9 @@ def test_its_deviations_are_those_of_the_propagation(lagged):
 
 def test_the_move_cost_is_the_huber_loss(lagged):
     dynamics, state = lagged
-    inputs, before = np.array([[0.6], [6.0], [5.5], [-4.0]]), np.array([[0.5], [0], [0], [0]])
-    moves = Squares("moves", before, np.full((4, 1), 0.1), linear_beyond=3.0)
+    inputs, aims = np.array([[0.6], [6.0], [5.5], [-4.0]]), np.zeros((4, 3))
+    aims[0, 2] = 0.5  # the input before the first
+    moves = Squares(aims, np.array([0, 0, 0.1]), linear_beyond=3.0)
     path = dynamics.rolled_out(state, inputs[None])[0].swapaxes(0, 1)
     expected = 0.1 * 2 * huber(3.0, np.diff(np.r_[0.5, inputs[:, 0]])).sum()
     assert Objective(dynamics.problem.regressors, [moves])(path) == pytest.approx(expected)
@@ -108,11 +109,12 @@ def test_a_users_cost_has_the_slope_and_the_curvature_of_autograd():
     def function(x, u):
         return (x[..., 0] - 3 * u[..., 0]) ** 2 + torch.cosh(x[..., 0])
 
-    problem, row = lt.Problem(lt.Box([-2, -1], [2, 1]), lt.Box([-1], [1])), np.array([0.01, 0.003])
+    problem = lt.Problem(lt.Box([-2, -1], [2, 1]), lt.Box([-1], [1]))
+    row = np.array([0.01, 0.003, 0.5])  # the last is the move
     term = StageCost(function, problem, problem.region.half_width, unit=5.0)
     (slope,), (curvature,) = term.quadratic(row[None])
     for found, order in [(slope, torch.func.grad), (curvature, torch.func.hessian)]:
-        exact = order(lambda row: function(row[:1], row[1:]) / 5)(torch.tensor(row))
+        exact = order(lambda row: function(row[:1], row[1:2]) / 5)(torch.tensor(row))
         np.testing.assert_allclose(found, exact, rtol=2e-3)
 
 

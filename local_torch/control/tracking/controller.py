@@ -2,9 +2,9 @@
 
 With the outputs y and the inputs u in half widths of the region, over a horizon of N steps:
 
-    stages     sum_(t < N) weights (y_(t+1) - r_(t+1))**2 + _EFFORT (u_t - u_s)**2
-    moves      sum_(t < N) move_weights huber(u_t - u_(t-1))
-    end        the cost-to-go from (x_N, u_(N-1)) to the steady-state target (y_s, u_s)
+    stage      sum_(0 < t < N) weights (y_t - r_t)**2 + _EFFORT sum_(t < N) (u_t - u_s)**2
+    move       sum_(t < N) move_weights huber(u_t - u_(t-1))
+    terminal   the cost-to-go from (x_N, u_(N-1)) to the steady-state target (y_s, u_s)
 
 The cost-to-go is that of the LQR with the same stage cost and squared moves. With the Huber loss,
 the weight that keeps the inputs calm at rest does not hold back the few large moves of a step.
@@ -49,26 +49,26 @@ class TrackingStep:
         reach: tuple[Array, Array] | None = None,
     ) -> None:
         self._situation, self._reference, self._reach = situation, reference, reach
-        self._problem, self._dynamics = problem, dynamics = (
-            situation.problem,
-            situation.predictor.dynamics,
-        )
+        self._problem = problem = situation.problem
+        self._dynamics = dynamics = situation.predictor.dynamics
         self._last = last = next((s for s in situation.solver_states if "design" in s), {})
         ahead = self._horizon(last["design"]["horizon"] if last else situation.horizon)
-        self._setpoint = self._coming(ahead, 1)[0]
+        self._aims = self._coming(ahead)
+        self._setpoint = self._aims[-1]
         is_free = np.concatenate([np.ones(len(weights), dtype=bool), problem.adjustable])
         self.target = OperatingPoint.near(
             dynamics, self._guess(ahead), is_free, self._setpoint, weights, SMALL_STEP
         )
         # The weights in the user's units.
-        of_outputs, of_inputs = np.split(dynamics.scale[: len(is_free)], [len(weights)])
-        self._units = np.maximum(of_inputs, problem.levels.gaps / _LARGE_MOVE)
-        per_input = problem.adjustable / self._units**2
-        self._stage = np.concatenate([weights / of_outputs**2, _EFFORT * per_input])
-        self._moves = move_weights * per_input
-        self._design = (
-            last["design"] if last and self._is_like(last["design"]) else self._designed()
+        scale = dynamics.scale[: len(is_free)]
+        self._units = np.maximum(scale[len(weights) :], problem.levels.gaps / _LARGE_MOVE)
+        per_input, self._outputs = (
+            problem.adjustable / self._units**2,
+            weights / scale[: len(weights)] ** 2,
         )
+        self._effort, self._moves = _EFFORT * per_input, move_weights * per_input
+        is_same = last and self._is_like(last["design"])
+        self._design = last["design"] if is_same else self._designed()
 
     @property
     def is_near(self) -> bool:
@@ -76,20 +76,21 @@ class TrackingStep:
         state = self._situation.predictor.state
         now = np.concatenate([state, point[len(state) :] if previous is None else previous])
         off = self._problem.regressors.difference(now, point)
-        return bool(off @ self._design["terminal"] @ off + self._final @ off**2 < _NEAR)
+        return bool(off @ self._design["to_go"] @ off < _NEAR)
 
     def cost(self, horizon: int) -> Objective:
         problem, previous = self._problem, self._situation.previous_input
-        aims, moves = np.tile(self.target.steady, (horizon, 1)), np.tile(self._moves, (horizon, 1))
-        aims[:, : problem.output_dim], before = self._coming(1, horizon), np.zeros_like(moves)
-        if previous is None:
-            moves[0] = 0
-        else:
-            before[0] = previous
+        outputs, first_move = problem.output_dim, len(self.target.steady)
+        aims = np.zeros((horizon, first_move + problem.input_dim))
+        aims[:, :outputs] = self._aims if len(self._aims) == horizon else self._coming(horizon)
+        aims[:, outputs:first_move] = self.target.steady[outputs:]
+        aims[0, first_move:] = np.nan if previous is None else previous
+        weights = np.concatenate([self._outputs, self._effort, self._moves]) * ~np.isnan(aims)
+        weights[-1, :outputs] = 0  # the cost-to-go counts that
+        linear_beyond = np.concatenate([np.full(first_move, np.inf), _LARGE_MOVE * self._units])
         terms = [
-            Squares("stages", finite(aims), self._stage * ~np.isnan(aims), problem.angles),
-            Squares("moves", before, moves, linear_beyond=_LARGE_MOVE * self._units),
-            Terminal(problem.regressors, self.target.point, self._design["terminal"]),
+            Squares(finite(aims), weights, problem.angles, linear_beyond),
+            Terminal(problem.regressors, self.target.point, self._design["to_go"]),
         ]
         return Objective(problem.regressors, terms)
 
@@ -107,33 +108,24 @@ class TrackingStep:
         """An LQR that follows the reference and the disturbance estimate by itself."""
         dynamics, (by_disturbance, by_setpoint) = self._dynamics, self.target.sensitivities()
         rows = min(max(len(self._reference) - self._situation.step - 1, 1), 100 * MAX_HORIZON)
-        changes = np.nan_to_num(self._problem.difference(self._coming(1, rows), self._setpoint))
+        changes = np.nan_to_num(self._problem.difference(self._coming(rows), self._setpoint))
         targets = self.target.steady + changes @ by_setpoint.T
         if dynamics.prior.offset is not None:
             targets -= by_disturbance @ dynamics.prior.offset
         gain = Feedback.at(dynamics, self.target.point).gain
         return SetpointFeedback(self._problem, targets, by_disturbance, gain)
 
-    @property
-    def _final(self) -> Array:
-        """(width,): the stage's weights at the target."""
-        outputs, inputs = np.split(self._stage, [len(self._setpoint)])
-        outputs = self._problem.regressors.padded(outputs * ~np.isnan(self._setpoint))
-        return np.concatenate([outputs, inputs])
-
     def _designed(self) -> dict[str, Any]:
         """What follows from the model's Jacobian at the target, for the state `(x, u_(t-1))`."""
         regressors, scale = self._problem.regressors, self._dynamics.posterior.features.scale
-        size, slopes, final = regressors.size, self.target.slopes, self._final
+        size, slopes = regressors.size, self.target.slopes
         a = np.r_[regressors.following_slopes(slopes), np.eye(len(scale))[size:]]
-        a, moves = a * scale / scale[:, None], (self._moves + final[size:]) * scale[size:] ** 2
+        a, moves = a * scale / scale[:, None], (self._moves + self._effort) * scale[size:] ** 2
         b = a[:, size:] / np.sqrt(np.where(moves > 0, moves, np.inf))
-        whole = (
-            cost_to_go(a, b, np.diag(final * scale**2), _TERMINAL_STEPS) / scale / scale[:, None]
-        )
+        q = np.r_[regressors.padded(self._outputs * ~np.isnan(self._setpoint)), self._effort]
+        to_go = cost_to_go(a, b, np.diag(q * scale**2), _TERMINAL_STEPS) / np.outer(scale, scale)
         horizon, reaction = horizon_for(self._problem, slopes)
-        terminal = whole - np.diag(final)  # the last stage has counted that
-        return {"slopes": slopes, "terminal": terminal, "horizon": horizon, "reaction": reaction}
+        return {"slopes": slopes, "to_go": to_go, "horizon": horizon, "reaction": reaction}
 
     def _is_like(self, design: dict[str, Any]) -> bool:
         scale, designed = self._dynamics.posterior.features.scale, design["slopes"]
@@ -144,9 +136,9 @@ class TrackingStep:
     def _horizon(self, designed: int) -> int:
         return max(self._situation.settings.horizon or designed, self._situation.length)
 
-    def _coming(self, first: int, steps: int) -> Array:
+    def _coming(self, steps: int) -> Array:
         """The reference, kept as far from the limits as the last plan had to keep."""
-        coming = from_step(self._reference, self._situation.step + first, steps)
+        coming = from_step(self._reference, self._situation.step + 1, steps)
         if (limits := self._problem.limits) is None:
             return coming
         margins = self._last.get("margins")

@@ -6,7 +6,6 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.costs import Objective
-from local_torch.control.forecast import from_step
 from local_torch.control.inputs import sampled_inputs
 from local_torch.control.mpc import Situation
 from local_torch.control.ocp import ControlProblem
@@ -32,14 +31,10 @@ def replanned(
     """
     iteration, problem, step = RealTimeIteration(task, cost), situation.problem, situation.step
     earlier = [state for state in situation.solver_states if "inputs" in state]
-    starts = [
-        [
-            from_step(rows, max(step - s["step"], 0), task.horizon)
-            for rows in (s["inputs"], s["outputs"])
-        ]
-        for s in earlier
-    ] or [[_first_inputs(situation, target), task.predictor.state[None, : problem.output_dim]]]
-    found = [iteration.improved(inputs, outputs, situation.answer_by) for inputs, outputs in starts]
+    found = [
+        iteration.improved(s["inputs"], s["outputs"], situation.answer_by, max(step - s["step"], 0))
+        for s in earlier or [_first_plan(situation, target)]
+    ]
     best, is_hurried = best_of(*found), situation.answer_by is not None
     next_search, pause = max([(s["next_search"], s["pause"]) for s in earlier], default=(0, 1))
     is_due = (step >= next_search and not (best.is_settled and is_near)) or best.cost == np.inf
@@ -58,15 +53,17 @@ def replanned(
     return best, carried | {"inputs": best.inputs, "outputs": best.outputs}, is_due and is_hurried
 
 
-def _first_inputs(situation: Situation, target: Array | None) -> Array:
-    if (rest := situation.warm_start) is not None and len(rest):
-        return rest
-    if situation.previous_input is not None:
-        return situation.previous_input[None]
-    problem = situation.problem
-    return (problem.reachable_region.centre if target is None else target)[
-        None, -problem.input_dim :
-    ]
+def _first_plan(situation: Situation, target: Array | None) -> dict[str, Any]:
+    """The plant stays where it is, under the inputs that were to come, or else the last."""
+    problem, inputs = situation.problem, situation.previous_input
+    if situation.warm_start is not None and len(situation.warm_start):
+        inputs = situation.warm_start
+    elif inputs is None:
+        inputs = (problem.reachable_region.centre if target is None else target)[
+            -problem.input_dim :
+        ]
+    outputs = situation.state[None, : problem.output_dim]
+    return {"step": situation.step, "inputs": np.atleast_2d(inputs), "outputs": outputs}
 
 
 def sampled_paths(task: ControlProblem, count: int, rng: np.random.Generator) -> Array:

@@ -88,19 +88,20 @@ class RealTimeIteration:
         inputs: Array,
         outputs: Array,
         answer_by: float | None = None,
+        first: int = 0,
         small_step: float = SMALL_STEP,
     ) -> Trajectory:
-        """From these rows, of which the last lasts, until the step is small.
+        """From these rows, of which the `first` is now and the last lasts, until the step is small.
 
         `answer_by` is a time on `time.perf_counter`.
         """
         problem, state, damping = self._problem, self._predictor.state, Damping()
         if not np.isfinite(outputs).all():
             outputs = state[None, : problem.output_dim]
-        inputs, outputs = (from_step(rows, 0, self._horizon) for rows in (inputs, outputs))
+        inputs, outputs = (from_step(rows, first, self._horizon) for rows in (inputs, outputs))
         for index in problem.angles:  # on the present turn
             outputs[:, index] = np.unwrap(np.r_[state[index], outputs[:, index]])[1:]
-        inputs = first = filled(problem, inputs, self._predictor.forecast)
+        inputs = start = filled(problem, inputs, self._predictor.forecast)
         for iteration in range(ITERATIONS):
             began = time.perf_counter()
             if (proposed := self._step(inputs, outputs)) is None:
@@ -119,7 +120,7 @@ class RealTimeIteration:
             else:
                 share = damping.share_of(step)
                 inputs, outputs = inputs + share * by_inputs, outputs + share * by_outputs
-        return best_of(self.simulated(inputs), self.simulated(first))
+        return best_of(self.simulated(inputs), self.simulated(start))
 
     def simulated(self, inputs: Array) -> Trajectory:
         """These inputs on the mean model itself, with the last one held to the horizon's end."""
@@ -134,18 +135,15 @@ class RealTimeIteration:
         problem, previous = self._problem, self._predictor.previous_input
         if (forecast := self._predictor.forecast) is not None:
             inputs = variables.inputs.copy()
-            inputs[:, -1] = filled(
-                problem, inputs[:, -1].reshape(self._horizon, -1), forecast
-            ).ravel()
+            rows = inputs[:, -1].reshape(self._horizon, -1)
+            inputs[:, -1] = filled(problem, rows, forecast).ravel()
             variables = replace(variables, inputs=inputs)
         if previous is None or problem.max_input_change is None:
             return variables
         low, high, first = variables.low.copy(), variables.high.copy(), len(variables.units)
-        for bounds, way in [(low, -1), (high, 1)]:
-            furthest = problem.clipped(previous + way * problem.max_input_change, previous)
-            bounds[:first] = (furthest - problem.inputs.centre)[
-                problem.adjustable
-            ] / variables.units
+        ends = problem.clipped(previous + np.outer([-1, 1], problem.max_input_change), previous)
+        ends = (ends - problem.inputs.centre)[:, problem.adjustable]
+        low[:first], high[:first] = ends / variables.units
         return replace(variables, low=low, high=high)
 
     def _step(self, inputs: Array, outputs: Array) -> tuple[Array, Array, _Spread | None] | None:
@@ -153,22 +151,21 @@ class RealTimeIteration:
         linear = Linearisation.along(self._dynamics, self._predictor.state, inputs, outputs)
         variables, layout = self._variables, linear.layout
         whole = linear.condensed(variables.inputs)
-        responses = np.abs(whole[layout.outputs, :-1]).reshape(*outputs.shape, -1).max((0, 2))
-        is_unstable = (responses > _MOST_GROWTH * self._task.scale).any()
+        responses = (
+            whole[layout.outputs, :-1].reshape(*outputs.shape, -1) / self._task.scale[:, None]
+        )
+        is_unstable = np.abs(responses).max(initial=0) > _MOST_GROWTH
         if is_unstable and np.isfinite(linear.slopes).all() and not self._problem.levels:
             whole, knots = linear.orthogonal(variables.inputs)
             variables = variables.through(knots)
-        changes, around = whole[layout.visited], linear.trajectory[layout.visited]
-        changes[..., -1] -= around
-        gram = self._cost.gram(around, changes)
+        gram = self._cost.gram(linear.trajectory[layout.visited], whole[layout.visited])
         spread = None if self._task.chance is None else self._spread(linear)
         corridor = self._corridor(whole[layout.outputs], outputs, spread)
         if (chosen := self._solved(gram, corridor, variables)) is None:
             return None
         if self._problem.levels:
             chosen = self._on_levels(gram, corridor, chosen, inputs)
-        found = whole @ np.append(chosen, 1)
-        shape = self._horizon, -1
+        found, shape = whole[:, :-1] @ chosen + whole[:, -1], (self._horizon, -1)
         return found[layout.inputs].reshape(shape), found[layout.outputs].reshape(shape), spread
 
     def _spread(self, linear: Linearisation) -> _Spread:
@@ -190,7 +187,8 @@ class RealTimeIteration:
             return None
         free = outputs[:, -1].reshape(nodes.shape) + self._problem.near_limits(nodes) - nodes
         low, high = ((ends - free) / task.scale).reshape(2, -1)
-        return outputs[:, :-1] / np.tile(task.scale, self._horizon)[:, None], low, high
+        rows = outputs[:, :-1].reshape(*nodes.shape, -1) / task.scale[:, None]
+        return rows.reshape(len(low), -1), low, high
 
     def _solved(self, gram: Array, corridor: _Rows | None, variables: _Variables) -> Array | None:
         """Most plans keep well within the corridor, so the QP is tried without it first."""
@@ -250,10 +248,9 @@ class RealTimeIteration:
         visited = layout_of(self._problem.regressors, self._horizon).visited
         points = np.concatenate([self._predictor.state, inputs.ravel(), outputs.ravel()])[visited]
         cost = float(self._cost(points[None])[0])
-        found = Trajectory(inputs, cost, outputs=outputs, is_settled=is_settled)
         if (chance := self._task.chance) is None or spread is None:
-            return found
+            return Trajectory(inputs, cost, outputs=outputs, is_settled=is_settled)
         check = chance.of_readings(outputs[None], spread[0][None], spread[1][None])
-        risk, shortfall = float(check.risk[0]), float(check.shortfall[0])
+        figures = cost, float(check.risk[0]), float(check.shortfall[0])
         margins = check.margins[0, -1] + self._task.cushion[-1]
-        return replace(found, risk=risk, shortfall=shortfall, margins=margins)
+        return Trajectory(inputs, *figures, outputs=outputs, margins=margins, is_settled=is_settled)
