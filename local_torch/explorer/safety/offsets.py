@@ -107,7 +107,7 @@ class OffsetLimiter:
     def _rescue(self, wanted: Array) -> Departure | None:
         """A controller that takes over without a bump may brake later than the plan."""
         limits = self.predictor.dynamics.problem.limits
-        if self.predictor.backup_state is None or limits is None:
+        if not len(self.backup.initial) or limits is None:
             return None
         if self._has_held_well():  # there is nothing to brake, so the bound on the offsets stays
             wanted = self._within_reach(wanted) * wanted
