@@ -1,6 +1,6 @@
 """The one place where readings become a belief. Each step costs the same, however long the run."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -24,7 +24,6 @@ from local_torch.estimation.health import (
 from local_torch.estimation.kalman import Estimate
 from local_torch.estimation.thresholds import ABSURD, GATE, STRANGE
 
-_RECENT = 16  # transitions that a belief holds
 _HOVERING = 8  # steps in which a reading must have gone to and fro, for its noise to count as seen
 
 
@@ -92,23 +91,19 @@ class Estimator:
                 predicted = _doubting_the_arrival(known, predicted, reading == last.raw)
             sensors = self._judged(known, predicted, reading, ages)
 
-        def corrected(estimate: Estimate, left_out: Iterable[bool]) -> Estimate:
-            return kalman.update(dynamics, estimate, reading, ~np.fromiter(left_out, bool))
+        def corrected(estimate: Estimate, left_out: Array) -> Estimate:
+            return kalman.update(dynamics, estimate, reading, ~left_out)
 
         is_refuted = any(s.is_ignored or s.health == Health.RECOVERED for s in sensors)
-        trusting = predicted.wary if is_refuted else predicted.trusting
-        trusting, recent = corrected(trusting, (s.is_ignored for s in sensors)), last.recent
+        trusting, recent = predicted.wary if is_refuted else predicted.trusting, last.recent
+        estimate, trusting, wary = _explained(
+            sensors, corrected, predicted.wary, trusting, predicted.wary
+        )
         if is_refuted and (last.is_suspect or last.wary is not None):
             recent = recent[:0]
         elif not is_refuted and trusting.depth > dynamics.problem.regressors.span:
             row = np.concatenate([predicted.point, trusting.reading])
-            recent = np.concatenate([recent[1 - _RECENT :], row[None]])
-
-        estimate, wary = trusting, None
-        if any(s.is_watched and not s.is_ignored for s in sensors):
-            wary = corrected(predicted.wary, (s.is_watched for s in sensors))
-        if any(s.is_doubted and not s.is_ignored for s in sensors):
-            estimate = corrected(predicted.wary, (s.is_doubted for s in sensors))
+            recent = np.concatenate([recent[1 - _HOVERING :], row[None]])
         is_clear = not any(Health.OK < s.health < Health.RECOVERED for s in sensors)
         trusted = estimate.state[: len(reading)] if is_clear else last.last_trusted
         is_lost = last.is_lost and bool(np.isnan(reading).all())
@@ -127,10 +122,8 @@ class Estimator:
         is_held = np.array([habits.hold.period > 1 for habits in known.habits])
         is_missing = np.isnan(reading) | (is_held & ~has_changed)
         reading = np.where(is_missing, belief.raw, reading)
-        likelier, gap = (
-            belief.estimate,
-            dynamics.problem.difference(reading, belief.estimate.reading),
-        )
+        likelier = belief.estimate
+        gap = dynamics.problem.difference(reading, likelier.reading)
         sensors = tuple(
             self._after_gap(known, belief, output, reading[output], gap[output])
             if has_changed[output] or not (last.is_watched or is_missing[output])
@@ -141,29 +134,19 @@ class Estimator:
         if not _is_defined_at(dynamics, reading):
             sensors = tuple(s if s.health == Health.FAILED else Sensor() for s in sensors)
 
-        def moved(estimate: Estimate, left_out: Iterable[bool]) -> Estimate:
-            left_out = np.fromiter(left_out, bool) | is_missing
-            return _moved(dynamics, estimate, reading, left_out, belief.was_reset)
+        def moved(estimate: Estimate, left_out: Array) -> Estimate:
+            return _moved(dynamics, estimate, reading, left_out | is_missing, belief.was_reset)
 
-        estimate, wary = moved(likelier, (s.is_doubted for s in sensors)), None
-        if any(s.is_watched and not s.is_ignored for s in sensors):
-            wary = moved(belief.wary or likelier, (s.is_watched for s in sensors))
-        trusting = moved(likelier, (s.is_ignored for s in sensors))
-        is_clear = not any(s.is_watched for s in sensors)
-        trusted = estimate.reading if is_clear else belief.last_trusted
-        recent = belief.recent if estimate is likelier else belief.recent[:0]
-        gap = dynamics.problem.difference(estimate.reading, likelier.reading)
+        estimates = _explained(sensors, moved, likelier, likelier, belief.wary or likelier)
+        now, is_clear = estimates[0], not any(s.is_watched for s in sensors)
         return Belief(
-            estimate,
-            trusting,
-            wary,
+            *estimates,
             sensors,
-            reading,
-            recent,
-            trusted,
-            None,
-            belief.blind_steps,
-            gap,
+            raw=reading,
+            recent=belief.recent if now is likelier else belief.recent[:0],
+            last_trusted=now.reading if is_clear else belief.last_trusted,
+            blind_steps=belief.blind_steps,
+            gap=dynamics.problem.difference(now.reading, likelier.reading),
             ages=belief.ages * ~has_changed,
             is_lost=is_lost and self.estimates_disturbance,
         )
@@ -182,12 +165,8 @@ class Estimator:
     def _judged(
         self, known: Knowledge, predicted: Predicted, reading: Array, ages: Array
     ) -> tuple[Sensor, ...]:
-        dynamics, last, trusting, wary = (
-            known.dynamics,
-            predicted.belief,
-            predicted.trusting,
-            predicted.wary,
-        )
+        dynamics, last = known.dynamics, predicted.belief
+        trusting, wary = predicted.trusting, predicted.wary
         changes = dynamics.problem.difference(reading, last.raw)
         misses, std = kalman.innovation(dynamics, trusting, reading)
         is_plain = (np.abs(misses) <= GATE * std) & (changes != 0)
@@ -199,11 +178,8 @@ class Estimator:
         is_inside = np.array([not h.outward(y) for h, y in zip(known.habits, reading, strict=True)])
         # Process noise shakes no plant that rests against a stop.
         jitter = np.maximum(dynamics.sensor_std, _jitter(known, last.recent) * is_inside)
-        swings = [_swing(dynamics, last.recent[-sensor.repeats - 1 :]) for sensor in last.sensors]
         columns = reading, changes, misses, std, *kalman.innovation(dynamics, wary, reading)
-        rows = np.transpose(
-            [*columns, pushes, noise, jitter, swings, dynamics.scale[: len(reading)]]
-        )
+        rows = np.transpose([*columns, pushes, noise, jitter, dynamics.scale[: len(reading)]])
         seen = [Evidence(*row) for row in rows.tolist()]
         sensors = [
             unread(sensor, age, habits)
@@ -214,6 +190,22 @@ class Estimator:
             )
         ]
         return tuple(corroborated(sensors, seen))
+
+
+def _explained(
+    sensors: tuple[Sensor, ...],
+    corrected: Callable[[Estimate, Array], Estimate],
+    likelier: Estimate,
+    trusting: Estimate,
+    wary: Estimate,
+) -> tuple[Estimate, Estimate, Estimate | None]:
+    """A belief's estimates. Each gives an infinite variance to the readings that it leaves out."""
+    ignored, doubted, watched = np.array(
+        [(s.is_ignored, s.is_doubted, s.is_watched) for s in sensors], dtype=bool
+    ).T
+    trusting = corrected(trusting, ignored)
+    likelier = corrected(likelier, doubted) if (doubted > ignored).any() else trusting
+    return likelier, trusting, corrected(wary, watched) if (watched > ignored).any() else None
 
 
 def _fresh(known: Knowledge, last: Belief, reading: Array) -> tuple[Array, Array, Array]:
@@ -250,21 +242,12 @@ def _jitter(known: Knowledge, recent: Array) -> Array:
     dynamics, outputs = known.dynamics, len(known.habits)
     if len(recent) < _HOVERING:
         return np.zeros(outputs)
-    steps = dynamics.problem.difference(
-        recent[-_HOVERING:, -outputs:], recent[-_HOVERING:, :outputs]
-    )
+    steps = dynamics.problem.difference(recent[:, -outputs:], recent[:, :outputs])
     turns = (steps[1:] * steps[:-1] < 0).sum(0)
     size = np.median(np.abs(steps), axis=0)
     is_hovering = (turns >= _HOVERING // 3) & (size < GATE / 2 * _step_noise(dynamics))
     # The least noise can tip a coarse reading by a whole quantum.
     return (size - [habits.quantum / 2 for habits in known.habits]) * is_hovering
-
-
-def _swing(dynamics: Dynamics, rows: Array) -> float:
-    problem = dynamics.problem
-    inputs = rows[:, problem.regressors.size : problem.regressors.width]
-    widths = np.where(problem.inputs.half_width > 0, 2 * problem.inputs.half_width, np.inf)
-    return float((np.ptp(inputs, axis=0) / widths).max()) if len(rows) else 0.0
 
 
 def _is_defined_at(dynamics: Dynamics, reading: Array) -> bool:

@@ -1,9 +1,12 @@
-"""Judges one sensor at one step, by innovation gating and by the signatures of its faults.
+"""Judges one sensor at one step: is it healthy, or is its reading an outlier, stuck or offset?
 
-A sensor that freezes, clips or drops to a constant repeats its reading exactly, and a spike is a
-jump that the next reading does not bear out. A push, an end stop, static friction and a coarse
-sensor at rest begin in the same ways. So a reading is first compared with two predictions: one
-that has trusted the sensor, and a wary one that has not since the doubt began.
+Each reading is compared with two predictions: one that has trusted the sensor, and a wary one that
+has not since the doubt began. An outlier is a jump that the next reading does not bear out, a stuck
+sensor repeats its reading exactly, and an offset one follows the wary prediction at a distance.
+
+The innovations alone cannot convict a sensor, however small their false-alarm rate. A push, an end
+stop and static friction are as unlikely under the model as any fault, since it knows none of them.
+So the innovations raise the doubt, and only what no plant would do makes it a failure.
 """
 
 import math
@@ -27,8 +30,7 @@ _FIRM_PUSH = 0.2  # of the largest step so far: static friction would have given
 _FAR_APART = 0.5  # half widths of the region
 _LONGEST_DOUBT = 5  # steps, after which a jump that nothing else speaks against is believed
 _LONGEST_SHIFT = 10  # steps, after which a jump that stays counts as a push
-_LONGEST_EARLY_STOP, _LONGEST_EARLY_STANDSTILL = 10, 8  # steps
-_WIDE_SWING = 0.5  # of an input's range: no static friction holds against that
+_LONG_STANDSTILL = 8  # steps, after which a sensor is named though the model is unsure
 _LIKELY_REPEAT = 0.35  # a chance, above which noise does not keep a reading moving
 
 
@@ -85,7 +87,6 @@ class Evidence:
     push: float  # how far it should have moved from the last reading, but for a new disturbance
     noise: float  # the deviation of a step at rest
     jitter: float  # of the readings at rest, if that is known
-    swing: float  # the largest share of its range that an input has covered since it last moved
     scale: float  # the region's half width
 
     @property
@@ -96,10 +97,9 @@ class Evidence:
     def wary_score(self) -> float:
         return abs(self.wary_miss) / self.wary_std
 
-    def favours_wary(self, was_likelier: bool) -> bool:
-        """A model that is too sure may miss under both explanations, but by far less under one."""
-        factor = 2 if self.wary_score <= GATE else 4 if was_likelier else 10
-        return self.score > GATE and factor * abs(self.wary_miss) < abs(self.miss)
+    @property
+    def least_score(self) -> float:
+        return min(self.score, self.wary_score)
 
 
 HEALTHY = Sensor(is_settled=True)
@@ -112,42 +112,48 @@ def judged(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> S
     is_absurd = habits.strangeness(seen.reading) > ABSURD
     if not seen.change or (last.is_ignored and is_absurd) or _is_dead_but_noisy(last, seen, habits):
         return _standing(last, seen, habits, is_tracking)
-    is_settled = min(seen.score, seen.wary_score) <= GATE
-    # A reading that comes back from a jump lies nearer to the wary prediction than to the last one.
-    is_back = (last.health == Health.SPIKE or last.shift) and abs(seen.wary_miss) < abs(seen.change)
-    has_stood = last.health in (Health.STOP, Health.STUCK) or (last.repeats and last.is_doubted)
-    was_suspect = has_stood or is_back
-    is_refuted = last.is_ignored and (is_settled or is_back)
-    if is_refuted or (was_suspect and seen.favours_wary(last.is_doubted)):
+    if _refutes_the_last(last, seen):
         return Sensor(Health.RECOVERED, is_settled=True)
-    has_left = (
-        habits.strangeness(seen.reading) > STRANGE > habits.strangeness(seen.reading - seen.change)
-    )
-    if is_absurd and has_left and abs(seen.miss) > habits.largest_step:
+    before = seen.reading - seen.change
+    has_left = habits.strangeness(seen.reading) > STRANGE > habits.strangeness(before)
+    is_unheard_of = abs(seen.miss) > habits.largest_step
+    if is_absurd and has_left and is_unheard_of:
         return Sensor(Health.SPIKE, True, True, jumped_to=seen.reading)
     if last.shift is not None and (sensor := _shifted(last.shift, seen)) is not None:
         return sensor
-    # A small jump by chance just before must not vouch for a spike that dwarfs it.
-    is_new = abs(seen.miss) > max(habits.largest_step, GATE * abs(seen.miss - seen.wary_miss))
-    is_new &= last.health == Health.JUMP and min(seen.score, seen.wary_score) > INCREDIBLE
-    if is_new and last.shift is None:
-        return _spiked(seen, is_doubted=True)
-    if is_settled or last.health in (Health.JUMP, Health.SPIKE):
-        return Sensor(is_settled=is_settled)  # a jump that is not taken back was a true push
-    # After one miss, the fault may lie in the readings that this one is predicted from.
-    is_incredible = min(seen.score, seen.wary_score) > INCREDIBLE and (last.is_settled or has_left)
-    if is_tracking and seen.push and 1 / GAIN_MARGIN < seen.change / seen.push < GAIN_MARGIN:
-        return Sensor(Health.JUMP)  # it is the move that was asked for, at another gain
-    is_unheard_of = abs(seen.miss) > habits.largest_step
-    if is_incredible and (is_unheard_of or habits.moves >= FEWEST_SCREENED):
-        return _spiked(seen, is_doubted=is_unheard_of)
-    return Sensor(Health.JUMP)
+    if seen.least_score <= GATE:
+        return HEALTHY
 
-
-def _spiked(seen: Evidence, is_doubted: bool) -> Sensor:
-    """A reading has not shifted if it was the prediction that leapt."""
+    is_spike = seen.least_score > INCREDIBLE
+    if last.health in (Health.JUMP, Health.SPIKE):
+        # A jump that is not taken back was a true push, but cannot vouch for one that dwarfs it.
+        is_spike &= is_unheard_of and abs(seen.miss) > GATE * abs(seen.miss - seen.wary_miss)
+        if not (is_spike and last.health == Health.JUMP and last.shift is None):
+            return Sensor()
+    else:
+        # After one miss, the fault may lie in the readings that this one is predicted from.
+        is_spike &= last.is_settled or has_left
+        is_spike &= is_unheard_of or habits.moves >= FEWEST_SCREENED
+        # Under a controller, it may be the move that was asked for, at another gain.
+        gain = seen.change / seen.push if seen.push else 0
+        if not is_spike or (is_tracking and 1 / GAIN_MARGIN < gain < GAIN_MARGIN):
+            return Sensor(Health.JUMP)
+    # A reading has not shifted if it was the prediction that leapt.
     shift = Shift(seen.wary_miss) if 2 * abs(seen.change) > abs(seen.wary_miss) else None
-    return Sensor(Health.SPIKE, is_doubted, jumped_to=seen.reading, shift=shift)
+    return Sensor(Health.SPIKE, is_unheard_of, jumped_to=seen.reading, shift=shift)
+
+
+def _refutes_the_last(last: Sensor, seen: Evidence) -> bool:
+    """Whether this reading shows that the wary explanation was right."""
+    # A reading that comes back from a jump lies nearer to the wary prediction than to the last one.
+    is_back = (last.health == Health.SPIKE or last.shift) and abs(seen.wary_miss) < abs(seen.change)
+    if last.is_ignored and (is_back or seen.least_score <= GATE):
+        return True
+    has_stood = last.health in (Health.STOP, Health.STUCK) or (last.repeats and last.is_doubted)
+    # A model that is too sure may miss under both explanations, but by far less under one.
+    factor = 2 if seen.wary_score <= GATE else 4 if last.is_doubted else 10
+    is_nearer = seen.score > GATE and factor * abs(seen.wary_miss) < abs(seen.miss)
+    return bool(has_stood or is_back) and is_nearer
 
 
 def corroborated(sensors: list[Sensor], seen: list[Evidence]) -> list[Sensor]:
@@ -161,7 +167,7 @@ def unread(last: Sensor, age: int, habits: Habits) -> Sensor:
     """The sensor after a step without a reading, the last of `age` such steps in a row."""
     if age > habits.longest_silence and not habits.hold.is_locked:
         return Sensor(Health.FAILED, True, True)
-    return Sensor(is_settled=True) if last.health == Health.RECOVERED else last
+    return HEALTHY if last.health == Health.RECOVERED else last
 
 
 def _shifted(last: Shift, seen: Evidence) -> Sensor | None:
@@ -190,6 +196,7 @@ def _is_dead_but_noisy(last: Sensor, seen: Evidence, habits: Habits) -> bool:
 
 
 def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -> Sensor:
+    """After a repeat, which may be chance, a plant that is held, or a sensor that has failed."""
     has_jumped, repeats = last.jumped_to is not None, last.repeats + 1
     if habits.moves < _FEWEST_MOVES and not has_jumped:
         return Sensor(Health.UNJUDGED, is_settled=seen.score <= GATE)
@@ -204,37 +211,30 @@ def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -
     # A lively sensor has moved in nearly every step, and by more than its resolution.
     has_never_stood = habits.longest_standstill < 2 and habits.quantum < seen.noise
     is_lively = has_never_stood and habits.moves >= FEWEST_SCREENED
-    if has_jumped and not is_at_stop:  # to a precise model, the arrival at a stop is a spike
-        is_strange = habits.strangeness(seen.reading) > STRANGE
-        has_failed = repeats >= 2 and (is_lively or is_strange or last.is_ignored or pushes >= 2)
-    else:
-        has_failed = is_lively and repeats >= 3 and pushes >= 2
+    has_leapt = has_jumped and not is_at_stop  # to a precise model, a stop begins with a spike
+    is_strange = has_leapt and habits.strangeness(seen.reading) > STRANGE
+    # A plant that is held may show any one of these signs, but not two.
+    has_failed = (
+        repeats + has_leapt >= 3 and sum([is_lively, pushes >= 2, has_leapt, is_strange]) > 1
+    )
     if has_failed or _has_lost_its_noise(sensor, habits):
         return replace(sensor, health=Health.FAILED, is_doubted=True, is_ignored=True)
 
     apart = abs(seen.wary_miss) - habits.quantum / 2
+    has_parted = apart > _DIVERGING * seen.wary_std
     is_clear = is_lively or pushes >= 3 or apart > _FAR_APART * seen.scale
-    is_contradicted = repeats >= 3 and apart > GATE * seen.wary_std and is_clear
-    # A young model may be too unsure to contradict anything, and a fit could not find a stop yet.
-    is_young = has_never_stood and habits.moves <= FEWEST_SCREENED + 2
-    health: Health
-    is_defiant = repeats >= 4 and seen.swing >= _WIDE_SWING
-    has_lasted = repeats >= _LONGEST_EARLY_STANDSTILL and not is_at_stop
-    # Far from its data an old model is as unsure, and its bands may grow as fast as the gap does.
-    has_parted = is_lively and has_lasted and apart > _DIVERGING * seen.wary_std
-    if last.health == Health.STUCK or (is_young and (is_defiant or has_lasted)) or has_parted:
+    is_named = repeats >= 3 and apart > GATE * seen.wary_std and is_clear
+    if has_never_stood and repeats >= _LONG_STANDSTILL:
+        # A young model may be too unsure to contradict anything. Far from its data an old one is
+        # as unsure, and its bands may grow as fast as the gap does.
+        is_named |= habits.moves <= FEWEST_SCREENED + 2 or (has_parted and not is_at_stop)
+    # An explorer must learn of a stop, or it would go on pressing against it.
+    is_stop = is_at_stop and (last.health == Health.STOP or not is_tracking)
+    if last.health == Health.STUCK or (is_named and not is_stop):
         health = Health.STUCK
-    elif last.health == Health.STOP:
+    elif last.health == Health.STOP or is_named:
         health = Health.STOP
-    elif (
-        is_at_stop
-        and not is_tracking
-        and (repeats >= _LONGEST_EARLY_STOP if is_young else is_contradicted)
-    ):
-        health = Health.STOP  # an explorer must learn of it, or it would go on pressing against it
-    elif is_contradicted and not (is_at_stop and not is_tracking):
-        health = Health.STUCK
-    elif has_never_stood or has_jumped or apart > _DIVERGING * seen.wary_std:
+    elif has_never_stood or has_jumped or has_parted:
         health = Health.STILL
     else:
         health = Health.OK
