@@ -171,16 +171,7 @@ def _missing(model: Learnt, naming: Naming) -> list[Finding]:
             parts.append(f"Of the {len(is_missing)} readings of {name}, {count} are missing.")
     parts.append("The model stands in for a missing reading, and learns nothing from it.")
     steps = np.flatnonzero(is_missing.any(1)).tolist()
-    found = [Finding("missing", steps, " ".join(parts), is_mended=True)] * bool(steps)
-    if len(spikes := np.flatnonzero((is_false := ~is_read & ~is_missing).any(1))):
-        message = (
-            f"The other data contradict the readings {naming.of_steps(spikes, True)}, so these "
-            "count as missing; check the sensor of "
-            f"{naming.of_quantities(np.flatnonzero(is_false.any(0)))} there, or set robust=False "
-            "if they are true."
-        )
-        found.append(Finding("outlier", spikes.tolist(), message, False, is_mended=True))
-    return found
+    return [Finding("missing", steps, " ".join(parts), is_mended=True)] * bool(steps)
 
 
 def _oversampled(model: Learnt, naming: Naming) -> Finding | None:

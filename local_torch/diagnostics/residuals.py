@@ -13,13 +13,12 @@ from scipy.special import chdtri, fdtrc
 
 from local_torch.checks import Array
 from local_torch.diagnostics.held_out import FEWEST_TESTABLE, MOST_TESTED
-from local_torch.estimation.thresholds import FALSE_ALARM, GATE
+from local_torch.estimation.thresholds import FALSE_ALARM, GATE, NEGLIGIBLE
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.orders import Order
 from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, PROOF, Proposal
-from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.problem.problem import Problem

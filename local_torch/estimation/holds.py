@@ -12,11 +12,10 @@ from scipy.ndimage import uniform_filter1d
 from scipy.stats import wilcoxon
 
 from local_torch.checks import Array
+from local_torch.estimation.thresholds import FEWEST_SCREENED, STRAY_SHARE
 from local_torch.gp.sensors import quantum
 
-_LEAST_REPEATS = 0.1  # a share of the readings
-_MOSTLY = 0.9
-_FEW_GAPS, _LOCKED_GAPS = 4, 12  # from the second on, a common divisor is no chance
+_FEW_GAPS = 4
 _DROPOUT, _CLEAR_MOVE = 4, 3.5  # steps at most; times the smallest change
 _SIGNIFICANT = 1e-3
 _SHORTEST_SILENCE, _FIRST_SILENCE = 10, 50  # steps
@@ -58,7 +57,7 @@ def longest_silence(gaps: Array) -> int:
     """The steps without a reading that are still no fault, given those between readings so far."""
     if len(gaps) < 2:
         return _FIRST_SILENCE
-    return max(_SHORTEST_SILENCE, 3 * int(np.quantile(gaps, _MOSTLY, method="lower")))
+    return max(_SHORTEST_SILENCE, 3 * int(np.quantile(gaps, 1 - STRAY_SHARE, method="lower")))
 
 
 def hold_of(readings: Array, begins: Array, is_blank: Array, inputs_move: Array) -> Hold:
@@ -68,7 +67,7 @@ def hold_of(readings: Array, begins: Array, is_blank: Array, inputs_move: Array)
     """
     sizes = np.abs(np.diff(readings, prepend=readings[:1])) * ~begins
     changes, repeats = np.flatnonzero(sizes), (sizes == 0) & ~begins & ~is_blank
-    if len(changes) < 2 or repeats.sum() < _LEAST_REPEATS * (~is_blank).sum():
+    if len(changes) < 2 or repeats.sum() < STRAY_SHARE * (~is_blank).sum():
         return Hold()
     is_whole = np.diff(np.cumsum(begins)[changes]) == 0
     gaps, jumps = np.diff(changes)[is_whole], sizes[changes[1:]][is_whole]
@@ -80,8 +79,8 @@ def hold_of(readings: Array, begins: Array, is_blank: Array, inputs_move: Array)
     is_regular = gaps.min() > 1 and np.ptp(gaps) <= 1
     if len(gaps) < _FEW_GAPS:
         is_held = is_regular and not creeps and ages((sizes > 0) | begins).max() <= gaps.max()
-    elif np.mean(gaps > 1) >= _MOSTLY:
-        is_locked = divisor > 1 and len(gaps) >= _LOCKED_GAPS and np.ptp(gaps) > 0
+    elif np.mean(gaps > 1) >= 1 - STRAY_SHARE:
+        is_locked = divisor > 1 and len(gaps) >= FEWEST_SCREENED and np.ptp(gaps) > 0
         is_held = is_locked or not (creeps or (not is_regular and _follow(changes, inputs_move)))
     else:
         is_held = _catches_up(gaps, jumps, sizes[changes].min())
@@ -96,7 +95,7 @@ def _follow(changes: Array, inputs_move: Array) -> bool:
     """A quick plant without noise changes its reading only just after an input."""
     chance = inputs_move.mean()
     shares = [inputs_move[np.maximum(changes - late, 0)].mean() for late in range(_LONGEST_DELAY)]
-    return bool(chance < 0.5 and max(shares) >= _MOSTLY)
+    return bool(chance < 0.5 and max(shares) >= 1 - STRAY_SHARE)
 
 
 def _catches_up(gaps: Array, jumps: Array, resolution: float) -> bool:
@@ -104,7 +103,7 @@ def _catches_up(gaps: Array, jumps: Array, resolution: float) -> bool:
     singles = np.flatnonzero(gaps == 1)
     was_moving = np.r_[False, jumps[:-1] > _CLEAR_MOVE * resolution]
     tested = np.flatnonzero((gaps > 1) & (gaps <= _DROPOUT) & was_moving)
-    if min(len(tested), len(singles)) < _LOCKED_GAPS:
+    if min(len(tested), len(singles)) < FEWEST_SCREENED:
         return False
     usual = np.interp(tested, singles, uniform_filter1d(jumps[singles], 3))
     test = wilcoxon(np.log(jumps[tested] / usual), alternative="greater")

@@ -19,8 +19,8 @@ from local_torch.explorer.thinning import periods_per_step
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.orders import Order
-from local_torch.learning.proposal import CLEARLY, Proposal
+from local_torch.learning.orders import CLEARLY, Order
+from local_torch.learning.proposal import Proposal
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings

@@ -16,12 +16,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
+from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED, NEGLIGIBLE
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import UNNOTICED, Data
 from local_torch.learning.fit import Cause, Fit
-from local_torch.learning.fitter import Fitter
-from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
+from local_torch.learning.fitter import Fitter, moments
 from local_torch.learning.wandering import evidence, wanderings
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
@@ -158,8 +157,8 @@ def _likeliest_split(factor: ExactFactor, first: int) -> tuple[int, int] | None:
 
 def _is_missed(fitter: Fitter, fit: Fit, before: Posterior, new: Data) -> Array:
     """(outputs,): whether most `new` rows lie more than a deviation off."""
-    misses = fitter.residuals(fitter.prior(fit.prior_values), new) - before.mean(new.points)
-    variance = before.variance(new.points) + before.noise_at(new.points).T
+    means, variance = moments(before, new.points)
+    misses = fitter.residuals(fitter.prior(fit.prior_values), new) - means
     if (band := fit.band(new)) is not None:
         variance = variance + band[..., 0].T
     return np.median(misses**2 / (variance + (NEGLIGIBLE * fit.target_scale) ** 2), axis=0) > 1

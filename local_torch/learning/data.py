@@ -9,7 +9,14 @@ from local_torch.checks import Array
 from local_torch.estimation.health import Health
 
 _LASTING, UNNOTICED = 3, 10  # steps
+LATEST = 1000  # transitions, which are enough for a sensor's habits and for a linear model
+_CHUNK = 2048
 _LONG_REST = 8  # copies of a row. Fewer are a coarse sensor's ordinary readings.
+
+
+def chunks(rows: Array) -> list[Array]:
+    """Pieces whose kernel matrices fit in memory."""
+    return np.array_split(rows, 1 + len(rows) // _CHUNK)
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,16 @@ class Data:
     def is_read(self) -> Array:
         """(rows, outputs): whether the next reading is no guess."""
         return np.ones(self.health.shape, bool) if self.imputed is None else self.imputed[:, 0] == 0
+
+    @property
+    def repeats(self) -> Array:
+        """(rows, outputs): whether the next reading is exactly the last, and no guess."""
+        return (self.next_states == self.points[:, : self.health.shape[1]]) & self.is_read
+
+    def begins_standstill(self, row: int) -> bool:
+        """Whether it is the first to repeat a reading against the model."""
+        is_still = self.health[row] == Health.STILL
+        return bool(is_still.any() and (is_still & ~self[row - 1 : row].repeats).any())
 
     @property
     def used(self) -> "Data":

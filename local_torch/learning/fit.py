@@ -50,6 +50,15 @@ class Fit:
     change: int = 0  # the step at which the plant last changed
     adopted: Array | None = None  # the steps that showed it under a controller, and are learnt
 
+    def causes_up_to(self, count: int) -> Array:
+        """(count,): `causes`, and none for the transitions that it has not judged."""
+        causes = np.zeros(0, dtype=np.int8) if self.causes is None else self.causes[:count]
+        return np.pad(causes, (0, count - len(causes)))
+
+    def guesses(self, values: Array, is_missing: Array) -> Array:
+        """A table like `imputed`, in which a missing reading may lie anywhere in the region."""
+        return np.stack([values, is_missing * self.point_scale[: values.shape[1]] ** 2], axis=1)
+
     def adopting(self, data: Data) -> Data:
         """With the adopted steps usable, and the forgotten ones not."""
         is_adopted = self.adopted is not None and np.isin(data.steps, self.adopted)

@@ -16,7 +16,7 @@ from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.features import Features, feature_scale, ignored_features
 from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
 from local_torch.gp.training import Effort, Trainer
-from local_torch.learning.data import Data
+from local_torch.learning.data import Data, chunks
 from local_torch.learning.fit import Fit
 from local_torch.learning.physics import PhysicalModel
 from local_torch.learning.readings import Readings
@@ -31,6 +31,14 @@ from local_torch.settings import Settings
 _FREE_EFFECT = 30.0
 _FEW_POINTS = 10
 _PLENTY = 500  # rows, beyond which caution would cost much time and change little
+
+
+def moments(posterior: Posterior, points: Array) -> Array:
+    """(2, rows, outputs): the mean of the targets there, and their variance with the noise."""
+    parts = [
+        (posterior.mean(z), posterior.variance(z) + posterior.noise_at(z).T) for z in chunks(points)
+    ]
+    return np.concatenate(parts, axis=1)
 
 
 def _trainer(blueprint: Blueprint, ignored: Array, state: int, sensors: bool) -> Trainer:
@@ -72,12 +80,21 @@ class Fitter:
         is_sure = health.max(1) < Health.STILL
         return self._unexplained(self._given_prior, points, next_states, is_sure)
 
-    def completed(self, readings: Readings, imputed: Array | None, holds: Array | None) -> Data:
-        """The data, with the guesses for their missing readings: see `Fit`."""
-        data = readings.judged(holds)
-        if imputed is None:
+    def completed(self, fit: Fit, data: Data) -> Data:
+        """The data as told, with the guesses of `fit` for their missing readings.
+
+        Where it has none, the last reading stands in, and is worth nothing.
+        """
+        if fit.holds is None and (data.blank is None or not data.blank.any()):
             return data
-        values, variances = imputed[readings.slots, 0], imputed[readings.slots, 1]
+        readings = Readings(self.problem, data)
+        table = fit.guesses(readings.values, readings.is_missing(fit.holds))
+        if fit.imputed is not None:
+            table[: len(fit.imputed)] = fit.imputed[: len(table)]
+        data, (values, variances) = (
+            readings.judged(fit.holds),
+            np.moveaxis(table[readings.slots], 2, 0),
+        )
         points, following = data.points.copy(), values[:, 0]
         points[:, : self.problem.regressors.readings] = values[:, 1:].reshape(len(data), -1)
         targets = self._unexplained(self._given_prior, points, following, np.zeros(len(data), bool))
@@ -87,7 +104,7 @@ class Fitter:
 
     def seen_by(self, fit: Fit, data: Data) -> Data:
         """The first `fit.count` transitions, completed."""
-        return self.completed(Readings(self.problem, data[: fit.count]), fit.imputed, fit.holds)
+        return self.completed(fit, data[: fit.count])
 
     def _unexplained(
         self, prior: Prior, points: Array, next_states: Array, is_sure: Array
@@ -147,7 +164,7 @@ class Fitter:
         slopes = prior.jacobian(points)
         slopes = np.broadcast_to(slopes, (len(points), *slopes.shape[-2:]))
         if posterior is not None:
-            slopes = slopes + posterior.mean_jacobian(points)
+            slopes = slopes + np.concatenate([*map(posterior.mean_jacobian, chunks(points))])
         return np.nan_to_num(slopes[..., : self.problem.regressors.readings], posinf=0, neginf=0)
 
     def trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:

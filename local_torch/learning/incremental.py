@@ -1,6 +1,7 @@
 """Adds the transitions since the last fit to its posterior, without training.
 
 One that lies far off is held back, with those that share its reading, until a fit has judged it.
+The result does not depend on how many transitions come at a time.
 """
 
 from dataclasses import dataclass, replace
@@ -9,41 +10,35 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.dynamics.prior import Prior
 from local_torch.estimation.health import Health
+from local_torch.estimation.thresholds import ABSURD, FEWEST_SCREENED, NEGLIGIBLE
 from local_torch.learning.data import Data
 from local_torch.learning.fit import ENDS_BADLY, Fit
 from local_torch.learning.fitter import Fitter
-from local_torch.learning.missing.filling import Filling
-from local_torch.learning.readings import Readings
-from local_torch.learning.screening.hold_back import (
-    FAR_OFF,
-    begins_standstill,
-    is_far_off,
-    is_spoilt,
-)
+from local_torch.learning.screening.signatures import spoilt_by
 from local_torch.posterior.extrapolation import Extrapolation, Stops, UnexcitedDirections
 from local_torch.posterior.posterior import Posterior
+
+_FAR_OFF = 8.0  # deviations
 
 
 @dataclass(frozen=True)
 class IncrementalPosterior:
     fitter: Fitter
     fit: Fit
-    prior: Prior
+    fitted: Dynamics  # as the fit left them
     posterior: Posterior
-    innovations: Array  # (states, transitions since the fit); 0 for one that was not looked at
-    slopes: Array | None  # under sensor noise, those of every transition
-    used: Array  # per transition since the first
-    holding: Array  # per transition since the fit: how many more share a doubtful reading
-    hold: int  # the same, for the last transition
-    filling: Filling
     data: Data  # with the guesses for missing readings
+    used: Array  # per transition since the first
+    slopes: Array | None  # under sensor noise, those of every transition
+    innovations: Array  # (outputs, transitions since the fit); 0 for one that was not looked at
+    # From the last transition of the fit on: how many more share a doubtful reading.
+    holding: Array
 
     @staticmethod
     def at_fit(fitter: Fitter, fit: Fit, data: Data) -> "IncrementalPosterior":
         prior, data = fitter.prior(fit.prior_values), fitter.seen_by(fit, data)
-        seen, lags, hold = fit.trusted(data), fitter.problem.lags, 0
+        seen, outputs = fit.trusted(data), fitter.problem.output_dim
         posterior = fitter.posterior(fit, prior, seen)
         if fitter.settings.robust and (cautious := fitter.cautious(fit, prior, seen)):
             posterior = replace(posterior, cautious=replace(cautious, spread=posterior.spread))
@@ -51,126 +46,118 @@ class IncrementalPosterior:
             stops = None if fit.stops is None else Stops(fit.stops)
             unexcited = UnexcitedDirections.of(posterior.features, seen.used.points)
             posterior = replace(posterior, extrapolation=Extrapolation(stops, unexcited))
-            bad = np.flatnonzero(np.isin(fit.causes, ENDS_BADLY))
-            hold = max(bad[-1] + 1 + lags - fit.count, 0) if len(bad) else 0
-        innovations, holding = np.empty((len(posterior.noise), 0)), np.empty(0, dtype=int)
-        filling = Filling(_dynamics(fit, prior, posterior), fit.holds, fit.imputed, fit.count)
-        since = innovations, fit.slopes, seen.usable, holding, hold, filling, data
-        return IncrementalPosterior(fitter, fit, prior, posterior, *since)
+        bad = np.flatnonzero(np.isin(fit.causes_up_to(fit.count), ENDS_BADLY))
+        hold = np.max(bad + 1 + fitter.problem.lags - fit.count, initial=0, keepdims=True)
+        std = np.zeros(outputs) if fit.sensor is None else np.sqrt(fit.sensor)
+        fitted = Dynamics(prior, posterior, std, fit.point_scale)
+        since = data, seen.usable, fit.slopes, np.empty((outputs, 0)), hold
+        return IncrementalPosterior(fitter, fit, fitted, posterior, *since)
 
     @property
     def dynamics(self) -> Dynamics:
-        return _dynamics(self.fit, self.prior, self.posterior)
+        return replace(self.fitted, posterior=self.posterior)
 
     @np.errstate(invalid="ignore")  # an absurd reading gives NaN, which counts as far off
     def extended(self, data: Data) -> "IncrementalPosterior":
         """To all of `data`, which begins with what is known."""
-        readings = Readings(self.fitter.problem, data)
-        filling = self.filling.extended(readings)
-        completed = self.fitter.completed(readings, filling.imputed, self.fit.holds)
-        return replace(self, filling=filling, data=completed)._extended(completed)
-
-    def _extended(self, data: Data) -> "IncrementalPosterior":
-        state = self._with_all(data) or self
-        while (row := len(state.used)) < len(data):
-            if row > self.fit.count and state.used[-1] and begins_standstill(data, row):
-                state = state._without_last(data)
-            state = state._past_skipped(data) if data.skipped[row] else state._with_next(data)
-        return state
-
-    def _past_skipped(self, data: Data) -> "IncrementalPosterior":
-        """A whole run of them at once, since a controller may skip thousands."""
-        count = int(np.argmin(np.r_[data.skipped[len(self.used) :], False]))
+        data = self.fitter.completed(self.fit, data)
+        first = max(len(self.used) - self.fitter.problem.lags, 0)
+        is_free = np.pad(self._are_learnable(data[first:]), (first, 0))
         slopes = self.slopes
         if slopes is not None:
-            slopes = np.concatenate([slopes, np.zeros((count, *slopes.shape[1:]))])
-        innovations = np.zeros((len(self.posterior.noise), count))
-        state = self._advanced(self.posterior, innovations, np.zeros(count, bool), slopes, 0)
-        return replace(state, hold=max(self.hold - count, 0))
+            slopes = np.pad(slopes, [(0, len(data) - len(slopes)), (0, 0), (0, 0)])
+        state = replace(self, data=data, slopes=slopes)
+        while (first := len(state.used)) < len(data):
+            if first > self.fit.count and state.used[-1] and data.begins_standstill(first):
+                state = state._without_last()
+            if (hold := state.holding[-1]) and data.depths[first]:
+                is_frozen = data[first : first + 1].repeats.any() and not data.skipped[first]
+                state = state._past(self.fitter.problem.lags if is_frozen else hold - 1)
+            else:
+                state = state._with_next(is_free[first:])
+        return state
 
-    def _without_last(self, data: Data) -> "IncrementalPosterior":
-        used = np.r_[self.used[:-1], False]
-        # All else stays, so that it makes no difference whether the row was ever in.
-        again = self.at_fit(self.fitter, self.fit, data)
-        kept = replace(data[: len(used)], usable=used, health=0 * data.health[: len(used)])
-        return replace(self, posterior=again._extended(kept).posterior, used=used)
+    def _are_learnable(self, data: Data) -> Array:
+        is_stuck = data.health.max(1) >= Health.STUCK
+        is_free = data.usable & ~spoilt_by(is_stuck, data, self.fitter.problem.lags - 1)
+        if (stops := self.fitted.posterior.extrapolation.proven_stops) is not None:
+            is_free &= ~stops.touched_by(data.next_states)
+        if data.imputed is not None and self.slopes is None:  # nothing could carry their variance
+            is_free &= ~data.imputed.any((1, 2))
+        return is_free
 
-    def _with_all(self, data: Data) -> "IncrementalPosterior | None":
-        """The same as row by row, and quicker; None if a row may have to be held back."""
-        new, posterior = data[len(self.used) :], self.posterior
-        if not len(new) or posterior.extrapolation or self.hold or self.slopes is not None:
-            return None
-        if new.skipped.any() or new.imputed is not None:
-            return None
-        if (data.health[max(len(self.used) - self.fitter.problem.lags, 0) :] >= Health.STILL).any():
-            return None
-        innovations = np.zeros((len(posterior.noise), len(new)))
-        if len(used := new.used):
-            residuals = self.fitter.residuals(self.prior, used)
-            posterior = posterior.extended(used.points, residuals)
-            innovations[:, new.usable] = posterior.factor.innovations
-        if self.fit.causes is not None and not (np.abs(innovations) <= FAR_OFF).all():
-            return None
-        return self._advanced(posterior, innovations, new.usable, self.slopes, 0)
-
-    def _with_next(self, data: Data) -> "IncrementalPosterior":
-        row, lags = len(self.used), self.fitter.problem.lags
-        one, posterior, slopes = data[row : row + 1], self.posterior, self.slopes
-        innovations, band = np.zeros((len(posterior.noise), 1)), None
-        if slopes is not None:
+    def _with_next(self, is_free: Array) -> "IncrementalPosterior":
+        """Through the rows of `is_free`, or up to the first doubtful one, which goes alone."""
+        first = len(self.used)
+        if self.slopes is not None and is_free.any():
             # Each transition's noise has the slopes of the model just before it.
-            slope = self.fitter.slopes(self.prior, posterior, one.points)
-            slopes = np.r_[slopes, slope]
-        skipped = np.zeros(1, dtype=bool)
-        is_guess = one.imputed is not None and one.imputed.any()
-        if is_spoilt(data, row, lags) or (is_guess and slopes is None):
-            return self._advanced(posterior, innovations, skipped, slopes, 0)
-        if self.hold and one.depths[0]:
-            is_frozen = (one.next_states == one.points[:, : len(innovations)]).any()
-            hold = lags if is_frozen else self.hold - 1
-            return self._advanced(posterior, innovations, skipped, slopes, hold)
-        stops = posterior.extrapolation.proven_stops
-        if not one.usable[0] or (stops is not None and stops.touched_by(one.next_states)[0]):
-            return self._advanced(posterior, innovations, skipped, slopes, 0)
-        if slopes is not None:
-            rows = slice(max(row - lags, 0), row + 1)
-            recent = replace(data[rows], usable=np.r_[self.used[rows], True])
-            band = self.fit.band(recent.used, slopes[rows][recent.usable])
-        residuals = self.fitter.residuals(self.prior, one)
-        longer = posterior.extended(one.points, residuals, None if band is None else band[:, -1:])
-        innovations = longer.factor.innovations
-        if is_far_off(self.fit, posterior, one, residuals, innovations[:, 0]):
-            return self._advanced(posterior, innovations, skipped, slopes, lags)
-        if (one.health >= Health.STILL).any():
-            return self._advanced(posterior, innovations, skipped, slopes, 0)
-        stops, unexcited = longer.extrapolation.stops, longer.extrapolation.unexcited
-        if unexcited is not None:
-            unexcited = UnexcitedDirections.of(
-                longer.features, data.points[: row + 1][np.r_[self.used, True]]
-            )
-        stops = stops and stops.after(one.next_states[0])
-        longer = replace(longer, extrapolation=Extrapolation(stops, unexcited))
-        return self._advanced(longer, innovations, ~skipped, slopes, 0)
-
-    def _advanced(
-        self,
-        posterior: Posterior,
-        innovations: Array,
-        used: Array,
-        slopes: Array | None,
-        hold: int,
-    ) -> "IncrementalPosterior":
+            is_free = is_free[: is_free.argmax() + 1]
+            row, model = first + len(is_free) - 1, (self.fitted.prior, self.posterior)
+            self.slopes[row] = self.fitter.slopes(*model, self.data.points[[row]])[0]
+        rows = self.data[first : first + len(is_free)]
+        longer, innovations = self.posterior, np.zeros((len(self.innovations), len(rows)))
+        if is_free.any():
+            longer = self._given(self.posterior, np.r_[self.used, is_free], first)
+            innovations[:, is_free] = longer.factor.innovations
+        is_far = ~(np.abs(innovations) <= _FAR_OFF) & (self.fit.causes is not None)
+        is_still = (rows.health >= Health.STILL).any(1)
+        is_doubtful = is_far.any(0) | (is_still & (is_free | np.r_[False, is_free[:-1]]))
+        if len(rows) > 1 and is_doubtful.any():
+            return self._with_next(is_free[: max(is_doubtful.argmax(), 1)])
+        if is_far.any() and (is_far[:, 0] & self._matters(rows)).any():
+            return self._past(self.fitter.problem.lags, innovations)
+        if is_doubtful.any() and is_still.any():
+            return self._past(0, innovations)
         return replace(
             self,
-            posterior=posterior,
+            posterior=longer,
+            used=np.r_[self.used, is_free],
             innovations=np.c_[self.innovations, innovations],
-            slopes=slopes,
-            used=np.r_[self.used, used],
-            holding=np.r_[self.holding, np.full(len(used), hold)],
-            hold=hold,
+            holding=np.pad(self.holding, (0, len(rows))),
         )
 
+    def _past(self, hold: int, innovations: Array | None = None) -> "IncrementalPosterior":
+        """Without the next row."""
+        column = np.zeros(len(self.innovations)) if innovations is None else innovations
+        return replace(
+            self,
+            used=np.r_[self.used, False],
+            innovations=np.c_[self.innovations, column],
+            holding=np.r_[self.holding, hold],
+        )
 
-def _dynamics(fit: Fit, prior: Prior, posterior: Posterior) -> Dynamics:
-    std = np.zeros(len(posterior.noise)) if fit.sensor is None else np.sqrt(fit.sensor)
-    return Dynamics(prior, posterior, std, fit.point_scale)
+    def _without_last(self) -> "IncrementalPosterior":
+        """The reading at which a standstill begins may be clipped already."""
+        used, posterior = np.r_[self.used[:-1], False], self.fitted.posterior
+        if used[self.fit.count :].any():
+            posterior = self._given(posterior, used, self.fit.count)
+        return replace(self, posterior=posterior, used=used)
+
+    def _given(self, posterior: Posterior, used: Array, first: int) -> Posterior:
+        """With the `used` rows from `first` on."""
+        steps, band = np.flatnonzero(used), None
+        new = self.data[steps[steps >= first]]
+        if self.slopes is not None:
+            recent = steps[steps >= first - self.fitter.problem.lags]
+            band = self.fit.band(self.data[recent], self.slopes[recent])
+        residuals = self.fitter.residuals(self.fitted.prior, new)
+        band = None if band is None else band[:, -len(new) :]
+        stops, unexcited = posterior.extrapolation.stops, None
+        for reading in new.next_states:
+            stops = stops and stops.after(reading)
+        if self.fitted.posterior.extrapolation.unexcited is not None:
+            unexcited = UnexcitedDirections.of(posterior.features, self.data.points[steps])
+        longer = posterior.extended(new.points, residuals, band)
+        return replace(longer, extrapolation=Extrapolation(stops, unexcited))
+
+    def _matters(self, one: Data) -> Array:
+        """(outputs,): whether this row's miss is more than the model must expect of itself."""
+        fit, posterior = self.fit, self.posterior
+        miss = self.fitter.residuals(self.fitted.prior, one) - posterior.mean(one.points)
+        least = _FAR_OFF * NEGLIGIBLE * fit.target_scale
+        if posterior.extrapolation:
+            extrapolation = posterior.extrapolation_variance(one.points, one.next_states)[0]
+            least = np.maximum(least, _FAR_OFF * np.sqrt(extrapolation))
+        if fit.count < FEWEST_SCREENED:
+            least = ABSURD * fit.point_scale[: len(least)]
+        return ~(np.abs(miss[0]) <= least)

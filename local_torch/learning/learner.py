@@ -14,11 +14,10 @@ from local_torch.learning.changes import RECENT, change_in
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause, Fit
 from local_torch.learning.fitter import Fitter
-from local_torch.learning.missing.imputation import Imputation
+from local_torch.learning.imputation import Imputation
 from local_torch.learning.readings import Readings
 from local_torch.learning.refits import Refits
 from local_torch.learning.screening.screening import Screening
-from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.learning.sensor_noise import SensorNoise
 from local_torch.posterior.selection import select_support
 from local_torch.problem import Problem
@@ -61,30 +60,27 @@ class Learner:
         ages = max(last.count - last.change, 0), count - last.change
         efforts = self.refits.efforts(*ages, innovations, states)
 
-        readings, screens = Readings(self.problem, data), self.settings.robust
-        holds = readings.holds() if screens else None
-        imputation = Imputation(self.fitter, self._sensor_noise, readings, holds)
+        holds = Readings(self.problem, data).holds() if self.settings.robust else None
+        fresh = replace(last, imputed=None, holds=holds, first=first)
+        data = self.fitter.completed(fresh, data)
+
+        def train(trusted: Data, thoroughly: bool) -> Fit:
+            chosen = [Effort.THOROUGH] * states if thoroughly else efforts
+            if trusted.imputed is not None and trusted.imputed.any() and trusted.usable.any():
+                imputation = Imputation(self.fitter, trusted, data.usable & ~trusted.usable)
+                return imputation.fitted(last, fresh, chosen, self._resized)
+            if _needs_no_training(last, trusted):
+                return self._unchanged(last, fresh, trusted)
+            return self._fitted(fresh, trusted, chosen, at_once=innovations is None)
+
         try:
-            if imputation.is_needed and data.usable.any():
-                fit = self._imputed(last, imputation, efforts, innovations, screens)
-            else:
-                fresh = replace(last, imputed=imputation.guessed(last), holds=holds)
-
-                def train(trusted: Data, thoroughly: bool) -> Fit:
-                    if _needs_no_training(last, trusted):
-                        support = self._support(last, trusted)
-                        return self._unchanged(last, replace(fresh, support=support), trusted)
-                    chosen = [Effort.THOROUGH] * states if thoroughly else efforts
-                    return self._fitted(fresh, trusted, chosen, at_once=innovations is None)
-
-                if screens:
-                    screening = Screening(self.fitter, last, data, train)
-                    fit = screening.fit(innovations, min(efforts) > Effort.WARM)
-                else:
-                    fit = train(data, False)
-            if fit.causes is not None:
-                fit.causes[onsets] = Cause.LOAD
-            return replace(fit, first=first)
+            if not self.settings.robust:
+                return train(data, False)
+            screening = Screening(self.fitter, last, data, train)
+            fit = screening.fit(innovations, searching=min(efforts) > Effort.WARM)
+            return replace(
+                fit, causes=np.where(onsets, np.int8(Cause.LOAD), fit.causes_up_to(count))
+            )
         except FIT_ERRORS as error:
             warnings.warn(
                 f"the fit on {count} points failed ({error}); keeping the last good "
@@ -92,45 +88,9 @@ class Learner:
                 FitWarning,
                 stacklevel=2,
             )
-        causes = None if last.causes is None else np.pad(last.causes, (0, count - last.count))
-        failed = replace(last, failures=last.failures + 1, causes=causes, first=first)
-        failed = replace(failed, imputed=imputation.guessed(last), holds=holds)
-        data = failed.trusted(self.fitter.completed(readings, failed.imputed, holds))
-        support = self._support(last, data)
-        return self._unchanged(last, replace(failed, support=support), data)
-
-    def _imputed(
-        self,
-        last: Fit,
-        imputation: Imputation,
-        efforts: list[Effort],
-        innovations: Array | None,
-        screens: bool,
-    ) -> Fit:
-        """The missing readings are guessed first, and the data are then screened as any others."""
-        told, known = imputation.data, np.zeros(len(imputation.data), dtype=bool)
-        if screens:
-            known = sensor_faults(told, self.problem.lags) > 0
-            known[: last.count] |= False if last.causes is None else last.causes > 0
-        usable = told.usable & ~known if (told.usable & ~known).any() else told.usable
-        for may_repeat in [innovations is None, False]:
-            fit = imputation.fitted(last, usable, efforts, self._resized, screens)
-            if not screens:
-                break
-
-            def train(trusted: Data, _: bool, fit: Fit = fit, usable: Array = usable) -> Fit:
-                if np.array_equal(trusted.usable, usable):
-                    return fit
-                return self._fitted(fit, trusted, [Effort.WARM] * len(efforts), at_once=False)
-
-            data = imputation.completed(fit.imputed)
-            fit = Screening(self.fitter, last, data, train).fit(innovations, searching=False)
-            trusted = fit.trusted(told).usable
-            # The guesses were made by a model that had learnt what is now set aside.
-            if not (may_repeat and trusted.any() and (usable & ~trusted).any()):
-                break
-            usable = trusted
-        return fit
+        causes = None if last.causes is None else last.causes_up_to(count)
+        failed = replace(fresh, failures=last.failures + 1, causes=causes, imputed=last.imputed)
+        return self._unchanged(last, failed, failed.trusted(self.fitter.completed(failed, data)))
 
     def _resized(self, last: Fit, data: Data) -> Fit:
         scale, support = feature_scale(self.problem, data.used.points), self._support(last, data)
@@ -140,7 +100,7 @@ class Learner:
         """A fit to the usable rows of `data`."""
         used, budget = data.used, self.settings.max_points
         if not len(used):
-            return self._unchanged(last, replace(last, support=None, stretches=None), data)
+            return self._unchanged(last, last, data)
         if len(used) > budget and last.count < budget // 2:
             # The choice of points needs lengthscales, so get rough ones first.
             spaced = used[np.linspace(0, len(used) - 1, budget // 2).astype(int)]
@@ -152,7 +112,7 @@ class Learner:
 
     def _unchanged(self, last: Fit, fit: Fit, data: Data) -> Fit:
         """`fit` for all of `data`, with the hyperparameters of `last`."""
-        fit = replace(fit, count=len(data))
+        fit = replace(fit, count=len(data), support=self._support(last, data), stretches=None)
         return fit if fit.sensor is None else self._sensor_noise.continued(last, fit, data)
 
     def _support(self, last: Fit, data: Data) -> Array | None:

@@ -1,7 +1,8 @@
 """What a set of transitions has taught: the fit, the rows that count, and the dynamics."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from local_torch.dynamics.reachable import reachable_points
 from local_torch.dynamics.region_points import spread_over
 from local_torch.estimation.habits import Habits
 from local_torch.estimation.holds import Hold, longest_silence
-from local_torch.learning.data import Data
+from local_torch.learning.data import LATEST, Data
 from local_torch.learning.fit import ENDS_BADLY, Cause, Fit
 from local_torch.learning.incremental import IncrementalPosterior
 from local_torch.learning.learner import Learner
@@ -23,8 +24,13 @@ from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.posterior import Posterior
 
-_HABIT_ROWS = 1000
 _BEYOND_THE_DATA = 0.25  # of the range of the inputs so far
+
+
+def _learning(method: Callable[..., "Learnt"]) -> Callable[..., "Learnt"]:
+    """Runs it in one thread and with gradients, whatever the caller has set."""
+    method = single_thread()(with_gradients()(method))
+    return wraps(method)(lambda *arguments: outside_transforms(partial(method, *arguments)))
 
 
 class Learnt:
@@ -69,7 +75,7 @@ class Learnt:
     @property
     def is_contradicted(self) -> bool:
         """Whether the present state holds a reading that the model has refused to learn."""
-        return self._incremental.hold > 0
+        return bool(self._incremental.holding[-1])
 
     @cached_property
     def input_range(self) -> tuple[Array, Array]:
@@ -102,12 +108,9 @@ class Learnt:
     @cached_property
     def habits(self) -> list[Habits]:
         """Of each sensor, over the latest transitions."""
-        data, trusted = self.judged[-_HABIT_ROWS:], self.trusted[-_HABIT_ROWS:]
+        data, trusted = self.judged[-LATEST:], self.trusted[-LATEST:]
         problem, habits = self.problem, []
-        causes = np.zeros(len(data), dtype=np.int8)
-        if self.fit.causes is not None:
-            screened = data.steps[data.steps < self.fit.count]
-            causes[: len(screened)] = self.fit.causes[screened]
+        causes = self.fit.causes_up_to(len(self))[data.steps]
         is_true = ~np.isin(causes, [*ENDS_BADLY, Cause.STOP]) & ~false_readings(data).any(1)
         for i, (is_read, hold) in enumerate(zip(trusted.is_read.T, self.holds, strict=True)):
             rows, region = is_true & is_read, (problem.region.centre[i], self.fit.point_scale[i])
@@ -124,7 +127,7 @@ class Learnt:
     def exact_on(self, rows: Data) -> Posterior:
         """The GPs given some of the `trusted` rows, none of which is folded."""
         fit = replace(self.fit, slopes=self._incremental.slopes)
-        return self.learner.fitter.conditioned(fit, self._incremental.prior, rows, None)
+        return self.learner.fitter.conditioned(fit, self._incremental.fitted.prior, rows, None)
 
     def region_points(self, count: int, seed: int) -> Array:
         if self.problem.regressors.span:
@@ -136,17 +139,34 @@ class Learnt:
 
         Every refit that fell due on the way is made; `refit_once` makes one, on all the data.
         """
-        if len(data) == len(self):
-            return self
-        return outside_transforms(partial(self._updated, data, refit_once))
+        return self if len(data) == len(self) else self._updated(data, refit_once)
 
+    @_learning
+    def _updated(self, data: Data, refit_once: bool) -> "Learnt":
+        learner, learnt = self.learner, self
+        if refit_once:
+            learnt = Learnt(learner, learner.refit(self.fit, data), data)
+        while len(learnt) < len(data):
+            learnt = learnt._extended(data[: learner.refits.scheduled(learnt.fit, data.skipped)])
+            if (due := learnt._due) is not None:
+                learnt = learnt._refitted(due)
+        return learnt
+
+    @_learning
     def caught_up(self, data: Data) -> "Learnt":
         """As `updated`, but of the refits that fell due it makes one, on all the data."""
-        return outside_transforms(partial(self._caught_up, data))
+        learnt = self._extended(data)
+        return learnt if learnt._due is None else learnt._refitted(len(data))
 
+    @_learning
     def until_refit(self, data: Data) -> "Learnt":
         """As `updated`, but it stops short of the transition at which a refit falls due."""
-        return outside_transforms(partial(self._until_refit, data))
+        end = min(self.learner.refits.scheduled(self.fit, data.skipped) - 1, len(data))
+        while end > len(self):
+            if (due := (learnt := self._extended(data[:end]))._due) is None:
+                return learnt
+            end = due - 1
+        return self
 
     def without(self, rows: Array) -> "Learnt":
         """With the same hyperparameters, but blind to the transitions where `rows` is True."""
@@ -165,34 +185,6 @@ class Learnt:
         parts = self.learner.fitter, self.fit, self.data
         return outside_transforms(lambda: IncrementalPosterior.at_fit(*parts).extended(self.data))
 
-    @single_thread()
-    @with_gradients()
-    def _updated(self, data: Data, refit_once: bool) -> "Learnt":
-        learner, learnt = self.learner, self
-        if refit_once:
-            learnt = Learnt(learner, learner.refit(self.fit, data), data)
-        while len(learnt) < len(data):
-            learnt = learnt._extended(data[: learner.refits.scheduled(learnt.fit, data.skipped)])
-            if (due := learnt._due) is not None:
-                learnt = learnt._refitted(due)
-        return learnt
-
-    @single_thread()
-    @with_gradients()
-    def _caught_up(self, data: Data) -> "Learnt":
-        learnt = self._extended(data)
-        return learnt if learnt._due is None else learnt._refitted(len(data))
-
-    @single_thread()
-    @with_gradients()
-    def _until_refit(self, data: Data) -> "Learnt":
-        end = min(self.learner.refits.scheduled(self.fit, data.skipped) - 1, len(data))
-        while end > len(self):
-            if (due := (learnt := self._extended(data[:end]))._due) is None:
-                return learnt
-            end = due - 1
-        return self
-
     def _extended(self, data: Data) -> "Learnt":
         learnt = Learnt(self.learner, self.fit, data)
         learnt._incremental = self._incremental.extended(data)
@@ -201,7 +193,7 @@ class Learnt:
     @property
     def _due(self) -> int | None:
         since = self._incremental
-        return self.learner.refits.due(self.fit, since.innovations, since.holding, self.data)
+        return self.learner.refits.due(self.fit, since.innovations, since.holding[1:], self.data)
 
     def _refitted(self, count: int) -> "Learnt":
         data, innovations = self.data[:count], self._incremental.innovations

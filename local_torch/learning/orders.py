@@ -26,7 +26,7 @@ _UNKNOWN = 1e4  # the variance of a missing reading, in that of the noise
 _FIRST_POLE = 0.8
 _STEPS, _SETTLED = 12, 0.1  # of Gauss-Newton at most; the gain in nats at which they end
 _RIDGE, _EXACT = 1e-11, 1e-8  # shares of a column's variance
-_PLAUSIBLE = 3.0  # nats behind the best
+CLEARLY = 3.0  # nats, by which one structure must beat another
 _PATIENCE = 3  # numbers of lags that are tried beyond the best
 _ABSENT = -1  # the dead time of an input that does not act on an output
 
@@ -177,11 +177,11 @@ class _OutputModel:
             acting = min((d for d in others if d[index] != _ABSENT), key=self._cost, default=delays)
             without = self._fit(_with(delays, index, _ABSENT), self._fits[delays])
             evidence.append(self._cost(without) - self._cost(acting))
-            least = self._cost(acting) + _PLAUSIBLE
+            least = self._cost(acting) + CLEARLY
             near = [d[index] for d in others if d[index] != _ABSENT and self._cost(d) <= least]
             earliest.append(min(near, default=0))
             latest.append(max(near, default=0))
-        kept = tuple(np.where(np.array(evidence) > _PLAUSIBLE, delays, _ABSENT).tolist())
+        kept = tuple(np.where(np.array(evidence) > CLEARLY, delays, _ABSENT).tolist())
         variance = self._fits[self._fit(kept, self._fits[delays])].variance
         parts = fixed or kept, earliest, latest, evidence, variance, self._cost(kept)
         return (*map(np.array, parts),)

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.estimation.health import Health
+from local_torch.learning.data import LATEST
 from local_torch.learning.fit import ENDS_BADLY, Cause
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.orders import Order, Orders
+from local_torch.learning.orders import CLEARLY, Order, Orders
 
 MOST_LAGS, LONGEST_DELAY = 4, 24
-_MOST_ROWS = 1000
 PROOF = 10.0  # nats. The best of a hundred wrong structures gains up to about 6 by chance.
-CLEARLY = 3.0  # nats, by which one structure must beat another
 _VISIBLE = 10.0  # an output's variance over that of its innovations
 
 
@@ -63,16 +62,14 @@ class Proposal:
 def _orders_of(learnt: Learnt, reach: int, steps: int) -> Orders:
     """A reading that is false counts as missing."""
     problem, data, fit = learnt.problem, learnt.judged, learnt.fit
-    causes = np.zeros(len(data), dtype=np.int8)
-    if fit.causes is not None:
-        causes[: fit.count] = fit.causes
+    causes = fit.causes_up_to(len(data))
     is_false = np.isin(causes, ENDS_BADLY)[:, None] | (data.health >= Health.STUCK)
     readings, ends = learnt.readings.values.copy(), learnt.readings.ends
     readings[learnt.readings.is_missing(fit.holds)] = np.nan
     readings[ends] = np.where(is_false, np.nan, readings[ends])
     counted = ~data.skipped & ~data.loaded & ~np.isin(causes, [Cause.STOP, Cause.LOAD])
     counted &= (data.steps >= fit.first) & (data.steps < steps)
-    counted &= np.cumsum(counted[::-1])[::-1] <= _MOST_ROWS
+    counted &= np.cumsum(counted[::-1])[::-1] <= LATEST
     inputs = data.points[:, problem.regressors.size :]
     parts = readings[ends - 1], readings[ends], inputs, data.depths
     return Orders(*parts, reach, problem.angles, counted)

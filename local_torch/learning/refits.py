@@ -11,7 +11,6 @@ from local_torch.gp.training import Effort
 from local_torch.learning.changes import RECENT
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
-from local_torch.learning.screening.hold_back import begins_standstill
 from local_torch.settings import Settings
 
 # Hyperparameters move with the share of the data that is new, so refits are spaced by ratio.
@@ -21,7 +20,7 @@ _SMALLEST_GAP = 3
 _SURPRISE = 15.0
 _LEAST_GROWTH = 1.03
 # With fewer points the priors decide, and there is no poor optimum worth leaving.
-_FIRST_RESTART = 16
+FIRST_RESTART = 16
 _NAMED = (Health.STUCK, Health.FAILED)
 _ROOM = 0.1  # of `memory`
 
@@ -69,7 +68,7 @@ class Refits:
         is_named = np.max(np.isin(health[last:], _NAMED), axis=1)
         early |= is_named & ~np.r_[np.isin(health[last - 1 : last], _NAMED).any(), is_named[:-1]]
         # So may the first clipped one, and a model that expects the clipping would hide it.
-        early[:1] |= 0 < last < len(data) and begins_standstill(data, last)
+        early[:1] |= 0 < last < len(data) and data.begins_standstill(last)
         early |= data.proves_load(last)
         # A load that surprises the estimator may be a change, which shows in the steps after it.
         surprises = np.r_[0, np.cumsum(data.surprising)]
@@ -85,7 +84,7 @@ class Refits:
         doubled = count.bit_length() > last.bit_length()
         if innovations is None:
             return [Effort.THOROUGH] * states
-        if count < _FIRST_RESTART:
+        if count < FIRST_RESTART:
             return [Effort.WARM] * states
         surprised = _surprised(innovations)[:, -1]
         usual = Effort(doubled or self.first(count, at_once=False) > 0)

@@ -24,7 +24,6 @@ _PROOF = 5.0  # nats that the shared noise must explain, and go on explaining
 _ROUNDS, _SETTLED = 5, 1.0  # at most; and the gain, in nats, below which a round is the last
 _KEPT_SPEED = 0.8  # per step
 _STRETCHES = 5
-_CHUNK = 2048
 
 
 class SensorNoise:
@@ -112,9 +111,7 @@ class SensorNoise:
 
     def guided(self, fit: Fit, data: Data, guide: Posterior | None) -> Fit:
         """`fit` with the slopes of the prior model plus `guide`, or of the prior model alone."""
-        chunks = np.array_split(data.points, 1 + len(data) // _CHUNK)
-        prior = self._fitter.prior(fit.prior_values)
-        slopes = np.concatenate([self._fitter.slopes(prior, guide, points) for points in chunks])
+        slopes = self._fitter.slopes(self._fitter.prior(fit.prior_values), guide, data.points)
         return replace(fit, slopes=slopes, stretches=self._stretches(fit, data))
 
     def _exact(self, fit: Fit, kept: Data) -> Posterior:

@@ -145,10 +145,11 @@ def test_the_uncertainty_grows_between_readings_and_a_silent_sensor_has_failed()
     assert explorer.sources[-1] == "blind"
 
 
-def test_a_spike_among_few_readings_counts_as_missing():
+@pytest.mark.parametrize("spike", [0.2, -9999])
+def test_a_spike_among_few_readings_is_set_aside(spike):
     plant = Sparse(SlowLag(), every=5)
     readings, inputs = logged(plant, 200, seed=0)
-    readings[100] += 0.2
+    readings[100] += spike
     explorer = lt.Explorer(plant.problem)
     with pytest.warns(lt.DataWarning, match="outlier.*step 99"):
         explorer.tell_many(readings[:-1], inputs, readings[1:])

@@ -154,6 +154,19 @@ def test_a_spike_is_not_taken_for_sensor_noise(online):
     assert explorer.model.sensor_std == pytest.approx(0.01, rel=0.25)
 
 
+@pytest.mark.parametrize("sensor_std", [0, 0.002])
+def test_between_fits_it_makes_no_difference_how_many_steps_come_at_a_time(sensor_std):
+    y, u = tank_log()
+    y[144] += 0.3
+    data = learnt(y, u, robust=False, sensor_std=0).model.data
+    singly = fitted = learnt(y[:141], u[:140], sensor_std=sensor_std).model.learnt
+    for count in range(141, 145):
+        singly = singly.until_refit(data[:count])
+    at_once = fitted.until_refit(data[:144])
+    assert at_once.trusted.usable[140:].tolist() == [True, True, True, False]
+    np.testing.assert_array_equal(singly.dynamics.step(GRID), at_once.dynamics.step(GRID))
+
+
 def test_learnt_parameters_ignore_a_sentinel():
     class Equations(torch.nn.Module):
         def __init__(self):

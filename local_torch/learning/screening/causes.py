@@ -6,7 +6,6 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.thresholds import GATE
-from local_torch.learning.data import Data
 from local_torch.learning.fit import Cause
 from local_torch.learning.screening.leave_one_out import LeaveOneOut
 from local_torch.learning.screening.signatures import Standstill, spoilt_by
@@ -30,13 +29,10 @@ class Attribution:
 
 
 def attribute(
-    problem: Problem,
-    data: Data,
-    test: LeaveOneOut,
-    known: Array,
-    stills: list[Standstill],
+    problem: Problem, test: LeaveOneOut, known: Array, stills: list[Standstill]
 ) -> Attribution:
-    """`test` has learnt only `data.used`, and `known` holds the causes that need no model."""
+    """`test` has not learnt the suspects, and `known` holds the causes that need no model."""
+    data = test.data
     found = Attribution(known.copy(), np.zeros(len(data), dtype=bool), [])
     # What the plant did before it changed is no fault, and must not pass for a stop.
     is_tested = (data.depths >= problem.regressors.span) & (data.steps >= test.fit.change)
@@ -52,11 +48,11 @@ def attribute(
     sequels = {row: test.sequel(row, is_odd[row]) for row in unexplained()}
     standing = np.zeros(len(data), dtype=bool)
     for still in stills:
-        standing[still.rows.start : still.rows.stop + problem.lags] = True
+        standing |= spoilt_by(still.rows, data, problem.lags)
     for row, sequel in sequels.items():
         if sequel == "returns" and found.causes[row] == Cause.NONE and not standing[row]:
             mark_reading(data.steps == row, Cause.READING, Cause.SPOILT)
-    stops = _stops(problem, data, test, is_odd, found.causes == Cause.NONE)
+    stops = _stops(problem, test, is_odd, found.causes == Cause.NONE)
     for stop, rows in stops:
         if Stops.is_proven(stop):
             found.mark(rows, Cause.STOP)
@@ -66,9 +62,9 @@ def attribute(
         if (still.is_unique or np.mean(scores**2) > 4) and not (
             found.causes[still.rows] == Cause.STOP
         ).any():
-            mark_reading(np.isin(data.steps, data.steps[still.rows]), Cause.FROZEN, Cause.THAWING)
+            mark_reading(still.rows, Cause.FROZEN, Cause.THAWING)
     # Far outside the region a true surprise is likely, and the discount keeps it from doing harm.
-    is_odd[(test.features.remoteness(data.points) > _FAR_OUTSIDE) & (data.depths > 0)] = False
+    is_odd[(test.remoteness > _FAR_OUTSIDE) & (data.depths > 0)] = False
     is_odd[_persistent(problem, test, unexplained())] = False
     for stop, rows in stops:
         if not Stops.is_proven(stop) and np.isin(unexplained(), np.flatnonzero(rows)).any():
@@ -83,10 +79,10 @@ def attribute(
 
 
 def _stops(
-    problem: Problem, data: Data, test: LeaveOneOut, is_odd: Array, among: Array
+    problem: Problem, test: LeaveOneOut, is_odd: Array, among: Array
 ) -> list[tuple[Array, Array]]:
     """Where readings end at their extreme though the model expects more, and in which rows."""
-    found = []
+    data, found = test.data, []
     for output in np.setdiff1d(range(problem.output_dim), problem.angles):
         for side in (1, -1):
             readings, odd = side * data.next_states[:, output], is_odd[:, output]
@@ -101,7 +97,7 @@ def _stops(
             exact = among & (readings == level)
             if exact.sum() > 1 and exact[hits].mean() > 0.5:
                 # Friction or a coarse sensor may hold a reading anywhere, also at a turning point.
-                is_still = data.next_states[:, output] == data.points[:, output]
+                is_still = data.repeats[:, output]
                 arrivals = (exact & ~is_still).sum()
                 is_opposite = readings == readings[among].min()
                 elsewhere = (is_still & among & ~exact & ~is_opposite).sum()

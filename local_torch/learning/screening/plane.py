@@ -1,14 +1,17 @@
-"""A linear model of the better half of the rows. Unlike a GP, it cannot learn a stop by heart."""
+"""A linear model of the better half of the rows. Unlike a GP, it cannot learn a stop by heart.
+
+It needs a trial of its own. If its rows merely joined the suspects of the leave-one-out test, a
+robot arm that explores near a soft stop would end with a hundred times the error, or more.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import FEWEST_SCREENED
+from local_torch.estimation.thresholds import FEWEST_SCREENED, NEGLIGIBLE
 from local_torch.gp.features import NEAR, Features, feature_scale
 from local_torch.learning.data import Data
-from local_torch.learning.screening.leave_one_out import NEGLIGIBLE
 from local_torch.posterior.extrapolation import UnexcitedDirections
 from local_torch.problem import Problem
 

@@ -1,9 +1,9 @@
-"""A refit that sets aside the transitions which would bend the model.
+"""A refit that sets aside the transitions which would bend the model: their variance is infinite.
 
 Bad rows hide each other in a model that has learnt them. So whatever is suspect is left out, and
-judged by a model of the rest. What bears the signature of a fault stays out. Anything else may be
-a true surprise, and stays out only if a model that does learn it explains the data far worse.
-Where nothing stays out, the fit is the very one that `robust=False` makes.
+judged by one test, its miss under a model of the rest. What bears the signature of a fault stays
+out. Anything else may be a true surprise, and stays out only if a model that does learn it explains
+the data far worse. Where nothing stays out, the fit is the very one that `robust=False` makes.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import FEWEST_SCREENED, GATE
+from local_torch.estimation.thresholds import FEWEST_SCREENED, STRAY_SHARE
 from local_torch.gp.features import NEAR
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import Data
@@ -26,9 +26,8 @@ from local_torch.learning.screening.plane import Plane
 from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.posterior.extrapolation import Stops
 
-_SUSPECT = 5.0  # deviations
-_ROUNDS = 4
-_MOST_SUSPECTS, _MOST_UNPROVEN = 0.1, 0.1  # shares of the rows: added per round, and kept out
+_SUSPECT = 5.0  # deviations, from which a row is worth a fit without it
+_ROUNDS = 3
 _COST = 16.0  # nats, of explaining a row as a fault without a signature
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
 _HARM, _SLIGHT_HARM = 1.0, 0.25  # nats per row of the region
@@ -42,13 +41,10 @@ class Screening:
     ) -> None:
         self._fitter, self._problem, self._last, self._data = fitter, fitter.problem, last, data
         self._train, self._fits, self._tests = train, dict[bytes, Fit](), dict[bytes, LeaveOneOut]()
-        self._before = np.zeros(len(data), dtype=np.int8)
-        if last.causes is not None:
-            self._before[: last.count] = last.causes
-        ending, holding = signatures.absurd(self._problem, data)
-        absurd = np.select([ending, holding], [Cause.READING, Cause.SPOILT]).astype(np.int8)
+        self._before = last.causes_up_to(len(data))
         faults = sensor_faults(data, self._problem.lags)
-        self._known = np.where(faults > 0, faults, absurd)  # the causes that need no model
+        # The causes that need no model.
+        self._known = np.where(faults > 0, faults, signatures.absurd(self._problem, data))
 
     def fit(self, innovations: Array | None, searching: bool) -> Fit:
         """With `searching`, it also looks for faults that have inflated the noise."""
@@ -57,15 +53,15 @@ class Screening:
         if (data.usable & ~known).sum() > FEWEST_SCREENED:
             stills = signatures.standstills(self._problem, data)
             new = (data.steps >= self._last.count) | (self._before == Cause.STOP)
-            fixed = known | signatures.at_extremes(self._problem, data, data.usable & ~known, new)
+            marked = known | signatures.at_extremes(self._problem, data, data.usable & ~known, new)
             for still in stills:
-                fixed |= self._spoilt(np.isin(data.steps, data.steps[still.rows]))
-            if (data.usable & ~fixed).sum() < FEWEST_SCREENED:
-                fixed, stills = known, []
-            suspects = self._suspects(fixed, innovations, searching)
+                marked |= self._spoilt(still.rows)
+            if (data.usable & ~marked).sum() < FEWEST_SCREENED:
+                marked, stills = known, []
+            suspects = self._suspects(marked, innovations, searching)
             if (suspects & ~known).any():
-                test, rest = self._test(suspects), self._without(suspects)
-                found = attribute(self._problem, rest, test, self._known, stills)
+                test = self._test(suspects)
+                found = attribute(self._problem, test, self._known, stills)
                 if found.unproven.any() and self._may_be_true(found, test):
                     found.causes[found.unproven] = Cause.NONE
                     found.stops = [stop for stop in found.stops if Stops.is_proven(stop)]
@@ -78,47 +74,45 @@ class Screening:
         stops = np.array(found.stops) if found.stops else None
         return replace(self._fit(causes > 0), causes=causes, stops=stops)
 
-    def _suspects(self, fixed: Array, innovations: Array | None, searching: bool) -> Array:
-        data, last = self._data, self._last
-        suspects = fixed.copy()
+    def _suspects(self, marked: Array, innovations: Array | None, searching: bool) -> Array:
+        """Those `marked` by a signature, and the rows that miss by far."""
+        data, last, suspects = self._data, self._last, marked
         if innovations is not None and last.count >= FEWEST_SCREENED:
             surprising = np.r_[np.zeros(last.count), np.abs(innovations).max(0)] > _SUSPECT
-            doubted = self._spoilt(surprising | (self._before == Cause.READING))
-            doubted |= self._before > 0
-            if (doubted & ~fixed).any():
+            doubted = self._spoilt(surprising | (self._before == Cause.READING)) | (
+                self._before > 0
+            )
+            if (doubted & ~marked).any():
                 # The last hyperparameters clear most surprises, without the cost of training.
-                test = LeaveOneOut(self._fitter, last, self._without(fixed | doubted))
-                suspects |= doubted & self._spoilt(test.scores.max(1) > GATE)
-        suspects, tried = self._if_bearable(suspects, fixed), np.zeros_like(fixed)
-        for _ in range(_ROUNDS - 1):
-            scores = self._test(suspects).scores
-            worst = np.where(data.usable & ~suspects, scores.max(1), 0)
+                test = LeaveOneOut(self._fitter, last, self._without(marked | doubted))
+                suspects = self._widened(marked, doubted & self._spoilt(test.is_odd))
+        tried = np.zeros_like(marked)
+        for _ in range(_ROUNDS):
+            test = self._test(suspects)
+            worst = test.scores.max(1)
             if searching:
-                usual = 1.48 * np.median(scores[data.usable & ~suspects], axis=0)
-                relative = (scores / np.clip(usual, 0.02, 1)).max(1)
-                worst = np.where(tried | (worst == 0), worst, relative)
-            new = worst > max(_SUSPECT, np.quantile(worst[data.usable], 1 - _MOST_SUSPECTS))
-            widened = self._if_bearable(suspects | self._spoilt(new), suspects)
-            if np.array_equal(widened, suspects):
+                worst = np.where(tried, worst, test.robust_scores.max(1))
+            worst = np.where(data.usable & ~suspects, worst, 0)
+            new = worst > max(_SUSPECT, np.quantile(worst[data.usable], 1 - STRAY_SHARE))
+            if np.array_equal(widened := self._widened(suspects, self._spoilt(new)), suspects):
                 break
             # The innocent among the earlier ones go back, since the judge needs them.
-            cleared = suspects & ~fixed & ~self._spoilt(scores.max(1) > GATE)
+            cleared = suspects & ~marked & ~self._spoilt(test.is_odd)
             suspects, tried = widened & ~cleared, tried | widened
         return suspects & data.usable
 
-    def _if_bearable(self, suspects: Array, otherwise: Array) -> Array:
-        left, usable = (self._data.usable & ~suspects).sum(), self._data.usable
-        return (
-            suspects if left >= max(FEWEST_SCREENED, (usable & ~otherwise).sum() / 2) else otherwise
-        )
+    def _widened(self, suspects: Array, more: Array) -> Array:
+        """With `more`, unless too few rows would be left to judge them."""
+        free = self._data.usable & ~suspects
+        is_bearable = (free & ~more).sum() >= max(FEWEST_SCREENED, free.sum() / 2)
+        return suspects | more if is_bearable else suspects
 
     def _may_be_true(self, found: Attribution, test: LeaveOneOut) -> bool:
         """Whether the unproven rows are better learnt than set aside."""
         usable = self._data.usable
-        odd = usable & found.unproven & (found.causes != Cause.SPOILT) & (test.scores.max(1) > GATE)
-        if not odd.any() or odd.sum() > max(_MOST_UNPROVEN * usable.sum(), 2):
-            return True
-        if usable.sum() < 2 * FEWEST_SCREENED:
+        odd = usable & found.unproven & (found.causes != Cause.SPOILT) & test.is_odd
+        is_stray = 0 < odd.sum() <= STRAY_SHARE * usable.sum()
+        if not is_stray or usable.sum() < 2 * FEWEST_SCREENED:
             return True
         if (self._before[odd] > 0).all():
             return False  # they have had their trial, and nothing new speaks for them
@@ -132,31 +126,30 @@ class Screening:
         left = np.abs(credulous.misses[rows, outputs] / test.misses[rows, outputs])
         if len(rows) > 1 and np.median(left) < _PREDICTABLE:
             return True
-        broad = np.hypot(test.misses, test.std)
-        as_faults = -((test.misses / broad) ** 2 / 2 + np.log(broad)).sum(1) - _COST * odd
-        wary = np.where(found.unproven, as_faults, test.log_densities)
-        return bool((credulous.log_densities - wary)[usable & ~proven].sum() > 0)
+        as_faults = test.log_densities(np.hypot(test.misses, test.std)) - _COST * odd
+        wary = np.where(found.unproven, as_faults, test.log_densities())
+        return bool((credulous.log_densities() - wary)[usable & ~proven].sum() > 0)
 
     def _harmful(self, found: Attribution, wary: LeaveOneOut, suspects: Array) -> Array:
         """Odd rows outside the region that may well be true, but spoil the model inside it.
 
         A soft end stop does that: it has no signature, and is too sharp for the discount.
         """
-        remoteness, kept = wary.features.remoteness(self._data.points), found.causes == Cause.NONE
-        odd = suspects & kept & (remoteness > 0) & (wary.scores.max(1) > GATE)
-        inside = self._data.usable & kept & ~suspects & (remoteness < NEAR)
-        if not odd.any() or inside.sum() < FEWEST_SCREENED or odd.sum() > _MOST_UNPROVEN * len(odd):
+        kept = found.causes == Cause.NONE
+        odd = suspects & kept & (wary.remoteness > 0) & wary.is_odd
+        inside = self._data.usable & kept & ~suspects & (wary.remoteness < NEAR)
+        if not odd.any() or inside.sum() < FEWEST_SCREENED or odd.mean() > STRAY_SHARE:
             return odd & False
         try:
-            gain = (wary.log_densities - self._test(~kept).log_densities)[inside]
+            gain = wary.log_densities() - self._test(~kept).log_densities()
         except FIT_ERRORS:
             return odd
-        return odd & (np.median(gain) > _HARM)
+        return odd & (np.median(gain[inside]) > _HARM)
 
     def _learnt_by_heart(self, aside: Array) -> Array:
         """Such rows that are too many to stand out in a GP, but do in a linear model."""
-        odd = np.zeros_like(aside)
-        if (plane := Plane.of(self._problem, self._without(aside).used)) is None:
+        odd, used = np.zeros_like(aside), self._without(aside).used
+        if not used.is_read.all() or (plane := Plane.of(self._problem, used)) is None:
             return odd
         odd[plane.off] = True
         if (self._before[odd] == Cause.STEP).all():
@@ -164,7 +157,7 @@ class Screening:
         with suppress(*FIT_ERRORS):
             # A trial costs a fit, and can only help a GP that is less sure than the plane.
             if plane.shows_a_stop and plane.beats(self._test(aside).std):
-                gain = self._test(aside | odd).log_densities - self._test(aside).log_densities
+                gain = self._test(aside | odd).log_densities() - self._test(aside).log_densities()
                 return odd & (gain[plane.near].mean() > _SLIGHT_HARM)
         return odd & False
 

@@ -7,6 +7,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.estimation.health import Health
 from local_torch.learning.data import Data
+from local_torch.learning.fit import Cause
 from local_torch.problem import Problem
 
 # In ranges of the other values. Short of the first, it may be a true pulse on a quiet plant.
@@ -38,25 +39,20 @@ def _absurd_values(before: Array, after: Array, width: float) -> Array:
     return np.setdiff1d(np.concatenate(found), np.concatenate(moving))
 
 
-def absurd_entries(befores: Array, afters: Array, widths: Array) -> tuple[Array, Array]:
-    """Which entries of two tables, (quantities, rows), hold an absurd value."""
-    found = np.zeros((2, *befores.shape), dtype=bool)
-    for quantity in np.flatnonzero(np.isfinite(widths)):
-        pair = befores[quantity], afters[quantity]
-        found[:, quantity] = np.isin(pair, _absurd_values(*pair, widths[quantity]))
-    return found[0], found[1]
-
-
-def absurd(problem: Problem, data: Data) -> tuple[Array, Array]:
-    """The rows that end in a sentinel or the like, and those whose regressors hold one."""
+def absurd(problem: Problem, data: Data) -> Array:
+    """A `Cause` for the rows that end in a sentinel or the like, or whose regressors hold one."""
     regressors, outputs = problem.regressors, problem.output_dim
     widths = 2 * np.r_[problem.region.half_width[:outputs], problem.inputs.half_width]
     widths[list(problem.angles)] = np.inf
     rows = data.points[:, regressors.newest]
     afters = np.c_[data.next_states, np.roll(rows[:, outputs:], -1, axis=0)]
-    before, after = absurd_entries(rows.T, afters.T, widths)
+    before, after = found = np.zeros((2, *rows.T.shape), dtype=bool)
+    for quantity in np.flatnonzero(np.isfinite(widths)):
+        pair = rows[:, quantity], afters[:, quantity]
+        found[:, quantity] = np.isin(pair, _absurd_values(*pair, widths[quantity]))
     held = regressors.points(before.T, data.linked)
-    return np.max(after[:outputs], axis=0), np.max(held, axis=1)
+    masks = [(after[:outputs].T & data.is_read).any(1), held.any(1)]
+    return np.select(masks, [Cause.READING, Cause.SPOILT]).astype(np.int8)
 
 
 @dataclass(frozen=True)
@@ -64,7 +60,7 @@ class Standstill:
     """Rows in which an output repeats its last reading exactly."""
 
     output: int
-    rows: slice
+    rows: Array
     is_unique: bool  # this sensor hardly ever repeats itself otherwise
 
 
@@ -77,7 +73,7 @@ def standstills(problem: Problem, data: Data) -> list[Standstill]:
     changes = np.abs(problem.difference(data.next_states, data.points[:, :outputs]))
     continues = np.r_[data.depths[1:] > 0, False]
     for output, change in enumerate(changes.T):
-        repeats = change == 0
+        repeats = data.repeats[:, output]
         if repeats.all() or repeats.sum() < _SHORTEST_FREEZE:
             continue
         goes_on = repeats & continues & np.roll(repeats, -1)
@@ -94,7 +90,8 @@ def standstills(problem: Problem, data: Data) -> list[Standstill]:
             is_rest |= rows.start == 0  # friction holds a plant until its inputs are large enough
             is_judged = (data.health[rows, output] != Health.UNJUDGED).all()
             if not is_judged and (jumps[index] or not (is_habit or is_rest)):
-                found.append(Standstill(output, rows, bool(is_unique and not is_rest)))
+                mask = np.isin(data.steps, data.steps[rows])
+                found.append(Standstill(output, mask, bool(is_unique and not is_rest)))
     return found
 
 
@@ -105,10 +102,10 @@ def at_extremes(problem: Problem, data: Data, among: Array, new: Array) -> Array
     """
     found = np.zeros(len(data), dtype=bool)
     for output in np.setdiff1d(range(problem.output_dim), problem.angles):
-        readings = data.next_states[:, output]
-        band = _PILE * np.ptp(readings[among])
-        for extreme in [readings[among].min(), readings[among].max()] if band else []:
-            distance = np.where(among, np.abs(readings - extreme), np.inf)
+        readings, counts = data.next_states[:, output], among & data.is_read[:, output]
+        band = _PILE * np.ptp(readings[counts]) if counts.any() else 0
+        for extreme in [readings[counts].min(), readings[counts].max()] if band else []:
+            distance = np.where(counts, np.abs(readings - extreme), np.inf)
             exact, first, further = distance == 0, distance <= band, distance <= 4 * band
             if exact.sum() > 1:
                 found |= exact

@@ -1,1 +1,0 @@
-"""Readings that are blank, or only held since an earlier step."""
