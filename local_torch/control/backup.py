@@ -69,7 +69,9 @@ class BackupController:
 
     def __init__(self, problem: Problem, fallback: Any) -> None:
         self._problem, self._calls = problem, 0
-        self._controller = Loops(fallback, problem) if isinstance(fallback, tuple) else fallback
+        self._controller: Any = (
+            Loops(fallback, problem) if isinstance(fallback, tuple) else fallback
+        )
         self._is_function = not has_memory(self._controller)
         first = [] if self._is_function else self._controller.initial_state
         first = as_array("the fallback's initial_state", first() if callable(first) else first)

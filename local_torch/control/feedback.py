@@ -71,7 +71,7 @@ def gains_along(dynamics: Dynamics, slopes: Array) -> Array:
     units = problem.inputs.half_width * problem.settable / np.sqrt(_INPUT_WEIGHT)
     scaled = finite(slopes) * np.r_[scale, units] / scale[:, None]
     q = np.diag(problem.regressors.padded(np.ones(problem.output_dim)))
-    value, gains = cost_to_go(*np.hsplit(scaled[-1], [size]), q, _SETTLING), []
+    value, gains = cost_to_go(scaled[-1, :, :size], scaled[-1, :, size:], q, _SETTLING), []
     for a, b in zip(scaled[::-1, :, :size], scaled[::-1, :, size:], strict=True):
         if not np.isfinite(pushed := b.T @ value @ b).all():  # the path cannot be stabilised
             return np.zeros((len(slopes), len(units), size))

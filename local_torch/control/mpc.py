@@ -190,7 +190,7 @@ class _Search:
         return chance.check(self._predictor.predict(plans, gains))
 
     def _corridor(self, coordinates: Array) -> Array | None:
-        check = self._task.chance and self._check(self.space.inputs(coordinates))
+        check = None if self._task.chance is None else self._check(self.space.inputs(coordinates))
         return self._task.corridor(None if check is None else check.margins)
 
     def _objective(self, roll_out: _RollOut, plans: Tensor, corridor: Array | None) -> Tensor:

@@ -73,7 +73,8 @@ class ControlProblem:
             bounds.append((self.allowed.low, self.allowed.high, np.zeros(1)))
         if (stops := dynamics.posterior.extrapolation.proven_stops) is not None:
             turned = dynamics.problem.near_limits(np.nan_to_num(ends := stops.bounds))
-            bounds.append((*np.where(np.isfinite(ends), turned, ends), np.zeros(1)))
+            low, high = np.where(np.isfinite(ends), turned, ends)
+            bounds.append((low, high, np.zeros(1)))
         corridor = None
         for low, high, kept in bounds:
             kept = np.fmin(kept + self.cushion, (high - low) / 2)

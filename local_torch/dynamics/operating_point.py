@@ -37,7 +37,7 @@ class OperatingPoint:
         dynamics: Dynamics,
         guess: Array,
         is_free: Array,
-        setpoint: Array | float = np.nan,
+        setpoint: Array | None = None,
         weights: Array | float = 1.0,
         tolerance: float = _NEGLIGIBLE,
     ) -> "OperatingPoint":
@@ -48,6 +48,7 @@ class OperatingPoint:
         """
         problem, outputs = dynamics.problem, dynamics.problem.output_dim
         quantity, scale = problem.regressors.quantity, dynamics.scale[: len(guess)]
+        setpoint = np.full(outputs, np.nan) if setpoint is None else setpoint
         unbounded, box = np.full(outputs, np.inf), problem.inputs
         ends = np.concatenate([-unbounded, box.low, unbounded, box.high]).reshape(2, -1)
         steady, is_free = np.where(is_free, guess.clip(*ends), guess), is_free & (ends[0] < ends[1])

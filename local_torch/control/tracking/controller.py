@@ -51,7 +51,8 @@ class TrackingStep:
         self._situation, self._reference, self._reach = situation, reference, reach
         self._problem = problem = situation.problem
         self._dynamics = dynamics = situation.predictor.dynamics
-        self._last = last = next((s for s in situation.solver_states if "design" in s), {})
+        last: dict[str, Any] = next((s for s in situation.solver_states if "design" in s), {})
+        self._last = last
         ahead = self._horizon(last["design"]["horizon"] if last else situation.horizon)
         self._aims = self._coming(ahead)
         self._setpoint = self._aims[-1]
