@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from helpers import EXAMPLES, ROOT
 
 import local_torch as lt
@@ -91,9 +90,10 @@ def test_links_lead_somewhere():
 
 
 def test_every_key_and_public_name_is_documented():
-    config = yaml.safe_load((ROOT / "conf" / "config.yaml").read_text())
+    keys = set(Composer("config", None).compose([]))
+    assert {"system", "horizon", "problem"} < keys
     manual = (ROOT / "docs" / "configuration.md").read_text()
-    assert [key for key in config if f"`{key}" not in manual] == ["defaults"]
+    assert [key for key in keys if f"`{key}" not in manual] == []
     api = (ROOT / "docs" / "api.md").read_text()
     names = [*lt.__all__, *(field.name for field in dataclasses.fields(PlanRecord))]
     assert [name for name in names if f"`{name}" not in api] == []
