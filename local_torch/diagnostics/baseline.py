@@ -47,9 +47,9 @@ class Baseline:
         return np.array(states)
 
 
-def baselines(model: Learnt) -> dict[str, Baseline]:
-    """From the rows that the model has learnt; only from those near the region, if they suffice."""
-    problem, rows = model.problem, model.trusted.used
+def baselines(model: Learnt, rows: Data) -> dict[str, Baseline]:
+    """From the `rows`; only from those near the model's region, if they suffice."""
+    problem = model.problem
     near = rows[model.dynamics.posterior.features.remoteness(rows.points) < NEAR]
     rows = near if len(near) > 3 * problem.regressors.width else rows
     return {

@@ -38,7 +38,8 @@ class HeldOut:
             return None
         tested = used[-min(len(used) // FOLDS, MOST_TESTED) :]
         blind = model.without(model.data.steps >= tested.steps[0])
-        rivals, (states, as_read, variances) = baselines(blind), _filtered_along(blind, tested)
+        rivals = baselines(blind, blind.trusted.used)
+        states, as_read, variances = _filtered_along(blind, tested)
         predicted = {"model": blind.dynamics.step(states)}
         predicted |= {name: rival.step(as_read) for name, rival in rivals.items()}
         readings = np.where(tested.is_read, tested.next_states, np.nan)

@@ -112,7 +112,7 @@ def test_arrays_and_several_experiments():
 def test_the_linear_baseline_is_least_squares_on_the_same_window():
     fixed = {"lags": 2, "delay": 2, "own_input": False, "kernel": "linear", "sensor_std": 0}
     model = lt.fit(record(60, delay=2, noise=0), "y", "u", **fixed).model
-    baseline = baselines(model.learnt)["linear"]
+    baseline = baselines(model.learnt, model.learnt.trusted.used)["linear"]
     np.testing.assert_allclose(baseline.slopes[:, 0], [0.4, -0.7, 0, 0.3, 0, 0], atol=1e-9)
 
 
@@ -201,6 +201,17 @@ def test_a_fit_builds_one_explorer_and_warns_once(monkeypatch):
         result = lt.fit(table, "y", "u", kernel="linear")
         assert result.model.problem.region.low[0] > -9
     assert built == [result.explorer] and len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+def test_the_baseline_learns_the_steps_at_a_stop_that_the_model_sets_aside():
+    u, y = np.random.default_rng(0).uniform(0, 1, 30).repeat(5), [0.5]
+    for applied in u[:-1]:
+        y.append(min(0.8 * y[-1] + 0.2 * applied, 0.7))
+    fixed = {"lags": 1, "delay": 0, "own_input": False, "kernel": "linear", "sensor_std": 0}
+    wary, plain = (lt.fit(np.c_[y, u], [0], [1], robust=flag, **fixed) for flag in (True, False))
+    assert wary.model.learnt.count < plain.model.learnt.count
+    assert wary.errors["linear"] == pytest.approx(plain.errors["linear"])
 
 
 def test_of_a_test_log_only_absurd_readings_are_left_out():
