@@ -81,14 +81,13 @@ def run(options: argparse.Namespace) -> int:
         raise LocalTorchError(f"the angle {name!r} is not among --outputs")
     logs = [_read(path, options) for path in options.logs]
     names = ["lags", "delay", "own_input", "start", "every", "holdout"]
-    wishes = {name: getattr(options, name) for name in names}
+    wishes = {name: getattr(options, name) for name in names} | {"folder": options.out}
     wishes["test"] = options.test and _read(options.test, options)
     wishes["angles"] = [options.outputs.index(name) for name in options.angles]
     with lasting_imports():
         from local_torch.fitting.fit import fit
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are printed
-        columns = options.outputs, options.inputs
-        result = fit(logs, *columns, folder=options.out, progress=True, **wishes, **settings)
+        result = fit(logs, options.outputs, options.inputs, progress=True, **wishes, **settings)
     _show(result, logs[0].names, options)
     return 0
 

@@ -69,8 +69,10 @@ class Candidates:
         return self._with_lags(replace(choice, coupled=given.get("coupled", True)), lags, True)
 
     def many_lags(self, choice: Choice) -> list[Choice]:
-        """They cover a short delay, which may be false."""
+        """They cover a short delay, which may be false, and on a long log the sensors' noise."""
         lags = max(choice.lags, _MANY_LAGS)
+        if lags > choice.lags and not self.is_short:
+            choice = replace(choice, sensor_std=self.first.sensor_std)
         return [self._with_lags(choice, lags, np.max(choice.delay) >= lags)]
 
     def other_lags(self, choice: Choice) -> list[Choice]:

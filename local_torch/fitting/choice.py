@@ -60,7 +60,7 @@ class Choice:
     def lesson(self, log: Log, rows: Rows, wishes: Wishes) -> tuple[Log, Problem, dict[str, Any]]:
         """`log`, aligned, with the problem around the clean `rows` and the settings."""
         log = self.aligned(log)
-        options = {"angles": wishes.angles, "intermittent": log.intermittent}
+        options: dict[str, Any] = {"angles": wishes.angles, "intermittent": log.intermittent}
         problem = problem_around(rows.clean, self.lags, self.delay, **options)
         names = ["kernel", "sensor_std", "max_points", "robust", "coupled"]
         return log, problem, wishes.settings | {name: getattr(self, name) for name in names}

@@ -91,8 +91,8 @@ def problem_around(
     columns = [column[~np.isnan(column)] for column in (*log.readings.T, *log.u.T)]
     low, high = np.transpose([_ends(column, is_bulk) for column in columns])
     inputs = Box(low[log.x.shape[1] :], high[log.x.shape[1] :])
-    options = {"intermittent": log.intermittent, "names": log.names} | options
-    return Problem(Box(low, high), inputs, lags=lags, delay=delay, **options)
+    options.setdefault("intermittent", log.intermittent)
+    return Problem(Box(low, high), inputs, names=log.names, lags=lags, delay=delay, **options)
 
 
 def _ends(values: Array, is_bulk: bool) -> tuple[float, float]:
