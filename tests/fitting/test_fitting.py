@@ -196,7 +196,7 @@ def test_a_fit_builds_one_explorer_and_warns_once(monkeypatch):
             built.append(self)
             super().__init__(*arguments, **settings)
 
-    monkeypatch.setattr("local_torch.fitting.fit.Explorer", Counted)
+    monkeypatch.setattr("local_torch.fitting.search.Explorer", Counted)
     with pytest.warns(lt.DataWarning, match="row 30,") as caught:
         result = lt.fit(table, "y", "u", kernel="linear")
         assert result.model.problem.region.low[0] > -9
@@ -212,6 +212,15 @@ def test_the_baseline_learns_the_steps_at_a_stop_that_the_model_sets_aside():
     wary, plain = (lt.fit(np.c_[y, u], [0], [1], robust=flag, **fixed) for flag in (True, False))
     assert wary.model.learnt.count < plain.model.learnt.count
     assert wary.errors["linear"] == pytest.approx(plain.errors["linear"])
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+@pytest.mark.parametrize(("column", "row"), [("u", 30), ("y", 0), ("u", 110)])
+def test_a_sentinel_spoils_neither_the_region_nor_the_score(column, row):
+    table = record(120)
+    table.loc[row, column] = -9999
+    result = lt.fit(table, "y", "u", lags=2, delay=0, kernel="linear", start=5)
+    assert result.model.problem.region.low.min() > -9 and result.errors["model"][0] < 0.02
 
 
 def test_of_a_test_log_only_absurd_readings_are_left_out():
@@ -251,6 +260,7 @@ def test_outputs_that_are_not_coupled_ignore_each_other(tmp_path):
         lt.fit(table, ["y", "z"], ["u"], coupled=False, kernel=RBFKernel)
 
 
+@pytest.mark.filterwarnings("ignore:hidden_state.*sensor_std=auto")  # true of the white model
 def test_a_short_log_of_independent_outputs_is_also_tried_uncoupled(tmp_path):
     table = record(120).assign(z=record(120, seed=1).y, v=record(120, seed=1).u)
     lt.fit(table, ["y", "z"], ["u", "v"], kernel="linear", sensor_std=0, folder=tmp_path)
