@@ -70,7 +70,9 @@ class IncrementalPosterior:
         while (first := len(state.used)) < len(data):
             if first > self.fit.count and state.used[-1] and data.begins_standstill(first):
                 state = state._without_last()
-            if (hold := state.holding[-1]) and data.depths[first]:
+            # Once the estimator has named the sensor, the model is no longer in question.
+            is_named = data.health[first].max() >= Health.STUCK
+            if (hold := state.holding[-1]) and data.depths[first] and not is_named:
                 is_frozen = data[first : first + 1].repeats.any() and not data.skipped[first]
                 state = state._past(self.fitter.problem.lags if is_frozen else hold - 1)
             else:
@@ -89,9 +91,11 @@ class IncrementalPosterior:
     def _with_next(self, is_free: Array) -> "IncrementalPosterior":
         """Through the rows of `is_free`, or up to the first doubtful one, which goes alone."""
         first = len(self.used)
-        if self.slopes is not None and is_free.any():
-            # Each transition's noise has the slopes of the model just before it.
+        # Each transition's noise has the slopes of the model just before it, and each may be the
+        # one that excites the last direction for good.
+        if is_free.any() and (self.slopes is not None or self.posterior.extrapolation.unexcited):
             is_free = is_free[: is_free.argmax() + 1]
+        if is_free.any() and self.slopes is not None:
             row, model = first + len(is_free) - 1, (self.fitted.prior, self.posterior)
             self.slopes[row] = self.fitter.slopes(*model, self.data.points[[row]])[0]
         rows = self.data[first : first + len(is_free)]
@@ -145,7 +149,7 @@ class IncrementalPosterior:
         stops, unexcited = posterior.extrapolation.stops, None
         for reading in new.next_states:
             stops = stops and stops.after(reading)
-        if self.fitted.posterior.extrapolation.unexcited is not None:
+        if posterior.extrapolation.unexcited is not None:
             unexcited = UnexcitedDirections.of(posterior.features, self.data.points[steps])
         longer = posterior.extended(new.points, residuals, band)
         return replace(longer, extrapolation=Extrapolation(stops, unexcited))

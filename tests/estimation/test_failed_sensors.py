@@ -261,6 +261,16 @@ def test_every_strategy_stops_exploring_and_goes_on_afterwards(strategy):
     assert explorer.sources[-1] == "asked" and explorer.model.noise_std < 0.01
 
 
+def test_a_sensor_that_is_named_no_longer_speaks_against_the_model():
+    """Beside a backup controller, a contradicted model may add no offset."""
+    explorer, contradicted = explored(plant := Faulty(Lag(), sensor_noise=0.005)), []
+    plant.fault = "zero"
+    for _ in range(6):
+        drive(explorer, plant, 1)
+        contradicted.append(explorer.model.learnt.is_contradicted)
+    assert contradicted[0] and not any(contradicted[2:]) and explorer.sources[-1] == "blind"
+
+
 def test_without_a_safe_input_the_last_trusted_state_is_held():
     plant = Faulty(Lag(), sensor_noise=0.005)
     explorer = explored(plant)
