@@ -178,8 +178,11 @@ class Estimator:
         is_inside = np.array([not h.outward(y) for h, y in zip(known.habits, reading, strict=True)])
         # Process noise shakes no plant that rests against a stop.
         jitter = np.maximum(dynamics.sensor_std, _jitter(known, last.recent) * is_inside)
+        swings = [_swing(dynamics, last.recent[-sensor.repeats - 1 :]) for sensor in last.sensors]
         columns = reading, changes, misses, std, *kalman.innovation(dynamics, wary, reading)
-        rows = np.transpose([*columns, pushes, noise, jitter, dynamics.scale[: len(reading)]])
+        rows = np.transpose(
+            [*columns, pushes, noise, jitter, swings, dynamics.scale[: len(reading)]]
+        )
         seen = [Evidence(*row) for row in rows.tolist()]
         sensors = [
             unread(sensor, age, habits)
@@ -248,6 +251,13 @@ def _jitter(known: Knowledge, recent: Array) -> Array:
     is_hovering = (turns >= _HOVERING // 3) & (size < GATE / 2 * _step_noise(dynamics))
     # The least noise can tip a coarse reading by a whole quantum.
     return (size - [habits.quantum / 2 for habits in known.habits]) * is_hovering
+
+
+def _swing(dynamics: Dynamics, rows: Array) -> float:
+    problem = dynamics.problem
+    inputs = rows[:, problem.regressors.size : problem.regressors.width]
+    widths = np.where(problem.inputs.half_width > 0, 2 * problem.inputs.half_width, np.inf)
+    return float((np.ptp(inputs, axis=0) / widths).max()) if len(rows) else 0.0
 
 
 def _is_defined_at(dynamics: Dynamics, reading: Array) -> bool:

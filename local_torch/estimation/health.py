@@ -31,6 +31,7 @@ _FAR_APART = 0.5  # half widths of the region
 _LONGEST_DOUBT = 5  # steps, after which a jump that nothing else speaks against is believed
 _LONGEST_SHIFT = 10  # steps, after which a jump that stays counts as a push
 _LONG_STANDSTILL = 8  # steps, after which a sensor is named though the model is unsure
+_WIDE_SWING = 0.5  # of an input's range: no static friction holds against that
 _LIKELY_REPEAT = 0.35  # a chance, above which noise does not keep a reading moving
 
 
@@ -87,6 +88,7 @@ class Evidence:
     push: float  # how far it should have moved from the last reading, but for a new disturbance
     noise: float  # the deviation of a step at rest
     jitter: float  # of the readings at rest, if that is known
+    swing: float  # the largest share of its range that an input has covered since it last moved
     scale: float  # the region's half width
 
     @property
@@ -224,13 +226,15 @@ def _standing(last: Sensor, seen: Evidence, habits: Habits, is_tracking: bool) -
     has_parted = apart > _DIVERGING * seen.wary_std
     is_clear = is_lively or pushes >= 3 or apart > _FAR_APART * seen.scale
     is_named = repeats >= 3 and apart > GATE * seen.wary_std and is_clear
-    if has_never_stood and repeats >= _LONG_STANDSTILL:
-        # A young model may be too unsure to contradict anything. Far from its data an old one is
-        # as unsure, and its bands may grow as fast as the gap does.
-        is_named |= habits.moves <= FEWEST_SCREENED + 2 or (has_parted and not is_at_stop)
+    # A young model may be too unsure to contradict anything, so the inputs themselves must. Far
+    # from its data an old one is as unsure, and its bands may grow as fast as the gap does.
+    is_young = has_never_stood and habits.moves <= FEWEST_SCREENED + 2
+    is_defiant = is_young and repeats >= 4 and seen.swing >= _WIDE_SWING
+    if repeats >= _LONG_STANDSTILL:
+        is_named |= is_young or (is_lively and has_parted and not is_at_stop)
     # An explorer must learn of a stop, or it would go on pressing against it.
     is_stop = is_at_stop and (last.health == Health.STOP or not is_tracking)
-    if last.health == Health.STUCK or (is_named and not is_stop):
+    if last.health == Health.STUCK or is_defiant or (is_named and not is_stop):
         health = Health.STUCK
     elif last.health == Health.STOP or is_named:
         health = Health.STOP

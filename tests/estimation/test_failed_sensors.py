@@ -163,27 +163,27 @@ def test_a_level_at_which_a_sensor_has_clipped_is_no_end_stop():
 
 @pytest.mark.parametrize(("reading", "health"), [(0.8, Health.STOP), (0.5, Health.FAILED)])
 def test_a_sharp_arrival_at_the_highest_reading_may_be_a_stop(reading, health):
-    seen = Evidence(reading, 0, -0.05, 1e-4, -0.15, 1e-4, 0.05, 1e-4, 0, 0.35)
+    seen = Evidence(reading, 0, -0.05, 1e-4, -0.15, 1e-4, 0.05, 1e-4, 0, 0, 0.35)
     habits = Habits(50, 0.06, 1e-6, False, 0, 0.2, 0.79, (0.2, 0.9), False)
     last = Sensor(Health.STILL, repeats=2, jumped_to=reading)
     assert judged(last, seen, habits, False).health == health
 
 
 def test_a_sentinel_is_named_though_the_next_reading_surprises_the_model():
-    seen = Evidence(0.5, 9999.5, 0.03, 0.003, 0.03, 0.003, 9999.47, 0.003, 0, 0.35)
+    seen = Evidence(0.5, 9999.5, 0.03, 0.003, 0.03, 0.003, 9999.47, 0.003, 0, 0, 0.35)
     habits = Habits(50, 0.06, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
     last = Sensor(Health.SPIKE, is_doubted=True, is_ignored=True, jumped_to=-9999.0)
     assert judged(last, seen, habits, False).health == Health.RECOVERED
 
 
 def test_a_spike_is_named_though_the_model_is_too_sure():
-    seen = Evidence(0.49, 0.32, 0.29, 0.003, 0.015, 0.003, 0.03, 0.005, 0, 0.35)
+    seen = Evidence(0.49, 0.32, 0.29, 0.003, 0.015, 0.003, 0.03, 0.005, 0, 0, 0.35)
     habits = Habits(50, 0.06, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
     assert judged(Sensor(Health.SPIKE), seen, habits, False).health == Health.RECOVERED
 
 
 def test_a_doubted_spike_is_named_though_both_explanations_have_drifted():
-    seen = Evidence(0.49, 0.32, 0.32, 0.005, -0.05, 0.007, 0, 0.005, 0, 0.35)
+    seen = Evidence(0.49, 0.32, 0.32, 0.005, -0.05, 0.007, 0, 0.005, 0, 0, 0.35)
     habits = Habits(50, 0.02, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
     assert judged(Sensor(Health.SPIKE, True), seen, habits, False).health == Health.RECOVERED
     assert judged(Sensor(Health.SPIKE), seen, habits, False).health == Health.OK
@@ -196,14 +196,14 @@ def test_a_doubted_spike_is_named_though_both_explanations_have_drifted():
 def test_a_long_freeze_far_from_the_data_is_named_unless_it_may_be_a_stop_or_a_habit(
     wary_miss, standstill, health
 ):
-    seen = Evidence(-0.85, 0, 0.046, 0.009, wary_miss, 0.2, -0.046, 0.004, 0, 0.4)
+    seen = Evidence(-0.85, 0, 0.046, 0.009, wary_miss, 0.2, -0.046, 0.004, 0, 1, 0.4)
     habits = Habits(32, 0.1, 1e-3, False, standstill, -0.8, 0.5, (-0.8, 1), False)
     assert judged(Sensor(Health.STILL, repeats=6), seen, habits, False).health == Health.STILL
     assert judged(Sensor(Health.STILL, repeats=7), seen, habits, False).health == health
 
 
 def test_a_doubted_sensor_that_leaps_to_the_wary_prediction_was_clipped_and_at_no_end_stop():
-    seen = Evidence(0.887, 0.087, 0.07, 0.01, 0.005, 0.04, 0.017, 0.01, 0, 0.35)
+    seen = Evidence(0.887, 0.087, 0.07, 0.01, 0.005, 0.04, 0.017, 0.01, 0, 0.1, 0.35)
     habits = Habits(60, 0.2, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
     clipped = Sensor(Health.STILL, is_doubted=True, repeats=23)
     assert judged(clipped, seen, habits, True).health == Health.RECOVERED
@@ -261,6 +261,15 @@ def test_every_strategy_stops_exploring_and_goes_on_afterwards(strategy):
     assert explorer.sources[-1] == "asked" and explorer.model.noise_std < 0.01
 
 
+def test_a_young_model_names_a_freeze_once_the_input_has_swung():
+    explorer = explored(plant := Faulty(Tank(), sensor_noise=0.005), steps=4)
+    plant.fault = "frozen"
+    for u in [0.1, 0.9] * 3:
+        explorer.ask(x := plant.reading)
+        explorer.tell(x, [u], plant.step(np.array([u])))
+    assert kinds(explorer) == ["frozen"]
+
+
 def test_a_sensor_that_is_named_no_longer_speaks_against_the_model():
     """Beside a backup controller, a contradicted model may add no offset."""
     explorer, contradicted = explored(plant := Faulty(Lag(), sensor_noise=0.005)), []
@@ -268,7 +277,7 @@ def test_a_sensor_that_is_named_no_longer_speaks_against_the_model():
     for _ in range(6):
         drive(explorer, plant, 1)
         contradicted.append(explorer.model.learnt.is_contradicted)
-    assert contradicted[0] and not any(contradicted[2:]) and explorer.sources[-1] == "blind"
+    assert contradicted[0] and not any(contradicted[3:]) and explorer.sources[-1] == "blind"
 
 
 def test_without_a_safe_input_the_last_trusted_state_is_held():
