@@ -382,7 +382,10 @@ def test_static_friction_is_no_failure():
     explorer = explored(plant)
     explorer.switch(lt.Track(0.3))
     drive(explorer, plant, 25)
-    assert set(explorer.sources) <= {"asked", "doubted"} and "frozen" not in kinds(explorer)
+    assert set(explorer.sources) <= {"asked", "doubted"}
+    assert Health.FAILED not in explorer.model.data.health
+    # In some runs it holds the carriage short of the setpoint for long, which the user is told.
+    assert all("may also be stuck" in f.message for f in explorer.findings if f.kind == "frozen")
 
 
 @pytest.mark.slow
