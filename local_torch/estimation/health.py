@@ -56,6 +56,7 @@ class Shift:
     size: float
     steps: int = 0
     misses: float = 0.0  # the sum of those that believing the sensor has brought since
+    variance: float = 0.0  # of that sum
 
 
 @dataclass(frozen=True)
@@ -174,11 +175,12 @@ def unread(last: Sensor, age: int, habits: Habits) -> Sensor:
 
 def _shifted(last: Shift, seen: Evidence) -> Sensor | None:
     """A pushed plant drifts back as the model says, and a shifted reading does not."""
-    shift = Shift(last.size, last.steps + 1, last.misses + seen.change - seen.push)
+    misses = last.misses + seen.change - seen.push
+    shift = Shift(last.size, last.steps + 1, misses, last.variance + seen.std**2)
     unexplained = abs(seen.wary_miss - shift.size)
     if unexplained > GATE * math.hypot(seen.wary_std, seen.noise) or shift.steps > _LONGEST_SHIFT:
         return None
-    if abs(shift.misses) > max(GATE * seen.std * math.sqrt(shift.steps), 3 * unexplained):
+    if abs(shift.misses) > max(GATE * math.sqrt(shift.variance), 3 * unexplained):
         return Sensor(Health.FAILED, True, True, shift=shift)
     return Sensor(Health.JUMP, shift=shift)
 

@@ -13,7 +13,7 @@ from rigs import DisturbedTank, SwitchedTank, Tank
 
 import local_torch as lt
 from local_torch.estimation.habits import Habits
-from local_torch.estimation.health import Evidence, Health, Sensor, judged
+from local_torch.estimation.health import Evidence, Health, Sensor, Shift, judged
 from local_torch.experiment import runner
 from local_torch.learning import refits
 from local_torch.learning.data import Data
@@ -207,6 +207,15 @@ def test_a_doubted_sensor_that_leaps_to_the_wary_prediction_was_clipped_and_at_n
     habits = Habits(60, 0.2, 1e-4, False, 0, 0.2, 0.8, (0.2, 0.9), False)
     clipped = Sensor(Health.STILL, is_doubted=True, repeats=23)
     assert judged(clipped, seen, habits, True).health == Health.RECOVERED
+
+
+def test_misses_where_the_model_was_unsure_prove_no_offset_once_it_is_sure():
+    sensor = Sensor(Health.JUMP, shift=Shift(0.002))
+    habits = Habits(60, 0.2, 1e-9, False, 0, -1, 1, (-1, 1), False)
+    for std in [2e-3] * 6 + [4e-5]:
+        seen = Evidence(-0.6, 0.01, 1e-4, std, 0.002, 0.01, 0.0099, 1e-5, 0, 0, 1)
+        sensor = judged(sensor, seen, habits, False)
+    assert sensor.health == Health.JUMP
 
 
 def test_a_healthy_sensor_is_believed_while_the_other_clips():
