@@ -21,7 +21,7 @@ fallback: false
 deadline: null
 max_points: 4096
 # The paper leaves these open.
-starts: 2
+starts: 2  # more would park `toy` more exactly, where it learns less
 warmup: 5
 reference: sobol
 reference_points: 128

@@ -5,14 +5,13 @@ lags, so the GPs' marginal likelihood decides. A look depends on the transitions
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.errors import FitWarning, LocalTorchError
+from local_torch.errors import LocalTorchError
 from local_torch.estimation.health import Health
 from local_torch.explorer.history import History
 from local_torch.explorer.thinning import periods_per_step
@@ -147,9 +146,7 @@ def _is_near(learnt: Learnt) -> Array:
 
 
 def _afresh(learner: Learner, data: Data, rows: Array | bool) -> Learnt:
-    empty = Learnt(learner, learner.fitter.initial_fit(), data[:0])
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return empty.updated(replace(data, usable=data.usable & rows), refit_once=True)
+    return Learnt.on_trial(learner, replace(data, usable=data.usable & rows))
 
 
 def _nats_for(challenger: Learnt, incumbent: Learnt) -> float:

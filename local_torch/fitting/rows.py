@@ -1,6 +1,5 @@
 """A log as a `Learner` takes it, and what is left of it once its readings are judged."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from local_torch.checks import Array
-from local_torch.errors import FitWarning
 from local_torch.explorer.history import History
 from local_torch.fitting.thinning import Thinning
 from local_torch.learning.data import Data
@@ -110,11 +108,7 @@ def data_of(log: Log, learner: Learner) -> Data:
 
 def learnt_from(log: Log, problem: Problem, settings: dict[str, Any]) -> Learnt:
     learner = Learner(problem, Settings.from_keywords(settings))
-    data = data_of(log, learner)
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # its score will show it
-        return Learnt(learner, learner.fitter.initial_fit(), data[:0]).updated(
-            data, refit_once=True
-        )
+    return Learnt.on_trial(learner, data_of(log, learner))
 
 
 def set_aside(model: Learnt, causes: Sequence[Cause]) -> Array:

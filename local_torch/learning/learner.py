@@ -34,16 +34,18 @@ class Learner:
         self.reference = reference_points(problem, settings)
         self._sensor_noise = SensorNoise(self.fitter)
 
-    def refit(self, last: Fit, data: Data, innovations: Array | None = None) -> Fit:
+    def refit(
+        self, last: Fit, data: Data, innovations: Array | None = None, warns: bool = True
+    ) -> Fit:
         """`innovations` are those of the transitions since `last`, if they came one by one."""
-        fit, since = self._refit(last, data, innovations), last.count
+        fit, since = self._refit(last, data, innovations, warns), last.count
         while fit.causes is not None:
             if (change := change_in(self.fitter, fit, data, since, self._anew)) is None:
                 break
             fresh = self.fitter.initial_fit() if change.adopted is None else change.old
             fresh = replace(fresh, failures=fit.failures, causes=None, support=None)
             fresh = replace(fresh, change=change.step, adopted=change.adopted)
-            named, fit, since = fit.causes[: change.step], self._refit(fresh, data, None), 0
+            named, fit, since = fit.causes[: change.step], self._refit(fresh, data, None, warns), 0
             if fit.causes is not None:
                 fit.causes[: change.step] = named
         return fit
@@ -52,7 +54,7 @@ class Learner:
         fresh = replace(fit, support=None, parameters=self.fitter.initial_fit().parameters)
         return self._fitted(fresh, data, [Effort.RESTART] * len(fit.parameters), at_once=True)
 
-    def _refit(self, last: Fit, data: Data, innovations: Array | None) -> Fit:
+    def _refit(self, last: Fit, data: Data, innovations: Array | None, warns: bool) -> Fit:
         count, states = len(data), self.problem.output_dim
         first = max(self.refits.first(count, at_once=innovations is None), last.change)
         onsets = data.before_loads() & ~last.adopting(replace(data, usable=data.steps < 0)).usable
@@ -82,12 +84,11 @@ class Learner:
                 fit, causes=np.where(onsets, np.int8(Cause.LOAD), fit.causes_up_to(count))
             )
         except FIT_ERRORS as error:
-            warnings.warn(
-                f"the fit on {count} points failed ({error}); keeping the last good "
-                "hyperparameters",
-                FitWarning,
-                stacklevel=2,
-            )
+            if warns:
+                cause = f"the fit on {count} points failed ({error})"
+                warnings.warn(
+                    f"{cause}; keeping the last good hyperparameters", FitWarning, stacklevel=2
+                )
         causes = None if last.causes is None else last.causes_up_to(count)
         failed = replace(fresh, failures=last.failures + 1, causes=causes, imputed=last.imputed)
         return self._unchanged(last, failed, failed.trusted(self.fitter.completed(failed, data)))

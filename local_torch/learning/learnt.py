@@ -39,6 +39,15 @@ class Learnt:
     def __init__(self, learner: Learner, fit: Fit, data: Data) -> None:
         self.learner, self.fit, self.data, self.problem = learner, fit, data, learner.problem
 
+    @staticmethod
+    @single_thread()
+    @with_gradients()
+    def on_trial(learner: Learner, data: Data) -> "Learnt":
+        """One fit on all the data. If that fails, `fit.failures` says so, and no warning."""
+        first = learner.fitter.initial_fit()
+        refit = partial(learner.refit, first, data, None, False)
+        return Learnt(learner, outside_transforms(refit) if len(data) else first, data)
+
     def __len__(self) -> int:
         return len(self.data)
 
