@@ -12,6 +12,7 @@ from .logs.reader import read_log as read_log
 from .model.model import Model as Model
 from .pid import PID as PID
 from .problem import Problem as Problem
+from .problem.constraints import Constraint as Constraint
 from .problem.regions import Box as Box
 from .problem.regions import Points as Points
 from .strategies.aprbs import Aprbs as Aprbs

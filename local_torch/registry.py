@@ -1,4 +1,4 @@
-"""Finds systems, strategies, kernels, GPs, acquisitions and costs by name, ours and plugins'."""
+"""Finds systems, strategies, kernels, GPs, acquisitions and functions by name, plugins' too."""
 
 import functools
 import importlib
@@ -38,6 +38,7 @@ _BUILT_IN: dict[str, dict[str, str]] = {  # where each lies within the package
     "gp": {"default": "gp.residual.ResidualGP"},
     "acquisition": {"mutual_information": "acquisition.mutual_information.MutualInformation"},
     "cost": {},
+    "constraint": {},
 }
 _BASE_CLASSES = {
     "system": "local_torch.systems.plant.Plant",
@@ -46,7 +47,7 @@ _BASE_CLASSES = {
     "gp": "gpytorch.models.ExactGP",
     "acquisition": "botorch.acquisition.AcquisitionFunction",
 }
-KINDS = tuple(_BASE_CLASSES)  # the config's groups; a cost is an option of a strategy
+KINDS = tuple(_BASE_CLASSES)  # the config's groups; the other kinds are functions
 
 
 @functools.cache
@@ -72,14 +73,14 @@ def _import(path: str) -> Any:
 
 
 def find(kind: str, name: str) -> Callable[..., Any]:
-    """What has this registered name, or else the class or the cost at `module.name`."""
+    """What has this registered name, or else the class or the function at `module.name`."""
     if is_built_in(kind, name):
         return _import(f"local_torch.{_BUILT_IN[kind][name]}")
     if "." not in name and name not in _plugins(kind):
-        if kind == "cost":
+        if kind not in KINDS:
             known = ", ".join(names(kind)) or "none are installed"
             raise LocalTorchError(
-                f"unknown cost {name!r}: give module.function, or a plugin's ({known})"
+                f"unknown {kind} {name!r}: give module.function, or a plugin's ({known})"
             )
         one_of(kind, name, names(kind))
     if "__main__" in name.split(".")[1:]:
@@ -93,14 +94,14 @@ def find(kind: str, name: str) -> Callable[..., Any]:
             f"cannot import the {kind} {name!r}: {type(error).__name__}: {error}"
         ) from error
     # Stored configs name these too, and must not be able to call any function they like.
-    if kind != "cost":
+    if kind in KINDS:
         base = _import(_BASE_CLASSES[kind])
         if not (isinstance(found, type) and issubclass(found, base)):
             raise LocalTorchError(f"the {kind} {name!r} is not a subclass of {base.__name__}")
     elif not _is_users_function(found):
         raise LocalTorchError(
-            f"the cost {name!r} is not a function in a file of your own; an installed package "
-            "offers one by the entry point group local_torch.costs"
+            f"the {kind} {name!r} is not a function in a file of your own; an installed package "
+            f"offers one by the entry point group local_torch.{kind}s"
         )
     return found
 

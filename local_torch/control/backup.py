@@ -37,7 +37,7 @@ class Lqr:
     def at(dynamics: Dynamics, outputs: Array, forecast: Array | None) -> "Lqr":
         """At these outputs if an input holds them, or else at the nearest that one does."""
         problem = dynamics.problem
-        middle = filled(problem, problem.reachable_region.centre[None, len(outputs) :], forecast)
+        middle = filled(problem, problem.middle_input[None], forecast)
         for are_free in [False, True]:
             is_free = np.r_[np.full(len(outputs), are_free), problem.settable]
             found = OperatingPoint.near(dynamics, np.r_[outputs, middle[0]], is_free)
@@ -48,7 +48,7 @@ class Lqr:
     def on(self, states: Array, memory: Array | None = None) -> Array:
         """Admissible inputs: (..., states) -> (..., inputs)."""
         wanted = self.feedback.inputs + self.feedback.push(self.dynamics, states)
-        return self.dynamics.problem.admissible(wanted, None)
+        return self.dynamics.problem.actuators.admissible(wanted, None)
 
     def predict(
         self, predictor: Predictor, offsets: Array, steps: int, sensed: Array | None = None
@@ -100,7 +100,7 @@ class BackupController:
                 "the state that its `step` returns; for an integrator, use lt.PID"
             )
         self._calls += 1
-        return self._problem.admissible(inputs, None)
+        return self._problem.actuators.admissible(inputs, None)
 
     def on(self, states: Array, memory: Array | None = None) -> Array:
         """For predicted states: (..., states) -> (..., inputs). NaN where it has no answer."""
@@ -220,7 +220,7 @@ class BackupController:
         return self._problem.whole_input("the fallback must return", inputs)
 
     def _admissible(self, wanted: Array) -> Array:
-        return np.where(np.isnan(wanted), np.nan, self._problem.admissible(wanted, None))
+        return np.where(np.isnan(wanted), np.nan, self._problem.actuators.admissible(wanted, None))
 
     def _stepped(self, memories: Array | None, states: Array) -> tuple[Array, Array]:
         """For (..., memory) and (..., states), without limits. NaN where it has no answer."""
@@ -250,7 +250,7 @@ class BackupController:
         problem, outputs = self._problem, self._problem.output_dim
         shifts = widths[..., None] * np.eye(outputs)
         around = states[:, None, :outputs] + np.stack([shifts, -shifts])
-        above, below = problem.admissible(self.on(around) + offsets[:, None], None)
+        above, below = problem.actuators.admissible(self.on(around) + offsets[:, None], None)
         return problem.regressors.padded(((above - below) / (2 * widths[..., None])).mT)
 
 

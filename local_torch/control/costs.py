@@ -13,10 +13,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from local_torch.checks import Array
+from local_torch.checks import Array, finite
+from local_torch.control.prediction import Predictor
+from local_torch.dynamics.dynamics import Dynamics
+from local_torch.problem.bounds import beyond
 from local_torch.problem.regressors import Regressors, wrap
 
 _LINEAR_UP_TO = 15.0  # the LQR's cost counts in full up to here; far off it says little
+_LARGE_MOVE = 0.3  # where the Huber loss turns linear, in `input_units`
 
 
 class Term(ABC):
@@ -61,6 +65,33 @@ class Squares(Term):
 
 
 @dataclass(frozen=True)
+class Prices(Term):
+    """`sum prices values`, with `prices` of shape (rows, size)."""
+
+    prices: Array
+
+    def of(self, values: Array) -> Array:
+        return (self.prices * values).sum((1, 2))
+
+    def quadratic(self, values: Array) -> tuple[Array, Array]:
+        return self.prices, np.zeros((*values.shape, values.shape[1]))
+
+
+@dataclass(frozen=True)
+class Zone:
+    """`sum weights d**2`, for the distance d of the readings from `ends`, (2, rows, outputs).
+
+    It has no curvature inside, so a solver takes it as bounds that may give way.
+    """
+
+    ends: Array
+    weights: Array  # (outputs,)
+
+    def of(self, readings: Array) -> Array:
+        return (np.square(beyond(readings, self.ends)) @ self.weights).sum(1)
+
+
+@dataclass(frozen=True)
 class Terminal(Term):
     """`c log(1 + e' P e / c)`, for the last point's distance e from the target.
 
@@ -85,20 +116,46 @@ class Terminal(Term):
         return pulls, 1 + np.maximum(np.vecdot(errors, pulls), 0)[..., None] / _LINEAR_UP_TO
 
 
+def input_units(dynamics: Dynamics) -> Array:
+    """Half widths of the region. A step to the next level counts as no more than a large move."""
+    problem = dynamics.problem
+    scale = dynamics.scale[problem.output_dim : len(problem.region)]
+    return np.maximum(scale, problem.levels.gaps / _LARGE_MOVE)
+
+
+def squares_with_moves(
+    predictor: Predictor, aims: Array, weights: Array, move_weights: Array
+) -> Squares:
+    """Of the distances from `aims`, (horizon, outputs + inputs) with NaN for none, and the moves.
+
+    With the Huber loss, the weight that keeps the inputs calm at rest does not hold back the few
+    large moves of a step.
+    """
+    problem, previous, size = predictor.dynamics.problem, predictor.previous_input, aims.shape[1]
+    aims = np.concatenate([aims, np.zeros((len(aims), problem.input_dim))], axis=1)
+    aims[0, size:] = np.nan if previous is None else previous
+    weights = np.concatenate([weights, move_weights]) * ~np.isnan(aims)
+    large = np.concatenate([np.full(size, np.inf), _LARGE_MOVE * input_units(predictor.dynamics)])
+    return Squares(finite(aims), weights, problem.angles, large)
+
+
 @dataclass(frozen=True)
 class Objective:
     regressors: Regressors
     terms: Sequence[Term]
+    zone: Zone | None = None
 
     def __call__(self, trajectories: Array) -> Array:
         """(batch, steps + 1, width) -> (batch,), and infinite where it is NaN."""
         seen, total = self._seen(trajectories.transpose(1, 2, 0)), np.zeros(len(trajectories))
         for term in self.terms:
             total += term.of(seen[term.is_terminal].transpose(2, 0, 1))
+        if self.zone is not None:
+            total += self.zone.of(trajectories[:, 1:, : self.regressors.outputs])
         return np.fmin(total, np.inf)
 
     def gram(self, around: Array, moved: Array) -> Array:
-        """G with `cost = [z, 1]' G [z, 1]` plus a constant, near the trajectory `around`.
+        """G with `cost = [z, 1]' G [z, 1]` plus a constant and the zone's, near `around`.
 
         The trajectory is `moved [z, 1]`, with `moved` of shape (steps + 1, width, variables + 1).
         """

@@ -9,6 +9,7 @@ from local_torch.checks import Array, as_array
 from local_torch.errors import LocalTorchError
 from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
+from local_torch.problem.schedules import from_step
 
 _RECENT = 5000  # transitions that say how fast a disturbance can change
 
@@ -33,11 +34,6 @@ def checked_forecast(problem: Problem, disturbance: Any) -> Array | None:
             f"got {values.shape}"
         )
     return rows
-
-
-def from_step(forecast: Array, first: int, steps: int) -> Array:
-    """`steps` rows of the forecast from row `first` on. Beyond its end, the last row repeats."""
-    return forecast[np.minimum(first + np.arange(steps), len(forecast) - 1)]
 
 
 def filled(problem: Problem, inputs: Array, forecast: Array | None) -> Array:

@@ -51,7 +51,7 @@ class InputCube:
         if self._change is not None:
             previous = self._previous
             for step in range(inputs.shape[1]):
-                current = self._problem.clipped(inputs[:, step], previous)
+                current = self._problem.actuators.clipped(inputs[:, step], previous)
                 if previous is not None:
                     coordinates[:, step] = _ratio(current - previous, self._change)
                 previous = current
@@ -98,10 +98,12 @@ class PlanSpace:
         """Coordinates, (count, horizon, inputs). The first `warm` begin with the inputs `rest`."""
         problem = self._problem
         plans = sampled_inputs(problem, count, self._horizon, rng)
-        plans[-1] = problem.reachable_region.centre[problem.output_dim :]
+        plans[-1] = problem.middle_input
         if rest is not None:
             plans[0] = rest[-1]
             plans[:warm, : len(rest)] = rest
+        if problem.input_bounds is not None:
+            plans = self._predictor.admissible(plans)
         return self.encode(plans)
 
     def encode(self, plans: Array) -> Array:

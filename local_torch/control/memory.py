@@ -57,6 +57,6 @@ class LinearController:
         excess = np.clip(wanted, box.low, box.high) - wanted
         growth = (following - memory) @ (self.c @ self._integrating).T
         unwound = np.clip(-growth, np.minimum(excess, 0), np.maximum(excess, 0))
-        error = np.abs(applied - problem.admissible(wanted, None))
+        error = np.abs(applied - problem.actuators.admissible(wanted, None))
         is_obeyed = error <= 2 * _OBEYED * box.half_width
         return following + np.where(is_obeyed, unwound, applied - wanted) @ self.conditioning.T

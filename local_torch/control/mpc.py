@@ -22,7 +22,7 @@ from local_torch.model.model import Model
 from local_torch.numerics.analytic import Analytic, Differentiated
 from local_torch.numerics.descent import descend
 from local_torch.problem import Problem
-from local_torch.problem.regions import Box
+from local_torch.problem.bounds import Bounds
 from local_torch.settings import Settings
 
 # Visited points (batch, horizon, states + inputs) to costs (batch,). Costs should be of order
@@ -52,7 +52,7 @@ class Situation:
     solver_states: tuple[Any, ...] = ()  # of earlier plans, to start from: see `Plan`
     answer_by: float | None = None  # by `time.perf_counter`, if the plant waits for this plan
     is_surprised: bool = False  # whether the last readings were not as the model said
-    allowed: Box | None = None  # the outputs that the model has earned, if not all
+    seen: Array | None = None  # see `ControlProblem`
     hides_past: bool = False  # from a user's strategy, which cannot know what lags were found
 
     @property
@@ -85,7 +85,7 @@ class Situation:
 
     @property
     def control_problem(self) -> ControlProblem:
-        parts = self.horizon, self.settings.safety, None, self.feedback, self.allowed
+        parts = self.horizon, self.settings.safety, None, self.feedback, self.seen
         return ControlProblem(self.predictor, *parts)
 
 
@@ -117,7 +117,7 @@ def searched(
             f"no plan from x = {task.predictor.state.tolist()} has a finite cost: "
             "the prior model returns NaN or overflows there"
         )
-    if task.chance is None and not problem.levels:
+    if task.chance is None and not problem.levels and not problem.constraints:
         return Solution(search.space.inputs(refined)[costs.argmin()], float(costs.min()))
     if task.chance is not None:
         # The margins moved with the plans, so refine once more against the new ones.
@@ -125,6 +125,8 @@ def searched(
     inputs = search.space.inputs(np.concatenate([refined, candidates]))
     if problem.levels:
         return search.best(search.on_levels(inputs, evaluations // 2))[1]
+    if problem.input_bounds is not None:
+        inputs = task.predictor.admissible(inputs)
     # Where a young model finds only staying safe, a small part of a bold plan may be too.
     safest, bold = search.best(inputs)[1].inputs, inputs[: len(refined)]
     parts = safest + np.multiply.outer(_PARTS, bold - safest)
@@ -195,14 +197,30 @@ class _Search:
 
     def _objective(self, roll_out: _RollOut, plans: Tensor, corridor: Array | None) -> Tensor:
         cost = self._cost
-        terms: list[Term] = [] if corridor is None else [partial(self._penalty, corridor)]
+        terms: list[Term] = []
+        if corridor is not None:
+            terms.append(partial(self._penalty, self._task.bounds, corridor))
+        if (bounds := self._dynamics.problem.input_bounds) is not None:
+            ends = bounds.ends_along(self._predictor.elapsed, self._task.horizon)
+            terms.append(partial(self._penalty, bounds, ends))
         if isinstance(cost, Analytic):
             return roll_out(plans, [*terms, lambda points: cost.function(points[:, :-1])])[1]
         trajectory, penalties = roll_out(plans, terms)
         return cost(trajectory[:, :-1]) + penalties
 
-    def _penalty(self, corridor: Array, trajectory: Array) -> Differentiated:
-        scale, gradient = self._task.scale, np.zeros_like(trajectory)
-        excess = self._task.excess(corridor, trajectory)
-        gradient[:, 1:, : len(scale)] = 2 * _PENALTY * excess / scale
-        return _PENALTY * np.square(excess).sum((1, 2)), lambda: gradient
+    def _penalty(self, bounds: Bounds, corridor: Array, trajectory: Array) -> Differentiated:
+        excess, outputs = self._task.excess(corridor, trajectory, bounds), bounds.outputs
+        inputs = np.s_[:, :-1, self._dynamics.problem.regressors.size :]
+
+        def gradient() -> Array:
+            pulls = (2 * _PENALTY * excess / bounds.scale(self._dynamics.scale))[..., None]
+            slopes, found = (
+                pulls * bounds.slopes_along(trajectory, trajectory[inputs]),
+                np.zeros_like(trajectory),
+            )
+            found[inputs] = slopes[..., outputs:].sum(2)
+            found[:, 1:, :outputs] = slopes[:, :, ~bounds.is_early, :outputs].sum(2)
+            found[:, :-1, :outputs] += slopes[:, :, bounds.is_early, :outputs].sum(2)
+            return found
+
+        return _PENALTY * np.square(excess).sum((1, 2)), gradient

@@ -2,8 +2,8 @@
 
     minimise     a cost of the trajectory
     subject to   the mean model, from the predictor's state
-                 inputs that the predictor admits: limits, rates, levels and holds
-                 mean readings within a corridor
+                 inputs that the predictor admits: limits, rates, levels, holds and constraints
+                 the means of the readings, and of the constraints on them, within a corridor
 
 `mpc` solves it for any torch cost, by autograd from many starts. `tracking/rti` solves it for a
 controller's `Objective`, by Gauss-Newton steps from one.
@@ -18,7 +18,7 @@ from local_torch.checks import Array
 from local_torch.control.feedback import Feedback
 from local_torch.control.prediction import Predictor
 from local_torch.control.safety.chance import ChanceConstraint
-from local_torch.problem.regions import Box
+from local_torch.problem.bounds import Bounds, beyond
 
 # Plans aim this far inside, in half widths of the region, so that the next plan finds room.
 CUSHION = 0.02
@@ -39,51 +39,56 @@ class ControlProblem:
     safety: float
     open_steps: int | None = None  # after which new plans correct errors, so margins stop growing
     feedback: Feedback | None = None  # that pre-stabilises the plans
-    allowed: Box | None = None  # the outputs that the model has earned, if not all
+    seen: Array | None = None  # (2, quantities): their range in the data, if that holds plans back
 
     @cached_property
     def chance(self) -> ChanceConstraint | None:
-        dynamics = self.predictor.dynamics
-        if (limits := dynamics.problem.limits) is None:
-            return None
-        return ChanceConstraint(dynamics, limits, self.safety)
+        is_limited = self.predictor.dynamics.problem.is_limited
+        return ChanceConstraint(self.predictor, self.safety) if is_limited else None
 
     @property
+    def bounds(self) -> Bounds:
+        """Those of the corridor's quantities."""
+        return self.predictor.dynamics.problem.output_bounds
+
+    @cached_property
     def scale(self) -> Array:
-        """(outputs,): the half widths of the region."""
-        return self.predictor.dynamics.scale[: self.predictor.dynamics.problem.output_dim]
+        """(quantities,): what a half width of the region makes of each."""
+        return self.bounds.scale(self.predictor.dynamics.scale)
 
     @cached_property
     def cushion(self) -> Array:
-        """(horizon, outputs). It grows over the open steps."""
+        """(horizon, quantities). It grows over the open steps."""
         shares = np.minimum(np.arange(1, self.horizon + 1) / (self.open_steps or 1), 1)
         return shares[:, None] * CUSHION * self.scale
 
     def corridor(self, margins: Array | None) -> Array | None:
-        """The lowest and the highest mean readings, (2, ..., horizon, outputs), if bounded.
+        """The lowest and the highest means, (2, ..., horizon, quantities), if bounded.
 
-        They keep the limits by the chance constraint's `margins`, if those are given. As far as
-        that leaves room, they stay among those `allowed`, and short of the proven end stops, where
-        data would be set aside. Angles are on the turn that `Problem.near_limits` gives them.
+        They keep the bounds by the chance constraint's `margins`, if those are given. As far as
+        that leaves room, they go at most halfway there from what was `seen`, and stay short of the
+        proven end stops, where data would be set aside. Angles are on the turn that
+        `Problem.near_limits` gives them.
         """
         dynamics, bounds = self.predictor.dynamics, []
-        if margins is not None and (limits := dynamics.problem.limits) is not None:
-            bounds.append((limits.low, limits.high, margins))
-        if self.allowed is not None:
-            bounds.append((self.allowed.low, self.allowed.high, np.zeros(1)))
+        limits = self.bounds.ends_along(self.predictor.elapsed, self.horizon)
+        if margins is not None and self.chance is not None:
+            bounds.append((limits, margins))
+        if self.seen is not None:
+            bounds.append(((self.seen[:, None].clip(*limits) + limits) / 2, np.zeros(1)))
         if (stops := dynamics.posterior.extrapolation.proven_stops) is not None:
             turned = dynamics.problem.near_limits(np.nan_to_num(ends := stops.bounds))
-            low, high = np.where(np.isfinite(ends), turned, ends)
-            bounds.append((low, high, np.zeros(1)))
+            free = np.outer([-np.inf, np.inf], np.ones(len(self.bounds) - self.bounds.outputs))
+            bounds.append((np.c_[np.where(np.isfinite(ends), turned, ends), free], np.zeros(1)))
         corridor = None
-        for low, high, kept in bounds:
+        for (low, high), kept in bounds:
             kept = np.fmin(kept + self.cushion, (high - low) / 2)
             ends = np.array([low + kept, high - kept])
             corridor = ends if corridor is None else np.array([end.clip(*corridor) for end in ends])
         return corridor
 
-    def excess(self, corridor: Array, trajectories: Array) -> Array:
-        """(batch, horizon, outputs): beyond a corridor, in half widths of the region."""
-        readings = trajectories[:, 1:, : len(self.scale)]
-        readings = self.predictor.dynamics.problem.near_limits(readings)
-        return (readings - np.minimum(np.maximum(readings, corridor[0]), corridor[1])) / self.scale
+    def excess(self, corridor: Array, trajectories: Array, bounds: Bounds | None = None) -> Array:
+        """(batch, horizon, quantities): beyond a corridor, or these bounds' own, in their scale."""
+        bounds, dynamics = bounds or self.bounds, self.predictor.dynamics
+        inputs = trajectories[:, :-1, dynamics.problem.regressors.size :]
+        return beyond(bounds.along(trajectories, inputs), corridor) / bounds.scale(dynamics.scale)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.forecast import Outlook, filled, from_step
+from local_torch.control.forecast import Outlook, filled
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import Gains, Linearised
 from local_torch.problem.regions import Box
+from local_torch.problem.schedules import after
 
 # From a step and the model's states there, (batch, states), to the inputs wanted.
 InputRule = Callable[[int, Array], Array]
@@ -44,6 +45,7 @@ class Predictor:
     # Those until the next plan takes effect. The later ones are planned again, on more data.
     cautious_steps: int | None = None
     allowed: Box | None = None  # the inputs that a plan may use, if not all
+    elapsed: int = 0  # the steps of the problem's schedules before `state`
 
     @property
     def forecast(self) -> Array | None:
@@ -65,9 +67,12 @@ class Predictor:
         problem, previous, locked = self.dynamics.problem, self.previous_input, self.locked
         means, inputs = [np.tile(self.state, (batch, 1))], []
         for step in range(steps):
-            previous, locked = problem.admissible_step(rule(step, means[-1]), previous, locked)
+            wanted = rule(step, means[-1])
             if self.forecast is not None:
-                previous[:, list(problem.disturbances)] = from_step(self.forecast, step, 1)
+                wanted = filled(problem, wanted[:, None], after(self.forecast, step))[:, 0]
+            previous, locked = problem.actuators.admissible_step(
+                wanted, previous, locked, self.elapsed + step
+            )
             inputs.append(previous)
             if follow is not None:
                 follow(previous)
@@ -103,18 +108,33 @@ class Predictor:
         visited = np.c_[prediction.means[0, :-1], prediction.inputs[0]]
         previous, locked = self.previous_input, self.locked
         for inputs in prediction.inputs[0]:
-            previous, locked = self.dynamics.problem.admissible_step(inputs, previous, locked)
+            previous, locked = self.dynamics.problem.actuators.admissible_step(
+                inputs, previous, locked
+            )
         memory = (
             self.backup_state if prediction.backup_states is None else prediction.backup_states[0]
         )
         cautious_steps = self.cautious_steps and max(self.cautious_steps - steps, 0)
         parts = last_input, outlook, locked, visited, memory, cautious_steps
-        return Predictor(self.dynamics, state, covariance, *parts)
+        return Predictor(self.dynamics, state, covariance, *parts, elapsed=self.elapsed + steps)
 
     def admissible(self, plans: Array) -> Array:
         """Plans, (..., steps, inputs), as they will act: with the disturbances as forecast."""
         problem = self.dynamics.problem
         if self.allowed is not None:
             plans = np.clip(plans, self.allowed.low, self.allowed.high)
-        plans = problem.admissible_plans(plans, self.previous_input, self.locked)
-        return filled(problem, plans, self.forecast)
+        plans = filled(problem, plans, self.forecast)
+        return problem.actuators.admissible_plans(
+            plans, self.previous_input, self.locked, self.elapsed
+        )
+
+    def on_levels(self, plans: Array) -> Array:
+        """See `Levels.following`. Inputs that share a constraint take turns."""
+        problem = self.dynamics.problem
+        if problem.input_bounds is None:
+            return problem.levels.following(plans)
+
+        def nearest(wanted: Array, step: int) -> Array:
+            return problem.actuators.admissible_step(wanted, None, None, self.elapsed + step)[0]
+
+        return problem.levels.following(filled(problem, plans, self.forecast), nearest)

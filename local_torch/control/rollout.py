@@ -56,7 +56,7 @@ class _Rollout(torch.autograd.Function):
             nonlocal previous
             assert feedback is not None
             wanted = points[:, states:] + feedback.push(dynamics, points[:, :states])
-            points[:, states:] = previous = dynamics.problem.clipped(wanted, previous)
+            points[:, states:] = previous = dynamics.problem.actuators.clipped(wanted, previous)
             passes.append(
                 np.abs(previous - wanted) <= _ROUNDING * dynamics.problem.inputs.half_width
             )

@@ -6,8 +6,10 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.prediction import Predictor
+from local_torch.problem.bounds import beyond
 
 _ROUNDS = 8
+_INSISTING = 0.4  # of a change, which is added so that the change wins, and is rounded off again
 
 
 def best_switching(
@@ -19,7 +21,7 @@ def best_switching(
     that is cheap, a change may have any length.
     """
     levels = predictor.dynamics.problem.levels
-    plans = predictor.admissible(np.r_[levels.following(starts), starts])
+    plans = predictor.admissible(np.r_[predictor.on_levels(starts), starts])
     best = plans[best_of(plans)]
     for _ in range(_ROUNDS):
         changed = [_changed(predictor, best, index, is_thorough) for index in levels]
@@ -55,4 +57,12 @@ def _changed(predictor: Predictor, plan: Array, index: int, is_thorough: bool) -
         is_allowed &= ~moves[:, :waiting].any(1)
     plans = np.tile(plan, (is_allowed.sum(), 1, 1))
     plans[..., index] = values[is_allowed]
+    if (bounds := problem.input_bounds) is None:
+        return plans
+    # Another input may have to make room.
+    rows = np.pad(plans, [(0, 0), (0, 0), (problem.output_dim, 0)])
+    ends = bounds.ends_along(predictor.elapsed, len(plan))
+    is_over = beyond(bounds.at(rows), ends).any((1, 2))
+    insisting = plans[is_over] + _INSISTING * (plans[is_over] - plan)
+    plans[is_over] = predictor.admissible(insisting)
     return plans

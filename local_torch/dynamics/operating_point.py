@@ -10,9 +10,11 @@ from local_torch.checks import Array, as_vector, finite
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.damping import ITERATIONS, Damping
-from local_torch.numerics.quadratic import solve_qp
+from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
+from local_torch.problem.bounds import Bounds
 
 _STEADY = 100.0  # the weight of a drift per step, against that of a distance from the setpoint
+_KEPT = 1e3, 1e9  # and that of a squared excess over a bound with outputs, and on inputs alone
 _DEVIATIONS = 8.0
 _NEGLIGIBLE = 2e-3  # a drift per step or a change, in half widths of the region
 
@@ -21,8 +23,8 @@ _NEGLIGIBLE = 2e-3  # a drift per step or a change, in half widths of the region
 class OperatingPoint:
     """Minimises `|_STEADY (F(s) - y)|**2 + weights (y - setpoint)**2` over `s = (y, u)`.
 
-    Both terms are in half widths of the region, and u stays within the input limits. Under lags,
-    all earlier readings and inputs equal the present ones.
+    Both terms are in half widths of the region, and u stays within the input limits and
+    constraints. Under lags, all earlier readings and inputs equal the present ones.
     """
 
     dynamics: Dynamics
@@ -40,11 +42,13 @@ class OperatingPoint:
         setpoint: Array | None = None,
         weights: Array | float = 1.0,
         tolerance: float = _NEGLIGIBLE,
+        bounds: Bounds | None = None,
     ) -> "OperatingPoint":
         """By Gauss-Newton steps in the entries of `guess` that are free, until one is small.
 
         `setpoint` is NaN where an output has none. The steps are damped, so that among operating
-        points that do equally well it finds the nearest.
+        points that do equally well it finds the nearest. `bounds` have no schedule, and take the
+        place of the constraints on inputs.
         """
         problem, outputs = dynamics.problem, dynamics.problem.output_dim
         quantity, scale = problem.regressors.quantity, dynamics.scale[: len(guess)]
@@ -55,6 +59,7 @@ class OperatingPoint:
         moves, roots = np.diag(scale)[:, is_free], np.sqrt(weights) * ~np.isnan(setpoint)
         rows, damping = np.zeros((2 * outputs, moves.shape[1] + 1)), Damping()
         rows[outputs:, :-1] = moves[:outputs] * (roots / scale[:outputs])[:, None]
+        bounds = bounds or (problem.input_bounds and problem.input_bounds.loosest)
         for _ in range(ITERATIONS):
             (reading,), (slopes,) = dynamics.linearised(steady[quantity][None])
             rows[:outputs, :-1] = slopes @ moves[quantity] - moves[:outputs]
@@ -63,7 +68,19 @@ class OperatingPoint:
             misses = finite(problem.difference(steady[:outputs], setpoint))
             rows[outputs:, -1] = roots * misses / scale[:outputs]
             low, high = ((ends - steady) / scale)[:, is_free]
-            if not len(low) or (step := solve_qp(_damped(rows), low, high)) is None:
+            if not len(low):
+                break
+            if bounds is None:
+                step = solve_qp(_damped(rows), low, high)
+            else:
+                sizes = bounds.scale(scale)
+                room = np.c_[[low, high], (bounds.schedule[0] - bounds.at(steady)) / sizes]
+                sums, penalties = (
+                    bounds.slopes(steady) @ moves / sizes[:, None],
+                    np.where(bounds.has_outputs, *_KEPT),
+                )
+                step = solve_soft_qp(_damped(rows), room[0], room[1], sums, penalties)
+            if step is None:
                 break
             is_settled = np.abs(step).max() < tolerance
             steady = steady + moves @ (step if is_settled else damping.share_of(step) * step)

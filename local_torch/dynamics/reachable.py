@@ -12,6 +12,7 @@ from local_torch.problem.regions import Points
 
 _RUNS = 96
 _FAR = 3.0  # outside the region, in its half widths: a run this far out has diverged
+_FORBIDDEN = 1.0  # a point that a limit or a constraint forbids counts as so far outside
 _STEPS = 12  # after each run has replaced the regressors that it began with
 
 
@@ -46,7 +47,11 @@ def reachable_points(dynamics: Dynamics, seen: Array, count: int, seed: int) -> 
                 here = region.centre + problem.difference(here, region.centre)
                 wanted = region.nearest(here, (*range(outputs),))[0][:, outputs:]
             wanted = np.where(rng.random(inputs.shape) < switching, wanted, inputs)
-            inputs = problem.admissible(wanted, inputs)
+            inputs = (
+                problem.actuators.admissible_step(wanted, inputs, None)[0]
+                if problem.input_bounds
+                else problem.actuators.admissible(wanted, inputs)
+            )
             visited.append(np.c_[points[:, : regressors.size], inputs])
             points = dynamics.step(visited[-1])
         pool = rng.permutation(np.concatenate(visited[regressors.lags - 1 :]))
@@ -57,5 +62,6 @@ def reachable_points(dynamics: Dynamics, seen: Array, count: int, seed: int) -> 
         excess = ((offsets - region.half_width[regressors.quantity]) / features.scale).max(1)
         if isinstance(region, Points):
             excess = np.maximum(excess, np.sqrt(features.remoteness(pool)))
+        excess = np.maximum(excess, _FORBIDDEN * ~problem.allows(pool[:, regressors.newest]))
     excess[-len(places) :] = _FAR
     return pool[np.argsort(excess.clip(min=0), kind="stable")[:count]]

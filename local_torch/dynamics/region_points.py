@@ -17,8 +17,9 @@ def sobol_points(box: Box, count: int, seed: int) -> Array:
 
 
 def spread_over(problem: Problem, region: Box, count: int, seed: int) -> Array:
-    """Sobol points of the region, with inputs on the levels that the actuators can take."""
-    return problem.on_levels(sobol_points(region, count, seed), region)
+    """Sobol points of the region: see `Problem.allowed_points`."""
+    cube = Box(np.zeros(len(region)), 1)
+    return problem.allowed_points(region, lambda drawn: sobol_points(cube, drawn, seed), count)
 
 
 def grid_points(box: Box, most: int) -> Array:
@@ -37,5 +38,7 @@ def reference_points(problem: Problem, settings: Settings) -> Array | None:
         return None
     region = problem.reachable_region
     if settings.reference == "grid":
-        return problem.on_levels(grid_points(region, settings.reference_points), region)
+        points = problem.on_levels(grid_points(region, settings.reference_points), region)
+        if (is_allowed := problem.allows(points)).any():
+            return points[is_allowed]
     return spread_over(problem, region, settings.reference_points, seed=0)

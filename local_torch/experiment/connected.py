@@ -86,7 +86,7 @@ class ConnectedDriver(Driver):
         x = self._state
         if not self._must_watch:
             # During a gap, the device's watchdog may have moved the input from the last one told.
-            u = self._problem.admissible(u, plant.sample.inputs)
+            u = self._problem.actuators.admissible(u, plant.sample.inputs)
             self._state = self._measured(plant.step(u))
         if self._must_watch or not plant.is_enabled:
             explorer.reset()

@@ -156,7 +156,7 @@ class Experiment:
             )
         references = []
         if self.track:
-            references.append(TrackOptions(**self.track_options).for_problem(problem)[0])
+            references.append(TrackOptions(**self.track_options).for_problem(problem).zone)
         strategy = self.strategy
         if isinstance(strategy, Named) and registry.is_built_in("strategy", strategy.name):
             options = OPTIONS.get(strategy.name)
@@ -166,14 +166,16 @@ class Experiment:
             if options is not None and isinstance(
                 given := options(**strategy.options), TrackOptions
             ):
-                references.append(given.for_problem(problem)[0])
+                references.append(given.for_problem(problem).zone)
             if strategy.name == "teleport" and self.track:
                 raise LocalTorchError("strategy=teleport leaves no plant for `track` to take over")
             if strategy.name == "teleport" and problem.regressors.span:
                 raise LocalTorchError("strategy=teleport does not work with lags or a delay")
             if strategy.name == "teleport" and not isinstance(plant, System):
                 raise LocalTorchError("strategy=teleport needs a simulated system, and no rig")
-        setpoints = [row for reference in references for row in reference]
+        setpoints = [
+            row for reference in references for row in reference.reshape(-1, problem.output_dim)
+        ]
         plant.check_run(problem, None if self.period is None else Clock(self.period), setpoints)
 
 

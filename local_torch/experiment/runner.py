@@ -161,6 +161,7 @@ class _Run:
             self._problem.prior,
             strategy=experiment.strategy if self._explored is None else self._track,
             **{kind: getattr(self._settings, kind) for kind in COMPONENTS},
+            constraints=self._problem.constraints,
             fallback=law if is_controller(law := self._settings.fallback) else None,
         )
         if self._explorer.folder is None:

@@ -29,8 +29,10 @@ class Scorer:
 
     @classmethod
     def of(cls, system: System, problem: Problem, seed: int = _SCORING_SEED) -> "Scorer":
-        fractions = np.random.default_rng(seed).random((_SCORING_POINTS, len(problem.region)))
-        points = problem.on_levels(problem.region.at(fractions), problem.region)
+        rng, region = np.random.default_rng(seed), problem.region
+        points = problem.allowed_points(
+            region, lambda n: rng.random((n, len(region))), _SCORING_POINTS
+        )
         truth = np.asarray(system.dynamics(*np.split(points.copy(), [problem.output_dim], axis=1)))
         if truth.shape != (len(points), problem.output_dim) or not np.isfinite(truth).all():
             raise LocalTorchError(
@@ -82,6 +84,8 @@ class ForecastScorer(Scorer):
         shape = (lead + past + FORECAST_STEPS + 1, runs, problem.input_dim)
         asked = Box(problem.region.low[outputs:], problem.region.high[outputs:])
         inputs = problem.on_levels(rng.uniform(asked.low, asked.high, shape), asked)
+        if problem.input_bounds is not None:
+            inputs = problem.actuators.admissible_step(inputs, None, None)[0]
         rows = []
         with np.errstate(all="ignore"):
             for step in range(lead, len(inputs)):
@@ -94,6 +98,7 @@ class ForecastScorer(Scorer):
             if isinstance(problem.region, Points):
                 beyond = excess_of(problem, np.array(rows), scale, (*range(outputs),))
                 excess = np.abs(beyond).max((0, 2))
+            excess += ~problem.allows(np.array(rows)).all(0)
         kept = np.array(rows)[:, np.argsort(excess, kind="stable")[:_SCORING_POINTS]]
         if not np.isfinite(kept).all():
             raise LocalTorchError("the system's dynamics do not stay finite over a forecast")

@@ -15,6 +15,7 @@ from local_torch.learning.readings import Readings
 from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.logs.log import are_same_periods
 from local_torch.problem import Problem
+from local_torch.problem.constraints import without_own_code
 from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.storage.checkpoint import read_checkpoint
@@ -75,7 +76,7 @@ class Stored:
     def adopted(self, problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
         """With its lags, delay and kind of model, wherever these are left at their defaults."""
         setup = self.content["setup"]
-        theirs = Problem.from_dict(setup["problem"])
+        theirs = Problem.from_dict(self._problem(None))
         sizes = [(p.output_dim, p.input_dim) for p in (theirs, problem)]
         if sizes[0] != sizes[1]:
             raise LocalTorchError(
@@ -100,7 +101,7 @@ class Stored:
 
     def _problem(self, names: Any) -> dict[str, Any]:
         """With these names, unless it has its own."""
-        problem = self.content["setup"]["problem"]
+        problem = without_own_code(self.content["setup"]["problem"])
         return problem | {"names": problem["names"] or names}
 
     def explorer(self, given: dict[str, Any], names: Any = None) -> Explorer:

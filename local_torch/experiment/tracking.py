@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.forecast import from_step
 from local_torch.explorer import Explorer
 from local_torch.learning.screening.sensor_faults import false_readings
+from local_torch.problem.schedules import from_step
 from local_torch.storage.journal import UNASKED
 from local_torch.strategies.options import TrackOptions
 
@@ -96,7 +96,7 @@ def all_tracking_of(explorer: Explorer) -> list[Tracked]:
 def _tracked(explorer: Explorer, track: TrackOptions, first: int, end: int) -> Tracked:
     problem, history = explorer.problem, explorer.loop.progress.history
     steps = first + np.flatnonzero(~np.isin(history.sources[first:end], UNASKED))
-    reference = from_step(track.for_problem(problem)[0], 0, len(steps))
+    reference = from_step(track.for_problem(problem).reference, 0, len(steps))
     readings, inputs = np.split(history.entries().points, [problem.output_dim], axis=1)
     misses = problem.difference(readings[steps], reference)
     is_false = np.roll(false_readings(history.data), 1, axis=0)

@@ -35,6 +35,7 @@ class PlanRecord:
     failure: str | None = None
     warning: str | None = None
     loaded: bool = False
+    endangered: str | None = None
 
 
 @dataclass(frozen=True)

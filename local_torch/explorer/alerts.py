@@ -13,6 +13,7 @@ from local_torch.explorer.active import PlanRecord
 from local_torch.explorer.progress import Progress
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
+from local_torch.problem.projection import Projection
 
 # An input is disobeyed if it is off by this share of the region's half width, so often of late.
 _NOTICEABLE, _TOO_OFTEN, _RECENT = 0.02, 3, 10
@@ -47,11 +48,19 @@ def warn_without_windows(known: Data, new: Data, problem: Problem) -> None:
         )
 
 
-def warn_of_risk(record: PlanRecord) -> None:
+def warn_of_risk(record: PlanRecord, progress: Progress) -> None:
     if record.failure is not None:
         message = f"planning failed ({record.failure}), so the fallback takes over"
     elif record.safe or record.reason == "warmup":
         return
+    elif record.endangered is not None:
+        if (mark := f"{record.endangered} {progress.switched_at}") in progress.warned:
+            return
+        progress.warned.add(mark)
+        message = (
+            f"no plan keeps {record.endangered} within its bounds at the requested probability; "
+            "taking the least risky one that the constraints on inputs allow, whatever the goal"
+        )
     elif record.source == "feedback":
         message = (
             "a plan is late, and no input of the feedback that stands in keeps the state within "
@@ -75,6 +84,32 @@ def warn_once(message: str | None, progress: Progress) -> None:
     if message is not None and (mark := f"strategy {progress.switched_at}") not in progress.warned:
         progress.warned.add(mark)
         warnings.warn(message, RiskWarning, stacklevel=8)
+
+
+def warn_of_conflict(inputs: Array, progress: Progress) -> None:
+    """Once, if a constraint on inputs cannot be kept, or only against a rate limit or a hold."""
+    problem, previous = progress.model.problem, progress.previous_input
+    if (bounds := problem.input_bounds) is None or "conflict" in progress.warned:
+        return
+    row = np.r_[np.zeros(problem.output_dim), inputs]
+    projection = Projection(bounds, problem.levels, problem.units)
+    is_broken = projection.violation(row, bounds.ends_at(progress.elapsed)) > 0
+    is_hasty = problem.actuators.admissible(inputs, previous) != inputs
+    if problem.min_hold and previous is not None:
+        locked = problem.levels.locked_after(
+            progress.history.data.points[:, problem.regressors.size :]
+        )
+        is_hasty |= (locked > 0) & (inputs != problem.levels.nearest(previous))
+    if is_broken.any():
+        names = " and ".join(bounds.labels[is_broken])
+        message = f"at this disturbance no input keeps the bounds on {names}; taking the nearest"
+    elif is_hasty.any():
+        name = problem.labels[problem.output_dim + is_hasty.argmax()]
+        message = f"the rate limit or hold of {name} is given up for a constraint on the inputs"
+    else:
+        return
+    progress.warned.add("conflict")
+    warnings.warn(message, RiskWarning, stacklevel=3)
 
 
 def warn_of_lateness(record: PlanRecord, steps: int, progress: Progress) -> None:
@@ -135,7 +170,7 @@ class Obedience:
 
     def note(self, asked: Array, applied: Array, warned: set[str]) -> None:
         problem = self._problem
-        if problem.limits is None or "disobeyed" in warned:
+        if not problem.is_limited or "disobeyed" in warned:
             return
         reach = problem.reachable_region.half_width[problem.output_dim :]
         tolerance = _NOTICEABLE * np.where(reach > 0, reach, problem.inputs.half_width)

@@ -30,6 +30,7 @@ class Context:
     backup_state: Array | None  # of a backup controller with memory
     meanwhile: ActivePlan | None  # what the plant is executing
     asked: int  # steps since the strategy began
+    elapsed: int  # steps of the problem's schedules
     is_warm: bool  # whether the plant has followed a plan before
     is_updated: bool  # whether the problem or its structure has changed at this step
     found_at: int | None  # the last transition whose input someone else chose
@@ -97,12 +98,15 @@ class Context:
             self.locked,
             backup_state=self.backup_state,
             cautious_steps=steps + self.problem.regressors.span,
+            elapsed=self.elapsed,
         )
 
     def admissible(self, wanted: Array) -> Array:
         """(..., inputs) as the actuators can take them, with the disturbances filled in."""
-        inputs = self.problem.admissible_step(wanted, self.previous_input, self.locked)[0]
-        return filled(self.problem, inputs[..., np.newaxis, :], self.forecast)[..., 0, :]
+        wanted = filled(self.problem, wanted[..., np.newaxis, :], self.forecast)[..., 0, :]
+        return self.problem.actuators.admissible_step(
+            wanted, self.previous_input, self.locked, self.elapsed
+        )[0]
 
     def wanted_by(self, active: ActivePlan) -> Array:
         """The plan's admissible input for this step."""

@@ -17,7 +17,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.estimation.health import Health
 from local_torch.explorer import saving
 from local_torch.explorer.active import PlanRecord
-from local_torch.explorer.alerts import Obedience, warn_of_new, warn_of_stall
+from local_torch.explorer.alerts import Obedience, warn_of_conflict, warn_of_new, warn_of_stall
 from local_torch.explorer.loop import Journal, Loop
 from local_torch.explorer.setup import Setup
 from local_torch.learning.fit import Fit
@@ -34,7 +34,7 @@ from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import named
 
 PathLike = str | os.PathLike[str]
-_CHANGEABLE = ["limits", "inputs", "max_input_change", "region", "lags", "delay"]
+_CHANGEABLE = ["limits", "constraints", "inputs", "max_input_change", "region", "lags", "delay"]
 
 
 class Explorer:
@@ -135,6 +135,7 @@ class Explorer:
             if progress.thinning is not None and progress.thinning.began == len(progress.history):
                 self._warn_of(progress.known)
             warn_of_stall(progress)
+            warn_of_conflict(np.asarray(inputs), progress)
             is_planned = active and active.length and active.record.reason != "warmup"
             if active and is_new and is_planned and loop.planner.uses_model:
                 self._warn_of(active.model)
@@ -197,14 +198,15 @@ class Explorer:
         self._checkpoint()
 
     def update_problem(self, **changes: Any) -> None:
-        """Change `limits`, `inputs`, `max_input_change`, `region`, `lags` or `delay`.
+        """Change `limits`, `constraints`, `inputs`, `max_input_change`, `region`, `lags`, `delay`.
 
         The transitions stay, and the next `ask` plans anew. A new region, lags or delay is learnt
-        at once, from the data at hand.
+        at once, from the data at hand. A schedule that is given begins now, and any other goes on.
         """
         for name in changes:
             one_of("part of the problem to update", name, _CHANGEABLE)
-        old, problem = self.problem, replace(self.problem, **changes)
+        old = self.problem
+        problem = replace(old.after(self.loop.progress.elapsed), **changes)
         if (problem.output_dim, problem.input_dim) != (old.output_dim, old.input_dim):
             raise LocalTorchError(
                 f"the problem must keep its {old.output_dim} outputs and {old.input_dim} inputs"
@@ -274,6 +276,7 @@ class Explorer:
         acquisition: Any = None,
         gp: Any = None,
         fallback: Any = None,
+        constraints: Any = None,
     ) -> Self:
         """Continue from a checkpoint file, or from a folder, which is then recorded to again.
 
@@ -283,7 +286,7 @@ class Explorer:
         """
         path = Path(path)
         given = {"prior": prior, "strategy": strategy, "kernel": kernel, "gp": gp}
-        given |= {"acquisition": acquisition, "fallback": fallback}
+        given |= {"acquisition": acquisition, "fallback": fallback, "constraints": constraints}
         file = path / CHECKPOINT if path.is_dir() else path
         # Claimed before it is read, or a recorder that is about to end could add rows in between.
         claim = Claim.of(path) if path.is_dir() and file.exists() else None

@@ -268,7 +268,9 @@ class Loop:
     def _pass_on(self) -> None:
         """Tells the slow loop of its steps that have ended."""
         if self.slow is not None:
-            for entry in self._thinning.ended(self.progress.history, self.setup.problem):
+            for entry in self._thinning.ended(
+                self.progress.history, self.setup.problem, self.progress.elapsed
+            ):
                 if entry is None:
                     self.slow.reset()
                 else:
@@ -278,6 +280,7 @@ class Loop:
         self, slow: "Loop", reading: Array, belief: Belief, forecast: Array | None
     ) -> tuple[Array, str]:
         step, history = self._thinning, self.progress.history
+        slow.progress.clock = self.progress.elapsed // step.every
         if belief.is_blind:
             if step.inputs is None or step.source != "safe":
                 step.inputs, step.source = slow.last_resort(forecast), "safe"

@@ -27,7 +27,7 @@ from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import MAX_HORIZON, Settings
 from local_torch.strategies.base import Plan, Strategy
-from local_torch.strategies.warmup import PROBE_STEPS, Probe, Warmup, swing_of
+from local_torch.strategies.warmup import PROBE_STEPS, Probe, Warmup, rows_until, swing_of
 
 _DITHER_STEPS = 4
 _WARMUP_SWITCHES = 3  # of an input with `min_hold`
@@ -58,7 +58,7 @@ class Planner:
         self.estimator = Estimator(settings.robust, self.is_tracking)
         self.safety = SafetyFilter(problem, settings)
         self._has_backup = self.safety.backup is not None
-        self.uses_model = strategy.uses_model or self._has_backup or problem.limits is not None
+        self.uses_model = strategy.uses_model or self._has_backup or problem.is_limited
         self.needs_model = self.uses_model or settings.robust  # if only to judge the sensors
         held = int(problem.levels.holds.max()) - 1
         delay = (max(problem.delays) + held) * strategy.uses_model
@@ -83,8 +83,12 @@ class Planner:
         """Whether probing alone may cross one, and a model is there to do better."""
         if not context.is_cautious or len(context.data) < self.warmup:
             return False
-        readings = context.since_found.points[:, : self._problem.output_dim]
-        return swing_of(self._problem, np.r_[readings, context.reading[None]]) >= 1
+        parts = (
+            context.since_found,
+            context.reading,
+            context.data.points[-1, -self._problem.input_dim :],
+        )
+        return swing_of(self._problem, rows_until(self._problem, *parts), context.elapsed) >= 1
 
     @single_thread()
     @with_gradients()
@@ -122,7 +126,7 @@ class Planner:
         elif holds:
             active = self.holding(context, "feedback")
         else:
-            active = self._warming_up(context, PROBE_STEPS, self._problem.limits is not None)
+            active = self._warming_up(context, PROBE_STEPS, self._problem.is_limited)
             active = replace(active, record=replace(active.record, source="waiting"))
         return replace(active, record=replace(active.record, late=True), length=0)
 
@@ -150,7 +154,7 @@ class Planner:
         model.learnt.trusted  # noqa: B018
         if self.settings.robust and model.fit.count and self.uses_model:
             pattern_in(model.learnt)
-        if self.settings.deadline and self._problem.limits is not None and not self._has_backup:
+        if self.settings.deadline and self._problem.is_limited and not self._has_backup:
             central_lqr(model.learnt)
         return model
 
@@ -215,9 +219,8 @@ class Planner:
     def _without_model(self, strategy: Strategy, context: Context, horizon: int) -> ActivePlan:
         model, estimate = context.known, context.belief.estimate
         outlook = None if context.forecast is None else Outlook.trusting(context.forecast)
-        predictor = Predictor(
-            model.dynamics, estimate.as_read, None, context.previous_input, outlook, context.locked
-        )
+        parts = estimate.as_read, None, context.previous_input, outlook, context.locked
+        predictor = Predictor(model.dynamics, *parts, elapsed=context.elapsed)
         inputs = self._proposed(
             strategy, context, self._situation(context, model, predictor, horizon)
         )[0].inputs
@@ -254,6 +257,8 @@ class Planner:
             mpc_seconds=time.perf_counter() - fitted - record.target_seconds,
             loaded=self.skipping.is_under_load(model, context.belief),
         )
+        if not record.safe and self._problem.constraints and len(certified.inputs):
+            record = replace(record, endangered=self.safety.most_at_risk(certified, situation))
         return replace(active, record=record)
 
     def _model_for(self, context: Context) -> Model:
@@ -283,16 +288,16 @@ class Planner:
         situation = self._situation(context, model, predictor, self.horizon, longest)
         if not self._is_held_back(context):
             return situation
-        outputs, inputs = trust_region(model.learnt, estimate.reading, predictor.previous_input)
+        seen, inputs = trust_region(model.learnt, estimate.reading, predictor.previous_input)
         predictor = replace(situation.predictor, allowed=inputs)
-        return replace(situation, predictor=predictor, allowed=outputs)
+        return replace(situation, predictor=predictor, seen=seen)
 
     def _is_held_back(self, context: Context) -> bool:
         """A backup controller has its own bounds, and a controller may need all that it has."""
         is_exploring = not self.is_tracking or context.step < context.proven_at
         # Behind a dead time, a mistake shows only when it is too late to take it back.
         is_blind = any(self._problem.delays) or not self._strategy.uses_model
-        is_at_risk = context.is_cautious or (is_blind and self._problem.limits is not None)
+        is_at_risk = context.is_cautious or (is_blind and self._problem.is_limited)
         return is_exploring and is_at_risk and not self._has_backup
 
     def _longest(self, context: Context) -> int:
@@ -305,7 +310,7 @@ class Planner:
             longest = max(longest, _DITHER_STEPS)
         # A controller's own feedback serves better than a long plan, whose margins grow so wide
         # under an unsure model that it leaves the setpoint.
-        is_checked = self._has_backup or (self._problem.limits is not None and not self.is_tracking)
+        is_checked = self._has_backup or (self._problem.is_limited and not self.is_tracking)
         if self.settings.deadline is not None and is_checked:
             # Or plans that are checked against the limits would take turns with what stands in.
             longest = max(longest, min(context.lead, self.horizon))
@@ -337,7 +342,7 @@ class Planner:
 
     def _watched(self, active: ActivePlan, predictor: Predictor) -> ActivePlan:
         """With the bounds beyond which a new plan is due."""
-        threshold, has_limits = self.settings.replan_threshold, self._problem.limits is not None
+        threshold, has_limits = self.settings.replan_threshold, self._problem.is_limited
         if predictor.outlook is not None and (threshold is not None or has_limits):
             active = replace(active, changes=predictor.outlook.changes)
         if self._has_backup:

@@ -23,6 +23,8 @@ from local_torch.learning.learnt import Learnt
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
+from local_torch.problem.bounds import beyond
+from local_torch.problem.constraints import without_own_code
 from local_torch.storage.journal import UNASKED, Entries
 
 
@@ -57,6 +59,7 @@ class Progress:
     backup_state: Array | None = None  # of a backup controller with memory, before the next reading
     looks: Looks = field(default_factory=Looks)
     thinning: Thinning | None = None  # once the model's step is several periods
+    clock: int | None = None  # the `elapsed` of a slow loop, which the first loop sets
 
     @classmethod
     def initial(cls, learner: Learner) -> "Progress":
@@ -74,6 +77,14 @@ class Progress:
     def learner(self) -> Learner:
         return self.model.learnt.learner
 
+    @property
+    def elapsed(self) -> int:
+        """The steps that were asked for since the problem was given, or last changed."""
+        if self.clock is not None:
+            return self.clock
+        began = self.replaced[-1]["end"] if self.replaced else 0
+        return self.history.asked_before(len(self.history)) - self.history.asked_before(began)
+
     def context(self, belief: Belief, forecast: Array | None) -> Context:
         history, step, is_cautious = self.history, len(self.history), self.is_cautious
         proven_at = self.looks.proven_at if is_cautious else 0
@@ -88,6 +99,7 @@ class Progress:
             self.backup_state,
             meanwhile=self.active,
             asked=history.asked_before(step) - history.asked_before(self.switched_at),
+            elapsed=self.elapsed,
             is_warm=history.is_planned,
             is_updated=step in updates,
             found_at=history.last_unasked,
@@ -124,7 +136,7 @@ class Progress:
         problem, history, proven_at = self.model.problem, self.history, self.looks.proven_at
         is_earned = proven_at is not None and not history.asked_before(proven_at)
         was_running = bool(history.sources) and history.sources[0] in UNASKED and not is_earned
-        return problem.limits is not None and (bool(problem.searched) or was_running)
+        return problem.is_limited and (bool(problem.searched) or was_running)
 
     @property
     def due_look(self) -> int | None:
@@ -165,12 +177,30 @@ class Progress:
         looks = replace(self.looks, changed_at=len(history))
         return replace(changed, belief=None, records=list(map(moved, self.records)), looks=looks)
 
+    def problems(self) -> list[tuple[Problem, Array, Array]]:
+        """Each problem in turn, with its transitions and their steps in its schedules.
+
+        One that was replaced lacks the constraints that are the user's own code.
+        """
+        problems = [Problem.from_dict(without_own_code(past["problem"])) for past in self.replaced]
+        ends = [0, *(past["end"] for past in self.replaced), len(self.history)]
+        asked = np.array([self.history.asked_before(step) for step in range(ends[-1] + 1)])
+        return [
+            (problem, np.arange(first, end), asked[first:end] - asked[first])
+            for problem, first, end in zip(
+                [*problems, self.model.problem], ends, ends[1:], strict=False
+            )
+        ]
+
     def is_outside_limits(self, readings: Array) -> Array:
-        """Per transition, under the limits of its time."""
-        problems = [(Problem.from_dict(past["problem"]), past["end"]) for past in self.replaced]
-        is_outside = np.zeros(len(readings), dtype=bool)
-        for problem, end in reversed([*problems, (self.model.problem, len(readings))]):
-            is_outside[:end] = (problem.outside_limits(readings[:end]) > 0).any(1)
+        """Per transition with these next readings, under the limits and constraints of its time."""
+        inputs = self.history.data.points[:, self.model.problem.regressors.size :]
+        rows, is_outside = np.c_[readings, inputs], np.zeros(len(readings), dtype=bool)
+        for problem, steps, elapsed in self.problems():
+            bounds = problem.bounds
+            ends = np.where(bounds.has_inputs, bounds.ends_at(elapsed), bounds.ends_at(elapsed + 1))
+            excess = np.abs(beyond(bounds.at(rows[steps]), ends))
+            is_outside[steps] = (excess > 1e-9 * bounds.scale(problem.units)).any(1)
         return is_outside
 
     def to_dict(self) -> dict[str, Any]:

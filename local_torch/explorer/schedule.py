@@ -47,7 +47,7 @@ class Schedule:
             planned, now, is_vouched or belief.is_blind
         )
         if planned.record.safe and not active.record.safe:
-            warn_of_risk(active.record)
+            warn_of_risk(active.record, self.progress)
         self.progress.active = active
         if inputs is None:
             inputs = now.wanted_by(last_resort := self.planner.last_resort(context))
@@ -207,8 +207,9 @@ class Schedule:
         return None if self.planner.safety.is_still_safe(active, context) else "surprise"
 
     def _adopt(self, active: ActivePlan, context: Context) -> ActivePlan:
-        warn_of_risk(active.record)
-        warn_once(active.record.warning, self.progress)
+        warn_of_risk(active.record, self.progress)
+        if active.record.endangered is None:
+            warn_once(active.record.warning, self.progress)
         self._end_plan()
         self.progress.active = replace(active, began_at=context.reading, forecast=context.forecast)
         self.progress.known = max(active.model, self.progress.known, key=len)

@@ -6,6 +6,7 @@ from typing import Any
 from local_torch import registry
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
+from local_torch.problem.constraints import is_own_code, with_functions
 from local_torch.problem.regions import Points
 from local_torch.settings import COMPONENTS, Settings
 from local_torch.strategies.naming import named
@@ -32,9 +33,10 @@ class Setup:
     def from_dict(cls, stored: dict[str, Any], given: dict[str, Any]) -> "Setup":
         """`given` holds the code that no file can: prior, strategy, kernel and so on."""
         for kind in sorted(code_needed(stored)):
-            if given[kind] is None:
+            if given.get(kind) is None:
                 raise LocalTorchError(
-                    f"this explorer's {kind} is code of your own, which no file can hold: "
+                    f"this explorer's {kind} {'hold' if kind == 'constraints' else 'is'} code of "
+                    "your own, which no file can hold: "
                     f"pass it again, as {kind}=..."
                 )
 
@@ -44,9 +46,13 @@ class Setup:
         components = {kind: component(kind, stored["settings"][kind]) for kind in COMPONENTS}
         if given["fallback"] is not None:
             components["fallback"] = given["fallback"]
-        region = {} if stored.get("points") is None else {"region": Points(stored["points"])}
+        problem = dict(stored["problem"])
+        if stored.get("points") is not None:
+            problem["region"] = Points(stored["points"])
+        if "constraints" in code_needed(stored):
+            problem["constraints"] = with_functions(problem["constraints"], given["constraints"])
         return cls(
-            Problem.from_dict(stored["problem"] | region, given["prior"]),
+            Problem.from_dict(problem, given["prior"]),
             component("strategy", stored["strategy"]),
             Settings(**stored["settings"] | components),
             stored["seed"],
@@ -64,4 +70,6 @@ def code_needed(stored: dict[str, Any]) -> set[str]:
         unknown |= set() if cost in registry.names("cost") else {"strategy"}
     if isinstance(stored["settings"].get("fallback"), dict):
         unknown.add("fallback")
+    if any(map(is_own_code, stored["problem"].get("constraints", []))):
+        unknown.add("constraints")
     return unknown | ({"prior"} if stored["has_prior"] else set())

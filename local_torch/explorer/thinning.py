@@ -18,9 +18,12 @@ from local_torch.explorer.history import History
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.proposal import PROOF, Proposal
 from local_torch.problem import Problem
+from local_torch.problem.bounds import beyond
+from local_torch.problem.regions import Box
 from local_torch.settings import is_controller
 from local_torch.storage.journal import UNASKED, Entries
-from local_torch.strategies.options import TrackOptions
+from local_torch.strategies.goals import per_input
+from local_torch.strategies.options import ControllerOptions, MinimizeOptions, TrackOptions
 
 _FEWEST_PERIODS = 4  # per step; with fewer, the model of the sensor noise copes
 _STEPS_PER_LAG = 5  # that must be left in the slowest time constant
@@ -46,22 +49,56 @@ def periods_per_step(learnt: Learnt, steps: Array, proposal: Proposal) -> int:
 
 
 def thinned_problem(problem: Problem, every: int) -> Problem:
-    """An input may ramp over half of a step."""
-    change = problem.max_input_change
+    """An input may ramp over half of a step. A bound is the tightest around each step."""
+    change, limits = problem.max_input_change, problem.limits
     holds = {index: -(-steps // every) for index, steps in (problem.min_hold or {}).items()}
+    if limits is not None and limits.low.ndim > 1:
+        limits = Box(*_tightest(np.stack([limits.low, limits.high], 1), every).swapaxes(0, 1))
     return replace(
         problem,
         max_input_change=None if change is None else change * every / 2,
         min_hold=holds or None,
+        limits=limits,
+        constraints=[c.with_ends(_tightest(c.ends, every)) for c in problem.constraints],
     )
 
 
+def _tightest(ends: Array, every: int) -> Array:
+    """Of (steps, 2, ...). Where a band has jumped, those at the step's own start."""
+    if len(ends) == 1:
+        return ends
+    steps = np.arange(0, len(ends) + 2 * every, every)[:, None]
+    low, high = np.moveaxis(
+        ends[(steps + np.arange(-every, 2 * every)).clip(0, len(ends) - 1)], 2, 0
+    )
+    tightest = np.stack([low.max(1), high.min(1)], 1)
+    has_room = tightest[:, :1] < tightest[:, 1:]
+    return np.where(has_room, tightest, ends[steps[:, 0].clip(max=len(ends) - 1)])
+
+
 def thinned_strategy(strategy: Any, every: int, problem: Problem) -> Any:
-    """A reference keeps its pace, and its last row."""
-    if not isinstance(strategy, TrackOptions) or len(strategy.for_problem(problem)[0]) == 1:
+    """A controller's schedules keep their pace, and their last rows."""
+    if not isinstance(strategy, ControllerOptions):
         return strategy
-    rows = strategy.setpoint
-    return replace(strategy, setpoint=[*rows[every - 1 :: every], rows[-1]])
+
+    def thinned(rows: Any) -> Array:
+        rows = np.array(rows, dtype=float, ndmin=1)
+        return rows if len(rows) == 1 else np.r_[rows[every - 1 :: every], rows[[-1] * 3]]
+
+    changes: dict[str, Any] = {}
+    if strategy.price is not None:
+        changes["price"] = thinned(per_input("price", strategy.price, problem))
+    if isinstance(strategy, TrackOptions):
+        goal = strategy.for_problem(problem)
+        low, high = thinned(goal.zone).swapaxes(0, 1)
+        changes |= {
+            "setpoint": {"low": low, "high": high},
+            "outputs": list(range(problem.output_dim)),
+        }
+        changes |= {"weights": goal.weights, "input_target": thinned(goal.targets)}
+    if isinstance(strategy, MinimizeOptions) and strategy.schedules:
+        changes["schedules"] = {name: thinned(rows) for name, rows in strategy.schedules.items()}
+    return replace(strategy, **changes)
 
 
 @dataclass
@@ -79,7 +116,7 @@ class Thinning:
     def begin_anew(self, step: int) -> None:
         self.began, self.reading, self.inputs, self.source = step, None, None, "asked"
 
-    def ended(self, history: History, problem: Problem) -> Iterator[Entries | None]:
+    def ended(self, history: History, problem: Problem, elapsed: int) -> Iterator[Entries | None]:
         """The slow steps that have ended since the last call, with None for a break."""
         data = history.data
         for step in range(self.seen, len(history)):
@@ -91,7 +128,7 @@ class Thinning:
             if not data.depths[step] and (self.began < step or self.inputs is None):
                 self.begin_anew(step)
                 yield None
-            if self.seen - self.began == self.every or self._has_crossed(history, problem):
+            if self.seen - self.began == self.every or self._has_crossed(history, problem, elapsed):
                 yield (entry := self._entry(history, problem))
                 self.starts.append(self.began)
                 self.began, self.reading, self.inputs = self.seen, entry.next_states[0], None
@@ -115,13 +152,15 @@ class Thinning:
             if finding.kind != "oversampled"
         ]
 
-    def _has_crossed(self, history: History, problem: Problem) -> bool:
+    def _has_crossed(self, history: History, problem: Problem, elapsed: int) -> bool:
         """Whether two readings in a row, since one may be noise, have left the limits."""
         if self.inputs is None or self.reading is None or self.seen - self.began < 2:
             return False
         latest = history.data.next_states[self.seen - 2 : self.seen]
-        is_outside = (problem.outside_limits(latest) > 0).all(0)
-        return bool((is_outside & (problem.outside_limits(self.reading) == 0)).any())
+        rows = np.c_[np.r_[self.reading[None], latest], np.tile(self.inputs, (3, 1))]
+        bounds = problem.bounds
+        is_outside = np.abs(beyond(bounds.at(rows), bounds.ends_at(elapsed))) > 0
+        return bool((is_outside[1:].all(0) & ~is_outside[0] & bounds.has_outputs).any())
 
     def _entry(self, history: History, problem: Problem) -> Entries:
         """A step that was cut short is not learnt, and ends in its last reading."""

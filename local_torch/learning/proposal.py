@@ -48,9 +48,8 @@ class Proposal:
         share = float(1 - (best.variances / present[0].variances).min()) if present else 0.0
         acts = best.evidence > PROOF
         has_moved = acts.any(1) | (orders.variances > _VISIBLE * best.variances)
-        is_limited = np.zeros(problem.output_dim, dtype=bool)
-        if problem.limits is not None:
-            is_limited = np.isfinite(problem.limits.low) | np.isfinite(problem.limits.high)
+        bounds = problem.output_bounds
+        is_limited = bounds.weights[bounds.sides > 0, : problem.output_dim].any(0)
         # A dead time just beyond the reach shows as one at its end.
         is_cut_off = delays is None and 0 < best.delays.max() == orders.reach - best.lags
         is_proven = acts[:, problem.adjustable].any(0).all() and has_moved[is_limited].all()

@@ -1,6 +1,6 @@
 """Inputs that take only some values, such as on and off."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -99,15 +99,22 @@ class Levels(Mapping[int, tuple[float, ...]]):
         latest = self.nearest(inputs[::-1][: self.holds.max()])
         return np.maximum(self.holds - np.cumprod(latest == latest[:1], axis=0).sum(0), 0)
 
-    def following(self, plans: Array) -> Array:
+    def following(
+        self, plans: Array, nearest: Callable[[Array, int], Array] | None = None
+    ) -> Array:
         """Sum-up rounding of plans, (..., steps, inputs), with every level kept for its `holds`.
 
         `rounded[t] = nearest(plans[t] + sum(plans[:t] - rounded[:t]) / holds)`
+
+        A `nearest` that is given also gets the step.
         """
         rounded, owed, locked = np.array(plans), np.zeros(1), 0 * self.holds
         for step in range(plans.shape[-2] if self else 0):
             last = rounded[..., step - 1, :]
-            now = np.where(locked > 0, last, self.nearest(plans[..., step, :] + owed / self.holds))
+            wanted = plans[..., step, :] + owed / self.holds
+            now = np.where(
+                locked > 0, last, nearest(wanted, step) if nearest else self.nearest(wanted)
+            )
             locked = np.where((now != last) | (step == 0), self.holds, locked) - 1
             rounded[..., step, :], owed = now, plans[..., step, :] + owed - now
         return rounded

@@ -9,14 +9,21 @@ import numpy as np
 
 from local_torch.checks import Array, as_array, as_rows, as_vector, per_dimension, plain, whole
 from local_torch.errors import LocalTorchError
+from local_torch.problem.actuators import Actuators
+from local_torch.problem.bounds import Bounds, beyond
+from local_torch.problem.constraints import Constraint
+from local_torch.problem.feasibility import check_constraints
 from local_torch.problem.levels import Levels
+from local_torch.problem.projection import Projection
 from local_torch.problem.regions import Box, Points
 from local_torch.problem.regressors import Regressors, wrap
+from local_torch.problem.schedules import after
 
 MAX_STATES = 24
 MAX_INPUTS = 8
 MAX_MODEL_STATE = 64
 AUTO = "auto"
+_DRAWS = 16  # for each point of the region that is kept, where some are forbidden
 
 
 def point_columns(states: int, inputs: int) -> list[str]:
@@ -60,7 +67,7 @@ class Problem:
         inputs: what the actuators can do.
         prior: `f(x, u)` on batches of shape (rows, states) and (rows, inputs); default `x`.
         angles: indices of the states with period 2 pi.
-        limits: a box over the states to stay within; sides may be infinite.
+        limits: a box over the states to stay within; sides may be infinite, or have a row per step.
         max_input_change: the largest change per step, for all inputs or for each.
         lags: how many readings and inputs the model sees, the present ones included. More than
             one makes up for states that are not measured; all else here speaks of those that are.
@@ -72,6 +79,7 @@ class Problem:
         safe_input: what to apply while a sensor has failed and the model cannot stand in for it.
         min_hold: for inputs with levels, `{index: steps}`: how long each level is kept at least.
         intermittent: indices of the outputs whose reading may be missing, and is then NaN.
+        constraints: a list of `Constraint`.
     """
 
     region: Box
@@ -88,6 +96,7 @@ class Problem:
     safe_input: Any = None
     min_hold: Any = None
     intermittent: Sequence[int] = ()
+    constraints: Sequence[Any] = ()
     # Which of "lags" and "delay" are the explorer's to find; see `settled`.
     searched: tuple[str, ...] = field(default=(), init=False, repr=False)
 
@@ -118,6 +127,11 @@ class Problem:
         if self.safe_input is not None:
             object.__setattr__(self, "safe_input", self._checked_safe_input())
         self._check_structure()
+        if not isinstance(self.constraints, list | tuple):
+            raise LocalTorchError(f"constraints must be a list, got {self.constraints!r:.80}")
+        object.__setattr__(self, "constraints", tuple(map(Constraint.of, self.constraints)))
+        if self.constraints:
+            check_constraints(self)
 
     def _check_structure(self) -> None:
         values = {"lags": self.lags, "delay": self.delay}
@@ -143,7 +157,8 @@ class Problem:
         for name, box in [("region", self.region), ("inputs", self.inputs)]:
             if not isinstance(box, Box) or (name == "inputs" and isinstance(box, Points)):
                 raise LocalTorchError(f"{name} must be a Box, got {box!r:.80}")
-            as_array(name, [box.low, box.high])
+            if as_array(name, [box.low, box.high]).ndim > 2:
+                raise LocalTorchError(f"{name} must be a Box of flat lists, and no schedule")
         if self.output_dim < 1:
             raise LocalTorchError(
                 f"region has {len(self.region)} dimensions and inputs has {self.input_dim}; "
@@ -199,12 +214,57 @@ class Problem:
             or len(limits) != self.output_dim
         ):
             raise LocalTorchError(f"limits must be a Box over the {self.output_dim} states")
-        for index in np.flatnonzero(limits.low == limits.high):
+        for index in np.nonzero(limits.low == limits.high)[-1]:
             raise LocalTorchError(f"limits leave no room for state {index}")
         states = slice(self.output_dim)
         distance = self.outside_limits(self.region.centre[states])
         for index in np.flatnonzero(distance > self.region.half_width[states]):
             raise LocalTorchError(f"the region lies wholly outside the limits of state {index}")
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The limits and the constraints."""
+        return Bounds.of(self)
+
+    @cached_property
+    def output_bounds(self) -> Bounds:
+        """Those that depend on the model. The outputs themselves come first."""
+        return self.bounds[self.bounds.has_outputs].over_whole_steps
+
+    @cached_property
+    def is_limited(self) -> bool:
+        """Whether outputs are, by `limits` or by a constraint."""
+        return self.limits is not None or len(self.output_bounds) > self.output_dim
+
+    @cached_property
+    def actuators(self) -> Actuators:
+        parts = self.inputs, self.max_input_change, self.levels, self.settable
+        return Actuators(*parts, self.input_bounds, self.units)
+
+    @cached_property
+    def input_bounds(self) -> Bounds | None:
+        """Those on inputs alone, if any. They close in no faster than the inputs can follow."""
+        bounds = self.bounds[~self.bounds.has_outputs]
+        if self.max_input_change is None or not len(bounds):
+            return bounds or None
+        sizes = np.abs(bounds.weights[:, self.output_dim :]) * self.adjustable
+        change = np.minimum(self.max_input_change, 2 * self.inputs.half_width)
+        return bounds.ramped(np.where(sizes > 0, sizes * change, np.inf).min(1))
+
+    @cached_property
+    def units(self) -> Array:
+        """(outputs + inputs,): the half widths of the region and of the inputs, or else 1."""
+        widths = np.r_[self.region.half_width[: self.output_dim], self.inputs.half_width]
+        return np.where(widths > 0, widths, 1.0)
+
+    def after(self, steps: int) -> "Problem":
+        """With what is left of its schedules."""
+        if len(self.bounds.schedule) == 1:
+            return self
+        limits = self.limits
+        if limits is not None and limits.low.ndim > 1:
+            limits = Box(after(limits.low, steps), after(limits.high, steps))
+        return replace(self, limits=limits, constraints=[c.after(steps) for c in self.constraints])
 
     @cached_property
     def input_dim(self) -> int:
@@ -279,6 +339,40 @@ class Problem:
             inputs = self.levels.shared_out(points[..., first:], box.low[first:], box.high[first:])
         return np.concatenate([points[..., :first], inputs], axis=-1)
 
+    def allows(self, rows: Array) -> Array:
+        """Per row of outputs and inputs, whether the limits and constraints ever do."""
+        return np.all(beyond(self.bounds.at(rows), self.bounds.loosest.schedule[0]) == 0, axis=-1)
+
+    def allowed_points(self, region: Box, fractions: Callable[[int], Array], count: int) -> Array:
+        """Points of the region, on the levels, that are not forbidden at all times.
+
+        `fractions` gives so many points of the unit cube. Where too few are allowed, the nearest
+        to the others make up the number.
+        """
+        bounds = self.bounds.loosest
+        for drawn in [count, _DRAWS * count]:
+            points = self.on_levels(region.at(fractions(drawn)), region)
+            if not (is_out := ~self.allows(points)).any():
+                return points[:count]
+        points = points[np.argsort(is_out, kind="stable")[:count]]
+        box, ends = np.array([region.low, region.high])[:, None], bounds.ends_along(0, 1)
+        return Projection(bounds, self.levels, self.units).nearest(points, box, ends)
+
+    @cached_property
+    def middle(self) -> Array:
+        """Of the part of the region that is allowed, and allowed most of the time."""
+        region, rng = self.reachable_region, np.random.default_rng(0)
+        points = self.allowed_points(region, lambda n: rng.random((n, len(region))), _DRAWS**2)
+        ends = self.bounds.ends_at(rng.integers(len(self.bounds.schedule), size=_DRAWS**2))
+        shares = (beyond(self.bounds.at(points)[:, None], ends) == 0).all(-1).mean(1)
+        return points[shares == shares.max()].mean(0)
+
+    @property
+    def middle_input(self) -> Array:
+        """The region's, unless a constraint has inputs."""
+        is_shared = self.bounds.has_inputs.any()
+        return (self.middle if is_shared else self.reachable_region.centre)[self.output_dim :]
+
     def difference(self, a: Array, b: Array) -> Array:
         """`a - b` for states or for (state, input) points, with angles the short way round."""
         difference = a - b
@@ -326,73 +420,24 @@ class Problem:
         states = states.copy()
         if self.limits is not None:
             for index in self.angles:
-                low, high = self.limits.low[index], self.limits.high[index]
+                low, high = self.limits.hull.low[index], self.limits.hull.high[index]
                 if high - low <= 2 * np.pi:
                     centre = (low + high) / 2
                     states[..., index] = centre + wrap(states[..., index] - centre)
         return states
 
     def outside_limits(self, states: Array) -> Array:
-        """How far each state is beyond its limits; zero inside."""
+        """How far each state is beyond its limits, at their loosest; zero inside."""
         if self.limits is None:
             return np.zeros_like(states)
-        states = self.near_limits(states)
-        return np.maximum(np.maximum(self.limits.low - states, states - self.limits.high), 0)
-
-    def admissible(self, wanted: Array, previous: Array | None) -> Array:
-        """The nearest input within the limits and `max_input_change`, and on the levels."""
-        inputs = self.clipped(wanted, previous)
-        return (
-            self.levels.nearest(inputs, previous, self.max_input_change) if self.levels else inputs
+        return np.abs(
+            beyond(self.near_limits(states), [self.limits.hull.low, self.limits.hull.high])
         )
 
-    def clipped(self, wanted: Array, previous: Array | None) -> Array:
-        """To the input limits and `max_input_change`. Disturbances stay as they are."""
-        inputs = wanted
-        if previous is not None and self.max_input_change is not None:
-            change = self.max_input_change
-            inputs = np.clip(inputs, previous - change, previous + change)
-            rounded_over = np.abs(inputs - previous) > change
-            inputs = np.where(rounded_over, np.nextafter(inputs, previous), inputs)
-        inputs = np.minimum(np.maximum(inputs, self.inputs.low), self.inputs.high)
-        return np.where(self.settable, inputs, wanted) if self.disturbances else inputs
-
-    def admissible_step(
-        self, wanted: Array, previous: Array | None, locked: Array | None
-    ) -> tuple[Array, Array | None]:
-        """`admissible` under `min_hold`, and the next `locked`: see `Levels.locked_after`."""
-        if not self.min_hold:
-            return self.admissible(wanted, previous), None
-        if previous is None:
-            return self.admissible(wanted, None), self.levels.holds - 1
-        locked = 0 * self.levels.holds if locked is None else locked
-        inputs = self.admissible(np.where(locked > 0, previous, wanted), previous)
-        has_switched = inputs != self.levels.nearest(previous)
-        return inputs, np.where(has_switched, self.levels.holds - 1, np.maximum(locked - 1, 0))
-
-    def admissible_plans(
-        self, plans: Array, previous: Array | None, locked: Array | None = None
-    ) -> Array:
-        """`admissible_step` by step, for (..., steps, inputs)."""
-        within = self.admissible(plans, None)
-        if not self.min_hold and self._keeps_rate(within, previous):
-            return within
-        plans = np.array(plans)
-        for step in range(plans.shape[-2]):
-            previous, locked = self.admissible_step(plans[..., step, :], previous, locked)
-            plans[..., step, :] = previous
-        return plans
-
-    def _keeps_rate(self, plans: Array, previous: Array | None) -> bool:
-        if self.max_input_change is None:
-            return True
-        first = plans[..., :1, :]
-        moves = np.diff(plans, axis=-2, prepend=first if previous is None else 0 * first + previous)
-        return bool((np.abs(moves) <= self.max_input_change)[..., self.settable].all())
-
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the prior, as plain values."""
+        """Everything but code, as plain values."""
         values = {name: getattr(self, name) for name in KEYS} | {"levels": dict(self.levels)}
+        values["constraints"] = [constraint.to_dict(self.labels) for constraint in self.constraints]
         return plain({k: v.to_dict() if isinstance(v, Box) else v for k, v in values.items()})
 
     @classmethod

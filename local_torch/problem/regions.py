@@ -15,20 +15,25 @@ _ANCHORS = 2048  # the examples from which distances are taken
 
 
 class Box:
-    """Lower and upper bounds, one pair per dimension. A side may have zero width."""
+    """Lower and upper bounds, one pair per dimension. A side may have zero width.
+
+    One number stands for all dimensions. Limits and zones may have a row of bounds per step.
+    """
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low = np.atleast_1d(as_array("the box's low", low, finite=False))
-        self.high = np.atleast_1d(as_array("the box's high", high, finite=False))
-        if self.low.ndim != 1 or self.low.shape != self.high.shape or not self.low.size:
+        low = as_array("the box's low", low, finite=False)
+        high = as_array("the box's high", high, finite=False)
+        less, more = sorted([low.shape, high.shape], key=len)
+        if len(more) > 2 or more[len(more) - len(less) :] != less or 0 in more:
             raise LocalTorchError(
                 "a box needs two flat lists of the same length, "
-                f"got shapes {self.low.shape} and {self.high.shape}"
+                f"got shapes {low.shape} and {high.shape}"
             )
-        for side in np.flatnonzero(self.low > self.high):
+        self.low, self.high = (np.array(side, ndmin=1) for side in np.broadcast_arrays(low, high))
+        for *step, side in np.argwhere(self.low > self.high):
             raise LocalTorchError(
-                f"the box is inverted in dimension {side}: "
-                f"low {self.low[side]:g} is above high {self.high[side]:g}"
+                f"the box is inverted in dimension {side}{f' of row {step[0]}' if step else ''}: "
+                f"low {self.low[*step, side]:g} is above high {self.high[*step, side]:g}"
             )
         self.low.flags.writeable = self.high.flags.writeable = False
 
@@ -45,7 +50,7 @@ class Box:
             raise LocalTorchError(f"{name}: {error}") from None
 
     def __len__(self) -> int:
-        return len(self.low)
+        return self.low.shape[-1]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Box) and self.to_dict() == other.to_dict()
@@ -61,12 +66,17 @@ class Box:
     def half_width(self) -> Array:
         return (self.high - self.low) / 2
 
+    @cached_property
+    def hull(self) -> "Box":
+        """Around all the rows of a schedule."""
+        return self if self.low.ndim < 2 else Box(self.low.min(0), self.high.max(0))
+
     def at(self, fractions: Array) -> Array:
         """Points of the unit cube mapped into the box."""
         return np.clip(self.low + fractions * (self.high - self.low), self.low, self.high)
 
     def columns(self, chosen: Sequence[int]) -> "Box":
-        return Box(self.low[chosen], self.high[chosen])
+        return Box(self.low[..., chosen], self.high[..., chosen])
 
     def clipped(self, low: Array, high: Array) -> "Box":
         return Box(np.maximum(self.low, low), np.minimum(self.high, high))

@@ -20,6 +20,7 @@ _UNSET_IN_PROBLEM: dict[str, Any] = {
     "safe_input": None,
     "min_hold": None,
     "intermittent": [],
+    "constraints": [],
 }
 
 

@@ -54,6 +54,12 @@ class Local(Strategy):
             target, information = best_point(acquisition, region, settings.starts, situation.rng)
             if problem.levels:
                 target, information = best_of(acquisition, problem.on_levels(target[None], region))
+            if not problem.allows(target):
+                rng = situation.rng
+                allowed = problem.allowed_points(
+                    region, lambda n: rng.random((n, len(region))), _EXAMPLES
+                )
+                target, information = best_of(acquisition, allowed)
         target_seconds = time.perf_counter() - started
         weights = target_weights(settings.weights, acquisition, model.dynamics, target)
         if problem.disturbances:

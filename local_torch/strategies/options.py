@@ -1,6 +1,5 @@
 """The built-in strategies' options, apart from their code so that checks need no torch."""
 
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,6 +8,15 @@ import numpy as np
 from local_torch.checks import Array, as_array, flag, one_of, per_dimension, plain, whole
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
+from local_torch.problem.goal import Goal
+from local_torch.strategies.goals import (
+    is_zone,
+    per_input,
+    plain_schedules,
+    plain_setpoint,
+    prices_of,
+    refuse_pair,
+)
 
 
 @dataclass(frozen=True)
@@ -31,47 +39,19 @@ class AprbsOptions:
         )
 
 
-@dataclass(frozen=True)
-class TrackOptions:
-    setpoint: Any = None
-    outputs: Any = None
-    weights: Any = None
-    _: KW_ONLY
+@dataclass(frozen=True, kw_only=True)
+class ControllerOptions:
+    """Everything becomes plain values, so that a file can hold it."""
+
     move_weight: Any = 0.1
+    price: Any = None
     learn: bool = True
 
     def __post_init__(self) -> None:
-        """Everything becomes plain values, so that a file can hold it."""
-        setpoint, outputs = self.setpoint, self.outputs
-        if isinstance(setpoint, Mapping):
-            if outputs is not None:
-                raise LocalTorchError("a setpoint that names its outputs needs no `outputs`")
-            columns = [as_array("setpoint", column) for column in setpoint.values()]
-            if len({column.shape for column in columns if column.ndim}) > 1 or not columns:
-                raise LocalTorchError("a setpoint must name outputs, with references of one length")
-            outputs, setpoint = list(setpoint), np.stack(np.broadcast_arrays(*columns), axis=-1)
-        try:
-            if setpoint is None:
-                raise TypeError
-            values = np.array(plain(setpoint), dtype=float)  # None becomes NaN
-        except (TypeError, ValueError):
-            raise LocalTorchError(f"setpoint must hold numbers, got {setpoint!r:.80}") from None
-        as_array("setpoint", np.nan_to_num(values, posinf=np.inf, neginf=-np.inf))
-        if values.ndim > 2 or np.isnan(values).all():
-            raise LocalTorchError(
-                "setpoint must hold a value per output, or a row of them per step"
-            )
-        object.__setattr__(self, "setpoint", np.where(np.isnan(values), None, values).tolist())  # type: ignore[call-overload]
-        if outputs is not None:
-            outputs = plain(outputs)
-            object.__setattr__(self, "outputs", outputs if isinstance(outputs, list) else [outputs])
-        if self.weights is not None:
-            if ((weights := as_array("weights", self.weights)) < 0).any() or not weights.any():
-                raise LocalTorchError("weights must not be negative, and not all zero")
-            object.__setattr__(self, "weights", weights.tolist())
         if ((moves := as_array("move_weight", self.move_weight)) < 0).any():
             raise LocalTorchError(f"move_weight must not be negative, got {moves.tolist()}")
         object.__setattr__(self, "move_weight", moves.tolist())
+        object.__setattr__(self, "price", plain_schedules("price", self.price))
         object.__setattr__(self, "learn", flag("learn", self.learn))
 
     def move_weights(self, problem: Problem) -> Array:
@@ -82,9 +62,30 @@ class TrackOptions:
             return weights
         return per_dimension("move_weight", given, problem.input_dim)
 
-    def for_problem(self, problem: Problem) -> tuple[Array, Array]:
-        """The reference, (steps, outputs) with NaN where it is free, and the weights per output."""
-        names, values = problem.labels[: problem.output_dim], np.array(self.setpoint, dtype=float)
+
+@dataclass(frozen=True)
+class TrackOptions(ControllerOptions):
+    setpoint: Any = None
+    outputs: Any = None
+    weights: Any = None
+    _: KW_ONLY
+    input_target: Any = None
+
+    def __post_init__(self) -> None:
+        setpoint, outputs = plain_setpoint(self.setpoint, self.outputs)
+        object.__setattr__(self, "setpoint", setpoint)
+        if outputs is not None:
+            outputs = plain(outputs)
+            object.__setattr__(self, "outputs", outputs if isinstance(outputs, list) else [outputs])
+        if self.weights is not None:
+            if ((weights := as_array("weights", self.weights)) < 0).any() or not weights.any():
+                raise LocalTorchError("weights must not be negative, and not all zero")
+            object.__setattr__(self, "weights", weights.tolist())
+        object.__setattr__(self, "input_target", plain_schedules("input_target", self.input_target))
+        super().__post_init__()
+
+    def for_problem(self, problem: Problem) -> Goal:
+        names = problem.labels[: problem.output_dim]
         chosen = [
             names.index(one_of("output", output, names))
             if isinstance(output, str)
@@ -93,38 +94,64 @@ class TrackOptions:
         ]
         if len(set(chosen)) < len(chosen):
             raise LocalTorchError(f"outputs must list each only once, got {self.outputs}")
-        rows = (
-            values.reshape(-1, 1) if len(chosen) == 1 and values.ndim < 2 else np.atleast_2d(values)
-        )
-        if rows.shape[1] != len(chosen):
+        if is_zone(self.setpoint) and self.outputs is None and {"low", "high"} & set(names):
             raise LocalTorchError(
-                f"setpoint must have shape ({len(chosen)},), or (steps, {len(chosen)}) for a "
-                f"reference, got {values.shape}; give None for an output that is free"
+                "`low` and `high` are the sides of a zone, and here also name an output; "
+                "list the setpoints or zones, and their `outputs`"
             )
-        reference, weights = np.full((len(rows), len(names)), np.nan), np.zeros(len(names))
-        reference[:, chosen] = rows
+        rows = self._rows(len(chosen))
+        zone, weights = np.full((len(rows), 2, len(names)), np.nan), np.zeros(len(names))
+        zone[..., chosen] = rows
         weights[chosen] = per_dimension(
             "weights", 1 if self.weights is None else self.weights, len(chosen)
         )
-        self.move_weights(problem)
-        reference[:, weights == 0] = np.nan
-        if np.isnan(reference).all():
+        zone[..., weights == 0] = np.nan
+        if np.isnan(zone).all():
             raise LocalTorchError("no output has both a setpoint and a weight")
-        return reference, weights / weights.max()
+        targets = per_input("input_target", self.input_target, problem)
+        for _, index in np.argwhere(
+            (targets < problem.inputs.low) | (targets > problem.inputs.high)
+        ):
+            name = problem.labels[len(names) + index]
+            raise LocalTorchError(f"the input_target of {name} lies outside `inputs`")
+        parts = self.move_weights(problem), targets, prices_of(self.price, problem)
+        return Goal(zone, weights / weights.max(), *parts)
+
+    def _rows(self, count: int) -> Array:
+        """(steps, 2, count)"""
+        given = self.setpoint
+        sides = np.array([*given.values()] if is_zone(given) else [given] * 2, dtype=float)
+        shape = sides.shape[1:]
+        if not is_zone(given) and shape in [(2,), (count, 2)] and (count == 1 or len(shape) == 2):
+            pairs = sides[0].reshape(-1, 2)
+            if count == 1 or (count == 2 and (pairs[:, 0] < pairs[:, 1]).all()):
+                refuse_pair(pairs[0])
+        rows = sides.reshape(2, -1, 1 if count == 1 and len(shape) < 2 else (shape or [1])[-1])
+        if rows.shape[2] != count:
+            raise LocalTorchError(
+                f"setpoint must have shape ({count},), or (steps, {count}) for a "
+                f"reference, got {shape}; give None for an output that is free"
+            )
+        return rows.swapaxes(0, 1)
 
 
 @dataclass(frozen=True)
-class MinimizeOptions:
+class MinimizeOptions(ControllerOptions):
     cost: Any = None
     _: KW_ONLY
-    learn: bool = True
+    schedules: Any = None
 
     def __post_init__(self) -> None:
         if not (callable(self.cost) or isinstance(self.cost, str)):
             raise LocalTorchError(
                 f"cost must be a function cost(x, u), or the name of one, got {self.cost!r:.80}"
             )
-        object.__setattr__(self, "learn", flag("learn", self.learn))
+        if not isinstance(self.schedules, dict | None):
+            raise LocalTorchError("schedules must look like {name: a number or one per step}")
+        for name, values in (self.schedules or {}).items():
+            as_array(f"the schedule of {name}", values)
+        object.__setattr__(self, "schedules", plain_schedules("schedule", self.schedules))
+        super().__post_init__()
 
 
 OPTIONS: dict[str, type] = {

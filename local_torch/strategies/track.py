@@ -6,14 +6,16 @@ from functools import lru_cache
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.policies import SetpointFeedback
-from local_torch.control.tracking.alarms import latest_misses, why_not_held
+from local_torch.control.tracking.alarms import given_up, latest_misses
 from local_torch.control.tracking.controller import TrackingStep
 from local_torch.control.tracking.governor import reach
 from local_torch.control.tracking.refuted import NEAR_THE_DATA, UNRELIABLE, SlowPi, doubts_about
 from local_torch.problem import Problem
+from local_torch.problem.goal import Goal, nearest_in
+from local_torch.problem.projection import Projection
+from local_torch.problem.schedules import from_step
 from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.options import TrackOptions
 
@@ -27,10 +29,13 @@ class Track(TrackOptions, Strategy):
 
     Args:
         setpoint: a value per output, with None for one that is free; or a row of them per step,
-            of which the last lasts; or `{output: value or values}`, by name or index.
+            of which the last lasts; or `{output: value or values}`, by name or index. A `Box` in
+            place of values is a zone, within which the outputs may lie anywhere.
         outputs: the names or indices of those that `setpoint` and `weights` list; by default all.
         weights: how much each counts, against the others.
         move_weight: how much a move counts, for all inputs or for each. More is calmer and slower.
+        input_target, price: `{input: value or values}`, by name or index. As far as the outputs
+            leave a choice, inputs go to their targets, and the sum of price times input is least.
         learn: whether steps at which the model is unsure are learnt.
     """
 
@@ -44,17 +49,17 @@ class Track(TrackOptions, Strategy):
 
     @np.errstate(all="ignore")
     def plan(self, situation: Situation) -> Plan:
-        reference = _goal(_Identity(self), situation.problem)[0]
+        goal = _goal(_Identity(self), situation.problem)
         learnt, states = situation.model.learnt, situation.solver_states
         earlier = states[0] if states else doubts_about(learnt, situation.answer_by is not None)
         complaint, is_rough = earlier.get("complaint"), earlier.get("is_rough", False)
         if (pi := earlier.get("pi")) is not None:
-            return replace(_by_pi(SlowPi(**pi), situation, reference), warning=complaint)
+            return replace(_by_pi(SlowPi(**pi), situation, goal), warning=complaint)
         step = self._step(situation, reach(situation))
         best, carried, is_provisional = step.solved()
-        misses = latest_misses(situation, reference, earlier.get("misses"))
-        warning = why_not_held(
-            situation, reference, misses, step.target.steady, earlier.get("warning")
+        misses = latest_misses(situation, goal, earlier.get("misses"))
+        warning = given_up(
+            situation, goal, misses, step.target.steady, best.inputs, earlier.get("warning")
         )
         inputs, stand_in = best.inputs, None
         if is_rough and not situation.problem.levels:
@@ -78,21 +83,37 @@ class Track(TrackOptions, Strategy):
     def stand_in(self, situation: Situation) -> SetpointFeedback:
         return self._step(situation).feedback()
 
-    def _step(self, situation: Situation, aims: tuple[Array, Array] | None = None) -> TrackingStep:
-        return TrackingStep(situation, *_goal(_Identity(self), situation.problem), aims)
+    def _step(self, situation: Situation, aims: Array | None = None) -> TrackingStep:
+        return TrackingStep(situation, _goal(_Identity(self), situation.problem), aims)
 
 
-def _by_pi(pi: SlowPi, situation: Situation, reference: Array) -> Plan:
+def _by_pi(pi: SlowPi, situation: Situation, goal: Goal) -> Plan:
     problem, previous = situation.problem, situation.previous_input
-    aim = from_step(reference, situation.step + 1, 1)[0]
+    reading, zone = (
+        situation.state[: problem.output_dim],
+        from_step(goal.zone, situation.step + 1, 1)[0],
+    )
+    aim = nearest_in(zone, reading, ())
     scale = situation.model.dynamics.scale[: len(problem.region)]
-    if (limits := problem.limits) is not None:
-        margins = np.fmin(_CLEARANCE * scale[: len(aim)], (limits.high - limits.low) / 2)
-        aim = aim.clip(limits.low + margins, limits.high - margins)
+    if problem.is_limited:
+        bounds = problem.output_bounds
+        low, high = bounds.ends_at(situation.predictor.elapsed + 1)
+        margins = np.fmin(_CLEARANCE * bounds.scale(scale), (high - low) / 2)
+        row = np.r_[
+            np.where(np.isnan(aim), reading, aim),
+            problem.middle_input if previous is None else previous,
+        ]
+        box = np.where(np.r_[aim == aim, [False] * problem.input_dim], [[-np.inf], [np.inf]], row)
+        ends = np.array([low + margins, high - margins])
+        row = Projection(bounds, problem.levels, scale).nearest(
+            row[None], box[:, None], ends[:, None]
+        )
+        aim = np.where(np.isnan(aim), np.nan, row[0, : len(aim)])
+    aim[(zone[0] < zone[1]) & (aim == reading)] = np.nan
     if previous is None or pi.last is None:  # the last input may be an explorer's boldest
         recent = situation.model.data.points[-int(pi.reset) - 1 :]
         previous = recent[:, problem.regressors.size :].mean(0)
-    move, pi = pi.step(situation.state[: len(aim)], aim, scale)
+    move, pi = pi.step(reading, aim, scale)
     return Plan((previous + move)[None], solver_state={"pi": vars(pi)})
 
 
@@ -110,6 +131,6 @@ class _Identity:
 
 
 @lru_cache(maxsize=16)
-def _goal(key: _Identity, problem: Problem) -> tuple[Array, Array, Array]:
+def _goal(key: _Identity, problem: Problem) -> Goal:
     """A long reference would take longer to convert than a step takes to plan."""
-    return *key.track.for_problem(problem), key.track.move_weights(problem)
+    return key.track.for_problem(problem)

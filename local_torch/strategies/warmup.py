@@ -9,6 +9,7 @@ from local_torch.control.mpc import Situation
 from local_torch.learning.data import Data
 from local_torch.learning.proposal import LONGEST_DELAY
 from local_torch.problem import Problem
+from local_torch.problem.bounds import Bounds
 from local_torch.strategies.base import Plan, Strategy
 
 PROBE_STEPS = 4  # between two looks at the outputs
@@ -31,10 +32,10 @@ class Warmup(Strategy):
 
     def plan(self, situation: Situation) -> Plan:
         problem = situation.problem
-        reach = _unit(problem) * (1 if problem.limits is None else _GENTLE)
+        reach = _unit(problem) * (_GENTLE if problem.is_limited else 1)
         noise = situation.rng.uniform(-1, 1, (situation.horizon, problem.input_dim))
         # Levels take turns so that their mean follows: a run of one level is not gentle.
-        return Plan(problem.levels.following(_centre(problem, self.centre) + reach * noise))
+        return Plan(situation.predictor.on_levels(_centre(problem, self.centre) + reach * noise))
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Probe(Strategy):
     def plan(self, situation: Situation) -> Plan:
         problem, rng = situation.problem, situation.rng
         centre, unit = _centre(problem, self.centre), _unit(problem)
-        strength = self._strength(problem, situation.state[: problem.output_dim])
+        rows = rows_until(problem, self.data, situation.state[: problem.output_dim], centre)
+        strength = self._strength(problem, rows, situation.predictor.elapsed)
         amplitude, slowness = min(strength, _LARGEST), max(strength / _LARGEST, 1)
         offsets = (self.data.points[:, problem.regressors.size :] - centre) * problem.adjustable
         side, lead = np.sign(offsets[-1:].sum(0)), offsets.sum(0) / (amplitude * unit + 1e-300)
@@ -64,18 +66,17 @@ class Probe(Strategy):
             side = np.where(must_flip | (rng.random(len(side)) < _FLIP / slowness), -side, side)
             lead = lead + side
             plan.append(side)
-        return Plan(problem.levels.following(centre + amplitude * unit * np.array(plan)))
+        return Plan(situation.predictor.on_levels(centre + amplitude * unit * np.array(plan)))
 
-    def _strength(self, problem: Problem, reading: Array) -> float:
+    def _strength(self, problem: Problem, rows: Array, elapsed: int) -> float:
         """Its whole course follows from the readings, whatever the actuators made of it."""
-        assert problem.limits is not None
-        readings = np.r_[self.data.points[:, : problem.output_dim], reading[None]]
-        scale = np.maximum(problem.region.half_width[: problem.output_dim], 1e-300)
-        room = (_room(problem, readings[:1]) / scale).min().clip(0, 1)
+        bounds = problem.output_bounds
+        began, scale = elapsed + 1 - len(rows), bounds.scale(problem.units)
+        room = (_room(bounds, bounds.at(rows[:1]), began) / scale).min().clip(0, 1)
         strengths = [_FIRST if self.centre is not None else max(_GENTLE * room, _FIRST)]
-        for end in range(1 + PROBE_STEPS, len(readings) + 1, PROBE_STEPS):
+        for end in range(1 + PROBE_STEPS, len(rows) + 1, PROBE_STEPS):
             last, recent = strengths[-1], strengths[-_RECENT // PROBE_STEPS :]
-            spare = _CALM / max(swing_of(problem, readings[:end]), 1e-300)
+            spare = _CALM / max(swing_of(problem, rows[:end], began + end - 1), 1e-300)
             # Behind a dead time, the swing is that of the oldest strength.
             is_clear = last < _GENTLE and spare > 2
             is_clear |= end > LONGEST_DELAY and _QUICKLY * last < 2 * spare * recent[0]
@@ -84,33 +85,39 @@ class Probe(Strategy):
         return strengths[-1]
 
 
-def swing_of(problem: Problem, readings: Array) -> float:
-    """The largest share of its room by which an output swings around its trend.
+def rows_until(problem: Problem, data: Data, reading: Array, inputs: Array) -> Array:
+    """Those of the data, and then the reading with the last input, or else with `inputs`."""
+    rows = data.points[:, problem.regressors.newest]
+    return np.r_[rows, np.r_[reading, rows[-1, len(reading) :] if len(rows) else inputs][None]]
+
+
+def swing_of(problem: Problem, rows: Array, elapsed: int) -> float:
+    """The largest share of its room by which a bounded quantity swings around its trend.
 
     The room is that which the trend leaves some steps from now. From 1 on, a limit is in reach.
     """
-    readings = problem.near_limits(readings[-_RECENT:])
+    bounds = problem.output_bounds
+    readings = bounds.at(rows[-_RECENT:])
     times = np.c_[np.ones(len(readings)), np.arange(1 - len(readings), 1)]
     line = (
         np.linalg.lstsq(times, readings)[0]
         if len(readings) > 2
         else readings[[-1, -1]] * [[1], [0]]
     )
-    room = _room(problem, np.array([line[0], line[0] + _AHEAD * line[1], readings[-1]]))
+    room = _room(bounds, np.array([line[0], line[0] + _AHEAD * line[1], readings[-1]]), elapsed)
     swing = np.abs(readings - times @ line).max(0)
     return float((swing / room).max()) if (room > 0).all() else np.inf
 
 
-def _room(problem: Problem, readings: Array) -> Array:
-    """(outputs,): the least distance of these readings from a limit."""
-    assert problem.limits is not None
-    readings = problem.near_limits(readings)
-    return np.minimum(readings - problem.limits.low, problem.limits.high - readings).min(0)
+def _room(bounds: Bounds, values: Array, elapsed: int) -> Array:
+    """(quantities,): the least distance of these values from the bounds of the next steps."""
+    low, high = bounds.tightest(elapsed, _AHEAD)
+    return np.minimum(values - low, high - values).min(0)
 
 
 def _centre(problem: Problem, found: Array | None) -> Array:
     """An input with levels is between them only on average, which one step does not show."""
-    middle = problem.reachable_region.centre[problem.output_dim :]
+    middle = problem.middle_input
     return middle if found is None else np.where(problem.levels.gaps > 0, middle, found)
 
 

@@ -105,7 +105,7 @@ def _measured(given: Any, states: int) -> list[int]:
 def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any) -> Problem:
     limits, hidden = problem.limits, np.setdiff1d(range(problem.output_dim), measured)
     if limits is not None:
-        is_limited = np.isfinite(limits.low) | np.isfinite(limits.high)
+        is_limited = problem.bounds.sides[: problem.output_dim] > 0
         for index in hidden[is_limited[hidden]]:
             raise LocalTorchError(f"state {index} has limits, so it must be measured")
         limits = limits.columns(measured)

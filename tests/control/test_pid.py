@@ -196,9 +196,9 @@ def test_a_plan_that_overrules_the_pid_goes_at_most_halfway_to_a_limit(
 ):
     """Every plan seems far less risky than the PID here, as it can under a young model."""
 
-    def favouring_plans(self, prediction):
+    def favouring_plans(self, prediction, further=0):
         shortfall = 1.0 * (np.arange(len(prediction.means)) > 0)
-        return ConstraintCheck(None, shortfall, np.ones(len(shortfall)), None)
+        return ConstraintCheck(None, shortfall, np.ones((len(shortfall), 1)), None)
 
     x, u = 0.45 + 0.1 * (draws := np.random.default_rng(0).random((2, 40, 1)))[0], draws[1]
     explorer = lt.Explorer(replace(Lag.problem, limits=lt.Box([0.3], [0.7])))

@@ -19,6 +19,7 @@ from local_torch.control.tracking.horizon import blocking_for, horizon_for
 from local_torch.control.tracking.rti import RealTimeIteration
 from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
+from local_torch.problem.functions import Function
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 A, B = np.array([[1.05, 0.1], [0.0, 0.9]]), np.array([[0.0], [0.5]])
@@ -45,7 +46,7 @@ def tracking(explorer, state, previous, setpoint, steps):
     model = explorer.model
     predictor = Predictor(model.dynamics, state, None, previous)
     situation = lt.Situation(explorer.settings, model, predictor, steps, np.random.default_rng(0))
-    cost = TrackingStep(situation, np.array([[setpoint]]), np.ones(1), np.array([0.1])).cost(steps)
+    cost = TrackingStep(situation, lt.Track(setpoint).for_problem(model.problem)).cost(steps)
 
     def by_rollout(inputs):
         return cost(model.dynamics.rolled_out(state, inputs[None])[0].swapaxes(0, 1)).item()
@@ -92,7 +93,9 @@ def test_its_deviations_are_those_of_the_propagation(lagged):
     inputs, start = np.linspace(-2, 2, 8)[:, None], np.diag([1e-4, 2e-4, 0, 0])
     means, covariances = dynamics.propagate(state, inputs[None], start)
     along = Linearisation.along(dynamics, state, inputs, means[0, 1:, :1])
-    np.testing.assert_allclose(along.deviations(6, start)[:, 0] ** 2, covariances[0, 1:7, 0, 0])
+    np.testing.assert_allclose(
+        along.deviations(6, start, np.eye(1))[:, 0] ** 2, covariances[0, 1:7, 0, 0]
+    )
 
 
 def test_the_move_cost_is_the_huber_loss(lagged):
@@ -111,7 +114,7 @@ def test_a_users_cost_has_the_slope_and_the_curvature_of_autograd():
 
     problem = lt.Problem(lt.Box([-2, -1], [2, 1]), lt.Box([-1], [1]))
     row = np.array([0.01, 0.003, 0.5])  # the last is the move
-    term = StageCost(function, problem, problem.region.half_width, unit=5.0)
+    term = StageCost(Function(function, 1, "the cost"), problem.region.half_width, unit=5.0)
     (slope,), (curvature,) = term.quadratic(row[None])
     for found, order in [(slope, torch.func.grad), (curvature, torch.func.hessian)]:
         exact = order(lambda row: function(row[:1], row[1:2]) / 5)(torch.tensor(row))
@@ -125,12 +128,12 @@ def test_the_cost_to_go_solves_the_riccati_equation():
     assert np.isfinite(cost_to_go(3 * A, 0 * B, np.eye(2), 1024)).all()
 
 
-def test_the_corridor_keeps_the_limits_first_and_then_what_is_allowed():
+def test_the_corridor_keeps_the_limits_first_and_then_goes_halfway_to_them():
     problem = lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]), limits=lt.Box([-2], [2]))
     predictor = Predictor(lt.Explorer(problem).model.dynamics, np.zeros(1))
-    task = ControlProblem(predictor, 3, 0.95, allowed=lt.Box([1], [3]))
+    task = ControlProblem(predictor, 3, 0.95, seen=np.array([[2.0], [2.0]]))
     corridor = task.corridor(np.array([[0.5], [1.5], [9.0]]))
-    np.testing.assert_allclose(corridor[..., 0], [[1.02, 0.48, 0], [1.48, 0.48, 0]])
+    np.testing.assert_allclose(corridor[..., 0], [[0.02, 0.02, 0], [1.48, 0.48, 0]])
 
 
 @pytest.mark.parametrize("previous", [0.5, -9.0])  # the second takes a large move
@@ -156,7 +159,7 @@ def test_the_switching_search_finds_what_enumeration_finds():
     iteration, by_rollout = tracking(explorer, state, previous, 0.6, 7)
     found = iteration.improved(np.zeros((7, 1)), np.full((7, 1), 0.2))
     every = np.indices([2] * 7).reshape(7, -1).T[..., None] * 1.0
-    best = min(problem.admissible_plans(every, previous), key=by_rollout)
+    best = min(problem.actuators.admissible_plans(every, previous), key=by_rollout)
     np.testing.assert_allclose(found.inputs, best, atol=1e-12)
     assert 0 < best.sum() < 7
 

@@ -66,7 +66,7 @@ def test_limits_on_an_angle_respect_its_period():
 def test_rounding_never_exceeds_the_input_change():
     problem = lt.Problem(REGION, INPUTS, max_input_change=0.1)
     previous = np.random.default_rng(0).uniform(-2, 2, (5000, 1))
-    assert np.abs(problem.admissible(-9 * previous, previous) - previous).max() <= 0.1
+    assert np.abs(problem.actuators.admissible(-9 * previous, previous) - previous).max() <= 0.1
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
-"""Whether a setpoint cannot be held. The model may be wrong, so the plant must bear it out."""
+"""What of the goal cannot be had. The model may be wrong, so the plant must bear it out."""
 
 import numpy as np
 
-from local_torch.checks import Array
-from local_torch.control.forecast import from_step
+from local_torch.checks import Array, listing
 from local_torch.control.mpc import Situation
 from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.estimation.health import Health
+from local_torch.problem.bounds import beyond
+from local_torch.problem.goal import Goal, nearest_in
+from local_torch.problem.schedules import changes_within, from_step
 
 # The plant is off if it stays this far away, in half widths of the region, beyond its noise.
 _OFF, _FAR = 0.02, 0.1
@@ -14,40 +16,87 @@ _OFF, _FAR = 0.02, 0.1
 _STRETCHES, _STEPS, _NEARER = 4, 10, 0.97
 
 
-def latest_misses(situation: Situation, reference: Array, earlier: Array | None) -> Array:
-    """(plans, outputs): the distances from the setpoint, since the reference came to rest."""
-    problem, coming = situation.problem, from_step(reference, situation.step, 1 + _STEPS)
-    if len(reference) > 1 and not np.array_equal(coming[1:], coming[:-1], equal_nan=True):
-        return np.empty((0, problem.output_dim))
-    miss = np.fmax(np.abs(problem.difference(situation.state[: problem.output_dim], coming[0])), 0)
-    if earlier is None:
-        return miss[None]
-    return np.concatenate([earlier[1 - _STRETCHES * _STEPS :], miss[None]])
+def latest_misses(situation: Situation, goal: Goal, earlier: Array | None) -> Array:
+    """The distances from the goal since it came to rest, a row per plan.
+
+    A row has the outputs, and then the inputs if any has a target.
+    """
+    problem, previous = situation.problem, situation.previous_input
+    miss = problem.difference(situation.state[: problem.output_dim], _aim(situation, goal))
+    if goal.has_targets:
+        target = from_step(goal.targets, situation.step, 1)[0]
+        miss = np.r_[miss, 0 * target if previous is None else previous - target]
+    misses = np.fmax(np.abs(miss), 0)[None]
+    if any(changes_within(rows, situation.step, 1 + _STEPS) for rows in (goal.zone, goal.targets)):
+        return misses[:0]
+    return (
+        misses if earlier is None else np.concatenate([earlier[1 - _STRETCHES * _STEPS :], misses])
+    )
 
 
-def why_not_held(
-    situation: Situation, reference: Array, misses: Array, steady: Array, last: str | None
+def given_up(
+    situation: Situation, goal: Goal, misses: Array, steady: Array, planned: Array, last: str | None
 ) -> str | None:
-    """`steady` is the steady-state target, and `last` what the plan before has said."""
-    problem, dynamics = situation.problem, situation.predictor.dynamics
-    setpoint = reference[min(situation.step, len(reference) - 1)]
-    if problem.limits is not None and (outside := problem.outside_limits(setpoint) > 0).any():
-        name = problem.labels[outside.argmax()]
-        return f"the setpoint cannot be held: that of {name} lies outside the limits"
+    """Given the steady-state target, the plan's inputs, and what the plan before has said."""
+    outputs = situation.problem.output_dim
+    if (why := _why_not_held(situation, goal, misses[:, :outputs], steady, last)) is not None:
+        return why
+    if not goal.has_targets or len(misses) < _STRETCHES * _STEPS:
+        return None
+    # Levels take turns around a target, and a load moves an input off its own for a while.
+    scale = situation.predictor.dynamics.scale[outputs : misses.shape[1]]
+    target = from_step(goal.targets, situation.step, 1)[0]
+    coming = np.abs(planned[len(planned) // 2 :].mean(0) - target)
+    distances = misses[:, outputs:].reshape(_STRETCHES, _STEPS, -1).mean(1)
+    is_off = np.minimum(distances.min(0), coming) > _FAR * scale
+    if not (is_off := is_off & (coming > _NEARER * distances.min(0))).any():
+        return None
+    names = np.array(situation.problem.labels[outputs:])[is_off].tolist()
+    return f"the input target of {listing(names)} is given up, for the outputs or a constraint"
+
+
+def _aim(situation: Situation, goal: Goal) -> Array:
+    """(outputs,): the setpoint, or the edge of a zone that the plant is outside; otherwise NaN."""
+    zone, problem = from_step(goal.zone, situation.step, 1)[0], situation.problem
+    aim = nearest_in(zone, reading := situation.state[: problem.output_dim], problem.angles)
+    return np.where((zone[0] < zone[1]) & (aim == reading), np.nan, aim)
+
+
+def _why_not_held(
+    situation: Situation, goal: Goal, misses: Array, steady: Array, last: str | None
+) -> str | None:
+    problem, dynamics, setpoint = (
+        situation.problem,
+        situation.predictor.dynamics,
+        _aim(situation, goal),
+    )
+    cannot = f"the {'zone' if goal.has_zones else 'setpoint'} cannot be held"
+    if problem.is_limited:
+        values = problem.bounds.at(np.concatenate([setpoint, steady[len(setpoint) :]]))[
+            : len(setpoint)
+        ]
+        ends = problem.bounds.ends_at(situation.predictor.elapsed)[:, : len(setpoint)]
+        if (outside := np.abs(beyond(values, ends)) > 0).any():
+            return f"{cannot}: that of {problem.labels[outside.argmax()]} lies outside the limits"
     scale = dynamics.scale[: problem.output_dim]
     noise = 3 * np.hypot(dynamics.noise_std, dynamics.sensor_std)
-    if len(misses) < _STEPS or not (misses[-_STEPS:].min(0) > noise + _OFF * scale).any():
+    if len(misses) < _STEPS or not (is_off := misses[-_STEPS:].min(0) > noise + _OFF * scale).any():
         return None
-    if situation.step % _STEPS and last is not None:
+    if situation.step % _STEPS and last is not None and last.startswith(cannot):
         return last
     if (situation.model.data.health[-_STRETCHES * _STEPS :] >= Health.STOP).any():
         return None  # the readings may not be true
     is_set = ~np.isnan(setpoint)
-    if (np.abs(problem.difference(steady[: len(scale)], setpoint)) > _OFF * scale).any():
+    if (
+        is_short := np.abs(problem.difference(steady[: len(scale)], setpoint)) > _OFF * scale
+    ).any():
+        if (is_off & is_short).any() and (binding := _binding(situation, steady)):
+            names = np.array(problem.labels[: len(scale)])[is_off & is_short].tolist()
+            return f"{cannot}: that of {listing(names)} is given up for the bounds on {binding}"
         guess = np.r_[np.where(is_set, setpoint, steady[: len(scale)]), steady[len(scale) :]]
         found = OperatingPoint.near(dynamics, guess, np.r_[~is_set, problem.settable])
         if found.is_refuted.any():
-            return f"the setpoint cannot be held: under the model, {found.complaint}"
+            return f"{cannot}: under the model, {found.complaint}"
     if len(misses) < _STRETCHES * _STEPS:
         return None
     # The model may know too little to refute a setpoint that the plant never comes near.
@@ -57,6 +106,16 @@ def why_not_held(
     if overall.min() < _FAR or overall[-1] < _NEARER * overall[:-1].min():
         return None
     return (
-        f"the setpoint cannot be held: {problem.labels[output]} stays {distances[-1, output]:.3g} "
+        f"{cannot}: {problem.labels[output]} stays {distances[-1, output]:.3g} "
         "away from it, and comes no nearer"
     )
+
+
+def _binding(situation: Situation, steady: Array) -> str:
+    """The constraints at whose bounds the steady-state target lies, but for their margins."""
+    bounds = situation.problem.bounds[situation.problem.output_dim :]
+    room = np.abs(bounds.ends_at(situation.predictor.elapsed) - bounds.at(steady)).min(0)
+    near = np.where(bounds.has_outputs, _FAR, _OFF) * bounds.scale(
+        situation.predictor.dynamics.scale
+    )
+    return " and ".join(bounds.labels[room < near])

@@ -17,6 +17,7 @@ from scipy.linalg.blas import dtrsm
 from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import errors_along
+from local_torch.problem.bounds import Bounds
 from local_torch.problem.regressors import Regressors
 
 
@@ -94,10 +95,11 @@ class Linearisation:
         whole_inputs = inputs @ np.r_[both[:size], np.eye(1, size + 1, size)]
         return self._whole(whole_inputs, both[size:] * scale[:, None]), both[:size]
 
-    def deviations(self, steps: int, covariance: Array | None) -> Array:
-        """(steps, outputs): of the first readings in open loop, from a state with `covariance`.
+    def deviations(self, steps: int, covariance: Array | None, weights: Array) -> Array:
+        """(steps, sums): of sums of the first readings in open loop, from a state's `covariance`.
 
-        With S the joint covariance of the model's errors and the process noise at the points:
+        `weights` is (sums, outputs), or one such per step. With S the joint covariance of the
+        model's errors and the process noise at the points:
 
             cov(Y) = inverse(L) (S + M_x covariance M_x') inverse(L)'
         """
@@ -105,13 +107,28 @@ class Linearisation:
         count, posterior = steps * outputs, self.dynamics.posterior
         errors = errors_along(posterior, self.points[None, :steps], self.readings[None, :steps])
         effects = self._solved(np.concatenate([np.eye(count), self.system[:count, :states]], 1))
-        of_errors = effects[:, :count].reshape(count, steps, outputs).transpose(2, 0, 1)
+        effects = (weights @ effects.reshape(steps, outputs, -1)).reshape(-1, count + states)
+        of_errors = effects[:, :count].reshape(-1, steps, outputs).transpose(2, 0, 1)
         variances = np.vecdot(of_errors @ errors.covariance[0], of_errors).sum(0)
         if errors.loadings.size:
             variances += np.square((of_errors @ errors.loadings[0]).sum(0)).sum(1)
         if covariance is not None:
             variances += np.vecdot(effects[:, count:] @ covariance, effects[:, count:])
-        return np.sqrt(np.maximum(variances, 0)).reshape(steps, outputs)
+        return np.sqrt(np.maximum(variances, 0)).reshape(steps, -1)
+
+    def of_bounds(self, bounds: Bounds, whole: Array) -> Array:
+        """Their quantities as `moved [z, 1]`, (horizon, quantities, variables + 1), given W."""
+        regressors, visited = self.dynamics.problem.regressors, self.layout.visited
+        readings, inputs = visited[:, : bounds.outputs], visited[:-1, regressors.size :]
+        nodes = self.trajectory[readings], self.trajectory[inputs]
+        slopes, changes = bounds.slopes_along(*nodes), whole.copy()
+        changes[:, -1] -= self.trajectory
+        moved = slopes @ changes[np.concatenate([readings[1:], inputs], axis=1)]
+        if bounds.is_early.any():
+            early = slopes @ changes[np.concatenate([readings[:-1], inputs], axis=1)]
+            moved = np.where(bounds.is_early[:, None], early, moved)
+        moved[..., -1] += bounds.along(*nodes)
+        return moved
 
     def _pushes(self, inputs: Array) -> Array:
         """`M_u dU + defects`, as a function of `[z, 1]`."""

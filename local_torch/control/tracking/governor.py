@@ -16,21 +16,26 @@ from local_torch.learning.changes import RECENT
 _PROOF_LASTS = 200  # steps
 
 
-def reach(situation: Situation) -> tuple[Array, Array] | None:
-    """The lowest and the highest outputs to aim at for now."""
+def reach(situation: Situation) -> Array | None:
+    """(2, quantities): the lowest and the highest values of the `output_bounds` to aim at."""
     problem, data = situation.problem, situation.model.data
-    if problem.limits is None or (len(data) < _PROOF_LASTS and not data.loaded.any()):
+    bounds, predictor = problem.output_bounds, situation.predictor
+    if not problem.is_limited or (len(data) < _PROOF_LASTS and not data.loaded.any()):
         return None
     data = data[-_PROOF_LASTS:]
     missed = np.flatnonzero(data.loaded | np.isin(data.health, [Health.JUMP, Health.SPIKE]).any(1))
-    dynamics, moves = situation.model.dynamics, data.next_states[missed.max(initial=0) :]
-    noise = 2 * GATE * np.hypot(dynamics.noise_std, dynamics.sensor_std)
-    travel = GAIN_MARGIN * np.maximum(np.ptp(moves, axis=0) - noise, 0)
+    inputs = data.points[:, problem.regressors.size :]
+    rows = np.c_[
+        np.r_[data.next_states, predictor.state[None, : bounds.outputs]], np.r_[inputs, inputs[-1:]]
+    ]
+    *values, now = bounds.at(rows)
+    dynamics, weights = situation.model.dynamics, np.abs(bounds.weights[:, : bounds.outputs])
+    noise = 2 * GATE * weights @ np.hypot(dynamics.noise_std, dynamics.sensor_std)
+    travel = GAIN_MARGIN * np.maximum(np.ptp(values[missed.max(initial=0) :], axis=0) - noise, 0)
     travel[list(problem.angles)] = np.inf
-    now = situation.state[: problem.output_dim]
-    room = np.array([now - problem.limits.low, problem.limits.high - now]) / GAIN_MARGIN
+    low, high = bounds.ends_at(predictor.elapsed)
+    room = np.array([now - low, high - now]) / GAIN_MARGIN
     if situation.is_surprised:
-        lately = data.next_states[-RECENT:]
+        lately = np.array(values[-RECENT:])
         room = np.minimum(room, [now - lately.min(0), lately.max(0) - now])
-    below, above = np.maximum(room, travel)
-    return now - below, now + above
+    return now + np.maximum(room, travel) * [[-1], [1]]

@@ -59,9 +59,7 @@ def _first_plan(situation: Situation, target: Array | None) -> dict[str, Any]:
     if situation.warm_start is not None and len(situation.warm_start):
         inputs = situation.warm_start
     elif inputs is None:
-        inputs = (problem.reachable_region.centre if target is None else target)[
-            -problem.input_dim :
-        ]
+        inputs = problem.middle_input if target is None else target[-problem.input_dim :]
     outputs = situation.state[None, : problem.output_dim]
     return {"step": situation.step, "inputs": np.atleast_2d(inputs), "outputs": outputs}
 

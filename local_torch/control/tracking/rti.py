@@ -1,6 +1,6 @@
 """The real-time iteration: one Gauss-Newton step per period, from the last plan, shifted.
 
-Each step is a QP in the blocked inputs, under the input limits, the rate limits and the chance
+Each step is a QP in the blocked inputs, under the input limits, the rate limits and the
 constraints. Only after a large step, as after a new setpoint, does it iterate further.
 """
 
@@ -12,28 +12,29 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.costs import Objective
-from local_torch.control.forecast import filled, from_step
+from local_torch.control.forecast import filled
 from local_torch.control.ocp import CUSHION, ControlProblem, Solution
 from local_torch.control.switching import best_switching
 from local_torch.control.tracking.condensing import Linearisation, layout_of
 from local_torch.control.tracking.horizon import blocking_for
+from local_torch.control.tracking.programme import Programme, Rows
 from local_torch.numerics.damping import ITERATIONS, Damping
-from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
 from local_torch.problem import Problem
+from local_torch.problem.schedules import from_step
 
 SMALL_STEP = 0.15  # that needs no other, in half widths of the region
 _PENALTY = 1e5  # on the first step's squared excess over the corridor; later ones count less
+_INPUT_PENALTY = 1e8  # on that over a constraint on inputs
 _ROUNDING = 1e-5
 _MOST_GROWTH = 1e4  # of an input's effect along the path, for plain condensing
 
-_Rows = tuple[Array, Array, Array]  # `low <= rows z <= high`, as (rows, low, high)
-_Spread = tuple[Array, Array]  # the readings' deviations and allowances, each (horizon, outputs)
+_Spread = tuple[Array, Array]  # the deviations and the allowances, each (horizon, quantities)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trajectory(Solution):
     outputs: Array  # (horizon, outputs): the reading after each input
-    margins: Array | None = None  # (outputs,): at the end of the horizon, with the cushion
+    margins: Array | None = None  # (quantities,): at the end of the horizon, with the cushion
     is_settled: bool = False  # whether the last Gauss-Newton step was small
 
 
@@ -141,7 +142,9 @@ class RealTimeIteration:
         if previous is None or problem.max_input_change is None:
             return variables
         low, high, first = variables.low.copy(), variables.high.copy(), len(variables.units)
-        ends = problem.clipped(previous + np.outer([-1, 1], problem.max_input_change), previous)
+        ends = problem.actuators.clipped(
+            previous + np.outer([-1, 1], problem.max_input_change), previous
+        )
         ends = (ends - problem.inputs.centre)[:, problem.adjustable]
         low[:first], high[:first] = ends / variables.units
         return replace(variables, low=low, high=high)
@@ -152,7 +155,8 @@ class RealTimeIteration:
         variables, layout = self._variables, linear.layout
         whole = linear.condensed(variables.inputs)
         responses = (
-            whole[layout.outputs, :-1].reshape(*outputs.shape, -1) / self._task.scale[:, None]
+            whole[layout.outputs, :-1].reshape(*outputs.shape, -1)
+            / self._dynamics.scale[: outputs.shape[1], None]
         )
         is_unstable = np.abs(responses).max(initial=0) > _MOST_GROWTH
         if is_unstable and np.isfinite(linear.slopes).all() and not self._problem.levels:
@@ -160,61 +164,52 @@ class RealTimeIteration:
             variables = variables.through(knots)
         gram = self._cost.gram(linear.trajectory[layout.visited], whole[layout.visited])
         spread = None if self._task.chance is None else self._spread(linear)
-        corridor = self._corridor(whole[layout.outputs], outputs, spread)
-        if (chosen := self._solved(gram, corridor, variables)) is None:
+        rows = self._rows(linear, whole, spread)
+        programme = Programme(gram, variables.low, variables.high, variables.moves, *rows, CUSHION)
+        if (chosen := programme.solved()) is None:
             return None
         if self._problem.levels:
-            chosen = self._on_levels(gram, corridor, chosen, inputs)
+            chosen = self._on_levels(programme, chosen, inputs)
         found, shape = whole[:, :-1] @ chosen + whole[:, -1], (self._horizon, -1)
         return found[layout.inputs].reshape(shape), found[layout.outputs].reshape(shape), spread
 
     def _spread(self, linear: Linearisation) -> _Spread:
         open_steps = min(self._task.open_steps or self._horizon, self._horizon)
-        first = linear.deviations(open_steps, self._predictor.covariance)
-        std = np.empty_like(linear.readings)
+        bounds, nodes = self._task.bounds, linear.trajectory[linear.layout.visited]
+        inputs = nodes[:-1, self._problem.regressors.size :]
+        weights = bounds.slopes_along(nodes, inputs)[..., : bounds.outputs]
+        in_open_loop = weights[:open_steps] if weights.ndim > 2 else weights
+        first = linear.deviations(open_steps, self._predictor.covariance, in_open_loop)
+        std = np.empty((self._horizon, len(bounds)))
         std[:open_steps], std[open_steps:] = first, first.max(0)
         allowances, outlook = np.zeros_like(std), self._predictor.outlook
         if outlook is not None and (outlook.changes.any() or outlook.pushes is not None):
             slopes = self._problem.regressors.following_slopes(linear.slopes)
-            allowances = outlook.allowances(self._problem, slopes[None])[0][0, 1:, : std.shape[1]]
+            of_states = outlook.allowances(self._problem, slopes[None])[0][0]
+            allowances = np.vecdot(np.abs(weights), of_states[1:, None, : bounds.outputs])
         return std, allowances
 
-    def _corridor(self, outputs: Array, nodes: Array, spread: _Spread | None) -> _Rows | None:
-        """In half widths of the region, for the readings `outputs [z, 1]` near these nodes."""
-        task, chance = self._task, self._task.chance
-        ends = task.corridor(chance.margins(*spread) if chance and spread else None)
-        if ends is None:
-            return None
-        free = outputs[:, -1].reshape(nodes.shape) + self._problem.near_limits(nodes) - nodes
-        low, high = ((ends - free) / task.scale).reshape(2, -1)
-        rows = outputs[:, :-1].reshape(*nodes.shape, -1) / task.scale[:, None]
-        return rows.reshape(len(low), -1), low, high
+    def _rows(
+        self, linear: Linearisation, whole: Array, spread: _Spread | None
+    ) -> tuple[Rows | None, Rows | None, Rows | None]:
+        """Of the constraints on inputs, the corridor and the zone."""
+        task, scale, inputs, corridor, zone = self._task, self._dynamics.scale, None, None, None
+        if (bounds := self._problem.input_bounds) is not None:
+            ends = bounds.ends_along(self._predictor.elapsed, self._horizon)
+            inputs = Rows.of(
+                linear.of_bounds(bounds, whole), ends, bounds.scale(scale), _INPUT_PENALTY
+            )
+        margins = task.chance.margins(*spread) if task.chance and spread else None
+        if (kept := task.corridor(margins)) is not None:
+            penalties = _PENALTY / np.arange(1, self._horizon + 1)[:, None] ** 2
+            corridor = Rows.of(linear.of_bounds(task.bounds, whole), kept, task.scale, penalties)
+        if (wanted := self._cost.zone) is not None:
+            readings = whole[linear.layout.outputs].reshape(*linear.readings.shape, -1)
+            scale = scale[: len(wanted.weights)]
+            zone = Rows.of(readings, wanted.ends, scale, wanted.weights * scale**2)
+        return inputs, corridor, zone
 
-    def _solved(self, gram: Array, corridor: _Rows | None, variables: _Variables) -> Array | None:
-        """Most plans keep well within the corridor, so the QP is tried without it first."""
-        moves, low, high = variables.moves, variables.low, variables.high
-        chosen = solve_qp(gram, low, high, moves)
-        if chosen is None or corridor is None or not self._excess(corridor, chosen).any():
-            return chosen
-        rows, below, above = corridor
-        # A reading that the inputs hardly reach, as within a dead time, is no reason for violence.
-        is_reached = np.abs(rows).sum(1) > CUSHION
-        bounds = np.r_[low, below[is_reached]], np.r_[high, above[is_reached]]
-        rows = np.r_[moves, rows[is_reached]]
-        if (within := solve_qp(gram, *bounds, rows)) is not None:
-            return within
-        return solve_soft_qp(gram, *bounds, rows, self._penalties()[is_reached])
-
-    def _penalties(self) -> Array:
-        return np.repeat(_PENALTY / np.arange(1, self._horizon + 1) ** 2, self._problem.output_dim)
-
-    @staticmethod
-    def _excess(corridor: _Rows, chosen: Array) -> Array:
-        rows, low, high = corridor
-        values = chosen @ rows.T
-        return np.maximum(np.maximum(low - values, values - high), 0)
-
-    def _on_levels(self, gram: Array, corridor: _Rows | None, relaxed: Array, last: Array) -> Array:
+    def _on_levels(self, programme: Programme, relaxed: Array, last: Array) -> Array:
         """Switching sequences first, and then the other inputs again."""
         problem, variables = self._problem, self._variables
         is_free, is_switched = problem.adjustable, problem.levels.gaps > 0
@@ -224,11 +219,7 @@ class RealTimeIteration:
             return scaled.reshape(*plans.shape[:-2], -1)
 
         def cheapest(plans: Array) -> int:
-            chosen = encoded(plans)
-            costs = np.vecdot(chosen @ gram[:-1, :-1] + 2 * gram[-1, :-1], chosen)
-            if corridor is not None:
-                costs += np.square(self._excess(corridor, chosen)) @ self._penalties()
-            return int(costs.argmin())
+            return int(programme.costs(encoded(plans)).argmin())
 
         plan = (variables.inputs @ np.append(relaxed, 1)).reshape(self._horizon, -1)
         starts = np.where(is_switched, [plan, last], plan)
@@ -237,9 +228,7 @@ class RealTimeIteration:
         if not (is_free & ~is_switched).any():
             return chosen
         fixed = np.flatnonzero(np.tile(is_switched[is_free], self._horizon))
-        low, high = variables.low.copy(), variables.high.copy()
-        low[fixed], high[fixed] = chosen[fixed] - _ROUNDING, chosen[fixed] + _ROUNDING
-        refined = self._solved(gram, corridor, replace(variables, low=low, high=high))
+        refined = programme.holding(fixed, chosen[fixed], _ROUNDING).solved()
         return chosen if refined is None else refined
 
     def _judged(
@@ -250,7 +239,8 @@ class RealTimeIteration:
         cost = float(self._cost(points[None])[0])
         if (chance := self._task.chance) is None or spread is None:
             return Trajectory(inputs, cost, outputs=outputs, is_settled=is_settled)
-        check = chance.of_readings(outputs[None], spread[0][None], spread[1][None])
+        means = chance.bounds.along(points, inputs)
+        check = chance.of_quantities(means[None], spread[0][None], spread[1][None])
         figures = cost, float(check.risk[0]), float(check.shortfall[0])
         margins = check.margins[0, -1] + self._task.cushion[-1]
         return Trajectory(inputs, *figures, outputs=outputs, margins=margins, is_settled=is_settled)

@@ -62,7 +62,7 @@ class SafetyFilter:
         predictor, length = situation.predictor, min(situation.length, len(inputs))
         if self.backup is not None:
             return self.beside_backup(self.limiter(situation).plan(inputs[:length]), inputs)
-        if not is_checked and self._problem.limits is not None:
+        if not is_checked and self._problem.is_limited:
             safe, length = nearest_safe(situation, inputs[:length])
             inputs, risk = predictor.admissible(safe.inputs), safe.risk
         if self._settings.deadline is None or situation.answer_by is not None:
@@ -71,6 +71,12 @@ class SafetyFilter:
         means = predictor.dynamics.mean_paths(predictor.state, inputs[None])[0]
         policy = PathFeedback(self._problem, *held_to(predictor.dynamics, means, inputs), length)
         return Certified(policy, inputs, length, risk)
+
+    def most_at_risk(self, certified: Certified, situation: Situation) -> str:
+        """The name of the output or the constraint."""
+        chance = ChanceConstraint(situation.predictor, self._settings.safety)
+        prediction = certified.policy.predict(situation.predictor, 0, len(certified.inputs))
+        return str(chance.bounds.labels[np.nan_to_num(chance.check(prediction).risks[0]).argmax()])
 
     def limiter(self, situation: Situation) -> OffsetLimiter:
         assert self.backup is not None
@@ -96,7 +102,7 @@ class SafetyFilter:
         problem = self._problem
         if problem.safe_input is not None:
             return OpenLoop(problem.safe_input[None])
-        inputs = problem.reachable_region.centre[problem.output_dim :]  # as in the warm-up
+        inputs = problem.middle_input  # as in the warm-up
         if context.known.learnt.trusted.usable.sum() >= FEWEST_SCREENED:
             inputs = _at_last_trusted(context).feedback.inputs
         # Levels take turns, so that their mean is that input.
@@ -126,7 +132,7 @@ class SafetyFilter:
         Also the plan with what the checks have found, and whether a doubt has changed the input.
         """
         belief, problem, wanted = context.belief, self._problem, context.wanted_by(active)
-        if not is_vouched and problem.limits is not None and self.backup is None:
+        if not is_vouched and problem.is_limited and self.backup is None:
             wanted, active = self._standing_in(wanted, active, context)
         inputs: Array | None = wanted
         if active.record.source == "safe":
@@ -135,7 +141,7 @@ class SafetyFilter:
             inputs = None
         elif belief.is_lost and context.previous_input is not None:  # it may be anywhere
             inputs = context.admissible(context.previous_input)
-        elif problem.limits is not None and (belief.is_blind or belief.is_ambiguous):
+        elif problem.is_limited and (belief.is_blind or belief.is_ambiguous):
             # A spike may be the first reading of a sensor that clips.
             is_lasting = belief.is_suspect or Health.SPIKE in belief.health
             inputs = self._in_doubt(wanted, context, is_lasting)
@@ -146,9 +152,9 @@ class SafetyFilter:
     ) -> Prediction | None:
         """Of these steps of a policy until they have shown, unless it breaks a margin."""
         prediction = policy.predict(predictor, first, steps + self._problem.regressors.span)
-        if (limits := self._problem.limits) is None:
+        if not self._problem.is_limited:
             return prediction
-        constraint = ChanceConstraint(predictor.dynamics, limits, self._settings.safety)
+        constraint = ChanceConstraint(predictor, self._settings.safety)
         return None if constraint.check(prediction).shortfall[0] else prediction
 
     def _standing_in(

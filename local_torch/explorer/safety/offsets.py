@@ -6,18 +6,18 @@ departure is also cut until the backup controller can keep the limits afterwards
 goes at most halfway from the furthest reading so far to a limit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.backup import BackupController
-from local_torch.control.prediction import Predictor
+from local_torch.control.prediction import Prediction, Predictor
 from local_torch.control.safety.chance import ChanceConstraint
 from local_torch.learning.learnt import Learnt
 from local_torch.problem import Problem
-from local_torch.problem.regions import Box
+from local_torch.problem.bounds import beyond
 
 # In half widths of the region's inputs: the first dither, and one that ends the warm-up.
 _FIRST, _ENOUGH = 0.02, 0.25
@@ -84,12 +84,28 @@ class OffsetLimiter:
     def _has_held_well(self) -> bool:
         """Then a model that distrusts the backup is wrong, and only a dither will teach it."""
         problem, data = self.predictor.dynamics.problem, self.learnt.trusted.used
-        if problem.limits is None or len(data) < RECOVERY_STEPS:
+        if not problem.is_limited or len(data) < RECOVERY_STEPS:
             return False
-        present = self.predictor.state[None, : problem.output_dim]
-        seen = problem.near_limits(np.r_[data.next_states[-2 * RECOVERY_STEPS :], present])
-        room = np.minimum(seen.min(0) - problem.limits.low, problem.limits.high - seen.max(0))
+        seen = self._seen[-min(2 * RECOVERY_STEPS, len(data)) - 1 :]
+        low, high = problem.output_bounds.tightest(self.predictor.elapsed, RECOVERY_STEPS)
+        room = np.minimum(seen.min(0) - low, high - seen.max(0))
         return bool((np.ptp(seen, axis=0) < _CALM * room).all())
+
+    @cached_property
+    def _chance(self) -> ChanceConstraint:
+        return ChanceConstraint(self.predictor, self.safety)
+
+    @cached_property
+    def _seen(self) -> Array:
+        """The bounded quantities at the trusted readings, the next ones, and the present one."""
+        problem, data = self.predictor.dynamics.problem, self.learnt.trusted.used
+        previous, rows = self.predictor.previous_input, data.points[:, problem.regressors.newest]
+        now = np.r_[
+            self.predictor.state[: problem.output_dim],
+            problem.middle_input if previous is None else previous,
+        ]
+        following = np.c_[data.next_states, rows[:, problem.output_dim :]]
+        return self._chance.bounds.at(np.r_[rows, following, now[None]])
 
     def plan(self, inputs: Array) -> Departure:
         """These inputs as offsets from the backup along their mean path: pre-stabilised."""
@@ -106,25 +122,25 @@ class OffsetLimiter:
 
     def _rescue(self, wanted: Array) -> Departure | None:
         """A controller that takes over without a bump may brake later than the plan."""
-        limits = self.predictor.dynamics.problem.limits
-        if not len(self.backup.initial) or limits is None:
+        if not len(self.backup.initial) or not self.predictor.dynamics.problem.is_limited:
             return None
         if self._has_held_well():  # there is nothing to brake, so the bound on the offsets stays
             wanted = self._within_reach(wanted) * wanted
         steps = len(wanted) + max(self.horizon, RECOVERY_STEPS)
         prediction = self.backup.predict(self.predictor, np.array([wanted, 0 * wanted]), steps)
-        check = ChanceConstraint(self.predictor.dynamics, limits, self.safety).check(prediction)
+        check = self._chance.check(prediction)
         is_better = check.shortfall[0] < check.shortfall[1] / 2
         # Narrower bands alone make a plan look better, even one that speeds towards a limit.
-        planned, alone = self._past_halfway(prediction.means, limits)
+        planned, alone = self._past_halfway(prediction)
         is_braking = is_better and (planned <= alone).all()
         return Departure(wanted, 1.0, float(check.risk[0])) if is_braking else None
 
-    def _past_halfway(self, means: Array, limits: Box) -> Array:
-        """Twice the most by which each path passes halfway to a limit, (batch, outputs)."""
-        readings = self.predictor.dynamics.problem.near_limits(means[..., : len(limits)])
-        outside = np.maximum(limits.low - readings, readings - limits.high)
-        return (outside + self._beyond_data(means)).max(1, initial=0)
+    def _past_halfway(self, prediction: Prediction) -> Array:
+        """Twice the most by which each path passes halfway to a bound, (batch, quantities)."""
+        values = self._chance.bounds.along(prediction.means, prediction.inputs)
+        low, high = self._chance.bounds.ends_along(self.predictor.elapsed, values.shape[1])
+        outside = np.maximum(low - values, values - high)
+        return (outside + self._beyond_data(prediction)).max(1, initial=0)
 
     def _within_reach(self, wanted: Array) -> Array:
         """The share of these offsets that keeps the bound, per input."""
@@ -136,7 +152,7 @@ class OffsetLimiter:
     def allowed(self, wanted: Array) -> Departure:
         """The most of these offsets that is safe: all of them scaled, or only the first steps."""
         problem, most = self.predictor.dynamics.problem, self._within_reach(wanted)
-        if problem.limits is None:
+        if not problem.is_limited:
             return Departure(most * wanted, float(most.min()))
         kept = (
             np.tri(len(wanted))[[len(wanted) // 2 - 1, 0]] if len(wanted) > 1 else np.empty((0, 1))
@@ -146,22 +162,17 @@ class OffsetLimiter:
         factors = np.r_[factors, np.zeros((1, len(wanted)))]
         offsets = factors[..., None] * most * wanted
         steps = len(wanted) + max(self.horizon, RECOVERY_STEPS)
-        constraint = ChanceConstraint(self.predictor.dynamics, problem.limits, self.safety)
         for tried in np.split(np.arange(len(offsets)), [1]):  # usually the first will do
             prediction = self.backup.predict(self.predictor, offsets[tried], steps)
-            beyond = self._beyond_data(prediction.means) * factors[tried].any(1)[:, None, None]
-            allowances = prediction.allowances + problem.regressors.padded(beyond)
-            risks = constraint.check(replace(prediction, allowances=allowances)).risk
+            further = self._beyond_data(prediction) * factors[tried].any(1)[:, None, None]
+            risks = self._chance.check(prediction, further).risk
             if len(safe := np.flatnonzero(risks <= 1 - self.safety)):
                 best = tried[safe[0]]
                 share = factors[best].mean() * most.min()
                 return Departure(offsets[best], float(share), float(risks[safe[0]]))
         return Departure(offsets[-1], 0.0, float(risks[-1]))
 
-    def _beyond_data(self, means: Array) -> Array:
-        """How far the predicted readings lie outside the range of the trusted ones."""
-        problem, data = self.predictor.dynamics.problem, self.learnt.trusted.used
-        outputs = np.s_[..., : problem.output_dim]
-        seen = np.r_[data.points[outputs], data.next_states, self.predictor.state[None][outputs]]
-        seen, readings = problem.near_limits(seen), problem.near_limits(means[outputs])
-        return np.abs(readings - np.clip(readings, seen.min(0), seen.max(0)))
+    def _beyond_data(self, prediction: Prediction) -> Array:
+        """How far the predicted quantities lie outside the range of the trusted ones."""
+        values = self._chance.bounds.along(prediction.means, prediction.inputs)
+        return np.abs(beyond(values, (self._seen.min(0), self._seen.max(0))))

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from local_torch.checks import Array
-from local_torch.control.forecast import from_step
 from local_torch.control.mpc import Situation
 from local_torch.control.ocp import Solution
 from local_torch.learning.learnt import Learnt
+from local_torch.problem.bounds import beyond
 from local_torch.problem.regions import Box
+from local_torch.problem.schedules import from_step
 
 _RECOVERY = 10  # steps after the inputs have shown, in which the limits must be kept too
 _LATER = 1e-3  # the weight of those steps, which only stand in for a late plan
@@ -33,8 +34,11 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     task = wider.control_problem
     assert task.chance is not None
     check = task.chance.check(prediction := predictor.predict(held[None]))
-    corridor = task.corridor(None) if situation.allowed else None
-    strays = corridor is not None and task.excess(corridor, prediction.means).any()
+    corridor = task.corridor(None) if situation.seen is not None else None
+    strays = (
+        corridor is not None
+        and beyond(task.bounds.along(prediction.means, prediction.inputs), corridor).any()
+    )
     if not (check.shortfall[0] or strays):
         return Solution(held, 0.0, float(check.risk[0])), len(wanted)
     if (half := len(wanted) // 2) >= _SHORTEST:
@@ -49,20 +53,21 @@ def nearest_safe(situation: Situation, wanted: Array) -> tuple[Solution, int]:
     return wider.solve(distance), len(wanted)
 
 
-def trust_region(learnt: Learnt, reading: Array, previous: Array | None) -> tuple[Box, Box]:
-    """The outputs and inputs that a plan may reach, given those that the last fit has seen.
+def trust_region(learnt: Learnt, reading: Array, previous: Array | None) -> tuple[Array, Box]:
+    """`ControlProblem.seen` as of the last fit, and the inputs that a plan may reach.
 
-    Outputs may go halfway from there to a limit, and inputs somewhat beyond those that have acted.
+    These lie somewhat beyond those that have acted.
     """
     problem, seen = learnt.problem, learnt.data[: max(learnt.fit.count, 1)]
-    assert problem.limits is not None
-    readings = learnt.trusted[: len(seen)].used.next_states
-    readings = problem.near_limits(np.r_[readings, reading[None]])
-    readings = readings.clip(problem.limits.low, problem.limits.high)
-    low, high = readings.min(0) + problem.limits.low, readings.max(0) + problem.limits.high
+    bounds = problem.output_bounds
+    used = learnt.trusted[: len(seen)].used
+    now = np.r_[reading, problem.middle_input if previous is None else previous]
+    values = bounds.at(
+        np.r_[np.c_[used.next_states, used.points[:, problem.regressors.size :]], now[None]]
+    )
     acted = seen.points[: max(len(seen) - problem.regressors.span, 1), problem.regressors.size :]
     room = _BEYOND_THE_DATA * np.maximum(np.ptp(acted, axis=0), problem.inputs.half_width / 50)
     room = np.where(problem.settable & (problem.levels.gaps == 0), room, np.inf)
     ends = [acted.min(0) - room, acted.max(0) + room, *([] if previous is None else [previous])]
     inputs = np.clip(ends, problem.inputs.low, problem.inputs.high)
-    return Box(low / 2, high / 2), Box(inputs.min(0), inputs.max(0))
+    return np.array([values.min(0), values.max(0)]), Box(inputs.min(0), inputs.max(0))

@@ -22,9 +22,12 @@ def central_lqr(learnt: Learnt) -> Lqr:
         problem = learnt.problem
         outputs = problem.region.columns(range(problem.output_dim))
         if problem.limits is not None and not problem.angles:
-            outputs = outputs.clipped(problem.limits.low, problem.limits.high)
+            outputs = outputs.clipped(problem.limits.hull.low, problem.limits.hull.high)
+        centre = outputs.centre
+        if problem.constraints or len(problem.bounds.schedule) > 1:
+            centre = problem.middle[: problem.output_dim]
         with np.errstate(all="ignore"):
-            _CENTRAL[learnt] = Lqr.at(learnt.dynamics, outputs.centre, None)
+            _CENTRAL[learnt] = Lqr.at(learnt.dynamics, centre, None)
     return _CENTRAL[learnt]
 
 
@@ -44,13 +47,12 @@ class Recovery:
     ) -> ConstraintCheck:
         """Of each of the inputs, (batch, inputs), for `steps` beyond those in which it shows."""
         context, problem = self.context, self.context.problem
-        assert problem.limits is not None
         predictor = context.predictor(estimate, 2)
         offsets = (inputs - self._controller.on(estimate.state, context.backup_state))[:, None]
         sensed = np.array([not sensor.is_watched for sensor in context.belief.sensors])
         steps += problem.regressors.span + 1
         prediction = self._controller.predict(predictor, offsets, steps, sensed)
-        return ChanceConstraint(predictor.dynamics, problem.limits, probability).check(prediction)
+        return ChanceConstraint(predictor, probability).check(prediction)
 
     def candidates(self, wanted: Array, estimates: list[Estimate]) -> Array:
         """Inputs from `wanted` to the controller's own, under each of the estimates."""

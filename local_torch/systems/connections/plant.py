@@ -203,7 +203,9 @@ class ConnectedPlant(Plant):
             for index, signal in enumerate(self._inputs)
             if (holds := self.link.raw_range(signal))
         }
-        limits = [] if problem.limits is None else [problem.limits.low, problem.limits.high]
+        limits = (
+            [] if problem.limits is None else [problem.limits.hull.low, problem.limits.hull.high]
+        )
         self._unwrapped: dict[Signal, Unwrapped] = {}
         for index, signal in enumerate(self.polled[: len(problem.region)]):
             holds = self.link.raw_range(signal)
@@ -231,7 +233,7 @@ class ConnectedPlant(Plant):
     def step(self, u: Array) -> Array:
         """A time-out of the reading gives NaN. One of the writing raises `LinkError`."""
         problem, clock = self._run_problem, self._paced
-        wanted = problem.admissible(as_vector("u", u, problem.input_dim), None)
+        wanted = problem.actuators.admissible(as_vector("u", u, problem.input_dim), None)
         self._require_disturbances()
         began = clock.used
         is_fresh = self._has_enable and began <= 2 * median(self._reads)  # as any answer could be
