@@ -106,7 +106,7 @@ def test_a_switch_survives_a_crash_and_a_refused_one_changes_nothing(tmp_path):
     explorer.switch(lt.Track(np.linspace(0.5, 0.8, 12)))
     x, _ = drive(explorer, plant, x, 4)
     with pytest.raises(lt.LocalTorchError, match="must have shape"):
-        explorer.switch(lt.Track([[[1, 2, 3]]]))
+        explorer.switch(lt.Track([[1, 2, 3]]))
     resumed = lt.Explorer.load(tmp_path)
     assert resumed.strategy == explorer.strategy
     ours, theirs = (
