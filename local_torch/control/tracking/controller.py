@@ -200,7 +200,10 @@ class TrackingStep:
         )
         if self._reach is None:
             return zone
-        bounds, zone = problem.output_bounds, zone.clip(*self._reach[:, :outputs])
+        bounds, governed = problem.output_bounds, zone.clip(*self._reach[:, :outputs])
+        # A zone is only ever widened, towards the plant: to narrow it would ask for a move.
+        widened = np.stack([np.minimum(zone, governed)[:, 0], np.maximum(zone, governed)[:, 1]], 1)
+        zone = np.where(zone[:, :1] < zone[:, 1:], widened, governed)
         if len(bounds) == outputs or previous is None:
             return zone
         is_set = zone[:, 0] == zone[:, 1]
