@@ -74,7 +74,9 @@ class OperatingPoint:
                 step = solve_qp(_damped(rows), low, high)
             else:
                 sizes = bounds.scale(scale)
-                room = np.c_[[low, high], (bounds.schedule[0] - bounds.at(steady)) / sizes]
+                room = np.concatenate(
+                    [[low, high], (bounds.schedule[0] - bounds.at(steady)) / sizes], 1
+                )
                 sums, penalties = (
                     bounds.slopes(steady) @ moves / sizes[:, None],
                     np.where(bounds.has_outputs, *_KEPT),

@@ -13,7 +13,6 @@ from local_torch.explorer.active import PlanRecord
 from local_torch.explorer.progress import Progress
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
-from local_torch.problem.projection import Projection
 
 # An input is disobeyed if it is off by this share of the region's half width, so often of late.
 _NOTICEABLE, _TOO_OFTEN, _RECENT = 0.02, 3, 10
@@ -92,7 +91,7 @@ def warn_of_conflict(inputs: Array, progress: Progress) -> None:
     if (bounds := problem.input_bounds) is None or "conflict" in progress.warned:
         return
     row = np.r_[np.zeros(problem.output_dim), inputs]
-    projection = Projection(bounds, problem.levels, problem.units)
+    projection = problem.actuators.projection
     is_broken = projection.violation(row, bounds.ends_at(progress.elapsed)) > 0
     is_hasty = problem.actuators.admissible(inputs, previous) != inputs
     if problem.min_hold and previous is not None:

@@ -31,9 +31,12 @@ def solve_soft_qp(
 ) -> Array | None:
     """As `solve_qp`, but the last rows may be off by slacks s, for `sum(penalties * s**2)`."""
     size, count = len(gram) - 1, len(penalties)
-    wide, kept = np.diag(np.r_[np.zeros(size), penalties, 0]), np.r_[:size, size + count]
-    wide[np.ix_(kept, kept)] = gram
+    wide, free = np.zeros((size + count + 1,) * 2), np.full(count, np.inf)
+    wide[:size, :size], wide[-1, :size] = gram[:-1, :-1], gram[-1, :-1]
+    np.fill_diagonal(wide[size:-1, size:-1], penalties)
+    low, high = (
+        np.concatenate([end[:size], way * free, end[size:]]) for way, end in [(-1, low), (1, high)]
+    )
     slacks = np.eye(len(rows), count, count - len(rows))
-    low, high = np.insert(low, [size] * count, -np.inf), np.insert(high, [size] * count, np.inf)
-    solution = solve_qp(wide, low, high, np.c_[rows, slacks])
+    solution = solve_qp(wide, low, high, np.concatenate([rows, slacks], axis=1))
     return None if solution is None else solution[:size]

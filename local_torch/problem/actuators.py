@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.problem.bounds import Bounds
+from local_torch.problem.bounds import Bounds, beyond
 from local_torch.problem.levels import Levels
 from local_torch.problem.projection import Projection
 from local_torch.problem.regions import Box
@@ -22,6 +22,11 @@ class Actuators:
     settable: Array
     bounds: Bounds | None
     units: Array  # see `Projection`
+
+    @cached_property
+    def projection(self) -> Projection:
+        assert self.bounds is not None
+        return Projection(self.bounds, self.levels, self.units)
 
     @cached_property
     def has_holds(self) -> bool:
@@ -80,22 +85,23 @@ class Actuators:
         if (bounds := self.bounds) is None:
             return inputs
         shape, outputs = inputs.shape, bounds.outputs
-        projection = Projection(bounds, self.levels, self.units)
 
         def as_rows(values: Array) -> Array:
             rows = np.zeros((*shape[:-1], len(self.units)))
             rows[..., outputs:] = values
             return rows.reshape(-1, len(self.units))
 
-        if steps is None:
-            bounds, steps = bounds.loosest, 0
-        ends = bounds.ends_at(np.broadcast_to(steps, shape[:-1]).ravel())
-        rows, sides = as_rows(inputs), [self.box.low, self.box.high]
+        rows, ends = as_rows(inputs), bounds.loosest.schedule[0, :, None]
+        if steps is not None and len(bounds.schedule) > 1:
+            ends = bounds.ends_at(np.broadcast_to(steps, shape[:-1]).ravel())
+        if not beyond(bounds.at(rows), ends).any():
+            return inputs
+        projection, sides = self.projection, [self.box.low, self.box.high]
         for last, is_held in [(previous, is_locked), (None, False)][previous is None :]:
             is_free = self.settable & ~np.asarray(is_held)
             box = [as_rows(np.where(is_free, self.clipped(side, last), inputs)) for side in sides]
             rows = projection.nearest(rows, np.array(box), ends, as_rows(wanted))
-            if not projection.violation(rows, ends).any():
+            if last is None or not projection.violation(rows, ends).any():
                 break
         return rows[:, outputs:].reshape(shape)
 

@@ -27,7 +27,7 @@ class Bounds:
     schedule: Array  # (steps, 2, quantities): low and high
     is_early: Array  # (quantities,): whether a step has it at its first reading, and not its last
     outputs: int
-    turned: Callable[[Array], Array]  # see `Problem.near_limits`
+    turned: Callable[[Array], Array] | None  # `Problem.near_limits`, if there are angles
 
     @staticmethod
     def of(problem: Any) -> "Bounds":
@@ -49,7 +49,8 @@ class Bounds:
             high.append(constraint.ends[:, 1])
         schedule = side_by_side([*low, *high]).reshape(-1, 2, len(labels))
         parts = np.array(labels), np.array(weights), np.array(functions, dtype=object), schedule
-        return Bounds(*parts, np.zeros(len(labels), dtype=bool), outputs, problem.near_limits)
+        turned = problem.near_limits if problem.angles else None
+        return Bounds(*parts, np.zeros(len(labels), dtype=bool), outputs, turned)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -71,6 +72,14 @@ class Bounds:
     @cached_property
     def is_function(self) -> Array:
         return np.array([function is not None for function in self.functions], dtype=bool)
+
+    @cached_property
+    def _functions(self) -> list[tuple[int, Any]]:
+        return [(index, self.functions[index]) for index in np.flatnonzero(self.is_function)]
+
+    @cached_property
+    def has_early(self) -> bool:
+        return bool(self.is_early.any())
 
     @cached_property
     def sides(self) -> Array:
@@ -107,29 +116,31 @@ class Bounds:
 
     def at(self, rows: Array) -> Array:
         """(..., outputs + inputs) -> (..., quantities), and NaN for what needs a missing value."""
-        rows = self.turned(rows)
-        if (is_known := np.isfinite(rows)).all():
+        rows = rows if self.turned is None else self.turned(rows)
+        if np.isfinite(rows.sum()):
             values = rows @ self.weights.T
         else:
+            is_known = np.isfinite(rows)
             values = np.where(is_known, rows, 0) @ self.weights.T
             values[~is_known @ (self.weights != 0).T] = np.nan
-        for index in self.is_function.nonzero()[0]:
-            values[..., index] = self.functions[index].at(rows)
+        for index, function in self._functions:
+            values[..., index] = function.at(rows)
         return values
 
     def slopes(self, rows: Array) -> Array:
         """(..., quantities, outputs + inputs), with the batch only where it matters."""
-        if not self.is_function.any():
+        if not self._functions:
             return self.weights
+        rows = rows if self.turned is None else self.turned(rows)
         slopes = np.tile(self.weights, (*rows.shape[:-1], 1, 1))
-        for index in self.is_function.nonzero()[0]:
-            slopes[..., index, :] = self.functions[index].slopes(self.turned(rows))
+        for index, function in self._functions:
+            slopes[..., index, :] = function.slopes(rows)
         return slopes
 
     def along(self, readings: Array, inputs: Array) -> Array:
         """(..., steps + 1, outputs or more), (..., steps, inputs) -> (..., steps, quantities)."""
         values = self.at(self._rows(readings[..., 1:, :], inputs))
-        if self.is_early.any():
+        if self.has_early:
             values = np.where(
                 self.is_early, self.at(self._rows(readings[..., :-1, :], inputs)), values
             )
@@ -137,17 +148,19 @@ class Bounds:
 
     def slopes_along(self, readings: Array, inputs: Array) -> Array:
         """Of `along`, in each step's input and in the reading that the quantity has."""
-        if not self.is_function.any():
+        if not self._functions:
             return self.weights
         slopes = self.slopes(self._rows(readings[..., 1:, :], inputs))
-        if self.is_early.any():
+        if self.has_early:
             early = self.slopes(self._rows(readings[..., :-1, :], inputs))
             slopes = np.where(self.is_early[:, None], early, slopes)
         return slopes
 
     def ends_at(self, steps: Array | int) -> Array:
         """(2, ..., quantities): low and high."""
-        return np.moveaxis(self.schedule[np.clip(steps, 0, len(self.schedule) - 1)], -2, 0)
+        if isinstance(steps, int):
+            return self.schedule[max(min(steps, len(self.schedule) - 1), 0)]
+        return self.schedule.swapaxes(0, 1).take(steps, axis=1, mode="clip")
 
     def ends_along(self, first: int, steps: int) -> Array:
         """(2, steps or 1, quantities), for `along`. What has an input goes by that input's step."""

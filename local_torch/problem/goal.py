@@ -51,5 +51,6 @@ def on_turn_of(readings: Array, zone: Array, angles: Sequence[int]) -> Array:
 
 def nearest_in(zone: Array, readings: Array, angles: Sequence[int]) -> Array:
     """The point of a zone, (..., 2, outputs), next to the readings; NaN where there is no zone."""
-    low, high = np.moveaxis(on_turn_of(readings, zone, angles), -2, 0)
+    zone = on_turn_of(readings, zone, angles) if angles else zone
+    low, high = zone[..., 0, :], zone[..., 1, :]
     return np.where(low == high, low, np.minimum(np.maximum(readings, low), high))

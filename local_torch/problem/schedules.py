@@ -11,7 +11,7 @@ from local_torch.errors import LocalTorchError
 
 def from_step(schedule: Array, first: int, steps: int) -> Array:
     """`steps` rows from row `first` on."""
-    return schedule[np.minimum(first + np.arange(steps), len(schedule) - 1)]
+    return schedule.take(np.arange(first, first + steps), axis=0, mode="clip")
 
 
 def after(schedule: Array, steps: int) -> Array:
@@ -26,8 +26,10 @@ def side_by_side(columns: Sequence[Array]) -> Array:
 
 
 def changes_within(schedule: Array, first: int, steps: int) -> bool:
-    coming = after(schedule, first)[:steps]
-    return len(coming) > 1 and not np.array_equal(coming[1:], coming[:-1], equal_nan=True)
+    coming = schedule[first : first + steps]
+    return len(coming) > 1 and bool(
+        ((coming != coming[0]) & ~np.isnan(np.fmax(coming, coming[0]))).any()
+    )
 
 
 def by_place(what: str, given: Mapping[Any, Any], names: Sequence[str]) -> dict[int, Any]:

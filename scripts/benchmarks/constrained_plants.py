@@ -138,6 +138,10 @@ PLANTS: dict[str, type[Linear]] = {
 
 class CalmTank(SurgeTank):
     def change_load(self):
-        if self.is_working: super().change_load()
-        else: self.load=0.5
-PLANTS["calm"]=CalmTank
+        if self.is_working:
+            super().change_load()
+        else:
+            self.load = 0.5
+
+
+PLANTS["calm"] = CalmTank

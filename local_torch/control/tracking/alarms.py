@@ -8,7 +8,7 @@ from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.estimation.health import Health
 from local_torch.problem.bounds import beyond
 from local_torch.problem.goal import Goal, nearest_in
-from local_torch.problem.schedules import changes_within, from_step
+from local_torch.problem.schedules import after, changes_within, from_step
 
 # The plant is off if it stays this far away, in half widths of the region, beyond its noise.
 _OFF, _FAR = 0.02, 0.1
@@ -57,7 +57,9 @@ def given_up(
 
 def _aim(situation: Situation, goal: Goal) -> Array:
     """(outputs,): the setpoint, or the edge of a zone that the plant is outside; otherwise NaN."""
-    zone, problem = from_step(goal.zone, situation.step, 1)[0], situation.problem
+    zone, problem = after(goal.zone, situation.step)[0], situation.problem
+    if not goal.has_zones:
+        return zone[0]
     aim = nearest_in(zone, reading := situation.state[: problem.output_dim], problem.angles)
     return np.where((zone[0] < zone[1]) & (aim == reading), np.nan, aim)
 

@@ -124,7 +124,7 @@ class Linearisation:
         slopes, changes = bounds.slopes_along(*nodes), whole.copy()
         changes[:, -1] -= self.trajectory
         moved = slopes @ changes[np.concatenate([readings[1:], inputs], axis=1)]
-        if bounds.is_early.any():
+        if bounds.has_early:
             early = slopes @ changes[np.concatenate([readings[:-1], inputs], axis=1)]
             moved = np.where(bounds.is_early[:, None], early, moved)
         moved[..., -1] += bounds.along(*nodes)

@@ -189,6 +189,8 @@ class TrackingStep:
 
     def _near_limits(self, zone: Array) -> Array:
         """With both sides of an angle's band on the same turn."""
+        if not self._problem.angles:
+            return zone
         middle = np.where(np.isfinite(zone).all(1), zone.mean(1), 0)[:, None]
         return zone + (self._problem.near_limits(middle) - middle)
 

@@ -28,7 +28,8 @@ def reach(situation: Situation) -> Array | None:
     rows = np.c_[
         np.r_[data.next_states, predictor.state[None, : bounds.outputs]], np.r_[inputs, inputs[-1:]]
     ]
-    *values, now = bounds.at(rows)
+    values = bounds.at(rows)
+    values, now = values[:-1], values[-1]
     dynamics, weights = situation.model.dynamics, np.abs(bounds.weights[:, : bounds.outputs])
     noise = 2 * GATE * weights @ np.hypot(dynamics.noise_std, dynamics.sensor_std)
     travel = GAIN_MARGIN * np.maximum(np.ptp(values[missed.max(initial=0) :], axis=0) - noise, 0)
@@ -36,6 +37,6 @@ def reach(situation: Situation) -> Array | None:
     low, high = bounds.ends_at(predictor.elapsed)
     room = np.array([now - low, high - now]) / GAIN_MARGIN
     if situation.is_surprised:
-        lately = np.array(values[-RECENT:])
+        lately = values[-RECENT:]
         room = np.minimum(room, [now - lately.min(0), lately.max(0) - now])
     return now + np.maximum(room, travel) * [[-1], [1]]

@@ -25,7 +25,7 @@ from local_torch.problem.schedules import from_step
 SMALL_STEP = 0.15  # that needs no other, in half widths of the region
 _PENALTY = 1e5  # on the first step's squared excess over the corridor; later ones count less
 _INPUT_PENALTY = 1e8  # on that over a constraint on inputs
-_ROUNDING = 1e-5
+_ROUNDING, _INWARDS = 1e-5, np.array([1, -1])[:, None, None]
 _MOST_GROWTH = 1e4  # of an input's effect along the path, for plain condensing
 
 _Spread = tuple[Array, Array]  # the deviations and the allowances, each (horizon, quantities)
@@ -196,6 +196,10 @@ class RealTimeIteration:
         task, scale, inputs, corridor, zone = self._task, self._dynamics.scale, None, None, None
         if (bounds := self._problem.input_bounds) is not None:
             ends = bounds.ends_along(self._predictor.elapsed, self._horizon)
+            ends = (
+                ends
+                + np.minimum(_ROUNDING * bounds.scale(scale), (ends[1] - ends[0]) / 2) * _INWARDS
+            )
             inputs = Rows.of(
                 linear.of_bounds(bounds, whole), ends, bounds.scale(scale), _INPUT_PENALTY
             )
