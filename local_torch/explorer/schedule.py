@@ -84,6 +84,7 @@ class Schedule:
         progress = self.progress
         if self._looking is None and (step := progress.due_look) is not None:
             model, history = progress.model, progress.history.snapshot()
+            step = max(step, len(model))  # looks begin late where limits came with an update
             if self.deadline is not None:
                 model, step = later_of(model, self.deadline.model), len(history)
             self._looking = self._looker.submit(looked, model.learnt, history, step, progress.looks)

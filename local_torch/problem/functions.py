@@ -13,7 +13,7 @@ from local_torch.numerics.threads import with_gradients
 from local_torch.problem.regions import Box
 
 _HINT = "It gets x of shape (..., outputs) and u of shape (..., inputs), and returns shape (...)"
-_SAMPLES = 8, 8
+_SAMPLES, _DIFFERENCE = (8, 8), 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,13 @@ class Function:
             return np.zeros(rows.shape)
         slopes = torch.autograd.grad(total, parts, materialize_grads=True)
         return finite(torch.cat(slopes, -1).numpy())
+
+    def curvatures(self, rows: Array, scale: Array) -> tuple[Array, Array]:
+        """The slopes at (steps, size), and from their differences the Hessians, both in `scale`."""
+        shifts = _DIFFERENCE * np.diag(scale)[:, None]
+        slopes = self.slopes(rows + np.r_[0 * shifts[:1], shifts, -shifts]) * scale
+        curvatures = np.subtract(*np.split(slopes[1:], 2)).swapaxes(0, 1) / (2 * _DIFFERENCE)
+        return slopes[0], (curvatures + curvatures.mT) / 2
 
     @with_gradients()
     def check(self, region: Box) -> None:

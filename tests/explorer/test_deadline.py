@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import wait
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -127,6 +128,18 @@ class Filling(Gated):
     def plan(self, situation):
         assert self.gate.wait(10)
         return lt.Plan(np.ones((25, 1)), risk=0.0)
+
+
+def test_feedback_that_stands_in_keeps_a_scheduled_constraint_on_the_input():
+    plant, fuse = Tank(), np.linspace(0.7, 0.3, 20)
+    plant.problem = replace(plant.problem, constraints=[lt.Constraint({1: 1}, high=fuse)])
+    with informed(plant, Filling(), inputs_per_plan=1) as explorer:
+        x, first = drive(explorer, plant, plant.start(0), 1)
+        hurry(explorer)
+        inputs = np.r_[first, drive(explorer, plant, x, 19)[1]][:, 0]
+        relax(explorer)
+        assert explorer.sources[-1] == "feedback"
+        assert (inputs <= fuse).all() and inputs[-1] == pytest.approx(0.3)
 
 
 def test_feedback_that_stands_in_keeps_the_limits():

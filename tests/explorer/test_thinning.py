@@ -97,6 +97,19 @@ def test_a_reference_is_followed_at_its_own_pace_and_within_the_rate(explored):
     assert np.abs(np.diff(explorer.transitions[1][-501:, 0])).max() <= 0.05
 
 
+def test_zones_prices_and_constraints_keep_their_pace(explored):
+    explorer, plant, x = explored
+    fuse, high = np.r_[[0.4] * 100, [1.5] * 400], np.r_[[1.4] * 350, [0.3] * 150]
+    explorer.update_problem(
+        constraints=[lt.Constraint({1: 1}, high=fuse)], limits=lt.Box(-1.4, high[:, None])
+    )
+    explorer.switch(lt.Track(lt.Box(-0.6, [0.6] * 400 + [0.0]), price={0: -1}))
+    driven(explorer, plant, x, 500)
+    outputs = np.array(plant.outputs[-500:])
+    assert (explorer.transitions[1][-500:, 0] <= fuse).all() and (outputs <= high).all()
+    assert 0.4 < outputs[250] < 0.65 and -0.2 < outputs[-1] < 0.05
+
+
 def test_a_crossed_limit_is_answered_within_the_step(explored):
     explorer, plant, x = explored
     explorer.switch(lt.Track(0.0))

@@ -20,6 +20,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.costs import Objective, Terminal, Zone, input_units, squares_with_moves
 from local_torch.control.feedback import Feedback, cost_to_go
+from local_torch.control.forecast import filled
 from local_torch.control.mpc import Situation
 from local_torch.control.ocp import CUSHION, ControlProblem
 from local_torch.control.policies import SetpointFeedback
@@ -31,7 +32,7 @@ from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.problem.bounds import Bounds
 from local_torch.problem.goal import Goal, nearest_in, on_turn_of
 from local_torch.problem.projection import Projection
-from local_torch.problem.schedules import from_step
+from local_torch.problem.schedules import after, from_step
 from local_torch.settings import MAX_HORIZON
 
 _EFFORT = 1e-4  # it only decides among inputs that do equally well
@@ -112,16 +113,19 @@ class TrackingStep:
 
     def _economical(self, task: ControlProblem, first: Trajectory) -> Trajectory:
         situation, last = self._situation, self._last.get("economical")
-        cost = economy(situation, self._goal, self._over(task.horizon), first.outputs, self._moves)
-        start = first.inputs, first.outputs, situation.answer_by, 0
+        start, paths = (first.inputs, first.outputs), [first.outputs]
         if last is not None:
-            start = (
-                last["inputs"],
-                last["outputs"],
-                start[2],
-                max(situation.step - self._last["step"], 0),
+            since = max(situation.step - self._last["step"], 0)
+            start = from_step(last["inputs"], since, task.horizon), after(last["outputs"], since)
+        if last is not None and self._goal.has_zones:
+            means = self._dynamics.mean_paths(
+                task.predictor.state, filled(self._problem, start[0], task.predictor.forecast)[None]
             )
-        found = RealTimeIteration(task, cost).improved(*start)
+            paths.append(means[0, 1:, : self._problem.output_dim])
+        cost = economy(
+            situation, self._goal, self._over(task.horizon), np.array(paths), self._moves
+        )
+        found = RealTimeIteration(task, cost).improved(*start, situation.answer_by)
         is_as_safe = found.shortfall <= first.shortfall + CUSHION**2
         return found if is_as_safe and np.isfinite(found.cost) else first
 

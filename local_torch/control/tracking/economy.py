@@ -20,10 +20,14 @@ _STIFF = 1e3  # the weight of a departure from those readings
 
 
 def economy(
-    situation: Situation, goal: Goal, zone: Array, readings: Array, move_weights: Array
+    situation: Situation, goal: Goal, zone: Array, paths: Array, move_weights: Array
 ) -> Objective:
-    """`zone`, (horizon, 2, outputs), and the first plan's `readings` follow each input."""
-    predictor, (horizon, outputs) = situation.predictor, readings.shape
+    """`zone`, (horizon, 2, outputs), and `paths`, (plans, horizon, outputs), follow each input.
+
+    The paths are the first plan's and any last second one's. The zone is widened only where both
+    leave it: the first plan gives a little for smaller moves, and would give again at each step.
+    """
+    predictor, (horizon, outputs), readings = situation.predictor, paths.shape[1:], paths[0]
     problem, units = situation.problem, input_units(predictor.dynamics)
     stiff = _STIFF / predictor.dynamics.scale[:outputs] ** 2
     low, high = zone.swapaxes(0, 1)
@@ -39,6 +43,6 @@ def economy(
     ]
     if not goal.has_zones:
         return Objective(problem.regressors, terms)
-    widened = [np.minimum(low, readings), np.maximum(high, readings)]
+    widened = [np.minimum(low, paths.max(0)), np.maximum(high, paths.min(0))]
     ends = np.where(low < high, widened, [[[-np.inf]], [[np.inf]]])
     return Objective(problem.regressors, terms, Zone(ends, stiff))

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import nnls
 
 from local_torch.checks import Array
 from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
 from local_torch.problem.bounds import beyond
+
+_ACTIVE = 1e-5  # a row's distance from its bound
 
 
 @dataclass(frozen=True)
@@ -18,13 +21,15 @@ class Rows:
     low: Array
     high: Array
     penalties: Array
+    places: Array  # of the rows among those of all steps and quantities
 
     @staticmethod
     def of(moved: Array, ends: Array, scale: Array, penalties: Array | float) -> "Rows":
         """For the values `moved [z, 1]`, (steps, quantities, variables + 1), counted in `scale`."""
         low, high = ((ends - moved[..., -1]) / scale).reshape(2, -1)
         matrix = (moved[..., :-1] / scale[:, None]).reshape(len(low), -1)
-        rows = Rows(matrix, low, high, np.broadcast_to(penalties, moved.shape[:2]).ravel())
+        penalties = np.broadcast_to(penalties, moved.shape[:2]).ravel()
+        rows = Rows(matrix, low, high, penalties, np.arange(len(low)))
         return rows.where(np.isfinite(low) | np.isfinite(high))
 
     def where(self, is_kept: Array) -> "Rows":
@@ -74,6 +79,22 @@ class Programme:
         for rows in filter(None, [self.inputs, self.corridor, self.zone]):
             costs += np.square(rows.excess(chosen)) @ rows.penalties
         return costs
+
+    def multipliers(self, chosen: Array) -> list[Array]:
+        """Lagrange's, of the rows of the `inputs` and of the `corridor`; negative at a low end."""
+        gradient = 2 * self.gram[:-1] @ np.append(chosen, 1)
+        if self.zone is not None:
+            gradient += 2 * (self.zone.penalties * self.zone.excess(chosen)) @ self.zone.matrix
+        given = [*filter(None, [self.inputs, self.corridor])]
+        matrix = np.concatenate([np.eye(len(chosen)), self.moves, *(rows.matrix for rows in given)])
+        low = np.concatenate([self.low, *(rows.low for rows in given)]) - matrix @ chosen
+        high = np.concatenate([self.high, *(rows.high for rows in given)]) - matrix @ chosen
+        sides = np.concatenate([high < _ACTIVE, low > -_ACTIVE])
+        found = np.zeros(len(sides))
+        if sides.any():
+            found[sides] = nnls(np.r_[matrix, -matrix][sides].T, -gradient)[0]
+        signed = np.subtract(*np.split(found, 2))[len(self.low) :]
+        return np.split(signed, [0 if self.inputs is None else len(self.inputs.low)])
 
     def holding(self, places: Array, values: Array, tolerance: float) -> "Programme":
         low, high = self.low.copy(), self.high.copy()

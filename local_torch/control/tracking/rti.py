@@ -168,10 +168,44 @@ class RealTimeIteration:
         programme = Programme(gram, variables.low, variables.high, variables.moves, *rows, CUSHION)
         if (chosen := programme.solved()) is None:
             return None
+        if self._problem.bounds.is_function.any():
+            programme = replace(programme, gram=gram + self._bent(programme, chosen, linear, whole))
+            chosen = chosen if (again := programme.solved()) is None else again
         if self._problem.levels:
             chosen = self._on_levels(programme, chosen, inputs)
         found, shape = whole[:, :-1] @ chosen + whole[:, -1], (self._horizon, -1)
         return found[layout.inputs].reshape(shape), found[layout.outputs].reshape(shape), spread
+
+    def _bent(
+        self, programme: Programme, chosen: Array, linear: Linearisation, whole: Array
+    ) -> Array:
+        """What the curvature of the constraints adds to the Lagrangian's Gram matrix.
+
+        Without it, a plan that presses on a curved constraint slides to and fro along it.
+        """
+        size, visited = len(self._problem.region), linear.layout.visited
+        places = np.c_[
+            visited[1:, : self._problem.output_dim], visited[:-1, self._problem.regressors.size :]
+        ]
+        scale, curvature = self._dynamics.scale[:size], np.zeros((self._horizon, size, size))
+        kinds = (
+            [self._problem.input_bounds, self._task.bounds],
+            [programme.inputs, programme.corridor],
+        )
+        for bounds, rows, found in zip(*kinds, programme.multipliers(chosen), strict=True):
+            if bounds is None or rows is None:
+                continue
+            forces = np.bincount(rows.places, found, self._horizon * len(bounds))
+            forces = forces.reshape(self._horizon, -1) / bounds.scale(scale)
+            for index in np.flatnonzero(bounds.is_function & forces.any(0)):
+                bends = bounds.functions[index].curvatures(linear.trajectory[places], scale)[1]
+                curvature += forces[:, index, None, None] * bends
+        sizes, vectors = np.linalg.eigh(curvature)
+        changes = whole[places]
+        changes[..., -1] -= linear.trajectory[places]
+        roots = np.sqrt(sizes.clip(0) / 2)[..., None] * vectors.mT @ (changes / scale[:, None])
+        roots = roots.reshape(-1, whole.shape[1])
+        return roots.T @ roots
 
     def _spread(self, linear: Linearisation) -> _Spread:
         open_steps = min(self._task.open_steps or self._horizon, self._horizon)
