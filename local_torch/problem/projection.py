@@ -129,6 +129,8 @@ class Projection:
             room = np.c_[
                 (box - row)[:, is_free] / units, (aims - self.bounds.at(row)) / self._scale
             ]
+            size = np.clip(np.abs(beyond(np.zeros(1), room)).max(), _INSIDE, 1)
+            room, units = room / size, units * size  # the solver's tolerance is absolute
             step = solve_soft_qp(np.eye(len(units) + 1), room[0], room[1], slopes, penalties)
             if step is None or not step.any():
                 break
