@@ -86,8 +86,9 @@ class ConnectedDriver(Driver):
         x = self._state
         if not self._must_watch:
             # During a gap, the device's watchdog may have moved the input from the last one told.
-            u = self._problem.actuators.admissible(u, plant.sample.inputs)
-            self._state = self._measured(plant.step(u))
+            elapsed = explorer.loop.progress.elapsed
+            u = self._problem.actuators.admissible_step(u, plant.sample.inputs, None, elapsed)[0]
+            self._state = self._measured(plant.step(u, elapsed))
         if self._must_watch or not plant.is_enabled:
             explorer.reset()
             return False

@@ -6,6 +6,7 @@ import threading
 import time
 import tty
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -60,6 +61,16 @@ def test_a_node_by_path_or_id_and_a_value_in_its_own_type(opcua, at, unhurried):
         plant.step(np.array([7.0]))
         assert opcua.cells[Cell.COMMANDED] == 1
     assert opcua.cells[Cell.COMMANDED] == pytest.approx(SAFE)
+
+
+def test_a_float_node_is_not_rounded_over_a_constraint(opcua, unhurried):
+    with plant_at("opcua", opcua.address, {"at": "Tank/Level"}, {"at": "Tank/Valve"}) as plant:
+        plant.check_run(
+            replace(plant.problem, constraints=[lt.Constraint([0, 1], high=0.8)]), None, []
+        )
+        plant.start(0)
+        plant.step(np.array([0.9]))
+        assert 0.7999999 < opcua.cells[Cell.COMMANDED] < 0.8 < float(np.float32(0.8))
 
 
 def test_a_bad_status_a_stale_time_and_a_time_out_are_missing_readings(opcua):

@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+
 from local_torch.checks import one_of
 from local_torch.errors import PlantError
 from local_torch.loading import import_extra
@@ -79,3 +81,12 @@ class Link(ABC):
     def raw_range(self, signal: Signal) -> tuple[float, float] | None:
         """Of a signal that holds whole numbers, once the link is open."""
         return None
+
+    def near(self, signal: Signal, raw: float) -> list[float]:
+        """Of any other signal: what a write makes of a value, and the neighbours of that."""
+        return [raw]
+
+
+def near_in_float32(raw: float) -> list[float]:
+    held = np.float32(raw)
+    return [float(held), *np.nextafter(held, np.array([-np.inf, np.inf], np.float32)).tolist()]

@@ -9,7 +9,7 @@ import numpy as np
 
 from local_torch.checks import one_of, whole
 from local_torch.errors import LocalTorchError
-from local_torch.systems.connections.link import OPENING, Link, LinkError
+from local_torch.systems.connections.link import OPENING, Link, LinkError, near_in_float32
 from local_torch.systems.connections.lock import endpoints
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
@@ -203,6 +203,9 @@ class ModbusLink(Link):
         if (dtype := self._places[signal].dtype) is None:
             return 0, 1
         return None if dtype.kind == "f" else (np.iinfo(dtype.name).min, np.iinfo(dtype.name).max)
+
+    def near(self, signal: Signal, raw: float) -> list[float]:
+        return near_in_float32(raw) if signal.options.get("type") == "float32" else [raw]
 
 
 def _refusal(answer: Any, otherwise: str) -> LinkError:

@@ -13,7 +13,7 @@ import numpy as np
 
 from local_torch.checks import flag, one_of
 from local_torch.errors import LocalTorchError
-from local_torch.systems.connections.link import OPENING, Link, LinkError
+from local_torch.systems.connections.link import OPENING, Link, LinkError, near_in_float32
 from local_torch.systems.connections.lock import endpoints
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
@@ -193,6 +193,9 @@ class OpcUaLink(Link):
 
     def raw_range(self, signal: Signal) -> tuple[float, float] | None:
         return _WHOLE.get(self._types[signal].name)
+
+    def near(self, signal: Signal, raw: float) -> list[float]:
+        return near_in_float32(raw) if self._types[signal].name == "Float" else [raw]
 
 
 def _keeping_passwords(stock: Any) -> Any:

@@ -19,6 +19,7 @@ from local_torch.systems.connections.link import OPENING, Link, LinkError
 from local_torch.systems.connections.lock import locked
 from local_torch.systems.connections.signals import Signal, signals_of
 from local_torch.systems.connections.whole import Unwrapped, check_input, check_reading
+from local_torch.systems.connections.writing import Writing
 from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant
 
@@ -101,6 +102,8 @@ class ConnectedPlant(Plant):
         self._has_started, self._beat = False, 0
         self._lock: ExitStack | None = None
         self._setpoints: list[Array] = []  # of the run; NaN for a free output
+        self._elapsed: int | None = None  # the step of the problem's schedules, if a run says
+        self._was_broken = False  # a constraint, by a write
         self.was_on_time = True  # the last step's input and its reading
 
     def _problem_of(self, named: list[Signal]) -> Problem:
@@ -165,6 +168,9 @@ class ConnectedPlant(Plant):
         """Read, and refuse a device that does not fit the run. Nothing is written."""
         outputs, inputs = (np.full(len(s), np.nan) for s in (self._outputs, self.problem.inputs))
         self.sample, self._reads = Sample(outputs, inputs, 1), deque[float](maxlen=_TIMED)
+        self._commanded = inputs.copy()  # which a `readback` may lag behind
+        bounds = self._run_problem.input_bounds
+        self._writing = None if bounds is None else Writing(self._run_problem, bounds, self._near)
         self._unread = np.full(len(self._disturbances), _LONGEST_HELD)  # no value to hold yet
         self._was_read, period = np.zeros(len(outputs), bool), self.period
         timeout = self._timeout or float(np.clip(_TIMEOUT * period, _SHORTEST_TIMEOUT, OPENING))
@@ -203,9 +209,8 @@ class ConnectedPlant(Plant):
             for index, signal in enumerate(self._inputs)
             if (holds := self.link.raw_range(signal))
         }
-        limits = (
-            [] if problem.limits is None else [problem.limits.hull.low, problem.limits.hull.high]
-        )
+        bounds = problem.bounds
+        alone = bounds[~bounds.is_function & (np.count_nonzero(bounds.weights, axis=1) == 1)]
         self._unwrapped: dict[Signal, Unwrapped] = {}
         for index, signal in enumerate(self.polled[: len(problem.region)]):
             holds = self.link.raw_range(signal)
@@ -214,7 +219,8 @@ class ConnectedPlant(Plant):
             region = [problem.region.low[index], problem.region.high[index]]
             needs = {"region": region}
             if index < count:
-                needs["limits"] = [side[index] for side in limits]
+                own = alone[alone.weights[:, index] != 0]
+                needs["limits"] = np.unique(own.schedule / own.weights[:, index]).tolist()
                 needs["setpoint"] = [row[index] for row in self._setpoints]
             elif signal.role == "readback":
                 needs = {"limits": ranges[index - count].tolist()}
@@ -230,9 +236,12 @@ class ConnectedPlant(Plant):
             f"{period:g} s; {shortest_period(share * period)}"
         )
 
-    def step(self, u: Array) -> Array:
-        """A time-out of the reading gives NaN. One of the writing raises `LinkError`."""
-        problem, clock = self._run_problem, self._paced
+    def step(self, u: Array, elapsed: int | None = None) -> Array:
+        """A time-out of the reading gives NaN. One of the writing raises `LinkError`.
+
+        Without `elapsed`, the step of the problem's schedules, they count at their loosest.
+        """
+        problem, clock, self._elapsed = self._run_problem, self._paced, elapsed
         wanted = problem.actuators.admissible(as_vector("u", u, problem.input_dim), None)
         self._require_disturbances()
         began = clock.used
@@ -240,7 +249,7 @@ class ConnectedPlant(Plant):
         if not (is_fresh or self._read_enable()):
             raise LinkError(_NO_ENABLE)
         is_ours = self.is_enabled
-        self._write(dict(zip(self._inputs * is_ours, wanted.tolist(), strict=False)), beats=True)
+        self._write(self._to_write(wanted, problem.settable & is_ours), beats=True)
         written, usual = clock.used, median(self._reads) + median(self._writes)
         self._writes.append(written - began)
         self.was_on_time = is_ours and written < min(usual + _SLACK, 1)
@@ -256,9 +265,9 @@ class ConnectedPlant(Plant):
 
     def watch(self) -> Array:
         """One period in which the inputs are left alone. One that cannot be read is made safe."""
-        rows = zip(self._safe.items(), self.sample.inputs, strict=False)
-        unknown = dict(pair for pair, value in rows if np.isnan(value) and self.is_enabled)
         self._require_disturbances()
+        is_unknown = np.isnan(self.sample.inputs) & self._run_problem.settable & self.is_enabled
+        unknown = self._to_write(self._run_problem.safe_input, is_unknown)
         self._write(unknown, beats=True)
         for signal in unknown:
             message = f"the input {signal.name} cannot be read, so it starts from its safe_input"
@@ -306,6 +315,8 @@ class ConnectedPlant(Plant):
         read = np.r_[self.sample.inputs[: len(self._inputs)], u[len(self._inputs) :]]
         size = np.maximum(np.abs(u), self._run_problem.inputs.half_width)
         is_other = np.abs(read - u) > np.finfo(np.float32).resolution * size  # a PLC's rounding
+        if self._writing is not None and is_other.any():  # a mixture might break a constraint
+            is_other = ~np.isnan(read)
         return np.where(is_other, read, u)
 
     def disturbance(self) -> Array:
@@ -340,14 +351,23 @@ class ConnectedPlant(Plant):
             "falls back by itself, the last input still acts"
         )
 
-    @property
-    def _safe(self) -> dict[Signal, float]:
-        return dict(zip(self._inputs, self._run_problem.safe_input.tolist(), strict=False))
-
     def _make_safe(self) -> None:
         """Unless the operator has the plant. One input's failure must not cost the others."""
-        failures = []
-        for signal, value in self._safe.items() if self.is_enabled else ():
+        problem, failures = self._run_problem, []
+        if self._writing is not None and self.is_enabled:
+            with suppress(LinkError):  # a write without an answer may have acted, or a watchdog
+                found, last = self.values(self._inputs), self._commanded[: len(self._inputs)]
+                last[:] = np.where(np.isnan(found), last, found)
+        is_due = problem.settable & self.is_enabled
+        try:
+            safe = self._to_write(problem.safe_input, is_due, lasts=True)
+        except LocalTorchError:  # a constraint's function that fails must not keep the plant on
+            self._writing = None
+            safe = self._to_write(problem.safe_input, is_due)
+        for signal, value in safe.items():
+            if failures and self._would_break(signal, value):
+                failures.append(f"without that, {signal.name} would break a constraint")
+                continue
             self.link.open()
             try:
                 self._write({signal: value}, beats=False)
@@ -355,6 +375,37 @@ class ConnectedPlant(Plant):
                 failures.append(str(error))
         if failures:
             raise LinkError("; ".join(failures))
+
+    def _would_break(self, signal: Signal, value: float) -> bool:
+        if (writing := self._writing) is None:
+            return False
+        inputs = np.tile(self._commanded, (2, 1))
+        inputs[1, self._inputs.index(signal)] = value
+        now, then = writing.violation(inputs, writing.ends_at(self._elapsed))
+        return bool((then > now).any())
+
+    def _to_write(self, wanted: Array, is_due: Array, lasts: bool = False) -> dict[Signal, float]:
+        """The inputs that are due, rounded and ordered so that they keep the constraints."""
+        order = np.flatnonzero(is_due).tolist()
+        if order and (writing := self._writing) is not None:
+            ends = (writing.lasting_ends if lasts else writing.ends_at)(self._elapsed)
+            wanted = writing.rounded(np.where(is_due, wanted, self.sample.inputs), is_due, ends)
+            order = writing.order(self._commanded, wanted, order, ends)
+            broken = writing.bounds.labels[writing.violation(wanted, ends) > 0]
+            if len(broken) and not (self._was_broken or lasts):  # nothing may delay a safe input
+                self._was_broken = True
+                message = f"no inputs that the signals can hold keep {' and '.join(broken)} exactly"
+                warnings.warn(f"{message}, so the nearest are written", RiskWarning, stacklevel=2)
+        return {self._inputs[index]: float(wanted[index]) for index in order}
+
+    def _near(self, index: int, value: float) -> list[float]:
+        """The nearest value that an input's signal can hold, and its neighbours."""
+        signal = self._inputs[index]
+        raw = signal.to_raw(value)
+        if signal not in self._counts:
+            return list(map(signal.from_raw, self.link.near(signal, raw)))
+        first, last = self._counts[signal]
+        return [signal.from_raw(min(max(round(raw) + by, first), last)) for by in (0, -1, 1)]
 
     @property
     def _paced(self) -> Clock:
@@ -375,6 +426,8 @@ class ConnectedPlant(Plant):
         self.link.open()
         self.link.write(raw)
         self.sample = replace(self.sample, inputs=known)
+        places = list(map(self._inputs.index, inputs))
+        self._commanded[places] = known[places]
 
     def values(self, signals: list[Signal]) -> Array:
         """As the device has them now."""
@@ -408,3 +461,6 @@ class ConnectedPlant(Plant):
         last = np.where(settable & (not self.is_enabled), np.nan, last)  # the operator may move it
         inputs = np.where(np.isnan(inputs), last, inputs)
         self.sample = replace(self.sample, outputs=outputs, inputs=inputs)
+        may_lag = np.array([s.role == "readback" for s in self.polled[count : count + len(last)]])
+        is_kept = may_lag & self.is_enabled & ~np.isnan(self._commanded)
+        self._commanded = np.where(is_kept, self._commanded, inputs)

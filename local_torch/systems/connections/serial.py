@@ -3,6 +3,7 @@
 import operator
 import re
 import time
+from decimal import Context
 from functools import reduce
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.connections.signals import Signal
 
 _POLL = 0.01  # seconds
+_DIGITS = 7  # of a value on the line
 # What comes before the dollar sign is boot text, or the rest of a line that was cut.
 _LINE = re.compile(rb"\$((\d+) ([^$*]*))\*([0-9A-Fa-f]{1,2})\r?$")
 
@@ -89,8 +91,13 @@ class SerialLink(Link):
 
     def write(self, values: dict[Signal, float]) -> None:
         """Every `set` is a heartbeat, also one without a value."""
-        pairs = (f"{self._names[signal]}={value:.7g}" for signal, value in values.items())
+        pairs = (f"{self._names[signal]}={value:.{_DIGITS}g}" for signal, value in values.items())
         self._exchange(" ".join(["set", *pairs]), self.timeout)
+
+    def near(self, signal: Signal, raw: float) -> list[float]:
+        digits = Context(_DIGITS)
+        held = digits.create_decimal_from_float(raw)
+        return [float(held), float(digits.next_minus(held)), float(digits.next_plus(held))]
 
 
 def _number(text: str) -> float:

@@ -37,7 +37,8 @@ def check_reading(
 ) -> None:
     """A full scale is often given as one count more than its type holds."""
     for key, values in needs.items():
-        for value in filter(np.isfinite, values):
+        ordered = sorted(filter(np.isfinite, values))
+        for value in ordered[:1] + ordered[-1:]:
             if not holds[0] - 1 <= round(signal.to_raw(value)) <= holds[1] + 1:
                 low, high = sorted(map(signal.from_raw, holds))
                 raise LocalTorchError(
