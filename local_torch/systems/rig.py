@@ -1,11 +1,14 @@
 """A simulated system as a real rig would show it: through noisy sensors, in part, and late."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from local_torch import registry
 from local_torch.checks import Array, as_array, per_dimension, whole
 from local_torch.errors import LocalTorchError
+from local_torch.problem.constraints import Constraint
 from local_torch.problem.problem import Problem, checked_delay
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.registered import system as system_named
@@ -39,7 +42,7 @@ class Rig(Plant):
         self.system, self.steps, self.repeatable = system, system.steps, system.repeatable
         self.measured = _measured(measured, states)
         self.columns = [*self.measured, *range(states, len(whole_problem.region))]
-        self.problem = _seen(whole_problem, self.measured, self.columns, delay)
+        self.problem = _seen(system, self.measured, self.columns, delay)
         self.delays = np.array(self.problem.delays)
         if system.names is not None:
             self.names = [system.names[column] for column in self.columns]
@@ -62,7 +65,7 @@ class Rig(Plant):
     def start(self, seed: int) -> Array:
         self._rng = np.random.default_rng([seed, *b"sensors"])
         self._state = np.array(self.system.start(seed))
-        idle = self.problem.reachable_region.centre[self.problem.output_dim :]
+        idle = self.problem.middle_input
         self._inputs = np.tile(idle, (self.delays.max() + 1, 1))  # the newest first
         self.true_outputs = []
         return self._reading()
@@ -102,7 +105,47 @@ def _measured(given: Any, states: int) -> list[int]:
     return indices
 
 
-def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any) -> Problem:
+class _OnMeasured:
+    """A constraint's function of all the states, as one of those that it needs."""
+
+    def __init__(self, function: Any, measured: list[int], middle: Array) -> None:
+        self._function, self._measured, self._middle = function, measured, middle
+        self.__name__ = registry.label(function)
+
+    def __call__(self, x: Any, u: Any) -> Any:
+        states = x.new_tensor(self._middle).repeat(*x.shape[:-1], 1)
+        states[..., self._measured] = x
+        return self._function(states, u)
+
+
+def _constraints(system: System, measured: list[int], columns: list[int]) -> list[Constraint]:
+    problem, seen = system.problem, []
+    states, region, names = problem.output_dim, problem.region, system.names or problem.labels
+    # Also far outside the region, where a limit's term may only begin to count.
+    spread = np.random.default_rng(0).uniform(-1, 1, (256, len(region))) * np.c_[[1, 10] * 128]
+    rows = region.centre + spread * problem.units
+    for place, constraint in enumerate(problem.constraints, states):
+        bound = problem.bounds[[place]]
+        if not constraint.is_function:
+            constraint = replace(constraint, quantity=bound.weights[0])
+        for index in np.setdiff1d(range(states), measured):
+            without = np.where(np.arange(len(region)) == index, region.centre, rows)
+            if not np.array_equal(bound.at(rows), bound.at(without), equal_nan=True):
+                raise LocalTorchError(
+                    f"the constraint {constraint.label(names)} needs {names[index]}, "
+                    f"so state {index} must be measured"
+                )
+        if not constraint.is_function:
+            constraint = replace(constraint, quantity=constraint.quantity[columns])
+        elif measured != list(range(states)):
+            function = _OnMeasured(constraint.function, measured, region.centre[:states])
+            constraint = replace(constraint, quantity=function, name=constraint.label(names))
+        seen.append(constraint)
+    return seen
+
+
+def _seen(system: System, measured: list[int], columns: list[int], delay: Any) -> Problem:
+    problem = system.problem
     limits, hidden = problem.limits, np.setdiff1d(range(problem.output_dim), measured)
     if limits is not None:
         is_limited = problem.bounds.sides[: problem.output_dim] > 0
@@ -124,4 +167,5 @@ def _seen(problem: Problem, measured: list[int], columns: list[int], delay: Any)
         min_hold=problem.min_hold,
         intermittent=[at for at, index in enumerate(measured) if index in problem.intermittent],
         names=problem.names and [problem.names[column] for column in columns],
+        constraints=_constraints(system, measured, columns),
     )

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from helpers import region_points, split
@@ -45,3 +47,30 @@ def test_dynamics_treat_a_batch_row_by_row(name):
     x, u = split(plant.problem, region_points(plant.problem, 5))
     rows = [plant.dynamics(*row) for row in zip(x, u, strict=True)]
     np.testing.assert_allclose(plant.dynamics(x, u), rows)
+
+
+def constrained(*constraints):
+    system = lt.system("pendulum")
+    system.problem = dataclasses.replace(system.problem, constraints=constraints)
+    return system
+
+
+def test_a_rig_keeps_the_constraints_on_what_it_measures(tmp_path):
+    def power(x, u):
+        return x[..., 1] * u[..., 0]
+
+    system = constrained(lt.Constraint({"x1": 2, "u0": 1}, high=30), lt.Constraint(power, high=50))
+    for measured, row in [([1], [3.0, 2]), ([1, 0], [3.0, 1, 2]), ([0, 1], [1.0, 3, 2])]:
+        assert lt.Rig(system, measured=measured).problem.bounds.at(np.array(row))[-2:].tolist() == [
+            8,
+            6,
+        ]
+    for _ in range(2):
+        rig = lt.Rig(system, measured=[1])
+        assert lt.run(rig, "random", steps=2, folder=tmp_path, resume=True).steps == 2
+
+
+@pytest.mark.parametrize("quantity", [[0, 1, 1], lambda x, u: (x[..., 1] - 20).relu() + u[..., 0]])
+def test_a_rig_refuses_a_constraint_on_a_hidden_state(quantity):
+    with pytest.raises(lt.LocalTorchError, match=r"constraint load needs .* state 1 must be"):
+        lt.Rig(constrained(lt.Constraint(quantity, high=9, name="load")), measured=[0])
