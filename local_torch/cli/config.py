@@ -1,6 +1,7 @@
 """From Hydra's command line to checked experiments, before anything runs."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ from local_torch.checks import flag, one_of
 from local_torch.cli.search import PluginConfigs, code_folders, make_importable
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.definition import Experiment, default_config
+from local_torch.experiment.tables import SCHEDULED
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS
 
@@ -50,7 +52,13 @@ def one_line_errors() -> Iterator[None]:
             elif error.options:
                 one_of(group, name, error.options)
         if key := re.match(r"Could not override '([^']+)'", text):
+            typed = re.search(r"To append to your config use (.*)", text)
             text = f"unknown key {key[1]!r}; `local-torch --help` lists the keys"
+            if typed and set(key[1].split(".")[1:2]) & set(SCHEDULED):
+                text = f"{key[1]} adds a name to the config, so write it as {shlex.quote(typed[1])}"
+        elif clash := re.match(r"Error merging override \+*(([^=]+)=.*)", text):
+            anew = shlex.join([f"~{clash[2]}", f"+{clash[1]}"])
+            text = f"{clash[1]} does not fit the form that the config has; replace it with {anew}"
         elif isinstance(error, OmegaConfBaseException):
             text = ": ".join(filter(None, [error.full_key, str(error).splitlines()[0]]))
         elif isinstance(error, OverrideParseException):

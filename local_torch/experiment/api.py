@@ -22,7 +22,7 @@ def run(
     steps: int | None = None,
     stop_at_error: float | None = None,
     score_every: int = 10,
-    problem: Problem | None = None,
+    problem: Problem | dict[str, Any] | None = None,
     log: Any = None,
     folder: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -36,7 +36,7 @@ def run(
     Args:
         steps: at most this many; by default the system's own number.
         stop_at_error: end once the model's own error estimate has stayed at or below this.
-        problem: replaces the system's own.
+        problem: replaces the system's own; a dictionary changes it, as a config does.
         log: from `read_log`; the model starts from these transitions.
         folder: where to store the run. With `resume`, the same run found there is continued.
         period: the seconds per step, kept by the clock.
@@ -44,8 +44,8 @@ def run(
         start_from: a stored run, fit or ask/tell folder, whose transitions the model starts from.
         settings: as for `Explorer`. The `fallback` is the plant's own, if it has one.
     """
-    if not isinstance(problem, Problem | None):
-        raise LocalTorchError(f"problem must be a Problem, got {problem!r:.80}")
+    if not isinstance(problem, Problem | dict | None):
+        raise LocalTorchError(f"problem must be a Problem or a dictionary, got {problem!r:.80}")
     if log is not None and not hasattr(log, "x_next"):
         raise LocalTorchError(f"log must be what read_log returns, got {log!r:.80}")
     experiment = Experiment(

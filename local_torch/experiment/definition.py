@@ -9,12 +9,15 @@ from typing import Any
 from local_torch import registry
 from local_torch.checks import between, one_of, plain, whole
 from local_torch.errors import LocalTorchError
+from local_torch.experiment.tables import READER_KEYS, Tables
 from local_torch.problem import Problem
+from local_torch.problem.constraints import Constraint
 from local_torch.problem.problem import KEYS as PROBLEM_KEYS
-from local_torch.problem.regions import Points
+from local_torch.problem.regions import Box, Points
 from local_torch.registry import Named
 from local_torch.settings import COMPONENTS, Settings, check_keys, defaults_of, is_controller, key
-from local_torch.strategies.options import OPTIONS, TrackOptions
+from local_torch.strategies.goals import prices_of
+from local_torch.strategies.options import OPTIONS, MinimizeOptions, TrackOptions
 from local_torch.systems.connections.plant import ConnectedPlant
 from local_torch.systems.pacing import Clock
 from local_torch.systems.plant import Plant, System
@@ -26,9 +29,9 @@ _SECTIONS = {
     "problem": PROBLEM_KEYS,
     "track": (*inspect.signature(TrackOptions).parameters, "steps"),
     "rig": tuple(inspect.signature(Rig).parameters)[1:],
-    "log": ("path", "states", "inputs", "time", "separator", "decimal", "encoding", "sheet"),
+    "log": ("path", "states", "inputs", "time", *READER_KEYS),
 }
-_POINTS_KEYS = ("points", "columns", "separator", "decimal", "encoding", "sheet")
+_POINTS_KEYS = ("points", "columns", *READER_KEYS)
 _TRACKED_STEPS = 100
 
 
@@ -54,11 +57,20 @@ class Experiment:
     track: dict[str, Any] = field(default_factory=dict)  # `Track`'s arguments and `steps`, if any
     rig: dict[str, Any] = field(default_factory=dict)  # the arguments of `Rig`, if any
     log: Any = None  # a Log, or the arguments of `read_log`
+    tables: Tables = field(default_factory=Tables)  # what `problem`, `track` and `strategy` named
     _points: list[Points] = field(default_factory=list, init=False, compare=False)  # once read
 
     def __post_init__(self) -> None:
         check_keys(self)
-        object.__setattr__(self, "track", _section("track", self.track, _SECTIONS["track"]))
+        for name in ["track"] if isinstance(self.problem, Problem) else ["problem", "track"]:
+            section = _section(name, getattr(self, name), _SECTIONS[name])
+            object.__setattr__(self, name, self.tables.filled(name, section, self.period))
+        if isinstance(strategy := self.strategy, Named) and strategy.name in OPTIONS:
+            options = self.tables.filled("strategy", strategy.options, self.period)
+            object.__setattr__(self, "strategy", Named(strategy.name, options))
+        if isinstance(self.problem, dict) and isinstance(self.problem.get("constraints"), list):
+            for constraint in self.problem["constraints"]:
+                Constraint.of(constraint)  # as far as it can be checked without the plant
         if self.track:
             whole("track.steps", self.tracked_steps, 1)
             options = vars(TrackOptions(**self.track_options))
@@ -77,7 +89,7 @@ class Experiment:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Experiment":
         """From the keys of the config, as plain values."""
-        known = [*registry.KINDS, *default_config()]
+        known = [*registry.KINDS, *default_config(), "tables"]
         values = {one_of("key", name, known): value for name, value in values.items()}
         values["gp"] = values.get("gp") or {"name": Settings.gp}
         for kind in registry.KINDS:
@@ -87,6 +99,9 @@ class Experiment:
         values |= {name: _section(name, values.get(name), keys) for name, keys in _SECTIONS.items()}
         if (log := values.pop("log")) and not {"path", "states", "inputs"} <= set(log):
             raise LocalTorchError("a log needs all of log.path, log.states and log.inputs")
+        if not isinstance(rows := values.get("tables", {}), dict):
+            raise LocalTorchError(f"tables must hold the rows that a run read, got {rows!r:.80}")
+        values["tables"] = Tables(dict(rows))
         settings = {name: values.pop(name) for name in defaults_of(Settings) if name in values}
         return cls(**values, settings=Settings(**settings), log=log or None)
 
@@ -99,7 +114,10 @@ class Experiment:
             log = {"object": "Log", "transitions": len(log.x)}
         values = {kind: registry.describe(getattr(self, kind)) for kind in ["system", "strategy"]}
         values |= {name: getattr(self, name) for name in [*defaults_of(self), "track", "rig"]}
-        return plain(values | self.settings.to_dict() | {"problem": problem, "log": log})
+        values |= self.settings.to_dict() | {"problem": problem, "log": log}
+        for name, section in self.tables.as_given.items():
+            values[name] = {"name": self.strategy.name} | section if name == "strategy" else section
+        return plain(_as_config(values) | {"tables": self.tables.rows})
 
     @property
     def address(self) -> str | None:
@@ -121,21 +139,21 @@ class Experiment:
             raise
 
     def problem_of(self, plant: Plant) -> Problem:
-        problem = self.problem
+        problem, names = self.problem, plant.names or plant.problem.names
         if not isinstance(problem, Problem):
             if isinstance(region := problem.get("region"), dict) and "points" in region:
                 if not self._points:
                     self._points.append(_points(region, len(plant.problem.region)))
                 problem = problem | {"region": self._points[0]}
-            problem = plant.problem.changed(problem)
+            problem = plant.problem.changed(_renaming(plant.problem, names) | problem)
         sizes = [(p.output_dim, p.input_dim) for p in (problem, plant.problem)]
         if sizes[0] != sizes[1]:
             raise LocalTorchError(
                 f"the problem has {sizes[0]} states and inputs, the plant {sizes[1]}"
             )
         intermittent = sorted({*problem.intermittent, *plant.problem.intermittent})
-        names = problem.names or plant.names or plant.problem.names
-        return dataclasses.replace(problem, names=names, intermittent=intermittent)
+        changes = _renaming(problem, problem.names or names)
+        return dataclasses.replace(problem, **changes, intermittent=intermittent)
 
     def settings_for(self, plant: Plant) -> Settings:
         """With the plant's own law, if that is wanted."""
@@ -163,10 +181,12 @@ class Experiment:
             known = [entry.name for entry in dataclasses.fields(options)] if options else []
             for name in set(strategy.options) - set(known):
                 raise LocalTorchError(f"the strategy {strategy.name!r} has no option {name!r}")
-            if options is not None and isinstance(
-                given := options(**strategy.options), TrackOptions
-            ):
+            given = options and options(**strategy.options)
+            if isinstance(given, TrackOptions):
                 references.append(given.for_problem(problem).zone)
+            elif isinstance(given, MinimizeOptions):
+                prices_of(given.price, problem)
+                given.move_weights(problem)
             if strategy.name == "teleport" and self.track:
                 raise LocalTorchError("strategy=teleport leaves no plant for `track` to take over")
             if strategy.name == "teleport" and problem.regressors.span:
@@ -184,6 +204,30 @@ def default_config() -> dict[str, Any]:
     keys = defaults_of(Experiment) | defaults_of(Settings)
     sections = {name: dict.fromkeys(keys) for name, keys in _SECTIONS.items()}
     return {name: value for name, value in keys.items() if name not in COMPONENTS} | sections
+
+
+def _renaming(problem: Problem, names: Any) -> dict[str, Any]:
+    """The changes that give it these names. Its constraints may go by those that it had."""
+    constraints = [
+        c if c.is_function else dataclasses.replace(c, quantity=c.weights(problem.labels))
+        for c in problem.constraints
+    ]
+    return {"names": names, "constraints": constraints}
+
+
+def _as_config(value: Any) -> Any:
+    """With the boxes, constraints and paths that Python may give as a file would have them."""
+    if isinstance(value, Constraint):
+        quantity = registry.describe(value.quantity) if callable(value.quantity) else value.quantity
+        ends = {"low": value.low, "high": value.high, "name": value.name}
+        return {"function" if value.is_function else "weights": quantity} | ends
+    if isinstance(value, dict):
+        return {name: _as_config(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_as_config, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.to_dict() if isinstance(value, Box) else value
 
 
 def _points(values: dict[str, Any], width: int) -> Points:

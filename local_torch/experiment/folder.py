@@ -32,6 +32,8 @@ def as_begun(problem: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
 def differing_keys(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     if all(isinstance(config.get("problem"), dict) for config in (stored, wanted)):
         wanted = wanted | {"problem": as_begun(wanted["problem"], stored["problem"])}
+    # A table that has changed is named by its key and its file.
+    stored, wanted = (c | (c.get("tables") or {}) | {"tables": None} for c in (stored, wanted))
     return sorted(key for key in {*stored, *wanted} if stored.get(key) != wanted.get(key))
 
 

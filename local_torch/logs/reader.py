@@ -37,7 +37,7 @@ def read_log(
     states is a missing reading, given as NaN; `Log.without_blanks` makes it a break.
     """
     query = Query.of(states, inputs, time, decimal)
-    rows = _source(Path(path), query, separator, encoding, sheet).rows(query)
+    rows = source_of(Path(path), query, separator, encoding, sheet).rows(query)
     check_rows(len(rows.values))
     return transitions(rows, query.outputs)
 
@@ -53,14 +53,14 @@ def read_rows(
     """Those that have a number in each of the columns."""
     wanted = listed("columns", columns)
     query = Query(wanted, len(wanted), None, decimal)
-    source = _source(Path(path), query, separator, encoding, sheet)
+    source = source_of(Path(path), query, separator, encoding, sheet)
     rows = source.rows(query).values[:, : len(wanted)]
     if not len(rows := rows[~np.isnan(rows).any(1)]):
         raise LocalTorchError(f"{path} has no complete row")
     return rows
 
 
-def _source(
+def source_of(
     path: Path, query: Query, separator: str | None, encoding: str | None, sheet: Column | None
 ) -> Table | LongTable | matlab.Scope:
     raw = read_bytes(path)

@@ -19,9 +19,10 @@ from local_torch.logs.cells import (
     is_aligned_by_tabs,
     is_number,
     records,
+    split,
     trimmed,
 )
-from local_torch.logs.columns import Column, Table, bare_name
+from local_torch.logs.columns import Column, Table, bare_name, matches
 from local_torch.logs.decoding import GARBLED
 from local_torch.logs.header import Head, find_head, without_remarks
 from local_torch.logs.serial import unlabelled, without_times
@@ -33,6 +34,8 @@ def parse_table(
     lines: list[str], separator: str | None, wanted: list[Column], may_be_padded: bool = True
 ) -> Table:
     """`may_be_padded` allows that several tabs stand for one."""
+    if len(wanted) == 1 and (table := _with_one_number_per_row(lines, separator, wanted[0])):
+        return table
     lines, times = without_times(lines)
     if labelled := unlabelled(lines):
         (labels, lines), separator = labelled, "\t"
@@ -53,6 +56,45 @@ def parse_table(
     names = table.names or [""] * width
     taken = "time" in map(bare_name, names)
     return replace(table, names=[*names, "received" if taken else "time"])
+
+
+def _with_one_number_per_row(
+    lines: list[str], separator: str | None, column: Column
+) -> Table | None:
+    """As a schedule may be. Its blank lines are rows, since an empty cell looks no different."""
+
+    def separator_of(line: str) -> str:
+        return separator or next((mark for mark in "\t;|," if mark in line), "\t")
+
+    if separator is not None and len(separator) != 1:
+        return None
+    sample = [split(line, separator_of(line)) for line in lines[:SAMPLE_LINES]]
+    if isinstance(column, str):
+        found = [
+            i for i, row in enumerate(sample) if not count_values(row) and matches(column, row)
+        ]
+    else:
+        first = next((i for i, row in enumerate(sample) if count_values(row)), 0)
+        found = [-1, *(i for i in range(first) if any(sample[i]))]
+    if not found:
+        return None
+    header = found[-1]
+    mark = separator_of(lines[max(header, 0)])
+    marks = [mark] if isinstance(column, str) or separator else "\t;|, "
+    body = lines[header + 1 : SAMPLE_LINES]
+    counts = [max(count_values(split(line, each)) for each in marks) for line in body]
+    if counts.count(1) <= sum(count > 1 for count in counts):
+        return None
+    width = len(sample[max(header, 0)])
+    rows = {n: split(line, mark) for n, line in enumerate(lines[header + 1 :], header + 2)}
+    unread = {
+        line: f"not the {width} cell(s) of the first line"
+        for line, row in rows.items()
+        if any(row) and not len(trimmed(row)) <= width <= len(row)
+    }
+    cells = [([] if n in unread else row[:width]) + [""] * width for n, row in rows.items()]
+    frame = pd.DataFrame([row[:width] for row in cells], index=list(rows), dtype=str)
+    return Table(sample[header] if header >= 0 else None, frame, unread)
 
 
 class _Body:

@@ -12,7 +12,7 @@ from local_torch.logs.columns import Column, Query, Rows, Table, bare_name, matc
 from local_torch.logs.times import JITTER, as_seconds, holds_timestamps
 from local_torch.logs.values import as_numbers, as_text, decimal_mark
 
-_TIME = ("time", "t", "timestamp", "datetime", "date", "ts")
+TIME_NAMES = ("time", "t", "timestamp", "datetime", "date", "ts")
 _VALUE = ("value", "val", "v", "reading", "measurement")
 _QUALITY = ("quality", "status", "statuscode")
 
@@ -146,7 +146,7 @@ class LongTable:
 
     def _time_and_value(self, cells: pd.DataFrame, given: Column | None) -> tuple[int, int]:
         others = [p for p in cells if p != self.tag and p not in self._named(_QUALITY)]
-        times = self._named(_TIME) or [p for p in others if holds_timestamps(cells[p])]
+        times = self._named(TIME_NAMES) or [p for p in others if holds_timestamps(cells[p])]
         values = self._named(_VALUE)
         if given is not None:
             times = [self.table.position(given)]

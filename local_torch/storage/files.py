@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import yaml
 
 from local_torch.errors import FileHeldError, LocalTorchError
-from local_torch.storage.formats import FORMAT, upgraded_config
+from local_torch.storage.formats import FORMAT, outputs_of, upgraded_config
 
 T = TypeVar("T")
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)  # seconds
@@ -134,13 +134,23 @@ def read_document(path: Path) -> dict[str, Any]:
         cause = " ".join(str(error).split())
         raise LocalTorchError(f"{path} is truncated or damaged: {cause}") from None
     document = check_format(path, content)
-    if path.name == CONFIG:
-        return upgraded_config(document, content["format"])
+    if path.name == CONFIG and content["format"] < FORMAT:
+        return upgraded_config(document, content["format"], _outputs_in(path.parent))
     if path.name == SWEEP and "jobs" in document and content["format"] < FORMAT:
+        # A job that has not begun has the outputs of any other on its plant.
+        plants = {n: repr([j.get("system"), j.get("rig")]) for n, j in document["jobs"].items()}
+        outputs = {plants[n]: count for n in plants if (count := _outputs_in(path.parent / n))}
         document["jobs"] = {
-            n: upgraded_config(j, content["format"]) for n, j in document["jobs"].items()
+            n: upgraded_config(j, content["format"], outputs.get(plants[n]))
+            for n, j in document["jobs"].items()
         }
     return document
+
+
+def _outputs_in(folder: Path) -> int | None:
+    with suppress(LocalTorchError, KeyError, TypeError):
+        return outputs_of(read_document(folder / SUMMARY)["problem"])
+    return None
 
 
 def _cell(value: Any) -> Any:

@@ -10,7 +10,17 @@ _LOADED = "+load"  # what format 3 put after a source
 _REMOVED_SETTINGS = ("background", "propagation")  # since format 5
 # Up to format 4, a key with such a value was left out.
 _UNSET_IN_SETTINGS = {"fallback": "auto", "deadline": None, "coupled": True, "find_structure": True}
-_UNSET_IN_RUN: dict[str, Any] = {"period": None, "start_from": None, "rig": {}, "track": {}}
+_UNSET_IN_RUN: dict[str, Any] = {
+    "period": None,
+    "start_from": None,
+    "rig": {},
+    "track": {},
+    "tables": {},
+}
+_NEW_OPTIONS: dict[str, dict[str, Any]] = {  # of the strategies, since format 5
+    "track": {"input_target": None, "price": None},
+    "minimize": {"move_weight": 0.1, "price": None, "schedules": None},
+}
 _UNSET_IN_PROBLEM: dict[str, Any] = {
     "lags": 1,
     "delay": 0,
@@ -41,8 +51,44 @@ def with_settings_of_format_2(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | {"gp": {"name": "default"}, "learn_prior": False} | added
 
 
-def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
-    """An earlier release's config, as the command that made it gives it today."""
+def outputs_of(problem: dict[str, Any]) -> int:
+    return len(problem["region"]["low"]) - len(problem["inputs"]["low"])
+
+
+def _with_plain_reference(options: dict[str, Any], outputs: int | None) -> dict[str, Any]:
+    """A reference of two steps that could now be meant as a zone has its last row twice."""
+
+    def is_pair(value: Any) -> bool:
+        return isinstance(value, list) and len(value) == 2
+
+    setpoint, chosen = options.get("setpoint"), options.get("outputs")
+    if isinstance(setpoint, dict):
+        return options | {
+            "setpoint": {k: v + v[1:] if is_pair(v) else v for k, v in setpoint.items()}
+        }
+    if not isinstance(setpoint, list) or not is_pair(setpoint):
+        return options
+    if all(map(is_pair, setpoint)):
+        is_ambiguous = all(None not in row and row[0] < row[1] for row in setpoint)
+    else:
+        count = outputs if chosen is None else np.size(chosen)
+        is_ambiguous = count == 1 and not isinstance(setpoint[0], list)
+    return options | {"setpoint": setpoint + setpoint[1:] * is_ambiguous}
+
+
+def _strategy_of_format_5(strategy: dict[str, Any], outputs: int | None) -> dict[str, Any]:
+    name = strategy.get("name", "")
+    strategy = _with_plain_reference(strategy, outputs) if name == "track" else strategy
+    return strategy | {k: strategy.get(k, v) for k, v in _NEW_OPTIONS.get(name, {}).items()}
+
+
+def upgraded_config(
+    config: dict[str, Any], version: int, outputs: int | None = None
+) -> dict[str, Any]:
+    """An earlier release's config, as the command that made it gives it today.
+
+    `outputs` is the number that its plant has, if known.
+    """
     if version < 2:
         config = with_settings_of_format_2(config)
     # `+experiment=paper` sets a label, which a call from Python cannot.
@@ -68,6 +114,12 @@ def upgraded_config(config: dict[str, Any], version: int) -> dict[str, Any]:
         is_track = isinstance(options, dict) and options.get("name", "track") == "track"
         if is_track and "setpoint" in config[key]:
             config = config | {key: config[key] | {"move_weight": 0.1, "learn": True}}
+    if version < 5:
+        with suppress(KeyError, TypeError, AttributeError):  # a fit's has no strategy
+            config = config | {
+                "strategy": _strategy_of_format_5(config["strategy"], outputs),
+                "track": _with_plain_reference(config["track"], outputs),
+            }
     return config
 
 
@@ -84,6 +136,12 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
             stored["setup"]["problem"] = _UNSET_IN_PROBLEM | stored["setup"]["problem"]
             stored["setup"]["settings"] = _with_settings_of_format_5(stored["setup"]["settings"])
             stored["progress"] |= {"looks": {"proven_at": 0}, "structure": [], "thinning": None}
+            outputs = outputs_of(stored["setup"]["problem"])
+            stored["setup"]["strategy"] = _strategy_of_format_5(
+                stored["setup"]["strategy"], outputs
+            )
+            for past in stored["progress"]["tracked"]:
+                past["options"] = _with_plain_reference(past["options"], outputs)
             if (active := stored["progress"]["active"]) is not None and "belief" in active:
                 began = active.pop("belief")["estimate"]
                 active["began_at"] = began["as_read"][: began["error_effect"].shape[1]]

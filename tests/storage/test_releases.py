@@ -7,6 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 import yaml
 from helpers import ROOT
 
@@ -189,3 +190,24 @@ def test_a_run_of_format_2_is_the_run_that_its_command_makes_today(command, tmp_
     earlier = yaml.safe_load((SECOND / "run" / "config.yaml").read_text())
     path.write_text(yaml.safe_dump({key: today.get(key, 2) for key in earlier}))
     assert read_document(path) == today
+
+
+@pytest.mark.parametrize("stored", [THIRD], indirect=True)
+def test_a_reference_of_two_steps_is_still_one(stored):
+    folder = stored / "tracking"
+    config = folder / "config.yaml"
+    config.write_text(config.read_text().replace("setpoint: 1.5", "setpoint: [1.0, 1.5]"))
+    content = torch.load(folder / "explorer.ckpt")
+    content["setup"]["strategy"]["setpoint"] = [1.0, 1.5]
+    torch.save(content, folder / "explorer.ckpt")
+    track = {"setpoint": [1.0, 1.5, 1.5], "steps": 8}
+    result = lt.run("toy", steps=14, track=track, folder=folder, resume=True)
+    assert result.steps == 22 and result.explorer.strategy.setpoint == track["setpoint"]
+
+
+def test_so_is_one_that_was_tracked_before_a_switch(tmp_path):
+    content = torch.load(FOURTH / "run" / "explorer.ckpt")
+    content["progress"]["tracked"] = [{"first": 0, "end": 3, "options": {"setpoint": [1.0, 1.5]}}]
+    torch.save(content, tmp_path / "old.ckpt")
+    (past,) = lt.Explorer.load(tmp_path / "old.ckpt").loop.progress.tracked
+    assert past["options"] == {"setpoint": [1.0, 1.5, 1.5]}

@@ -7,6 +7,8 @@ template: |
 
     local-torch system=pendulum strategy=lookahead steps=200 seed=0
     local-torch -m system=toy,surface strategy=local,entropy 'seed=range(50)'
+    local-torch 'problem.constraints=[{weights:{NAME:1,NAME:1},high:1.2}]'
+    local-torch 'track.setpoint={NAME:{low:20,high:24}}' 'track.price={NAME:{path:FILE,column:NAME}}'
     local-torch +experiment=paper
     local-torch --config-dir FOLDER system=YOUR_PLANT
     local-torch report DIR
