@@ -97,7 +97,7 @@ class _Clock:
             raise LocalTorchError(f"{self._at(row)} has no time, or none after the one before")
         self._times, self._intervals = times - times[0], np.diff(times)
 
-    def _at(self, row: int) -> str:
+    def _at(self, row: int | np.integer) -> str:
         return f"{self._noun} {self._lines[row]}: {self._name!r}"
 
     def row_per_step(self, period: float | None) -> Array:

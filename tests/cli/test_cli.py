@@ -82,7 +82,14 @@ def test_bad_input_is_refused_in_one_line_before_anything_is_written(
 
 
 @pytest.mark.parametrize(
-    "arguments", ["--help", "fit --help", "horizon=0", "-m strategy=aprbs strategy.min_hold=1,0"]
+    "arguments",
+    [
+        "--help",
+        "fit --help",
+        "horizon=0",
+        "-m strategy=aprbs strategy.min_hold=1,0",
+        "problem.constraints=[{weights:[0,0,1],low:2},{weights:[0,0,1],high:1}]",
+    ],
 )
 def test_help_and_config_errors_do_not_import_torch(tmp_path, arguments):
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments.split()]

@@ -353,7 +353,7 @@ class ConnectedPlant(Plant):
 
     def _make_safe(self) -> None:
         """Unless the operator has the plant. One input's failure must not cost the others."""
-        problem, failures = self._run_problem, []
+        problem, failures = self._run_problem, list[str]()
         if self._writing is not None and self.is_enabled:
             with suppress(LinkError):  # a write without an answer may have acted, or a watchdog
                 found, last = self.values(self._inputs), self._commanded[: len(self._inputs)]
