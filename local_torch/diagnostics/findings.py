@@ -80,6 +80,8 @@ def of_sensors(
         # A fit that was made while a sensor was stuck has not seen the plant move on since.
         stale = sensor_faults(data[: fit.count], problem.lags) > 0
         causes[: fit.count] = np.where(causes[: fit.count] | stale, causes[: fit.count], fit.causes)
+        # An odd step may be the onset of a load, which the next fit would call so.
+        causes[(causes == Cause.STEP) & data.before_loads(or_pending=True)] = Cause.NONE
     stops = [] if fit is None or fit.stops is None else [(int(s[0]), s[2]) for s in fit.stops]
     found = (
         _outliers(data, causes, naming),

@@ -1,7 +1,7 @@
 """Tests of whether a fit's residuals are the noise that the fit assumes.
 
-A pattern counts only if it is both beyond chance and a good share of the residuals, since no model
-of a real plant is exact.
+A pattern counts only if it is surely a good share of the residuals. No model of a real plant is
+exact, and the past of noisy readings always explains a little.
 """
 
 from dataclasses import dataclass, replace
@@ -9,11 +9,11 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import chdtri, fdtrc
+from scipy.special import chdtri, ncfdtri
 
 from local_torch.checks import Array
 from local_torch.diagnostics.held_out import FEWEST_TESTABLE, MOST_TESTED
-from local_torch.estimation.thresholds import FALSE_ALARM, GATE, NEGLIGIBLE
+from local_torch.estimation.thresholds import GATE, NEGLIGIBLE
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.learnt import Learnt
@@ -24,6 +24,7 @@ from local_torch.numerics.transforms import outside_transforms
 from local_torch.problem.problem import Problem
 
 _LEAST_SHARE = 0.3  # of the residuals' variance
+_FALSE_PATTERN = 0.05  # the chance that just that share passes for more
 _RUNS = 8  # the parts of a long run that a trend is fitted to
 _FALSE_CREEP = 1 / 400  # far more than other false alarms, since it only withholds the gains
 
@@ -55,7 +56,8 @@ def _pattern(learnt: Learnt) -> Past | None:
         y' = a m + c'z + b'(older readings and inputs) + e
 
     m is the GPs' prediction from the earlier rows, and each row counts by its precision. With z,
-    a GP that is young, or has learnt the path by heart, hides nothing and feigns nothing.
+    a GP that is young, or has learnt the path by heart, hides nothing and feigns nothing. The null
+    hypothesis is that b explains the least share, under which the F statistic is noncentral.
     """
     fitter, fit = learnt.learner.fitter, learnt.fit
     data = fit.trusted(fitter.seen_by(fit, learnt.data))
@@ -72,23 +74,24 @@ def _pattern(learnt: Learnt) -> Past | None:
     usual = np.sqrt(np.mean(factor.weights**2, axis=1, keepdims=True)) + 1e-300
     weights = precisions / np.maximum(np.abs(factor.weights) / (GATE * usual), 1)
     exact = NEGLIGIBLE**2 * np.mean(targets**2, axis=0)  # as good as no error at all
+    # Over budget, the GPs were trained on other rows, and fit these less well.
+    least = _LEAST_SHARE * (1 if fit.support is None else 2)
 
     known, found = np.c_[np.ones(len(rows)), factor.support], []
     for older, is_whole in (sets := _older_values(fitter.problem, data, rows)):
         count, spare = older.shape[1], is_whole.sum() - known.shape[1] - older.shape[1] - 1
         if spare < max(FEWEST_TESTABLE, 2 * count):
             continue
+        confidence = 1 - _FALSE_PATTERN / (len(sets) * len(weights))
+        critical = ncfdtri(count, spare, (spare + count) * least / (1 - least), confidence)
         for output, weight in enumerate(weights[:, is_whole]):
             table = np.c_[known, predictions[output], older, targets[:, output]][is_whole]
             before, after = _left(table * weight[:, None], count)
             floor = exact[output] * np.square(weight).sum() + 1e-300
             ratio = (after + floor) / (before + floor)
-            chance = fdtrc(count, spare, (1 / ratio - 1) * spare / count)
-            if chance * len(sets) * len(weights) < FALSE_ALARM:
+            if (1 / ratio - 1) * spare / count > critical:
                 found.append(Past(1 - ratio * (spare + count) / spare, output))
-    # Over budget, the GPs were trained on other rows, and fit these less well.
-    least = _LEAST_SHARE * (1 if fit.support is None else 2)
-    past = max((p for p in found if p.share > least), key=lambda p: p.share, default=None)
+    past = max(found, key=lambda p: p.share, default=None)
     if past is None or len(learnt.problem.searched) == 2:
         return past
     return replace(past, order=_wider_order(Learnt(learnt.learner, fit, learnt.data[: fit.count])))

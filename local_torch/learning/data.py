@@ -77,12 +77,12 @@ class Data:
         run = np.cumsum(~is_copy)
         return is_copy & (np.bincount(run)[run] > _LONG_REST)
 
-    def before_loads(self) -> Array:
-        """The last few before a lasting load was noticed."""
+    def before_loads(self, or_pending: bool = False) -> Array:
+        """The last few before a lasting load was noticed, or one that may yet prove lasting."""
         onsets = np.zeros(len(self), dtype=bool)
         edges = np.flatnonzero(np.diff(self.loaded, prepend=False, append=False))
         for first, end in edges.reshape(-1, 2):
-            if end - first >= _LASTING:
+            if end - first >= _LASTING or (or_pending and end == len(self)):
                 onsets[first - min(self.depths[first], UNNOTICED) : first] = True
         return onsets & self.usable
 

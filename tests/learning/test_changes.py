@@ -118,6 +118,30 @@ def test_a_load_is_no_change_however_the_setpoint_moves(held):
         assert model.learnt.count >= 55 and effect(model, plant) == pytest.approx(1, abs=0.02)
 
 
+def test_the_onset_of_a_load_is_no_outlier_while_the_load_may_last(explored):
+    explorer, plant, x = explored
+    explorer.switch(lt.Track(0.6))
+    plant.load = -0.1
+    drive(explorer, plant, x, 2)
+    model = afresh(explorer).learnt
+    assert model.count == 60 and model.data.usable[60] and model.data.loaded[61]
+    assert Verdict.of(model).findings == []
+
+
+@pytest.mark.parametrize(("share", "named"), [(0.3, 0), (0.7, 4)])
+def test_a_hidden_state_is_named_only_if_its_share_is_surely_large(share, named):
+    kinds = []
+    for seed in range(1000, 1004):
+        rng = np.random.default_rng(seed)
+        u, echo = rng.uniform(0, 1, 121), 0.01 * np.sqrt(12 * share / (1 - share))
+        pushes = lfilter([0, 0.2, 0, 0, 0, 0, 0, echo], 1, u - 0.5) + rng.normal(0, 0.01, 121)
+        y = 0.5 + lfilter([1], [1, -0.7], pushes)
+        explorer = lt.Explorer(SQUARE, kernel="linear", sensor_std=0)
+        explorer.tell_many(y[:-1], u[:-1], y[1:])
+        kinds += [finding.kind for finding in explorer.findings]
+    assert kinds == ["hidden_state"] * named
+
+
 def test_a_plant_with_too_few_lags_keeps_its_data():
     rng = np.random.default_rng(0)
     u = rng.uniform(0, 1, 20).repeat(10)
