@@ -142,6 +142,7 @@ class Settings:
     deadline: float | None = key(None, between, 0)
     coupled: bool = key(True, flag)
     find_structure: bool = key(True, flag)
+    learn_stops: bool = key(False, flag)
 
     def __post_init__(self) -> None:
         check_keys(self)

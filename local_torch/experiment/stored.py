@@ -22,7 +22,7 @@ from local_torch.storage.checkpoint import read_checkpoint
 from local_torch.strategies.random import Random
 from local_torch.wording import step_text
 
-_OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust")
+_OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust", "learn_stops")
 
 
 @dataclass(frozen=True)

@@ -35,14 +35,16 @@ class Choice:
     max_points: int
     robust: bool = False
     coupled: bool = True
+    learn_stops: bool = False
 
     def __str__(self) -> str:
         alignment = "led to its own row" if self.own_input else "acts from its row on"
+        extras = ", outputs not coupled" * (not self.coupled) + ", stops learnt" * self.learn_stops
         return (
             f"lags {self.lags}, delay {self.delay}, each input {alignment}, "
             f"kernel {self.kernel_name}, sensor_std {self.sensor_std}, "
-            f"max_points {self.max_points}, robust {self.robust}"
-        ) + ", outputs not coupled" * (not self.coupled)
+            f"max_points {self.max_points}, robust {self.robust}{extras}"
+        )
 
     @property
     def kernel_name(self) -> str:
@@ -62,7 +64,7 @@ class Choice:
         log = self.aligned(log)
         options: dict[str, Any] = {"angles": wishes.angles, "intermittent": log.intermittent}
         problem = problem_around(rows.clean, self.lags, self.delay, **options)
-        names = ["kernel", "sensor_std", "max_points", "robust", "coupled"]
+        names = ["kernel", "sensor_std", "max_points", "robust", "coupled", "learn_stops"]
         return log, problem, wishes.settings | {name: getattr(self, name) for name in names}
 
     def to_dict(self) -> dict[str, Any]:

@@ -121,12 +121,13 @@ def _thinning_found(log: Log) -> Finding:
 
 
 def _learnt_as_true(search: Search) -> list[str]:
-    """If a robust model has run worse, the rows that it had set aside."""
+    """If a robust model has run worse, the rows that it had set aside and the best has not."""
     robust = next((trial for trial in search.finalists if trial.choice.robust), None)
-    if robust is None or search.best.choice.robust:
+    if robust is None or (search.best.choice.robust and not search.best.choice.learn_stops):
         return []
     log = robust.choice.aligned(search.parts.training.told)
-    rows = log.rows[robust.model.fit.causes != 0]
+    before, after = (trial.model.fit.causes_up_to(len(log.x)) for trial in (robust, search.best))
+    rows = log.rows[(before != 0) & (after == 0)]
     return [
         f"The rows {ranges_text(rows, log.every)} look like faults or stops, but are learnt as "
         "true, since the model runs better so."

@@ -16,7 +16,7 @@ from local_torch.fitting.choice import Choice
 from local_torch.fitting.parts import check_length
 from local_torch.fitting.rows import Rows, set_aside
 from local_torch.fitting.score import Trial, free_runs
-from local_torch.learning.fit import Cause
+from local_torch.learning.fit import AT_STOPS
 from local_torch.model.model import Model
 from local_torch.storage import files
 from local_torch.wording import step_text
@@ -55,7 +55,7 @@ def tested(trial: Trial, rows: Rows, start: int) -> tuple[Errors, list[float], p
     model, log = trial.model, trial.choice.aligned(rows.believed)
     check_length(log, start)
     # Least squares knows no stops, and runs better if it learns the steps that hit one.
-    is_true = model.trusted.usable | set_aside(model, (Cause.STOP, Cause.STEP))
+    is_true = model.trusted.usable | set_aside(model, AT_STOPS)
     rivals = baselines(model, model.trusted[is_true])
     numbers, runs = zip(*free_runs(model, log, rows.by_row, start, rivals), strict=True)
     misses = {key: np.concatenate([run.misses[key][1:] for run in runs]) for key in runs[0].misses}

@@ -35,6 +35,10 @@ class Trial:
         return self.model.fit.causes is not None and bool(self.model.fit.causes.any())
 
     @property
+    def halts(self) -> bool:
+        return self.model.dynamics.halting.halts
+
+    @property
     def rank(self) -> float:
         """The error with a price on lags, on a curve, and on inputs from the next row."""
         choice = self.choice

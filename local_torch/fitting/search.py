@@ -53,14 +53,19 @@ class Search:
 
         budget = given.get("max_points", Settings.max_points)
         in_full = {"max_points": budget, "robust": given.get("robust", True)}
+        in_full["learn_stops"] = given.get("learn_stops", False)
         entrants = [leader]
         if self._folds.is_long or budget > Settings.max_points:
             entrants += self._runner_up(leader)
         finals = (self._final(replace(trial.choice, **in_full)) for trial in entrants)
         best = min(finals, key=lambda trial: trial.rank)
+        # How long a plant stays at a stop may tell of a state that is not measured.
+        if best.halts and "learn_stops" not in given:
+            best = self._if_clearly_better(replace(best.choice, learn_stops=True), best)
         # What has spoilt the leader is taken back. A plant that often sits at a stop must learn it.
         if best.error > CLEARLY * leader.error and "robust" not in given and best.sets_aside:
-            best = self._if_clearly_better(replace(best.choice, robust=False), best)
+            trusting = replace(best.choice, robust=False, learn_stops=False)
+            best = self._if_clearly_better(trusting, best)
         if best.error > _CLOSE * leader.error and leader.choice.max_points != budget:
             fewer = replace(best.choice, max_points=leader.choice.max_points)
             best = self._if_clearly_better(fewer, best)

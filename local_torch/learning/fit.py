@@ -25,6 +25,7 @@ class Cause(IntEnum):
 
 
 ENDS_BADLY = (Cause.READING, Cause.FROZEN)
+AT_STOPS = (Cause.STOP, Cause.STEP)  # a soft stop, or one of a hidden state, shows as odd steps
 
 
 @dataclass(frozen=True, eq=False)

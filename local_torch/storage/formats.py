@@ -10,6 +10,7 @@ _LOADED = "+load"  # what format 3 put after a source
 _REMOVED_SETTINGS = ("background", "propagation")  # since format 5
 # Up to format 4, a key with such a value was left out.
 _UNSET_IN_SETTINGS = {"fallback": "auto", "deadline": None, "coupled": True, "find_structure": True}
+_UNSET_IN_SETTINGS["learn_stops"] = False
 _UNSET_IN_RUN: dict[str, Any] = {
     "period": None,
     "start_from": None,

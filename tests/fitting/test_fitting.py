@@ -204,6 +204,22 @@ def test_a_fit_builds_one_explorer_and_warns_once(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
+def test_a_model_that_runs_better_so_learns_the_steps_at_a_stop_and_still_halts(tmp_path):
+    rng, upper, y = np.random.default_rng(1003), 0.5, [0.5]
+    u = rng.uniform(0, 1, 20).repeat(12)
+    for applied in u[:-1]:  # a hidden tank spills into the measured one, which overflows too
+        inflow = 0.15 * upper + max(upper - 0.65, 0) + rng.normal(0, 0.002)
+        y.append(min(0.85 * y[-1] + inflow, 0.7))
+        upper = 0.85 * min(upper, 0.65) + 0.15 * applied
+    fixed = {"lags": 2, "delay": 0, "own_input": False, "kernel": "smooth", "sensor_std": 0}
+    result = lt.fit(np.c_[y, u], [0], [1], every=1, folder=tmp_path, **fixed)
+    assert result.choice.learn_stops and "are learnt as true" in result.warnings[-1]
+    for model in [result.model, lt.Explorer.load(tmp_path / "explorer.ckpt").model]:
+        assert model.learnt.count == len(u) - 2
+        assert model.step(np.array([[0.7, 0.6, 1, 1]]))[0, 0] == 0.7
+
+
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
 def test_the_baseline_learns_the_steps_at_a_stop_that_the_model_sets_aside():
     u, y = np.random.default_rng(0).uniform(0, 1, 30).repeat(5), [0.5]
     for applied in u[:-1]:

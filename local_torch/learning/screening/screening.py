@@ -17,7 +17,7 @@ from local_torch.estimation.thresholds import FEWEST_SCREENED, STRAY_SHARE
 from local_torch.gp.features import NEAR
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import Data
-from local_torch.learning.fit import Cause, Fit
+from local_torch.learning.fit import AT_STOPS, Cause, Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening import signatures
 from local_torch.learning.screening.causes import Attribution, attribute
@@ -53,6 +53,8 @@ class Screening:
         if (data.usable & ~known).sum() > FEWEST_SCREENED:
             stills = signatures.standstills(self._problem, data)
             new = (data.steps >= self._last.count) | (self._before == Cause.STOP)
+            if self._fitter.settings.learn_stops and self._last.stops is not None:
+                new |= Stops(self._last.stops).touched_by(data.next_states)
             marked = known | signatures.at_extremes(self._problem, data, data.usable & ~known, new)
             for still in stills:
                 marked |= self._spoilt(still.rows)
@@ -71,6 +73,8 @@ class Screening:
         causes = np.where(
             data.usable, found.causes, np.maximum(self._before * ~data.loaded, self._known)
         )
+        if self._fitter.settings.learn_stops:
+            causes[np.isin(causes, AT_STOPS)] = Cause.NONE
         stops = np.array(found.stops) if found.stops else None
         return replace(self._fit(causes > 0), causes=causes, stops=stops)
 
