@@ -90,8 +90,8 @@ def test_held_out_rows_influence_no_choice_and_no_score():
     table, options = record(100), {"kernel": "linear", "start": 5}
     altered = table.assign(y=np.where(table.t > 90, table.y + 1, table.y))
     first = lt.fit(table, "y", "u", **options)
-    with pytest.warns(lt.DataWarning):
-        second = lt.fit(altered, "y", "u", **options)
+    second = lt.fit(altered, "y", "u", **options)
+    assert "do not rely on them" in second.warnings[-1]
     assert first.choice == second.choice and len(first.model) == 99
     np.testing.assert_allclose(first.predictions.y_predicted, second.predictions.y_predicted)
 

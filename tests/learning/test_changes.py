@@ -118,13 +118,14 @@ def test_a_load_is_no_change_however_the_setpoint_moves(held):
         assert model.learnt.count >= 55 and effect(model, plant) == pytest.approx(1, abs=0.02)
 
 
-def test_the_onset_of_a_load_is_no_outlier_while_the_load_may_last(explored):
-    explorer, plant, x = explored
+def test_the_onset_of_a_load_is_no_outlier_while_the_load_may_last():
+    explorer, plant = lt.Explorer(ChangingTank.problem, "lookahead"), ChangingTank()
+    x = drive(explorer, plant, plant.start(0), 30)[0]
     explorer.switch(lt.Track(0.6))
     plant.load = -0.1
     drive(explorer, plant, x, 2)
     model = afresh(explorer).learnt
-    assert model.count == 60 and model.data.usable[60] and model.data.loaded[61]
+    assert model.count == 30 and model.data.usable[30] and model.data.loaded[31]
     assert Verdict.of(model).findings == []
 
 
