@@ -23,7 +23,9 @@ from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.problem.problem import Problem
 
-_LEAST_SHARE = 0.3  # of the residuals' variance
+_LEAST_SHARE = (
+    0.25  # of the residuals' variance. The longest test is sure of it from about a third.
+)
 _FALSE_PATTERN = 0.05  # the chance that just that share passes for more
 _RUNS = 8  # the parts of a long run that a trend is fitted to
 _FALSE_CREEP = 1 / 400  # far more than other false alarms, since it only withholds the gains

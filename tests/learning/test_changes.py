@@ -129,7 +129,7 @@ def test_the_onset_of_a_load_is_no_outlier_while_the_load_may_last():
     assert Verdict.of(model).findings == []
 
 
-@pytest.mark.parametrize(("share", "named"), [(0.3, 0), (0.7, 4)])
+@pytest.mark.parametrize(("share", "named"), [(0.25, 0), (0.7, 4)])
 def test_a_hidden_state_is_named_only_if_its_share_is_surely_large(share, named):
     kinds = []
     for seed in range(1000, 1004):
