@@ -34,6 +34,16 @@ def step_text(every: int, period: float | None) -> str:
     return f"A step of the model is {rows} of the log{lasts}. Run it at that period only."
 
 
+def time_unit(seconds: float) -> tuple[int, str]:
+    """In which so long a time is easy to read: its seconds, and its name."""
+    return (1, "s") if seconds <= 7200 else (60, "min") if seconds <= 6 * 3600 else (3600, "h")
+
+
+def duration_text(seconds: float) -> str:
+    size, unit = time_unit(seconds)
+    return f"{seconds / size:.4g} {unit}"
+
+
 def cell_text(value: Any) -> str:
     if value is None:
         return ""
@@ -51,8 +61,14 @@ def as_text(rows: list[dict[str, Any]], columns: list[str]) -> str:
     return tabulate(cells, headers, tablefmt="github", disable_numparse=True)
 
 
+# The figures of a summary that have a value per signal.
+TRACKING = {
+    "tracking_error": "RMS distance from the setpoint or zone, over the last quarter of tracking",
+    "integral_absolute_error": "integral absolute error",
+    "input_travel": "input travel",
+    "cost": "cost at the prices",
+}
 _COUNTED = {
-    "steps_outside_limits": "steps were outside the limits",
     "risky_plans": "plans could not keep the limits at the requested probability",
     "failed_fits": "fits failed, and kept the last good hyperparameters",
     "doubted_readings": "readings were not believed; the plan began at the predicted state",
@@ -64,11 +80,17 @@ _COUNTED = {
 def events(summary: dict[str, Any]) -> list[str]:
     """What happened in a run that its user should know of."""
     lines = [f"{summary[key]} {text}" for key, text in _COUNTED.items() if summary.get(key)]
+    if outside := summary.get("steps_outside_limits"):
+        which = f": {_listed(crossed)}" if (crossed := summary.get("limits_crossed")) else ""
+        lines.insert(0, f"{outside} steps were outside the limits{which}")
     if set(sources := summary.get("sources", {})) - {"asked", "told", "log"}:
         lines.append(f"steps by source: {', '.join(f'{name} {n}' for name, n in sources.items())}")
     if summary.get("depends_on_timing"):
         lines.append("under a deadline the inputs depend on timing, so it will not repeat exactly")
-    if errors := summary.get("tracking_error"):
-        listed = ", ".join(f"{name} {error:.3g}" for name, error in errors.items())
-        lines.append(f"RMS distance from the setpoint, over the last quarter of tracking: {listed}")
-    return lines
+    return lines + [
+        f"{text}: {_listed(summary[k])}" for k, text in TRACKING.items() if summary.get(k)
+    ]
+
+
+def _listed(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {cell_text(value)}" for name, value in values.items())

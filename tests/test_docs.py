@@ -9,6 +9,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import EXAMPLES, ROOT
 
@@ -113,8 +114,11 @@ def test_the_rig_example_beats_least_squares_repeats_and_continues(tmp_path):
     assert ours < 0.6 * least_squares
     assert "152 transitions" in example("tclab_rig.py", "--steps", "2", cwd=tmp_path)
     example("tclab_rig.py", "--steps", "20", "--folder", "again", cwd=tmp_path)
-    again = (tmp_path / "again" / "steps.csv").read_text()
-    assert (tmp_path / "outputs" / "tclab" / "steps.csv").read_text().startswith(again)
+    again, first = (
+        pd.read_csv(tmp_path / folder / "steps.csv", dtype=str).drop(columns="ended_at")
+        for folder in ["again", "outputs/tclab"]
+    )
+    assert len(again) == 20 and again.equals(first[:20])
 
 
 @pytest.mark.slow

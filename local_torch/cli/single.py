@@ -108,12 +108,15 @@ def show_report(
     """Write the report and print its gist. Returns 1 if any run is not in order."""
     with lasting_imports():
         from local_torch.reporting.report import write_report
+        from local_torch.reporting.tables import columns_of
 
     report = write_report(root, goal, workers, given)
     columns = ["system", "group", "runs", "failed", "unfinished", "measure", "median"]
     columns += ["lower_quartile", "upper_quartile", "goal", "steps_to_goal"]
     if report.summary:
         print(as_text(report.summary, columns))
+    if report.tracking:
+        print(f"\n{as_text(report.tracking, columns_of(report.tracking))}")
     for line in report.verdict:
         print(line)
     for run in report.troubled:

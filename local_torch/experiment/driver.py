@@ -25,6 +25,7 @@ class Driver:
     def __init__(self, plant: Plant, explorer: Explorer, seed: int, clock: Clock | None) -> None:
         self._plant, self._explorer, self._seed, self._clock = plant, explorer, seed, clock
         self._problem = problem = explorer.problem
+        explorer.notes_time_of_day = not plant.repeatable
         self._teleports = isinstance(explorer.strategy, Teleport)
         if self._teleports and not isinstance(plant, System):
             raise LocalTorchError("the teleport strategy needs a simulated system")

@@ -23,9 +23,8 @@ from local_torch.experiment.driver import Driver
 from local_torch.experiment.folder import ENDED, RunFolder, Score, as_begun
 from local_torch.experiment.scoreboard import Scoreboard
 from local_torch.experiment.stored import Stored
-from local_torch.experiment.tracking import tracking_of
+from local_torch.experiment.tracking import limit_figures, tracking_figures
 from local_torch.explorer import Explorer
-from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.logs.log import Log, are_same_periods
 from local_torch.problem.problem import point_columns
 from local_torch.registry import Named
@@ -134,8 +133,13 @@ class _Run:
         self._explored: int | None = None  # the steps before tracking began, once it has
         self._episode_ends: Counter[str] = Counter()
         self._steps = experiment.steps or plant.steps
+        self._period = plant.period or experiment.period  # a simulation may be paced otherwise
         self._explorer = Explorer(
-            self._problem, experiment.strategy, experiment.seed, **vars(self._settings)
+            self._problem,
+            experiment.strategy,
+            experiment.seed,
+            period=self._period,
+            **vars(self._settings),
         )
         self._store: RunFolder | None = None
         self._board = Scoreboard(plant, self._problem.settled())
@@ -162,6 +166,7 @@ class _Run:
             strategy=experiment.strategy if self._explored is None else self._track,
             **{kind: getattr(self._settings, kind) for kind in COMPONENTS},
             constraints=self._problem.constraints,
+            period=self._period,
             fallback=law if is_controller(law := self._settings.fallback) else None,
         )
         if self._explorer.folder is None:
@@ -326,16 +331,11 @@ class _Run:
         explorer, last = self._explorer, self._board.scores[-1]
         scorer = self._board.scorer_of(explorer.model.problem)
         is_own = self._is_own(explorer.sources)
-        visited = explorer.transitions[2][is_own]
-        if isinstance(self._plant, Rig) and len(self._plant.true_outputs) == len(visited):
-            visited = np.reshape(self._plant.true_outputs, visited.shape)
-        else:  # a false reading says nothing of where the plant was
-            is_false = false_readings(explorer.loop.progress.history.data)[is_own]
-            visited = np.where(is_false, np.nan, visited)
-        outside = int((self._problem.outside_limits(visited) > 0).any(1).sum())
+        truth = self._plant.true_outputs if isinstance(self._plant, Rig) else []
+        outside = limit_figures(explorer, is_own, truth if len(truth) == is_own.sum() else [])
         if self._ending is not None and self._store is not None:  # the plant was not driven again
             stored = self._store.summary()
-            outside = stored.get("steps_outside_limits", outside)
+            outside = {key: stored.get(key, value) for key, value in outside.items()}
             self._episode_ends = Counter(stored.get("episode_ends_by_reason", {}))
         elif notes := self._notes():
             message = "; ".join(filter(None, [message, *notes]))
@@ -348,16 +348,16 @@ class _Run:
             last.rmse,
             last.estimated_error,
             None if scorer is None else scorer.coverage(explorer.model),
-            outside,
+            outside["steps_outside_limits"],
             self._board.scores,
             self._progress().get("overruns", 0),
             self._episode_ends.total(),
         )
         if self._store is not None:
-            self._write(self._store, result)
+            self._write(self._store, result, outside)
         return result
 
-    def _write(self, store: RunFolder, result: Result) -> None:
+    def _write(self, store: RunFolder, result: Result, outside: dict[str, Any]) -> None:
         model, plans = self._explorer.model, self._explorer.plans
         columns = point_columns(self._problem.output_dim, self._problem.input_dim)
         store.write_plans(
@@ -380,8 +380,7 @@ class _Run:
             "depends_on_timing": self._explorer.settings.deadline is not None,
         }
         figures["findings"] = [finding.to_dict() for finding in self._explorer.findings]
-        if (tracked := tracking_of(self._explorer)) is not None:
-            figures["tracking_error"] = tracked.final_errors()
+        figures |= tracking_figures(self._explorer) | outside
         if model.problem.searched:
             figures |= {"lags": model.lags, "delay": model.delay.tolist(), "every": model.every}
             figures["structure"] = Structure(model.learnt, model.every).sentence()

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from local_torch import registry
-from local_torch.checks import Array, as_rows, as_vector, one_of, whole
+from local_torch.checks import Array, as_rows, as_vector, between, one_of, whole
 from local_torch.control.forecast import checked_forecast
 from local_torch.diagnostics.findings import Finding, Naming, of_sensors
 from local_torch.errors import LocalTorchError
@@ -18,23 +18,29 @@ from local_torch.estimation.health import Health
 from local_torch.explorer import saving
 from local_torch.explorer.active import PlanRecord
 from local_torch.explorer.alerts import Obedience, warn_of_conflict, warn_of_new, warn_of_stall
-from local_torch.explorer.loop import Journal, Loop
+from local_torch.explorer.loop import Loop
 from local_torch.explorer.setup import Setup
+from local_torch.explorer.stretches import goal_of, zone_of, zones_of
 from local_torch.learning.fit import Fit
 from local_torch.learning.readings import Readings
 from local_torch.model.model import Model
 from local_torch.numerics.threads import right_of_way
 from local_torch.problem import Problem
+from local_torch.problem.schedules import from_step
 from local_torch.settings import Settings
 from local_torch.storage.checkpoint import read_checkpoint, write_checkpoint
 from local_torch.storage.claim import Claim
 from local_torch.storage.files import CHECKPOINT
-from local_torch.storage.journal import Entries
+from local_torch.storage.journal import UNASKED, Entries
 from local_torch.storage.recorder import Recorder, refuse_existing
 from local_torch.strategies.naming import named
 
 PathLike = str | os.PathLike[str]
 _CHANGEABLE = ["limits", "constraints", "inputs", "max_input_change", "region", "lags", "delay"]
+
+
+def _seconds(period: Any) -> float | None:
+    return None if period is None else between("period", period, 0)
 
 
 class Explorer:
@@ -43,6 +49,7 @@ class Explorer:
     Args:
         strategy: a name or a `Strategy` object.
         folder: if given, every transition is stored there as it is told; see `record_to`.
+        period: the seconds per step, for the times in steps.csv and the report. Nothing waits.
         settings: `horizon`, `kernel`, `deadline` and the others in docs/configuration.md.
 
     A call that is refused leaves the explorer as it was.
@@ -55,12 +62,13 @@ class Explorer:
         seed: int = 0,
         *,
         folder: PathLike | None = None,
+        period: float | None = None,
         **settings: Any,
     ) -> None:
         if not isinstance(problem, Problem):
             raise LocalTorchError(f"problem must be a Problem, got {problem!r:.80}")
         chosen = Settings.from_keywords(settings)
-        self._hold(Loop(Setup(problem, strategy, chosen, whole("seed", seed, 0))))
+        self._hold(Loop(Setup(problem, strategy, chosen, whole("seed", seed, 0), _seconds(period))))
         if folder is not None:
             self.record_to(folder)
 
@@ -74,6 +82,8 @@ class Explorer:
         self.loop, self._obedience = loop, Obedience(loop.setup.problem)
         self._recorder: Recorder | None = None
         self._examined: Fit | None = None  # the last one whose findings were warned of
+        self._zone = zone_of(goal_of(loop.strategy), self.problem)
+        self.notes_time_of_day = True  # not in a run that repeats, so that its files do too
 
     @property
     def problem(self) -> Problem:
@@ -195,6 +205,7 @@ class Explorer:
     def switch(self, strategy: Any) -> None:
         """Hand the plant to another strategy, such as `Track`. All that was learnt stays."""
         self.loop.switch(strategy)
+        self._zone = zone_of(goal_of(self.strategy), self.problem)
         self._checkpoint()
 
     def update_problem(self, **changes: Any) -> None:
@@ -255,10 +266,7 @@ class Explorer:
         """From now on, put each transition on disk before `tell` returns."""
         refuse_existing(Path(folder))
         Path(folder).mkdir(parents=True, exist_ok=True)
-        entries = self.loop.progress.history.entries()
-        self._recorder = Recorder(
-            Claim.insisting(Path(folder)), saving.snapshot(self.loop)(), entries
-        )
+        self._record(Claim.insisting(Path(folder)), saving.snapshot(self.loop)())
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint atomically."""
@@ -277,23 +285,25 @@ class Explorer:
         gp: Any = None,
         fallback: Any = None,
         constraints: Any = None,
+        period: float | None = None,
     ) -> Self:
         """Continue from a checkpoint file, or from a folder, which is then recorded to again.
 
         Of a folder that something else is recording to, it gives a copy that records nothing.
 
         Files hold no code, so pass again whichever of the other arguments were your own.
+        A `period` replaces the stored one.
         """
         path = Path(path)
         given = {"prior": prior, "strategy": strategy, "kernel": kernel, "gp": gp}
+        given["period"] = _seconds(period)
         given |= {"acquisition": acquisition, "fallback": fallback, "constraints": constraints}
         file = path / CHECKPOINT if path.is_dir() else path
         # Claimed before it is read, or a recorder that is about to end could add rows in between.
         claim = Claim.of(path) if path.is_dir() and file.exists() else None
         explorer = cls.of(saving.restored(file, read_checkpoint(file), given, planning=True))
         if claim is not None:
-            entries = explorer.loop.progress.history.entries()
-            explorer._recorder = Recorder(claim, explorer._settled(), entries)
+            explorer._record(claim, explorer._settled())
         elif path.is_dir():
             warnings.warn(
                 f"something else is recording to {path}, and goes on doing so; this explorer is a "
@@ -337,9 +347,21 @@ class Explorer:
             judged = Readings(problem, data).judged(progress.known.fit.holds)
             warn_of_new(of_sensors(problem, judged), progress.warned)
 
-    @property
-    def _journal(self) -> Journal:
-        return None if self._recorder is None else self._recorder.append
+    def _record(self, claim: Claim, state: dict[str, Any]) -> None:
+        progress, period = self.loop.progress, self.loop.setup.period
+        rows = progress.history.entries(), zones_of(progress, self.strategy)
+        self._recorder = Recorder(claim, state, self.problem, period, *rows)
+
+    def _journal(self, entries: Entries) -> None:
+        if self._recorder is not None:
+            progress, source = self.loop.progress, entries.sources[0]
+            now, then = map(
+                progress.history.asked_before, [len(progress.history), progress.switched_at]
+            )
+            zones = from_step(self._zone, now - then, len(entries.sources))
+            if source in UNASKED:
+                zones[:] = np.nan
+            self._recorder.append(entries, zones, self.notes_time_of_day and source != "log")
 
     def _settled(self) -> dict[str, Any]:
         """With every refit made that is due, so that a later release has none to make otherwise."""

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from local_torch.explorer.planner import Planner
 from local_torch.explorer.progress import Asked, Progress
 from local_torch.explorer.schedule import Schedule
 from local_torch.explorer.setup import Setup
+from local_torch.explorer.stretches import goal_of
 from local_torch.explorer.structure import Looks, first_learner, looked
 from local_torch.explorer.thinning import Thinning, thinned_problem, thinned_strategy
 from local_torch.learning.learner import Learner
@@ -27,7 +28,6 @@ from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
 from local_torch.storage.journal import UNASKED, Entries
 from local_torch.strategies.naming import as_strategy
-from local_torch.strategies.options import TrackOptions
 
 # Stores transitions once they have passed every check, and before they are learnt.
 Journal = Callable[[Entries], None] | None
@@ -123,8 +123,7 @@ class Loop:
     def switch(self, strategy: Any) -> None:
         chosen, progress, step = as_strategy(strategy), self.progress, len(self.progress.history)
         self.schedule.switch(self._planner_for(progress.learner, chosen))
-        if isinstance(self.strategy, TrackOptions) and step > progress.switched_at:
-            options = {key.name: getattr(self.strategy, key.name) for key in fields(TrackOptions)}
+        if (options := goal_of(self.strategy)) and step > progress.switched_at:
             past = {"first": progress.switched_at, "end": step, "options": options}
             progress.tracked = [*progress.tracked, past]
         self.strategy, self.setup = chosen, replace(self.setup, strategy=strategy)

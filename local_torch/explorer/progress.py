@@ -52,7 +52,7 @@ class Progress:
     asked: Asked | None = None
     warned: set[str] = field(default_factory=set)  # see `warn_of_new`
     switched_at: int = 0  # the transitions before the strategy was handed the plant
-    # The stretches under `Track` before that: each one's `first` and `end` step, and its `options`.
+    # The stretches with a goal before that: each one's `first` and `end` step, and its `options`.
     tracked: list[dict[str, Any]] = field(default_factory=list)
     # The problems that `update_problem` has replaced: each `problem`, and its `end` step.
     replaced: list[dict[str, Any]] = field(default_factory=list)
@@ -192,16 +192,26 @@ class Progress:
             )
         ]
 
-    def is_outside_limits(self, readings: Array) -> Array:
-        """Per transition with these next readings, under the limits and constraints of its time."""
+    def crossings(self, readings: Array) -> dict[str, Array]:
+        """By the name of each limit or constraint that was crossed: at which transitions.
+
+        They have these next readings, and are judged by the bounds of their time.
+        """
         inputs = self.history.data.points[:, self.model.problem.regressors.size :]
-        rows, is_outside = np.c_[readings, inputs], np.zeros(len(readings), dtype=bool)
+        rows, found = np.c_[readings, inputs], dict[str, Array]()
         for problem, steps, elapsed in self.problems():
             bounds = problem.bounds
             ends = np.where(bounds.has_inputs, bounds.ends_at(elapsed), bounds.ends_at(elapsed + 1))
             excess = np.abs(beyond(bounds.at(rows[steps]), ends))
-            is_outside[steps] = (excess > 1e-9 * bounds.scale(problem.units)).any(1)
-        return is_outside
+            is_outside = excess > 1e-9 * bounds.scale(problem.units)
+            for index in np.flatnonzero(is_outside.any(0)):
+                crossed = found.setdefault(str(bounds.labels[index]), np.zeros(len(rows), bool))
+                crossed[steps] |= is_outside[:, index]
+        return found
+
+    def is_outside_limits(self, readings: Array) -> Array:
+        """Per transition, whether it has any of the `crossings`."""
+        return np.any([np.zeros(len(readings), bool), *self.crossings(readings).values()], axis=0)
 
     def to_dict(self) -> dict[str, Any]:
         active = self.active and self.active.to_dict() | {"model": _model_dict(self.active.model)}

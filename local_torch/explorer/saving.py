@@ -20,16 +20,20 @@ from local_torch.explorer.thinning import thinned_strategy
 from local_torch.problem import Problem
 from local_torch.storage.files import CHECKPOINT, JOURNAL
 from local_torch.storage.journal import Entries, read_journal
+from local_torch.strategies.options import MinimizeOptions
 
 
 def snapshot(loop: Loop) -> Callable[[], dict[str, Any]]:
     """It gives the checkpoint of the loop as it is now, later and in any thread."""
     setup, progress, slow = loop.setup, loop.progress.snapshot(), loop.slow and snapshot(loop.slow)
     physics = progress.learner.fitter.physics
+    # The checkpoint only names a strategy that holds the user's code.
+    price = loop.strategy.price if isinstance(loop.strategy, MinimizeOptions) else None
     return lambda: {
         "setup": setup.to_dict(),
         "progress": progress.to_dict(),
         "prior_guess": None if physics is None else physics.named(physics.first),
+        "price": price,
         "slow": slow and slow(),
     }
 

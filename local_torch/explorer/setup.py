@@ -18,6 +18,7 @@ class Setup:
     strategy: Any  # as the user gave it
     settings: Settings
     seed: int
+    period: float | None = None  # in seconds, for the record alone
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -27,6 +28,7 @@ class Setup:
             "strategy": registry.describe(named(self.strategy)),
             "settings": self.settings.to_dict(),
             "seed": self.seed,
+            "period": self.period,
         }
 
     @classmethod
@@ -56,6 +58,7 @@ class Setup:
             component("strategy", stored["strategy"]),
             Settings(**stored["settings"] | components),
             stored["seed"],
+            given.get("period") or stored["period"],
         )
 
 

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
+from local_torch.problem.constraints import without_own_code
 from local_torch.reporting.groups import Group
 from local_torch.storage import files
 from local_torch.storage.journal import read_journal
@@ -91,7 +92,7 @@ def _planes(groups: list[Group]) -> tuple[Figure, list[tuple[Any, Group, Problem
     (figure, panels), planes = panels_of(len(groups)), []
     for axes, group in zip(panels, groups, strict=True):
         summary = group.ended[0].summary
-        problem = Problem.from_dict(summary["problem"])
+        problem = Problem.from_dict(without_own_code(summary["problem"]))
         first = max(problem.output_dim - 2, 0)
         x, y = map(literal, summary["names"][first : first + 2])
         axes.set(title=literal(group.name), xlabel=x, ylabel=y)
@@ -104,7 +105,9 @@ def visited_points(groups: list[Group]) -> Figure:
     figure, planes = _planes(groups)
     for axes, group, problem, plane in planes:
         region, journal = problem.region, group.ended[0].path / files.JOURNAL
-        points = read_journal(journal, problem.output_dim, problem.input_dim).points
+        points = read_journal(
+            journal, problem.output_dim, problem.input_dim, problem.intermittent
+        ).points
         x, y = (region.centre + problem.difference(points, region.centre))[:, plane].T
         corner, (width, height) = tuple(region.low[plane]), 2 * region.half_width[plane]
         axes.add_patch(Rectangle(corner, width, height, fc="#fdf0e0", ec="#D55E00", zorder=0))

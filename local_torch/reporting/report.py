@@ -33,6 +33,7 @@ class Report:
     troubled: list[tables.Row]  # the runs that failed, diverged or have not ended
     findings: list[tables.Row]
     verdict: list[str]  # of a single run
+    tracking: list[tables.Row]  # of a sweep's groups that tracked
 
 
 def write_report(
@@ -67,7 +68,10 @@ def write_report(
         "comparisons": tables.comparison_rows(groups),
         **tables.tidy_tables(groups, root),
     }
-    for name, content in rows.items() if groups else []:
+    tracking = list(map(tables.tracking_row, groups))
+    whole = [row | more for row, more in zip(rows["summary"], tracking, strict=True)]
+    tracking = [] if single else list(filter(None, tracking))
+    for name, content in (rows | {"summary": whole}).items() if groups else []:
         columns = tables.columns_of(content)
         write_table(out / f"{name}.csv", columns, (list(map(row.get, columns)) for row in content))
     troubled = [
@@ -78,7 +82,9 @@ def write_report(
     drawings = [(*entry, False) for entry in (single.drawings() if single else [])]
     drawings += [(*entry, True) for entry in _figures(groups)]
     pictures = Parallel(workers, batch_size=1)(delayed(_picture)(out, *entry) for entry in drawings)
-    context: dict[str, Any] = single.context() if single else {"found": rows.get("findings", [])}
+    context: dict[str, Any] = (
+        single.context() if single else {"found": rows.get("findings", []), "tracking": tracking}
+    )
     loader = jinja2.PackageLoader("local_torch.reporting", "")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.globals |= {"columns_of": tables.columns_of, "cell_text": cell_text}
@@ -94,7 +100,7 @@ def write_report(
     )
     write_atomically(page_path, page.lstrip())
     verdict = [context["headline"], *context["doubts"]] if single else []
-    return Report(page_path, rows["summary"], troubled, context["found"], verdict)
+    return Report(page_path, whole, troubled, context["found"], verdict, tracking)
 
 
 def _figures(groups: list[Group]) -> Iterator[figures.Drawing]:

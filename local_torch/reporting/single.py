@@ -15,11 +15,13 @@ from local_torch.diagnostics.verdict import Verdict
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import RunFolder
 from local_torch.experiment.stored import Stored
-from local_torch.experiment.tracking import all_tracking_of, tracking_of
+from local_torch.experiment.tracking import all_tracking_of, limit_figures, tracking_figures
 from local_torch.explorer import Explorer
-from local_torch.learning.screening.sensor_faults import false_readings
+from local_torch.explorer.stretches import goal_of
+from local_torch.problem.constraints import is_own_code
 from local_torch.reporting import run_figures
 from local_torch.reporting.figures import Drawing
+from local_torch.reporting.signals import signals
 from local_torch.reporting.tables import Row
 from local_torch.storage import files
 from local_torch.wording import events, step_text
@@ -36,12 +38,22 @@ class SingleReport:
     def __init__(self, root: Path, given: dict[str, Any]) -> None:
         self._root, self._missing = root, []
         self._summary = RunFolder(root).summary() if (root / files.SUMMARY).exists() else {}
-        explorer = given.get("explorer")
+        self._config = RunFolder(root).config() if (root / files.CONFIG).exists() else {}
+        explorer, self._unseen = given.get("explorer"), 0  # constraints that are the user's code
         if explorer is None:
-            stored, given = Stored.at(root), _built_in_prior(root) | given
+            stored, given = Stored.at(root), _built_in_prior(self._config) | given
             self._missing, names = stored.missing(given), self._summary.get("names")
             explorer = stored.data_only(names) if self._missing else stored.explorer(given, names)
+            setup, progress = stored.content["setup"], explorer.loop.progress
+            period, price = setup["period"], stored.content["price"]
+            self._unseen = sum(map(is_own_code, setup["problem"]["constraints"]))
+            if price is not None and not goal_of(explorer.strategy):  # which is a stand-in
+                span = {"first": progress.switched_at, "end": len(progress.history)}
+                progress.tracked = [*progress.tracked, span | {"options": {"price": price}}]
+        else:
+            period = explorer.loop.setup.period
         self._explorer: Explorer = explorer
+        self._period: float | None = period or self._config.get("period")
         self._verdict = None
         if not self._missing:
             model = explorer.loop.model()
@@ -60,7 +72,7 @@ class SingleReport:
         context = {"state": self._state(), "events": self._events(), "found": self.findings}
         context["free_runs"] = self._free_runs()
         phases = [phase for one in all_tracking_of(self._explorer) for phase in one.phases()]
-        context["tracking"] = [row for phase in phases for row in phase.figures()]
+        context["tracking"] = [row for phase in phases for row in phase.figures(self._period)]
         if verdict is None:
             parts = " and ".join(self._missing)
             doubt = (
@@ -101,21 +113,24 @@ class SingleReport:
     def _events(self) -> list[str]:
         """Counted afresh, for a run in progress and for an ask/tell folder."""
         explorer, summary = self._explorer, self._summary
-        data = explorer.loop.progress.history.data
-        plans, tracked = explorer.loop.progress.records, tracking_of(explorer)
-        readings = np.where(false_readings(data), np.nan, data.next_states)
-        is_outside = explorer.loop.progress.is_outside_limits(readings)
+        plans = explorer.loop.progress.records
         counts = {
-            "steps_outside_limits": int(is_outside[~np.isin(explorer.sources, ["log"])].sum()),
+            **limit_figures(explorer, ~np.isin(explorer.sources, ["log"])),
             "risky_plans": sum(not plan.safe for plan in plans),
             "failed_plans": sum(plan.failure is not None for plan in plans),
-            "tracking_error": None if tracked is None else tracked.final_errors(),
+            **tracking_figures(explorer),
             "sources": dict(Counter(explorer.sources)),
             "depends_on_timing": explorer.settings.deadline is not None,
         }
         message = summary.get("message") if "held_out" not in summary else None
         message = message or next((plan.warning for plan in plans[-3:] if plan.warning), None)
-        return [*filter(None, [message]), *events(counts | summary)]
+        if "steps_outside_limits" in summary:  # the run may have known the true outputs
+            del counts["limits_crossed"]
+        unseen = self._unseen and (
+            f"{self._unseen} constraint(s) are functions of your own, which no file can hold, so "
+            "they are not drawn" + " or counted" * ("steps_outside_limits" not in summary)
+        )
+        return [*filter(None, [message]), *events(counts | summary), *([unseen] if unseen else [])]
 
     def _free_runs(self) -> list[Row]:
         errors = self._summary.get("held_out", {})
@@ -134,9 +149,10 @@ class SingleReport:
         if not explorer.sources:
             return
         draw = partial(
-            run_figures.signals,
+            signals,
             explorer,
             None if verdict is None else explorer.loop.latest_model().learnt,
+            self._period,
         )
         yield (
             "signals",
@@ -149,6 +165,7 @@ class SingleReport:
             yield "free_run", "The free run", caption, self._stored_free_run
         if verdict is None:
             return
+        period = self._period and self._period * explorer.loop.model(is_latest=False).every
         if (test := verdict.held_out) is not None:
             caption = (
                 f"Forecasts of up to {FORECAST_STEPS} steps over the held-out "
@@ -158,16 +175,21 @@ class SingleReport:
                 "forecasts",
                 "Predicted against measured",
                 caption,
-                partial(run_figures.forecasts, test),
+                partial(run_figures.forecasts, test, period),
             )
             caption = (
                 "Measured less predicted, one step ahead, on the held-out transitions. They should "
                 "look like noise, with about one in twenty outside the band."
             )
-            yield "residuals", "Residuals", caption, partial(run_figures.residuals, test)
+            yield "residuals", "Residuals", caption, partial(run_figures.residuals, test, period)
         if (steady := verdict.steady_state) is not None:
             caption = f"The change of each output per unit of an input, near {steady.place}."
-            yield "steps", "Step responses", caption, partial(run_figures.step_responses, steady)
+            yield (
+                "steps",
+                "Step responses",
+                caption,
+                partial(run_figures.step_responses, steady, period),
+            )
         caption = f"Of the output that it knows least about at each point. {verdict.least_sure()}"
         yield (
             "unsure",
@@ -189,8 +211,7 @@ class SingleReport:
         return run_figures.stored_free_run(problem.labels[: problem.output_dim], table)
 
 
-def _built_in_prior(root: Path) -> dict[str, Any]:
-    config = RunFolder(root).config() if (root / files.CONFIG).exists() else {}
+def _built_in_prior(config: dict[str, Any]) -> dict[str, Any]:
     name = config.get("system", {}).get("name", "")
     is_ours = registry.is_built_in("system", name) and name not in _WITH_FOREIGN_CODE
     if (

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.reporting.groups import MOST_GROUPS, Group, by_system
+from local_torch.wording import TRACKING
 
 Row = dict[str, Any]
 
@@ -47,6 +48,22 @@ def summary_rows(groups: list[Group], goal: float | None) -> list[Row]:
             row |= _reaching(group, goals[group.system])
         rows.append(row)
     return rows
+
+
+def _tracking(summary: dict[str, Any]) -> Row:
+    """A column per figure and signal."""
+    return {f"{key}_{name}": v for key in TRACKING for name, v in summary.get(key, {}).items()}
+
+
+def tracking_row(group: Group) -> Row:
+    """Medians of the runs that tracked. Crossings are summed, since a median would hide them."""
+    if not (runs := [run.summary for run in group.ended if _tracking(run.summary)]):
+        return {}
+    rows, row = list(map(_tracking, runs)), {"system": group.system, "group": group.name}
+    medians = {k: float(np.median([r[k] for r in rows if k in r])) for k in columns_of(rows)}
+    outside = [summary.get("steps_outside_limits", 0) for summary in runs]
+    counts = {"steps_outside_limits": sum(outside), "runs_outside_limits": sum(map(bool, outside))}
+    return row | medians | counts
 
 
 def narrowed(row: Row) -> Row:
@@ -100,7 +117,9 @@ def tidy_tables(groups: list[Group], root: Path) -> dict[str, list[Row]]:
     for group, run in [(one, run) for one in groups for run in one.runs]:
         row = {"system": group.system, "group": group.name, **group.swept, "seed": run.seed}
         figures = {key: run.summary.get(key) for key in keys}
-        tables["runs"].append(row | figures | {"folder": run.path.relative_to(root).as_posix()})
+        figures["folder"] = run.path.relative_to(root).as_posix()
+        figures["steps_outside_limits"] = run.summary.get("steps_outside_limits")
+        tables["runs"].append(row | figures | _tracking(run.summary))
         tables["curves"] += [row | {"status": run.status} | score._asdict() for score in run.scores]
         for finding in run.summary.get("findings", []):
             tables["findings"].append(row | {key: finding[key] for key in ["kind", "message"]})

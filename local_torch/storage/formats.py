@@ -136,6 +136,7 @@ def upgraded_checkpoint(stored: dict[str, Any], version: int) -> dict[str, Any]:
         if version < 5:  # its structure was fixed, and its plans had nothing to earn
             stored["setup"]["problem"] = _UNSET_IN_PROBLEM | stored["setup"]["problem"]
             stored["setup"]["settings"] = _with_settings_of_format_5(stored["setup"]["settings"])
+            stored["setup"]["period"] = stored["price"] = None
             stored["progress"] |= {"looks": {"proven_at": 0}, "structure": [], "thinning": None}
             outputs = outputs_of(stored["setup"]["problem"])
             stored["setup"]["strategy"] = _strategy_of_format_5(
@@ -184,10 +185,12 @@ def _progress_of_format_4(progress: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_journal(lines: list[str], header: list[str]) -> list[str]:
-    """Up to format 3 it ended before the column `load`."""
-    known = header.index("load")
-    if not lines or lines[0].split(",") != header[:known]:
+    """Up to format 3 it ended before the column `load`, and in format 4 before `time`."""
+    if lines and lines[0].split(",") == header[: header.index("load")]:
+        rest = ",0" + "," * (len(header) - header.index("skipped") - 1)  # and not judged
+        rows = [f"{line.replace(_LOADED, '')},{int(_LOADED in line)}{rest}" for line in lines[1:]]
+    elif lines and lines[0].split(",") == header[: header.index("time")]:
+        rows = [f"{line},," for line in lines[1:]]
+    else:
         return lines
-    rest = ",0" + "," * (len(header) - known - 2)  # not skipped, and not judged
-    rows = (f"{line.replace(_LOADED, '')},{int(_LOADED in line)}{rest}" for line in lines[1:])
     return [",".join(header), *rows]

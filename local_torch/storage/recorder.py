@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from local_torch.checks import Array
 from local_torch.errors import FileHeldError, LocalTorchError
 from local_torch.storage.checkpoint import write_checkpoint
 from local_torch.storage.claim import Claim
@@ -27,17 +28,18 @@ def refuse_existing(folder: Path) -> None:
 
 
 class Recorder:
-    def __init__(self, claim: Claim, state: dict[str, Any], entries: Entries) -> None:
+    def __init__(self, claim: Claim, state: dict[str, Any], *content: Any) -> None:
+        """`content` is what a `Journal` begins with."""
         self.folder = claim.folder
         self._claim: Claim | None = claim
         self._writer: threading.Thread | None = None
         self._pause = 0.0
         self.checkpoint(state)
-        self._journal = Journal(self.folder / JOURNAL, entries)
+        self._journal = Journal(self.folder / JOURNAL, *content)
 
-    def append(self, entries: Entries) -> None:
+    def append(self, entries: Entries, zones: Array, has_just_ended: bool) -> None:
         self._hold()
-        self._journal.append(entries)
+        self._journal.append(entries, zones, has_just_ended)
 
     def release(self) -> None:
         """Another process may record here from now on. Writing again takes the folder back."""

@@ -55,7 +55,7 @@ class FmuPlant(Plant):
         if not isinstance(parameters, dict | None):
             raise LocalTorchError(f"parameters must map names to values, got {parameters!r:.80}")
         self._parameters = {one_of("variable", k, known): v for k, v in (parameters or {}).items()}
-        self._period = self._checked_period(period)
+        self.period = self._checked_period(period)
         self._start_time = float(getattr(self._description.defaultExperiment, "startTime", 0) or 0)
         self.problem = self._problem(region, input_limits, angles)
         self._opened = ExitStack()
@@ -134,8 +134,8 @@ class FmuPlant(Plant):
             for variable, value in zip(self._inputs, u.tolist(), strict=True):
                 exact = round(value) if variable.type.startswith(_WHOLE) else value
                 self._accessor("set", variable)([variable.valueReference], [exact])
-            now = self._start_time + self._steps_done * self._period
-            outcome = self._fmu.doStep(now, self._period)
+            now = self._start_time + self._steps_done * self.period
+            outcome = self._fmu.doStep(now, self.period)
         except FMICallException as error:
             raise PlantError(f"the FMU failed: {error}") from None
         if isinstance(outcome, tuple) and outcome[1]:  # FMI 3 only

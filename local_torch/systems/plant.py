@@ -22,6 +22,7 @@ class Plant(ABC):
     problem: Problem
     steps: int = 200  # the length of a run unless the user sets one
     names: Sequence[str] | None = None  # of the states, then the inputs, for plots
+    period: Any = None  # the seconds that a step stands for, for steps.csv and plots
     # Whether the same seed and inputs give the same states. Resuming a run then replays its
     # inputs; any other plant is started again and continues from wherever it is.
     repeatable: bool = False

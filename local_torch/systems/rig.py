@@ -40,6 +40,7 @@ class Rig(Plant):
             raise LocalTorchError(f"a rig needs a simulated system, got {type(system).__name__}")
         whole_problem, states = system.problem, system.problem.output_dim
         self.system, self.steps, self.repeatable = system, system.steps, system.repeatable
+        self.period = system.period
         self.measured = _measured(measured, states)
         self.columns = [*self.measured, *range(states, len(whole_problem.region))]
         self.problem = _seen(system, self.measured, self.columns, delay)

@@ -499,7 +499,9 @@ def test_a_run_that_stays_blind_ends_so_and_can_be_resumed(command, tmp_path, mo
     summary = json.loads((tmp_path / "run" / "summary.json").read_text())
     assert (summary["status"], summary["steps"]) == ("blind", min(steps, 46))
     assert summary["steps_outside_limits"] == 0 and summary["sources"]["safe"] > 5
-    assert (tmp_path / "run" / "steps.csv").read_text().endswith(",0.2,9.9e+37,0,0,failed\n")
+    assert (
+        ",0.2,9.9e+37,0,0,failed," in (tmp_path / "run" / "steps.csv").read_text().splitlines()[-1]
+    )
     if steps == 60:
         Dying.is_mended = True
         assert "finished: 60 steps" in command("resume", "run")

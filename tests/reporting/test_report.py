@@ -108,6 +108,29 @@ def test_comparisons_are_paired_by_seed(tmp_path, store):
     np.testing.assert_allclose(ours, np.exp([advantage.mean(), *interval]), rtol=0.01)
 
 
+def test_a_sweep_compares_the_runs_that_tracked(tmp_path, store, command):
+    for seed, (error, outside) in enumerate([(1.0, 0), (2.0, 0), (9.0, 7)]):
+        figures = {"tracking_error": {HOSTILE: error}, "input_travel": {"u": 10 * error}}
+        store(1.0, seed=seed, horizon=5).mark(
+            "finished", "", steps_outside_limits=outside, **figures
+        )
+    store(1.0, horizon=6).mark("finished", "", tracking_error={HOSTILE: 4.0})  # as 0.4 stored it
+    store(1.0, horizon=7)
+    printed, rows = command("report", tmp_path), table(tmp_path, "summary")
+    keys = f"tracking_error_{HOSTILE}", "input_travel_u", "steps_outside_limits"
+    found = [[row[key] for key in keys] for row in rows]
+    assert found == [["2.0", "20.0", "7"], ["4.0", "", "0"], ["", "", ""]]
+    assert [row["input_travel_u"] for row in table(tmp_path, "runs")[:3]] == [
+        "10.0",
+        "20.0",
+        "90.0",
+    ]
+    page = (tmp_path / "report" / "index.html").read_text()
+    for shown in [printed, page]:
+        assert all(text in shown for text in ["tracking error", "input travel u", "runs outside"])
+    assert "<script" not in page
+
+
 def test_the_error_map_shows_the_rmse_of_each_cell(tmp_path, store):
     x, u, error = np.loadtxt(store(1.0).path / files.ERRORS, delimiter=",", skiprows=1).T
     (mesh,) = error_map(group_runs(find_runs(tmp_path))).axes[0].collections

@@ -15,6 +15,7 @@ import local_torch as lt
 from local_torch.diagnostics.verdict import Verdict
 from local_torch.reporting import run_figures
 from local_torch.reporting.report import write_report
+from local_torch.reporting.signals import signals
 from local_torch.reporting.single import SingleReport
 
 pytestmark = pytest.mark.filterwarnings("ignore::local_torch.DataWarning")
@@ -84,7 +85,7 @@ def test_an_ask_tell_folder_in_use_gets_its_page_and_is_left_alone(command, tmp_
     assert before == {path: path.read_bytes() for path in folder.glob("*.*")}
     drive(explorer, plant, x, 1)
 
-    level = run_figures.signals(explorer, explorer.model.learnt).axes[0]
+    level = signals(explorer, explorer.model.learnt).axes[0]
     lines = {line.get_label(): line for line in [*level.lines, *level.collections]}
     assert lines["limit"].get_ydata()[0] == 1.05 and lines["set aside"].get_xdata().tolist() == [40]
     assert [segment[0, 0] for segment in lines["reset or gap"].get_segments()] == [40.5]

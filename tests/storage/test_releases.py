@@ -99,7 +99,7 @@ def test_a_later_one_also_has_its_sources_and_findings_and_goes_on_as_it_would(
         with lt.Explorer.load(path, **made["code"](name)) as explorer:
             explorer.save(path / "explorer.ckpt" if path.is_dir() else path)
     if (release, name) == (THIRD, "ask_tell"):
-        assert (path / "steps.csv").read_text().count(",1,0,\n") == 16  # the steps under the load
+        assert (path / "steps.csv").read_text().count(",1,0,,") == 16  # the steps under the load
 
 
 @pytest.mark.parametrize("stored", [THIRD], indirect=True)

@@ -17,7 +17,7 @@ from rigs import SwitchedTank, Tank
 from scipy.optimize import minimize
 
 import local_torch as lt
-from local_torch.experiment.tracking import Tracked, all_tracking_of
+from local_torch.experiment.tracking import all_tracking_of
 from local_torch.explorer.deadline import Deadline
 from local_torch.learning.learner import Learner
 
@@ -213,17 +213,6 @@ def test_under_a_deadline_the_worker_searches_for_the_swing_up():
         explorer.tell_many(*explored(plant, 40, "lookahead")[0].transitions)
         x, _ = drive(explorer, plant, plant.start(1), 50)
     assert np.abs(plant.problem.difference(x, np.array([np.pi, 0]))).max() < 0.2
-
-
-def test_the_figures_of_a_step_response():
-    steps = np.arange(200)
-    misses = -2 * 0.9**steps * np.cos(np.pi * steps / 10)
-    moves = np.where(steps < 3, [[1.0], [np.nan]], [[0], [np.nan]]).T * (-1) ** steps[:, None]
-    tracked = Tracked(["y", "u", "d"], steps, np.full((200, 1), 2.0), misses[:, None], moves)
-    output, inputs = tracked.figures()
-    assert output["integral_absolute_error"] == pytest.approx(np.abs(misses).sum())
-    assert output["overshoot_%"] == pytest.approx(100 * 0.9**9 * np.cos(np.pi / 10))
-    assert output["settling_steps"] == 24 and inputs["input_travel"] == 3
 
 
 @pytest.mark.slow
