@@ -126,7 +126,7 @@ def _response(misses: Array, is_load_new: Array, period: float | None) -> dict[s
         return {}  # it was there too, for all that came after
     key = "settling_steps" if period is None else "settling_time"
     if is_load_new[1:settled].any():
-        return {key: "a load came first"}
+        return {key: "cut short by a load"}
     response = response[: 1 + np.argmax(np.r_[is_load_new[1 : len(response)], True])]
     time = settled if period is None else duration_text(settled * period)
     return {

@@ -25,8 +25,8 @@ def zone_of(goal: dict[str, Any], problem: Problem) -> Array:
     """`Goal.zone`. The rest of an earlier goal need not fit the problem as it is now."""
     if "setpoint" not in goal:
         return np.full((1, 2, problem.output_dim), np.nan)
-    given = {key: goal.get(key) for key in ["setpoint", "outputs", "weights"]}
-    return TrackOptions(**given).for_problem(problem).zone
+    options = TrackOptions(goal["setpoint"], goal.get("outputs"), goal.get("weights"))
+    return options.for_problem(problem).zone
 
 
 @dataclass(frozen=True)

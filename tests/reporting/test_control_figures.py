@@ -54,7 +54,7 @@ def test_a_later_load_counts_only_as_error(response, size, found_at):
 
 def test_a_step_that_a_load_overtakes_has_no_overshoot():
     output = figures(-2 * 0.7**STEPS + load(3, 6), found_at=8)[0]
-    assert output["settling_steps"] == "a load came first" and "overshoot_%" not in output
+    assert output["settling_steps"] == "cut short by a load" and "overshoot_%" not in output
 
 
 def drawn(report):
