@@ -6,10 +6,9 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.control.prediction import Predictor
-from local_torch.problem.bounds import beyond
 
 _ROUNDS = 8
-_INSISTING = 0.4  # of a change, which is added so that the change wins, and is rounded off again
+_INSISTING = 0.4  # of a change, added to what is wanted, so that it wins over an input that stays
 
 
 def best_switching(
@@ -55,14 +54,13 @@ def _changed(predictor: Predictor, plan: Array, index: int, is_thorough: bool) -
         counts = np.cumsum(np.pad(moves != 0, [(0, 0), (hold, 0)]), axis=1)
         is_allowed &= (counts[:, hold:] - counts[:, :-hold]).max(1) <= 1
         is_allowed &= ~moves[:, :waiting].any(1)
-    plans = np.tile(plan, (is_allowed.sum(), 1, 1))
-    plans[..., index] = values[is_allowed]
-    if (bounds := problem.input_bounds) is None:
-        return plans
+    used, chosen = np.unique(values[is_allowed], return_inverse=True)
+    rows = np.tile(plan, (len(used), 1, 1))
+    rows[..., index] = used[:, None]
+    if problem.input_bounds is None:
+        return rows[chosen, steps]
     # Another input may have to make room.
-    rows = np.pad(plans, [(0, 0), (0, 0), (problem.output_dim, 0)])
-    ends = bounds.ends_along(predictor.elapsed, len(plan))
-    is_over = beyond(bounds.at(rows), ends).any((1, 2))
-    insisting = plans[is_over] + _INSISTING * (plans[is_over] - plan)
-    plans[is_over] = predictor.admissible(insisting)
-    return plans
+    insisting, actuators = rows + _INSISTING * (rows - plan), problem.actuators
+    rows = actuators.constrained(rows, insisting, predictor.elapsed + steps)
+    is_bound = actuators.change is not None or actuators.has_holds
+    return predictor.admissible(rows[chosen, steps]) if is_bound else rows[chosen, steps]

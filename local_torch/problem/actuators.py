@@ -61,19 +61,17 @@ class Actuators:
         For `locked`, see `Levels.locked_after`.
         """
         if not self.has_holds:
-            return self._constrained(
-                self.admissible(wanted, previous), wanted, step, previous
-            ), None
+            return self.constrained(self.admissible(wanted, previous), wanted, step, previous), None
         if previous is None:
-            inputs = self._constrained(self.admissible(wanted, None), wanted, step)
+            inputs = self.constrained(self.admissible(wanted, None), wanted, step)
             return inputs, self.levels.holds - 1
         locked = 0 * self.levels.holds if locked is None else locked
         inputs = self.admissible(np.where(locked > 0, previous, wanted), previous)
-        inputs = self._constrained(inputs, wanted, step, previous, locked > 0)
+        inputs = self.constrained(inputs, wanted, step, previous, locked > 0)
         has_switched = inputs != self.levels.nearest(previous)
         return inputs, np.where(has_switched, self.levels.holds - 1, np.maximum(locked - 1, 0))
 
-    def _constrained(
+    def constrained(
         self,
         inputs: Array,
         wanted: Array,
@@ -81,7 +79,10 @@ class Actuators:
         previous: Array | None = None,
         is_locked: Array | bool = False,
     ) -> Array:
-        """Where they conflict, rates and holds give way to the constraints."""
+        """Inputs that are `admissible`, moved to keep the constraints; levels go nearest `wanted`.
+
+        Where they conflict, rates and holds give way to the constraints.
+        """
         if (bounds := self.bounds) is None:
             return inputs
         shape, outputs = inputs.shape, bounds.outputs
@@ -110,7 +111,7 @@ class Actuators:
     ) -> Array:
         """`admissible_step` by step, for (..., steps, inputs) from the step `first` on."""
         steps = first + np.arange(plans.shape[-2])
-        within = self._constrained(self.admissible(plans, None), plans, steps)
+        within = self.constrained(self.admissible(plans, None), plans, steps)
         if not self.has_holds and self._keeps_rate(within, previous):
             return within
         plans = np.array(plans)

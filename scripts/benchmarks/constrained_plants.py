@@ -77,7 +77,7 @@ class TwoValves(Linear):
         names=["y", "u", "v"],
     )
     a = np.exp([[-1 / 8]])
-    b, push, load_std = (1 - a) * [1, 0.15], 1 - a[0], 0.01
+    b, push, load_std = (1 - a) * [1, 0.15], 1 - a[0], 0.03
     sensor_std, rest, length = 0.002, [0.575], 300
     zone, options = np.full((300, 2, 1), 0.6), {"input_target": {"v": 0.5}}
 
@@ -95,12 +95,22 @@ class SurgeTank(Linear):
         limits=lt.Box([0.1], [0.9]),
         names=["level", "valve"],
     )
-    a, b, push, load_std = np.eye(1), np.array([[-0.02]]), np.array([0.02]), 0.01
+    a, b, push, load_std = np.eye(1), np.array([[-0.02]]), np.array([0.02]), 0.003
     sensor_std, rest, length = 0.003, [0.5], 600
     zone = np.tile([[0.3], [0.7]], (600, 1, 1))
 
     def change_load(self) -> None:
         self._draw_load([0.4, 0.5, 0.6], 20, 60)
+
+
+class CalmTank(SurgeTank):
+    """Its inflow is steady while it is explored."""
+
+    def change_load(self) -> None:
+        if self.is_working:
+            super().change_load()
+        else:
+            self.load = 0.5
 
 
 class House(Linear):
@@ -132,16 +142,6 @@ PLANTS: dict[str, type[Linear]] = {
     "two heaters": TwoHeaters,
     "two valves": TwoValves,
     "surge tank": SurgeTank,
+    "surge tank, calm at first": CalmTank,
     "house": House,
 }
-
-
-class CalmTank(SurgeTank):
-    def change_load(self):
-        if self.is_working:
-            super().change_load()
-        else:
-            self.load = 0.5
-
-
-PLANTS["calm"] = CalmTank
