@@ -209,10 +209,6 @@ class Progress:
                 crossed[steps] |= is_outside[:, index]
         return found
 
-    def is_outside_limits(self, readings: Array) -> Array:
-        """Per transition, whether it has any of the `crossings`."""
-        return np.any([np.zeros(len(readings), bool), *self.crossings(readings).values()], axis=0)
-
     def to_dict(self) -> dict[str, Any]:
         active = self.active and self.active.to_dict() | {"model": _model_dict(self.active.model)}
         return {

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from local_torch.checks import Array
 from local_torch.control.forecast import checked_forecast
 from local_torch.errors import LocalTorchError
 from local_torch.explorer.loop import Loop
@@ -77,10 +78,16 @@ def _replay(loop: Loop, entries: Entries, planning: bool) -> None:
         for row in rows:
             if not planning:
                 loop.schedule.interrupt()
-            elif source != "told":
+            elif source != "told" and not _has_answered(loop, x[row]):
                 measured = u[row, ~problem.settable] if problem.disturbances else None
                 loop.ask(x[row], checked_forecast(problem, measured))
             loop.tell(entries[row : row + 1], is_judged=True)
+
+
+def _has_answered(loop: Loop, reading: Array) -> bool:
+    """Then its plan has seen a forecast, which the journal lacks."""
+    asked = loop.progress.asked
+    return asked is not None and asked.inputs is not None and asked.is_at(reading)
 
 
 @contextmanager

@@ -75,7 +75,7 @@ class Bounds:
 
     @cached_property
     def _functions(self) -> list[tuple[int, Any]]:
-        return [(index, self.functions[index]) for index in np.flatnonzero(self.is_function)]
+        return [entry for entry in enumerate(self.functions) if entry[1] is not None]
 
     @cached_property
     def has_early(self) -> bool:

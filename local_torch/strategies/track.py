@@ -54,6 +54,7 @@ class Track(TrackOptions, Strategy):
         earlier = states[0] if states else doubts_about(learnt, situation.answer_by is not None)
         complaint, is_rough = earlier.get("complaint"), earlier.get("is_rough", False)
         if (pi := earlier.get("pi")) is not None:
+            complaint = complaint and complaint + ", without targets or prices" * goal.has_economy
             return replace(_by_pi(SlowPi(**pi), situation, goal), warning=complaint)
         step = self._step(situation, reach(situation))
         best, carried, is_provisional = step.solved()

@@ -137,6 +137,20 @@ def test_a_target_gives_way_to_a_setpoint_and_one_warning_names_it():
     np.testing.assert_allclose(outputs[-10:].mean(0), [50, 45], atol=0.15)
 
 
+def test_a_controller_with_a_forecast_continues_exactly_after_a_crash(tmp_path):
+    plant, coming = heaters(disturbances=[1]), 0.4 + 0.3 * np.sin(np.arange(60) / 4)
+    goal = lt.Track({"a": lt.Box(40, 50)}, price={"p": [1] * 9 + [3]})
+    explorer, x = informed(plant, goal, folder=tmp_path)
+    for step in range(5):
+        u = explorer.ask(x, coming[step:])
+        explorer.tell(x, u, x := plant.step(u))
+    with pytest.warns(UserWarning, match="something else is recording"):
+        resumed = lt.Explorer.load(tmp_path)
+    assert len(resumed.plans) == len(explorer.plans)
+    assert np.array_equal(resumed.ask(x, coming[5:]), explorer.ask(x, coming[5:]))
+    explorer.close()
+
+
 def distance(x, u, aim=50):
     return (x[..., 0] - aim) ** 2 + (x[..., 1] - 45) ** 2
 

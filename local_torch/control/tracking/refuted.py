@@ -75,15 +75,11 @@ class SlowPi:
             left = (readings[is_late] - columns @ weights).var(0) / readings[is_late].var(0)
             return np.nan_to_num(left, nan=1).mean(), lag, dead, weights[:-2].T
 
-        left, lag, dead, gains = min(
-            itertools.starmap(fitted, itertools.product(_LAGS, _DEAD_TIMES))
-        )
-        if (
-            problem.levels
-            or problem.angles
-            or left > _MOST_LEFT
-            or dead <= problem.regressors.span + 1
-        ):
+        fits = list(itertools.starmap(fitted, itertools.product(_LAGS, _DEAD_TIMES)))
+        left, lag, dead, gains = min(fits)
+        # A short dead time may only stand in for a second lag.
+        within_reach = min(fit[0] for fit in fits if fit[2] <= problem.regressors.span + 1)
+        if problem.levels or problem.angles or left > min(_MOST_LEFT, within_reach / 2):
             return None, left
         closed, lag = _SLOWNESS * (dead + 1), float(lag)
         return SlowPi(gains * problem.adjustable, lag / closed, min(lag, 4 * closed)), left

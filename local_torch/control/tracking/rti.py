@@ -195,8 +195,9 @@ class RealTimeIteration:
         for bounds, rows, found in zip(*kinds, programme.multipliers(chosen), strict=True):
             if bounds is None or rows is None:
                 continue
-            forces = np.bincount(rows.places, found, self._horizon * len(bounds))
-            forces = forces.reshape(self._horizon, -1) / bounds.scale(scale)
+            forces = np.zeros((self._horizon, len(bounds)))
+            forces.flat[rows.places] = found
+            forces /= bounds.scale(scale)
             for index in np.flatnonzero(bounds.is_function & forces.any(0)):
                 bends = bounds.functions[index].curvatures(linear.trajectory[places], scale)[1]
                 curvature += forces[:, index, None, None] * bends
