@@ -87,6 +87,26 @@ def test_a_bad_reading_is_set_aside_and_named(online, value):
     assert explorer.transitions[0][70] == value and len(explorer.model) == 150
 
 
+@pytest.mark.parametrize("spikes", [[0.2, -0.15], [0.2, 0.3, -0.2]])
+def test_a_burst_of_bad_readings_is_set_aside_whole(spikes):
+    y, u = tank_log()
+    y[70 : 70 + len(spikes)] += spikes
+    explorer = learnt(y, u)
+    assert named(explorer) == [("outlier", list(range(69, 70 + len(spikes))))]
+    assert error(explorer) < 0.001
+
+
+def test_a_sentinel_in_an_angle_is_named():
+    rig = lt.Rig("pendulum")
+    explorer = lt.Explorer(rig.problem, "aprbs")
+    drive(explorer, rig, rig.start(0), 60)
+    x, u, x_next = explorer.transitions
+    x_next[30, 0] = x[31, 0] = -9999
+    explorer = lt.Explorer(rig.problem)
+    explorer.tell_many(x, u, x_next)
+    assert named(explorer) == [("outlier", [30, 31])]
+
+
 def test_without_robust_it_bends_the_model():
     y, u = tank_log()
     y[70] = 0

@@ -50,8 +50,10 @@ def attribute(
     for still in stills:
         standing |= spoilt_by(still.rows, data, problem.lags)
     for row, sequel in sequels.items():
-        if sequel == "returns" and found.causes[row] == Cause.NONE and not standing[row]:
-            mark_reading(data.steps == row, Cause.READING, Cause.SPOILT)
+        if sequel.false_readings and found.causes[row] == Cause.NONE:
+            burst = (data.steps >= row) & (data.steps < row + sequel.false_readings)
+            if not standing[burst].any():
+                mark_reading(burst, Cause.READING, Cause.SPOILT)
     stops = _stops(problem, test, is_odd, found.causes == Cause.NONE)
     for stop, rows in stops:
         if Stops.is_proven(stop):
@@ -71,7 +73,7 @@ def attribute(
             found.mark(rows, Cause.STOP, proven=False)
             found.stops.append(stop)
     for row in unexplained():
-        if sequels[row] == "follows":
+        if sequels[row].is_followed:
             found.mark(data.steps == row, Cause.STEP, proven=False)
         elif found.causes[row] == Cause.NONE:
             mark_reading(data.steps == row, Cause.READING, Cause.SPOILT, proven=False)

@@ -1,6 +1,6 @@
 """The leave-one-out test: how well a fit predicts each transition without having seen it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,6 +13,13 @@ from local_torch.learning.fitter import Fitter, moments
 from local_torch.posterior.extrapolation import Extrapolation, UnexcitedDirections
 
 _MEDIAN_SCORE = ndtri(0.75)  # of Gaussian misses
+_LONGEST_BURST = 3  # bad readings in a row
+
+
+@dataclass(frozen=True)
+class Sequel:
+    false_readings: int  # after so many, the plant is where it would be without them; or 0
+    is_followed: bool  # it went on from the reading instead
 
 
 class LeaveOneOut:
@@ -82,24 +89,31 @@ class LeaveOneOut:
         std = self.std if std is None else std
         return -(((self.misses / std) ** 2 / 2 + np.log(std)) * self.data.is_read).sum(1)
 
-    def sequel(self, row: int, odd: Array) -> str:
-        """What the next row says of the reading that this one ends in, on the outputs `odd`.
+    def sequel(self, row: int, odd: Array) -> Sequel:
+        """What the next rows say of the reading that this one ends in, on the outputs `odd`.
 
-        "returns" if the plant went on as if from the prediction, "follows" if from the reading.
+        Predictions stand in for odd readings, until a reading bears them out or the burst is long.
         """
         data, problem = self.data, self._fitter.problem
-        if row + 1 == len(data) or not data.depths[row + 1]:
-            return "unknown"
-        raw = data.points[row + 1]
-        mended = raw.copy()
-        mended[: problem.output_dim] -= self.misses[row] * odd
-        points = np.array([raw, mended])
-        with np.errstate(all="ignore"):
-            means, variance = self._moments(points)
-            predicted, variances = self._prior(points) + means, self._guessed[[row + 1]]
-            variances[0, 1] += self.std[row] ** 2 * odd
-            std = np.sqrt(variance[1] + self._carried(points[1:], variances)[0] + self.noise**2)
-            off = (np.abs(problem.difference(data.next_states[row + 1], predicted)) / std).max(1)
-        if off[1] < 4 and off[0] > off[1] + 4:
-            return "returns"
-        return "follows" if off[1] > off[0] + 2 else "unknown"
+        # Of the readings in the regressors, from the newest on: (lags, outputs).
+        errors, doubts = np.zeros((2, problem.lags, problem.output_dim))
+        miss, std, is_followed = self.misses[row], self.std[row], False
+        for later in range(row + 1, min(row + 1 + _LONGEST_BURST, len(data))):
+            if not data.depths[later]:
+                break
+            errors, doubts = np.r_[[miss * odd], errors[:-1]], np.r_[[std**2 * odd], doubts[:-1]]
+            points, variances = data.points[[later, later]], self._guessed[[later]]
+            points[1, : errors.size] -= errors.ravel()
+            variances[0, 1:] += doubts
+            with np.errstate(all="ignore"):
+                means, variance = self._moments(points)
+                misses = problem.difference(data.next_states[later], self._prior(points) + means)
+                std = np.sqrt(variance[1] + self._carried(points[1:], variances)[0] + self.noise**2)
+                as_read, as_predicted = (np.abs(misses) / std).max(1)
+            if as_predicted < 4 and as_read > as_predicted + 4:
+                return Sequel(later - row, False)
+            is_followed |= later == row + 1 and as_predicted > as_read + 2
+            if not min(as_read, as_predicted) > GATE:
+                break
+            miss, odd = misses[1], np.abs(misses[1]) > GATE * std
+        return Sequel(0, bool(is_followed))

@@ -43,7 +43,7 @@ def absurd(problem: Problem, data: Data) -> Array:
     """A `Cause` for the rows that end in a sentinel or the like, or whose regressors hold one."""
     regressors, outputs = problem.regressors, problem.output_dim
     widths = 2 * np.r_[problem.region.half_width[:outputs], problem.inputs.half_width]
-    widths[list(problem.angles)] = np.inf
+    widths[list(problem.angles)] = 2 * np.pi
     rows = data.points[:, regressors.newest]
     afters = np.c_[data.next_states, np.roll(rows[:, outputs:], -1, axis=0)]
     before, after = found = np.zeros((2, *rows.T.shape), dtype=bool)
