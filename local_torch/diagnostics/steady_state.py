@@ -21,6 +21,10 @@ _SETTLED = 3.0  # time constants
 _TREND, _LEFT_BY_TREND = 4, 0.1  # a polynomial's degree in time; a share of an input's variance
 _MATTERS = 0.05  # of the region's half width
 _SHORTEST_SHOWN, _LONGEST_SHOWN = 10, 500  # steps
+_SINGULAR = (
+    " The gains may form a singular matrix, so a controller may push the outputs apart the wrong "
+    "way. Explore further, unless the inputs truly cannot set the outputs independently."
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,19 @@ class SteadyState:
             return f"{name} changed too slowly to tell its effect from that of a slow mode"
         return None
 
+    @cached_property
+    def may_be_singular(self) -> bool:
+        """Whether a square matrix of gains may have a determinant of either sign.
+
+        Integral action needs that sign, and the intervals of the single gains do not show it.
+        """
+        problem, regressors = self.model.problem, self.response.regressors
+        inputs = regressors.quantity[:, None] == regressors.quantity[regressors.size :]
+        gains = self.response.settled @ self.response.slopes @ inputs[:, problem.adjustable]
+        if not self.is_stable or not 1 < gains.shape[1] == gains.shape[2]:
+            return False
+        return bool(np.prod(np.quantile(np.sign(np.linalg.det(gains)), [0.025, 0.975])) <= 0)
+
     @property
     def steps_to_show(self) -> int:
         if not self.is_stable:
@@ -102,7 +119,7 @@ class SteadyState:
             f"At {self.place} the slowest time constant is {slowest:.3g} steps ({low:.3g} to "
             f"{high:.3g}). Intervals hold with 95%, unless a mode is too slow to show in "
             f"{self.model.count} steps; modes that lie close together show as one."
-        )
+        ) + self.may_be_singular * _SINGULAR
 
     def rows(self) -> list[dict[str, Any]]:
         """One per output and input, if the gains are known."""

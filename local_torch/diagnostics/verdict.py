@@ -117,6 +117,8 @@ class Verdict:
             return "Do not rely on this model yet."
         if self.steady_state is not None and self.steady_state.shortfall is not None:
             return "This model holds over short spans, but its steady-state gains are not known."
+        if self.steady_state is not None and self.steady_state.may_be_singular:
+            return "This model holds over short spans, but its steady-state gains may be singular."
         is_aside = any(finding.kind not in ("missing", "oversampled") for finding in self.findings)
         aside = ", with some data set aside" if is_aside else ""
         return f"No fault was found with this model in its region{aside}."

@@ -66,6 +66,18 @@ def test_a_day_is_too_short_to_know_a_rooms_gain(setpoint, cause):
     assert cause in text and "No fault" not in text and "steady state gain" not in text
 
 
+@pytest.mark.parametrize("last_gain", [1.0, -1.0])
+def test_a_gain_matrix_that_may_be_singular_is_named(last_gain):
+    rng, gains = np.random.default_rng(0), np.array([[1, 1], [1, last_gain]])
+    u, y = rng.uniform(-1, 1, (120, 2)), np.zeros((121, 2))
+    for step, now in enumerate(u):
+        y[step + 1] = y[step] + [0.2, 0.7] * (gains @ now - y[step]) + rng.normal(0, 0.01, 2)
+    problem = lt.Problem(lt.Box([-1] * 4, [1] * 4), lt.Box([-1] * 2, [1] * 2), lags=1, delay=0)
+    explorer = lt.Explorer(problem)
+    explorer.tell_many(y[:-1], u, y[1:])
+    assert ("may be singular" in explorer.model.summary()) == (last_gain == 1)
+
+
 @pytest.mark.parametrize(("x", "steps"), [([0.0], 5), ([0.0, 0.0], 0), ([0.0, np.nan], 5)])
 def test_bad_arguments_are_refused(x, steps):
     with pytest.raises(lt.LocalTorchError):
