@@ -166,7 +166,7 @@ def test_sensors_count_as_exact_again_once_their_evidence_has_faded():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:hidden_state.*sensor_std=auto")  # true of the white model
 def test_exploring_finds_the_noise_and_gains_from_it():
-    """Medians, since the processor's rounding decides where one run goes."""
+    """Over seeds, since the processor's rounding decides where one run goes."""
     gains, coverages, surprises = [], [], []
     for seed in range(5):
         rig, explorer = noisy_pendulum(130, "lookahead", seed)
@@ -176,7 +176,8 @@ def test_exploring_finds_the_noise_and_gains_from_it():
         gains.append(scorer.rmse(explorer.model) / scorer.rmse(white.model))
         coverages.append(scorer.coverage(explorer.model))
         surprises.append(sum(plan.reason == "surprise" for plan in explorer.plans[-15:]))
-    assert np.median(gains) < 0.6 and np.median(coverages) > 0.85 and np.median(surprises) <= 1
+    assert np.log(gains).mean() < np.log(0.6)
+    assert np.median(coverages) > 0.85 and np.median(surprises) <= 1
     shown = f"sensor_std=[{explorer.model.sensor_std[0]:.3g}"
     assert shown in repr(pickle.loads(pickle.dumps(explorer.model)))
 

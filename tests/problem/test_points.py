@@ -44,6 +44,7 @@ def test_the_discount_and_the_pull_grow_with_the_distance_from_them():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:outlier")  # a young model may doubt a step, and take that back
 def test_a_path_is_learnt_better_than_through_its_box():
     """Medians, since the processor's rounding decides where one run goes."""
     box = dataclasses.replace(ALONG, region=lt.Box(ALONG.region.low, ALONG.region.high))
