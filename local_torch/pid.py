@@ -10,7 +10,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.problem import Problem
 from local_torch.problem.regressors import wrap
 
-_FILTER = 10.0  # the derivative's gain at high frequencies, over kp
+FILTER = 10.0  # the derivative's gain at high frequencies, over kp
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class PID:
     def step(self, state: Any, x: Any) -> tuple[Array, Array]:
         """The next state, and its own input, (1,)."""
         integral, derivative, last, has_last = state
-        reading, lag = float(np.ravel(x)[self.output]), self.td / _FILTER
+        reading, lag = float(np.ravel(x)[self.output]), self.td / FILTER
         slope = reading - last if has_last else 0.0
         derivative = (lag * derivative - self.kp * self.td * slope) / (lag + 1)
         proportional = self.kp * (self.setpoint - reading)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+LOG_TIMES = "If the log's time column holds numbers in another unit, read that unit for seconds."
+
 
 def parameter_text(name: str, learnt: dict[str, Any]) -> str:
     """Of a parameter of the prior model, from its `value` and `std`."""

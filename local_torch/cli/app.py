@@ -8,6 +8,7 @@ import hydra
 from hydra._internal.utils import get_args_parser
 from hydra.types import RunMode
 
+from local_torch.cli.commands import NAMES
 from local_torch.cli.config import (
     HYDRA_VERSION,
     Composer,
@@ -32,7 +33,7 @@ def launch(arguments: list[str], only_checks: bool = False) -> int:
     for word in options.overrides:
         if "=" not in word and not word.startswith("~"):
             raise LocalTorchError(
-                f"{word!r} is neither key=value nor a command (report, resume, fit, export, check)"
+                f"{word!r} is neither key=value nor a command ({', '.join(NAMES)}, check)"
             )
 
     config = composer.compose(options.overrides, sweeping=True)

@@ -1,20 +1,24 @@
-"""The commands that work on stored files: report, resume, fit and export."""
+"""The commands that work on stored files: report, resume, fit, tune and export."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
-from local_torch.cli import fitting
+from local_torch.cli import fitting, tuning
 from local_torch.cli.single import run_in_foreground, show_outcome, show_report
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import ENDED, RunFolder
 from local_torch.storage import files
 
-NAMES = ("report", "resume", "fit", "export")
+NAMES = ("report", "resume", "fit", "tune", "export")
 
 
 def dispatch(arguments: list[str]) -> int:
-    options = _parser().parse_args(arguments)
+    words: list[str] = []
+    for word in arguments:  # argparse would take a list that begins with a minus for an option
+        is_value = words[-1:] in (["--at"], ["--compare"])
+        words.append(f"{words.pop()}={word}" if is_value else word)
+    options = _parser().parse_args(words)
     return options.command(options)
 
 
@@ -30,21 +34,29 @@ def _parser() -> argparse.ArgumentParser:
     report = add("report", _report, "Make a page of a run, an ask/tell folder, a fit or a sweep.")
     resume = add("resume", _resume, "Continue an interrupted run or sweep.")
     export = add("export", _export, "Write a stored model in a form that needs no local_torch.")
-    for subparser in [report, resume, export]:
+    tune = add("tune", tuning.run, "Find PID gains for a stored model.")
+    tuning.add_arguments(tune)
+    for subparser in [report, resume, export, tune]:
         subparser.add_argument("folder", type=Path, metavar="DIR")
         subparser.add_argument("--config-dir", "-cd", help="the folder of your own plant's file")
-    for subparser in [report, export]:
+    for subparser in [report, export, tune]:
         subparser.add_argument("--prior", metavar="MODULE.FUNCTION", help="if it is your own code")
     resume.add_argument("--connect", metavar="ADDRESS", help="that of a connected plant")
     report.add_argument(
         "--watch", action="store_true", help="keep the page current until the run ends"
     )
     report.add_argument("--error", type=float, help="count the steps to reach this error")
-    export.add_argument("--format", choices=["torch", "casadi"], default="torch")
+    export.add_argument("--format", choices=["torch", "casadi", "c"], default="torch")
     export.add_argument(
         "--state", action="store_true", help="x is the model's whole state, also if lags were found"
     )
-    export.add_argument("--out", type=Path, help="default: DIR/model.pt2 or DIR/model.casadi")
+    export.add_argument(
+        "--output",
+        "--out",
+        dest="out",
+        type=Path,
+        help="default: model.pt2, model.casadi or c, in DIR",
+    )
 
     description = "Learn a model from logs. Columns go by name, or by position from 0."
     fitting.add_arguments(add("fit", fitting.run, description))
@@ -98,8 +110,14 @@ def _export(options: argparse.Namespace) -> int:
     from local_torch.experiment.stored import Stored
 
     stored = Stored.at(options.folder)
-    model, step_note = stored.explorer(given).model, stored.step_note
-    home = options.folder if options.folder.is_dir() else options.folder.parent
+    explorer, home = stored.untimed().explorer(given), stored.file.parent
+    model, step_note = explorer.model, stored.step_note
+    if options.format == "c":
+        from local_torch.export.c.folder import export_c
+
+        notes = export_c(stored, explorer, path := options.out or home / "c")
+        print(f"wrote {path}. {step_note} {stored.time_note}".rstrip(), *notes, sep="\n")
+        return 0
     if options.format == "torch":
         from local_torch.export.program import export_torch
 

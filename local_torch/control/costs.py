@@ -20,7 +20,7 @@ from local_torch.problem.bounds import beyond
 from local_torch.problem.regressors import Regressors, wrap
 
 _LINEAR_UP_TO = 15.0  # the LQR's cost counts in full up to here; far off it says little
-_LARGE_MOVE = 0.3  # where the Huber loss turns linear, in `input_units`
+LARGE_MOVE = 0.3  # where the Huber loss turns linear, in `input_units`
 
 
 class Term(ABC):
@@ -120,7 +120,7 @@ def input_units(dynamics: Dynamics) -> Array:
     """Half widths of the region. A step to the next level counts as no more than a large move."""
     problem = dynamics.problem
     scale = dynamics.scale[problem.output_dim : len(problem.region)]
-    return np.maximum(scale, problem.levels.gaps / _LARGE_MOVE)
+    return np.maximum(scale, problem.levels.gaps / LARGE_MOVE)
 
 
 def squares_with_moves(
@@ -135,7 +135,7 @@ def squares_with_moves(
     aims = np.concatenate([aims, np.zeros((len(aims), problem.input_dim))], axis=1)
     aims[0, size:] = np.nan if previous is None else previous
     weights = np.concatenate([weights, move_weights]) * ~np.isnan(aims)
-    large = np.concatenate([np.full(size, np.inf), _LARGE_MOVE * input_units(predictor.dynamics)])
+    large = np.concatenate([np.full(size, np.inf), LARGE_MOVE * input_units(predictor.dynamics)])
     return Squares(finite(aims), weights, problem.angles, large)
 
 

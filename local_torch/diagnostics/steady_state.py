@@ -1,5 +1,6 @@
 """The steady-state gains and the slowest time constant, and whether the data can tell them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,6 @@ _WIDENING = 1.5
 _SETTLED = 3.0  # time constants
 _TREND, _LEFT_BY_TREND = 4, 0.1  # a polynomial's degree in time; a share of an input's variance
 _MATTERS = 0.05  # of the region's half width
-_SHORTEST_SHOWN, _LONGEST_SHOWN = 10, 500  # steps
 _SINGULAR = (
     " The gains may form a singular matrix, so a controller may push the outputs apart the wrong "
     "way. Explore further, unless the inputs truly cannot set the outputs independently."
@@ -43,14 +43,14 @@ class SteadyState:
         is_inside = np.abs(place - problem.region.centre) <= 1.5 * dynamics.scale[: len(place)]
         if rest.is_refuted.any() or not is_inside.all():
             return None
-        response = Response.at(_allowing_for_loads(model), rest.point).widened(_WIDENING)
+        [response] = responses_at(model, [rest.point])
         return (
             SteadyState(model, rest.point, response) if np.isfinite(response.slopes).all() else None
         )
 
     @property
     def is_stable(self) -> bool:
-        return bool(self.response.radius.max() < 1)
+        return self.response.is_stable
 
     @cached_property
     def shortfall(self) -> str | None:
@@ -88,21 +88,8 @@ class SteadyState:
         return bool(np.prod(np.quantile(np.sign(np.linalg.det(gains)), [0.025, 0.975])) <= 0)
 
     @property
-    def steps_to_show(self) -> int:
-        if not self.is_stable:
-            return 2 * _SHORTEST_SHOWN
-        steps = 5 * self.response.time_constant[0] + self.model.problem.regressors.span
-        return int(np.clip(steps, _SHORTEST_SHOWN, _LONGEST_SHOWN))
-
-    @property
     def place(self) -> str:
-        problem = self.model.problem
-        values = self.point[problem.regressors.newest]
-        # A value that is zero but for the noise would show as a long exponent.
-        values = np.where(
-            np.abs(values) < 1e-3 * self.model.fit.point_scale[: len(values)], 0, values
-        )
-        return ", ".join(f"{n} = {v:.3g}" for n, v in zip(problem.labels, values, strict=True))
+        return place_text(self.model, self.point)
 
     def sentence(self) -> str:
         if self.response.radius[1] > 1:
@@ -132,6 +119,19 @@ class SteadyState:
             | dict(zip(columns, gains[:, output, index].tolist(), strict=True))
             for output, index in np.ndindex(gains.shape[1:])
         ]
+
+
+def place_text(model: Learnt, point: Array) -> str:
+    values = point[model.problem.regressors.newest]
+    # A value that is zero but for the noise would show as a long exponent.
+    values = np.where(np.abs(values) < 1e-3 * model.fit.point_scale[: len(values)], 0, values)
+    return ", ".join(f"{n} = {v:.3g}" for n, v in zip(model.problem.labels, values, strict=True))
+
+
+def responses_at(model: Learnt, points: Sequence[Array]) -> list[Response]:
+    """With all the uncertainty that a gain has."""
+    dynamics = _allowing_for_loads(model)
+    return [Response.at(dynamics, point).widened(_WIDENING) for point in points]
 
 
 def _allowing_for_loads(model: Learnt) -> Dynamics:

@@ -10,8 +10,11 @@ from local_torch.checks import Array
 from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
 from local_torch.diagnostics.findings import Finding, findings
 from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, HeldOut
+from local_torch.diagnostics.process import process_text
 from local_torch.diagnostics.steady_state import SteadyState
 from local_torch.diagnostics.structure import Structure
+from local_torch.dynamics.response import Response
+from local_torch.errors import LocalTorchError
 from local_torch.gp.features import NEAR
 from local_torch.learning.learnt import Learnt
 from local_torch.numerics.threads import single_thread
@@ -66,7 +69,7 @@ class Verdict:
         return (self.std / self.model.fit.point_scale[: self.std.shape[1]]).max(1)
 
     @single_thread()
-    def doubts(self) -> list[str]:
+    def doubts(self, counts_roughness: bool = True) -> list[str]:
         """Each reason not to rely on the model, besides the findings."""
         model, test = self.model, self.held_out
         if test is None:
@@ -99,7 +102,7 @@ class Verdict:
                 np.hypot(model.dynamics.noise_std, model.dynamics.sensor_std)[output],
                 _ROUGH * usual[output],
             )
-            if (estimate := self.estimates[output]) > floor:
+            if counts_roughness and (estimate := self.estimates[output]) > floor:
                 doubts.append(
                     f"It is still rough on {name}: it expects an error of {estimate:.3g}, where a "
                     f"step changes that by {usual[output]:.3g}. Explore further."
@@ -109,6 +112,15 @@ class Verdict:
     @property
     def is_sound(self) -> bool:
         return all(finding.is_mended for finding in self.findings) and not self.doubts()
+
+    def refuse_if_refuted(self, purpose: str) -> None:
+        """A model that is only rough knows that, and its uncertainty can be designed for."""
+        faults = [finding.message for finding in self.findings if not finding.is_mended]
+        if reasons := faults + self.doubts(counts_roughness=False):
+            raise LocalTorchError(
+                f"this model is not fit to {purpose} with, so it needs more or better data. "
+                + " ".join(reasons)
+            )
 
     def headline(self, other_doubts: int = 0) -> str:
         if self.held_out is None:
@@ -138,6 +150,12 @@ class Verdict:
             return "Steady-state gains are given once the model is sound.", []
         return steady.sentence(), steady.rows()
 
+    @property
+    def process_response(self) -> Response | None:
+        """What a process model is made from, if the verdict can vouch for one."""
+        steady = self.steady_state
+        return steady.response if steady and not steady.shortfall and self.is_sound else None
+
     def rows(self) -> list[dict[str, Any]]:
         """One per output, in its own units."""
         model, columns = self.model, {"estimated_error": self.estimates}
@@ -165,7 +183,7 @@ class Verdict:
             "hyperparameters."
         )
 
-    def text(self) -> str:
+    def text(self, period: float | None = None) -> str:
         rows = self.rows()
         lines = [
             self.headline(),
@@ -175,6 +193,8 @@ class Verdict:
         lines += ["", found] if (found := self.structure.sentence()) else []
         lines += ["", as_text(rows, list(rows[0])), "", self.basis(), self.least_sure()]
         sentence, gains = self.gains()
+        if (response := self.process_response) is not None:
+            lines += ["", process_text(self.model, response, self.every, period)]
         lines += ["", sentence] if sentence else []
         lines += ["", as_text(gains, list(gains[0]))] if gains else []
         return "\n".join(lines)

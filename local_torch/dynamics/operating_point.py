@@ -8,14 +8,17 @@ import numpy as np
 
 from local_torch.checks import Array, as_vector, finite
 from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.region_points import sobol_points
 from local_torch.errors import LocalTorchError
 from local_torch.numerics.damping import ITERATIONS, Damping
 from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
 from local_torch.problem.bounds import Bounds
+from local_torch.problem.regions import Box
 
 _STEADY = 100.0  # the weight of a drift per step, against that of a distance from the setpoint
 _KEPT = 1e3, 1e9  # and that of a squared excess over a bound with outputs, and on inputs alone
 _DEVIATIONS = 8.0
+_SPREAD, _APART = 8, 0.1  # points; half widths of the region
 _NEGLIGIBLE = 2e-3  # a drift per step or a change, in half widths of the region
 
 
@@ -126,6 +129,26 @@ class OperatingPoint:
 
 def _damped(rows: Array) -> Array:
     return rows.T @ rows + np.eye(rows.shape[1]) / _STEADY**2
+
+
+def over_region(dynamics: Dynamics) -> list[OperatingPoint]:
+    """Those in the region, from its middle to its corners. The most central one comes first."""
+    problem, outputs = dynamics.problem, dynamics.problem.output_dim
+    region, is_free = problem.reachable_region, np.r_[[True] * outputs, problem.settable]
+    spread = sobol_points(Box([-1.0] * len(region), 1), _SPREAD, seed=0)
+    found, scale = list[OperatingPoint](), dynamics.scale[: len(region)]
+    for offset in [0 * scale, *np.sign(spread), *spread]:
+        guess = region.centre + offset * region.half_width
+        # Where the inputs' part of the region cannot hold an edge, a nearer point stands in.
+        for aim in region.centre + np.outer([1, 0.8, 0.6], guess - region.centre):
+            point = OperatingPoint.near(dynamics, aim, is_free, aim[:outputs])
+            beyond = np.abs(problem.difference(point.steady, region.centre)) - region.half_width
+            if (beyond <= _APART * scale).all() and not point.is_refuted.any():
+                gaps = [np.abs((point.steady - other.steady) / scale).max() for other in found]
+                if min(gaps, default=1) > 2 * _APART:
+                    found.append(point)
+                break
+    return found
 
 
 def holding_input(dynamics: Dynamics, x: Any, disturbance: Any) -> Array:

@@ -19,6 +19,7 @@ from local_torch.problem.regressors import Regressors
 
 _SAMPLES, _SAMPLES_OF_POLES = 1000, 200
 _REACH = 3e-3  # to either side, in half widths of the region
+_SLOW = 1.01  # a growth per step
 _ENDS = np.array([0.025, 0.975])
 
 
@@ -58,8 +59,59 @@ class Response:
         return Response(self.regressors, self.slopes[0] + factor * (self.slopes - self.slopes[0]))
 
     @cached_property
-    def _matrices(self) -> list[Array]:
+    def matrices(self) -> list[Array]:
         return np.split(self.regressors.following_slopes(self.slopes), [self.regressors.size], -1)
+
+    def thinned(self, samples: int) -> "Response":
+        return Response(self.regressors, self.slopes[: 1 + samples])
+
+    @np.errstate(all="ignore")
+    def paths(self, steps: int) -> Array:
+        """(1 + samples, steps, outputs, inputs): the outputs after a unit step in each input."""
+        (a, b), outputs = self.matrices, []
+        states = np.zeros_like(b)
+        for _ in range(steps):
+            states = a @ states + b
+            outputs.append(states[:, : self.regressors.outputs])
+        return np.stack(outputs, axis=1)
+
+    def transfer(self, z: Array) -> Array:
+        """(1 + samples, len(z), outputs, inputs): the transfer function at these points."""
+        regressors = self.regressors
+        is_own = regressors.quantity[:, None] == np.arange(regressors.quantity.max() + 1)
+        delays = (z[:, None] ** -(1.0 + regressors.age))[..., None] * is_own
+        own, driven = np.split(self.slopes[:, None] @ delays, [regressors.outputs], axis=-1)
+        return np.linalg.solve(np.eye(regressors.outputs) - own, driven)
+
+    @property
+    def slow_gains(self) -> Array:
+        """(outputs, inputs): the mean's gains or, if it does not settle, those to a slow change."""
+        return self._growing(1 if self.is_stable else _SLOW)
+
+    @property
+    def directions(self) -> Array:
+        """(outputs, inputs): the signs with which a controller must reckon.
+
+        An unstable plant's gain has the other sign, so they are taken beyond its poles.
+        """
+        return np.sign(self._growing(1 if self.is_stable else _SLOW * max(self.radius[0], 1)))
+
+    def _growing(self, factor: float) -> Array:
+        """The mean's gains to an input that grows by this factor per step."""
+        return self.thinned(0).transfer(np.array([factor]))[0, 0]
+
+    @property
+    def is_stable(self) -> bool:
+        return bool(self.radius.max() < 1)
+
+    @property
+    def telling_steps(self) -> int:
+        """Over which a step response shows what there is to see."""
+        if self.is_stable:
+            steps = np.clip(5 * self.time_constant[0], 10, 500)
+        else:
+            steps = np.clip(4 / np.log(max(self.radius[0], 1 + 1e-9)), 10, 40)
+        return int(steps) + self.regressors.span
 
     @np.errstate(all="ignore")
     def to_steps(self, steps: int) -> tuple[Array, Array]:
@@ -67,19 +119,14 @@ class Response:
 
         Both are (steps, outputs, inputs). 1.96 deviations are half the samples' 95% range.
         """
-        (a, b), outputs = self._matrices, []
-        states = np.zeros_like(b)
-        for _ in range(steps):
-            states = a @ states + b
-            outputs.append(states[:, : self.regressors.outputs])
-        paths = np.stack(outputs, axis=1)
+        paths = self.paths(steps)
         low, high = np.quantile(paths[1:], _ENDS, axis=0)
         return paths[0], np.nan_to_num((high - low) / np.ptp(norm.ppf(_ENDS)), nan=np.inf)
 
     @cached_property
     def radius(self) -> Array:
         """Of the slowest mode: the mean's, and the ends of its 95% interval."""
-        poles = np.linalg.eigvals(self._matrices[0][: 1 + _SAMPLES_OF_POLES])
+        poles = np.linalg.eigvals(self.matrices[0][: 1 + _SAMPLES_OF_POLES])
         return _with_interval(np.abs(poles).max(1))
 
     @property

@@ -20,7 +20,7 @@ from local_torch.settings import Settings
 from local_torch.storage import files
 from local_torch.storage.checkpoint import read_checkpoint
 from local_torch.strategies.random import Random
-from local_torch.wording import step_text
+from local_torch.wording import LOG_TIMES, step_text
 
 _OF_THE_MODEL = ("sensor_std", "noise_std", "max_points", "memory", "robust", "learn_stops")
 
@@ -50,6 +50,26 @@ class Stored:
         paths = [self.file.with_name(name) for name in (files.SUMMARY, files.CONFIG)]
         periods = [files.read_document(path).get("period") for path in paths if path.exists()]
         return next(filter(None, periods), None)
+
+    @property
+    def seconds(self) -> float | None:
+        """Per step of the plant, which a simulation need not be paced at."""
+        return self.content["setup"]["period"] or self.period
+
+    @property
+    def time_note(self) -> str:
+        return LOG_TIMES * bool("held_out" in self._summary and self.period)
+
+    def untimed(self) -> "Stored":
+        """Without a deadline, so that no plan depends on the clock."""
+
+        def of(content: Any) -> Any:
+            setup = content["setup"] | {
+                "settings": content["setup"]["settings"] | {"deadline": None}
+            }
+            return content | {"setup": setup, "slow": content["slow"] and of(content["slow"])}
+
+        return Stored(self.file, of(self.content))
 
     @property
     def step_note(self) -> str:

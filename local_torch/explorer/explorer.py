@@ -235,6 +235,7 @@ class Explorer:
     def model(self) -> Model:
         """The model of all transitions so far. It is a snapshot: read it again after `tell`."""
         model = self.loop.model()
+        model.period = self.loop.setup.period
         self._warn_of(self.loop.progress.model)
         return model
 

@@ -1,5 +1,6 @@
 """The learnt model of the plant: prior plus GP residual."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +11,15 @@ from torch import Tensor
 
 from local_torch.checks import Array, as_rows, as_vector, whole
 from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
+from local_torch.diagnostics.steady_state import responses_at
 from local_torch.diagnostics.verdict import Printed, Verdict
 from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import Dynamics
+from local_torch.dynamics.interaction import pair_of, pairs_text
 from local_torch.dynamics.operating_point import holding_input
+from local_torch.dynamics.process_model import ProcessModel, process_models
 from local_torch.dynamics.response import Response
-from local_torch.errors import LocalTorchError
+from local_torch.errors import LocalTorchError, RiskWarning
 from local_torch.estimation.holds import stale_readings
 from local_torch.estimation.kalman import filtered
 from local_torch.learning.data import Data
@@ -31,8 +35,10 @@ from local_torch.model.arguments import (
 from local_torch.model.botorch_view import BotorchView
 from local_torch.model.state_space import state_space
 from local_torch.numerics.threads import single_thread
+from local_torch.pid import PID
 from local_torch.posterior.joint import JointCovariance
 from local_torch.posterior.posterior import Posterior
+from local_torch.tuning.design import VALVE_NOISE, Design
 from local_torch.wording import parameter_text
 
 _MOST_VISITED = 100
@@ -50,6 +56,7 @@ class Model:
     """
 
     every = 1  # periods per step: see `ThinnedModel`
+    period: float | None = None  # in seconds, for the verdict alone
 
     def __init__(
         self, learnt: Learnt, disturbance: Array | None = None, visited: Array | None = None
@@ -180,6 +187,39 @@ class Model:
         mean, std = response.to_steps(whole("steps", steps, 1, _LONGEST_RESPONSE))
         return torch.tensor(mean), torch.tensor(std)
 
+    @single_thread()
+    def process_model(self, x: Any, u: Any) -> list[list[ProcessModel]]:
+        """[output][input]: gain, time constants and dead time near `x` and `u`, in steps."""
+        [response] = responses_at(self.learnt, [operating_point(self.problem, x, u)])
+        return [[one.in_periods(self.every) for one in row] for row in process_models(response)]
+
+    @single_thread()
+    def to_pid(
+        self,
+        x: Any = None,
+        output: int | str = 0,
+        input: int | str = 0,
+        robustness: float = 1.6,
+        derivative: bool = True,
+        valve_noise: float = VALVE_NOISE,
+    ) -> PID:
+        """The PID with the least error after a load step, and a peak sensitivity of `robustness`.
+
+        That bound holds at the outputs `x`, or else over the region. The loops of the best pairing
+        are tuned to work together, so call it for each. Any other pair is tuned to work alone.
+        """
+        design, pair = Design.of(self.learnt, self.every, x), pair_of(self.problem, output, input)
+        pairs = design.pairs if pair in design.pairs else [pair]
+        if len(pairs) < len(design.pairs):
+            warnings.warn(
+                f"this PID is tuned for the other inputs in manual; to close all loops, control "
+                f"{pairs_text(self.problem, design.pairs)}",
+                RiskWarning,
+                stacklevel=3,
+            )
+        tuning = design.tuned(pairs, robustness, derivative, valve_noise)
+        return tuning.loops(tuning.gains, self.problem.output_dim)[pairs.index(pair)]
+
     def to_control(self, x: Any, u: Any, dt: float) -> Any:
         """The linearisation at `x` and `u` as a python-control `StateSpace` with the period `dt`.
 
@@ -189,7 +229,7 @@ class Model:
 
     def summary(self) -> str:
         """Prints, and returns, a verdict on the model in words, with its errors and findings."""
-        print(text := Printed(Verdict.of(self.learnt, self.every).text()))
+        print(text := Printed(Verdict.of(self.learnt, self.every).text(self.period)))
         return text
 
     def to_botorch(self) -> BotorchView:

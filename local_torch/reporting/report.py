@@ -130,6 +130,11 @@ def _figures(groups: list[Group]) -> Iterator[figures.Drawing]:
             yield f"error_{stem}", f"Error over the region: {system}", caption, draw
 
 
+def save_figure(path: Path, draw: Callable[[], Figure]) -> None:
+    """As a PNG, in the style of the report."""
+    _picture(path.parent, path.stem, "", "", draw, as_pdf=False)
+
+
 def _picture(
     out: Path, stem: str, title: str, caption: str, draw: Callable[[], Figure], as_pdf: bool
 ) -> Any:

@@ -61,7 +61,7 @@ def stored_free_run(names: list[str], table: Array) -> Figure:
 
 def step_responses(steady: SteadyState, period: float | None = None) -> Figure:
     """A row per output and a column per input, of the first few."""
-    problem, steps = steady.model.problem, np.arange(steady.steps_to_show + 1)
+    problem, steps = steady.model.problem, np.arange(steady.response.telling_steps + 1)
     mean, std = (
         np.insert(part, 0, 0, axis=0)[:, :_MOST_RESPONSES, :_MOST_RESPONSES]
         for part in steady.response.to_steps(steps[-1])

@@ -11,6 +11,7 @@ import numpy as np
 
 from local_torch import registry
 from local_torch.diagnostics.held_out import FORECAST_STEPS
+from local_torch.diagnostics.process import process_table
 from local_torch.diagnostics.verdict import Verdict
 from local_torch.errors import LocalTorchError
 from local_torch.experiment.folder import RunFolder
@@ -24,7 +25,7 @@ from local_torch.reporting.figures import Drawing
 from local_torch.reporting.signals import signals
 from local_torch.reporting.tables import Row
 from local_torch.storage import files
-from local_torch.wording import events, step_text
+from local_torch.wording import LOG_TIMES, events, step_text
 
 _WITH_FOREIGN_CODE = ("fmu", "gymnasium")
 
@@ -92,7 +93,17 @@ class SingleReport:
             "basis": verdict.basis(),
             "structure": verdict.structure.sentence(),
             "gains": verdict.gains(),
+            "process": self._process(verdict),
         }
+
+    def _process(self, verdict: Verdict) -> tuple[str, list[Row]] | None:
+        if (response := verdict.process_response) is None:
+            return None
+        of_log = self._summary["period"] if "held_out" in self._summary else None
+        sentence, rows = process_table(
+            verdict.model, response, verdict.every, self._period or of_log
+        )
+        return f"{sentence} {LOG_TIMES}" if of_log else sentence, rows
 
     def _state(self) -> str:
         summary, count = self._summary, len(self._explorer.sources)

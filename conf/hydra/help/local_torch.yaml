@@ -14,7 +14,8 @@ template: |
     local-torch report DIR
     local-torch resume DIR
     local-torch fit LOG [LOG ...] --outputs A,B --inputs C,D [--time T] [--test LOG] --out DIR
-    local-torch export DIR --format torch|casadi
+    local-torch tune DIR
+    local-torch export DIR --format torch|casadi|c
     local-torch --version
 
   Each command has its own --help, and --hydra-help lists Hydra's flags.

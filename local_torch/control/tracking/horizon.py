@@ -46,13 +46,18 @@ def has_preview(situation: Situation, *schedules: Array) -> bool:
     return any(changes_within(*entry, MAX_HORIZON) for entry in coming)
 
 
+def knots_for(horizon: int, most: int) -> Array:
+    """The steps at which the inputs are free, from the first to the last."""
+    places = np.arange(count := min(horizon, most))
+    return places + np.round((horizon - count) * (places / max(count - 1, 1)) ** 3).astype(int)
+
+
 def blocking_for(horizon: int, inputs: int, is_switched: bool) -> tuple[Array, Array]:
     """Move blocking. Inputs are free at the knots, which thin out, and linear between them.
 
     Returns the basis, (horizon, knots), and the steps from each knot to the next.
     """
     count = horizon if is_switched else min(horizon, max(_VARIABLES // inputs, _FEWEST_KNOTS))
-    places = np.arange(count)
-    knots = places + np.round((horizon - count) * (places / max(count - 1, 1)) ** 3)
+    knots = knots_for(horizon, count)
     basis = np.transpose([np.interp(np.arange(horizon), knots, row) for row in np.eye(count)])
     return basis, np.diff(knots)

@@ -1,0 +1,1 @@
+"""`Track` as a folder of C99."""

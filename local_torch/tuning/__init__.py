@@ -1,0 +1,1 @@
+"""PID gains from the learnt model."""
