@@ -70,6 +70,8 @@ def mean_of(model: casadi.Function, is_compiled: bool) -> casadi.Function:
 
 
 class CasadiMpc:
+    _is_generated = False
+
     def __init__(self, explorer: lt.Explorer, mean: casadi.Function, solver: str) -> None:
         problem, narx = explorer.problem, Narx(explorer.problem)
         self._problem, self._mean, self._narx = problem, mean, narx
@@ -103,13 +105,21 @@ class CasadiMpc:
         else:
             part = casadi.triu(hessian) if plugin == "ipopt" else hessian
             options |= {"hess_lag": casadi.Function("hess_lag", arguments, [part])}
-        self._solver = casadi.nlpsol("mpc", plugin, nlp, options)
+        self._solver, self.seconds = casadi.nlpsol("mpc", plugin, nlp, options), list[float]()
 
         free, limits = np.full(held - outputs, np.inf), problem.limits
         assert limits is not None
         self._low = np.tile(np.r_[limits.low, -free, problem.inputs.low], (horizon + 1, 1))
         self._high = np.tile(np.r_[limits.high, free, problem.inputs.high], (horizon + 1, 1))
         self._guess = np.tile(np.r_[self._state, self._u, self._u], (horizon + 1, 1))
+
+    def compile_into(self, folder: Path, level: str) -> None:
+        """Replaces the whole solver by its generated code, whose own `seconds` are then kept."""
+        with contextlib.chdir(folder):
+            self._solver.generate("mpc.c")
+            subprocess.run(["cc", level, "-shared", "-fPIC", "mpc.c", "-o", "mpc.so"], check=True)
+        self._is_generated = True
+        self._solver = casadi.external("mpc", str(folder / "mpc.so"), {"record_time": True})
 
     def aim(self, setpoint: np.ndarray) -> None:
         self._wanted = setpoint
@@ -119,6 +129,8 @@ class CasadiMpc:
             rows[0, : self._held] = np.r_[self._state, self._u]
         bounds = {"lbx": self._low.ravel(), "ubx": self._high.ravel(), "lbg": 0, "ubg": 0}
         found = self._solver(x0=self._guess.ravel(), p=np.r_[self._wanted, self._bias], **bounds)
+        if self._is_generated:
+            self.seconds.append(self._solver.stats()["t_wall_total"])
         stages = found["x"].full().reshape(self._guess.shape)
         self._guess = np.r_[stages[1:], stages[-1:]]
         return stages[0, self._held :].clip(self._problem.inputs.low, self._problem.inputs.high)

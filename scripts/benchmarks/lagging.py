@@ -91,10 +91,19 @@ class Drum(Lagging):
         return 0.04 * u
 
 
-def _left_open(kind: type[Process]) -> type[Process]:
-    structure = {"lags": kind.problem.lags, "delay": kind.problem.delay}
-    problem = replace(kind.problem, lags="auto", delay="auto")
-    return type(kind.__name__, (kind,), {"problem": problem, "structure": structure})
+class _LeftOpen(Process):
+    def __init_subclass__(cls) -> None:
+        cls.structure = {"lags": cls.problem.lags, "delay": cls.problem.delay}
+        cls.problem = replace(cls.problem, lags="auto", delay="auto")
+
+
+class OpenInverseResponse(_LeftOpen, InverseResponse): ...
+
+
+class OpenQuadrupleTank(_LeftOpen, QuadrupleTank): ...
+
+
+class OpenWoodBerry(_LeftOpen, WoodBerry): ...
 
 
 LAGGING: dict[str, type[Process]] = {
@@ -103,7 +112,7 @@ LAGGING: dict[str, type[Process]] = {
     "pipe": Pipe,
     "crane": Crane,
     "drum": Drum,
-    "inverse response": _left_open(InverseResponse),
-    "quadruple tank": _left_open(QuadrupleTank),
-    "Wood-Berry": _left_open(WoodBerry),
+    "inverse response": OpenInverseResponse,
+    "quadruple tank": OpenQuadrupleTank,
+    "Wood-Berry": OpenWoodBerry,
 }

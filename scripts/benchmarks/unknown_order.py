@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 from lagging import LAGGING
-from measuring import Row, benchmark, driven, for_seeds, median, share, sized, some
+from measuring import Row, benchmark, driven, for_seeds, kept, median, share, sized, some
 from process_task import Tracking, performed
+from processes import Process
 from simulation import count_outside
 
 import local_torch as lt
@@ -15,7 +16,8 @@ EXPLORED = sized(150, 14)
 WITH_TRUTH = 5  # of the seeds; the error with the structure given hardly varies
 
 
-def explored_and_tracked(name: str, is_told: bool, seed: int) -> Row:
+def explored(name: str, is_told: bool, seed: int) -> tuple[lt.Explorer, Process, np.ndarray, int]:
+    """With the last reading, and the steps outside the limits."""
     plant = LAGGING[name]()
     plant.phase = sized(plant.phase, 3)
     problem = replace(plant.problem, **plant.structure) if is_told else plant.problem
@@ -24,7 +26,13 @@ def explored_and_tracked(name: str, is_told: bool, seed: int) -> Row:
         for _ in range(EXPLORED):
             x = driven(explorer, plant, x, 1)
             outside += count_outside(problem, plant.truth)
-        model = explorer.model
+        explorer.model  # noqa: B018
+    return explorer, plant, x, outside
+
+
+def explored_and_tracked(name: str, is_told: bool, seed: int) -> Row:
+    explorer, plant, x, outside = kept(explored)(name, is_told, seed)
+    model = explorer.model
     planned = [plan.step for plan in explorer.plans if plan.reason != "warmup"]
     outcome = performed(plant, Tracking(explorer), x, explorer.transitions[1][-1])
     row = {
