@@ -110,6 +110,7 @@ def _read(path: Path, options: argparse.Namespace) -> "Log":
     except LocalTorchError as error:
         raise LocalTorchError(f"{label}{error}") from None
     timing = f", period {log.period:g}" if log.period else "; gaps cannot be seen without --time"
+    timing += "; its rows are uneven, so they are put on a grid" * log.is_resampled
     print(f"{label}{len(log.x)} transitions{timing}", flush=True)
     show_breaks(log.breaks)
     return log

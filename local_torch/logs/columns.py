@@ -11,6 +11,7 @@ import pandas as pd
 
 from local_torch.checks import Array, listing, one_of
 from local_torch.errors import LocalTorchError
+from local_torch.logs.quality import marked_bad, without_bad
 from local_torch.logs.times import as_seconds, holds_timestamps
 from local_torch.logs.values import as_numbers, decimal_mark
 
@@ -51,6 +52,7 @@ class Rows:
     is_timed: bool
     noun: str
     unread: dict[int, str] = field(default_factory=dict)  # see `Table`
+    is_resampled: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,13 @@ class Table:
         names, cells = [self.name(p) for p in positions], [self.cells[p] for p in positions]
         times = [column for column in cells[count:] if not holds_timestamps(column)]
         mark = query.decimal or decimal_mark([*cells[:count], *times])
-        values = [
-            (as_numbers if index < count else as_seconds)(column, name, mark)
-            for index, (column, name) in enumerate(zip(cells, names, strict=True))
+        values = [as_seconds(column, names[-1], mark) for column in cells[count:]]
+        values[:0] = [
+            as_numbers(column, name, mark)
+            for column, name in zip(cells[:count], names, strict=False)
         ]
+        for index, is_bad in marked_bad(self.names or [], self.cells, positions, count):
+            values[index] = without_bad(values[index], is_bad, index >= query.outputs)
         lines, is_timed = self.cells.index.to_numpy(), query.time is not None
         return Rows(np.column_stack(values), names, lines, is_timed, self.noun, self.unread)
 
@@ -126,9 +131,8 @@ def listed(name: str, columns: Sequence[Column] | Column | None) -> list[Column]
 def matches(name: str, names: list[str]) -> list[int]:
     """The positions of those that match in the most exact way in which any does."""
     for simplify in _NAME_FORMS:
-        if simplify is bare_name and bare_name(name.strip()) != _fold(name):
-            break  # a unit that was asked for must match
-        wanted = simplify(name.strip())
+        # A unit that was asked for must match.
+        wanted = _fold(name) if simplify is bare_name else simplify(name.strip())
         if found := [i for i, other in enumerate(names) if simplify(other) == wanted]:
             return found
     return []

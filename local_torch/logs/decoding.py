@@ -13,6 +13,8 @@ MAX_ROWS = 1_000_000
 _LONGEST_LINE = 1_000_000
 # Digits and separators are the same in every code page, but a few letters cannot tell them apart.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_FOREIGN = {b"TDSm": "a TDMS", b"MDF     ": "an MDF", b"\x89HDF": "an HDF5", b"\x1f\x8b": "a gzip"}
+_FOREIGN |= {b"SQLite format": "an SQLite", b"\x93NUMPY": "a NumPy", b"ULog\x01": "a ULog"}
 GARBLED = "\0"  # stands where bytes were lost within a line
 
 
@@ -34,6 +36,9 @@ def check_rows(count: int) -> None:
 
 def as_lines(raw: bytes, path: Path, encoding: str | None) -> list[str]:
     """The last one is empty if the file ends with a newline."""
+    for start, kind in _FOREIGN.items():
+        if raw.startswith(start):
+            raise LocalTorchError(f"{path} is {kind} file, which is not read; save it as CSV")
     try:
         if encoding:
             text = raw.decode(encoding)

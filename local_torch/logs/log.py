@@ -28,6 +28,7 @@ class Log:
     u_next: Any = None  # the input in the row at which each ends; NaN where there is none
     every: int = 1  # rows per transition
     blanks: tuple[str, ...] = ()  # where readings are missing, in words
+    is_resampled: bool = False  # whether the rows are those of a grid, and not the table's
 
     def __post_init__(self) -> None:
         if self.rows is None:

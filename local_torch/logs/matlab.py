@@ -18,7 +18,7 @@ from local_torch.checks import Array, listing, one_of
 from local_torch.errors import LocalTorchError
 from local_torch.loading import import_extra
 from local_torch.logs.columns import Column, Query, Rows, Table, only_one
-from local_torch.logs.tags import Signal, on_common_rows
+from local_torch.logs.grid import Signal, on_common_rows
 from local_torch.logs.values import as_numbers
 
 

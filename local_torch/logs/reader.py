@@ -14,6 +14,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.logs import frames, matlab, workbooks
 from local_torch.logs.columns import Column, Query, Rows, Table, listed, only_one
 from local_torch.logs.decoding import as_lines, check_rows, read_bytes
+from local_torch.logs.grid import evened
 from local_torch.logs.log import Log
 from local_torch.logs.table import parse_table
 from local_torch.logs.tags import LongTable
@@ -93,6 +94,7 @@ def wide_or_long(parse: Callable[[list[Column]], Table], query: Query) -> Table 
 
 
 def transitions(table: Rows, states: int) -> Log:
+    table = table if table.is_resampled else evened(table, states)
     rows, lines, names, noun = table.values, table.lines, table.names, table.noun
     timed, blank = table.is_timed, np.isnan(rows)
     width = rows.shape[1] - timed
@@ -142,4 +144,5 @@ def transitions(table: Rows, states: int) -> Log:
         rows=first,
         u_next=rows[first + 1, states:width],
         blanks=tuple(reasons(blank[:, :states].any(1) & ~is_break, blank).values()),
+        is_resampled=table.is_resampled,
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from local_torch.checks import Array
+from local_torch.logs.summer_time import in_standard_time, without_zones
 from local_torch.logs.values import MISSING, as_numbers, as_text, is_text, refuse_unread
 
 _CLOCK = r"[0-9]{1,9}:[0-9]{2}(?::[0-9]{2})?(?:\.[0-9]+)?"
@@ -15,13 +16,26 @@ _CLOCK = r"[0-9]{1,9}:[0-9]{2}(?::[0-9]{2})?(?:\.[0-9]+)?"
 JITTER = 0.35
 
 
-def as_seconds(cells: pd.Series, name: str, decimal: str) -> Array:
-    """Or in the column's own unit, if it holds numbers."""
-    if cells.dtype.kind in "mM":
-        return (cells - cells.dropna().iloc[:1].min()).dt.total_seconds().to_numpy()
-    if holds_timestamps(cells):
-        return _timestamps_as_seconds(cells, name)
-    return as_numbers(_from_first(cells), name, decimal)
+def as_seconds(cells: pd.Series, name: str, decimal: str, tags: Array | None = None) -> Array:
+    """Or in the column's own unit, if it holds numbers. `tags` numbers the signal of each row."""
+    tags = np.zeros(len(cells), int) if tags is None else tags
+    if not holds_timestamps(cells):
+        return as_numbers(_from_first(cells), name, decimal)
+    if is_text(cells):
+        text = cells.mask(cells.str.lower().isin(MISSING))
+        text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
+        if text.dropna().str.fullmatch(_CLOCK).all():
+            seconds = np.empty(len(text))
+            for tag in np.unique(tags):  # the first row of all gives every tag the same day
+                rows = np.r_[0, np.flatnonzero(tags == tag)]
+                seconds[rows[1:]] = _clock_seconds(text.iloc[rows], name)[1:]
+            return seconds
+        cells = _dates(text, name)
+    return _since_first(in_standard_time(cells, tags) if cells.dtype.kind == "M" else cells)
+
+
+def _since_first(when: pd.Series) -> Array:
+    return (when - when.dropna().iloc[:1].min()).dt.total_seconds().to_numpy()
 
 
 def holds_timestamps(cells: pd.Series) -> bool:
@@ -43,11 +57,9 @@ def _from_first(cells: pd.Series) -> pd.Series:
     )
 
 
-def _timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
-    text = cells.mask(cells.str.lower().isin(MISSING))
-    text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
-    if text.dropna().str.fullmatch(_CLOCK).all():
-        return _clock_seconds(text, name)
+def _dates(cells: pd.Series, name: str) -> pd.Series:
+    """Without a zone, unless the text has one."""
+    text, ahead = without_zones(cells, name)
     parse = partial(pd.to_datetime, text, errors="coerce", utc=True)
     with warnings.catch_warnings(action="ignore"):
         tried = [parse(format="ISO8601")]
@@ -57,9 +69,10 @@ def _timestamps_as_seconds(cells: pd.Series, name: str) -> Array:
                 tried.append(parse(dayfirst=day_first, format="mixed"))
     refuse_unread(cells, max(tried, key=pd.Series.count).isna() & text.notna(), name, "a time")
     readings = [when for when in tried if when.count() == text.count()]
-    options = [(when - when.dropna().iloc[0]).dt.total_seconds().to_numpy() for when in readings]
     # Day and month in the wrong order put jumps of weeks into the log, so the shorter wins.
-    return min(options, key=lambda seconds: np.nansum(np.abs(np.diff(seconds))))
+    when = min(readings, key=lambda when: np.nansum(np.abs(np.diff(_since_first(when))))) - ahead
+    has_zone = cells.str.contains(r":\d\d[.\d]* ?(?:Z|[-+]\d\d)").any() or not text.equals(cells)
+    return when if has_zone else when.dt.tz_localize(None)
 
 
 def _clock_seconds(text: pd.Series, name: str) -> Array:

@@ -13,6 +13,7 @@ from local_torch.errors import LocalTorchError
 
 MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf"]
 MISSING += ["#div/0!", "#value!", "#num!", "#ref!"]  # a spreadsheet's errors
+MISSING += ["unavailable", "unknown", "no data", "bad input", "i/o timeout"]  # a logger's
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+" for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
 _ON = ["true", "on", "yes", "high", "wahr", "vrai", "ein"]
