@@ -10,7 +10,10 @@ LOG_TIMES = "If the log's time column holds numbers in another unit, read that u
 
 def parameter_text(name: str, learnt: dict[str, Any]) -> str:
     """Of a parameter of the prior model, from its `value` and `std`."""
-    return f"{name}: {_numbers(learnt['value'], '.5g')} +- {_numbers(learnt['std'], '.2g')}"
+    value, std = np.array(learnt["value"]), np.array(learnt["std"])
+    low, high = (_numbers((value + side * 1.96 * std).tolist(), ".5g") for side in (-1, 1))
+    spread = f"+- {_numbers(learnt['std'], '.2g')} (95%: {low} to {high})"
+    return f"{name}: {_numbers(learnt['value'], '.5g')} {spread}"
 
 
 def _numbers(values: Any, style: str) -> str:

@@ -118,6 +118,12 @@ def _export(options: argparse.Namespace) -> int:
         notes = export_c(stored, explorer, path := options.out or home / "c")
         print(f"wrote {path}. {step_note} {stored.time_note}".rstrip(), *notes, sep="\n")
         return 0
+    from local_torch.diagnostics.findings import unknown_gains
+    from local_torch.diagnostics.steady_state import contradictions
+
+    unknown = unknown_gains(model.learnt)
+    if faults := [unknown.message] if unknown else contradictions(model.learnt):
+        raise LocalTorchError(f"this model is not fit to export. {' '.join(faults)}")
     if options.format == "torch":
         from local_torch.export.program import export_torch
 

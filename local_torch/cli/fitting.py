@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from local_torch.cli.single import show_breaks, show_findings
+from local_torch.cli.stored import named_prior
 from local_torch.errors import DataWarning, LocalTorchError
 from local_torch.loading import lasting_imports
 from local_torch.settings import Settings
@@ -67,6 +68,13 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether an output may depend on the other outputs; default: chosen",
     )
+    fit.add_argument(
+        "--prior", metavar="MODULE.NAME", help="equations; a Module's parameters are learnt"
+    )
+    fit.add_argument("--config-dir", "-cd", help="the folder of the prior's file")
+    fit.add_argument(
+        "--sign", action="append", default=[], metavar="OUTPUT:INPUT=+", help="of a gain, + or -"
+    )
     for name in ["separator", "decimal", "encoding"]:
         fit.add_argument(f"--{name}", help="default: detected")
     fit.add_argument("--sheet", help="of a workbook, or a MATLAB file's matrix or struct")
@@ -84,6 +92,8 @@ def run(options: argparse.Namespace) -> int:
     wishes = {name: getattr(options, name) for name in names} | {"folder": options.out}
     wishes["test"] = options.test and _read(options.test, options)
     wishes["angles"] = [options.outputs.index(name) for name in options.angles]
+    wishes["signs"] = dict(text.rpartition("=")[::2] for text in options.sign)
+    wishes["prior"] = options.prior and named_prior(options.prior, options.config_dir)
     with lasting_imports():
         from local_torch.fitting.fit import fit
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are printed
@@ -117,7 +127,7 @@ def _read(path: Path, options: argparse.Namespace) -> "Log":
 
 
 def _show(result: "FitResult", names: list[str], options: argparse.Namespace) -> None:
-    from local_torch.wording import as_text, step_text
+    from local_torch.wording import as_text, parameter_text, step_text
 
     print(f"Chosen: {result.choice}")
     if result.period or result.every > 1:
@@ -138,6 +148,8 @@ def _show(result: "FitResult", names: list[str], options: argparse.Namespace) ->
         for output, name in enumerate(names[: len(options.outputs)])
     ]
     print(as_text(lines, list(lines[0])))
+    for name, learnt in result.model.prior_report().items():
+        print(parameter_text(name, learnt))
     for sentence in result.warnings:
         print(sentence)
     show_findings([finding.to_dict() for finding in result.findings])

@@ -33,17 +33,21 @@ def stored_experiment(config: dict[str, Any], config_dir: str | None) -> Experim
         raise
 
 
+def named_prior(name: str, config_dir: str | None) -> Any:
+    """A function, a torch Module, or the class of one."""
+    make_importable(code_folders(config_dir))
+    try:
+        found = pkgutil.resolve_name(name)
+        return found() if isinstance(found, type) else found
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise LocalTorchError(f"cannot import --prior {name}: {error}") from None
+
+
 def model_code(
     path: Path, config_dir: str | None, prior_name: str | None, may_build: bool = True
 ) -> dict[str, Any]:
     """The parts of a stored model that no file can hold. A run's plant is built for its prior."""
-    given: dict[str, Any] = {}
-    if prior_name is not None:
-        make_importable(code_folders(config_dir))
-        try:
-            given["prior"] = pkgutil.resolve_name(prior_name)
-        except (ImportError, AttributeError, ValueError) as error:
-            raise LocalTorchError(f"cannot import --prior {prior_name}: {error}") from None
+    given = {} if prior_name is None else {"prior": named_prior(prior_name, config_dir)}
     if not may_build:
         return given
     with lasting_imports():
@@ -51,7 +55,8 @@ def model_code(
 
     stored = Stored.at(path)
     missing, run = stored.missing(given), RunFolder(stored.file.parent)
-    if missing and stored.file.name == files.CHECKPOINT and (run.path / files.CONFIG).exists():
+    is_run = stored.file.name == files.CHECKPOINT and (run.path / files.CONFIG).exists()
+    if missing and is_run and not stored.is_fit:
         experiment = stored_experiment(run.config(), config_dir)
         given |= {part: getattr(experiment.settings, part) for part in missing if part != "prior"}
         if "prior" in missing:

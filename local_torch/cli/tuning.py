@@ -61,7 +61,7 @@ def _tuned(stored: Any, explorer: Any, options: argparse.Namespace) -> int:
 
     model, period = explorer.model, stored.seconds
     problem, design = model.problem, Design.of(model.learnt, model.every, options.at)
-    pairs = [_pair(problem, text) for text in options.loop] if options.loop else design.pairs
+    pairs = [problem.pair(text) for text in options.loop] if options.loop else design.pairs
     in_use, nominal = _in_use(options.compare, len(pairs), period), design.points[0]
     zone = np.where(np.isin(range(problem.output_dim), np.transpose(pairs)[0]), 0, np.nan)
     rehearsal, takes = Rehearsal.around(model.learnt, nominal, np.array([zone, zone])), {}
@@ -100,19 +100,6 @@ def _tuned(stored: Any, explorer: Any, options: argparse.Namespace) -> int:
     save_figure(path, lambda: shown.responses(rehearsal, takes, pairs, step))
     print(f"wrote {path}", stored.step_note)
     return 0
-
-
-def _pair(problem: Any, text: str) -> tuple[int, int]:
-    from local_torch.dynamics.interaction import pair_of
-
-    names = problem.labels
-    # A tag's name may hold colons itself.
-    output = next((name for name in names if text.startswith(f"{name}:")), text.partition(":")[0])
-    if not (index := text[len(output) + 1 :]):
-        raise LocalTorchError(f"--loop must look like OUTPUT:INPUT, got {text!r}")
-    return pair_of(
-        problem, *(int(w) if w.isdecimal() and w not in names else w for w in (output, index))
-    )
 
 
 def _in_use(given: list[list[float]] | None, loops: int, period: float | None) -> list[list[float]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.excitation import Excitation
 from local_torch.diagnostics.held_out import FEWEST_TESTABLE
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.diagnostics.sampling import next_readings, oversampling
@@ -69,6 +70,24 @@ def findings(model: Learnt, naming: Naming | None = None, examines: bool = False
         finders = _oversampled, _unexcited, _changed, _loaded, _pattern
         found += filter(None, (find(model, naming) for find in finders))
     return found
+
+
+def with_unknown_gains(
+    model: Learnt, found: list[Finding], naming: Naming | None = None
+) -> list[Finding]:
+    """For a model that is to be used. While it explores, its inputs are still to come."""
+    if (finding := unknown_gains(model, naming)) is None:
+        return found
+    return [finding, *(other for other in found if other.kind != finding.kind)]
+
+
+def unknown_gains(model: Learnt, naming: Naming | None = None) -> Finding | None:
+    problem, excitation = model.problem, Excitation.of(model)
+    names = (naming.names if naming else problem.labels)[problem.output_dim :]
+    parts = [excitation.sentence(j, names[j]) for j in excitation.lacking if problem.settable[j]]
+    return (
+        Finding("unexcited", model.trusted.used.steps.tolist(), " ".join(parts)) if parts else None
+    )
 
 
 def of_sensors(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.checks import Array
+from local_torch.diagnostics.excitation import Excitation
 from local_torch.diagnostics.held_out import MOST_TESTED
 from local_torch.diagnostics.residuals import creep_in
 from local_torch.dynamics.dynamics import Dynamics
@@ -113,11 +114,12 @@ class SteadyState:
         if not self.is_stable or self.shortfall is not None:
             return []
         labels, gains = self.model.problem.labels, self.response.gains
-        columns = ["steady_state_gain", "from", "to"]
+        columns, unknown = ["steady_state_gain", "from", "to"], Excitation.of(self.model).lacking
         return [
             {"output": labels[output], "input": labels[gains.shape[1] + index]}
             | dict(zip(columns, gains[:, output, index].tolist(), strict=True))
             for output, index in np.ndindex(gains.shape[1:])
+            if index not in unknown
         ]
 
 
@@ -130,8 +132,20 @@ def place_text(model: Learnt, point: Array) -> str:
 
 def responses_at(model: Learnt, points: Sequence[Array]) -> list[Response]:
     """With all the uncertainty that a gain has."""
-    dynamics = _allowing_for_loads(model)
-    return [Response.at(dynamics, point).widened(_WIDENING) for point in points]
+    dynamics, signs = _allowing_for_loads(model), model.problem.signs
+    return [Response.at(dynamics, point).widened(_WIDENING).given(signs) for point in points]
+
+
+def contradictions(model: Learnt) -> list[str]:
+    """Of the signs that were given, in the middle of the model's region."""
+    if not (problem := model.problem).signs:
+        return []
+    middle = problem.regressors.at_rest(problem.reachable_region.centre)
+    return [
+        f"Its gain from {problem.labels[problem.output_dim + j]} to {problem.labels[i]} has not "
+        "the sign that was given; check the wiring and the columns, or add a step in that input."
+        for i, j in Response.at(model.dynamics, middle).against(problem.signs)
+    ]
 
 
 def _allowing_for_loads(model: Learnt) -> Dynamics:

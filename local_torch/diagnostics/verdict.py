@@ -8,10 +8,10 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
-from local_torch.diagnostics.findings import Finding, findings
+from local_torch.diagnostics.findings import Finding, findings, with_unknown_gains
 from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, HeldOut
 from local_torch.diagnostics.process import process_text
-from local_torch.diagnostics.steady_state import SteadyState
+from local_torch.diagnostics.steady_state import SteadyState, contradictions
 from local_torch.diagnostics.structure import Structure
 from local_torch.dynamics.response import Response
 from local_torch.errors import LocalTorchError
@@ -46,7 +46,8 @@ class Verdict:
     @single_thread()
     def of(model: Learnt, every: int = 1) -> "Verdict":
         points, variance = variance_over_region(model)
-        return Verdict(model, HeldOut.of(model), findings(model), points, np.sqrt(variance), every)
+        found = with_unknown_gains(model, findings(model))
+        return Verdict(model, HeldOut.of(model), found, points, np.sqrt(variance), every)
 
     @cached_property
     @single_thread()
@@ -75,7 +76,7 @@ class Verdict:
         if test is None:
             return [f"A test takes at least {FEWEST_TESTABLE} trusted transitions."]
         used, outputs, doubts = model.trusted.used, model.problem.output_dim, []
-        doubts += self.structure.doubts(self.points)
+        doubts += self.structure.doubts(self.points) + contradictions(model)
         if (model.dynamics.posterior.features.remoteness(used.points) < NEAR).sum() < FEWEST_NEAR:
             doubts.append("Hardly any of its data lie in the region, so it can only guess there.")
         changes = model.problem.difference(

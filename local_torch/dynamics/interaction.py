@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from local_torch.checks import Array, one_of, whole
+from local_torch.checks import Array
 from local_torch.dynamics.response import Response
 from local_torch.problem import Problem
-
-Pair = tuple[int, int]  # an output, and an input
+from local_torch.problem.pairs import Pair
 
 
 def relative_gains(gains: Array) -> Array:
@@ -27,18 +26,6 @@ def pairing(problem: Problem, response: Response, scale: Array) -> tuple[list[Pa
     array = relative_gains(gains)
     rows, columns = linear_sum_assignment(np.abs(np.log(array.clip(1e-12))))
     return list(zip(rows.tolist(), inputs[columns].tolist(), strict=True)), array
-
-
-def pair_of(problem: Problem, output: int | str, index: int | str) -> Pair:
-    """From names or indices."""
-
-    def place(kind: str, given: int | str, names: list[str]) -> int:
-        if isinstance(given, str):
-            return names.index(one_of(kind, given, names))
-        return whole(kind, given, 0, len(names) - 1)
-
-    names, outputs = problem.labels, problem.output_dim
-    return place("output", output, names[:outputs]), place("input", index, names[outputs:])
 
 
 def pairs_text(problem: Problem, pairs: Sequence[Pair]) -> str:

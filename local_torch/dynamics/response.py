@@ -15,6 +15,7 @@ from scipy.stats import norm
 from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import errors_along
+from local_torch.problem.pairs import Pair
 from local_torch.problem.regressors import Regressors
 
 _SAMPLES, _SAMPLES_OF_POLES = 1000, 200
@@ -86,19 +87,31 @@ class Response:
     @property
     def slow_gains(self) -> Array:
         """(outputs, inputs): the mean's gains or, if it does not settle, those to a slow change."""
-        return self._growing(1 if self.is_stable else _SLOW)
+        return self.thinned(0)._growing(1 if self.is_stable else _SLOW)[0]
 
-    @property
+    @cached_property
     def directions(self) -> Array:
-        """(outputs, inputs): the signs with which a controller must reckon.
+        """(1 + samples, outputs, inputs): the signs with which a controller must reckon.
 
         An unstable plant's gain has the other sign, so they are taken beyond its poles.
         """
         return np.sign(self._growing(1 if self.is_stable else _SLOW * max(self.radius[0], 1)))
 
     def _growing(self, factor: float) -> Array:
-        """The mean's gains to an input that grows by this factor per step."""
-        return self.thinned(0).transfer(np.array([factor]))[0, 0]
+        """The gains to an input that grows by this factor per step."""
+        return self.transfer(np.array([factor]))[:, 0]
+
+    def against(self, signs: dict[Pair, int] | None) -> list[Pair]:
+        """The pairs at which the mean has the other sign."""
+        return [pair for pair, sign in (signs or {}).items() if self.directions[0, *pair] == -sign]
+
+    def given(self, signs: dict[Pair, int] | None) -> "Response":
+        """With the samples that have these signs, unless the mean has not."""
+        if not signs or self.against(signs):
+            return self
+        agree = np.all([self.directions[1:, *pair] != -sign for pair, sign in signs.items()], 0)
+        kept = np.resize(self.slopes[1:][agree], self.slopes[1:].shape)
+        return Response(self.regressors, np.r_[self.slopes[:1], kept]) if agree.any() else self
 
     @property
     def is_stable(self) -> bool:

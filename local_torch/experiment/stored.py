@@ -58,7 +58,11 @@ class Stored:
 
     @property
     def time_note(self) -> str:
-        return LOG_TIMES * bool("held_out" in self._summary and self.period)
+        return LOG_TIMES * bool(self.is_fit and self.period)
+
+    @property
+    def is_fit(self) -> bool:
+        return "held_out" in self._summary
 
     def untimed(self) -> "Stored":
         """Without a deadline, so that no plan depends on the clock."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from local_torch.diagnostics.baseline import Baseline
+from local_torch.diagnostics.excitation import Excitation
 from local_torch.errors import LocalTorchError
 from local_torch.fitting.choice import Choice, Wishes
 from local_torch.fitting.rows import FEWEST_POINTS, ROWS_PER_FEATURE, Rows, data_of
@@ -78,7 +79,8 @@ class Candidates:
     def other_lags(self, choice: Choice) -> list[Choice]:
         """Still more, if many are best; those first proposed; and on a short log, fewer."""
         counts = [lags for lags in _LAGS if lags > choice.lags >= _MANY_LAGS][:1]
-        counts += [max(choice.lags // 2 - 1, 2)] * self.is_short
+        fewer = [choice.lags // 2 - 1] + [choice.lags - 1] * (choice.lags < _MANY_LAGS)
+        counts += [max(lags, 2) for lags in fewer] * self.is_short
         choices = [self._with_lags(choice, lags, np.any(choice.delay)) for lags in counts]
         return choices + [self._with_lags(choice, self.first.lags, True)] * (choice.sensor_std != 0)
 
@@ -167,7 +169,11 @@ class Candidates:
         """Whether a row's own input seems to act against the plant's gain.
 
         A controller that sets it from that row's reading gives this look, and the reading away.
+        Without setpoint steps the gain does not show, so a controller is assumed where one may be.
         """
+        read = self._log[~np.isnan(self._log.x).any(1)]
+        if Excitation(read.x, read.u, read.depths).may_follow_readings:
+            return True
         if not self.is_possible(early):
             return False
         effects = []

@@ -23,6 +23,7 @@ class Wishes:
     start: int | None = None
     angles: Sequence[int] = ()
     settings: dict[str, Any] = field(default_factory=dict)
+    known: dict[str, Any] = field(default_factory=dict)  # the problem's `prior` and `signs`
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Choice:
         """`log`, aligned, with the problem around the clean `rows` and the settings."""
         log = self.aligned(log)
         options: dict[str, Any] = {"angles": wishes.angles, "intermittent": log.intermittent}
-        problem = problem_around(rows.clean, self.lags, self.delay, **options)
+        problem = problem_around(rows.clean, self.lags, self.delay, **options, **wishes.known)
         names = ["kernel", "sensor_std", "max_points", "robust", "coupled", "learn_stops"]
         return log, problem, wishes.settings | {name: getattr(self, name) for name in names}
 

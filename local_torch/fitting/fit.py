@@ -7,10 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from local_torch.checks import whole
-from local_torch.diagnostics.findings import Finding, Naming, findings
+from local_torch.diagnostics.findings import Finding, Naming, findings, with_unknown_gains
+from local_torch.diagnostics.steady_state import contradictions
 from local_torch.errors import DataWarning
 from local_torch.experiment.folder import RunFolder
 from local_torch.fitting.candidates import usual_start
@@ -20,8 +22,10 @@ from local_torch.fitting.period import best_search, search_at
 from local_torch.fitting.result import FitResult, shortcomings, store, tested
 from local_torch.fitting.score import Trial
 from local_torch.fitting.search import Search
+from local_torch.logs.columns import listed
 from local_torch.logs.log import Log
 from local_torch.numerics.threads import single_thread
+from local_torch.problem.pairs import Pair, checked_signs
 from local_torch.problem.problem import AUTO
 from local_torch.wording import ranges_text, step_text
 
@@ -40,6 +44,8 @@ def fit(
     own_input: bool | None = None,
     every: int | str = "auto",
     angles: Sequence[int] = (),
+    prior: Any = None,
+    signs: Any = None,
     folder: Any = None,
     progress: bool = False,
     **settings: Any,
@@ -57,11 +63,19 @@ def fit(
             sampled too fast. `start` and `lags` count steps. So do `delay` and `memory`, but
             under "auto" these count rows.
         angles: positions among the outputs.
+        prior: `f(x, u)` over one step, which is then a row unless `every` is given. The parameters
+            of a torch Module are learnt.
+        signs: as for `Problem`, with the columns as they are given in `outputs` and `inputs`.
         settings: as for `Explorer`. `kernel` and `sensor_std` are chosen unless given.
     """
-    began, parts = clock.perf_counter(), Parts.of(data, test, (outputs, inputs, time), holdout)
+    began = clock.perf_counter()
+    parts = Parts.of(data, test, (outputs, inputs, time), holdout, angles)
+    if isinstance(prior, torch.nn.Module) and any(p.requires_grad for p in prior.parameters()):
+        settings = {"learn_prior": True} | settings
+    every = 1 if prior is not None and every == AUTO else every
+    known = {"prior": prior, "signs": signs and _by_position(signs, outputs, inputs)}
     fixed: list[Any] = [None if isinstance(v, str) and v == AUTO else v for v in (lags, delay)]
-    wishes = Wishes(fixed[0], fixed[1], own_input, start, angles, settings)
+    wishes = Wishes(fixed[0], fixed[1], own_input, start, angles, settings, known)
     parts.checked(replace(wishes, delay=None))  # what is wrong at any step is refused at once
     if every != AUTO:
         every = whole('every, unless it is "auto",', every, 1)
@@ -92,11 +106,14 @@ def fit(
     # Unless the user has turned it off, a model that is not robust is examined as any other.
     naming = Naming(log.names, log.rows, log.every)
     found = findings(explorer.model.learnt, naming, examines=settings.get("robust", True))
+    found = with_unknown_gains(explorer.model.learnt, found, naming)
+    found += [_wrap_found(log.names[output], turn) for output, turn in parts.turns.items()]
     if is_step_chosen := every == AUTO and log.every > 1:
         found.insert(0, _thinning_found(log))
     for finding in found:
         warnings.warn(f"{finding.kind}: {finding.message}", DataWarning, stacklevel=2)
     doubts = shortcomings(errors, coverage, log.names) + _learnt_as_true(search)
+    doubts += contradictions(explorer.model.learnt)
     outcome = errors, coverage, doubts, predictions, start, found
     result = FitResult(explorer, best.choice, *outcome, log.every, log.period)
     if folder is not None:
@@ -110,6 +127,20 @@ def fit(
         }
         store(result, Path(folder), holdout if test is None else None, facts)
     return result
+
+
+def _by_position(signs: Any, outputs: Any, inputs: Any) -> dict[Pair, int]:
+    if isinstance(signs, dict):
+        signs = {(*map(str, k),) if isinstance(k, tuple) else k: sign for k, sign in signs.items()}
+    return checked_signs(signs, *([*map(str, listed("signs", side))] for side in (outputs, inputs)))
+
+
+def _wrap_found(name: str, turn: float) -> Finding:
+    message = (
+        f"{name} wraps around at {turn:g}, so it is unwrapped, as the model takes and gives it. "
+        "If the plant is the same on every turn, give it in radians, and as one of the angles."
+    )
+    return Finding("wrapped", [], message, is_mended=True)
 
 
 def _thinning_found(log: Log) -> Finding:

@@ -11,6 +11,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.fitting.choice import Wishes
 from local_torch.fitting.rows import Rows, problem_around
 from local_torch.fitting.thinning import Thinning
+from local_torch.fitting.wraps import turns_of, unwrapped
 from local_torch.logs.log import Log, joined
 from local_torch.logs.sources import as_log
 from local_torch.settings import Settings
@@ -23,21 +24,27 @@ class Parts:
     everything: Rows  # what the stored model learns; `training` itself, unless rows are held out
     training: Rows
     tested: Rows
+    turns: dict[int, float]  # of the outputs that were unwrapped
 
     @staticmethod
-    def of(data: Any, test: Any, columns: tuple[Any, ...], holdout: float) -> "Parts":
+    def of(
+        data: Any, test: Any, columns: tuple[Any, ...], holdout: float, angles: Sequence[int]
+    ) -> "Parts":
         """`columns` are the outputs, the inputs and the time."""
         logs = _logs(data, columns)
+        turns = turns_of(joined(logs), angles)
+        logs = [unwrapped(log, turns) for log in logs]
         everything = Rows.on_trust(joined(logs))
         _check_readings(everything.told, "the log")
         if test is not None:
             tests = _logs(test, columns)
             joined([logs[0], tests[0]])  # refuses another period
-            return Parts(everything, everything, Rows.on_trust(joined(tests)))
+            tested = Rows.on_trust(joined([unwrapped(log, turns) for log in tests]))
+            return Parts(everything, everything, tested, turns)
         share = 1 - between("holdout", holdout, 0, 1)
         firsts = [log[: int(share * len(log.x))] for log in logs]
         training = Rows.on_trust(joined(firsts, spaced_as=logs))
-        return Parts(everything, training, everything.without(training))
+        return Parts(everything, training, everything.without(training), turns)
 
     def judged(self, angles: Sequence[int]) -> "Parts":
         """The test has no say in what is believed of the training rows."""
@@ -48,10 +55,12 @@ class Parts:
             everything = Rows.judged(self.everything.told, angles)
             tested = everything.without(training)
         is_left = not np.isnan(tested.believed.x_next).all(0).any()
-        return Parts(everything, training, tested if is_left else self.tested)
+        return Parts(everything, training, tested if is_left else self.tested, self.turns)
 
     def thinned(self, thinning: Thinning) -> "Parts":
-        return Parts(*(rows.thinned(thinning) for rows in vars(self).values()))
+        every = self.everything, self.training, self.tested
+        everything, training, tested = (rows.thinned(thinning) for rows in every)
+        return Parts(everything, training, tested, self.turns)
 
     def checked(self, wishes: Wishes) -> Wishes:
         """With plain values, if these rows can serve them."""
@@ -66,7 +75,7 @@ class Parts:
         _check_readings(training, "the rows to learn from")
         lags = 1 if wishes.lags is None else wishes.lags
         delay = 0 if wishes.delay is None else wishes.delay
-        problem = problem_around(training, lags, delay, angles=wishes.angles)
+        problem = problem_around(training, lags, delay, angles=wishes.angles, **wishes.known)
         settings = Settings.from_keywords(wishes.settings)
         settings.check_against(problem)
         if wishes.own_input is not None:

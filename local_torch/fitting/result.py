@@ -116,6 +116,7 @@ def store(result: FitResult, folder: Path, holdout: float | None, facts: dict[st
                 "free_run_coverage": result.coverage,
                 "start": result.start,
                 "choice": result.choice.to_dict(),
+                "prior_parameters": result.model.prior_report(),
                 "sensor_std": result.model.sensor_std.tolist(),
                 "period": result.period,
                 "every": result.every,

@@ -6,13 +6,17 @@ predicted. That scores it on every row at the cost of one fit.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.signal import correlate
 
 from local_torch.checks import Array
 from local_torch.diagnostics.baseline import Baseline
 from local_torch.diagnostics.free_run import FreeRun, rmse
 from local_torch.diagnostics.held_out import FOLDS
+from local_torch.diagnostics.steady_state import contradictions
+from local_torch.estimation.holds import carried_on
 from local_torch.estimation.kalman import filtered
 from local_torch.fitting.choice import Choice
 from local_torch.fitting.rows import Rows
@@ -22,6 +26,8 @@ from local_torch.logs.log import Log
 _SAMPLE_ROWS = 2000
 CLEARLY = 1.05  # the factor by which an error must fall to be worth a less simple model
 _LAGS_WORTH_A_CURVE = 10
+_FEW_SWINGS, _HIGHEST_PRICE = 10, 3.0  # correlation times in a log, at which the price is 2
+_WRONG_SIGN = 10.0  # a factor on the error
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,11 @@ class Trial:
     choice: Choice
     error: float  # the free runs' RMSE, as a share of each output's standard deviation
     model: Learnt
+    price: float  # of a curve, and of coupled outputs: see `Folds.price`
+
+    @cached_property
+    def wrong_signs(self) -> int:
+        return len(contradictions(self.model))
 
     @property
     def sets_aside(self) -> bool:
@@ -40,10 +51,12 @@ class Trial:
 
     @property
     def rank(self) -> float:
-        """The error with a price on lags, on a curve, and on inputs from the next row."""
+        """The error with a price on all that makes a model less simple."""
         choice = self.choice
         extras = choice.lags / _LAGS_WORTH_A_CURVE + (choice.kernel != "linear") + choice.own_input
-        return self.error * (1 + (CLEARLY - 1) * extras)
+        is_coupled = choice.coupled and self.model.problem.output_dim > 1
+        price = self.price ** ((choice.kernel != "linear") + is_coupled)
+        return self.error * (1 + (CLEARLY - 1) * extras) * price * _WRONG_SIGN**self.wrong_signs
 
 
 def free_runs(
@@ -72,6 +85,18 @@ class Folds:
         self.sample = replace(rows, believed=log.at_rows(kept), clean=rows.clean.at_rows(kept))
         self._spread = np.nanstd(rows.by_row.readings, axis=0)
 
+    @cached_property
+    def price(self) -> float:
+        """The factor by which freedom may lower the score by chance, in a log of few swings.
+
+        Its folds then lie on each other's way, and a free model learns that way by heart.
+        """
+        readings = carried_on(self.sample.believed.x_next)
+        offsets = (readings - readings.mean(0)).T
+        products = [correlate(one, one)[len(one) - 1 :] for one in offsets]
+        memory = max(np.argmax(np.r_[one, -1] <= one[0] / np.e) for one in products)
+        return float(min(1 + (_FEW_SWINGS * memory / len(readings)) ** 4, _HIGHEST_PRICE))
+
     def trial(self, choice: Choice, model: Learnt, log: Log, start: int) -> Trial:
         """The `model` has learnt the `log`: the sample, or all rows."""
         aligned, misses = choice.aligned(self._rows.believed), []
@@ -85,7 +110,7 @@ class Folds:
                 runs = free_runs(blind, part, self._rows.by_row, start, {})
                 misses += [run.misses["model"][1:] for _, run in runs]
         if not misses:
-            return Trial(choice, np.inf, model)
+            return Trial(choice, np.inf, model, self.price)
         shares = rmse(np.concatenate(misses))[self._spread > 0] / self._spread[self._spread > 0]
         error = np.hypot.reduce(shares, initial=0) / np.sqrt(len(self._spread))
-        return Trial(choice, float(error) if np.isfinite(error) else np.inf, model)
+        return Trial(choice, float(error) if np.isfinite(error) else np.inf, model, self.price)

@@ -28,6 +28,17 @@ class Signal:
         rows = known[np.unique(self.times[known], return_index=True)[1]]
         return Signal(self.name, self.times[rows], self.values[rows], self.lines[rows])
 
+    def at_crossings(self) -> "Signal":
+        """A rounded reading that is stored when it changes has just passed the level halfway."""
+        steps = np.diff(self.values, prepend=self.values[:1])
+        sizes = np.abs(steps[np.abs(steps) > 0])
+        if len(sizes) < 2 or np.median(sizes) > 1.01 * sizes.min() or self.is_even:
+            return self
+        if np.mean(steps == 0) > _SPARSE:  # it is stored whether it changes or not
+            return self
+        kept, values = steps != 0, self.values - np.nan_to_num(np.sign(steps)) * sizes.min() / 2
+        return Signal(self.name, self.times[kept], values[kept], self.lines[kept])
+
     @property
     def period(self) -> float:
         intervals = np.diff(self.times)
@@ -59,7 +70,7 @@ def _exceptions(count: int) -> float:
 def evened(table: Rows, outputs: int) -> Rows:
     """A wide table as it is, unless its rows are uneven, or each holds only some of the signals."""
     times, is_there = table.values[:, -1], ~np.isnan(table.values[:, :-1])
-    lacks_input, has_reading = ~is_there[:, outputs:].all(1), is_there[:, :outputs].any(1)
+    lacks_input, has_reading = np.any(~is_there[:, outputs:], 1), is_there[:, :outputs].any(1)
     if not (table.is_timed and is_there.sum(0).min() > 1 and np.sum(~np.isnan(times)) > 1):
         return table
     is_sparse = any(
@@ -92,6 +103,7 @@ def on_common_rows(signals: list[Signal], outputs: int, noun: str) -> Rows:
     for signal in signals:
         if not len(signal.times):
             raise LocalTorchError(f"{signal.name!r} has no sample with a time")
+    signals[:outputs] = [signal.at_crossings() for signal in signals[:outputs]]
     lead = min(signals[:outputs], key=lambda signal: signal.period)
     if lead.period == np.inf:
         raise LocalTorchError(f"{lead.name!r} has only one sample")

@@ -57,5 +57,6 @@ def in_standard_time(when: pd.Series, tags: Array) -> pd.Series:
 
 
 def _is_repeated_somewhere(hour: pd.Timestamp) -> bool:
-    zones, wall = map(zoneinfo.ZoneInfo, zoneinfo.available_timezones()), hour.to_pydatetime()
-    return any(zone.utcoffset(wall) > zone.utcoffset(wall.replace(fold=1)) for zone in zones)
+    zones = map(zoneinfo.ZoneInfo, zoneinfo.available_timezones())
+    walls = (hour.to_pydatetime().replace(tzinfo=zone) for zone in zones)
+    return any(wall.replace(fold=1).timestamp() > wall.timestamp() for wall in walls)

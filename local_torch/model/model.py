@@ -15,7 +15,7 @@ from local_torch.diagnostics.steady_state import responses_at
 from local_torch.diagnostics.verdict import Printed, Verdict
 from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.dynamics.interaction import pair_of, pairs_text
+from local_torch.dynamics.interaction import pairs_text
 from local_torch.dynamics.operating_point import holding_input
 from local_torch.dynamics.process_model import ProcessModel, process_models
 from local_torch.dynamics.response import Response
@@ -208,7 +208,7 @@ class Model:
         That bound holds at the outputs `x`, or else over the region. The loops of the best pairing
         are tuned to work together, so call it for each. Any other pair is tuned to work alone.
         """
-        design, pair = Design.of(self.learnt, self.every, x), pair_of(self.problem, output, input)
+        design, pair = Design.of(self.learnt, self.every, x), self.problem.pair((output, input))
         pairs = design.pairs if pair in design.pairs else [pair]
         if len(pairs) < len(design.pairs):
             warnings.warn(

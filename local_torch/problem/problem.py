@@ -14,6 +14,7 @@ from local_torch.problem.bounds import Bounds, beyond
 from local_torch.problem.constraints import Constraint
 from local_torch.problem.feasibility import check_constraints
 from local_torch.problem.levels import Levels
+from local_torch.problem.pairs import Pair, checked_signs, pair_of
 from local_torch.problem.projection import Projection
 from local_torch.problem.regions import Box, Points
 from local_torch.problem.regressors import Regressors, wrap
@@ -80,6 +81,7 @@ class Problem:
         min_hold: for inputs with levels, `{index: steps}`: how long each level is kept at least.
         intermittent: indices of the outputs whose reading may be missing, and is then NaN.
         constraints: a list of `Constraint`.
+        signs: of the steady-state gains that are known, `{(output, input): +1 or -1}`.
     """
 
     region: Box
@@ -97,6 +99,7 @@ class Problem:
     min_hold: Any = None
     intermittent: Sequence[int] = ()
     constraints: Sequence[Any] = ()
+    signs: Any = None
     # Which of "lags" and "delay" are the explorer's to find; see `settled`.
     searched: tuple[str, ...] = field(default=(), init=False, repr=False)
 
@@ -127,6 +130,9 @@ class Problem:
         if self.safe_input is not None:
             object.__setattr__(self, "safe_input", self._checked_safe_input())
         self._check_structure()
+        names = self.labels[: self.output_dim], self.labels[self.output_dim :]
+        signs = None if self.signs is None else checked_signs(self.signs, *names)
+        object.__setattr__(self, "signs", signs or None)
         if not isinstance(self.constraints, list | tuple):
             raise LocalTorchError(f"constraints must be a list, got {self.constraints!r:.80}")
         object.__setattr__(self, "constraints", tuple(map(Constraint.of, self.constraints)))
@@ -330,6 +336,9 @@ class Problem:
         """`names`, or else x0, x1 and so on, then u0 and so on."""
         return list(self.names or point_columns(self.output_dim, self.input_dim))
 
+    def pair(self, given: Any) -> Pair:
+        return pair_of(given, self.labels[: self.output_dim], self.labels[self.output_dim :])
+
     def on_levels(self, points: Array, box: Box) -> Array:
         """Uniform points of a box that ends with the inputs, as the actuators can take them."""
         first = len(box) - self.input_dim
@@ -438,6 +447,7 @@ class Problem:
         """Everything but code, as plain values."""
         values = {name: getattr(self, name) for name in KEYS} | {"levels": dict(self.levels)}
         values["constraints"] = [constraint.to_dict(self.labels) for constraint in self.constraints]
+        values["signs"] = self.signs and [[*pair, sign] for pair, sign in self.signs.items()]
         return plain({k: v.to_dict() if isinstance(v, Box) else v for k, v in values.items()})
 
     @classmethod

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from local_torch.checks import Array
-from local_torch.dynamics.interaction import Pair
 from local_torch.experiment.rehearsal import Rehearsal, Take
 from local_torch.problem import Problem
+from local_torch.problem.pairs import Pair
 from local_torch.reporting.figures import COLOURS, legend_below
 from local_torch.reporting.strips import frame, strips
 from local_torch.tuning.design import Tuning

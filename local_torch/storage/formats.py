@@ -32,6 +32,7 @@ _UNSET_IN_PROBLEM: dict[str, Any] = {
     "min_hold": None,
     "intermittent": [],
     "constraints": [],
+    "signs": None,
 }
 
 

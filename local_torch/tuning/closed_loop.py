@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.dynamics.interaction import Pair
 from local_torch.dynamics.response import Response
 from local_torch.pid import FILTER
+from local_torch.problem.pairs import Pair
 
 # Radians per step. The even part resolves the phase of a long dead time.
 FREQUENCIES = np.sort(np.r_[np.geomspace(1e-4, 3, 220), np.linspace(0.03, np.pi, 130)])

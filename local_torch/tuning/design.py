@@ -10,12 +10,13 @@ import numpy as np
 from local_torch.checks import Array, as_vector, between, flag
 from local_torch.diagnostics.steady_state import responses_at
 from local_torch.diagnostics.verdict import Verdict
-from local_torch.dynamics.interaction import Pair, pairing, pairs_text
+from local_torch.dynamics.interaction import pairing, pairs_text
 from local_torch.dynamics.operating_point import OperatingPoint, over_region
 from local_torch.dynamics.response import Response
 from local_torch.errors import LocalTorchError
 from local_torch.learning.learnt import Learnt
 from local_torch.pid import PID
+from local_torch.problem.pairs import Pair
 from local_torch.tuning.closed_loop import Plants, noise_gain
 from local_torch.tuning.search import CONFIDENCE, TOLERANCE, Search
 
@@ -85,7 +86,7 @@ class Design:
             Plants.of(self.responses, pairs, dynamics.scale),
             len(self.points),
             [np.ones(len(pairs), dtype=bool), *alone],
-            np.where(nominal.directions[outputs, inputs] < 0, -1, 1),
+            np.where(nominal.directions[0, outputs, inputs] < 0, -1, 1),
             robustness,
             valve_noise * dynamics.scale[outputs] / noise[outputs],
             flag("derivative", derivative),
