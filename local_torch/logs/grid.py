@@ -26,7 +26,16 @@ class Signal:
         """Of several samples at one time, the last counts."""
         known = np.flatnonzero(~np.isnan(self.times))[::-1]
         rows = known[np.unique(self.times[known], return_index=True)[1]]
-        return Signal(self.name, self.times[rows], self.values[rows], self.lines[rows])
+        kept = Signal(self.name, self.times[rows], self.values[rows], self.lines[rows])
+        others = kept.values[np.searchsorted(kept.times, self.times[known])]
+        steps = np.diff(self.times)
+        if (np.abs(others - self.values[known]) > 0).sum() > _exceptions(0):
+            for row in np.flatnonzero(steps * np.nanmedian(steps) < 0):
+                raise LocalTorchError(
+                    f"line {self.lines[row + 1]}: the clock of {self.name!r} goes back, and gives "
+                    "other values for the same times; save the times in UTC, or split the log there"
+                )
+        return kept
 
     def at_crossings(self) -> "Signal":
         """A rounded reading that is stored when it changes has just passed the level halfway."""

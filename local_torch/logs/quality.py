@@ -1,6 +1,7 @@
 """Columns that say which samples are bad."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,7 +20,11 @@ _MOST_CODES = 8
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[(\[].*[)\]]\s*$|[\W_]+", "", name.casefold())
+    return re.sub(r"[(\[].*[)\]]\s*$|[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _words(cells: pd.Series) -> pd.Series:
+    return as_text(cells).str.normalize("NFKC").str.lower()
 
 
 def is_quality(name: str) -> bool:
@@ -28,8 +33,8 @@ def is_quality(name: str) -> bool:
 
 def are_bad(cells: pd.Series, name: str, column: pd.Series) -> Array:
     """Of some `cells` of a long table's `column`. A maker's own code for good is its usual one."""
-    words = as_text(cells).str.lower()
-    verdicts = _standard(as_text(column).str.lower(), name)
+    words = _words(cells)
+    verdicts = _standard(_words(column), name)
     unknown = words[~words.isin(list(verdicts))].value_counts()
     if len(unknown) and all(verdicts.get(word, True) for word in words.unique()):
         if unknown.iloc[0] < _USUAL * unknown.sum():
@@ -68,9 +73,10 @@ def marked_bad(
     marks = {p: re.fullmatch(_NAME, _plain(name)) for p, name in enumerate(names) if p in cells}
     owners = {p: found[1] for p, found in marks.items() if found and p not in asked}
     for position, owner in owners.items():
-        words = as_text(cells[position]).str.lower()
+        words = _words(cells[position])
         verdicts = _standard(words, names[position])
-        if not words.isin([*verdicts, ""]).all() or words.nunique() > _MOST_CODES:
+        are_codes = words.isin([*verdicts, ""]).all() and words.nunique() <= _MOST_CODES
+        if not (are_codes or words.str.match(_BAD).any()):
             continue
         is_bad = words.map(verdicts).eq(True).to_numpy()
         for index, own in enumerate(asked[:count]):

@@ -56,6 +56,9 @@ def test_a_clock_that_is_ambiguous_is_refused(tmp_path):
     table = long(autumn().strftime("%Y-%m-%d %H:%M:%S")).sort_values("time", kind="stable")
     with pytest.raises(lt.LocalTorchError, match="summer time ends at 2026-10-25 03:00"):
         read(table, tmp_path)
+    serial = (autumn().tz_localize(None) - pd.Timestamp("1899-12-30")) / pd.Timedelta(1, "D")
+    with pytest.raises(lt.LocalTorchError, match="line 122: the clock of 'y' goes back"):
+        read(long(serial), tmp_path)
     times = [f"{time:%Y-%m-%d %H:%M} {['CET', 'EST'][i > 9]}" for i, time in enumerate(autumn())]
     with pytest.raises(lt.LocalTorchError, match="mixes the zones CET"):
         read(long(times), tmp_path)
@@ -94,7 +97,7 @@ def test_codes_of_no_standard_need_a_clear_majority(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["Quality", "y.Quality", "Y_status", "OPCQuality"])
-@pytest.mark.parametrize("codes", [("Good", "Bad"), (192, 0)])
+@pytest.mark.parametrize("codes", [("Good", "Bad"), ("fine", "BAD_COMM"), (192, 0)])
 def test_a_wide_tables_quality_makes_readings_missing(name, codes, tmp_path):
     is_bad = np.isin(range(240), range(51, 61))
     table = {"time": range(240), "y": Y * ~is_bad, "u": U, name: np.take(codes, 1 * is_bad)}
