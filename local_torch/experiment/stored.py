@@ -71,7 +71,7 @@ class Stored:
             setup = content["setup"] | {
                 "settings": content["setup"]["settings"] | {"deadline": None}
             }
-            return content | {"setup": setup, "slow": content["slow"] and of(content["slow"])}
+            return content | {"setup": setup, "slow": (slow := content.get("slow")) and of(slow)}
 
         return Stored(self.file, of(self.content))
 
