@@ -221,6 +221,10 @@ def _as_config(value: Any) -> Any:
         quantity = registry.describe(value.quantity) if callable(value.quantity) else value.quantity
         ends = {"low": value.low, "high": value.high, "name": value.name}
         return {"function" if value.is_function else "weights": quantity} | ends
+    if isinstance(value, dict) and any(isinstance(key, tuple) for key in value):  # signs
+        return [
+            [*key, item] if isinstance(key, tuple) else [key, item] for key, item in value.items()
+        ]
     if isinstance(value, dict):
         return {name: _as_config(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

@@ -32,7 +32,7 @@ def pair_of(given: Any, outputs: Sequence[str], inputs: Sequence[str]) -> Pair:
 def checked_signs(given: Any, outputs: Sequence[str], inputs: Sequence[str]) -> dict[Pair, int]:
     """From `{pair: sign}`, or from rows of output, input and sign."""
     if isinstance(given, list) and all(isinstance(row, list) and row for row in given):
-        given = {tuple(row[:-1]): row[-1] for row in given}
+        given = {row[0] if len(row) == 2 else tuple(row[:-1]): row[-1] for row in given}
     if not isinstance(given, Mapping):
         raise LocalTorchError(f"signs must look like {{(output, input): +1}}, got {given!r:.80}")
     for sign in given.values():

@@ -223,3 +223,26 @@ def test_a_known_sign_cuts_an_interval_that_would_hold_zero():
 def test_bad_signs_are_named(signs, cause):
     with pytest.raises(lt.LocalTorchError, match=cause):
         lt.Problem(lt.Box([-1, -1], [1, 1]), lt.Box([-1], [1]), signs=signs)
+
+
+@pytest.mark.slow
+def test_signs_come_from_a_config_or_from_python_and_are_stored(command):
+    Path("own.yaml").write_text(
+        "defaults: [config, _self_]\nproblem:\n  signs: {'speed:torque': +1}\n"
+    )
+    command(
+        "-cd", ".", "-cn", "own", "system=pendulum", "steps=6", "hydra.run.dir=a", "plots=false"
+    )
+    for steps in [6, 6]:
+        given = {"signs": {("speed", "torque"): +1}}
+        lt.run("pendulum", steps=steps, problem=given, folder="b", resume=Path("b").exists())
+    assert all(lt.Explorer.load(folder).problem.signs == {(1, 0): 1} for folder in "ab")
+
+
+def test_track_warns_of_a_model_that_contradicts_a_sign():
+    rows, box = stepped().to_numpy(), lt.Box([-1, -1], [1, 1])
+    problem = lt.Problem(box, lt.Box([-9], [9]), lags=1, delay=0, signs={(0, 0): -1})
+    explorer = lt.Explorer(problem, lt.Track(5), kernel="linear")
+    explorer.tell_many(rows[:-1, :1], rows[:-1, 1:], rows[1:, :1])
+    with pytest.warns(lt.RiskWarning):
+        assert abs(explorer.ask(rows[-1, :1])) < 2

@@ -1,5 +1,6 @@
 """Zones, input targets, prices and their schedules."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -144,8 +145,7 @@ def test_a_controller_with_a_forecast_continues_exactly_after_a_crash(tmp_path):
     for step in range(5):
         u = explorer.ask(x, coming[step:])
         explorer.tell(x, u, x := plant.step(u))
-    with pytest.warns(UserWarning, match="something else is recording"):
-        resumed = lt.Explorer.load(tmp_path)
+    resumed = lt.Explorer.load(shutil.copytree(tmp_path, tmp_path.with_name("crashed")))
     assert len(resumed.plans) == len(explorer.plans)
     assert np.array_equal(resumed.ask(x, coming[5:]), explorer.ask(x, coming[5:]))
     explorer.close()
