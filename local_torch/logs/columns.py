@@ -53,6 +53,7 @@ class Rows:
     noun: str
     unread: dict[int, str] = field(default_factory=dict)  # see `Table`
     is_resampled: bool = False
+    is_empty: Array | None = None  # of a wide table: its cells without a value, good or bad
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,12 @@ class Table:
             as_numbers(column, name, mark)
             for column, name in zip(cells[:count], names, strict=False)
         ]
+        is_empty = np.isnan(np.column_stack(values))
         for index, is_bad in marked_bad(self.names or [], self.cells, positions, count):
             values[index] = without_bad(values[index], is_bad, index >= query.outputs)
         lines, is_timed = self.cells.index.to_numpy(), query.time is not None
-        return Rows(np.column_stack(values), names, lines, is_timed, self.noun, self.unread)
+        parts = np.column_stack(values), names, lines, is_timed, self.noun, self.unread
+        return Rows(*parts, is_empty=is_empty)
 
     def positions(self, query: Query) -> list[int]:
         positions = [self.position(column) for column in query.wanted]

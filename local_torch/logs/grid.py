@@ -78,9 +78,11 @@ def _exceptions(count: int) -> float:
 
 def evened(table: Rows, outputs: int) -> Rows:
     """A wide table as it is, unless its rows are uneven, or each holds only some of the signals."""
-    times, is_there = table.values[:, -1], ~np.isnan(table.values[:, :-1])
+    if table.is_empty is None or not table.is_timed:
+        return table
+    times, is_there = table.values[:, -1], ~table.is_empty[:, :-1]
     lacks_input, has_reading = np.any(~is_there[:, outputs:], 1), is_there[:, :outputs].any(1)
-    if not (table.is_timed and is_there.sum(0).min() > 1 and np.sum(~np.isnan(times)) > 1):
+    if (~table.is_empty).sum(0).min() < 2:
         return table
     is_sparse = any(
         lacks.sum() > max(_SPARSE * len(lacks), _exceptions(0))

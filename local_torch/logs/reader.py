@@ -94,7 +94,7 @@ def wide_or_long(parse: Callable[[list[Column]], Table], query: Query) -> Table 
 
 
 def transitions(table: Rows, states: int) -> Log:
-    table = table if table.is_resampled else evened(table, states)
+    table = evened(table, states)
     rows, lines, names, noun = table.values, table.lines, table.names, table.noun
     timed, blank = table.is_timed, np.isnan(rows)
     width = rows.shape[1] - timed

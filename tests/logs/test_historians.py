@@ -89,6 +89,13 @@ def test_codes_mean_what_opc_says_even_if_most_are_bad(name, good, bad, tmp_path
     np.testing.assert_array_equal(log.x[:, 0], np.where(is_bad, np.nan, Y)[:-1])
 
 
+def test_an_input_is_not_held_across_its_bad_samples(tmp_path):
+    quality = np.where(np.arange(240) % 12 > 4, 0, 192)
+    wide = {"time": range(240), "y": Y, "u": U * (quality > 0), "u quality": quality}
+    tags = long(np.arange(240)).assign(quality=[*[192] * 240, *quality])
+    assert len(read(wide, tmp_path).x) == len(read(tags, tmp_path).x) == 100
+
+
 def test_codes_of_no_standard_need_a_clear_majority(tmp_path):
     table = long(np.arange(len(Y)), status=np.where(np.arange(240) == 50, 3, 1))
     assert len(read(table, tmp_path).x) == 238
