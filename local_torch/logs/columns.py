@@ -81,8 +81,8 @@ class Table:
             for column, name in zip(cells[:count], names, strict=False)
         ]
         is_empty = np.isnan(np.column_stack(values))
-        for index, is_bad in marked_bad(self.names or [], self.cells, positions, count):
-            values[index] = without_bad(values[index], is_bad, index >= query.outputs)
+        for index, is_bad, is_of_row in marked_bad(self.names or [], self.cells, positions, count):
+            values[index] = without_bad(values[index], is_bad, is_of_row and index >= query.outputs)
         lines, is_timed = self.cells.index.to_numpy(), query.time is not None
         parts = np.column_stack(values), names, lines, is_timed, self.noun, self.unread
         return Rows(*parts, is_empty=is_empty)

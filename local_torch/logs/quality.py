@@ -64,8 +64,9 @@ def _standard(words: pd.Series, name: str) -> dict[str, bool]:
 
 def marked_bad(
     names: list[str], cells: pd.DataFrame, asked: list[int], count: int
-) -> Iterator[tuple[int, Array]]:
-    """In a wide table: one of the first `count` columns `asked` for, and its rows that are bad.
+) -> Iterator[tuple[int, Array, bool]]:
+    """In a wide table: one of the first `count` columns `asked` for, its rows that are bad,
+    and whether that mark is the whole row's.
 
     A quality that has a signal's name is that signal's. Of several others, each is that of the
     column before it, and a single one is that of all. One with unknown codes may be data.
@@ -80,14 +81,16 @@ def marked_bad(
             continue
         is_bad = words.map(verdicts).eq(True).to_numpy()
         for index, own in enumerate(asked[:count]):
-            is_general = not owner and (len(owners) == 1 or own == position - 1)
-            if is_general or (owner and _plain(names[own]) in (owner, f"{owner}value")):
-                yield index, is_bad
+            is_own = (
+                _plain(names[own]) in (owner, f"{owner}value") if owner else own == position - 1
+            )
+            if (is_of_row := not owner and len(owners) == 1) or is_own:
+                yield index, is_bad, is_of_row
 
 
-def without_bad(values: Array, is_bad: Array, is_input: bool) -> Array:
+def without_bad(values: Array, is_bad: Array, may_be_spared: bool) -> Array:
     """The mark of a row may be meant for its reading, so an input stays unless it is a stand-in."""
-    if is_input:
+    if may_be_spared:
         good = pd.Series(np.where(is_bad, np.nan, values))
         is_stand_in = pd.Series((values == 0) | (values == good.ffill()))
         throughout = is_stand_in.groupby(np.cumsum(~is_bad)).transform("all")
