@@ -11,7 +11,7 @@ from local_torch.logs.columns import Rows
 from local_torch.logs.times import JITTER
 
 _LONGEST_SILENCE = 20  # periods
-_WANDERING = 0.1  # a deviation of the intervals, as a share of the period
+_WANDERING = 0.05  # a deviation of the intervals, as a share of the period
 _SPARSE = 1 / 3  # of the rows
 
 
