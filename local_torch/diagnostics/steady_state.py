@@ -22,6 +22,7 @@ _WIDENING = 1.5
 _SETTLED = 3.0  # time constants
 _TREND, _LEFT_BY_TREND = 4, 0.1  # a polynomial's degree in time; a share of an input's variance
 _MATTERS = 0.05  # of the region's half width
+_NO_SIGN = " The gain may have either sign, so explore further before you control slow changes."
 _SINGULAR = (
     " The gains may form a singular matrix, so a controller may push the outputs apart the wrong "
     "way. Explore further, unless the inputs truly cannot set the outputs independently."
@@ -84,7 +85,7 @@ class SteadyState:
         problem, regressors = self.model.problem, self.response.regressors
         inputs = regressors.quantity[:, None] == regressors.quantity[regressors.size :]
         gains = self.response.settled @ self.response.slopes @ inputs[:, problem.adjustable]
-        if not self.is_stable or not 1 < gains.shape[1] == gains.shape[2]:
+        if not self.is_stable or gains.shape[1] != gains.shape[2]:
             return False
         return bool(np.prod(np.quantile(np.sign(np.linalg.det(gains)), [0.025, 0.975])) <= 0)
 
@@ -107,7 +108,7 @@ class SteadyState:
             f"At {self.place} the slowest time constant is {slowest:.3g} steps ({low:.3g} to "
             f"{high:.3g}). Intervals hold with 95%, unless a mode is too slow to show in "
             f"{self.model.count} steps; modes that lie close together show as one."
-        ) + self.may_be_singular * _SINGULAR
+        ) + self.may_be_singular * (_SINGULAR if self.model.problem.output_dim > 1 else _NO_SIGN)
 
     def rows(self) -> list[dict[str, Any]]:
         """One per output and input, if the gains are known."""

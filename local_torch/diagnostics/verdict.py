@@ -131,7 +131,10 @@ class Verdict:
         if self.steady_state is not None and self.steady_state.shortfall is not None:
             return "This model holds over short spans, but its steady-state gains are not known."
         if self.steady_state is not None and self.steady_state.may_be_singular:
-            return "This model holds over short spans, but its steady-state gains may be singular."
+            fault = (
+                "gains may be singular" if self.std.shape[1] > 1 else "gain may have either sign"
+            )
+            return f"This model holds over short spans, but its steady-state {fault}."
         is_aside = any(finding.kind not in ("missing", "oversampled") for finding in self.findings)
         aside = ", with some data set aside" if is_aside else ""
         return f"No fault was found with this model in its region{aside}."

@@ -212,6 +212,7 @@ def test_a_known_sign_cuts_an_interval_that_would_hold_zero():
         problem = lt.Problem(box, lt.Box([-1], [1]), lags=1, delay=0, names=[*"yu"], signs=signs)
         explorer = lt.Explorer(problem, kernel="linear")
         explorer.tell_many(y[:-1], u[:-1], y[1:])
+        assert ("may have either sign" in Verdict.of(explorer.model.learnt).text()) == (not signs)
         ends.append(explorer.model.process_model([0], [0])[0][0].intervals["gain"])
     assert ends[0][0] < 0 < ends[1][0] < ends[1][1]
 
