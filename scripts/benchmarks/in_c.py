@@ -101,6 +101,6 @@ def step_times(name: str, seed: int) -> Row:
 @benchmark(seeds=1, thorough=1)
 def c_step(seeds: range) -> list[Row]:
     """The microseconds of a step in C, in Python, and in the C code that CasADi generates."""
-    names = some(["inverse response", "pH", "oven"])
+    names = some(["inverse response", "pH"])  # which have two lags
     found = in_new_processes(step_times, [(name, seeds[0]) for name in names], at_once=1)
     return [{"plant": name} | row for name, row in zip(names, found, strict=True)]
