@@ -1,9 +1,9 @@
 """Whether the data determine an input's steady-state gains.
 
 A gain's variance is the noise's power at zero frequency, over that of the input's own motion: what
-neither the readings nor the other inputs explain (Ljung 1999, chapter 13). That is taken from a
-vector autoregression of the readings and the input, with the other inputs given. An input that only
-follows a controller, one frequency or another input has none, whatever a model makes of it.
+neither the readings nor the other inputs explain. That motion is taken from a vector autoregression
+of the readings and the input, with the other inputs given. An input that only follows a controller,
+one frequency or another input has none, whatever a model makes of it.
 """
 
 from dataclasses import dataclass
