@@ -166,9 +166,9 @@ def test_sensors_count_as_exact_again_once_their_evidence_has_faded():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:hidden_state.*sensor_std=auto")  # true of the white model
 def test_exploring_finds_the_noise_and_gains_from_it():
-    """Over seeds, since the processor's rounding decides where one run goes."""
+    """Medians, since the processor's rounding decides where one run goes."""
     gains, coverages, surprises = [], [], []
-    for seed in range(5):
+    for seed in range(15):
         rig, explorer = noisy_pendulum(130, "lookahead", seed)
         white, scorer = lt.Explorer(rig.problem, sensor_std=0), scorer_for(rig, rig.problem)
         white.tell_many(*explorer.transitions)
@@ -176,8 +176,7 @@ def test_exploring_finds_the_noise_and_gains_from_it():
         gains.append(scorer.rmse(explorer.model) / scorer.rmse(white.model))
         coverages.append(scorer.coverage(explorer.model))
         surprises.append(sum(plan.reason == "surprise" for plan in explorer.plans[-15:]))
-    assert np.log(gains).mean() < np.log(0.6)
-    assert np.median(coverages) > 0.85 and np.median(surprises) <= 1
+    assert np.median(gains) < 0.6 and np.median(coverages) > 0.85 and np.median(surprises) <= 1
     shown = f"sensor_std=[{explorer.model.sensor_std[0]:.3g}"
     assert shown in repr(pickle.loads(pickle.dumps(explorer.model)))
 
