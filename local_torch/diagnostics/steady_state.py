@@ -82,9 +82,7 @@ class SteadyState:
 
         Integral action needs that sign, and the intervals of the single gains do not show it.
         """
-        problem, regressors = self.model.problem, self.response.regressors
-        inputs = regressors.quantity[:, None] == regressors.quantity[regressors.size :]
-        gains = self.response.settled @ self.response.slopes @ inputs[:, problem.adjustable]
+        gains = self.response.sampled_gains[..., self.model.problem.adjustable]
         if not self.is_stable or gains.shape[1] != gains.shape[2]:
             return False
         return bool(np.prod(np.quantile(np.sign(np.linalg.det(gains)), [0.025, 0.975])) <= 0)

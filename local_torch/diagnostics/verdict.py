@@ -150,9 +150,9 @@ class Verdict:
         """A sentence, and a row per output and input. A model in doubt has no gains to quote."""
         if (steady := self.steady_state) is None:
             return "The model has no operating point in its region." * bool(self.held_out), []
-        if steady.rows() and not self.is_sound:
+        if (rows := steady.rows()) and not self.is_sound:
             return "Steady-state gains are given once the model is sound.", []
-        return steady.sentence(), steady.rows()
+        return steady.sentence(), rows
 
     @property
     def process_response(self) -> Response | None:

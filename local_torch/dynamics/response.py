@@ -155,11 +155,16 @@ class Response:
         return np.linalg.pinv(np.eye(outputs) - at_rest)
 
     @property
-    def gains(self) -> Array:
-        """(3, outputs, inputs), as `radius`. The intervals hold all together, after Bonferroni."""
+    def sampled_gains(self) -> Array:
+        """(1 + samples, outputs, inputs)"""
         regressors = self.regressors
         inputs = regressors.quantity[:, None] == regressors.quantity[regressors.size :]
-        return _with_interval(self.settled @ self.slopes @ inputs)
+        return self.settled @ self.slopes @ inputs
+
+    @property
+    def gains(self) -> Array:
+        """(3, outputs, inputs), as `radius`. The intervals hold all together, after Bonferroni."""
+        return _with_interval(self.sampled_gains)
 
 
 def _with_interval(samples: Array) -> Array:

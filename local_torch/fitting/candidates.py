@@ -165,14 +165,18 @@ class Candidates:
                 break
         return changed
 
+    @cached_property
+    def _may_follow_readings(self) -> bool:
+        read = self._log[~np.isnan(self._log.x).any(1)]
+        return Excitation(read.x, read.u, read.depths).may_follow_readings
+
     def _is_feedback(self, early: Choice, plain: Choice) -> bool:
         """Whether a row's own input seems to act against the plant's gain.
 
         A controller that sets it from that row's reading gives this look, and the reading away.
         Without setpoint steps the gain does not show, so a controller is assumed where one may be.
         """
-        read = self._log[~np.isnan(self._log.x).any(1)]
-        if Excitation(read.x, read.u, read.depths).may_follow_readings:
+        if self._may_follow_readings:
             return True
         if not self.is_possible(early):
             return False

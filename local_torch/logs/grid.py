@@ -1,6 +1,7 @@
 """Signals with their own times, put on the rows of one steady clock."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,12 +49,12 @@ class Signal:
         kept, values = steps != 0, self.values - np.nan_to_num(np.sign(steps)) * sizes.min() / 2
         return Signal(self.name, self.times[kept], values[kept], self.lines[kept])
 
-    @property
+    @cached_property
     def period(self) -> float:
         intervals = np.diff(self.times)
         return float(np.quantile(intervals, 0.5, method="lower")) if len(intervals) else np.inf
 
-    @property
+    @cached_property
     def is_on_ticks(self) -> bool:
         """Whether a clock has timed it, though it may have skipped ticks."""
         steps = np.diff(self.times) / self.period
@@ -65,7 +66,7 @@ class Signal:
             wanders and len(near) > 30
         )
 
-    @property
+    @cached_property
     def is_even(self) -> bool:
         """But for a few gaps."""
         is_odd = np.abs(np.diff(self.times) - self.period) > JITTER * self.period

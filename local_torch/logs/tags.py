@@ -42,11 +42,12 @@ class LongTable:
 
     def rows(self, query: Query) -> Rows:
         tagged, table = self._rows_of(query.columns), self.table
-        cells = table.cells[np.any(list(tagged.values()), axis=0)]
+        is_of_tag = np.array(list(tagged.values()))
+        is_asked = is_of_tag.any(0)
+        cells, tags = table.cells[is_asked], is_of_tag.argmax(0)[is_asked]
         time, value = self._time_and_value(cells, query.time)
         is_stamped = holds_timestamps(cells[time])
         mark = query.decimal or decimal_mark([cells[value], *[cells[time]] * (not is_stamped)])
-        tags = np.argmax(list(tagged.values()), axis=0)[np.any(list(tagged.values()), axis=0)]
         times, is_good = as_seconds(cells[time], table.name(time), mark, tags), tags >= 0
         for position in self._qualities:
             is_good &= ~are_bad(cells[position], table.name(position), table.cells[position])

@@ -57,9 +57,6 @@ class Compiled:
     def init(self, y: Any, u: Any) -> None:
         self._call("controller_init", y, u)
 
-    def applied(self, u: Any) -> None:
-        self._call("controller_applied", u)
-
     def step(self, y: Any, setpoint: Any, disturbance: Any = ()) -> tuple[Array, int]:
         """The inputs, and the status."""
         inputs = np.empty(self._inputs, np.float32)
