@@ -25,6 +25,8 @@ _ROUNDS, _SETTLED = 5, 1.0  # at most; and the gain, in nats, below which a roun
 _KEPT_SPEED = 0.8  # per step
 _STRETCHES = 5
 
+_Outcome = tuple[Fit, float]  # with the log likelihood of the data that it was trained on
+
 
 class SensorNoise:
     def __init__(self, fitter: Fitter) -> None:
@@ -33,7 +35,7 @@ class SensorNoise:
     def trained(self, last: Fit, fit: Fit, data: Data, efforts: list[Effort], at_once: bool) -> Fit:
         """`fit` has the new count, scale and support, and all else as `last` has it."""
         if last.sensor is not None and not at_once and last.count:
-            noisy, evidence = self._rounds(self.continued(last, fit, data), data, efforts, 1)
+            noisy, evidence = self._retrained(last, fit, data, efforts)
             if not self._is_in_doubt(noisy, evidence, data):
                 return noisy
         white = replace(fit, sensor=None, slopes=None, stretches=None)
@@ -66,6 +68,19 @@ class SensorNoise:
         prior = self._fitter.prior(last.prior_values)
         return self.guided(fit, data, self._fitter.posterior(last, prior, data))
 
+    def _retrained(self, last: Fit, fit: Fit, data: Data, efforts: list[Effort]) -> _Outcome:
+        """With several lags, wrong slopes and the fit under their noise keep each other wrong."""
+        tried = [self._rounds(self.continued(last, fit, data), data, efforts, 1)]
+        if self._fitter.problem.regressors.lags > 1:
+            fresh = _coasting(self._afresh(tried[0][0], data))
+            tried.append(self._rounds(fresh, data, [Effort.WARM] * len(efforts), _ROUNDS))
+        return max(tried, key=lambda outcome: outcome[1])
+
+    def _afresh(self, fit: Fit, data: Data) -> Fit:
+        """With the first hyperparameters, and the slopes of the prior model."""
+        parameters = self._fitter.initial_fit().parameters
+        return self.guided(replace(fit, parameters=parameters), data, None)
+
     def _is_certain(self, data: Data) -> bool:
         return self._known is not None or bool(self._fitter.sensor_limits(data)[0].any())
 
@@ -80,15 +95,13 @@ class SensorNoise:
         """The log likelihood if each transition had as much noise, but shared none of it."""
         return _evidence(self._exact(noisy, replace(kept, depths=0 * kept.depths)))
 
-    def _trial(self, white: Fit, data: Data, guide: Posterior, afresh: bool) -> tuple[Fit, float]:
+    def _trial(self, white: Fit, data: Data, guide: Posterior, afresh: bool) -> _Outcome:
         warm, (least, most) = [Effort.WARM] * len(guide.noise), self._fitter.sensor_limits(data)
         sensor = np.clip(guide.noise / 3, least, most)
         starts = [self.guided(replace(white, sensor=sensor), data, guide)]
         if afresh:
-            parameters = self._fitter.initial_fit().parameters
             sensor = np.clip(white.target_scale**2 / 10, least, most)
-            fresh = replace(white, parameters=parameters, sensor=sensor)
-            starts.append(self.guided(fresh, data, None))
+            starts.append(self._afresh(replace(white, sensor=sensor), data))
             if self._fitter.problem.regressors.lags > 1:
                 starts.append(_coasting(starts[-1]))
         tried = [self._rounds(start, data, warm, 1) for start in starts]
@@ -99,8 +112,7 @@ class SensorNoise:
 
     def _rounds(
         self, fit: Fit, data: Data, efforts: list[Effort], most: int, evidence: float = -np.inf
-    ) -> tuple[Fit, float]:
-        """The last fit, and the log likelihood of the data that it was trained on."""
+    ) -> _Outcome:
         for _ in range(most):
             fit = self._fitter.trained(fit, data, efforts)
             fit = self.continued(fit, fit, data)

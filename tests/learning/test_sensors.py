@@ -4,7 +4,9 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from constrained_plants import House
 from helpers import central_differences, drive
+from measuring import driven
 from own_parts import TutorialGP
 
 import local_torch as lt
@@ -267,3 +269,15 @@ def test_under_lags_every_later_fit_looks_for_the_sensors_noise(monkeypatch):
         explorer.tell(x, u := explorer.ask(x), x := plant.step(u))
         fits.add(explorer.model.fit.count)
     assert len(later := {count for count in fits if count > 40}) >= 2 and later <= tried
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::local_torch.DataWarning", "ignore::local_torch.RiskWarning")
+@pytest.mark.parametrize("seed", [6, 7, 1001])
+def test_a_poor_early_fit_under_lags_does_not_last(seed):
+    """These runs begin with slopes that hide the floor's heat, and with it the heater's gain."""
+    explorer = lt.Explorer(House.problem, "lookahead", seed)
+    driven(explorer, plant := House(), plant.start(seed), 192)
+    true = sum(np.linalg.matrix_power(House.a, k) for k in range(48)) @ House.b
+    found = explorer.model.step_response([21], [4.2, 0], 48)[0]
+    assert found[-1, 0, 0].item() == pytest.approx(true[0, 0], rel=0.15)
