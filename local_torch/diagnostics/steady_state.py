@@ -15,7 +15,7 @@ from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.dynamics.response import Response
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.wandering import beside_wandering
+from local_torch.learning.wandering import beside_likeliest, lost_modes, wanderings
 
 # The posterior takes its hyperparameters as known, which makes it too sure of its slopes.
 _WIDENING = 1.5
@@ -131,7 +131,7 @@ def place_text(model: Learnt, point: Array) -> str:
 
 def responses_at(model: Learnt, points: Sequence[Array]) -> list[Response]:
     """With all the uncertainty that a gain has."""
-    dynamics, signs = _allowing_for_loads(model), model.problem.signs
+    dynamics, signs = _allowing_for_slow_errors(model), model.problem.signs
     return [Response.at(dynamics, point).widened(_WIDENING).given(signs) for point in points]
 
 
@@ -147,12 +147,14 @@ def contradictions(model: Learnt) -> list[str]:
     ]
 
 
-def _allowing_for_loads(model: Learnt) -> Dynamics:
-    """A load that wanders is no white noise: it does not average out, and it mimics a slow pole."""
+def _allowing_for_slow_errors(model: Learnt) -> Dynamics:
+    """A load that wanders, or a lost mode, is no white noise: it does not average out."""
     dynamics, rows = model.dynamics, model.trusted.used[-MOST_TESTED:]
     if dynamics.posterior.spread is not None:  # it is made for the model's own factor
         return dynamics
-    if (factor := beside_wandering(model.exact_on(rows).factor, rows.steps)) is None:
+    inputs = model.data.points[:, model.problem.regressors.acting[model.problem.output_dim :]]
+    kernels = np.r_[wanderings(rows.steps), lost_modes(inputs, rows.steps)]
+    if (factor := beside_likeliest(model.exact_on(rows).factor, kernels)) is None:
         return dynamics
     return replace(dynamics, posterior=replace(dynamics.posterior, factor=factor))
 

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 
 import local_torch as lt
 from local_torch.diagnostics.verdict import Verdict
-from local_torch.learning.wandering import beside_wandering, evidence, wanderings
+from local_torch.learning.wandering import beside_likeliest, evidence, wanderings
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::local_torch.DataWarning", "ignore::local_torch.RiskWarning"
@@ -190,7 +190,7 @@ def test_a_wandering_term_has_the_likelihood_of_its_gaussian():
     both = root @ root.T + size * kernel
     gain -= evidence(factor, 0, 0 * kernel)[0]
     assert gain == pytest.approx(nats(both) - nats(root @ root.T), abs=1e-4) and gain > 5
-    beside = beside_wandering(factor, steps)
+    beside = beside_likeliest(factor, wanderings(steps))
     np.testing.assert_allclose(
         beside.weights[0] @ beside.whitener[0], np.linalg.solve(both, targets), rtol=1e-5
     )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+import unknown_order
 from helpers import trained
 from intermittent import logged
 from processes import Integrator, Lag, Room
@@ -82,3 +83,13 @@ def test_a_gain_matrix_that_may_be_singular_is_named(last_gain):
 def test_bad_arguments_are_refused(x, steps):
     with pytest.raises(lt.LocalTorchError):
         lt.Explorer(lt.system("pendulum").problem).model.step_response(x, [0], steps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1002, 1004])
+def test_two_lags_that_the_model_merges_leave_the_gains_right(seed):
+    model = unknown_order.explored("Wood-Berry", False, seed)[0].model
+    found = [one for row in model.process_model([0, 0], [0, 0]) for one in row]
+    for one, true in zip(found, [12.8, -18.9, 6.6, -19.4], strict=True):
+        low, high = one.intervals["gain"]
+        assert low < true < high and one.gain == pytest.approx(true, rel=0.1)
