@@ -7,6 +7,7 @@ import subprocess
 from dataclasses import replace
 
 import numpy as np
+import process_control
 import pytest
 from constrained_plants import CalmTank, TwoValves
 from devices import ARDUINO
@@ -16,7 +17,7 @@ from helpers import ROOT, trained
 from lagging import Oven
 from measuring import Unavailable, driven
 from process_task import Tracking, performed
-from processes import InverseResponse, Lag, Room
+from processes import InverseResponse, Lag, Neutralisation, Room
 
 import local_torch as lt
 from local_torch.experiment.stored import Stored
@@ -91,6 +92,29 @@ def test_the_compressed_model_is_within_the_models_own_uncertainty():
     ours = np.transpose([network(features) for network in networks]) * dynamics.scale[:2]
     assert (np.mean((ours - changes) ** 2 / dynamics.variance(points), axis=0) < 1).all()
     assert len(networks[1].units) > 0  # gravity is no straight line
+
+
+@pytest.fixture(scope="module")
+def bent(tmp_path_factory):
+    explorer, *_ = process_control.explored("pH", 1000)
+    return exported(explorer, tmp_path_factory.mktemp("bent"))
+
+
+def test_it_comes_back_from_beyond_the_limits(bent):
+    plant = Neutralisation()
+    plant.start(0)
+    x = [plant.step(np.array([25.0])) for _ in range(40)][-1]
+    controller = InC(bent, x, [25])
+    controller.aim([7])
+    assert x > 10.4 and course(controller, plant, x, 60)[0][-1] == pytest.approx(7, abs=0.1)
+
+
+def test_a_large_step_on_a_bent_plant_does_not_overshoot(bent):
+    plant = Neutralisation()
+    controller = InC(bent, x := plant.start(0), [15.6])
+    x = driven(controller, plant, x, 30)
+    controller.aim([8.5])
+    assert course(controller, plant, x, 30)[0].max() == pytest.approx(8.5, abs=0.15)
 
 
 def test_a_setpoint_is_reached_and_a_load_leaves_no_offset(lag_folder):

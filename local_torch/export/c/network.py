@@ -17,6 +17,7 @@ _POINTS = 400  # of each kind
 _COUNTS = [0, 1, 2, 4, 8, 16, 32]  # of the units of one output
 _CLOSE = 0.25  # of the model's deviation, as a root mean square
 _FLOOR = 2e-3  # of a step's usual change: no controller gains from a closer fit
+_FARTHEST = 3.0  # half widths from the middle, up to which a limit is followed
 _CANDIDATES, _ITERATIONS, _DECAY = 64, 40, 1e-3
 
 
@@ -61,7 +62,11 @@ def compressed(learnt: Learnt) -> list[Network]:
 
 
 def _visited(learnt: Learnt, rng: np.random.Generator) -> Array:
-    """Points of the region and of the data, and the same with bolder inputs and shifted outputs."""
+    """Points of the region and of the data, and the same with bolder inputs and shifted outputs.
+
+    Some go beyond the limits: where the fit has no points, an input may get the wrong sign, and
+    the controller would never come back from there.
+    """
     problem, regressors = learnt.problem, learnt.problem.regressors
     data = learnt.trusted.used.points
     near = np.r_[learnt.region_points(2 * _POINTS, seed=2), rng.permutation(data)[:_POINTS]]
@@ -72,9 +77,14 @@ def _visited(learnt: Learnt, rng: np.random.Generator) -> Array:
         columns = np.flatnonzero((regressors.age == age) & (regressors.quantity >= outputs))
         drawn = inputs[:, regressors.quantity[columns] - outputs]
         bold[:, columns] = np.where(np.isnan(drawn), near[:, columns], drawn)
-    shifts = rng.uniform(-0.4, 0.4, (len(near), outputs)) * learnt.dynamics.scale[:outputs]
+    scale, centre = learnt.dynamics.scale[:outputs], problem.region.centre[:outputs]
+    limits = (problem.bounds.schedule[0, :, :outputs] - centre) / scale
+    low, high = np.nan_to_num(limits, posinf=1, neginf=-1).clip(-_FARTHEST, _FARTHEST)
+    far = centre + scale * rng.uniform(low - 1, high + 1, (len(near), outputs))
+    shifts = rng.uniform(-0.4, 0.4, far.shape) * scale
+    shifts[1::2] = (far - near[:, :outputs])[1::2]
     bold[:, : regressors.readings] += np.tile(shifts, regressors.lags)
-    return np.r_[near, bold[::2]]
+    return np.r_[near, bold[::2], bold[1::4]]
 
 
 def _grown(rows: Array, targets: Array, std: Array, rng: np.random.Generator) -> Network:

@@ -25,11 +25,11 @@ enum {
     LAGS = CONTROLLER_LAGS, STATES = CONTROLLER_STATES, LOADS = LAGS * OUTPUTS,
     PAST = CONTROLLER_PAST, HORIZON = CONTROLLER_HORIZON,
     VARIABLES = CONTROLLER_VARIABLES, ROWS = CONTROLLER_ROWS,
-    LINEARISATIONS = 5, /* per step, at most */
-    ITERATIONS = 12,    /* per quadratic program */
-    DOUBT = 5,          /* steps, after which a jump that stays is believed */
-    BLIND = 30,         /* steps on the prediction alone, before the safe input */
-    LONGEST = 10000     /* where counts stop */
+    LINEARISATIONS = 12, /* per step, at most; a bent model takes many after a new setpoint */
+    ITERATIONS = 12,     /* per quadratic program */
+    DOUBT = 5,           /* steps, after which a jump that stays is believed */
+    BLIND = 30,          /* steps on the prediction alone, before the safe input */
+    LONGEST = 10000      /* where counts stop */
 };
 #define GATE 4.5f       /* deviations, beyond which a miss is no noise */
 #define SMALL_STEP 0.15f
