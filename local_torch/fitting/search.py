@@ -69,6 +69,11 @@ class Search:
         if best.error > _CLOSE * leader.error and leader.choice.max_points != budget:
             fewer = replace(best.choice, max_points=leader.choice.max_points)
             best = self._if_clearly_better(fewer, best)
+        # On a long log, the points may be what limits a curve. This many take four times the work.
+        more = round(2 * budget / best.model.problem.output_dim**0.5)
+        is_open = "max_points" not in given and best.choice.kernel != "linear"
+        if self._folds.is_long and is_open and best.choice.max_points == budget < more:
+            best = self._if_clearly_better(replace(best.choice, max_points=more), best)
         return best
 
     def explorer(self, choice: Choice) -> Explorer:
