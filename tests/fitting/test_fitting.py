@@ -8,7 +8,9 @@ from helpers import ROOT
 
 import local_torch as lt
 from local_torch.diagnostics.baseline import baselines
+from local_torch.fitting import score
 from local_torch.fitting.result import shortcomings
+from local_torch.settings import Settings
 
 
 def record(rows=200, seed=0, delay=0, bend=0.0, noise=0.01):
@@ -289,3 +291,18 @@ def test_two_outputs_are_fitted_from_too_few_rows_for_a_choice():
     rows = np.random.default_rng(0).uniform(-1, 1, (30, 4))
     choice = lt.fit(rows, [0, 1], [2, 3]).choice
     assert choice.lags == 1 and choice.coupled
+
+
+@pytest.mark.slow
+def test_a_long_log_gets_more_points_if_they_pay_and_none_are_given(monkeypatch):
+    monkeypatch.setattr(score, "_SAMPLE_ROWS", 200)
+    monkeypatch.setattr(Settings, "max_points", 30)
+    u, y = np.random.default_rng(0).uniform(-1, 1, 700), [0.0]
+    for applied in u[:-1]:
+        y.append(0.5 * y[-1] + 0.5 * np.sin(5 * applied + 2 * y[-1]))
+    options = {"lags": 1, "delay": 0, "own_input": False, "kernel": "rq_linear", "sensor_std": 0}
+    chosen, given = (
+        lt.fit(np.c_[y, u], [0], [1], **options, **more) for more in [{}, {"max_points": 30}]
+    )
+    assert (chosen.choice.max_points, given.choice.max_points) == (60, 30)
+    assert chosen.errors["model"][0] < 0.5 * given.errors["model"][0]
