@@ -15,8 +15,8 @@ for requirement in sum(project["optional-dependencies"].values(), project["depen
         print("==".join(bound.groups()))
 END
 "$venv/bin/pip" install --quiet --constraint "$venv/lowest.txt" --editable '.[test]'
-# Old releases warn about their own dependencies' newer ones, and torch 2.6 about its own graphs
-# when it loads any program that holds constants.
+# Old releases warn about their own dependencies' newer ones, and torch 2.7 about its own graphs
+# when it traces a module that is not registered, or loads a program that holds constants.
 exec "$venv/bin/pytest" --numprocesses auto --maxprocesses 4 --dist worksteal \
     -W ignore::DeprecationWarning -W ignore::UserWarning:torch.fx.graph \
-    -W ignore::UserWarning:torch.export._unlift "$@"
+    -W ignore::UserWarning:torch.export._unlift -W "ignore:Unable to find the path" "$@"

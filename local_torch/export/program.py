@@ -21,7 +21,7 @@ class _Predictor(torch.nn.Module):
         super().__init__()
         self._is_at_rest, self._every = is_at_rest, model.every
         self._posterior, self._prior, self._affine = model.posterior, model.dynamics.prior, affine
-        # Torch 2.6 traces only the modules that are registered.
+        # Older releases of torch trace only the modules that are registered.
         parts = [model.posterior.covariance, model.posterior.trend]
         called = [gp.module for part in parts for gp in getattr(part, "gps", [])]
         if affine is None and isinstance(model.dynamics.prior.function, torch.nn.Module):
@@ -83,9 +83,9 @@ def export_torch(model: Model, path: Path, whole_state: bool = False) -> str:
 def _traced(
     predictor: _Predictor, example: tuple[Tensor, ...]
 ) -> torch.export.ExportedProgram | Exception:
-    rows = torch.export.Dim("rows", max=2**40)  # without a bound, torch 2.6 cannot trace x[:, 0]
+    rows = torch.export.Dim("rows", max=2**40)  # older releases need a bound to trace x[:, 0]
     try:
-        # Strict tracing, the default up to torch 2.6, cannot follow the arrays that we hold.
+        # Strict tracing, the default of older releases, cannot follow the arrays that we hold.
         shapes = [{0: rows}] * len(example)
         return torch.export.export(predictor, example, dynamic_shapes=shapes, strict=False)
     except Exception as error:

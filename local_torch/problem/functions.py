@@ -36,7 +36,7 @@ class Function:
         if not (total := self._called(*parts).sum()).requires_grad:
             return np.zeros(rows.shape)
         slopes = torch.autograd.grad(total, parts, materialize_grads=True)
-        return finite(torch.cat(slopes, -1).detach().numpy())  # torch 2.6 tracks its zeros
+        return finite(torch.cat(slopes, -1).detach().numpy())  # older releases track zeros
 
     def curvatures(self, rows: Array, scale: Array) -> tuple[Array, Array]:
         """The slopes at (steps, size), and from their differences the Hessians, both in `scale`."""
