@@ -19,4 +19,5 @@ END
 # when it traces a module that is not registered, or loads a program that holds constants.
 exec "$venv/bin/pytest" --numprocesses auto --maxprocesses 4 --dist worksteal \
     -W ignore::DeprecationWarning -W ignore::UserWarning:torch.fx.graph \
-    -W ignore::UserWarning:torch.export._unlift -W "ignore:Unable to find the path" "$@"
+    -W ignore::UserWarning:torch.export._unlift -W "ignore:Unable to find the path" \
+    -W ignore::UserWarning:torch._export.passes.lift_constants_pass "$@"
