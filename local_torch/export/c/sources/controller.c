@@ -663,17 +663,22 @@ static int take_arguments(controller *c, const real *setpoint, const real *distu
 
 /* One step of the model, from the means over its periods. */
 static void decide(controller *c) {
-    int is_clear = 1;
+    int is_clear = 1, is_outside = 0;
     for (int i = 0; i < OUTPUTS; i++)
         if (!c->counts[i]) c->means[i] = NAN;
     memcpy(c->path[PAST] + OUTPUTS, c->means + OUTPUTS, INPUTS * sizeof(real));
     c->status = estimate(c, c->means);
     memset(c->counts, 0, sizeof c->counts);
     memmove(c->path, c->path + 1, (PAST + HORIZON - 1) * sizeof c->path[0]);
+    for (int i = 0; i < OUTPUTS; i++)
+        is_outside |= beyond(c->filter.state[i], OUTPUT[i].limits[0], OUTPUT[i].limits[1]) != 0;
     for (int j = 0; j < INPUTS; j++) {
         c->locked[j] -= c->locked[j] > 0;
-        for (int time = 0; time < HORIZON && INPUT[j].variable < 0; time++)
-            c->path[PAST + time][OUTPUTS + j] = scaled(OUTPUTS + j, c->given[j]);
+        /* Beyond a limit the model is a guess, and may hold the last plan in a false optimum. So
+         * the search starts from the middle of the region. */
+        real start = INPUT[j].variable < 0 ? scaled(OUTPUTS + j, c->given[j]) : 0;
+        for (int time = 0; time < HORIZON && (INPUT[j].variable < 0 || is_outside); time++)
+            c->path[PAST + time][OUTPUTS + j] = start;
     }
     if ((c->status & CONTROLLER_SAFE) || !plan(c)) {
         c->status |= CONTROLLER_SAFE;
