@@ -178,7 +178,9 @@ def test_exploring_finds_the_noise_and_gains_from_it():
         gains.append(scorer.rmse(explorer.model) / scorer.rmse(white.model))
         coverages.append(scorer.coverage(explorer.model))
         surprises.append(sum(plan.reason == "surprise" for plan in explorer.plans[-15:]))
-    assert np.median(gains) < 0.6 and np.median(coverages) > 0.85 and np.median(surprises) <= 1
+    assert np.median(gains) < 0.6
+    assert np.log(gains).mean() < np.log(0.6)
+    assert np.median(coverages) > 0.85 and np.median(surprises) <= 1
     shown = f"sensor_std=[{explorer.model.sensor_std[0]:.3g}"
     assert shown in repr(pickle.loads(pickle.dumps(explorer.model)))
 
