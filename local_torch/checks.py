@@ -29,6 +29,8 @@ def as_array(name: str, value: Any, *, finite: bool = True, blanks: bool = False
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         raise LocalTorchError(f"{name} must hold real numbers, got {value!r:.80}") from None
+    if np.abs(array).max(initial=0) <= LARGEST_MAGNITUDE:
+        return array
     if not blanks and np.isnan(array).any():
         raise LocalTorchError(f"{name} contains NaN")
     if finite and (np.abs(array) > LARGEST_MAGNITUDE).any():

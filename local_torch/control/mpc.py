@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,17 @@ _PARTS = np.array([0.5, 0.2, 0.05])
 
 
 @dataclass(frozen=True)
+class Randomness:
+    """Seeding takes a fiftieth of a tracking step, and most of those draw nothing."""
+
+    seed: Any
+
+    @cached_property
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+
+@dataclass(frozen=True)
 class Situation:
     """All that a strategy may look at to make one plan."""
 
@@ -44,7 +55,7 @@ class Situation:
     model: Model
     predictor: Predictor  # from the belief at which the plan begins
     horizon: int
-    rng: np.random.Generator  # the only source of randomness, so that runs repeat and resume
+    randomness: Randomness
     warm_start: Array | None = None  # the unused rest of the last plan
     feedback: Feedback | None = None  # the linear feedback that pre-stabilises the plans
     step: int = 0  # how many inputs this strategy has been asked for before the plan begins
@@ -58,6 +69,11 @@ class Situation:
     @property
     def problem(self) -> Problem:
         return self.model.problem
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The only source of randomness, so that runs repeat and resume."""
+        return self.randomness.generator
 
     @property
     def state(self) -> Array:

@@ -54,7 +54,9 @@ class ControlProblem:
     @cached_property
     def scale(self) -> Array:
         """(quantities,): what a half width of the region makes of each."""
-        return self.bounds.scale(self.predictor.dynamics.scale)
+        return (
+            self.chance.scale if self.chance else self.bounds.scale(self.predictor.dynamics.scale)
+        )
 
     @cached_property
     def cushion(self) -> Array:

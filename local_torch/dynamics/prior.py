@@ -35,7 +35,7 @@ class Prior:
         self._states, self._regressors = problem.output_dim, problem.regressors
         scale = point_scale(problem, np.empty((0, len(problem.region))))
         self._step = 1e-5 * scale[self._regressors.quantity]
-        self._takes_tensors = True
+        self._takes_tensors, self._identity = True, np.eye(self._states, self._regressors.width)
         self.has_autograd = True
         rows = len(problem.region) + 3
         fractions = np.random.default_rng(0).uniform(0.1, 0.9, (rows, len(problem.region)))
@@ -152,7 +152,7 @@ class Prior:
     def jacobian(self, points: Array) -> Array:
         """(..., outputs, states + inputs) by central differences: one call, for any function."""
         if self.function is None:
-            return np.eye(self._states, points.shape[-1])
+            return self._identity
         return self._differences.derivative(points, 1)
 
 

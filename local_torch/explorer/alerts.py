@@ -90,7 +90,7 @@ def warn_of_conflict(inputs: Array, progress: Progress) -> None:
     problem, previous = progress.model.problem, progress.previous_input
     if (bounds := problem.input_bounds) is None or "conflict" in progress.warned:
         return
-    row = np.r_[np.zeros(problem.output_dim), inputs]
+    row = np.concatenate([np.zeros(problem.output_dim), inputs])
     projection = problem.actuators.projection
     is_broken = projection.violation(row, bounds.ends_at(progress.elapsed)) > 0
     is_hasty = problem.actuators.admissible(inputs, previous) != inputs
@@ -173,7 +173,9 @@ class Obedience:
             return
         reach = problem.reachable_region.half_width[problem.output_dim :]
         tolerance = _NOTICEABLE * np.where(reach > 0, reach, problem.inputs.half_width)
-        self._differed.append((np.abs(applied - asked) > tolerance) & problem.settable)
+        self._differed.append(differs := (np.abs(applied - asked) > tolerance) & problem.settable)
+        if not differs.any():
+            return
         if len(inputs := np.flatnonzero(np.sum(self._differed, axis=0) >= _TOO_OFTEN)):
             warned.add("disobeyed")
             warnings.warn(

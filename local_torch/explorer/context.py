@@ -1,6 +1,6 @@
 """All that a plan or an input is made from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,11 @@ class Context:
     answer_by: float | None = None  # by the clock; such a plan takes `model` as it is
     may_refit: bool = True  # unless another thread sees to that
     proposal: ActivePlan | None = None  # one that a worker has searched for, to start from as well
+
+    def but(self, **fields: Any) -> "Context":
+        """`replace`, without the copy where nothing changes, as at most steps."""
+        is_same = all(getattr(self, name) is value for name, value in fields.items())
+        return self if is_same else replace(self, **fields)
 
     @property
     def problem(self) -> Problem:

@@ -58,6 +58,7 @@ class Loop:
         assert self.progress.thinning is not None
         return self.progress.thinning
 
+    @single_thread()
     def ask(self, reading: Array, forecast: Array | None) -> Asked:
         self._look(waiting=False)
         progress, belief = self.progress, self._belief_at(reading)
@@ -72,7 +73,8 @@ class Loop:
     def tell(self, entry: Entries, is_judged: bool, journal: Journal = None) -> None:
         """One transition. Unless it `is_judged` already, the estimator says how its reading is."""
         progress, belief, backup = self.progress, self.progress.belief, self.planner.safety.backup
-        reading, inputs = np.split(entry.points[0], [self.setup.problem.output_dim])
+        outputs = self.setup.problem.output_dim
+        reading, inputs = entry.points[0, :outputs], entry.points[0, outputs:]
         backup_state, believed = progress.backup_state_at(backup, reading), None
         # The model of the last plan grows stale over told steps, but a fault must not be forgotten.
         if belief is not None and (entry.sources[0] not in UNASKED or belief.is_suspect):

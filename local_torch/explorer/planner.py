@@ -7,7 +7,7 @@ import numpy as np
 
 from local_torch.checks import Array, as_rows
 from local_torch.control.forecast import Outlook
-from local_torch.control.mpc import Situation
+from local_torch.control.mpc import Randomness, Situation
 from local_torch.control.policies import OpenLoop, Policy
 from local_torch.control.prediction import Predictor
 from local_torch.diagnostics.residuals import pattern_in
@@ -37,8 +37,9 @@ _FAR_BEHIND = 16  # transitions that a model lacks; making every refit would not
 
 def is_current(model: Model, data: Data) -> bool:
     """Whether the transitions that it lacks would make no difference."""
-    if data[-RECENT // 2 :].surprising.any():  # a fit may be due that looks for a change
-        return len(model) == len(data)
+    lately = slice(-RECENT // 2, None)
+    if data.loaded[lately].any() and data[lately].surprising.any():
+        return len(model) == len(data)  # a fit may be due that looks for a change
     return len(data) - len(model) < _LONGEST_STALE and bool(data.skipped[len(model) :].all())
 
 
@@ -104,7 +105,7 @@ class Planner:
                 return replace(active, record=record, length=self._length)
         if not self.uses_model:
             if self.needs_model and self.settings.deadline is None:
-                context = replace(context, known=context.model.updated(context.data))
+                context = context.but(known=context.model.updated(context.data))
             return self._without_model(self._strategy, context, self.horizon)
         if self.is_instant(context):
             steps = PROBE_STEPS if context.is_cautious else self.warmup - context.step
@@ -114,7 +115,7 @@ class Planner:
     def _warming_up(self, context: Context, steps: int, probes: bool) -> ActivePlan:
         found = context.found_input
         signal = Probe(found, context.since_found) if probes else Warmup(found)
-        return self._without_model(signal, replace(context, reason="warmup"), steps)
+        return self._without_model(signal, context.but(reason="warmup"), steps)
 
     @single_thread()
     def stand_in(self, context: Context, holds: bool) -> ActivePlan:
@@ -177,14 +178,14 @@ class Planner:
         self, context: Context, model: Model, predictor: Predictor, horizon: int, length: int = 1
     ) -> Situation:
         # Sensor noise leaves the hyperparameters open for long, and has margins of its own.
-        is_cautious = self._has_backup or not model.sensor_std.any()
+        is_cautious = self._has_backup or not predictor.dynamics.sensor_std.any()
         cautious_steps = (length + self._problem.regressors.span) * is_cautious
         return Situation(
             self.settings,
             model,
-            replace(predictor, dynamics=model.dynamics, cautious_steps=cautious_steps),
+            replace(predictor, cautious_steps=cautious_steps),
             horizon,
-            np.random.default_rng([self._seed, len(context.data), *b"plan"]),
+            Randomness([self._seed, len(context.data), *b"plan"]),
             context.warm_start,
             step=context.asked + context.lead,
             length=length,
@@ -198,7 +199,8 @@ class Planner:
     ) -> tuple[Plan, PlanRecord]:
         """With the plan's inputs as they will act."""
         problem, is_ours = self._problem, type(strategy).plan.__module__.startswith("local_torch.")
-        plan = strategy.plan(replace(situation, hides_past=problem.hides_past and not is_ours))
+        is_hidden = problem.hides_past and not is_ours
+        plan = strategy.plan(replace(situation, hides_past=True) if is_hidden else situation)
         if not isinstance(plan, Plan):
             raise LocalTorchError(f"a strategy must return a Plan, got {type(plan).__name__}")
         inputs = as_rows("the strategy's inputs", plan.inputs, problem.input_dim)
@@ -277,7 +279,7 @@ class Planner:
         estimate, longest = context.belief.estimate, self._longest(context)
         if not (self.is_tracking and estimate.adds_to(model.fit.change)):
             estimate = replace(estimate, disturbance=None)
-        predictor = replace(context, known=model).predictor(estimate, context.lead + longest)
+        predictor = context.but(known=model).predictor(estimate, context.lead + longest)
         if (meanwhile := context.meanwhile) is not None and context.lead:
             applied = len(context.data) - meanwhile.record.step
             predictor = predictor.after(meanwhile.policy.predict(predictor, applied, context.lead))
@@ -333,7 +335,7 @@ class Planner:
         strategy = self._strategy
         if is_probing:
             strategy = Probe(context.found_input, context.since_found)
-            context = replace(context, reason="warmup")
+            context = context.but(reason="warmup")
             situation = replace(situation, length=PROBE_STEPS)
         plan, record = self._proposed(strategy, context, situation)
         # `Track` states no risk only where the model has been refuted, and so cannot judge.

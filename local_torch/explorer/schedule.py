@@ -42,7 +42,7 @@ class Schedule:
         """Every input comes from a policy, through the safety filter; with its source."""
         context = self.progress.context(belief, forecast)
         planned = self._while_blind(context) if belief.is_blind else self._sighted(context)
-        now, is_vouched = replace(context, known=self.progress.known), self._is_vouched(planned)
+        now, is_vouched = context.but(known=self.progress.known), self._is_vouched(planned)
         inputs, active, is_changed = self.planner.safety.applied(
             planned, now, is_vouched or belief.is_blind
         )
@@ -154,8 +154,8 @@ class Schedule:
         if (active := self.progress.active) is not None and active.record.source in _WHILE_BLIND:
             self.interrupt()
             if self.deadline is not None:
-                self._adopt(self.planner.stand_in(replace(context, reason="start"), True), context)
-        return self._planned(replace(context, meanwhile=self.progress.active))
+                self._adopt(self.planner.stand_in(context.but(reason="start"), True), context)
+        return self._planned(context.but(meanwhile=self.progress.active))
 
     def _instead(self, active: ActivePlan) -> ActivePlan:
         self.interrupt()
@@ -165,7 +165,7 @@ class Schedule:
     def _planned(self, context: Context) -> ActivePlan:
         """The plan under way if it still holds, or else a new one, or what stands in for that."""
         current, reason, step = context.meanwhile, self._reason_to_plan(context), context.step
-        context = replace(context, reason=reason or "scheduled")
+        context = context.but(reason=reason or "scheduled")
         if self.deadline is None:
             active = current if current and not reason else self.planner.plan(context)
             return active if active is current else self._adopt(active, context)
@@ -173,7 +173,7 @@ class Schedule:
         self._keep_model(self.deadline.model)
         if not self.planner.uses_model or (current is not None and not current.length):
             self.progress.known = self.progress.model  # or it would age while plans are late
-        context = replace(context, model=self.progress.model, known=self.progress.known)
+        context = context.but(model=self.progress.model, known=self.progress.known)
         active = self.deadline.plan(context) if reason else self.deadline.go_on(context)
         if active.length or current is None:  # steps from a log are no lateness
             self._late_since = step + bool(active.length)

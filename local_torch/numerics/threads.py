@@ -45,7 +45,7 @@ def _blas_libraries() -> list[Any]:
 
 def _limit_blas() -> Callable[[], None]:
     """The controller's own `limit` takes a tenth of a tracking step."""
-    before = [(library, library.num_threads) for library in _blas_libraries()]
+    before = [(library, n) for library in _blas_libraries() if (n := library.num_threads) != 1]
     for library, _ in before:
         library.set_num_threads(1)
 
@@ -75,7 +75,9 @@ def held_by(owner: object, setting: _Shared) -> Callable[[], Any]:
 @contextmanager
 def single_thread() -> Iterator[None]:
     with blas_limit:
-        before = torch.get_num_threads()
+        if (before := torch.get_num_threads()) == 1:
+            yield
+            return
         torch.set_num_threads(1)
         try:
             yield
@@ -86,6 +88,9 @@ def single_thread() -> Iterator[None]:
 @contextmanager
 def with_gradients() -> Iterator[None]:
     """Fitting and planning need autograd even where the caller has switched it off."""
+    if torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
+        yield
+        return
     with torch.inference_mode(False), torch.enable_grad():
         yield
 

@@ -77,6 +77,10 @@ class Bounds:
     def _functions(self) -> list[tuple[int, Any]]:
         return [entry for entry in enumerate(self.functions) if entry[1] is not None]
 
+    @property
+    def is_linear(self) -> bool:
+        return not self._functions and self.turned is None
+
     @cached_property
     def has_early(self) -> bool:
         return bool(self.is_early.any())

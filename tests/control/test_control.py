@@ -8,6 +8,7 @@ from own_parts import product
 from scipy.optimize import lsq_linear
 
 import local_torch as lt
+from local_torch.control.mpc import Randomness
 from local_torch.control.prediction import Predictor
 from local_torch.control.rollout import Rollout
 from local_torch.control.target_cost import curvature_weights, lengthscale_weights, target_cost
@@ -50,8 +51,10 @@ def test_costs_inside_the_rollout_equal_those_applied_to_its_trajectory():
 
 def test_the_mpc_solves_a_bounded_linear_quadratic_problem():
     problem = lt.Problem(lt.Box([-5, -1], [5, 1]), lt.Box([-1], [1]), prior=lambda x, u: x + u)
-    model, rng = lt.Explorer(problem).model, np.random.default_rng(0)
-    situation = lt.Situation(Settings(), model, Predictor(model.dynamics, np.zeros(1)), 6, rng)
+    model = lt.Explorer(problem).model
+    situation = lt.Situation(
+        Settings(), model, Predictor(model.dynamics, np.zeros(1)), 6, Randomness(0)
+    )
     solution = situation.solve(
         target_cost(model.dynamics, np.array([2.5, 0]), np.diag([1.0, 0.25]), "sum")
     )

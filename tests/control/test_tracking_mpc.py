@@ -10,6 +10,7 @@ from scipy.special import huber
 import local_torch as lt
 from local_torch.control.costs import Objective, Squares
 from local_torch.control.feedback import cost_to_go
+from local_torch.control.mpc import Randomness
 from local_torch.control.ocp import ControlProblem
 from local_torch.control.prediction import Predictor
 from local_torch.control.stage_cost import StageCost
@@ -45,7 +46,7 @@ def tracking(explorer, state, previous, setpoint, steps):
     """The iteration of `Track` from this state, and the cost of any inputs by a rollout."""
     model = explorer.model
     predictor = Predictor(model.dynamics, state, None, previous)
-    situation = lt.Situation(explorer.settings, model, predictor, steps, np.random.default_rng(0))
+    situation = lt.Situation(explorer.settings, model, predictor, steps, Randomness(0))
     cost = TrackingStep(situation, lt.Track(setpoint).for_problem(model.problem)).cost(steps)
 
     def by_rollout(inputs):

@@ -1,7 +1,7 @@
 """Chance constraints on the outputs, from the uncertainty propagated along a plan."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -25,6 +25,11 @@ class ConstraintCheck:
     @property
     def risk(self) -> Array:
         return self.risks.max(-1)
+
+
+@lru_cache(maxsize=16)
+def _quantiles(bounds: Bounds, probability: float) -> Array:
+    return ndtri(1 - (1 - probability) / np.maximum(bounds.sides, 1))
 
 
 @dataclass(frozen=True)
@@ -61,12 +66,8 @@ class ChanceConstraint:
         means = bounds.along(prediction.means, prediction.inputs)
         return self.of_quantities(means, np.sqrt(np.maximum(variances, 0)), allowances + further)
 
-    @cached_property
-    def _quantiles(self) -> Array:
-        return ndtri(1 - (1 - self.probability) / np.maximum(self.bounds.sides, 1))
-
     def margins(self, std: Array, allowances: Array) -> Array:
-        return std * self._quantiles + allowances
+        return std * _quantiles(self.bounds, self.probability) + allowances
 
     def of_quantities(self, means: Array, std: Array, allowances: Array) -> ConstraintCheck:
         """Each (batch, horizon, quantities)."""

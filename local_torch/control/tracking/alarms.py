@@ -74,9 +74,7 @@ def _why_not_held(
     )
     cannot = f"the {'zone' if goal.has_zones else 'setpoint'} cannot be held"
     if problem.is_limited:
-        values = problem.bounds.at(np.concatenate([setpoint, steady[len(setpoint) :]]))[
-            : len(setpoint)
-        ]
+        values = problem.near_limits(setpoint)
         ends = problem.bounds.ends_at(situation.predictor.elapsed)[:, : len(setpoint)]
         if (outside := np.abs(beyond(values, ends)) > 0).any():
             return f"{cannot}: that of {problem.labels[outside.argmax()]} lies outside the limits"

@@ -28,6 +28,7 @@ class Layout:
     inputs: slice
     outputs: slice
     visited: Array  # (horizon + 1, width): indices of w; the last row repeats the last input
+    ends: Array  # (2, horizon, outputs + inputs): each input with the reading before it, and after
     entries: Array  # of `[M_x, M_u, I - L]`, flat, in the order of the Jacobians
 
 
@@ -46,7 +47,8 @@ def layout_of(regressors: Regressors, horizon: int) -> Layout:
     entries = length * np.arange(horizon * outputs).reshape(horizon, -1, 1) + indices[:-1, None]
     indices[-1, size:] = indices[-2, size:]
     parts = slice(size, first_output), slice(first_output, length)
-    return Layout(*parts, indices, entries.ravel())
+    ends = [np.c_[rows[:, :outputs], indices[:-1, size:]] for rows in (indices[:-1], indices[1:])]
+    return Layout(*parts, indices, np.array(ends), entries.ravel())
 
 
 @dataclass(frozen=True)
@@ -118,16 +120,18 @@ class Linearisation:
 
     def of_bounds(self, bounds: Bounds, whole: Array) -> Array:
         """Their quantities as `moved [z, 1]`, (horizon, quantities, variables + 1), given W."""
-        regressors, visited = self.dynamics.problem.regressors, self.layout.visited
-        readings, inputs = visited[:, : bounds.outputs], visited[:-1, regressors.size :]
-        nodes = self.trajectory[readings], self.trajectory[inputs]
-        slopes, changes = bounds.slopes_along(*nodes), whole.copy()
-        changes[:, -1] -= self.trajectory
-        moved = slopes @ changes[np.concatenate([readings[1:], inputs], axis=1)]
+        before, after = self.layout.ends
+        moved = self._of_rows(bounds, whole, after)
         if bounds.has_early:
-            early = slopes @ changes[np.concatenate([readings[:-1], inputs], axis=1)]
-            moved = np.where(bounds.is_early[:, None], early, moved)
-        moved[..., -1] += bounds.along(*nodes)
+            moved = np.where(bounds.is_early[:, None], self._of_rows(bounds, whole, before), moved)
+        return moved
+
+    def _of_rows(self, bounds: Bounds, whole: Array, places: Array) -> Array:
+        if bounds.is_linear:
+            return bounds.weights @ whole[places]
+        slopes = bounds.slopes(rows := self.trajectory[places])
+        moved = slopes @ whole[places]
+        moved[..., -1] += bounds.at(rows) - np.matvec(slopes, rows)
         return moved
 
     def _pushes(self, inputs: Array) -> Array:

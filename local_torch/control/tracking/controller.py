@@ -29,7 +29,7 @@ from local_torch.control.tracking.horizon import has_preview, horizon_for
 from local_torch.control.tracking.receding import replanned
 from local_torch.control.tracking.rti import SMALL_STEP, RealTimeIteration, Trajectory
 from local_torch.dynamics.operating_point import OperatingPoint
-from local_torch.problem.bounds import Bounds
+from local_torch.problem.bounds import Bounds, beyond
 from local_torch.problem.goal import Goal, nearest_in, on_turn_of
 from local_torch.problem.projection import Projection
 from local_torch.problem.schedules import after, from_step
@@ -85,7 +85,7 @@ class TrackingStep:
 
     def cost(self, horizon: int) -> Objective:
         problem, (low, high) = self._problem, self._over(horizon).swapaxes(0, 1)
-        aims = np.tile(self.target.steady, (horizon, 1))
+        aims = self.target.steady[None].repeat(horizon, 0)
         aims[:, : problem.output_dim] = np.where(low == high, low, np.nan)
         aims[-1, : problem.output_dim] = np.nan  # the cost-to-go counts that
         weights = np.concatenate([self._outputs, self._effort])
@@ -208,12 +208,17 @@ class TrackingStep:
             return zone
         bounds, governed = problem.output_bounds, zone.clip(*self._reach[:, :outputs])
         # A zone is only ever widened, towards the plant: to narrow it would ask for a move.
-        widened = np.stack([np.minimum(zone, governed)[:, 0], np.maximum(zone, governed)[:, 1]], 1)
-        zone = np.where(zone[:, :1] < zone[:, 1:], widened, governed)
+        if self._goal.has_zones:
+            ends = np.minimum(zone, governed)[:, 0], np.maximum(zone, governed)[:, 1]
+            governed = np.where(zone[:, :1] < zone[:, 1:], np.stack(ends, 1), governed)
+        zone = governed
         if len(bounds) == outputs or previous is None:
             return zone
         is_set = zone[:, 0] == zone[:, 1]
-        rows = np.c_[np.where(is_set, zone[:, 0], self._reading), np.tile(previous, (len(zone), 1))]
+        aims = np.where(is_set, zone[:, 0], self._reading)
+        rows = np.concatenate([aims, previous[None].repeat(len(zone), 0)], axis=1)
+        if not beyond(bounds.at(rows), self._reach).any():
+            return zone
         box = np.where(
             np.pad(is_set, [(0, 0), (0, len(previous))]), [[[-np.inf]], [[np.inf]]], rows
         )

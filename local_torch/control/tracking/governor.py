@@ -14,6 +14,7 @@ from local_torch.estimation.thresholds import GAIN_MARGIN, GATE
 from local_torch.learning.changes import RECENT
 
 _PROOF_LASTS = 200  # steps
+_WILD = np.array([[[Health.JUMP]], [[Health.SPIKE]]])
 
 
 def reach(situation: Situation) -> Array | None:
@@ -22,18 +23,19 @@ def reach(situation: Situation) -> Array | None:
     bounds, predictor = problem.output_bounds, situation.predictor
     if not problem.is_limited or (len(data) < _PROOF_LASTS and not data.loaded.any()):
         return None
-    data = data[-_PROOF_LASTS:]
-    missed = np.flatnonzero(data.loaded | np.isin(data.health, [Health.JUMP, Health.SPIKE]).any(1))
-    inputs = data.points[:, problem.regressors.size :]
-    rows = np.c_[
-        np.r_[data.next_states, predictor.state[None, : bounds.outputs]], np.r_[inputs, inputs[-1:]]
-    ]
+    last = slice(-_PROOF_LASTS, None)
+    missed = np.flatnonzero(data.loaded[last] | (data.health[last] == _WILD).any((0, 2)))
+    rows = np.concatenate([data.next_states[last], data.points[last, problem.regressors.size :]], 1)
+    rows = np.concatenate([rows, rows[-1:]])
+    rows[-1, : bounds.outputs] = predictor.state[: bounds.outputs]
     values = bounds.at(rows)
     values, now = values[:-1], values[-1]
-    dynamics, weights = situation.model.dynamics, np.abs(bounds.weights[:, : bounds.outputs])
+    dynamics, weights = predictor.dynamics, np.abs(bounds.weights[:, : bounds.outputs])
     noise = 2 * GATE * weights @ np.hypot(dynamics.noise_std, dynamics.sensor_std)
-    travel = GAIN_MARGIN * np.maximum(np.ptp(values[missed.max(initial=0) :], axis=0) - noise, 0)
-    travel[list(problem.angles)] = np.inf
+    proven = values[missed[-1] if len(missed) else 0 :]
+    travel = GAIN_MARGIN * np.maximum(proven.max(0) - proven.min(0) - noise, 0)
+    for index in problem.angles:
+        travel[index] = np.inf
     low, high = bounds.ends_at(predictor.elapsed)
     room = np.array([now - low, high - now]) / GAIN_MARGIN
     if situation.is_surprised:

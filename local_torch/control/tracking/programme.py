@@ -28,7 +28,7 @@ class Rows:
         """For the values `moved [z, 1]`, (steps, quantities, variables + 1), counted in `scale`."""
         low, high = ((ends - moved[..., -1]) / scale).reshape(2, -1)
         matrix = (moved[..., :-1] / scale[:, None]).reshape(len(low), -1)
-        penalties = np.broadcast_to(penalties, moved.shape[:2]).ravel()
+        penalties = (np.zeros(moved.shape[:2]) + penalties).ravel()
         rows = Rows(matrix, low, high, penalties, np.arange(len(low)))
         return rows.where(np.isfinite(low) | np.isfinite(high))
 

@@ -183,10 +183,7 @@ class RealTimeIteration:
 
         Without it, a plan that presses on a curved constraint slides to and fro along it.
         """
-        size, visited = len(self._problem.region), linear.layout.visited
-        places = np.c_[
-            visited[1:, : self._problem.output_dim], visited[:-1, self._problem.regressors.size :]
-        ]
+        size, places = len(self._problem.region), linear.layout.ends[1]
         scale, curvature = self._dynamics.scale[:size], np.zeros((self._horizon, size, size))
         kinds = (
             [self._problem.input_bounds, self._task.bounds],
@@ -217,7 +214,7 @@ class RealTimeIteration:
         first = linear.deviations(open_steps, self._predictor.covariance, in_open_loop)
         std = np.empty((self._horizon, len(bounds)))
         std[:open_steps], std[open_steps:] = first, first.max(0)
-        allowances, outlook = np.zeros_like(std), self._predictor.outlook
+        allowances, outlook = np.zeros(std.shape), self._predictor.outlook
         if outlook is not None and (outlook.changes.any() or outlook.pushes is not None):
             slopes = self._problem.regressors.following_slopes(linear.slopes)
             of_states = outlook.allowances(self._problem, slopes[None])[0][0]
@@ -231,13 +228,9 @@ class RealTimeIteration:
         task, scale, inputs, corridor, zone = self._task, self._dynamics.scale, None, None, None
         if (bounds := self._problem.input_bounds) is not None:
             ends = bounds.ends_along(self._predictor.elapsed, self._horizon)
-            ends = (
-                ends
-                + np.minimum(_ROUNDING * bounds.scale(scale), (ends[1] - ends[0]) / 2) * _INWARDS
-            )
-            inputs = Rows.of(
-                linear.of_bounds(bounds, whole), ends, bounds.scale(scale), _INPUT_PENALTY
-            )
+            sizes = bounds.scale(scale)
+            ends = ends + np.minimum(_ROUNDING * sizes, (ends[1] - ends[0]) / 2) * _INWARDS
+            inputs = Rows.of(linear.of_bounds(bounds, whole), ends, sizes, _INPUT_PENALTY)
         margins = task.chance.margins(*spread) if task.chance and spread else None
         if (kept := task.corridor(margins)) is not None:
             penalties = _PENALTY / np.arange(1, self._horizon + 1)[:, None] ** 2

@@ -145,7 +145,7 @@ class SafetyFilter:
             # A spike may be the first reading of a sensor that clips.
             is_lasting = belief.is_suspect or Health.SPIKE in belief.health
             inputs = self._in_doubt(wanted, context, is_lasting)
-        return inputs, active, inputs is None or not np.array_equal(inputs, wanted)
+        return inputs, active, inputs is None or bool((inputs != wanted).any())
 
     def _safe_path(
         self, policy: Policy, first: int, steps: int, predictor: Predictor
