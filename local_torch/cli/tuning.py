@@ -66,8 +66,8 @@ def _tuned(stored: Any, explorer: Any, options: argparse.Namespace) -> int:
     zone = np.where(np.isin(range(problem.output_dim), np.transpose(pairs)[0]), 0, np.nan)
     rehearsal, takes = Rehearsal.around(model.learnt, nominal, np.array([zone, zone])), {}
     print(f"At {place_text(model.learnt, nominal.point)}:", stored.time_note)
-    if design.verdict.process_response is not None:
-        print(process_text(model.learnt, design.responses[0], model.every, period), end="\n\n")
+    if design.verdict.process_point is not None:
+        print(process_text(model.learnt, nominal.point, model.every, period), end="\n\n")
     else:
         print("The model is too unsure for a process model; the gains allow for that.\n")
     try:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _SINGULAR = (
     " The gains may form a singular matrix, so a controller may push the outputs apart the wrong "
     "way. Explore further, unless the inputs truly cannot set the outputs independently."
 )
+_ALLOWING: WeakKeyDictionary[Learnt, Dynamics] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,9 @@ def place_text(model: Learnt, point: Array) -> str:
 
 def responses_at(model: Learnt, points: Sequence[Array]) -> list[Response]:
     """With all the uncertainty that a gain has."""
-    dynamics, signs = _allowing_for_slow_errors(model), model.problem.signs
+    if model not in _ALLOWING:
+        _ALLOWING[model] = _allowing_for_slow_errors(model)
+    dynamics, signs = _ALLOWING[model], model.problem.signs
     return [Response.at(dynamics, point).widened(_WIDENING).given(signs) for point in points]
 
 

@@ -13,7 +13,6 @@ from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, HeldO
 from local_torch.diagnostics.process import process_text
 from local_torch.diagnostics.steady_state import SteadyState, contradictions
 from local_torch.diagnostics.structure import Structure
-from local_torch.dynamics.response import Response
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import NEAR
 from local_torch.learning.learnt import Learnt
@@ -155,10 +154,10 @@ class Verdict:
         return steady.sentence(), rows
 
     @property
-    def process_response(self) -> Response | None:
-        """What a process model is made from, if the verdict can vouch for one."""
+    def process_point(self) -> Array | None:
+        """Where a process model is taken, if the verdict can vouch for one."""
         steady = self.steady_state
-        return steady.response if steady and not steady.shortfall and self.is_sound else None
+        return steady.point if steady and not steady.shortfall and self.is_sound else None
 
     def rows(self) -> list[dict[str, Any]]:
         """One per output, in its own units."""
@@ -197,8 +196,8 @@ class Verdict:
         lines += ["", found] if (found := self.structure.sentence()) else []
         lines += ["", as_text(rows, list(rows[0])), "", self.basis(), self.least_sure()]
         sentence, gains = self.gains()
-        if (response := self.process_response) is not None:
-            lines += ["", process_text(self.model, response, self.every, period)]
+        if (point := self.process_point) is not None:
+            lines += ["", process_text(self.model, point, self.every, period)]
         lines += ["", sentence] if sentence else []
         lines += ["", as_text(gains, list(gains[0]))] if gains else []
         return "\n".join(lines)

@@ -1,19 +1,20 @@
-"""The simplest transfer function that has the step response of the linearisation:
+"""The simplest transfer function that has the step response of the linearisation.
 
-    G(s) = gain (lead s + 1) exp(-dead_time s) / (s**i (a_n s**n + ... + a_1 s + 1))
-
-i is 1 for an integrator. The coefficients are what is fitted: unlike the time constants, they are
-smooth in the response where two lags meet and become a damped pair.
+Where the readings themselves tell one more surely, that takes its place: see `output_error`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import least_squares
 
 from local_torch.checks import Array
+from local_torch.dynamics.forms import INTEGRATING, SETTLING, Form, Transfer
+from local_torch.dynamics.output_error import Stretch, refitted
 from local_torch.dynamics.response import Response
 
 _EXACT = 0.003  # of the response so far: a closer match is worth no parameter
@@ -75,74 +76,97 @@ class ProcessModel:
         )
 
 
-class _Form(NamedTuple):
-    """Its parameters are the gain, the dead time, a_1 to a_n, and any lead."""
-
-    order: int
-    has_lead: bool = False
-    is_integrating: bool = False
-
-    def poles(self, parameters: Array) -> Array:
-        return np.roots([*parameters[2 : 2 + self.order][::-1], 1]).astype(complex)
-
-    def response(self, parameters: Array, times: Array) -> Array:
-        gain, since = parameters[0], np.maximum(times - parameters[1], 0)
-        poles, lead = self.poles(parameters), parameters[-1] * self.has_lead
-        others = 1 - poles[:, None] / poles + np.eye(len(poles))
-        residues, modes = -(1 + lead * poles) / others.prod(1), np.exp(np.outer(since, poles))
-        if self.is_integrating:
-            return gain * (since + ((modes - 1) @ (residues / poles)).real)
-        return gain * (1 + (modes @ residues).real)
-
-    def guesses(self, path: Array, latest: int) -> list[Array]:
-        """For each dead time: the differential equation, integrated, is linear in the rest."""
-        depth, found = self.order + self.is_integrating, []
-        for dead in range(latest + 1):
-            sums = [np.c_[path[dead:], np.ones(len(path) - dead)]]
-            for _ in range(depth):
-                sums.append(cumulative_trapezoid(sums[-1], axis=0, initial=0))
-            own, unit = np.transpose(sums, (2, 0, 1))
-            columns = np.c_[unit[depth], -own[: self.order][::-1].T, unit[depth - 1]]
-            columns = columns[:, : 1 + self.order + self.has_lead]
-            sizes = np.linalg.norm(columns, axis=0) + 1e-300
-            gain, *rest = np.linalg.lstsq(columns / sizes, own[self.order])[0] / sizes
-            found.append(np.r_[gain, dead, rest[: self.order], np.divide(rest[self.order :], gain)])
-        return found
-
-
-_SETTLING = [_Form(1), _Form(2), _Form(2, True), _Form(3)]
-_INTEGRATING = [_Form(order, is_integrating=True) for order in range(3)]
-
-
-def process_models(response: Response) -> list[list[ProcessModel]]:
-    """[output][input]"""
+def process_models(
+    response: Response, stretches: Sequence[Stretch | None] = ()
+) -> list[list[ProcessModel]]:
+    """[output][input]. An output that has one of the `stretches` is fitted to that as well."""
     paths = response.thinned(_SAMPLES).paths(response.telling_steps)
     paths = np.insert(paths, 0, 0, axis=1).transpose(2, 3, 0, 1)
-    gains = response.gains if response.is_stable else None
-    return [
+    gains, latest = response.gains if response.is_stable else None, response.regressors.span + 4
+    rows = [
         [
-            _of_pair(pair, None if gains is None else gains[:, i, j], response.regressors.span + 4)
+            _Pair(pair, None if gains is None else gains[:, i, j], latest)
             for j, pair in enumerate(row)
         ]
         for i, row in enumerate(paths)
     ]
+    with np.errstate(all="ignore"):
+        return [_of_output(*both) for both in zip_longest(rows, stretches)]
 
 
-@np.errstate(all="ignore")
-def _of_pair(paths: Array, gain: Array | None, latest: int) -> ProcessModel:
+def _of_output(pairs: list["_Pair"], stretch: Stretch | None) -> list[ProcessModel]:
+    found = [pair.model() for pair in pairs]
+    if stretch is None or any(time < 0 for one in found for time in one.time_constants):
+        return found
+    starts = {index: pair.transfer for index, pair in enumerate(pairs) if pair.may_act}
+    fits = refitted(stretch, starts, pairs[0].steps) if starts else {}
+    for index, (form, samples) in fits.items():
+        direct = pairs[index].described(form, samples, None)
+        if _narrows(direct.intervals["gain"], found[index].intervals["gain"]):
+            found[index] = direct
+    return found
+
+
+def _narrows(new: Sequence[float], old: Sequence[float]) -> bool:
+    """Whether the interval is surer, has a sign, and does not contradict the old one."""
+    overlaps = max(new[0], old[0]) < min(new[1], old[1])
+    return overlaps and new[0] * new[1] > 0 and new[1] - new[0] < old[1] - old[0]
+
+
+class _Pair:
     """`paths` is (1 + samples, steps + 1). A plant that settles has a `gain`, with its interval."""
-    mean, std = paths[0], np.subtract(*np.quantile(paths[1:], [0.84, 0.16], axis=0)) / 2
-    if not (np.abs(mean) > _EFFECT * std).any():
-        value, *ends = np.quantile(paths[:, -1], [0.5, 0.025, 0.975]) if gain is None else gain
+
+    def __init__(self, paths: Array, gain: Array | None, latest: int) -> None:
+        self._paths, self._gain, self._latest, self._mean = paths, gain, latest, paths[0]
+        self._std = np.subtract(*np.quantile(paths[1:], [0.84, 0.16], axis=0)) / 2
+        self.steps = len(self._mean) - 1
+        self._fits: dict[Form, tuple[float, Array]] = {}
+
+    @property
+    def may_act(self) -> bool:
+        return bool((np.abs(self._mean) > self._std).any())
+
+    def model(self) -> ProcessModel:
+        if (np.abs(self._mean) > _EFFECT * self._std).any():
+            return self.described(self._simplest, self._fitted(self._simplest)[1], self._gain)
+        settled = np.quantile(self._paths[:, -1], [0.5, 0.025, 0.975])
+        value, *ends = settled if self._gain is None else self._gain
         intervals = {"gain": tuple(map(float, ends)), "dead_time": (0, 0), "time_constants": []}
         return ProcessModel(float(value), intervals=intervals)
-    last = len(mean) - 1
-    times = np.unique(np.r_[:latest, np.linspace(0, last**0.5, _TIMES) ** 2].clip(1, last).round())
-    wanted, rows = paths[:, times.astype(int)], times.astype(int)
-    reach = np.maximum.accumulate(np.abs(mean)).clip(np.abs(mean[: latest + 8]).max())
-    weights = 1 / (std + _EXACT * reach)[rows]
 
-    def fitted(form: _Form) -> tuple[float, _Form, Array]:
+    @property
+    def transfer(self) -> Transfer:
+        return self._simplest, self._fitted(self._simplest)[1][0]
+
+    def described(self, form: Form, samples: Array, gain: Array | None) -> ProcessModel:
+        misses = form.response(samples[0], np.arange(len(self._mean))) - self._mean
+        return _described(form, samples, gain, np.abs(misses).max() / np.abs(self._mean).max())
+
+    @cached_property
+    def _turns_back(self) -> bool:
+        return bool(np.abs(np.diff(self._mean)).sum() > (1 + _TURN) * abs(self._mean[-1]))
+
+    @cached_property
+    def _simplest(self) -> Form:
+        forms = sorted(SETTLING, key=lambda form: form.has_lead and not self._turns_back)
+        forms = forms if self._gain is not None else [*INTEGRATING, *forms]
+        matched = next((form for form in forms if self._fitted(form)[0] < _MATCHED), None)
+        return matched or min(forms, key=lambda form: self._fitted(form)[0])
+
+    def _fitted(self, form: Form) -> tuple[float, Array]:
+        """How badly it matches, and its parameters for the mean and for each sample."""
+        if form not in self._fits:
+            self._fits[form] = self._fit(form)
+        return self._fits[form]
+
+    def _fit(self, form: Form) -> tuple[float, Array]:
+        mean, gain, latest, last = self._mean, self._gain, self._latest, self.steps
+        spread = np.linspace(0, last**0.5, _TIMES) ** 2
+        times = np.unique(np.r_[:latest, spread].clip(1, last).round())
+        wanted, rows = self._paths[:, times.astype(int)], times.astype(int)
+        reach = np.maximum.accumulate(np.abs(mean)).clip(np.abs(mean[: latest + 8]).max())
+        weights = 1 / (self._std + _EXACT * reach)[rows]
+
         def whole(free: Array) -> Array:
             return free if gain is None else np.r_[gain[0], free]
 
@@ -150,34 +174,25 @@ def _of_pair(paths: Array, gain: Array | None, latest: int) -> ProcessModel:
             found = weights * (form.response(whole(free), times) - wanted[0])
             return np.nan_to_num(found, nan=1e6).clip(-1e6, 1e6)
 
-        is_positive = gain is not None or form.is_integrating
-        low = np.r_[-np.inf, 0, [1e-6 if is_positive else -np.inf] * form.order]
-        low = np.r_[low, [-np.inf] * form.has_lead][int(gain is not None) :]
+        low = form.lowest[int(gain is not None) :]
+        if gain is None and not form.is_integrating:
+            low[2:] = -np.inf
         guesses = np.nan_to_num(form.guesses(mean, min(latest, last // 2)))[:, -len(low) :]
         start = min(np.maximum(guesses, low + 1e-3), key=lambda free: np.square(misses(free)).sum())
         found = least_squares(misses, start, bounds=(low, np.inf), x_scale="jac", max_nfev=40)
         # One Gauss-Newton step carries the fit to each sample.
         moved = found.x + (weights * (wanted - wanted[0])) @ np.linalg.pinv(found.jac).T
         samples = np.array([whole(free) for free in np.maximum(moved, low)])
-        # A third pole is read as a lag beside a damped pair, or not at all. Beyond the Nyquist
+        price = _PRICE_OF_A_LEAD if form.has_lead and not self._turns_back else 1
+        miss = price * np.mean(found.fun**2) ** 0.5
+        # Here a third pole is read as a lag beside a damped pair, or not at all. Beyond the Nyquist
         # frequency, a pair is an alias.
-        fastest = form.poles(samples[0]).imag.max(initial=0)
+        fastest = form.fastest(samples[0])
         is_readable = fastest < np.pi and (form.order < 3 or fastest > 0)
-        price = _PRICE_OF_A_LEAD if form.has_lead and not turns_back else 1
-        return price * np.mean(found.fun**2) ** 0.5 if is_readable else np.inf, form, samples
-
-    turns_back = np.abs(np.diff(mean)).sum() > (1 + _TURN) * abs(mean[-1])
-    fits, forms = [], sorted(_SETTLING, key=lambda form: form.has_lead and not turns_back)
-    for form in forms if gain is not None else [*_INTEGRATING, *forms]:
-        fits.append(fitted(form))
-        if fits[-1][0] < _MATCHED:
-            break
-    _, form, samples = min(fits, key=lambda fit: fit[0])
-    mismatch = np.abs(form.response(samples[0], np.arange(last + 1)) - mean).max()
-    return _described(form, samples, gain, mismatch / np.abs(mean).max())
+        return miss if is_readable else np.inf, samples
 
 
-def _described(form: _Form, samples: Array, gain: Array | None, mismatch: float) -> ProcessModel:
+def _described(form: Form, samples: Array, gain: Array | None, mismatch: float) -> ProcessModel:
     parameters, ends = samples[0], [0.025, 0.975]
     poles = np.array([_slowest_first(form.poles(sample)) for sample in samples])
     is_listed = poles[0].imag >= 0

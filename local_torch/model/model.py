@@ -11,13 +11,13 @@ from torch import Tensor
 
 from local_torch.checks import Array, as_rows, as_vector, whole
 from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
-from local_torch.diagnostics.steady_state import responses_at
+from local_torch.diagnostics.process import process_models_at
 from local_torch.diagnostics.verdict import Printed, Verdict
 from local_torch.dynamics import tensors
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.interaction import pairs_text
 from local_torch.dynamics.operating_point import holding_input
-from local_torch.dynamics.process_model import ProcessModel, process_models
+from local_torch.dynamics.process_model import ProcessModel
 from local_torch.dynamics.response import Response
 from local_torch.errors import LocalTorchError, RiskWarning
 from local_torch.estimation.holds import stale_readings
@@ -190,8 +190,8 @@ class Model:
     @single_thread()
     def process_model(self, x: Any, u: Any) -> list[list[ProcessModel]]:
         """[output][input]: gain, time constants and dead time near `x` and `u`, in steps."""
-        [response] = responses_at(self.learnt, [operating_point(self.problem, x, u)])
-        return [[one.in_periods(self.every) for one in row] for row in process_models(response)]
+        found = process_models_at(self.learnt, operating_point(self.problem, x, u))
+        return [[one.in_periods(self.every) for one in row] for row in found]
 
     @single_thread()
     def to_pid(

@@ -97,12 +97,10 @@ class SingleReport:
         }
 
     def _process(self, verdict: Verdict) -> tuple[str, list[Row]] | None:
-        if (response := verdict.process_response) is None:
+        if (point := verdict.process_point) is None:
             return None
         of_log = self._summary["period"] if "held_out" in self._summary else None
-        sentence, rows = process_table(
-            verdict.model, response, verdict.every, self._period or of_log
-        )
+        sentence, rows = process_table(verdict.model, point, verdict.every, self._period or of_log)
         return f"{sentence} {LOG_TIMES}" if of_log else sentence, rows
 
     def _state(self) -> str:

@@ -9,6 +9,7 @@ from intermittent import logged
 from processes import Integrator, Lag, Room
 
 import local_torch as lt
+from local_torch.diagnostics.steady_state import responses_at
 from local_torch.diagnostics.verdict import Verdict
 
 
@@ -87,10 +88,13 @@ def test_bad_arguments_are_refused(x, steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1002, 1004])
-def test_two_lags_that_the_model_merges_leave_the_gains_right(seed):
+def test_two_lags_that_the_model_merges_leave_gains_and_time_constants_right(seed):
     model = unknown_order.explored("Wood-Berry", False, seed)[0].model
+    true = np.array([12.8, -18.9, 6.6, -19.4])
+    _, low, high = responses_at(model.learnt, [np.zeros(model.problem.regressors.width)])[0].gains
+    assert (low.ravel() < true).all() and (true < high.ravel()).all()
     found = [one for row in model.process_model([0, 0], [0, 0]) for one in row]
-    for one, true in zip(found, [12.8, -18.9, 6.6, -19.4], strict=True):
-        low, high = one.intervals["gain"]
-        assert low < true < high
-    assert found[1].gain == pytest.approx(-18.9, rel=0.1)  # the slowest path
+    assert [one.gain for one in found] == pytest.approx(true, rel=0.1)
+    for one, lag in zip(found, [8.35, 10.5, 5.45, 7.2], strict=True):
+        low, high = one.intervals["time_constants"][0]
+        assert 0.9 * lag < low < lag < high < 1.1 * lag

@@ -3,7 +3,9 @@ import pytest
 from scipy.signal import cont2discrete, lfilter
 
 import local_torch as lt
+from local_torch.dynamics.forms import Form
 from local_torch.dynamics.interaction import relative_gains
+from local_torch.dynamics.output_error import Stretch, refitted
 from local_torch.dynamics.process_model import process_models
 from local_torch.dynamics.response import Response
 
@@ -71,3 +73,40 @@ def test_a_learnt_model_has_the_truth_in_its_intervals_and_names_the_pairing(cap
     assert bq.time_constants == () and abs(bq.gain) < 0.02
     text = explorer.model.summary()
     assert "control a with q, and b with p" in text and "times in seconds" in text
+
+
+def behind_two_lags(pushes):
+    """2 exp(-3 s) / ((10 s + 1)(4 s + 1)), from a start that is not at rest, with sensor noise."""
+    [b], a, _ = cont2discrete(([2], [40, 14, 1]), 1)
+    y = lfilter(np.r_[0, 0, 0, b], a, np.r_[pushes, 0]) + np.exp(-np.arange(len(pushes) + 1) / 10)
+    return y + 0.01 * np.random.default_rng(1).standard_normal(len(y))
+
+
+STEPS = np.random.default_rng(0).uniform(-1, 1, 40).repeat(6)
+ONE_LAG = {0: (Form(1), np.array([1.5, 4.5, 12]))}
+
+
+def test_a_fit_to_the_readings_finds_the_second_lag_and_the_gain_at_the_point():
+    readings = behind_two_lags(STEPS + 0.4 * STEPS**2)
+    stretch = Stretch(STEPS[:, None], readings, np.ones(len(STEPS), dtype=bool))
+    [(form, samples)] = refitted(stretch, ONE_LAG, 60).values()
+    assert form == Form(2) and samples[0] == pytest.approx([2, 3, 14, 40], rel=0.03)
+    low, high = np.quantile(samples, [0.025, 0.975], axis=0)
+    assert ((low < [2, 3, 14, 40]) & (high > [2, 3, 14, 40])).all()
+
+
+def test_readings_under_a_load_give_no_such_fit_unless_those_rows_are_left_out():
+    is_loaded = np.arange(len(STEPS)) >= 150
+    readings = behind_two_lags(STEPS + 0.1 * is_loaded)
+    assert not refitted(Stretch(STEPS[:, None], readings, is_loaded | True), ONE_LAG, 60)
+    [(_, samples)] = refitted(Stretch(STEPS[:, None], readings, ~is_loaded), ONE_LAG, 60).values()
+    assert samples[0, 0] == pytest.approx(2, rel=0.03)
+
+
+def test_a_gain_that_the_data_cannot_tell_is_not_given():
+    u = np.sin(0.4 * np.arange(200))[:, None]
+    y = behind_two_lags(u[:, 0])[:, None]
+    explorer = lt.Explorer(lt.Problem(lt.Box([-1, -1], 1), lt.Box([-1], 1), lags=2, delay=3))
+    explorer.tell_many(y[:-1], u, y[1:])
+    [[found]] = explorer.model.process_model([0], [0])
+    assert np.isnan(found.gain) and found.intervals["gain"] == (-np.inf, np.inf)
