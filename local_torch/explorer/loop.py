@@ -220,9 +220,10 @@ class Loop:
     def _judged(self, entry: Entries, belief: Belief, variance: Array | None) -> Entries:
         planner, known = self.planner, self.progress.known
         health = belief.health[None] if planner.estimator.judges_sensors else entry.health
-        if entry.sources[0] in UNASKED:
-            return replace(entry, health=health)
         active, step = self.progress.active, len(self.progress.history)
+        # Probing ends only by what is learnt, so it would never end if a controller left that out.
+        if entry.sources[0] in UNASKED or (active is not None and active.record.reason == "warmup"):
+            return replace(entry, health=health)
         risk = 0.0 if active is None else active.record.risk or 0.0
         is_skipped = planner.skipping.skips(known, belief, variance, step, risk)
         loaded, skipped = np.array([[planner.skipping.is_under_load(known, belief)], [is_skipped]])

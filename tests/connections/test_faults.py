@@ -70,7 +70,7 @@ def assert_true_transitions(folder):
 @pytest.mark.parametrize("device", PROTOCOLS, indirect=True)
 def test_garbage_a_stall_a_crash_and_an_operator(device, tmp_path):
     folder, seen = tmp_path / "run", []
-    with running(folder, *device.arguments, "steps=48", "track.steps=25") as run:
+    with running(folder, *device.arguments, "steps=48", "track.steps=35") as run:
         seen.append(after_more_steps(run, folder, 14))
         device.garble(0.6)
         seen.append(after_more_steps(run, folder, 7))
@@ -92,7 +92,7 @@ def test_garbage_a_stall_a_crash_and_an_operator(device, tmp_path):
     assert_true_transitions(folder)
     table = pd.read_csv(folder / "steps.csv")
     assert ((table.source == "told") & (abs(table.u0 - 0.7) < 0.005)).sum() >= 4
-    assert (table.source != "told").sum() == 73
+    assert (table.source != "told").sum() == 83
     assert table.next_x0[-8:].mean() == pytest.approx(0.6, abs=0.02)
 
 

@@ -266,3 +266,13 @@ def test_the_users_own_code_sees_outputs_and_inputs_alone():
 def test_a_structure_that_makes_no_sense_is_refused(given, message):
     with pytest.raises(lt.LocalTorchError, match=message):
         replace(PROBLEM, **given)
+
+
+@pytest.mark.parametrize("learn", [True, False])
+def test_a_controller_that_starts_cold_learns_all_its_probing_and_then_controls(learn):
+    plant = Late(dead_time=10, noise=0.03)
+    explorer = lt.Explorer(PROBLEM, lt.Track(0.2, learn=learn))
+    driven(explorer, plant, plant.start(0), 170)
+    began = min(plan.step for plan in explorer.plans if plan.reason != "warmup")
+    assert not explorer.model.data.skipped[:began].any()
+    assert plant.outputs[-10:].mean() == pytest.approx(0.2, abs=0.03)
