@@ -109,16 +109,14 @@ def contest(name: str, seed: int) -> dict[str, Course]:
     return courses | {"exploring": before}
 
 
+def row_of(plant: str, figure: str, values: list[float]) -> Row:
+    spread = {"median": median(values), "least": min(values), "most": max(values)}
+    return {"plant": plant, "figure": figure} | spread
+
+
 def compared(name: str, runs: list[dict[str, Course]]) -> list[Row]:
     def row(figure: str, of: Any) -> Row:
-        values = [of(**run) for run in runs]
-        return {
-            "plant": name,
-            "figure": figure,
-            "median": median(values),
-            "least": min(values),
-            "most": max(values),
-        }
+        return row_of(name, figure, [of(**run) for run in runs])
 
     rows = [row("cost over the true-model MPC's", lambda ours, true, **_: ours.cost / true.cost)]
     if name == "two heaters":
@@ -153,24 +151,20 @@ def compared(name: str, runs: list[dict[str, Course]]) -> list[Row]:
                 lambda thermostat, **_: float(np.abs(thermostat.misses).sum() / 4),
             ),
         ]
-    for kind, what in enumerate(["inputs alone", "outputs"]):
-        if any(
-            weights[: runs[0]["ours"].outputs.shape[1]].any() == kind
-            for weights, *_ in sums_of(PLANTS[name]())
-        ):
-            rows.append(
-                row(
-                    f"steps that break a bound on {what}",
-                    lambda ours, exploring, kind=kind, **_: float(
-                        (ours.broken + exploring.broken)[kind]
-                    ),
-                )
-            )
     return rows
+
+
+def broken(runs: list[dict[str, Course]]) -> list[Row]:
+    counts = np.transpose([run["ours"].broken + run["exploring"].broken for run in runs])
+    return [
+        row_of("all", f"steps that break a bound on {what}", own.astype(float).tolist())
+        for what, own in zip(["inputs alone", "outputs"], counts, strict=True)
+    ]
 
 
 @benchmark(seeds=3, thorough=10)
 def constraints(seeds: range) -> list[Row]:
     """Shared limits, a spare input, a zone and a price, beside an MPC on the true equations."""
-    names = some(PLANTS)
-    return [row for name in names for row in compared(name, for_seeds(contest, name, seeds=seeds))]
+    found = {name: for_seeds(contest, name, seeds=seeds) for name in some(PLANTS)}
+    rows = [row for name, runs in found.items() for row in compared(name, runs)]
+    return rows + broken([run for runs in found.values() for run in runs])

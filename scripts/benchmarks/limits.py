@@ -66,7 +66,7 @@ def measured(case: str, strategy: str, is_guarded: bool, seeds: range) -> Row:
     runs = for_seeds(one_run, case, strategy, is_guarded, seeds=seeds)
     rmse, outside, steps = zip(*runs, strict=True)
     return {
-        "outside": f"{sum(outside)} of {sum(steps)}",
+        "outside": f"{sum(outside)}/{sum(steps)}",
         "crossed": share(outside),
         "RMSE": median(rmse),
     }

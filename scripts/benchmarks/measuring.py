@@ -86,9 +86,9 @@ def medians(rows: list[Row]) -> Row:
 
 
 def share(flags: Iterable[Any]) -> str:
-    """Such as "3 of 10"."""
+    """Such as "3/10"."""
     truths = [bool(flag) for flag in flags]
-    return f"{sum(truths)} of {len(truths)}"
+    return f"{sum(truths)}/{len(truths)}"
 
 
 def driven(explorer: Any, plant: Any, x: np.ndarray, steps: int) -> np.ndarray:
