@@ -23,10 +23,8 @@ _UNKNOWN = ProcessModel(
 def process_models_at(model: Learnt, point: Array) -> list[list[ProcessModel]]:
     """[output][input], in the model's steps."""
     [response] = responses_at(model, [point])
-    found, lacking = (
-        process_models(response, _stretches(model, point)),
-        Excitation.of(model).lacking,
-    )
+    found = process_models(response, _stretches(model, point))
+    lacking = Excitation.of(model).lacking
     return [[_UNKNOWN if j in lacking else one for j, one in enumerate(row)] for row in found]
 
 

@@ -17,11 +17,12 @@ from scipy.optimize import least_squares
 from scipy.signal import fftconvolve, lfilter
 from scipy.special import chdtri
 
-from local_torch.checks import Array
+from local_torch.checks import Array, finite
 from local_torch.dynamics.forms import INTEGRATING, SETTLING, Form, Transfer
 
 _AGES, _FALSE_COLOUR = 12, 0.01  # of Box and Pierce's test that the errors are white
 _UNSEEN = 5.0  # over the root of the rows: the autocorrelation that this test may let pass
+_WILD = 1e6  # times the readings' range: an error that only an unstable trial has
 _SAMPLES, _SETTLED = 400, 5  # time constants, after which a response has shown
 
 
@@ -52,7 +53,7 @@ class Stretch:
             columns += [*curved, *(modes.real + modes.imag), *[times[1:]] * form.is_integrating]
             left = left - linear
         table, left = np.transpose(columns)[self.is_used], left[self.is_used]
-        if not np.isfinite(table.sum() + left.sum()):
+        if not (np.isfinite(table).all() and np.abs(left).max() < _WILD * np.ptp(self.readings)):
             return self.readings[1:][self.is_used], 0
         table /= np.abs(table).max(0) + 1e-300
         return left - table @ np.linalg.lstsq(table, left, rcond=1e-8)[0], table.shape[1]
@@ -138,7 +139,7 @@ def _likest(form: Form, other: Transfer, steps: int) -> Array:
     """Parameters with about the same step response."""
     times, (known, parameters) = np.arange(steps + 1.0), other
     path = known.response(parameters, times)
-    guesses = np.nan_to_num(form.guesses(path, min(int(parameters[1]) + 4, steps // 2)))
+    guesses = finite(np.array(form.guesses(path, min(int(parameters[1]) + 4, steps // 2))))
     guesses = np.maximum(guesses, form.lowest + 1e-3)
     misses = [np.square(form.response(guess, times) - path).sum() for guess in guesses]
     return guesses[np.fmin(misses, np.inf).argmin()]

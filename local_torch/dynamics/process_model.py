@@ -23,6 +23,7 @@ _EFFECT = 3.0  # deviations, beyond which an input has one
 _TURN = 0.05  # of the response
 _PRICE_OF_A_LEAD = 4.0  # in a response that never turns back, it mostly cancels a lag
 _SAMPLES = 200
+_MOST_REFITTED = 4  # inputs of one output; the work grows with their cube
 _TIMES = 60  # at which the responses are compared
 
 
@@ -98,11 +99,12 @@ def _of_output(pairs: list["_Pair"], stretch: Stretch | None) -> list[ProcessMod
     found = [pair.model() for pair in pairs]
     if stretch is None or any(time < 0 for one in found for time in one.time_constants):
         return found
-    starts = {index: pair.transfer for index, pair in enumerate(pairs) if pair.may_act}
-    fits = refitted(stretch, starts, pairs[0].steps) if starts else {}
+    starts = {index: pair.transfer for index, pair in enumerate(pairs) if pair.has_shown}
+    fits = refitted(stretch, starts, pairs[0].steps) if 0 < len(starts) <= _MOST_REFITTED else {}
     for index, (form, samples) in fits.items():
         direct = pairs[index].described(form, samples, None)
-        if _narrows(direct.intervals["gain"], found[index].intervals["gain"]):
+        is_alias = form.fastest(samples[0]) >= np.pi
+        if not is_alias and _narrows(direct.intervals["gain"], found[index].intervals["gain"]):
             found[index] = direct
     return found
 
@@ -123,11 +125,11 @@ class _Pair:
         self._fits: dict[Form, tuple[float, Array]] = {}
 
     @property
-    def may_act(self) -> bool:
-        return bool((np.abs(self._mean) > self._std).any())
+    def has_shown(self) -> bool:
+        return bool((np.abs(self._mean) > _EFFECT * self._std).any())
 
     def model(self) -> ProcessModel:
-        if (np.abs(self._mean) > _EFFECT * self._std).any():
+        if self.has_shown:
             return self.described(self._simplest, self._fitted(self._simplest)[1], self._gain)
         settled = np.quantile(self._paths[:, -1], [0.5, 0.025, 0.975])
         value, *ends = settled if self._gain is None else self._gain

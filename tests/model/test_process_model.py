@@ -110,3 +110,11 @@ def test_a_gain_that_the_data_cannot_tell_is_not_given():
     explorer.tell_many(y[:-1], u, y[1:])
     [[found]] = explorer.model.process_model([0], [0])
     assert np.isnan(found.gain) and found.intervals["gain"] == (-np.inf, np.inf)
+
+
+def test_a_start_that_runs_away_gives_no_fit_and_no_error():
+    u = np.r_[STEPS, STEPS[:160]]
+    stretch = Stretch(u[:, None], behind_two_lags(u), np.ones(len(u), dtype=bool))
+    unstable = {0: (Form(3), np.array([2, 3, 1e-3, 0.02, 1e-3]))}
+    with np.errstate(all="ignore"):
+        assert refitted(stretch, unstable, 60) == {}
