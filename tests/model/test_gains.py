@@ -90,11 +90,14 @@ def test_bad_arguments_are_refused(x, steps):
 @pytest.mark.parametrize("seed", [1002, 1004])
 def test_two_lags_that_the_model_merges_leave_gains_and_time_constants_right(seed):
     model = unknown_order.explored("Wood-Berry", False, seed)[0].model
-    true = np.array([12.8, -18.9, 6.6, -19.4])
+    gains = np.array([12.8, -18.9, 6.6, -19.4])
     _, low, high = responses_at(model.learnt, [np.zeros(model.problem.regressors.width)])[0].gains
-    assert (low.ravel() < true).all() and (true < high.ravel()).all()
+    assert (low.ravel() < gains).all() and (gains < high.ravel()).all()
     found = [one for row in model.process_model([0, 0], [0, 0]) for one in row]
-    assert [one.gain for one in found] == pytest.approx(true, rel=0.1)
+    for one, true in zip(found, gains, strict=True):
+        low, high = one.intervals["gain"]
+        assert low < true < high
+    assert [one.gain for one in found] == pytest.approx(gains, rel=0.1)
     for one, lag in zip(found, [8.35, 10.5, 5.45, 7.2], strict=True):
         low, high = one.intervals["time_constants"][0]
         assert 0.9 * lag < low < lag < high < 1.1 * lag
