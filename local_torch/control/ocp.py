@@ -54,9 +54,7 @@ class ControlProblem:
     @cached_property
     def scale(self) -> Array:
         """(quantities,): what a half width of the region makes of each."""
-        return (
-            self.chance.scale if self.chance else self.bounds.scale(self.predictor.dynamics.scale)
-        )
+        return self.bounds.scale(self.predictor.dynamics.scale)
 
     @cached_property
     def cushion(self) -> Array:

@@ -11,6 +11,7 @@ from local_torch.diagnostics.steady_state import responses_at
 from local_torch.dynamics.interaction import pairing, pairs_text
 from local_torch.dynamics.output_error import Stretch
 from local_torch.dynamics.process_model import ProcessModel, process_models
+from local_torch.dynamics.response import Response
 from local_torch.learning.learnt import Learnt
 from local_torch.wording import as_text
 
@@ -23,6 +24,10 @@ _UNKNOWN = ProcessModel(
 def process_models_at(model: Learnt, point: Array) -> list[list[ProcessModel]]:
     """[output][input], in the model's steps."""
     [response] = responses_at(model, [point])
+    return _process_models(model, point, response)
+
+
+def _process_models(model: Learnt, point: Array, response: Response) -> list[list[ProcessModel]]:
     found = process_models(response, _stretches(model, point))
     lacking = Excitation.of(model).lacking
     return [[_UNKNOWN if j in lacking else one for j, one in enumerate(row)] for row in found]
@@ -58,7 +63,7 @@ def process_table(
     [response] = responses_at(model, [point])
     pairs, relative_gains = pairing(problem, response, model.dynamics.scale)
     columns, rows = np.flatnonzero(problem.adjustable).tolist(), []
-    for output, found in enumerate(process_models_at(model, point)):
+    for output, found in enumerate(_process_models(model, point, response)):
         for index, one in enumerate(found):
             pair = {"output": names[output], "input": names[problem.output_dim + index]}
             row = pair | _cells(one.in_periods(every, period or 1), time)

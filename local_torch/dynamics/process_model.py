@@ -122,7 +122,6 @@ class _Pair:
         self._paths, self._gain, self._latest, self._mean = paths, gain, latest, paths[0]
         self._std = np.subtract(*np.quantile(paths[1:], [0.84, 0.16], axis=0)) / 2
         self.steps = len(self._mean) - 1
-        self._fits: dict[Form, tuple[float, Array]] = {}
 
     @property
     def has_shown(self) -> bool:
@@ -130,7 +129,7 @@ class _Pair:
 
     def model(self) -> ProcessModel:
         if self.has_shown:
-            return self.described(self._simplest, self._fitted(self._simplest)[1], self._gain)
+            return self.described(*self._simplest, self._gain)
         settled = np.quantile(self._paths[:, -1], [0.5, 0.025, 0.975])
         value, *ends = settled if self._gain is None else self._gain
         intervals = {"gain": tuple(map(float, ends)), "dead_time": (0, 0), "time_constants": []}
@@ -138,7 +137,8 @@ class _Pair:
 
     @property
     def transfer(self) -> Transfer:
-        return self._simplest, self._fitted(self._simplest)[1][0]
+        form, samples = self._simplest
+        return form, samples[0]
 
     def described(self, form: Form, samples: Array, gain: Array | None) -> ProcessModel:
         misses = form.response(samples[0], np.arange(len(self._mean))) - self._mean
@@ -149,19 +149,18 @@ class _Pair:
         return bool(np.abs(np.diff(self._mean)).sum() > (1 + _TURN) * abs(self._mean[-1]))
 
     @cached_property
-    def _simplest(self) -> Form:
-        forms = sorted(SETTLING, key=lambda form: form.has_lead and not self._turns_back)
-        forms = forms if self._gain is not None else [*INTEGRATING, *forms]
-        matched = next((form for form in forms if self._fitted(form)[0] < _MATCHED), None)
-        return matched or min(forms, key=lambda form: self._fitted(form)[0])
+    def _simplest(self) -> tuple[Form, Array]:
+        """The first form that matches, or else the closest; with its samples."""
+        fits, forms = [], sorted(SETTLING, key=lambda form: form.has_lead and not self._turns_back)
+        for form in forms if self._gain is not None else [*INTEGRATING, *forms]:
+            miss, samples = self._fitted(form)
+            fits.append((miss, form, samples))
+            if miss < _MATCHED:
+                break
+        return min(fits, key=lambda fit: fit[0])[1:]
 
     def _fitted(self, form: Form) -> tuple[float, Array]:
         """How badly it matches, and its parameters for the mean and for each sample."""
-        if form not in self._fits:
-            self._fits[form] = self._fit(form)
-        return self._fits[form]
-
-    def _fit(self, form: Form) -> tuple[float, Array]:
         mean, gain, latest, last = self._mean, self._gain, self._latest, self.steps
         spread = np.linspace(0, last**0.5, _TIMES) ** 2
         times = np.unique(np.r_[:latest, spread].clip(1, last).round())

@@ -14,7 +14,6 @@ from local_torch.estimation.thresholds import GAIN_MARGIN, GATE
 from local_torch.learning.changes import RECENT
 
 _PROOF_LASTS = 200  # steps
-_WILD = np.array([[[Health.JUMP]], [[Health.SPIKE]]])
 
 
 def reach(situation: Situation) -> Array | None:
@@ -24,7 +23,8 @@ def reach(situation: Situation) -> Array | None:
     if not problem.is_limited or (len(data) < _PROOF_LASTS and not data.loaded.any()):
         return None
     last = slice(-_PROOF_LASTS, None)
-    missed = np.flatnonzero(data.loaded[last] | (data.health[last] == _WILD).any((0, 2)))
+    is_wild = (data.health[last] == Health.JUMP) | (data.health[last] == Health.SPIKE)
+    missed = np.flatnonzero(data.loaded[last] | is_wild.any(1))
     rows = np.concatenate([data.next_states[last], data.points[last, problem.regressors.size :]], 1)
     rows = np.concatenate([rows, rows[-1:]])
     rows[-1, : bounds.outputs] = predictor.state[: bounds.outputs]

@@ -2,8 +2,8 @@
  *
  * A step judges the readings, updates an extended Kalman filter with a load per output, improves
  * the last plan by Gauss-Newton steps, and admits its first input. Inside, a signal counts in half
- * widths of the region from its middle. Every loop has a fixed bound. The bounds are penalties,
- * since the matrices of a general QP solver would not fit 16 kB of RAM.
+ * widths of the region from its middle. Every loop has a fixed bound. Limits and constraints are
+ * penalties, since the matrices of a general QP solver would not fit 16 kB of RAM.
  */
 #include "controller.h"
 
