@@ -14,12 +14,11 @@ from local_torch.numerics.analytic import Analytic, Differentiated
 from local_torch.posterior.posterior import Posterior, outside_weight
 from local_torch.problem import Problem
 from local_torch.problem.regressors import wrap
+from local_torch.thresholds import APART
 
 _DIFFERENCE_STEP = 1e-3  # in region scales
 # Getting to the target takes inputs far outside the region, so they must be cheap.
 _INPUT_WEIGHT = 0.03
-# Nearer to the target than a tenth of the region's half width is as good as on it.
-_NEAR_ENOUGH = 0.1
 _WASTED = 1e4  # a discount over the noise, at which a step counts as lost right beyond the edge
 
 
@@ -38,7 +37,7 @@ def target_cost(
     `_straying` is added. For `limited_angles`, the way to the target leads through the region.
     """
     power = {"sum": 1, "closest": -1}[tracking]
-    floor = weights.diagonal() @ (_NEAR_ENOUGH * dynamics.posterior.features.scale) ** 2
+    floor = weights.diagonal() @ (APART * dynamics.posterior.features.scale) ** 2
     straying = _straying(dynamics.posterior, wastes_outside)
 
     def cost(points: Array) -> Differentiated:

@@ -10,6 +10,7 @@ from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
 from local_torch.problem.problem import Problem
 from local_torch.problem.regressors import wrap
+from local_torch.thresholds import ROWS_PER_TERM
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def baselines(model: Learnt, rows: Data) -> dict[str, Baseline]:
     """From the `rows`; only from those near the model's region, if they suffice."""
     problem = model.problem
     near = rows[model.dynamics.posterior.features.remoteness(rows.points) < NEAR]
-    rows = near if len(near) > 3 * problem.regressors.width else rows
+    rows = near if len(near) > ROWS_PER_TERM * problem.regressors.width else rows
     return {
         "no change": Baseline.no_change(problem),
         "linear": Baseline.least_squares(problem, rows),

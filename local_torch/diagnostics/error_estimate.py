@@ -3,10 +3,10 @@
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.diagnostics.held_out import FEWEST_TESTABLE, MOST_TESTED
 from local_torch.gp.features import NEAR
 from local_torch.gp.likelihood import NOISE_FLOOR
 from local_torch.learning.learnt import Learnt
+from local_torch.thresholds import FEWEST_TESTABLE, MOST_TESTED
 
 _POINTS = 512
 _AS_WELL_KNOWN = 4.0  # times the variance at the rows that are held out

@@ -13,13 +13,12 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.learning.learnt import Learnt
+from local_torch.thresholds import ROWS_PER_TERM, UNUSUAL
 
 _LEAST_POWER = 0.05  # at zero frequency, over that of white noise of the input's variance
 _AGES = [1, 2, 3, 5, 9]  # steps: a PID's, and then some for noise to average out
 _PRECISION = 3e-3  # of a signal's deviation; no log is taken to be more exact
 _LONGEST = 0.1  # of the log: a trace fades after that, since the rest cannot be measured
-_SURELY = 6.6  # the 99% quantile of chi-squared
-_ROWS_PER_TERM = 3
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class Excitation:
         others = [j for j in range(outputs, table.shape[1]) if j != own[-1] and given_inputs]
         for ages in (np.array(_AGES[:count]) for count in range(len(_AGES), 1, -1)):
             rows = np.flatnonzero(self.depths >= ages[-1])
-            if len(rows) >= _ROWS_PER_TERM * table.shape[1] * (len(ages) + 1):
+            if len(rows) >= ROWS_PER_TERM * table.shape[1] * (len(ages) + 1):
                 break
         else:
             return np.inf
@@ -101,4 +100,4 @@ class Excitation:
         # By chance, each fitted weight credits the input with a little of what else moves.
         chance = ((misses @ traces.T).var(0) - powers).clip(0) * len(ages) / len(rows)
         # In a loop around an integrator, it is the readings that keep the trace of a move.
-        return float(max(powers - _SURELY * chance))
+        return float(max(powers - UNUSUAL**2 * chance))

@@ -8,7 +8,6 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.excitation import Excitation
-from local_torch.diagnostics.held_out import FEWEST_TESTABLE
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.diagnostics.sampling import next_readings, oversampling
 from local_torch.estimation.health import Health
@@ -19,6 +18,7 @@ from local_torch.learning.screening.sensor_faults import false_readings, sensor_
 from local_torch.posterior.extrapolation import LEAST_EXCITATION, STILL, UnexcitedDirections
 from local_torch.problem import Problem
 from local_torch.problem.regions import Points
+from local_torch.thresholds import FEWEST_TESTABLE
 from local_torch.wording import ranges_text
 
 _FEW_STEPS = 3  # odd steps, which may be pushes

@@ -10,8 +10,7 @@ from local_torch.diagnostics.baseline import Baseline
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.spreading import BLOCK
 from local_torch.estimation.kalman import Estimate
-
-NORMAL_95 = 1.959964
+from local_torch.thresholds import NORMAL_95
 
 
 @dataclass(frozen=True)

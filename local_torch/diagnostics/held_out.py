@@ -12,11 +12,10 @@ from local_torch.estimation.kalman import MEMORY, Estimate, filtered, predict, u
 from local_torch.gp.features import NEAR
 from local_torch.learning.data import Data
 from local_torch.learning.learnt import Learnt
+from local_torch.thresholds import FEWEST_TESTABLE, MOST_TESTED
 
 FOLDS = 4  # one part in so many is held out
 FORECAST_STEPS = 15
-FEWEST_TESTABLE = 20  # transitions
-MOST_TESTED = 400  # rows that any diagnostic looks at, which bounds its time
 FEWEST_NEAR = FEWEST_TESTABLE // FOLDS
 
 

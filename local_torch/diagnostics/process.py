@@ -6,16 +6,15 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.excitation import Excitation
-from local_torch.diagnostics.held_out import MOST_TESTED
 from local_torch.diagnostics.steady_state import responses_at
 from local_torch.dynamics.interaction import pairing, pairs_text
 from local_torch.dynamics.output_error import Stretch
 from local_torch.dynamics.process_model import ProcessModel, process_models
 from local_torch.dynamics.response import Response
 from local_torch.learning.learnt import Learnt
+from local_torch.thresholds import FEWEST_IN_TIME, MOST_TESTED
 from local_torch.wording import as_text
 
-_FEWEST_ROWS = 40  # per input, for a fit to the readings
 _UNKNOWN = ProcessModel(
     np.nan, intervals={"gain": (-np.inf, np.inf), "dead_time": (0, np.inf), "time_constants": []}
 )
@@ -39,7 +38,7 @@ def _stretches(model: Learnt, point: Array) -> list[Stretch | None]:
     begins = np.arange(len(data)) - data.linked
     first = np.bincount(begins, data.usable, minlength=1).argmax()
     learnt = np.flatnonzero((begins == first) & data.usable)
-    if len(learnt) < (fewest := _FEWEST_ROWS * problem.input_dim):
+    if len(learnt) < (fewest := FEWEST_IN_TIME * problem.input_dim):
         return []
     data = data[max(first, learnt[-1] + 1 - MOST_TESTED) : learnt[-1] + 1]
     newest, outputs = problem.regressors.newest, problem.output_dim

@@ -12,23 +12,28 @@ import numpy as np
 from scipy.special import chdtri, ncfdtri
 
 from local_torch.checks import Array
-from local_torch.diagnostics.held_out import FEWEST_TESTABLE, MOST_TESTED
-from local_torch.estimation.thresholds import GATE, NEGLIGIBLE
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.orders import Order
-from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, PROOF, Proposal
+from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, Proposal
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.numerics.transforms import outside_transforms
 from local_torch.problem.problem import Problem
-
-_LEAST_SHARE = (
-    0.25  # of the residuals' variance. The longest test is sure of it from about a third.
+from local_torch.thresholds import (
+    FEWEST_IN_TIME,
+    FEWEST_TESTABLE,
+    GATE,
+    MOST_TESTED,
+    NEGLIGIBLE,
+    PROOF,
+    RARE,
+    SIGNIFICANCE,
 )
-_FALSE_PATTERN = 0.05  # the chance that just that share passes for more
+
+# Of the residuals' variance. The longest test is sure of it from about a third.
+_LEAST_SHARE = 0.25
 _RUNS = 8  # the parts of a long run that a trend is fitted to
-_FALSE_CREEP = 1 / 400  # far more than other false alarms, since it only withholds the gains
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ def _pattern(learnt: Learnt) -> Past | None:
     """
     fitter, fit = learnt.learner.fitter, learnt.fit
     data = fit.trusted(fitter.seen_by(fit, learnt.data))
-    if len(rows := data.used[-MOST_TESTED:]) < 2 * FEWEST_TESTABLE:
+    if len(rows := data.used[-MOST_TESTED:]) < FEWEST_IN_TIME:
         return None
     prior = fitter.prior(fit.prior_values)
     factor, targets = (
@@ -84,7 +89,7 @@ def _pattern(learnt: Learnt) -> Past | None:
         count, spare = older.shape[1], is_whole.sum() - known.shape[1] - older.shape[1] - 1
         if spare < max(FEWEST_TESTABLE, 2 * count):
             continue
-        confidence = 1 - _FALSE_PATTERN / (len(sets) * len(weights))
+        confidence = 1 - SIGNIFICANCE / (len(sets) * len(weights))
         critical = ncfdtri(count, spare, (spare + count) * least / (1 - least), confidence)
         for output, weight in enumerate(weights[:, is_whole]):
             table = np.c_[known, predictions[output], older, targets[:, output]][is_whole]
@@ -148,7 +153,7 @@ def creep_in(learnt: Learnt) -> Array:
     A state that is too slow for the model acts as such a trend.
     """
     used = learnt.trusted.used
-    if len(used) < 2 * FEWEST_TESTABLE:
+    if len(used) < FEWEST_IN_TIME:
         return np.zeros(learnt.problem.output_dim)
     # Whole runs of rows, since neighbours share the noise of their readings.
     runs = np.arange(len(used)) // (MOST_TESTED // _RUNS)
@@ -159,5 +164,5 @@ def creep_in(learnt: Learnt) -> Array:
     for whitened, innovations in zip(factor.whitener @ trends, factor.weights, strict=True):
         weights = np.linalg.lstsq(whitened, innovations)[0]
         explained = np.square(whitened @ weights).sum() / max(np.mean(innovations**2), 1)
-        ranges.append(np.ptp(trends @ weights) * (explained > chdtri(len(weights), _FALSE_CREEP)))
+        ranges.append(np.ptp(trends @ weights) * (explained > chdtri(len(weights), RARE)))
     return np.array(ranges)

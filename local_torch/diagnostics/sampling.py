@@ -10,9 +10,9 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.learning.data import Data
+from local_torch.thresholds import FEWEST_IN_TIME
 
 _USEFUL = 0.01  # of the signal's variance: what a step should show
-_FEWEST_STEPS = 40  # that must be left at the longer period
 FAR_TOO_FAST = 8  # rows per useful step; with fewer, the model of the sensor noise copes
 _ROUND = np.outer(10 ** np.arange(5), [1, 2, 3, 4, 5, 6, 8]).ravel()
 
@@ -40,7 +40,7 @@ def noise_variance(readings: Array, depths: Array) -> Array:
 
 def useful_step(readings: Array, depths: Array) -> int:
     """The fewest rows, as a round number, over which the quickest output visibly moves."""
-    steps = [k for k in _ROUND.tolist() if (depths >= k).sum() >= _FEWEST_STEPS * k]
+    steps = [k for k in _ROUND.tolist() if (depths >= k).sum() >= FEWEST_IN_TIME * k]
     is_read = np.isfinite(readings).any(0)
     if len(steps) < 2 or not is_read.any():
         return 1

@@ -10,13 +10,13 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.diagnostics.excitation import Excitation
-from local_torch.diagnostics.held_out import MOST_TESTED
 from local_torch.diagnostics.residuals import creep_in
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.operating_point import OperatingPoint
 from local_torch.dynamics.response import Response
 from local_torch.learning.learnt import Learnt
 from local_torch.learning.wandering import beside_likeliest, lost_modes, wanderings
+from local_torch.thresholds import MOST_TESTED
 
 # The posterior takes its hyperparameters as known, which makes it too sure of its slopes.
 _WIDENING = 1.5

@@ -8,8 +8,9 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, PROOF, Proposal
+from local_torch.learning.proposal import LONGEST_DELAY, MOST_LAGS, Proposal
 from local_torch.numerics.threads import single_thread
+from local_torch.thresholds import PROOF
 
 
 @dataclass(frozen=True)

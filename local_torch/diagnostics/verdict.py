@@ -9,7 +9,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.diagnostics.error_estimate import expected_squares, variance_over_region
 from local_torch.diagnostics.findings import Finding, findings, with_unknown_gains
-from local_torch.diagnostics.held_out import FEWEST_NEAR, FEWEST_TESTABLE, HeldOut
+from local_torch.diagnostics.held_out import FEWEST_NEAR, HeldOut
 from local_torch.diagnostics.process import process_text
 from local_torch.diagnostics.steady_state import SteadyState, contradictions
 from local_torch.diagnostics.structure import Structure
@@ -17,6 +17,7 @@ from local_torch.errors import LocalTorchError
 from local_torch.gp.features import NEAR
 from local_torch.learning.learnt import Learnt
 from local_torch.numerics.threads import single_thread
+from local_torch.thresholds import FEWEST_TESTABLE
 from local_torch.wording import as_text
 
 _LEAST_COVERAGE, _LEAST_IN_FORECASTS = 0.75, 0.5  # the errors of a forecast go together

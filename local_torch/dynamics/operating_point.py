@@ -14,12 +14,11 @@ from local_torch.numerics.damping import ITERATIONS, Damping
 from local_torch.numerics.quadratic import solve_qp, solve_soft_qp
 from local_torch.problem.bounds import Bounds
 from local_torch.problem.regions import Box
+from local_torch.thresholds import APART, FAR_OFF, NEGLIGIBLE
 
 _STEADY = 100.0  # the weight of a drift per step, against that of a distance from the setpoint
 _KEPT = 1e3, 1e9  # and that of a squared excess over a bound with outputs, and on inputs alone
-_DEVIATIONS = 8.0
-_SPREAD, _APART = 8, 0.1  # points; half widths of the region
-_NEGLIGIBLE = 2e-3  # a drift per step or a change, in half widths of the region
+_SPREAD = 8  # points
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class OperatingPoint:
         is_free: Array,
         setpoint: Array | None = None,
         weights: Array | float = 1.0,
-        tolerance: float = _NEGLIGIBLE,
+        tolerance: float = NEGLIGIBLE,
         bounds: Bounds | None = None,
     ) -> "OperatingPoint":
         """By Gauss-Newton steps in the entries of `guess` that are free, until one is small.
@@ -110,8 +109,8 @@ class OperatingPoint:
     def is_refuted(self) -> Array:
         """(outputs,): whether the drift exceeds the model's uncertainty."""
         dynamics, scale = self.dynamics, self.dynamics.scale[: len(self.slopes)]
-        std = np.sqrt(dynamics.variance(self.point[None])[0] + dynamics.noise_std**2 / _DEVIATIONS)
-        return ~(np.abs(self.drift) <= np.maximum(_DEVIATIONS * std, _NEGLIGIBLE * scale))
+        std = np.sqrt(dynamics.variance(self.point[None])[0] + dynamics.noise_std**2 / FAR_OFF)
+        return ~(np.abs(self.drift) <= np.maximum(FAR_OFF * std, NEGLIGIBLE * scale))
 
     @property
     def complaint(self) -> str:
@@ -143,9 +142,9 @@ def over_region(dynamics: Dynamics) -> list[OperatingPoint]:
         for aim in region.centre + np.outer([1, 0.8, 0.6], guess - region.centre):
             point = OperatingPoint.near(dynamics, aim, is_free, aim[:outputs])
             beyond = np.abs(problem.difference(point.steady, region.centre)) - region.half_width
-            if (beyond <= _APART * scale).all() and not point.is_refuted.any():
+            if (beyond <= APART * scale).all() and not point.is_refuted.any():
                 gaps = [np.abs((point.steady - other.steady) / scale).max() for other in found]
-                if min(gaps, default=1) > 2 * _APART:
+                if min(gaps, default=1) > 2 * APART:
                     found.append(point)
                 break
     return found

@@ -19,8 +19,9 @@ from scipy.special import chdtri
 
 from local_torch.checks import Array, finite
 from local_torch.dynamics.forms import INTEGRATING, SETTLING, Form, Transfer
+from local_torch.thresholds import RARE
 
-_AGES, _FALSE_COLOUR = 12, 0.01  # of Box and Pierce's test that the errors are white
+_AGES = 12  # of Box and Pierce's test that the errors are white
 _UNSEEN = 5.0  # over the root of the rows: the autocorrelation that this test may let pass
 _WILD = 1e6  # times the readings' range: an error that only an unstable trial has
 _SAMPLES, _SETTLED = 400, 5  # time constants, after which a response has shown
@@ -92,7 +93,7 @@ class _Fit:
         errors[is_used] = self.errors
         products = np.array([errors[age:] @ errors[:-age] for age in range(1, _AGES + 1)])
         statistic = len(self.errors) * np.square(products / (errors @ errors)).sum()
-        return bool(statistic < chdtri(_AGES, _FALSE_COLOUR))
+        return bool(statistic < chdtri(_AGES, RARE))
 
     def sampled(self, is_used: Array, memory: float) -> dict[int, Transfer]:
         """With parameters (1 + samples, size), the likeliest first.

@@ -16,10 +16,10 @@ from local_torch.checks import Array
 from local_torch.dynamics.forms import INTEGRATING, SETTLING, Form, Transfer
 from local_torch.dynamics.output_error import Stretch, refitted
 from local_torch.dynamics.response import Response
+from local_torch.thresholds import UNUSUAL
 
 _EXACT = 0.003  # of the response so far: a closer match is worth no parameter
 _MATCHED = 0.5  # deviations of the learnt response, as a root mean square
-_EFFECT = 3.0  # deviations, beyond which an input has one
 _TURN = 0.05  # of the response
 _PRICE_OF_A_LEAD = 4.0  # in a response that never turns back, it mostly cancels a lag
 _SAMPLES = 200
@@ -125,7 +125,7 @@ class _Pair:
 
     @property
     def has_shown(self) -> bool:
-        return bool((np.abs(self._mean) > _EFFECT * self._std).any())
+        return bool((np.abs(self._mean) > UNUSUAL * self._std).any())
 
     def model(self) -> ProcessModel:
         if self.has_shown:

@@ -9,9 +9,9 @@ from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.region_points import spread_over
 from local_torch.problem.regions import Points
+from local_torch.thresholds import REMOTE
 
 _RUNS = 96
-_FAR = 3.0  # outside the region, in its half widths: a run this far out has diverged
 _FORBIDDEN = 1.0  # a point that a limit or a constraint forbids counts as so far outside
 _STEPS = 12  # after each run has replaced the regressors that it began with
 
@@ -63,5 +63,5 @@ def reachable_points(dynamics: Dynamics, seen: Array, count: int, seed: int) -> 
         if isinstance(region, Points):
             excess = np.maximum(excess, np.sqrt(features.remoteness(pool)))
         excess = np.maximum(excess, _FORBIDDEN * ~problem.allows(pool[:, regressors.newest]))
-    excess[-len(places) :] = _FAR
+    excess[-len(places) :] = REMOTE
     return pool[np.argsort(excess.clip(min=0), kind="stable")[:count]]

@@ -10,18 +10,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.stats import norm
 
 from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import errors_along
 from local_torch.problem.pairs import Pair
 from local_torch.problem.regressors import Regressors
+from local_torch.thresholds import NORMAL_95, SIGNIFICANCE
 
 _SAMPLES, _SAMPLES_OF_POLES = 1000, 200
 _REACH = 3e-3  # to either side, in half widths of the region
 _SLOW = 1.01  # a growth per step
-_ENDS = np.array([0.025, 0.975])
+_ENDS = np.array([SIGNIFICANCE / 2, 1 - SIGNIFICANCE / 2])
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Response:
         """
         paths = self.paths(steps)
         low, high = np.quantile(paths[1:], _ENDS, axis=0)
-        return paths[0], np.nan_to_num((high - low) / np.ptp(norm.ppf(_ENDS)), nan=np.inf)
+        return paths[0], np.nan_to_num((high - low) / (2 * NORMAL_95), nan=np.inf)
 
     @cached_property
     def radius(self) -> Array:

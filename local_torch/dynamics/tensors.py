@@ -9,9 +9,9 @@ from torch import Tensor
 from local_torch.dynamics.branching import missed_variance
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.dynamics.propagation import following
+from local_torch.numerics.arrays import CHUNK
 from local_torch.numerics.transforms import outside_transforms
 
-_CHUNK = 4096
 _NEWTON_STEPS, _DAMPING = 5, 1e-12  # towards the input of a plant at rest
 
 
@@ -26,7 +26,7 @@ def _quickest(function: Callable[..., Any], is_tracked: bool, *tensors: Tensor) 
 def predict(dynamics: Dynamics, points: Tensor) -> tuple[Tensor, Tensor]:
     """(..., width) -> the next state's mean and deviation without noise, both (..., states)."""
     regressors, rows = dynamics.problem.regressors, points.reshape(-1, points.shape[-1])
-    chunks = [dynamics.posterior.predicted(z, dynamics.prior(z)) for z in rows.split(_CHUNK)]
+    chunks = [dynamics.posterior.predicted(z, dynamics.prior(z)) for z in rows.split(CHUNK)]
     shape = (*points.shape[:-1], regressors.outputs)
     mean, std = (torch.cat(parts).reshape(shape) for parts in zip(*chunks, strict=True))
     return following(regressors, points, mean), following(regressors, torch.zeros_like(points), std)

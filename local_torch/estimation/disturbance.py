@@ -11,7 +11,7 @@ import numpy as np
 
 from local_torch.checks import Array, finite
 from local_torch.dynamics.dynamics import Dynamics
-from local_torch.estimation.thresholds import GATE
+from local_torch.thresholds import GATE
 
 _CALM = 1e-5  # the process noise at steady state, as a share of a step's noise variance
 _RATES = np.array([[0.4], [0.08]])  # of the running means: for large loads, and for small ones

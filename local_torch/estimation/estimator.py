@@ -22,7 +22,7 @@ from local_torch.estimation.health import (
     unread,
 )
 from local_torch.estimation.kalman import Estimate
-from local_torch.estimation.thresholds import ABSURD, GATE, STRANGE
+from local_torch.thresholds import ABSURD, GATE, STRANGE
 
 _HOVERING = 8  # steps in which a reading must have gone to and fro, for its noise to count as seen
 

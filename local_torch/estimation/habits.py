@@ -6,8 +6,8 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.estimation.holds import Hold
-from local_torch.estimation.thresholds import ABSURD, FEWEST_SCREENED
 from local_torch.problem.regressors import wrap
+from local_torch.thresholds import ABSURD, FEWEST_SCREENED
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,14 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 from local_torch.estimation.habits import Habits
-from local_torch.estimation.thresholds import (
+from local_torch.thresholds import (
     ABSURD,
     FALSE_ALARM,
     FEWEST_SCREENED,
     GAIN_MARGIN,
     GATE,
     INCREDIBLE,
+    RARE,
     STRANGE,
 )
 
@@ -260,7 +261,7 @@ def _has_lost_its_noise(sensor: Sensor, habits: Habits) -> bool:
     if chance > _LIKELY_REPEAT:
         return False
     has_stood_by_chance = habits.longest_standstill < 2 or (
-        habits.moves * chance**habits.longest_standstill > math.sqrt(FALSE_ALARM)
+        habits.moves * chance**habits.longest_standstill > RARE
     )
     return has_stood_by_chance and chance**sensor.repeats < FALSE_ALARM
 

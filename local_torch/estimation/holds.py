@@ -12,12 +12,11 @@ from scipy.ndimage import uniform_filter1d
 from scipy.stats import wilcoxon
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import FEWEST_SCREENED, STRAY_SHARE
 from local_torch.gp.sensors import quantum
+from local_torch.thresholds import FEWEST_SCREENED, RARE, STRAY_SHARE
 
 _FEW_GAPS = 4
 _DROPOUT, _CLEAR_MOVE = 4, 3.5  # steps at most; times the smallest change
-_SIGNIFICANT = 1e-3
 _SHORTEST_SILENCE, _FIRST_SILENCE = 10, 50  # steps
 _LONGEST_DELAY = 8
 
@@ -107,4 +106,4 @@ def _catches_up(gaps: Array, jumps: Array, resolution: float) -> bool:
         return False
     usual = np.interp(tested, singles, uniform_filter1d(jumps[singles], 3))
     test = wilcoxon(np.log(jumps[tested] / usual), alternative="greater")
-    return bool(test.pvalue < _SIGNIFICANT)
+    return bool(test.pvalue < RARE)

@@ -12,10 +12,9 @@ import numpy as np
 from local_torch.checks import Array, finite
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation.disturbance import Disturbance
-from local_torch.estimation.thresholds import GATE
+from local_torch.thresholds import DIVERGED, GATE
 
 MEMORY = 40  # steps beyond the regressors' own, after which the filter has forgotten its start
-_LOST = 1e3  # a deviation in half widths of the region, at which an estimate says nothing
 
 
 @dataclass(frozen=True)
@@ -93,7 +92,7 @@ def predict(dynamics: Dynamics, estimate: Estimate, inputs: Array) -> Estimate:
         motion = dynamics.problem.difference(mean[:outputs], state[:outputs])
         disturbance, share = disturbance.predicted(dynamics, finite(slope), errors, motion)
         covariance += share
-    most = (_LOST * dynamics.posterior.features.scale[:size]) ** 2
+    most = (DIVERGED * dynamics.posterior.features.scale[:size]) ** 2
     if not (np.isfinite(mean).all() and (covariance.diagonal() <= most).all()):
         following = mean = regressors.following(point, as_read[None, :outputs])[0]
         covariance, effect = np.diag(most * (np.arange(size) < outputs)), np.zeros((size, outputs))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import LARGEST_MAGNITUDE, Array
-from local_torch.diagnostics.free_run import NORMAL_95
 from local_torch.errors import LocalTorchError
 from local_torch.gp.features import excess_of, point_scale
 from local_torch.model.model import Model
@@ -14,6 +13,7 @@ from local_torch.problem import Problem
 from local_torch.problem.regions import Box, Points
 from local_torch.systems.plant import Plant, System
 from local_torch.systems.rig import Rig
+from local_torch.thresholds import NORMAL_95
 
 _SCORING_POINTS = 500
 _SCORING_SEED = 20200610

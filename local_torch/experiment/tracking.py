@@ -13,9 +13,10 @@ from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.problem.goal import nearest_in
 from local_torch.problem.schedules import from_step
 from local_torch.strategies.goals import per_input
+from local_torch.thresholds import GATE
 from local_torch.wording import duration_text
 
-_BAND, _NOISE = 0.05, 4.0  # settled is within this share of the step, or these deviations of noise
+_BAND = 0.05  # settled is within this share of the step, or within the noise
 _SHORTEST_REST = 10  # steps, of a reference on both sides of a jump, and of a settled output
 
 
@@ -115,9 +116,9 @@ def _response(misses: Array, is_load_new: Array, period: float | None) -> dict[s
     changes = np.diff(true[len(true) // 2 :], n=2)
     # Second differences, so that a slow approach or a slow swing does not pass for noise.
     noise = 1.48 * np.median(np.abs(changes)) / np.sqrt(6) if len(changes) else 0.0
-    if abs(step := -true[0]) <= _NOISE * noise:
+    if abs(step := -true[0]) <= GATE * noise:
         return {}  # it was there already
-    band = max(_BAND * abs(step), min(_NOISE * noise, abs(step) / 4))
+    band = max(_BAND * abs(step), min(GATE * noise, abs(step) / 4))
     outside = np.flatnonzero(np.abs(misses) > band)
     rested = outside + 1 + np.maximum(_SHORTEST_REST, outside // 2)
     end = rested[np.argmax(rested <= np.r_[outside[1:], np.inf])]

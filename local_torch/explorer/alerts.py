@@ -13,9 +13,9 @@ from local_torch.explorer.active import PlanRecord
 from local_torch.explorer.progress import Progress
 from local_torch.learning.data import Data
 from local_torch.problem import Problem
+from local_torch.thresholds import NOTICEABLE
 
-# An input is disobeyed if it is off by this share of the region's half width, so often of late.
-_NOTICEABLE, _TOO_OFTEN, _RECENT = 0.02, 3, 10
+_TOO_OFTEN, _RECENT = 3, 10  # an input is disobeyed if it was off in so many of so many steps
 _LONGEST_WAITING, _LONGEST_LATE = 20, 100  # steps in a row without a plan
 _STALL, _MOSTLY = 30, 0.8  # steps, and the backup controller's share of them
 
@@ -172,7 +172,7 @@ class Obedience:
         if not problem.is_limited or "disobeyed" in warned:
             return
         reach = problem.reachable_region.half_width[problem.output_dim :]
-        tolerance = _NOTICEABLE * np.where(reach > 0, reach, problem.inputs.half_width)
+        tolerance = NOTICEABLE * np.where(reach > 0, reach, problem.inputs.half_width)
         self._differed.append(differs := (np.abs(applied - asked) > tolerance) & problem.settable)
         if not differs.any():
             return

@@ -29,7 +29,6 @@ from local_torch.settings import MAX_HORIZON, Settings
 from local_torch.strategies.base import Plan, Strategy
 from local_torch.strategies.warmup import PROBE_STEPS, Probe, Warmup, rows_until, swing_of
 
-_DITHER_STEPS = 4
 _WARMUP_SWITCHES = 3  # of an input with `min_hold`
 _LONGEST_STALE = 16  # skipped steps, after which the sensors' habits are brought up to date
 _FAR_BEHIND = 16  # transitions that a model lacks; making every refit would not catch up
@@ -309,7 +308,7 @@ class Planner:
         )  # of a signal, such as a long hold
         longest = self._length if self._strategy.uses_model else whole
         if context.step < context.proven_at or (self._has_backup and not context.is_warm):
-            longest = max(longest, _DITHER_STEPS)
+            longest = max(longest, PROBE_STEPS)
         # A controller's own feedback serves better than a long plan, whose margins grow so wide
         # under an unsure model that it leaves the setpoint.
         is_checked = self._has_backup or (self._problem.is_limited and not self.is_tracking)
@@ -325,7 +324,7 @@ class Planner:
         if (backup := self.safety.backup) is not None:
             limiter = self.safety.limiter(situation)
             if is_probing or not (context.is_warm or limiter.is_warm(self.settings.warmup)):
-                dither = limiter.dither(min(situation.length, _DITHER_STEPS), situation.rng)
+                dither = limiter.dither(min(situation.length, PROBE_STEPS), situation.rng)
                 record = PlanRecord(context.step, "warmup", source="dither")
                 nothing = Plan(dither.offsets[:0])
                 return nothing, record, self.safety.beside_backup(dither, nothing.inputs)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from local_torch.checks import Array
 from local_torch.estimation.belief import Belief
-from local_torch.estimation.thresholds import FEWEST_SCREENED
 from local_torch.model.model import Model
 from local_torch.settings import Settings
+from local_torch.thresholds import FEWEST_SCREENED
 
 # A controller's step is learnt if the model's variance there is this share of the noise's.
 _NOVEL = 0.1

@@ -4,7 +4,6 @@ Whenever the data have grown by a fifth, linear models propose a structure. They
 lags, so the GPs' marginal likelihood decides. A look depends on the transitions alone.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,18 +17,17 @@ from local_torch.explorer.thinning import periods_per_step
 from local_torch.learning.data import Data
 from local_torch.learning.learner import Learner
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.orders import CLEARLY, Order
+from local_torch.learning.orders import Order
 from local_torch.learning.proposal import Proposal
+from local_torch.learning.refits import GROWTH, next_due
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.journal import UNASKED
+from local_torch.thresholds import CLEARLY, FEWEST_ROWS, MOST_TESTED, REMOTE
 
-_FIRST_LOOK, _GROWTH, _SMALLEST_GAP = 10, 0.2, 3
 _LONGEST_PROBING = 100  # transitions, in which even the longest dead time has had its chance
 _LONGEST_IN_NOISE = 150  # transitions that are mostly noise, before the step is lengthened
-_FAR = 3.0  # half widths from the centre of the region
-_MOST_COMPARED = 300  # rows
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Looks:
 
     def due(self, data: Data) -> int | None:
         """The step of the next look, if the data have reached it."""
-        wanted = max(math.ceil(_GROWTH * self.rows), _SMALLEST_GAP, _FIRST_LOOK - self.rows)
+        wanted = max(next_due(self.rows), FEWEST_ROWS) - self.rows
         if len(data) - self.step < wanted:
             return None
         fresh = np.flatnonzero(_counts(data[self.step :]))
@@ -94,7 +92,7 @@ def _holds(proposal: Proposal, learnt: Learnt) -> bool:
         return proposal.is_proven or Proposal.of(learnt, opens_all=True).is_proven
     if not proposal.is_proven:
         return False
-    earlier = Proposal.of(learnt, steps=int(len(learnt) / (1 + _GROWTH)))
+    earlier = Proposal.of(learnt, steps=int(len(learnt) / GROWTH))
     return earlier.is_proven and abs(earlier.span - proposal.span) <= 1
 
 
@@ -141,7 +139,7 @@ def _is_near(learnt: Learnt) -> Array:
     """The rows that decide. Lags do help with a runaway, but that says nothing of the region."""
     problem, outputs = learnt.problem, slice(learnt.problem.output_dim)
     offsets = problem.difference(learnt.trusted.next_states, problem.region.centre[outputs])
-    is_near = (np.abs(offsets) <= _FAR * learnt.fit.point_scale[outputs]).all(1)
+    is_near = (np.abs(offsets) <= REMOTE * learnt.fit.point_scale[outputs]).all(1)
     return is_near | ~learnt.trusted.usable | (is_near.mean() < 0.5)
 
 
@@ -151,7 +149,7 @@ def _afresh(learner: Learner, data: Data, rows: Array | bool) -> Learnt:
 
 def _nats_for(challenger: Learnt, incumbent: Learnt) -> float:
     """On the rows that both believe. A feature's two hyperparameters gain about a nat by chance."""
-    rows = np.flatnonzero(challenger.trusted.usable & incumbent.trusted.usable)[-_MOST_COMPARED:]
+    rows = np.flatnonzero(challenger.trusted.usable & incumbent.trusted.usable)[-MOST_TESTED:]
     if not len(rows) or challenger.fit.failures:
         return -np.inf
 

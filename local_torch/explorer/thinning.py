@@ -16,7 +16,7 @@ from local_torch.diagnostics.sampling import is_mostly_noise, next_readings, use
 from local_torch.estimation.health import Health
 from local_torch.explorer.history import History
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.proposal import PROOF, Proposal
+from local_torch.learning.proposal import Proposal
 from local_torch.problem import Problem
 from local_torch.problem.bounds import beyond
 from local_torch.problem.regions import Box
@@ -24,6 +24,7 @@ from local_torch.settings import is_controller
 from local_torch.storage.journal import UNASKED, Entries
 from local_torch.strategies.goals import per_input
 from local_torch.strategies.options import ControllerOptions, MinimizeOptions, TrackOptions
+from local_torch.thresholds import PROOF
 
 _FEWEST_PERIODS = 4  # per step; with fewer, the model of the sensor noise copes
 _STEPS_PER_LAG = 5  # that must be left in the slowest time constant

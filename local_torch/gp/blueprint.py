@@ -26,8 +26,7 @@ from local_torch.gp.residual import (
 )
 from local_torch.numerics.threads import with_gradients
 from local_torch.settings import Settings
-
-_DIVERGED = 1e3  # a feature, in half widths of the region
+from local_torch.thresholds import DIVERGED
 
 
 @dataclass(frozen=True)
@@ -168,7 +167,7 @@ class FrozenGP:
         whole = self._block(b, a).mT
         if b.ndim == 2 or b.shape[-2] == 1:
             return whole
-        is_sound = (b.abs() < _DIVERGED).all(-1, keepdim=True)
+        is_sound = (b.abs() < DIVERGED).all(-1, keepdim=True)
         return torch.where(is_sound.mT, self._block(torch.where(is_sound, b, 0), a).mT, whole)
 
     def _block(self, a: Tensor, b: Tensor) -> Tensor:

@@ -18,12 +18,12 @@ from local_torch.gp.priors import belief_table, split_normal
 from local_torch.gp.residual import ResidualGP
 from local_torch.numerics.search import Search
 from local_torch.numerics.threads import with_gradients
+from local_torch.thresholds import FEWEST_ROWS
 
 _SHORT_LENGTHSCALE = 0.45
 # The raw discount of a fit that ignores the outside: a half width out, it expects only noise.
 _IGNORING = 0.0
-_FEWEST_NEAR = 8  # points, near the region and far from it
-_CLEARLY_BETTER = 1.0  # nats, at the median of those points
+HARM = 1.0  # nats per row near the region, from which the rows outside spoil a fit
 
 
 class FitFailed(Exception):
@@ -139,12 +139,12 @@ class Trainer:
             search = ignoring
         best = self._from_several_starts(search, start, effort, bool(observed.outside.any()))
         is_near = observed.outside < NEAR**2
-        is_split = min(is_near.sum(), (~is_near).sum()) >= _FEWEST_NEAR
+        is_split = min(is_near.sum(), (~is_near).sum()) >= FEWEST_ROWS
         if is_split and effort >= (Effort.RESTART if was_ignoring else Effort.THOROUGH):
             ignoring.descend(start if was_ignoring else space.first)
             if ignoring.best is not None:
                 gains = self._held_out(ignoring.best) - self._held_out(best)
-                best = ignoring.best if np.median(gains[is_near]) > _CLEARLY_BETTER else best
+                best = ignoring.best if np.median(gains[is_near]) > HARM else best
         raw = space.raw(best)[0]
         return raw[~space.is_sensor], float(np.exp(raw[space.is_sensor]).sum())
 

@@ -14,9 +14,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED, NEGLIGIBLE
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import UNNOTICED, Data
 from local_torch.learning.fit import Cause, Fit
@@ -24,12 +24,17 @@ from local_torch.learning.fitter import Fitter, moments
 from local_torch.learning.wandering import evidence, wanderings
 from local_torch.posterior.factors import ExactFactor
 from local_torch.posterior.posterior import Posterior
+from local_torch.thresholds import (
+    FEWEST_SCREENED,
+    MOST_TESTED,
+    NEGLIGIBLE,
+    PROOF,
+    RARE,
+)
 
 RECENT = 40  # steps, within which a change is looked for; and the rows of a load that are examined
-_MOST_ROWS, _SPLITS = 300, 24
-_SUSPICION = 6.0  # deviations of a chi-square variable, from which a change is worth a fit
+_SPLITS = 24
 _MATTERS = 0.2  # of an input's effect. Feedback copes with less, and the old data are worth more.
-_PROOF = -np.log(FALSE_ALARM)  # nats
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,8 @@ def change_in(
     windows = _windows(data, is_true & ~is_learnt, since)
     for window in windows + [data.steps[:0]] * bool(is_learnt[since:].any()):
         steps = np.flatnonzero(is_learnt)
-        if len(steps) > _MOST_ROWS:
-            spread = steps[np.linspace(0, len(steps) - 1, _MOST_ROWS).astype(int)]
+        if len(steps) > MOST_TESTED:
+            spread = steps[np.linspace(0, len(steps) - 1, MOST_TESTED).astype(int)]
             steps = np.union1d(spread, steps[-RECENT:])
         with suppress(*FIT_ERRORS):
             if change := _proven(fitter, fit, data[np.union1d(steps, window)], train):
@@ -117,7 +122,7 @@ def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) 
         own = factor.covariance.matrix(factor.support, factor.support)[output]
         changes = [affine, affine + own / own.diagonal().mean()]
     rivals = [np.diag(1.0 * is_new), *wanderings(rows.steps) * (later | (not is_loaded))]
-    bar = max(evidence(factor, output, kernel * later)[0] for kernel in changes) - _PROOF
+    bar = max(evidence(factor, output, kernel * later)[0] for kernel in changes) - PROOF
     if not all(evidence(factor, output, kernel)[0] < bar for kernel in rivals):
         return None
     if not evidence(_exact(fitter, train(rows), rows).factor, output, 0 * later)[0] < bar:
@@ -151,7 +156,7 @@ def _likeliest_split(factor: ExactFactor, first: int) -> tuple[int, int] | None:
     split = best_of(np.r_[first:last:gap, last])
     # One row further, to see whether the change is too recent to be judged.
     split = best_of(np.arange(max(split - gap, first), min(split + gap, last + 1) + 1))
-    is_suspect = split <= last and explained(split).max() > width + _SUSPICION * np.sqrt(2 * width)
+    is_suspect = split <= last and explained(split).max() > chdtri(width, RARE / _SPLITS)
     return (split, int(explained(split).argmax())) if is_suspect else None
 
 

@@ -10,13 +10,7 @@ from local_torch.estimation.health import Health
 
 _LASTING, UNNOTICED = 3, 10  # steps
 LATEST = 1000  # transitions, which are enough for a sensor's habits and for a linear model
-_CHUNK = 2048
 _LONG_REST = 8  # copies of a row. Fewer are a coarse sensor's ordinary readings.
-
-
-def chunks(rows: Array) -> list[Array]:
-    """Pieces whose kernel matrices fit in memory."""
-    return np.array_split(rows, 1 + len(rows) // _CHUNK)
 
 
 @dataclass(frozen=True)

@@ -16,20 +16,21 @@ from local_torch.gp.blueprint import Blueprint, Observed
 from local_torch.gp.features import Features, feature_scale, ignored_features
 from local_torch.gp.sensors import banded_matrix, quantum, unit_bands
 from local_torch.gp.training import Effort, Trainer
-from local_torch.learning.data import Data, chunks
+from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.physics import PhysicalModel
 from local_torch.learning.readings import Readings
+from local_torch.numerics.arrays import chunks
 from local_torch.posterior.caution import cautious_prior
 from local_torch.posterior.posterior import Posterior, outside_weight
 from local_torch.posterior.reading import Reader
 from local_torch.posterior.spread import ParameterSpread
 from local_torch.problem import Problem
 from local_torch.settings import Settings
+from local_torch.thresholds import FEWEST_ROWS
 
 # An effect this many times the targets' size is as good as free, and still safe to factor.
 _FREE_EFFECT = 30.0
-_FEW_POINTS = 10
 _PLENTY = 500  # rows, beyond which caution would cost much time and change little
 
 
@@ -185,7 +186,7 @@ class Fitter:
 
         kept = fit.kept(data)
         closeness = 1 / (1 + features.remoteness(kept.points))
-        restart = max(efforts) > Effort.WARM or fit.count < _FEW_POINTS
+        restart = max(efforts) > Effort.WARM or fit.count < FEWEST_ROWS
         values = self.physics.fit_alone(kept, closeness, fit.prior_values, restart)
         residuals = self.residuals(self.prior(values), kept)
         slopes = self.physics.sensitivity(values)(torch.tensor(kept.points)).numpy()
@@ -201,7 +202,7 @@ class Fitter:
         # With few spare points, a GP is trained with the parameters integrated out, or it would be
         # too sure. With more, that would leave the GP effects that the physics explains as well.
         sizes = np.minimum(sizes / size[:, None], _FREE_EFFECT * np.sqrt(len(kept)))
-        effects = directions * (sizes * (spare < _FEW_POINTS)[:, None])[:, None]
+        effects = directions * (sizes * (spare < FEWEST_ROWS)[:, None])[:, None]
         observed = [
             replace(o, nuisance=e) for o, e in zip(self._observed(fit, data), effects, strict=True)
         ]

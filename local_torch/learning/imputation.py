@@ -12,7 +12,6 @@ import numpy as np
 
 from local_torch.checks import Array, finite
 from local_torch.estimation.smoother import smoothed
-from local_torch.estimation.thresholds import NEGLIGIBLE
 from local_torch.gp.sensors import effects_of
 from local_torch.gp.training import Effort
 from local_torch.learning.data import Data
@@ -22,6 +21,7 @@ from local_torch.learning.readings import Readings
 from local_torch.learning.refits import FIRST_RESTART
 from local_torch.learning.sensor_noise import SensorNoise
 from local_torch.posterior.posterior import Posterior
+from local_torch.thresholds import NEGLIGIBLE
 
 _ROUNDS_AFRESH, _ROUNDS_WARM = range(3, 13), range(1, 4)  # from the fewest to the most
 _STEP = 0.7  # of the way to the smoothed values

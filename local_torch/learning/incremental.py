@@ -11,15 +11,13 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation.health import Health
-from local_torch.estimation.thresholds import ABSURD, FEWEST_SCREENED, NEGLIGIBLE
 from local_torch.learning.data import Data
 from local_torch.learning.fit import ENDS_BADLY, Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.learning.screening.signatures import spoilt_by
 from local_torch.posterior.extrapolation import Extrapolation, Stops, UnexcitedDirections
 from local_torch.posterior.posterior import Posterior
-
-_FAR_OFF = 8.0  # deviations
+from local_torch.thresholds import ABSURD, FAR_OFF, FEWEST_SCREENED, NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ class IncrementalPosterior:
         if is_free.any():
             longer = self._given(self.posterior, np.r_[self.used, is_free], first)
             innovations[:, is_free] = longer.factor.innovations
-        is_far = ~(np.abs(innovations) <= _FAR_OFF) & (self.fit.causes is not None)
+        is_far = ~(np.abs(innovations) <= FAR_OFF) & (self.fit.causes is not None)
         is_still = (rows.health >= Health.STILL).any(1)
         is_doubtful = is_far.any(0) | (is_still & (is_free | np.r_[False, is_free[:-1]]))
         if len(rows) > 1 and is_doubtful.any():
@@ -158,10 +156,10 @@ class IncrementalPosterior:
         """(outputs,): whether this row's miss is more than the model must expect of itself."""
         fit, posterior = self.fit, self.posterior
         miss = self.fitter.residuals(self.fitted.prior, one) - posterior.mean(one.points)
-        least = _FAR_OFF * NEGLIGIBLE * fit.target_scale
+        least = FAR_OFF * NEGLIGIBLE * fit.target_scale
         if posterior.extrapolation:
             extrapolation = posterior.extrapolation_variance(one.points, one.next_states)[0]
-            least = np.maximum(least, _FAR_OFF * np.sqrt(extrapolation))
+            least = np.maximum(least, FAR_OFF * np.sqrt(extrapolation))
         if fit.count < FEWEST_SCREENED:
             least = ABSURD * fit.point_scale[: len(least)]
         return ~(np.abs(miss[0]) <= least)

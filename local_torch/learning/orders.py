@@ -19,14 +19,13 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from local_torch.checks import Array
+from local_torch.thresholds import CLEARLY, ROWS_PER_TERM
 
-_ROWS_PER_TERM = 3
 _NOISE_RATIOS = 10.0 ** np.array([-6, -4, -3, -2, -1, 0, 3])  # of the variances of w and v
 _UNKNOWN = 1e4  # the variance of a missing reading, in that of the noise
 _FIRST_POLE = 0.8
 _STEPS, _SETTLED = 12, 0.1  # of Gauss-Newton at most; the gain in nats at which they end
 _RIDGE, _EXACT = 1e-11, 1e-8  # shares of a column's variance
-CLEARLY = 3.0  # nats, by which one structure must beat another
 _PATIENCE = 3  # numbers of lags that are tried beyond the best
 _ABSENT = -1  # the dead time of an input that does not act on an output
 
@@ -72,7 +71,7 @@ class Orders:
     ) -> None:
         counted = np.ones(len(depths), dtype=bool) if counted is None else counted
         longest = np.median(depths[counted]) * 2 if counted.any() else 0
-        self.reach = int(max(min(reach, longest // _ROWS_PER_TERM + 1), 1))
+        self.reach = int(max(min(reach, longest // ROWS_PER_TERM + 1), 1))
         rows = np.flatnonzero(counted & (depths >= self.reach - 1))
         starts = np.flatnonzero(depths == 0)
         table = np.insert(following, starts, readings[starts], axis=0)

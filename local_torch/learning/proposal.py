@@ -8,10 +8,10 @@ from local_torch.estimation.health import Health
 from local_torch.learning.data import LATEST
 from local_torch.learning.fit import ENDS_BADLY, Cause
 from local_torch.learning.learnt import Learnt
-from local_torch.learning.orders import CLEARLY, Order, Orders
+from local_torch.learning.orders import Order, Orders
+from local_torch.thresholds import CLEARLY, PROOF
 
 MOST_LAGS, LONGEST_DELAY = 4, 24
-PROOF = 10.0  # nats. The best of a hundred wrong structures gains up to about 6 by chance.
 _VISIBLE = 10.0  # an output's variance over that of its innovations
 
 

@@ -12,17 +12,21 @@ from local_torch.learning.changes import RECENT
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.settings import Settings
+from local_torch.thresholds import PROOF
 
 # Hyperparameters move with the share of the data that is new, so refits are spaced by ratio.
-_GROWTH = 1.2
+GROWTH = 1.2
 _SMALLEST_GAP = 3
-# Data that the last fit finds this many nats less likely than it should bring the next one forward.
-_SURPRISE = 15.0
-_LEAST_GROWTH = 1.03
+_LEAST_GROWTH = 1.03  # before surprising data bring a refit forward
 # With fewer points the priors decide, and there is no poor optimum worth leaving.
 FIRST_RESTART = 16
 _NAMED = (Health.STUCK, Health.FAILED)
 _ROOM = 0.1  # of `memory`
+
+
+def next_due(count: int) -> int:
+    """The number of transitions at which what was decided on `count` of them is decided anew."""
+    return max(math.ceil(count * GROWTH), count + _SMALLEST_GAP)
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Refits:
     def _after(self, last: int, first: int, change: int) -> int:
         if last == 0:
             return min(self.settings.warmup, _SMALLEST_GAP - 1)
-        due = max(change + math.ceil((last - change) * _GROWTH), last + _SMALLEST_GAP)
+        due = change + next_due(last - change)
         if self.settings.memory is not None:
             due = min(due, first + self.settings.memory + 1)
         full = first + self.settings.max_points
@@ -95,4 +99,4 @@ def _surprised(innovations: Array) -> Array:
     """By each row, from a cumulative sum that good predictions cannot push below zero (CUSUM)."""
     sums = np.cumsum(innovations**2 / 2 - 1, axis=1)
     excess = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)
-    return np.logical_or.accumulate(excess > _SURPRISE, axis=1)
+    return np.logical_or.accumulate(excess > PROOF, axis=1)

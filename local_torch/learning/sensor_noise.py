@@ -16,8 +16,8 @@ from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.fitter import Fitter
 from local_torch.posterior.posterior import Posterior
+from local_torch.thresholds import FEWEST_ROWS
 
-_FEWEST_LINKS = 10
 _ALWAYS_TRIED = 32  # rows, from which every fit looks for shared noise that may be hidden
 _SHARE, _SUSPICION = 0.7, 2.5  # a gain, in nats, from which a trial is worth its time
 _PROOF = 5.0  # nats that the shared noise must explain, and go on explaining
@@ -45,7 +45,7 @@ class SensorNoise:
         is_certain = self._is_certain(data)
         plain = replace(white, stretches=self._stretches(fit, data))
         kept = plain.kept(data)
-        if not is_certain and (kept.linked > 0).sum() < _FEWEST_LINKS:
+        if not is_certain and (kept.linked > 0).sum() < FEWEST_ROWS:
             return white
         guide = self._exact(plain, kept)
         # Several lags hide shared noise from `_looks_shared`, and so does a GP that traces the
@@ -87,7 +87,7 @@ class SensorNoise:
     def _is_in_doubt(self, noisy: Fit, evidence: float, data: Data) -> bool:
         """The evidence for true sensor noise grows with the data, and evidence by chance fades."""
         kept = noisy.kept(data)
-        if data.imputed is not None or (kept.linked > 0).sum() < _FEWEST_LINKS:
+        if data.imputed is not None or (kept.linked > 0).sum() < FEWEST_ROWS:
             return False
         return evidence - self._unshared(noisy, kept) < _PROOF and not self._is_certain(data)
 

@@ -9,6 +9,11 @@ from torch import Tensor
 from local_torch.checks import Array
 
 Values = Any  # an array or a tensor; a result is of the same kind
+CHUNK = 2048  # rows, whose kernel matrices fit in memory
+
+
+def chunks(rows: Array) -> list[Array]:
+    return np.array_split(rows, 1 + len(rows) // CHUNK)
 
 
 def library(values: Any) -> Any:

@@ -12,10 +12,11 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.gp.features import Features
 from local_torch.numerics.arrays import Values, like
+from local_torch.thresholds import FEWEST_ROWS
 
 STILL = 0.99  # see `UnexcitedDirections.shares`
 # States often move together for a while, however well the inputs are chosen.
-_FEWEST_ROWS, _FEWEST_IF_STATES_ARE_TIED = 10, 80
+_FEWEST_IF_STATES_ARE_TIED = 80
 LEAST_EXCITATION = 0.04  # the data reach no further than this, in half widths of the region
 
 
@@ -86,7 +87,7 @@ class UnexcitedDirections:
     def of(features: Features, points: Array) -> "UnexcitedDirections | None":
         problem = features.problem
         outputs, present = problem.output_dim, len(problem.region)
-        if len(points) < max(_FEWEST_ROWS, 2 * features.size):
+        if len(points) < max(FEWEST_ROWS, 2 * features.size):
             return None
         values = features(points)
         centre, columns = values.mean(0), np.eye(features.size)

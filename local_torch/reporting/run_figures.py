@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from local_torch.checks import Array
-from local_torch.diagnostics.free_run import NORMAL_95
 from local_torch.diagnostics.held_out import HeldOut
 from local_torch.diagnostics.steady_state import SteadyState
 from local_torch.diagnostics.verdict import Verdict
 from local_torch.reporting.figures import COLOURS, legend_below, literal, panels_of
 from local_torch.reporting.strips import cuts_of, frame, gapped, on_turn, plot, strips
+from local_torch.thresholds import NORMAL_95
 
 _BLUE, _PINK = COLOURS[0], COLOURS[3]
 _MOST_RESPONSES = 6

@@ -12,9 +12,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from local_torch.checks import Array
+from local_torch.thresholds import SIGNIFICANCE
 from local_torch.tuning.closed_loop import FREQUENCIES, Plants, controller_at, noise_gain
 
-CONFIDENCE, TOLERANCE = 0.95, 1.005
+CONFIDENCE, TOLERANCE = 1 - SIGNIFICANCE, 1.005
 _ROUNDS, _BANDS = 8, 35
 _PENALTY = 30.0  # on the logarithm of an excess over a bound, against that of the error
 _RANGES = np.log([[1e-6, 0.1, 1e-3], [1e6, 1e6, 1e4]])  # of kp, ti and td

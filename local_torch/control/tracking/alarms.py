@@ -9,9 +9,8 @@ from local_torch.estimation.health import Health
 from local_torch.problem.bounds import beyond
 from local_torch.problem.goal import Goal, nearest_in
 from local_torch.problem.schedules import after, changes_within, from_step
+from local_torch.thresholds import APART, NOTICEABLE, UNUSUAL
 
-# The plant is off if it stays this far away, in half widths of the region, beyond its noise.
-_OFF, _FAR = 0.02, 0.1
 # It is stuck if the last of so many stretches of so many steps is no nearer than any before it.
 _STRETCHES, _STEPS, _NEARER = 4, 10, 0.97
 
@@ -48,7 +47,7 @@ def given_up(
     target = from_step(goal.targets, situation.step, 1)[0]
     coming = np.abs(planned[len(planned) // 2 :].mean(0) - target)
     distances = misses[:, outputs:].reshape(_STRETCHES, _STEPS, -1).mean(1)
-    is_off = np.minimum(distances.min(0), coming) > _FAR * scale
+    is_off = np.minimum(distances.min(0), coming) > APART * scale
     if not (is_off := is_off & (coming > _NEARER * distances.min(0))).any():
         return None
     names = np.array(situation.problem.labels[outputs:])[is_off].tolist()
@@ -79,8 +78,11 @@ def _why_not_held(
         if (outside := np.abs(beyond(values, ends)) > 0).any():
             return f"{cannot}: that of {problem.labels[outside.argmax()]} lies outside the limits"
     scale = dynamics.scale[: problem.output_dim]
-    noise = 3 * np.hypot(dynamics.noise_std, dynamics.sensor_std)
-    if len(misses) < _STEPS or not (is_off := misses[-_STEPS:].min(0) > noise + _OFF * scale).any():
+    noise = UNUSUAL * np.hypot(dynamics.noise_std, dynamics.sensor_std)
+    if (
+        len(misses) < _STEPS
+        or not (is_off := misses[-_STEPS:].min(0) > noise + NOTICEABLE * scale).any()
+    ):
         return None
     if situation.step % _STEPS and last is not None and last.startswith(cannot):
         return last
@@ -88,7 +90,7 @@ def _why_not_held(
         return None  # the readings may not be true
     is_set = ~np.isnan(setpoint)
     if (
-        is_short := np.abs(problem.difference(steady[: len(scale)], setpoint)) > _OFF * scale
+        is_short := np.abs(problem.difference(steady[: len(scale)], setpoint)) > NOTICEABLE * scale
     ).any():
         if (is_off & is_short).any() and (binding := _binding(situation, steady)):
             names = np.array(problem.labels[: len(scale)])[is_off & is_short].tolist()
@@ -103,7 +105,7 @@ def _why_not_held(
     distances = misses.reshape(_STRETCHES, _STEPS, -1).mean(1)
     shares = np.maximum(distances - noise, 0) / scale
     overall, output = np.linalg.norm(shares, axis=1), shares[-1].argmax()
-    if overall.min() < _FAR or overall[-1] < _NEARER * overall[:-1].min():
+    if overall.min() < APART or overall[-1] < _NEARER * overall[:-1].min():
         return None
     return (
         f"{cannot}: {problem.labels[output]} stays {distances[-1, output]:.3g} "
@@ -115,7 +117,7 @@ def _binding(situation: Situation, steady: Array) -> str:
     """The constraints at whose bounds the steady-state target lies, but for their margins."""
     bounds = situation.problem.bounds[situation.problem.output_dim :]
     room = np.abs(bounds.ends_at(situation.predictor.elapsed) - bounds.at(steady)).min(0)
-    near = np.where(bounds.has_outputs, _FAR, _OFF) * bounds.scale(
+    near = np.where(bounds.has_outputs, APART, NOTICEABLE) * bounds.scale(
         situation.predictor.dynamics.scale
     )
     return " and ".join(bounds.labels[room < near])

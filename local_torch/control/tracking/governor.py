@@ -10,8 +10,8 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.mpc import Situation
 from local_torch.estimation.health import Health
-from local_torch.estimation.thresholds import GAIN_MARGIN, GATE
 from local_torch.learning.changes import RECENT
+from local_torch.thresholds import GAIN_MARGIN, GATE
 
 _PROOF_LASTS = 200  # steps
 

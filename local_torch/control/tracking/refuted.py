@@ -12,16 +12,16 @@ import numpy as np
 from scipy.signal import lfilter
 
 from local_torch.checks import Array
-from local_torch.diagnostics.held_out import FEWEST_TESTABLE
 from local_torch.diagnostics.residuals import pattern_in
 from local_torch.diagnostics.verdict import Verdict
 from local_torch.learning.learnt import Learnt
+from local_torch.thresholds import FEWEST_TESTABLE, MOST_TESTED
 
 UNRELIABLE = "the model is not to be relied on (see `model.summary()`)"
 NEAR_THE_DATA = "the inputs go only gradually beyond those that it has seen"
 _WORSE = 4.0  # times the squared error of a lag behind a dead time, which refutes a model too
 _LAGS, _DEAD_TIMES = np.geomspace(1, 1000, 16), [0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34]  # steps
-_MOST_ROWS, _MOST_LEFT = 400, 0.2  # the share of the outputs' variance that the fit may leave
+_MOST_LEFT = 0.2  # the share of the outputs' variance that the fit may leave
 _SLOWNESS = 3.0  # the closed loop's time constant and the dead time together, in dead times
 
 
@@ -62,7 +62,7 @@ class SlowPi:
         """If a lag behind a dead time that the model lacks fits the data; and what it leaves."""
         problem, used = model.problem, model.trusted.used
         starts = used.steps - used.depths  # of their stretches
-        steps = used.steps[starts == np.bincount(starts).argmax()][-_MOST_ROWS:]
+        steps = used.steps[starts == np.bincount(starts).argmax()][-MOST_TESTED:]
         inputs = model.data.points[steps[0] : steps[-1] + 1, problem.regressors.size :]
         inputs, ages = inputs - inputs.mean(0), steps - steps[0]
         readings = model.trusted.next_states[steps]

@@ -19,7 +19,6 @@ from local_torch.control.policies import BackupOffset, OpenLoop, PathFeedback, P
 from local_torch.control.prediction import Prediction, Predictor
 from local_torch.control.safety.chance import ChanceConstraint, ConstraintCheck
 from local_torch.estimation.health import Health
-from local_torch.estimation.thresholds import FALSE_ALARM, FEWEST_SCREENED
 from local_torch.explorer.active import ActivePlan, Tube
 from local_torch.explorer.context import Context
 from local_torch.explorer.safety.offsets import RECOVERY_STEPS, Departure, OffsetLimiter
@@ -28,6 +27,7 @@ from local_torch.explorer.safety.recovery import Recovery
 from local_torch.numerics.threads import single_thread
 from local_torch.problem import Problem
 from local_torch.settings import Settings, is_controller
+from local_torch.thresholds import FALSE_ALARM, FEWEST_SCREENED
 
 _BACKUP_STEPS = 2  # of the backup controller alone, before a plan is tried again
 # The bands know nothing of a load that comes while the sensor is out.

@@ -12,12 +12,11 @@ import numpy as np
 
 from local_torch.checks import Array
 from local_torch.learning.learnt import Learnt
+from local_torch.thresholds import NEGLIGIBLE, REMOTE
 
 _POINTS = 400  # of each kind
 _COUNTS = [0, 1, 2, 4, 8, 16, 32]  # of the units of one output
 _CLOSE = 0.25  # of the model's deviation, as a root mean square
-_FLOOR = 2e-3  # of a step's usual change: no controller gains from a closer fit
-_FARTHEST = 3.0  # half widths from the middle, up to which a limit is followed
 _CANDIDATES, _ITERATIONS, _DECAY = 64, 40, 1e-3
 
 
@@ -56,7 +55,7 @@ def compressed(learnt: Learnt) -> list[Network]:
             points = points + shares * (others - points)
     order = rng.permutation(np.flatnonzero(np.isfinite(targets + std).all(1)))
     rows = np.c_[dynamics.posterior.features(points[order]), np.ones(len(order))]
-    std = np.hypot(std[order], _FLOOR * np.abs(targets[order]).mean(0) + 1e-12)
+    std = np.hypot(std[order], NEGLIGIBLE * np.abs(targets[order]).mean(0) + 1e-12)
     targets, std = (values / dynamics.scale[:outputs] for values in (targets[order], std))
     return [_grown(rows, targets[:, i], std[:, i], rng) for i in range(outputs)]
 
@@ -79,7 +78,7 @@ def _visited(learnt: Learnt, rng: np.random.Generator) -> Array:
         bold[:, columns] = np.where(np.isnan(drawn), near[:, columns], drawn)
     scale, centre = learnt.dynamics.scale[:outputs], problem.region.centre[:outputs]
     limits = (problem.bounds.schedule[0, :, :outputs] - centre) / scale
-    low, high = np.nan_to_num(limits, posinf=1, neginf=-1).clip(-_FARTHEST, _FARTHEST)
+    low, high = np.nan_to_num(limits, posinf=1, neginf=-1).clip(-REMOTE, REMOTE)
     far = centre + scale * rng.uniform(low - 1, high + 1, (len(near), outputs))
     shifts = rng.uniform(-0.4, 0.4, far.shape) * scale
     shifts[1::2] = (far - near[:, :outputs])[1::2]

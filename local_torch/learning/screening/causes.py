@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import GATE
 from local_torch.learning.fit import Cause
 from local_torch.learning.screening.leave_one_out import LeaveOneOut
 from local_torch.learning.screening.signatures import Standstill, spoilt_by
 from local_torch.posterior.extrapolation import Stops
 from local_torch.problem import Problem
+from local_torch.thresholds import GATE
 
 _FAR_OUTSIDE = 1.0  # half widths
 _PERSISTENT = 4  # odd rows close together, besides those that one reading can spoil

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import GATE, NEGLIGIBLE
 from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.fitter import Fitter, moments
 from local_torch.posterior.extrapolation import Extrapolation, UnexcitedDirections
+from local_torch.thresholds import GATE, NEGLIGIBLE
 
 _MEDIAN_SCORE = ndtri(0.75)  # of Gaussian misses
 _LONGEST_BURST = 3  # bad readings in a row

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import FEWEST_SCREENED, NEGLIGIBLE
 from local_torch.gp.features import NEAR, Features, feature_scale
 from local_torch.learning.data import Data
 from local_torch.posterior.extrapolation import UnexcitedDirections
 from local_torch.problem import Problem
+from local_torch.thresholds import FEWEST_SCREENED, NEGLIGIBLE, ROWS_PER_TERM
 
 _ROUNDS = 6
-_ROWS_PER_SLOPE = 3
 _OFF, _UNSURE = 100.0, 3.0  # times the median miss
 _HALFWAY = 0.2  # of the miss that counts as off
 
@@ -33,7 +32,7 @@ class Plane:
         """None if the rows are too few, or none is off."""
         features = Features(problem, feature_scale(problem, used.points))
         remoteness = features.remoteness(used.points)
-        if len(used) < _ROWS_PER_SLOPE * (features.size + 1) or not remoteness.any():
+        if len(used) < ROWS_PER_TERM * (features.size + 1) or not remoteness.any():
             return None
         misses = trimmed_misses(features(used.points), used.targets, remoteness)
         usual = np.median(misses, axis=0)

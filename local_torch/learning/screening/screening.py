@@ -13,9 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.estimation.thresholds import FEWEST_SCREENED, STRAY_SHARE
 from local_torch.gp.features import NEAR
-from local_torch.gp.training import FIT_ERRORS
+from local_torch.gp.training import FIT_ERRORS, HARM
 from local_torch.learning.data import Data
 from local_torch.learning.fit import AT_STOPS, Cause, Fit
 from local_torch.learning.fitter import Fitter
@@ -25,12 +24,11 @@ from local_torch.learning.screening.leave_one_out import LeaveOneOut
 from local_torch.learning.screening.plane import Plane
 from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.posterior.extrapolation import Stops
+from local_torch.thresholds import FEWEST_SCREENED, GATE, PROOF, STRAY_SHARE
 
-_SUSPECT = 5.0  # deviations, from which a row is worth a fit without it
 _ROUNDS = 3
-_COST = 16.0  # nats, of explaining a row as a fault without a signature
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
-_HARM, _SLIGHT_HARM = 1.0, 0.25  # nats per row of the region
+_SLIGHT_HARM = HARM / 4
 
 
 class Screening:
@@ -82,7 +80,7 @@ class Screening:
         """Those `marked` by a signature, and the rows that miss by far."""
         data, last, suspects = self._data, self._last, marked
         if innovations is not None and last.count >= FEWEST_SCREENED:
-            surprising = np.r_[np.zeros(last.count), np.abs(innovations).max(0)] > _SUSPECT
+            surprising = np.r_[np.zeros(last.count), np.abs(innovations).max(0)] > GATE
             doubted = self._spoilt(surprising | (self._before == Cause.READING)) | (
                 self._before > 0
             )
@@ -97,7 +95,7 @@ class Screening:
             if searching:
                 worst = np.where(tried, worst, test.robust_scores.max(1))
             worst = np.where(data.usable & ~suspects, worst, 0)
-            new = worst > max(_SUSPECT, np.quantile(worst[data.usable], 1 - STRAY_SHARE))
+            new = worst > max(GATE, np.quantile(worst[data.usable], 1 - STRAY_SHARE))
             if np.array_equal(widened := self._widened(suspects, self._spoilt(new)), suspects):
                 break
             # The innocent among the earlier ones go back, since the judge needs them.
@@ -130,7 +128,7 @@ class Screening:
         left = np.abs(credulous.misses[rows, outputs] / test.misses[rows, outputs])
         if len(rows) > 1 and np.median(left) < _PREDICTABLE:
             return True
-        as_faults = test.log_densities(np.hypot(test.misses, test.std)) - _COST * odd
+        as_faults = test.log_densities(np.hypot(test.misses, test.std)) - PROOF * odd
         wary = np.where(found.unproven, as_faults, test.log_densities())
         return bool((credulous.log_densities() - wary)[usable & ~proven].sum() > 0)
 
@@ -148,7 +146,7 @@ class Screening:
             gain = wary.log_densities() - self._test(~kept).log_densities()
         except FIT_ERRORS:
             return odd
-        return odd & (np.median(gain[inside]) > _HARM)
+        return odd & (np.median(gain[inside]) > HARM)
 
     def _learnt_by_heart(self, aside: Array) -> Array:
         """Such rows that are too many to stand out in a GP, but do in a linear model."""
