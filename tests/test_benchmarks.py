@@ -98,7 +98,7 @@ def test_the_careful_baseline_has_the_products_budgets():
     assert careful.TARGET_EVALUATIONS == target._EVALUATIONS
     assert careful.MPC_EVALUATIONS == mpc._EVALUATIONS
     assert careful.FIT_EVALUATIONS == search._EVALUATIONS
-    assert careful.GROWTH == refits._GROWTH and careful.SMALLEST_GAP == refits._SMALLEST_GAP
+    assert careful.GROWTH == refits.GROWTH and careful.SMALLEST_GAP == refits._SMALLEST_GAP
 
 
 def test_the_benchmarks_score_as_a_run_does():

@@ -110,7 +110,7 @@ def errors_along(
     """At points, (batch, steps, width), given the next means before any halt.
 
     The errors of the first `cautious_steps`, or else of all, go by the cautious hyperparameters.
-    They include the process noise if `is_noisy`.
+    They include the process noise, and the next step of a wandering load, if `is_noisy`.
     """
 
     def within(source: Posterior, sets: Values) -> Values:
@@ -123,6 +123,8 @@ def errors_along(
     covariance = within(posterior.for_bands if first >= steps else posterior, points)
     if 0 < first < steps and posterior.cautious is not None:
         covariance[..., :first, :first] = within(posterior.cautious, points[:, :first])
+    if is_noisy and posterior.load is not None:
+        covariance = covariance + like(points, posterior.load[:, None, None])
     if posterior.extrapolation:
         features, readings = posterior.features(points), following[..., :outputs]
         covariance = covariance + posterior.extrapolation.covariance(features, readings)

@@ -14,6 +14,7 @@ from local_torch.dynamics.dynamics import Dynamics
 from local_torch.thresholds import GATE
 
 _CALM = 1e-5  # the process noise at steady state, as a share of a step's noise variance
+LOAD_LASTS = 40  # steps, of a load that the data have shown to wander
 _RATES = np.array([[0.4], [0.08]])  # of the running means: for large loads, and for small ones
 _CHANCE = 3.3 * np.sqrt(_RATES / (2 - _RATES))  # what they reach by chance, in deviations
 _FADING = 0.75  # per step, of the belief that a load not yet noticed had begun by then
@@ -58,6 +59,8 @@ class Disturbance:
         outputs = len(self.offset)
         travel = min(np.abs(motion / dynamics.scale[:outputs]).max(), 1.0)
         walk = _CALM * _step_variance(dynamics) + finite(travel * model_variance)
+        if dynamics.posterior.load is not None:
+            walk += 2 * dynamics.posterior.load / LOAD_LASTS
         covariance, carried = self.covariance + np.diag(walk), slope @ self.cross
         cross, share = carried.copy(), np.zeros((len(slope), len(slope)))
         cross[:outputs] += covariance

@@ -9,6 +9,7 @@ import numpy as np
 from local_torch.checks import Array
 from local_torch.control.forecast import Outlook, filled
 from local_torch.control.prediction import Predictor
+from local_torch.dynamics.dynamics import Dynamics
 from local_torch.estimation.belief import Belief
 from local_torch.estimation.kalman import Estimate
 from local_torch.explorer.active import ActivePlan
@@ -90,12 +91,18 @@ class Context:
         active = self.meanwhile
         return None if active is None else active.inputs[self.step - active.record.step :]
 
+    def dynamics_under(self, estimate: Estimate) -> Dynamics:
+        """With its disturbance, if it has one."""
+        if estimate.offset is None:
+            return self.known.learnt.dynamics
+        return self.known.learnt.for_control().dynamics.plus(estimate.offset)
+
     def predictor(self, estimate: Estimate, steps: int) -> Predictor:
         """For inputs of which `steps` are applied before the disturbances are read again."""
         learnt = self.known.learnt
         outlook = None if self.forecast is None else Outlook.of(learnt, self.forecast, steps)
         return Predictor(
-            learnt.dynamics.plus(estimate.offset),
+            self.dynamics_under(estimate),
             estimate.state,
             estimate.covariance if estimate.covariance.any() else None,
             self.previous_input,

@@ -78,7 +78,7 @@ class Loop:
         backup_state, believed = progress.backup_state_at(backup, reading), None
         # The model of the last plan grows stale over told steps, but a fault must not be forgotten.
         if belief is not None and (entry.sources[0] not in UNASKED or belief.is_suspect):
-            estimator, known = self.planner.estimator, progress.known.learnt
+            estimator, known = self.planner.estimator, self.planner.knowledge(progress.known)
             with single_thread():
                 predicted = estimator.predict(known, estimator.at(known, belief, reading), inputs)
                 believed = predicted.belief.estimate.reading
@@ -213,7 +213,7 @@ class Loop:
     def _belief_at(self, reading: Array) -> Belief:
         progress, estimator = self.progress, self.planner.estimator
         if progress.belief is not None:
-            return estimator.at(progress.known.learnt, progress.belief, reading)
+            return estimator.at(self.planner.knowledge(progress.known), progress.belief, reading)
         progress.known = self.schedule.model_to_start_with()
         return progress.belief_at(estimator, reading)
 

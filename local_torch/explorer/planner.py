@@ -21,6 +21,7 @@ from local_torch.explorer.safety.recovery import central_lqr
 from local_torch.explorer.skipping import Skipping
 from local_torch.learning.changes import RECENT
 from local_torch.learning.data import Data
+from local_torch.learning.learnt import Learnt
 from local_torch.model.arguments import whole_points
 from local_torch.model.model import Model
 from local_torch.numerics.threads import single_thread, with_gradients
@@ -71,6 +72,10 @@ class Planner:
         learns = getattr(strategy, "learn", True)
         self.skipping = Skipping(settings, self.is_tracking, learns, self.warmup)
         self._length = settings.inputs_per_plan or strategy._inputs_per_plan(problem)
+
+    def knowledge(self, model: Model) -> Learnt:
+        """What the estimator and the strategy use of it."""
+        return model.learnt.for_control() if self.is_tracking else model.learnt
 
     def is_instant(self, context: Context) -> bool:
         """Whether its plan is the warm-up, which takes no time."""
@@ -134,7 +139,7 @@ class Planner:
         if not (self.is_tracking and len(context.known) >= self.warmup):
             return None
         predictor = context.predictor(context.belief.estimate, 1)
-        planning = Model(context.known.learnt, context.belief.estimate.offset)
+        planning = Model(self.knowledge(context.known), context.belief.estimate.offset)
         return self._strategy.stand_in(self._situation(context, planning, predictor, self.horizon))
 
     def holding(self, context: Context, source: str) -> ActivePlan:
@@ -152,6 +157,8 @@ class Planner:
         elif len(model) < len(data):
             model = model.updated(data)
         model.learnt.trusted  # noqa: B018
+        if self.is_tracking:
+            model.learnt.for_control(waits=True)
         if self.settings.robust and model.fit.count and self.uses_model:
             pattern_in(model.learnt)
         if self.settings.deadline and self._problem.is_limited and not self._has_backup:
@@ -278,6 +285,8 @@ class Planner:
         estimate, longest = context.belief.estimate, self._longest(context)
         if not (self.is_tracking and estimate.adds_to(model.fit.change)):
             estimate = replace(estimate, disturbance=None)
+        if (learnt := self.knowledge(model)) is not model.learnt:
+            model = Model(learnt)
         predictor = context.but(known=model).predictor(estimate, context.lead + longest)
         if (meanwhile := context.meanwhile) is not None and context.lead:
             applied = len(context.data) - meanwhile.record.step

@@ -20,6 +20,7 @@ from local_torch.learning.data import Data
 from local_torch.learning.fit import Fit
 from local_torch.learning.physics import PhysicalModel
 from local_torch.learning.readings import Readings
+from local_torch.learning.wandering import rough
 from local_torch.numerics.arrays import chunks
 from local_torch.posterior.caution import cautious_prior
 from local_torch.posterior.posterior import Posterior, outside_weight
@@ -40,6 +41,10 @@ def moments(posterior: Posterior, points: Array) -> Array:
         (posterior.mean(z), posterior.variance(z) + posterior.noise_at(z).T) for z in chunks(points)
     ]
     return np.concatenate(parts, axis=1)
+
+
+def _allowing_for(effects: Array, observed: list[Observed]) -> list[Observed]:
+    return [replace(one, nuisance=own) for one, own in zip(observed, effects, strict=True)]
 
 
 def _trainer(blueprint: Blueprint, ignored: Array, state: int, sensors: bool) -> Trainer:
@@ -168,8 +173,13 @@ class Fitter:
             slopes = slopes + np.concatenate([*map(posterior.mean_jacobian, chunks(points))])
         return np.nan_to_num(slopes[..., : self.problem.regressors.readings], posinf=0, neginf=0)
 
-    def trained(self, fit: Fit, data: Data, efforts: list[Effort]) -> Fit:
-        """One round of training. `fit` holds the last parameters, from which the search starts."""
+    def trained(
+        self, fit: Fit, data: Data, efforts: list[Effort], load: Array | None = None
+    ) -> Fit:
+        """One round of training. `fit` holds the last parameters, from which the search starts.
+
+        `load`, (outputs,), is the variance of a wandering load to allow for.
+        """
         # Each copy of a row would count as proof that there is no noise, and outvote the others.
         kept = fit.kept(data)
         data = replace(data, usable=data.usable & ~np.isin(data.steps, kept.steps[kept.copies]))
@@ -182,7 +192,11 @@ class Fitter:
                     size, fit.point_scale[: len(size)] * 0.1 ** (1 + used.is_read.sum(0))
                 )
             fit = replace(fit, target_scale=size)
-            return self._with_trained_gps(fit, data, self._observed(fit, data), efforts)
+            observed = self._observed(fit, data)
+            if load is not None:
+                root = np.linalg.cholesky(rough(fit.kept(data).steps))
+                observed = _allowing_for(np.multiply.outer(np.sqrt(load) / size, root), observed)
+            return self._with_trained_gps(fit, data, observed, efforts)
 
         kept = fit.kept(data)
         closeness = 1 / (1 + features.remoteness(kept.points))
@@ -203,9 +217,7 @@ class Fitter:
         # too sure. With more, that would leave the GP effects that the physics explains as well.
         sizes = np.minimum(sizes / size[:, None], _FREE_EFFECT * np.sqrt(len(kept)))
         effects = directions * (sizes * (spare < FEWEST_ROWS)[:, None])[:, None]
-        observed = [
-            replace(o, nuisance=e) for o, e in zip(self._observed(fit, data), effects, strict=True)
-        ]
+        observed = _allowing_for(effects, self._observed(fit, data))
         # New values change every residual, so the last hyperparameters are a poor guide.
         fit = self._with_trained_gps(fit, data, observed, [Effort.THOROUGH] * len(observed))
         gps = self.before_data(fit).conditioned_on(kept.points, residuals, None, fit.band(kept))

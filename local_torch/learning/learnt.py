@@ -1,9 +1,11 @@
 """What a set of transitions has taught: the fit, the rows that count, and the dynamics."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from gpytorch.models import ExactGP
@@ -18,6 +20,7 @@ from local_torch.learning.data import LATEST, Data
 from local_torch.learning.fit import ENDS_BADLY, Cause, Fit
 from local_torch.learning.incremental import IncrementalPosterior
 from local_torch.learning.learner import Learner
+from local_torch.learning.load import WanderingLoad
 from local_torch.learning.readings import Readings, as_holds
 from local_torch.learning.screening.sensor_faults import false_readings
 from local_torch.numerics.threads import single_thread, with_gradients
@@ -25,6 +28,7 @@ from local_torch.numerics.transforms import outside_transforms
 from local_torch.posterior.posterior import Posterior
 
 _BEYOND_THE_DATA = 0.25  # of the range of the inputs so far
+_LOADS: WeakKeyDictionary[Fit, WanderingLoad | None] = WeakKeyDictionary()
 
 
 def _learning(method: Callable[..., "Learnt"]) -> Callable[..., "Learnt"]:
@@ -57,6 +61,26 @@ class Learnt:
     @cached_property
     def dynamics(self) -> Dynamics:
         return self._incremental.dynamics
+
+    def for_control(self, waits: bool = False) -> "Learnt":
+        """With the dynamics of `WanderingLoad`, if there is one.
+
+        That takes training. So under a deadline it counts only once a caller that `waits` has come.
+        """
+        is_ready = waits or self.learner.settings.deadline is None or "_beside_load" in vars(self)
+        return (is_ready and self._beside_load) or self
+
+    @cached_property
+    @_learning
+    def _beside_load(self) -> Any:
+        if self.fit not in _LOADS:
+            _LOADS[self.fit] = WanderingLoad.of(self.learner.fitter, self.fit, self.data)
+        if (load := _LOADS[self.fit]) is None:
+            return None
+        dynamics = load.dynamics(self.dynamics, self.trusted)
+        other = copy.copy(self)
+        vars(other).update(vars(self), dynamics=dynamics, _beside_load=None)
+        return other
 
     @cached_property
     def trusted(self) -> Data:

@@ -3,22 +3,27 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.signal import lfilter
 
 from local_torch.checks import Array
-from local_torch.posterior.factors import ExactFactor
+from local_torch.estimation.disturbance import LOAD_LASTS
+from local_torch.numerics.arrays import plus_diagonal
+from local_torch.posterior.factors import ExactFactor, inverse_cholesky
 
 _SIZES = np.r_[0, np.logspace(-1, 12, 40)][:, None]  # of a term's variance, against the model's
-_SMOOTH, _ROUGH = np.array([2, 8, 32, 128]), 40  # lengthscales, in steps
+_SMOOTH = np.array([2, 8, 32, 128])  # lengthscales, in steps
 _LIKELY = 2.0  # nats
+
+
+def rough(steps: Array) -> Array:
+    """The kernel in time of a load that steps at random."""
+    return np.exp(-np.abs(steps[:, None] - steps) / LOAD_LASTS)
 
 
 def wanderings(steps: Array) -> Array:
     """Kernels in time: Matérn 3/2 ones, from a few steps to a whole run, and a rough one."""
-    gaps = np.abs(steps[:, None] - steps)
-    scaled = gaps / _SMOOTH[:, None, None]
-    return np.r_[(1 + scaled) * np.exp(-scaled), np.exp(-gaps / _ROUGH)[None]]
+    scaled = np.abs(steps[:, None] - steps) / _SMOOTH[:, None, None]
+    return np.r_[(1 + scaled) * np.exp(-scaled), rough(steps)[None]]
 
 
 def lost_modes(inputs: Array, steps: Array) -> Array:
@@ -45,17 +50,18 @@ def evidence(factor: ExactFactor, output: int, kernel: Array) -> tuple[float, fl
     return float(nats), float(_SIZES[costs.argmin(), 0] / largest)
 
 
+def beside(factor: ExactFactor, kernels: Array) -> ExactFactor:
+    """With these covariances, (outputs, rows, rows), added to the noise."""
+    step = inverse_cholesky(plus_diagonal(factor.whitener @ kernels @ factor.whitener.mT, 1))
+    return replace(factor, whitener=step @ factor.whitener, weights=np.matvec(step, factor.weights))
+
+
 def beside_likeliest(factor: ExactFactor, kernels: Array) -> ExactFactor | None:
     """With the likeliest of these errors in each output's noise; None if none has one."""
-    whitener, weights = factor.whitener.copy(), factor.weights.copy()
-    for output, own in enumerate(factor.whitener):
+    added = np.zeros_like(factor.whitener)
+    for output, own in enumerate(added):
         found = [evidence(factor, output, kernel) for kernel in kernels]
         nats, size = max(found)
-        if nats > evidence(factor, output, 0 * own)[0] + _LIKELY:
-            added = size * own @ kernels[found.index((nats, size))] @ own.T
-            root = np.linalg.cholesky(np.eye(len(own)) + added)
-            whitener[output] = solve_triangular(root, own, lower=True)
-            weights[output] = solve_triangular(root, weights[output], lower=True)
-    if np.array_equal(weights, factor.weights):
-        return None
-    return replace(factor, whitener=whitener, weights=weights)
+        if nats > evidence(factor, output, own)[0] + _LIKELY:
+            own += size * kernels[found.index((nats, size))]
+    return beside(factor, added) if added.any() else None

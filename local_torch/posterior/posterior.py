@@ -42,6 +42,9 @@ class Posterior:
     typical_band: Array | None = None  # (outputs, 1 + lags): the sensors' noise on data to come
     extrapolation: Extrapolation = field(default_factory=Extrapolation)
     cautious: "Posterior | None" = None  # of the same data: see `caution.py`
+    load: Array | None = (
+        None  # (outputs,): the variance of one that wanders, and is not in the mean
+    )
 
     @property
     def for_bands(self) -> "Posterior":

@@ -534,7 +534,7 @@ def test_a_reactor_that_ignites_has_no_failed_sensor(seed):
 
 def test_a_fit_that_has_learnt_the_first_clipped_reading_is_made_again(monkeypatch):
     """Wherever the fits fall. A model that expects the clipping cannot tell the true level."""
-    monkeypatch.setattr(refits, "_SURPRISE", -1.0)  # a fit at every third step
+    monkeypatch.setattr(refits, "PROOF", -1.0)  # a fit at every third step
     explorer, has_learnt = explored(plant := Faulty(Lag(), sensor_noise=0.01), steps=24), []
     for _ in range(3):
         drive(explorer, plant, 1)

@@ -232,5 +232,5 @@ class SafetyFilter:
 
 
 def _at_last_trusted(context: Context) -> Lqr:
-    dynamics = context.known.dynamics.plus(context.belief.estimate.offset)
+    dynamics = context.dynamics_under(context.belief.estimate)
     return Lqr.at(dynamics, context.belief.last_trusted, context.forecast)
