@@ -24,9 +24,11 @@ from local_torch.learning.screening.leave_one_out import LeaveOneOut
 from local_torch.learning.screening.plane import Plane
 from local_torch.learning.screening.sensor_faults import sensor_faults
 from local_torch.posterior.extrapolation import Stops
-from local_torch.thresholds import FEWEST_SCREENED, GATE, PROOF, STRAY_SHARE
+from local_torch.thresholds import FEWEST_SCREENED, GATE, STRAY_SHARE
 
 _ROUNDS = 3
+# Nats for a fault without a signature. At `PROOF`, true rows of real records pass for faults.
+_COST = 16.0
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
 _SLIGHT_HARM = HARM / 4
 
@@ -128,7 +130,7 @@ class Screening:
         left = np.abs(credulous.misses[rows, outputs] / test.misses[rows, outputs])
         if len(rows) > 1 and np.median(left) < _PREDICTABLE:
             return True
-        as_faults = test.log_densities(np.hypot(test.misses, test.std)) - PROOF * odd
+        as_faults = test.log_densities(np.hypot(test.misses, test.std)) - _COST * odd
         wary = np.where(found.unproven, as_faults, test.log_densities())
         return bool((credulous.log_densities() - wary)[usable & ~proven].sum() > 0)
 
