@@ -20,11 +20,12 @@ from local_torch.learning.learnt import Learnt
 from local_torch.learning.orders import Order
 from local_torch.learning.proposal import Proposal
 from local_torch.learning.refits import GROWTH, next_due
+from local_torch.learning.screening.plane import Plane
 from local_torch.numerics.threads import single_thread, with_gradients
 from local_torch.problem import Problem
 from local_torch.settings import Settings
 from local_torch.storage.journal import UNASKED
-from local_torch.thresholds import CLEARLY, FEWEST_ROWS, MOST_TESTED, REMOTE
+from local_torch.thresholds import CLEARLY, FEWEST_ROWS, MOST_TESTED, REMOTE, STRAY_SHARE
 
 _LONGEST_PROBING = 100  # transitions, in which even the longest dead time has had its chance
 _LONGEST_IN_NOISE = 150  # transitions that are mostly noise, before the step is lengthened
@@ -129,10 +130,23 @@ def _better_of(incumbent: Learnt, problem: Problem, history: History, needed: fl
         return incumbent
     data, is_near = history.under(learner).data[: len(incumbent)], _is_near(incumbent)
     challenger = _afresh(learner, data, is_near)
-    if is_near.all():
-        return challenger if _nats_for(challenger, incumbent) > needed else incumbent
-    rival = _afresh(incumbent.learner, incumbent.data, is_near)
-    return _afresh(learner, data, True) if _nats_for(challenger, rival) > needed else incumbent
+    rival = incumbent if is_near.all() else _afresh(incumbent.learner, incumbent.data, is_near)
+    # An end stop bends whichever model has learnt more of it, and the other would win by that.
+    while _nats_for(challenger, rival) > needed:
+        is_stray = _is_stray(challenger) | _is_stray(rival)
+        if not (is_stray & rival.trusted.usable & rival.data.usable).any():
+            return challenger if is_near.all() else _afresh(learner, data, True)
+        rival = _afresh(rival.learner, rival.data, ~is_stray)
+    return incumbent
+
+
+def _is_stray(learnt: Learnt) -> Array:
+    """The rows that it has set aside, and the few outside the region that it knows by heart."""
+    is_stray, used = learnt.fit.causes_up_to(len(learnt)) > 0, learnt.trusted.used
+    plane = Plane.of(learnt.problem, used)
+    if plane is not None and len(plane.off) <= STRAY_SHARE * len(used):
+        is_stray[plane.off] = True
+    return is_stray
 
 
 def _is_near(learnt: Learnt) -> Array:

@@ -23,7 +23,7 @@ from local_torch.thresholds import FEWEST_ROWS
 _SHORT_LENGTHSCALE = 0.45
 # The raw discount of a fit that ignores the outside: a half width out, it expects only noise.
 _IGNORING = 0.0
-HARM = 1.0  # nats per row near the region, from which the rows outside spoil a fit
+_HARM = 1.0  # nats per row near the region, from which the rows outside spoil a fit
 
 
 class FitFailed(Exception):
@@ -144,7 +144,7 @@ class Trainer:
             ignoring.descend(start if was_ignoring else space.first)
             if ignoring.best is not None:
                 gains = self._held_out(ignoring.best) - self._held_out(best)
-                best = ignoring.best if np.median(gains[is_near]) > HARM else best
+                best = ignoring.best if np.median(gains[is_near]) > _HARM else best
         raw = space.raw(best)[0]
         return raw[~space.is_sensor], float(np.exp(raw[space.is_sensor]).sum())
 

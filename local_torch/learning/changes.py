@@ -2,8 +2,9 @@
 
 The model of the earlier rows is given one more term, and the terms compete by their marginal
 likelihood. A change is a function of the regressors from that step on. Its rivals are functions of
-time: more noise, or an error that wanders, as a load or a hidden state makes it. It must also beat
-one model that is trained on all the rows, since a new area surprises an old model too.
+time: more noise from then on or in the steps that look like pushes, or an error that wanders, as a
+load or a hidden state makes it. It must also beat one model that is trained on all the rows, since
+a new area surprises an old model too.
 
 A controller moves its inputs against any load, so that a free function of the regressors would fit
 the load as well. There a change may only scale the inputs' effects, and a step is one more rival.
@@ -17,6 +18,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from local_torch.checks import Array
+from local_torch.gp.features import NEAR
 from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import UNNOTICED, Data
 from local_torch.learning.fit import Cause, Fit
@@ -121,7 +123,9 @@ def _proven(fitter: Fitter, fit: Fit, rows: Data, train: Callable[[Data], Fit]) 
         affine = factor.support @ factor.support.T + 1
         own = factor.covariance.matrix(factor.support, factor.support)[output]
         changes = [affine, affine + own / own.diagonal().mean()]
-    rivals = [np.diag(1.0 * is_new), *wanderings(rows.steps) * (later | (not is_loaded))]
+    noisier = is_new, fit.causes_up_to(rows.steps[-1] + 1)[rows.steps] == Cause.STEP
+    rivals = [np.diag(1.0 * mask) for mask in noisier]
+    rivals += [*wanderings(rows.steps) * (later | (not is_loaded))]
     bar = max(evidence(factor, output, kernel * later)[0] for kernel in changes) - PROOF
     if not all(evidence(factor, output, kernel)[0] < bar for kernel in rivals):
         return None
@@ -161,7 +165,13 @@ def _likeliest_split(factor: ExactFactor, first: int) -> tuple[int, int] | None:
 
 
 def _is_missed(fitter: Fitter, fit: Fit, before: Posterior, new: Data) -> Array:
-    """(outputs,): whether most `new` rows lie more than a deviation off."""
+    """(outputs,): whether most `new` rows near the region lie more than a deviation off.
+
+    Further out, a plant that rests against an end stop looks just like one that has changed.
+    """
+    new = new[before.features.remoteness(new.points) < NEAR]
+    if not len(new):
+        return np.zeros(fitter.problem.output_dim, dtype=bool)
     means, variance = moments(before, new.points)
     misses = fitter.residuals(fitter.prior(fit.prior_values), new) - means
     if (band := fit.band(new)) is not None:

@@ -94,6 +94,18 @@ def test_tracking_goes_on_from_the_model_and_learns_nothing_from_it(held, fault)
     assert explorer.model.linearize([0.6], [0.3])[1] == pytest.approx(gain, rel=0.03)
 
 
+def test_an_exact_sensor_that_freezes_at_rest_shows_by_losing_the_plants_noise():
+    class Shaken(Lag):
+        noise_std = 0.004
+
+    explorer = explored(plant := Faulty(Shaken()), steps=40)
+    explorer.switch(lt.Track(0.6))
+    drive(explorer, plant, 20)
+    plant.fault = "frozen"
+    drive(explorer, plant, 8)
+    assert explorer.sources[-9] == "asked" and explorer.sources[-1] == "blind"
+
+
 def test_a_dead_sensor_that_still_picks_up_noise(held):
     explorer, plant = held
     for noise in np.random.default_rng(0).normal(0, 0.003, (12, 1)):

@@ -285,7 +285,7 @@ def test_a_saturation_outside_the_region_does_not_bend_the_fit_inside(monkeypatc
         return np.abs(explorer.model.step(points)[:, 0] - points @ [0.9, 0.3]).max()
 
     assert error() < 1e-5
-    monkeypatch.setattr(training, "HARM", np.inf)
+    monkeypatch.setattr(training, "_HARM", np.inf)
     assert error() > 1e-3
 
 

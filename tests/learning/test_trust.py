@@ -530,3 +530,44 @@ def test_nor_does_one_that_is_hit_often_enough_to_be_learnt_by_heart(seed):
     aside = set(explorer.findings[0].steps)
     assert aside >= set(hits) and len(aside) <= len(hits) + 2
     assert np.abs(explorer.model.step(inside) - following(inside)).max() < 0.002
+
+
+def arm_log(seed, pressed):
+    """An arm that is pushed against a soft stop at an angle of 3 in these steps."""
+    rng, x, u = np.random.default_rng(seed), [np.zeros(2)], []
+    for step in range(110):
+        (angle, speed), noise = x[-1], rng.uniform(-1, 1)
+        torque = noise - 0.15 * speed - 0.8 * angle
+        u.append(torque := np.clip(rng.uniform(0.3, 1) if step in pressed else torque, -1, 1))
+        braking = (angle > 3) * (0.9 * speed + 3.6 * torque + 40 * (angle - 3))
+        speed = 0.98 * speed + 4 * torque - braking
+        x.append(np.array([angle + 0.02 * speed, speed + 1e-3 * np.sin(angle)]))
+    return np.array(x), np.array(u)
+
+
+@pytest.mark.parametrize("pressed", [range(60, 71), range(82, 110)], ids=["bounces", "rests"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_soft_stop_passes_neither_for_lags_nor_for_a_changed_plant(pressed, seed):
+    x, u = arm_log(seed, pressed)
+    model = learnt(
+        x, u, problem=lt.Problem(lt.Box([-2, -8, -1], [2, 8, 1]), lt.Box([-1], [1]))
+    ).model
+    assert x[:, 0].max() > 3
+    assert model.lags == 1 and model.learnt.trusted.usable[:60].all()
+
+
+def noisy_log_error(seed, brim=np.inf, spike=0.0):
+    rng, levels = np.random.default_rng(seed), [0.4]
+    for u in (inputs := rng.uniform(0.2, 1, 40).repeat(4)):
+        levels.append(min(tank(levels[-1], u), brim))
+    spikes = spike * rng.choice([-1, 0, 1], len(levels), p=[0.02, 0.96, 0.02])
+    readings = levels + rng.normal(0, 0.002, len(levels)) + spikes
+    problem = lt.Problem(lt.Box([0.2, 0], [0.7, 1]), lt.Box([0], [1]), lags=1, delay=0)
+    return error(learnt(readings, inputs, problem=problem), grid=GRID - [0, 0.1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [{"brim": 0.75}, {"spike": 0.05}], ids=["stop", "spikes"])
+def test_a_noisy_sensor_hides_neither_a_stop_nor_many_small_spikes(fault):
+    ratios = [noisy_log_error(seed, **fault) / noisy_log_error(seed) for seed in range(12)]
+    assert np.exp(np.log(ratios).mean()) < 2

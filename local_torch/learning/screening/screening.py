@@ -13,8 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from local_torch.checks import Array
-from local_torch.gp.features import NEAR
-from local_torch.gp.training import FIT_ERRORS, HARM
+from local_torch.gp.training import FIT_ERRORS
 from local_torch.learning.data import Data
 from local_torch.learning.fit import AT_STOPS, Cause, Fit
 from local_torch.learning.fitter import Fitter
@@ -30,7 +29,7 @@ _ROUNDS = 3
 # Nats for a fault without a signature. At `PROOF`, true rows of real records pass for faults.
 _COST = 16.0
 _PREDICTABLE = 0.4  # the share of a miss that is left once the other suspects are learnt
-_SLIGHT_HARM = HARM / 4
+_HARM = 0.25  # nats per row near the region
 
 
 class Screening:
@@ -67,7 +66,6 @@ class Screening:
                 if found.unproven.any() and self._may_be_true(found, test):
                     found.causes[found.unproven] = Cause.NONE
                     found.stops = [stop for stop in found.stops if Stops.is_proven(stop)]
-                found.causes[self._harmful(found, test, suspects)] = Cause.STEP
             found.causes[self._learnt_by_heart(found.causes > 0)] = Cause.STEP
         # What a memory has let go of keeps its name.
         causes = np.where(
@@ -134,24 +132,11 @@ class Screening:
         wary = np.where(found.unproven, as_faults, test.log_densities())
         return bool((credulous.log_densities() - wary)[usable & ~proven].sum() > 0)
 
-    def _harmful(self, found: Attribution, wary: LeaveOneOut, suspects: Array) -> Array:
-        """Odd rows outside the region that may well be true, but spoil the model inside it.
-
-        A soft end stop does that: it has no signature, and is too sharp for the discount.
-        """
-        kept = found.causes == Cause.NONE
-        odd = suspects & kept & (wary.remoteness > 0) & wary.is_odd
-        inside = self._data.usable & kept & ~suspects & (wary.remoteness < NEAR)
-        if not odd.any() or inside.sum() < FEWEST_SCREENED or odd.mean() > STRAY_SHARE:
-            return odd & False
-        try:
-            gain = wary.log_densities() - self._test(~kept).log_densities()
-        except FIT_ERRORS:
-            return odd
-        return odd & (np.median(gain[inside]) > HARM)
-
     def _learnt_by_heart(self, aside: Array) -> Array:
-        """Such rows that are too many to stand out in a GP, but do in a linear model."""
+        """Rows outside the region that may well be true, but spoil the model inside it.
+
+        A soft end stop does that. It has no signature, and a GP learns it, but a plane cannot.
+        """
         odd, used = np.zeros_like(aside), self._without(aside).used
         if not used.is_read.all() or (plane := Plane.of(self._problem, used)) is None:
             return odd
@@ -162,7 +147,7 @@ class Screening:
             # A trial costs a fit, and can only help a GP that is less sure than the plane.
             if plane.shows_a_stop and plane.beats(self._test(aside).std):
                 gain = self._test(aside | odd).log_densities() - self._test(aside).log_densities()
-                return odd & (gain[plane.near].mean() > _SLIGHT_HARM)
+                return odd & (gain[plane.near].mean() > _HARM)
         return odd & False
 
     def _spoilt(self, ending: Array) -> Array:
