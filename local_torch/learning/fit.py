@@ -21,7 +21,7 @@ class Cause(IntEnum):
     STOP = 5  # it hits a saturation or an end stop
     STEP = 6  # the plant did go there, but unlike in any other step
     LOAD = 7  # a disturbance may have acted already, before the estimator noticed it
-    PENDING = 8  # it is part of a standstill that has not ended, and may yet prove a fault
+    PENDING = 8  # it is the last spike or part of a standstill, and may yet prove a fault
 
 
 ENDS_BADLY = (Cause.READING, Cause.FROZEN)

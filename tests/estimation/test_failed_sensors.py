@@ -106,6 +106,16 @@ def test_an_exact_sensor_that_freezes_at_rest_shows_by_losing_the_plants_noise()
     assert explorer.sources[-9] == "asked" and explorer.sources[-1] == "blind"
 
 
+def test_a_fit_that_falls_on_a_spike_waits_for_the_next_reading():
+    plant = Faulty(TwoTanks(), 1, sensor_noise=0.01)
+    explorer = explored(plant, steps=15)
+    plant.fault, plant.level = "spike", plant.reading[1] - 0.35
+    drive(explorer, plant, 1)
+    data = explorer.model.learnt.data
+    refitted = lt.Explorer(explorer.problem).model.updated(data, refit_once=True).learnt
+    assert data.health[-1, 1] == Health.SPIKE and not refitted.trusted.usable[-1]
+
+
 def test_a_dead_sensor_that_still_picks_up_noise(held):
     explorer, plant = held
     for noise in np.random.default_rng(0).normal(0, 0.003, (12, 1)):

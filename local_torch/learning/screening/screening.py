@@ -116,7 +116,7 @@ class Screening:
         is_stray = 0 < odd.sum() <= STRAY_SHARE * usable.sum()
         if not is_stray or usable.sum() < 2 * FEWEST_SCREENED:
             return True
-        if (self._before[odd] > 0).all():
+        if not np.isin(self._before[odd], (Cause.NONE, Cause.PENDING)).any():
             return False  # they have had their trial, and nothing new speaks for them
         proven = (found.causes > 0) & ~found.unproven
         try:

@@ -50,10 +50,9 @@ def sensor_faults(data: Data, lags: int) -> Array:
 
 
 def _pending(data: Data) -> Array:
-    """Learnt, a standstill would teach that the inputs do nothing, and so hide its own cause."""
+    """The last rows, while their doubt is open. Once learnt, a fault is what the model expects."""
     readings = data.next_states
     is_open = np.logical_and.accumulate((readings == readings[-1:])[::-1])[::-1]
-    is_doubtful = (is_open & (data.health == Health.STILL)).any(0) & (
-        data.health[-1:] != Health.STOP
-    )
+    is_doubtful = (is_open & np.isin(data.health, (Health.STILL, Health.SPIKE))).any(0)
+    is_doubtful = is_doubtful & (data.health[-1:] != Health.STOP)
     return np.max(is_open & is_doubtful, axis=1)
