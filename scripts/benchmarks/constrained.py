@@ -98,7 +98,7 @@ def contest(name: str, seed: int) -> dict[str, Course]:
     rivals = {"ours": tracking(zone), "true": TrueMpc(plant, u)}
     if name == "two heaters":
         rivals["box"] = tracking(zone, constraints=[], limits=lt.Box([0, 0], 100))
-    if name.startswith("surge tank"):
+    if name == "surge tank":
         rivals["setpoint"] = tracking(0.5)
     if name == "house":
         rivals["thermostat"] = Thermostat()
@@ -126,7 +126,7 @@ def compared(name: str, runs: list[dict[str, Course]]) -> list[Row]:
                 lambda ours, box, **_: ours.seconds / box.seconds,
             )
         )
-    if name.startswith("surge tank"):
+    if name == "surge tank":
         rows.append(
             row(
                 "travel over that under a setpoint",

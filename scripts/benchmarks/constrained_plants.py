@@ -103,16 +103,6 @@ class SurgeTank(Linear):
         self._draw_load([0.4, 0.5, 0.6], 20, 60)
 
 
-class CalmTank(SurgeTank):
-    """Its inflow is steady while it is explored."""
-
-    def change_load(self) -> None:
-        if self.is_working:
-            super().change_load()
-        else:
-            self.load = 0.5
-
-
 class House(Linear):
     """Air and floor, in degrees C, with kW into the floor. The task begins at midnight."""
 
@@ -142,6 +132,5 @@ PLANTS: dict[str, type[Linear]] = {
     "two heaters": TwoHeaters,
     "two valves": TwoValves,
     "surge tank": SurgeTank,
-    "surge tank, calm at first": CalmTank,
     "house": House,
 }
