@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import process_control
 import pytest
-from constrained_plants import CalmTank, TwoValves
+from constrained_plants import SurgeTank, TwoValves
 from devices import ARDUINO
 from embedded import InC, on_cortex_m4
 from heaters import FUSE, GAP, course, heaters, informed
@@ -191,6 +191,16 @@ def test_shared_limits_are_kept_at_the_cost_that_track_has(tmp_path):
     assert 1.09 < inputs.sum(1).max() <= 1.1 and 12 < np.ptp(outputs, axis=1).max() <= 15
     assert costs[1] < 1.1 * costs[0]
     assert "passed" in built_and_run(folder, folder / "examples/self_test.c", *SANITIZED)
+
+
+class CalmTank(SurgeTank):
+    """Its inflow is steady while it is explored."""
+
+    def change_load(self):
+        if self.is_working:
+            super().change_load()
+        else:
+            self.load = 0.5
 
 
 def test_a_zone_spares_the_valve_and_can_be_moved(tmp_path):
